@@ -1,0 +1,1 @@
+//! Blobweave's gRPC definitions and Rust SDK.

@@ -1,0 +1,1 @@
+//! Blobweave's ids, extents, segment tree, page encoding and placement.

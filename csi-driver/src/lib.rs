@@ -1,0 +1,1 @@
+//! Blobweave's CSI driver.

@@ -1,0 +1,1 @@
+//! Blobweave's whole-system tests.

@@ -1,0 +1,1 @@
+//! Blobweave's file system and its FUSE adapter.

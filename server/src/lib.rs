@@ -1,0 +1,1 @@
+//! Blobweave's version manager, and the store that providers and metadata shards run.
