@@ -1,0 +1,83 @@
+# docs/development.md describes these targets.
+
+SHELL := bash
+.SHELLFLAGS := -euo pipefail -c
+MAKEFLAGS += --no-print-directory
+.NOTPARALLEL:
+
+CARGO ?= cargo
+CLIPPY_FLAGS ?= -- -D warnings
+CACHE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/blobweave
+export CARGO_TARGET_DIR ?= $(CACHE)/target
+export CLUSTER_TOOLS ?= $(CACHE)/tools
+export LEFT_OUT := $(CARGO_TARGET_DIR)/left-out
+export PATH := $(CLUSTER_TOOLS)/bin:$(PATH)
+
+WORKSPACE := --workspace --locked
+BINARY := $(CARGO_TARGET_DIR)/debug/blobweave
+CLUSTER := e2e/cluster/cluster.sh
+KUBERNETES_TESTS := $(CARGO) test $(WORKSPACE) --test kubernetes -- --ignored
+# The tests' cluster is not that of `make cluster`, so a test run leaves a trial alone.
+TEST_CLUSTER := CLUSTER_DIR="$${CLUSTER_DIR:-/var/tmp/blobweave-test-cluster}" CLUSTER_PORT="$${CLUSTER_PORT:-17444}"
+
+.PHONY: help setup build build-tests tools generate lint lint-with-tools test test-rust test-kubernetes \
+	cluster cluster-down cluster-load
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-16s %s\n", $$1, $$2}' Makefile
+
+test: ## Run every check and every test
+	@rm -f "$(LEFT_OUT)"
+	@$(MAKE) lint test-rust test-kubernetes
+	@if [[ -s "$(LEFT_OUT)" ]]; then cat "$(LEFT_OUT)"; else echo "Everything ran and passed."; fi
+
+setup: ## Install what this machine lacks
+	@.ci/setup
+
+build: setup ## Build the program, in the profile that the tests use
+	$(CARGO) build $(WORKSPACE) --bins
+
+build-tests: setup
+	$(CARGO) build $(WORKSPACE) --all-targets
+
+tools: setup ## Build kubectl, helm and csi-sanity, and print their folder
+	@$(CLUSTER) tools
+
+generate: setup ## Write the CRDs from their Rust types
+	$(CARGO) build $(WORKSPACE) --example generate-crds
+	"$(CARGO_TARGET_DIR)/debug/examples/generate-crds" .
+
+lint: setup ## Check formatting and run the linters
+	$(CARGO) fmt --all --check
+	$(CARGO) check $(WORKSPACE)
+	$(CARGO) clippy $(WORKSPACE) --all-targets $(CLIPPY_FLAGS)
+	.ci/given shellcheck shellcheck shellcheck --external-sources .ci/* $$(find e2e examples -name '*.sh')
+	@.ci/given go "helm lint, gofmt and go vet" $(MAKE) lint-with-tools
+
+lint-with-tools: tools
+	helm lint --strict --quiet charts/blobweave
+	cd e2e/cluster && export GOTOOLCHAIN=auto CGO_ENABLED=0 && \
+		diff /dev/null <("$$(go env GOROOT)/bin/gofmt" -d . 2>&1) && go vet -trimpath ./...
+
+test-rust: build-tests ## Run the tests that need no Kubernetes; one checks that the CRDs are current
+	$(CARGO) test $(WORKSPACE)
+
+# Only the command line can name another cluster: a KUBECONFIG in the environment may well be a real one.
+test-kubernetes: build-tests ## Run the Kubernetes tests on a fresh cluster, or on KUBECONFIG=FILE; ONLY=NAME picks some
+ifeq ($(origin KUBECONFIG),command line)
+	@$(CLUSTER) tools >/dev/null
+	$(KUBERNETES_TESTS) $(ONLY)
+else
+	$(TEST_CLUSTER) .ci/given cluster "the Kubernetes tests" $(CLUSTER) with "$(BINARY)" $(KUBERNETES_TESTS) $(ONLY)
+endif
+
+cluster: ## Start a local Kubernetes with Blobweave's image in it, and print its kubeconfig
+	@$(MAKE) build >&2
+	@echo "kubectl and helm are in $(CLUSTER_TOOLS)/bin" >&2
+	@$(CLUSTER) up "$(BINARY)"
+
+cluster-down: ## Remove that cluster and all its data
+	@$(CLUSTER) down
+
+cluster-load: ## Import the image archive ARCHIVE=FILE into every node
+	@$(CLUSTER) load "$${ARCHIVE:?name an image archive: make cluster-load ARCHIVE=FILE}"

@@ -1,0 +1,46 @@
+# shellcheck shell=bash
+# Boots the control plane, which is also the switch that the workers are plugged into.
+
+ip link add switch type bridge
+join_network switch
+service socat UNIX-LISTEN:api.sock,fork,unlink-early TCP:127.0.0.1:6443,nodelay
+
+service etcd --data-dir=etcd --unsafe-no-fsync --log-level=warn
+service kube-apiserver \
+  --advertise-address="$(host_address 0)" \
+  --allow-privileged \
+  --authorization-mode=Node,RBAC \
+  --client-ca-file="$PKI/ca.crt" \
+  --etcd-servers=http://127.0.0.1:2379 \
+  --kubelet-client-certificate="$PKI/admin.crt" \
+  --kubelet-client-key="$PKI/admin.key" \
+  --kubelet-preferred-address-types=InternalIP \
+  --service-account-issuer=https://kubernetes.default.svc \
+  --service-account-key-file="$PKI/api.crt" \
+  --service-account-signing-key-file="$PKI/api.key" \
+  --service-cluster-ip-range="$SERVICE_NETWORK" \
+  --tls-cert-file="$PKI/api.crt" \
+  --tls-private-key-file="$PKI/api.key"
+within 180 kubectl get --raw /readyz
+
+kubectl apply -f "$CLUSTER_TOOLS/share/snapshot-crds" -f "$CLUSTER_TOOLS/share/local-path.yaml"
+# Unlike hostPath volumes, local ones honour a pod's fsGroup, as real disks do.
+kubectl annotate --overwrite storageclass/local-path defaultVolumeType=local \
+  storageclass.kubernetes.io/is-default-class=true
+
+alone=(--kubeconfig="$KUBECONFIG" --leader-elect=false --secure-port=0)
+service kube-scheduler "${alone[@]}"
+service kube-controller-manager "${alone[@]}" \
+  --flex-volume-plugin-dir="$PWD/volume-plugins" \
+  --root-ca-file="$PKI/ca.crt" \
+  --service-account-private-key-file="$PKI/api.key"
+service snapshot-controller --kubeconfig="$KUBECONFIG"
+
+cat >Corefile <<CONFIG
+. {
+  kubernetes cluster.local in-addr.arpa {
+    kubeconfig "$KUBECONFIG"
+  }
+}
+CONFIG
+service coredns

@@ -1,0 +1,48 @@
+# shellcheck shell=bash
+# Settings and helpers of every script here, on this machine and inside the hosts.
+
+SOURCE=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+: "${CLUSTER_DIR:=/var/tmp/blobweave-cluster}" "${CLUSTER_PORT:=17443}" "${CLUSTER_WORKERS:=3}"
+: "${CLUSTER_TOOLS:=${XDG_CACHE_HOME:-$HOME/.cache}/blobweave/tools}"
+[[ $CLUSTER_DIR == /* ]] || CLUSTER_DIR=$PWD/$CLUSTER_DIR
+[[ $CLUSTER_TOOLS == /* ]] || CLUSTER_TOOLS=$PWD/$CLUSTER_TOOLS
+export SOURCE CLUSTER_DIR CLUSTER_PORT CLUSTER_WORKERS CLUSTER_TOOLS
+export PATH=$CLUSTER_TOOLS/bin:$PATH:/usr/sbin:/sbin KUBECONFIG=$CLUSTER_DIR/kubeconfig
+
+# Names what lives outside the folder (cgroups, kind's containers), so that two clusters never meet.
+CLUSTER_NAME=blobweave-$(cksum <<<"$CLUSTER_DIR" | cut -d' ' -f1)
+export CLUSTER_NAME
+
+# These networks exist only in the cluster's namespaces, which have no route out. Host 0 is the control plane.
+export POD_NETWORK=10.212.0.0/16 SERVICE_NETWORK=10.213.0.0/16 API_SERVICE_ADDRESS=10.213.0.1
+host_address() { echo "10.211.0.$((10 + $1))"; }
+pod_subnet() { echo "10.212.$1.0/24"; }
+host_name() { if (($1 == 0)); then echo control; else echo "node$1"; fi; }
+host_dir() { echo "$CLUSTER_DIR/$(host_name "$1")"; }
+workers() { seq "$CLUSTER_WORKERS"; }
+
+say() { echo "cluster: $*" >&2; }
+die() {
+  say "$@"
+  exit 1
+}
+
+# within SECONDS COMMAND...: repeats the command quietly until it succeeds, and fails when the time is up.
+within() {
+  local deadline=$((SECONDS + $1))
+  until "${@:2}" &>/dev/null; do
+    ((SECONDS < deadline)) || return 1
+    sleep 0.2
+  done
+}
+
+# One line per cgroup v1 hierarchy: its controllers as a mount option, its mount point, and our place in it.
+cgroup_hierarchies() {
+  local controllers place
+  while IFS=: read -r _ controllers place; do
+    if [[ -n $controllers ]]; then echo "$controllers /sys/fs/cgroup/${controllers#name=} $place"; fi
+  done </proc/self/cgroup
+}
+
+# fuse_mounts PID: the device number and mount point of each FUSE mount that a process sees.
+fuse_mounts() { awk '/ - fuse(blk)?[. ]/ {print $3, $5}' "/proc/$1/mountinfo"; }

@@ -1,0 +1,63 @@
+# shellcheck shell=bash
+# Makes container images out of files on this machine, in the format of `docker save`.
+
+# chart_image NAME: how the chart refers to the image of that name.
+chart_image() {
+  helm template blobweave "$SOURCE/../../charts/blobweave" | tr -d '"' |
+    awk -v pattern="(^|/)$1:" '$1 == "image:" && $2 ~ pattern && !seen++ {print $2}'
+}
+
+# pack_image ARCHIVE REFERENCE ENTRYPOINT FILL...: FILL runs in the image's empty root directory.
+pack_image() {
+  local archive=$1 reference=$2 entrypoint=$3 parts=$1.parts digest
+  rm -rf "$parts"
+  mkdir -p "$parts"/root/usr/bin
+  ln -s usr/bin "$parts/root/bin"
+  mkdir -m 1777 "$parts/root/tmp"
+  (cd "$parts/root" && "${@:4}")
+  tar -C "$parts/root" --sort=name --mtime=@0 --owner=0 --group=0 --mode=a+rX -cf "$parts/files.tar" .
+  read -r digest _ < <(sha256sum "$parts/files.tar")
+  cat >"$parts/image.json" <<JSON
+{"os": "linux", "architecture": "$(uname -m | sed 's/x86_64/amd64/; s/aarch64/arm64/')",
+ "config": {"Env": ["PATH=/usr/bin"], "Entrypoint": $entrypoint},
+ "rootfs": {"type": "layers", "diff_ids": ["sha256:$digest"]}}
+JSON
+  echo "[{\"RepoTags\": [\"$reference\"], \"Config\": \"image.json\", \"Layers\": [\"files.tar\"]}]" >"$parts/manifest.json"
+  tar -C "$parts" -cf "$archive" manifest.json image.json files.tar
+  rm -rf "$parts"
+}
+
+# add_program FILE: with the shared libraries that it loads, if any.
+add_program() {
+  local library
+  install -m 755 "$1" usr/bin/
+  while read -r library; do
+    install -D -m 755 "$library" ".$library"
+  done < <(ldd "$1" 2>/dev/null | grep -o '/[^ ]*')
+}
+
+add_busybox() {
+  local applet
+  add_program "$(command -v busybox)"
+  for applet in $(busybox --list); do
+    [[ $applet == busybox ]] || ln -s busybox "usr/bin/$applet"
+  done
+}
+
+# pack_blobweave ARCHIVE BINARY
+pack_blobweave() {
+  [[ -x $2 ]] || die "there is no program at $2: run make build"
+  pack_image "$1" "$(chart_image blobweave)" '["blobweave"]' add_program "$(realpath "$2")"
+}
+
+# pack_upstream FOLDER: what a cluster with a network would pull, under the names it would pull them by.
+pack_upstream() {
+  local sidecar local_path
+  pack_image "$1/pause.tar" localhost/sandbox:1 '["sh", "-c", "trap exit TERM INT; sleep 3650d & wait"]' add_busybox
+  pack_image "$1/busybox.tar" busybox:latest '[]' add_busybox
+  local_path=$(grep -o '[^ ]*/local-path-provisioner:[^ ]*' "$CLUSTER_TOOLS/share/local-path.yaml")
+  pack_image "$1/local-path.tar" "$local_path" '[]' add_program "$CLUSTER_TOOLS/bin/local-path-provisioner"
+  for sidecar in csi-{provisioner,snapshotter,resizer}; do
+    pack_image "$1/$sidecar.tar" "$(chart_image "$sidecar")" "[\"$sidecar\"]" add_program "$CLUSTER_TOOLS/bin/$sidecar"
+  done
+}
