@@ -1,1 +1,20 @@
 //! Blobweave's ids, extents, segment tree, page encoding and placement.
+//!
+//! Nothing here does I/O: the tree gets its nodes through [`tree::NodeSource`].
+
+pub mod chunk;
+pub mod extent;
+pub mod format;
+pub mod id;
+pub mod limits;
+pub mod options;
+pub mod page;
+pub mod place;
+pub mod placement;
+pub mod tree;
+pub mod units;
+
+/// Something that a user wrote makes no sense. The text names the cause and the remedy.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Invalid(pub String);

@@ -1,0 +1,99 @@
+//! One version of one blob.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+
+use blobweave_core::id::Version;
+use blobweave_core::tree::{self, Layout};
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::stream::BoxStream;
+
+use crate::reader::Reader;
+use crate::session::Hold;
+use crate::stores::Values;
+use crate::{Attributes, Piece, Result};
+
+/// A file as it was when [`View::open`](crate::View::open) found it. Its bytes are kept for as long as it is.
+///
+/// Reads go straight to the stores, and never to a version manager.
+#[derive(Clone)]
+pub struct Blob {
+    pub(crate) reader: Reader,
+    version: Version,
+    attributes: Attributes,
+    tail_extents: usize,
+    hold: Arc<Hold>,
+}
+
+impl fmt::Debug for Blob {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Blob")
+            .field("version", &self.version)
+            .field("attributes", &self.attributes)
+            .finish_non_exhaustive()
+    }
+}
+
+impl Blob {
+    pub(crate) fn new(
+        values: Values,
+        version: Version,
+        attributes: Attributes,
+        layout: &Layout,
+        hold: Arc<Hold>,
+    ) -> Self {
+        let reader = Reader { values, extents: layout.flatten().into(), size: attributes.size };
+        Self { reader, version, attributes, tail_extents: layout.tail.len(), hold }
+    }
+
+    pub fn attributes(&self) -> &Attributes {
+        &self.attributes
+    }
+
+    pub fn size(&self) -> u64 {
+        self.attributes.size
+    }
+
+    /// The version of the volume that it was opened at.
+    pub fn version(&self) -> Version {
+        self.version
+    }
+
+    /// The extents that were committed to it and not yet woven into its tree.
+    pub fn tail_extents(&self) -> usize {
+        self.tail_extents
+    }
+
+    /// Up to `length` bytes, and fewer only at the end of the blob. One read holds at most 1 GiB.
+    pub async fn read(&self, offset: u64, length: u64) -> Result<Bytes> {
+        self.reader.read(offset, length).await
+    }
+
+    /// The same bytes piece by piece, fetched ahead in parallel, in bounded memory.
+    pub fn stream(&self, offset: u64, length: u64) -> BoxStream<'static, Result<Piece>> {
+        let hold = self.hold.clone();
+        (self.reader.stream(offset, length))
+            .inspect(move |_| {
+                let _kept = &hold;
+            })
+            .boxed()
+    }
+
+    /// The ranges in which `other` differs, found without reading data and without entering shared subtrees.
+    ///
+    /// Pages are compared by name, so a page that was written anew counts as a whole, however little of it differs.
+    pub async fn diff(&self, other: &Self) -> Result<Vec<Range<u64>>> {
+        let (old, new) = (&self.reader, &other.reader);
+        let mut ranges = tree::diff((&old.values, &old.extents), (&new.values, &new.extents)).await?;
+        let mut grown = old.size.min(new.size)..old.size.max(new.size);
+        if !grown.is_empty() {
+            while let Some(last) = ranges.pop_if(|last| last.end >= grown.start) {
+                grown.start = grown.start.min(last.start);
+            }
+            ranges.push(grown);
+        }
+        Ok(ranges)
+    }
+}

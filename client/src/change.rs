@@ -1,0 +1,195 @@
+//! Describing a commit.
+
+use blobweave_core::id::Version;
+use bytes::Bytes;
+use jiff::Timestamp;
+
+use crate::proto::{self, change::Action, remove::Scope};
+use crate::wire::nanoseconds;
+use crate::{Content, Draft, Target};
+
+/// Changes that [`Volume::commit`](crate::Volume::commit) makes in order, as one version: all of them or none.
+#[derive(Debug, Clone, Default)]
+pub struct Commit {
+    pub(crate) changes: Vec<proto::Change>,
+    /// What the writes name, kept so that it is not collected and can be stamped anew.
+    pub(crate) contents: Vec<Content>,
+}
+
+/// A file, directory or symlink to be made. It is root's unless [`Create::owner`] says otherwise.
+#[derive(Debug, Clone)]
+pub struct Create(proto::Create);
+
+impl Create {
+    /// An empty blob with mode `0o644`.
+    pub fn blob() -> Self {
+        Self(proto::Create { kind: proto::Kind::Blob.into(), mode: 0o644, ..Default::default() })
+    }
+
+    /// With mode `0o755`.
+    pub fn directory() -> Self {
+        Self(proto::Create { kind: proto::Kind::Directory.into(), mode: 0o755, ..Default::default() })
+    }
+
+    pub fn symlink(to: impl AsRef<[u8]>) -> Self {
+        let symlink = Bytes::copy_from_slice(to.as_ref());
+        Self(proto::Create { kind: proto::Kind::Symlink.into(), mode: 0o777, symlink, ..Default::default() })
+    }
+
+    #[must_use]
+    pub fn mode(self, mode: u32) -> Self {
+        Self(proto::Create { mode, ..self.0 })
+    }
+
+    /// In a set-group-id directory, the group is the directory's.
+    #[must_use]
+    pub fn owner(self, uid: u32, gid: u32) -> Self {
+        Self(proto::Create { uid, gid, ..self.0 })
+    }
+
+    /// Something of the same kind may be there already, and is then left as it is.
+    #[must_use]
+    pub fn may_exist(self) -> Self {
+        Self(proto::Create { may_exist: true, ..self.0 })
+    }
+
+    /// Also makes the directories above it that are missing.
+    #[must_use]
+    pub fn parents(self) -> Self {
+        Self(proto::Create { parents: true, ..self.0 })
+    }
+}
+
+/// Attributes to set. Those that are `None` stay as they are.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SetAttributes {
+    pub size: Option<u64>,
+    pub mode: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub accessed: Option<Timestamp>,
+    pub modified: Option<Timestamp>,
+}
+
+impl Commit {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The number of changes.
+    pub fn len(&self) -> usize {
+        self.changes.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.changes.is_empty()
+    }
+
+    fn with(mut self, target: impl Into<Target>, action: Action) -> Self {
+        self.changes.push(proto::Change { target: Some(target.into().into()), action: Some(action) });
+        self
+    }
+
+    /// Adds another commit's changes after these.
+    #[must_use]
+    pub fn then(mut self, later: Self) -> Self {
+        self.changes.extend(later.changes);
+        self.contents.extend(later.contents);
+        self
+    }
+
+    #[must_use]
+    pub fn create(self, target: impl Into<Target>, create: Create) -> Self {
+        self.with(target, Action::Create(create.0))
+    }
+
+    /// Writes to a blob that exists, or that an earlier change makes. A gap before `offset` becomes a hole.
+    #[must_use]
+    pub fn write(self, target: impl Into<Target>, offset: u64, content: &Content) -> Self {
+        self.with_content(target, Some(offset), content)
+    }
+
+    /// Writes at the end that the blob has when the commit takes effect. Its [`Outcome`](crate::Outcome) says where.
+    #[must_use]
+    pub fn append(self, target: impl Into<Target>, content: &Content) -> Self {
+        self.with_content(target, None, content)
+    }
+
+    fn with_content(mut self, target: impl Into<Target>, offset: Option<u64>, content: &Content) -> Self {
+        let extents = content.reader.extents.iter().map(|extent| (*extent).into()).collect();
+        self.contents.push(content.clone());
+        self.with(
+            target,
+            Action::Write(proto::Write { offset, length: content.length(), extents, epoch: content.epoch }),
+        )
+    }
+
+    /// Cuts a blob short, or makes it longer by a hole.
+    #[must_use]
+    pub fn truncate(self, target: impl Into<Target>, size: u64) -> Self {
+        self.set_attributes(target, SetAttributes { size: Some(size), ..SetAttributes::default() })
+    }
+
+    /// Makes a range a hole. The blob's size stays as it is.
+    #[must_use]
+    pub fn punch(self, target: impl Into<Target>, offset: u64, length: u64) -> Self {
+        self.with(target, Action::Punch(proto::Punch { offset, length }))
+    }
+
+    #[must_use]
+    pub fn set_attributes(self, target: impl Into<Target>, set: SetAttributes) -> Self {
+        let SetAttributes { size, mode, uid, gid, accessed, modified } = set;
+        let (accessed, modified) = (accessed.map(nanoseconds), modified.map(nanoseconds));
+        self.with(target, Action::SetAttributes(proto::SetAttributes { size, mode, uid, gid, accessed, modified }))
+    }
+
+    /// Removes a blob or a symlink.
+    #[must_use]
+    pub fn remove_file(self, target: impl Into<Target>) -> Self {
+        self.remove(target, Scope::NotDirectory)
+    }
+
+    /// Removes an empty directory.
+    #[must_use]
+    pub fn remove_directory(self, target: impl Into<Target>) -> Self {
+        self.remove(target, Scope::EmptyDirectory)
+    }
+
+    /// Removes anything, with all that is below it.
+    #[must_use]
+    pub fn remove_tree(self, target: impl Into<Target>) -> Self {
+        self.remove(target, Scope::Tree)
+    }
+
+    fn remove(self, target: impl Into<Target>, scope: Scope) -> Self {
+        self.with(target, Action::Remove(proto::Remove { scope: scope.into() }))
+    }
+
+    /// Renames as POSIX does: a file replaces a file, and a directory an empty directory.
+    #[must_use]
+    pub fn rename(self, from: impl Into<Target>, to: impl Into<Target>) -> Self {
+        self.with(from, Action::Rename(proto::Rename { to: Some(to.into().into()), no_replace: false }))
+    }
+
+    /// Renames unless the new name is taken.
+    #[must_use]
+    pub fn rename_no_replace(self, from: impl Into<Target>, to: impl Into<Target>) -> Self {
+        self.with(from, Action::Rename(proto::Rename { to: Some(to.into().into()), no_replace: true }))
+    }
+
+    /// Makes the commit fail with `Conflict` unless the target is still as it was at `version`, or still absent.
+    ///
+    /// Changes to other files do not matter. Once `version` has expired, the condition holds only if it is the
+    /// target's own [`version`](crate::Attributes::version).
+    #[must_use]
+    pub fn require(self, target: impl Into<Target>, version: Version) -> Self {
+        self.with(target, Action::Require(proto::Require { version }))
+    }
+
+    /// Puts a draft at the target, in place of any directory there, the root included.
+    #[must_use]
+    pub fn graft(self, target: impl Into<Target>, draft: &Draft) -> Self {
+        self.with(target, Action::Graft(proto::Graft { draft: Some(draft.id) }))
+    }
+}

@@ -1,0 +1,60 @@
+//! How to reach a cluster.
+
+use std::time::Duration;
+
+/// Settings for [`Client::connect`](crate::Client::connect).
+#[derive(Debug, Clone)]
+pub struct Config {
+    pub(crate) endpoints: Vec<String>,
+    pub(crate) insecure: bool,
+    pub(crate) connect_timeout: Duration,
+    pub(crate) timeout: Duration,
+    pub(crate) host: String,
+    pub(crate) window_bytes: usize,
+}
+
+impl Config {
+    /// `endpoints` are `HOST:PORT` of one or more version managers. The client learns of the others.
+    pub fn new(endpoints: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self {
+            endpoints: endpoints.into_iter().map(Into::into).collect(),
+            insecure: false,
+            connect_timeout: Duration::from_secs(3),
+            timeout: Duration::from_secs(30),
+            host: rustix::system::uname().nodename().to_string_lossy().into_owned(),
+            window_bytes: 32 << 20,
+        }
+    }
+
+    /// Allows plain text to addresses other than loopback.
+    #[must_use]
+    pub fn insecure(self, insecure: bool) -> Self {
+        Self { insecure, ..self }
+    }
+
+    /// For how long the first contact is retried: 3 seconds unless set.
+    #[must_use]
+    pub fn connect_timeout(self, connect_timeout: Duration) -> Self {
+        Self { connect_timeout, ..self }
+    }
+
+    /// For how long each later step is retried while servers are away: 30 seconds unless set. `Duration::MAX` waits
+    /// for ever.
+    #[must_use]
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// The host that this client runs on, as stores name theirs. Reads prefer its stores, and so does
+    /// `placement: local`. It is the machine's name unless set.
+    #[must_use]
+    pub fn host(self, host: impl Into<String>) -> Self {
+        Self { host: host.into(), ..self }
+    }
+
+    /// How many bytes all of the client's writes may have in flight: 32 MiB unless set.
+    #[must_use]
+    pub fn window_bytes(self, window_bytes: usize) -> Self {
+        Self { window_bytes: window_bytes.clamp(1, 1 << 30), ..self }
+    }
+}

@@ -1,0 +1,185 @@
+//! What is known of a volume, its tags and its files.
+
+use std::collections::BTreeMap;
+
+use blobweave_core::id::{InodeId, Version, VolumeId};
+use bytes::Bytes;
+use jiff::Timestamp;
+use serde::Serialize;
+
+use crate::wire::timestamp;
+use crate::{Error, ErrorKind, Result, proto};
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct VolumeInfo {
+    pub id: VolumeId,
+    pub name: String,
+    pub tenant: String,
+    /// The limit on `used_bytes`, if there is one.
+    pub size_bytes: Option<u64>,
+    /// Every option, with defaults filled in.
+    pub options: BTreeMap<String, String>,
+    /// The newest version.
+    pub version: Version,
+    /// The oldest version that is kept without a tag.
+    pub oldest_version: Version,
+    pub created: Timestamp,
+    /// Files, directories and symlinks.
+    pub inodes: u64,
+    /// The sizes of all its blobs.
+    pub logical_bytes: u64,
+    /// The same without holes.
+    pub used_bytes: u64,
+    pub origin: Option<Origin>,
+    /// Deleted but for its tags.
+    pub retired: bool,
+}
+
+/// What a clone was made from.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Origin {
+    pub volume: String,
+    pub version: Version,
+    /// The tag that named the version, if one did.
+    pub tag: Option<String>,
+}
+
+impl From<proto::Volume> for VolumeInfo {
+    fn from(volume: proto::Volume) -> Self {
+        let tally = volume.tally.unwrap_or_default();
+        Self {
+            id: VolumeId(volume.id),
+            name: volume.name,
+            tenant: volume.tenant,
+            size_bytes: Some(volume.size_bytes).filter(|bytes| *bytes > 0),
+            options: volume.options,
+            version: volume.head,
+            oldest_version: volume.oldest,
+            created: timestamp(volume.created),
+            inodes: tally.inodes,
+            logical_bytes: tally.logical_bytes,
+            used_bytes: tally.used_bytes,
+            origin: volume.origin.map(|proto::Origin { volume, version, tag }| Origin {
+                volume,
+                version,
+                tag: Some(tag).filter(|tag| !tag.is_empty()),
+            }),
+            retired: volume.retired,
+        }
+    }
+}
+
+/// Where a volume's bytes go. Pages that it shares with other volumes count for each of them.
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Space {
+    /// The bytes of the newest version, without holes.
+    pub data_bytes: u64,
+    /// How many of those repeat other bytes of it.
+    pub deduplicated_bytes: u64,
+    /// What compression saved on one copy of its pages.
+    pub compressed_bytes: u64,
+    /// All copies of the pages of every version kept.
+    pub stored_bytes: u64,
+    /// For each tag, the part of `stored_bytes` that no other version of the volume needs.
+    pub tag_bytes: BTreeMap<String, u64>,
+}
+
+impl From<proto::MeasureReply> for Space {
+    fn from(reply: proto::MeasureReply) -> Self {
+        let proto::MeasureReply { data_bytes, deduplicated_bytes, compressed_bytes, stored_bytes, tag_bytes } = reply;
+        Self { data_bytes, deduplicated_bytes, compressed_bytes, stored_bytes, tag_bytes }
+    }
+}
+
+/// A named version, which retention keeps.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Tag {
+    pub name: String,
+    pub version: Version,
+    pub created: Timestamp,
+}
+
+impl From<proto::Tag> for Tag {
+    fn from(tag: proto::Tag) -> Self {
+        Self { name: tag.name, version: tag.version, created: timestamp(tag.created) }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub enum Kind {
+    Blob,
+    Directory,
+    Symlink,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Attributes {
+    pub inode: InodeId,
+    pub kind: Kind,
+    /// Bytes, or a directory's number of entries.
+    pub size: u64,
+    /// A blob's bytes without its holes. For a sparse blob it may be too high for a while.
+    pub used_bytes: u64,
+    /// The permission bits.
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    pub accessed: Timestamp,
+    pub modified: Timestamp,
+    pub changed: Timestamp,
+    /// The version that last changed it.
+    pub version: Version,
+    /// Where a symlink points.
+    pub symlink: Bytes,
+}
+
+impl TryFrom<proto::Attributes> for Attributes {
+    type Error = Error;
+
+    fn try_from(message: proto::Attributes) -> Result<Self> {
+        let kind = match message.kind() {
+            proto::Kind::Blob => Kind::Blob,
+            proto::Kind::Directory => Kind::Directory,
+            proto::Kind::Symlink => Kind::Symlink,
+            proto::Kind::Unspecified => {
+                return Err(Error::new(
+                    ErrorKind::NewerFormat,
+                    "a file is of a kind that this client lacks: upgrade it",
+                ));
+            }
+        };
+        Ok(Self {
+            inode: InodeId(message.inode),
+            kind,
+            size: message.size,
+            used_bytes: message.used_bytes,
+            mode: message.mode,
+            uid: message.uid,
+            gid: message.gid,
+            links: message.links,
+            accessed: timestamp(message.accessed),
+            modified: timestamp(message.modified),
+            changed: timestamp(message.changed),
+            version: message.version,
+            symlink: message.symlink,
+        })
+    }
+}
+
+/// A name in a directory.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Entry {
+    pub name: Bytes,
+    pub attributes: Attributes,
+}

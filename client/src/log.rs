@@ -1,0 +1,93 @@
+//! A volume's history.
+
+use blobweave_core::id::Version;
+use bytes::Bytes;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use jiff::Timestamp;
+use serde::Serialize;
+
+use crate::client::ask;
+use crate::wire::{RENEW_WAIT, timestamp};
+use crate::{Error, Result, Volume, proto};
+
+/// What made a version.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub enum Cause {
+    Create,
+    Clone,
+    Commit,
+    Rollback,
+    /// Files past `expireAfter` were removed.
+    Expiry,
+    /// The inodes of a large removed tree or an abandoned draft were released. No path changed.
+    Cleanup,
+}
+
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct LogEntry {
+    pub version: Version,
+    pub time: Timestamp,
+    pub cause: Cause,
+    /// The version that a rollback returned to.
+    pub restored: Option<Version>,
+    pub tags: Vec<String>,
+    /// The first few paths that it changed, from the root and without a leading slash.
+    pub paths: Vec<Bytes>,
+    /// It changed more than `paths`.
+    pub more_paths: bool,
+}
+
+impl From<proto::LogEntry> for LogEntry {
+    fn from(entry: proto::LogEntry) -> Self {
+        let cause = match entry.cause() {
+            proto::Cause::Create => Cause::Create,
+            proto::Cause::Clone => Cause::Clone,
+            proto::Cause::Commit => Cause::Commit,
+            proto::Cause::Rollback => Cause::Rollback,
+            proto::Cause::Expiry => Cause::Expiry,
+            proto::Cause::Cleanup => Cause::Cleanup,
+        };
+        Self {
+            version: entry.version,
+            time: timestamp(entry.time),
+            cause,
+            restored: (cause == Cause::Rollback).then_some(entry.restored),
+            tags: entry.tags,
+            paths: entry.paths,
+            more_paths: entry.more_paths,
+        }
+    }
+}
+
+impl Volume {
+    /// The versions that are kept, from `first` to the newest, that changed `path` or something below or above it.
+    /// An empty path stands for the whole volume.
+    pub fn log(&self, path: impl AsRef<[u8]>, first: Version) -> BoxStream<'static, Result<LogEntry>> {
+        self.read_log(path.as_ref(), first, false)
+    }
+
+    /// Like [`Volume::log`], but it goes on with each new version as it is committed, and never ends by itself.
+    pub fn follow(&self, path: impl AsRef<[u8]>, first: Version) -> BoxStream<'static, Result<LogEntry>> {
+        self.read_log(path.as_ref(), first, true)
+    }
+
+    fn read_log(&self, path: &[u8], first: Version, wait: bool) -> BoxStream<'static, Result<LogEntry>> {
+        let request = proto::LogRequest { volume: self.id().0, first, path: Bytes::copy_from_slice(path), wait };
+        let start = (self.clone(), request, None::<Version>);
+        let pages = stream::try_unfold(start, move |(volume, request, last)| async move {
+            if last.is_some_and(|last| request.first > last) {
+                return Ok::<_, Error>(None);
+            }
+            let reply = ask!(volume.client(), log, request.clone(), RENEW_WAIT).await?;
+            // The end is fixed by the first page, so that a busy volume's log has one.
+            let last = last.or((!wait).then_some(reply.head));
+            let entries = stream::iter(reply.entries).map(|entry| Ok(entry.into()));
+            Ok(Some((entries, (volume, proto::LogRequest { first: reply.next, ..request }, last))))
+        });
+        pages.try_flatten().boxed()
+    }
+}

@@ -1,0 +1,151 @@
+//! What the cluster, and a client, report about themselves.
+
+use blobweave_core::id::{ClusterId, StoreId};
+use jiff::Timestamp;
+use serde::Serialize;
+
+use crate::wire::{required, timestamp};
+use crate::{Error, Result, proto};
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Status {
+    /// The cluster's id.
+    pub cluster: String,
+    /// Every member is up and no copy is missing.
+    pub healthy: bool,
+    /// There are stores of both roles, and every group has a majority up.
+    pub serving: bool,
+    /// What keeps it from being healthy.
+    pub problems: Vec<String>,
+    pub managers: Vec<ManagerStatus>,
+    pub providers: Vec<StoreStatus>,
+    pub metadata_shards: Vec<StoreStatus>,
+    pub volumes: u64,
+    /// The sizes of all blobs in the newest version of each volume.
+    pub logical_bytes: u64,
+    /// Pages on the providers' disks, all copies.
+    pub stored_bytes: u64,
+    /// What the providers can hold.
+    pub capacity_bytes: u64,
+    pub copies_missing: u64,
+    /// The latest, oldest first.
+    pub events: Vec<Event>,
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct ManagerStatus {
+    pub id: String,
+    pub address: String,
+    pub up: bool,
+    pub leader: bool,
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct StoreStatus {
+    pub id: String,
+    pub address: String,
+    pub host: String,
+    pub zone: String,
+    pub pool: String,
+    pub up: bool,
+    pub capacity_bytes: u64,
+    pub stored_bytes: u64,
+}
+
+/// Something that the cluster did by itself, and that its users should know of.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Event {
+    pub time: Timestamp,
+    pub message: String,
+}
+
+/// What a cycle of garbage collection removed, counting every copy.
+#[derive(Debug, Clone, Copy, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Collected {
+    pub removed_values: u64,
+    pub removed_bytes: u64,
+}
+
+/// Running totals of one client. Bytes are those of encoded pages and nodes, counting every copy.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Traffic {
+    pub manager_calls: u64,
+    pub store_calls: u64,
+    pub sent_bytes: u64,
+    pub received_bytes: u64,
+    pub nodes_fetched: u64,
+    pub nodes_woven: u64,
+}
+
+impl Traffic {
+    /// What was added after `earlier`.
+    #[must_use]
+    pub fn since(self, earlier: Self) -> Self {
+        Self {
+            manager_calls: self.manager_calls.saturating_sub(earlier.manager_calls),
+            store_calls: self.store_calls.saturating_sub(earlier.store_calls),
+            sent_bytes: self.sent_bytes.saturating_sub(earlier.sent_bytes),
+            received_bytes: self.received_bytes.saturating_sub(earlier.received_bytes),
+            nodes_fetched: self.nodes_fetched.saturating_sub(earlier.nodes_fetched),
+            nodes_woven: self.nodes_woven.saturating_sub(earlier.nodes_woven),
+        }
+    }
+}
+
+impl TryFrom<proto::StatusReply> for Status {
+    type Error = Error;
+
+    fn try_from(reply: proto::StatusReply) -> Result<Self> {
+        let (mut providers, mut metadata_shards) = (Vec::new(), Vec::new());
+        for store in reply.stores {
+            let (profile, load) = (required(store.profile, "profile")?, store.load.unwrap_or_default());
+            let list = if profile.role() == proto::StoreRole::Provider { &mut providers } else { &mut metadata_shards };
+            list.push(StoreStatus {
+                id: StoreId(profile.id).to_string(),
+                address: profile.address,
+                host: profile.host,
+                zone: profile.zone,
+                pool: profile.pool,
+                up: store.up,
+                capacity_bytes: load.capacity_bytes,
+                stored_bytes: load.stored_bytes,
+            });
+        }
+        let total = |figure: fn(&StoreStatus) -> u64| providers.iter().map(figure).fold(0, u64::saturating_add);
+        let manager = |proto::ManagerStatus { id, address, up, leader }| ManagerStatus {
+            id: format!("{id:016x}"),
+            address,
+            up,
+            leader,
+        };
+        Ok(Self {
+            cluster: ClusterId::try_from(&reply.cluster[..])?.to_string(),
+            healthy: reply.problems.is_empty(),
+            serving: reply.serving,
+            problems: reply.problems,
+            managers: reply.managers.into_iter().map(manager).collect(),
+            volumes: reply.volumes,
+            logical_bytes: reply.logical_bytes,
+            stored_bytes: total(|store| store.stored_bytes),
+            capacity_bytes: total(|store| store.capacity_bytes),
+            copies_missing: reply.copies_missing,
+            events: reply
+                .events
+                .into_iter()
+                .map(|event| Event { time: timestamp(event.time), message: event.message })
+                .collect(),
+            providers,
+            metadata_shards,
+        })
+    }
+}

@@ -1,0 +1,182 @@
+//! The connection to one store, and the three calls that are batched on it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use blobweave_core::id::{Epoch, StoreId, TenantId, ValueRef};
+use blobweave_core::limits::STORE_MESSAGE_BYTES;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::Instant;
+use tonic::{Response, Status};
+
+use super::batch::{Call, Queue};
+use super::{Counters, Map};
+use crate::proto::value_store_client::ValueStoreClient;
+use crate::proto::{self, get_result};
+use crate::wire::Link;
+use crate::{Error, ErrorKind, Result};
+
+const CALL_TIMEOUT: Duration = Duration::from_secs(30);
+/// For how long a store that failed or lagged is passed over, where others can stand in.
+const SUSPICION: Duration = Duration::from_secs(3);
+
+pub struct Peer {
+    pub id: StoreId,
+    pub(super) address: String,
+    client: ValueStoreClient<Link>,
+    map: watch::Receiver<Arc<Map>>,
+    counters: Arc<Counters>,
+    suspect_until: Mutex<Option<Instant>>,
+}
+
+impl Peer {
+    pub(super) fn new(
+        id: StoreId,
+        address: &str,
+        link: Link,
+        map: watch::Receiver<Arc<Map>>,
+        counters: Arc<Counters>,
+    ) -> Self {
+        let client = ValueStoreClient::new(link).max_decoding_message_size(STORE_MESSAGE_BYTES);
+        Self { id, address: address.to_owned(), client, map, counters, suspect_until: Mutex::new(None) }
+    }
+
+    pub(super) fn suspect(&self) {
+        *self.suspect_until.lock() = Some(Instant::now() + SUSPICION);
+    }
+
+    pub(super) fn is_suspect(&self) -> bool {
+        self.suspect_until.lock().is_some_and(|until| Instant::now() < until)
+    }
+
+    /// One call. It is given up as soon as the map says that the store has gone down or moved.
+    pub async fn call<T, F>(&self, timeout: Duration, call: impl FnOnce(ValueStoreClient<Link>) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        self.counters.calls.fetch_add(1, Ordering::Relaxed);
+        let mut map = self.map.clone();
+        let was_up = map.borrow().is_up(self.id);
+        let is_gone = |map: &Arc<Map>| {
+            map.stores.get(&self.id).is_none_or(|store| store.address != self.address || (was_up && !store.up))
+        };
+        let gone = async { map.wait_for(is_gone).await.is_ok() };
+        let error = tokio::select! {
+            biased;
+            reply = tokio::time::timeout(timeout, call(self.client.clone())) => match reply {
+                Ok(Ok(response)) => return Ok(response.into_inner()),
+                Ok(Err(status)) => Error::from(status),
+                Err(_) => Error::new(ErrorKind::Unavailable, "it does not answer"),
+            },
+            true = gone => Error::new(ErrorKind::Unavailable, "it is down"),
+        };
+        let mut kind = error.kind();
+        if matches!(kind, ErrorKind::Unavailable | ErrorKind::WrongPeer | ErrorKind::Internal) {
+            self.suspect();
+            kind = ErrorKind::Unavailable;
+        }
+        Err(Error::new(kind, format!("store {} at {}", self.id, self.address)).caused_by(error))
+    }
+}
+
+pub(super) struct Queues {
+    pub(super) peer: Arc<Peer>,
+    pub(super) puts: Arc<Queue<Put>>,
+    pub(super) touches: Arc<Queue<Touch>>,
+    pub(super) gets: Arc<Queue<Get>>,
+}
+
+impl Queues {
+    pub(super) fn new(peer: Peer) -> Self {
+        let peer = Arc::new(peer);
+        Self { puts: Queue::new(peer.clone()), touches: Queue::new(peer.clone()), gets: Queue::new(peer.clone()), peer }
+    }
+}
+
+pub(super) struct Put(pub(super) TenantId, pub(super) proto::PutValue);
+
+impl Call for Put {
+    type Peer = Peer;
+    type Reply = ();
+    const SENDERS: usize = 4;
+
+    fn bytes(&self) -> usize {
+        self.1.data.len()
+    }
+
+    fn goes_with(&self, first: &Self) -> bool {
+        self.0 == first.0 && self.1.reserved == first.1.reserved
+    }
+
+    async fn send(peer: &Peer, calls: Vec<Self>) -> Result<Vec<()>> {
+        let (count, tenant) = (calls.len(), Bytes::copy_from_slice(&calls[0].0.0));
+        peer.counters.sent_bytes.fetch_add(calls.iter().map(|call| call.bytes() as u64).sum(), Ordering::Relaxed);
+        let request =
+            proto::PutRequest { store: peer.id.0, tenant, values: calls.into_iter().map(|call| call.1).collect() };
+        peer.call(CALL_TIMEOUT, |mut client| async move { client.put(request).await }).await?;
+        Ok(vec![(); count])
+    }
+}
+
+pub(super) struct Touch(pub(super) TenantId, pub(super) Epoch, pub(super) ValueRef);
+
+impl Call for Touch {
+    type Peer = Peer;
+    type Reply = proto::ValueSize;
+    const SENDERS: usize = 1;
+
+    fn bytes(&self) -> usize {
+        0
+    }
+
+    fn goes_with(&self, first: &Self) -> bool {
+        (self.0, self.1) == (first.0, first.1)
+    }
+
+    async fn send(peer: &Peer, calls: Vec<Self>) -> Result<Vec<proto::ValueSize>> {
+        let request = proto::TouchRequest {
+            store: peer.id.0,
+            tenant: Bytes::copy_from_slice(&calls[0].0.0),
+            epoch: calls[0].1,
+            values: calls.iter().map(|call| call.2.into()).collect(),
+        };
+        Ok(peer.call(CALL_TIMEOUT, |mut client| async move { client.touch(request).await }).await?.sizes)
+    }
+}
+
+pub(super) struct Get(pub(super) TenantId, pub(super) proto::GetRange);
+
+impl Call for Get {
+    type Peer = Peer;
+    /// The frames, or why the store cannot give them.
+    type Reply = Result<Bytes, String>;
+    const SENDERS: usize = 4;
+
+    /// A range may cost a frame more than it asks for, and a whole value is a node, which is less than a frame.
+    fn bytes(&self) -> usize {
+        self.1.length as usize + (16 << 10)
+    }
+
+    fn goes_with(&self, first: &Self) -> bool {
+        self.0 == first.0
+    }
+
+    async fn send(peer: &Peer, calls: Vec<Self>) -> Result<Vec<Self::Reply>> {
+        let tenant = Bytes::copy_from_slice(&calls[0].0.0);
+        let request =
+            proto::GetRequest { store: peer.id.0, tenant, ranges: calls.into_iter().map(|call| call.1).collect() };
+        let reply = peer.call(CALL_TIMEOUT, |mut client| async move { client.get(request).await }).await?;
+        let outcome = |result: proto::GetResult| match result.outcome {
+            Some(get_result::Outcome::Frames(frames)) => {
+                peer.counters.received_bytes.fetch_add(frames.len() as u64, Ordering::Relaxed);
+                Ok(frames)
+            }
+            Some(get_result::Outcome::Failure(cause)) => Err(cause),
+            None => Err("its answer is empty".to_owned()),
+        };
+        Ok(reply.results.into_iter().map(outcome).collect())
+    }
+}

@@ -1,0 +1,71 @@
+//! How a file is named.
+
+use std::fmt;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use blobweave_core::id::InodeId;
+use bytes::Bytes;
+
+use crate::proto;
+
+/// A path from the volume's root, an inode, or a path below an inode. Symlinks are never followed.
+///
+/// Strings, byte strings, paths and [`InodeId`]s all convert to it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Target {
+    inode: InodeId,
+    path: Bytes,
+}
+
+impl Target {
+    pub fn below(directory: InodeId, path: impl AsRef<[u8]>) -> Self {
+        Self { inode: directory, path: Bytes::copy_from_slice(path.as_ref()) }
+    }
+}
+
+impl From<InodeId> for Target {
+    fn from(inode: InodeId) -> Self {
+        Self { inode, path: Bytes::new() }
+    }
+}
+
+macro_rules! from_path {
+    ($($path:ty),*) => {$(
+        impl From<$path> for Target {
+            fn from(path: $path) -> Self {
+                Self::below(InodeId::ROOT, path)
+            }
+        }
+    )*};
+}
+from_path!(&str, String, &String, &[u8], Vec<u8>, &Vec<u8>, Bytes);
+
+impl From<&Path> for Target {
+    fn from(path: &Path) -> Self {
+        path.as_os_str().as_bytes().into()
+    }
+}
+
+impl From<&Self> for Target {
+    fn from(target: &Self) -> Self {
+        target.clone()
+    }
+}
+
+impl From<Target> for proto::Target {
+    fn from(target: Target) -> Self {
+        Self { inode: target.inode.0, path: target.path }
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let path = String::from_utf8_lossy(&self.path);
+        match self.inode {
+            InodeId::ROOT => write!(out, "/{}", path.trim_start_matches('/')),
+            inode if path.is_empty() => write!(out, "inode {inode}"),
+            inode => write!(out, "{path} in inode {inode}"),
+        }
+    }
+}

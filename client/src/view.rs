@@ -1,0 +1,120 @@
+//! Reading names and attributes, at one version or at the newest.
+
+use std::fmt;
+use std::sync::Arc;
+
+use blobweave_core::id::{InodeId, Version};
+use blobweave_core::place::Revision;
+use blobweave_core::tree::Layout;
+use bytes::Bytes;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+
+use crate::client::ask;
+use crate::session::{Held, Hold};
+use crate::wire::required;
+use crate::{Attributes, Blob, Entry, Error, ErrorKind, Kind, Result, Target, Volume, proto};
+
+/// A volume's files, from [`Volume::at`] or [`Volume::head`].
+#[derive(Clone)]
+pub struct View {
+    pub(crate) volume: Volume,
+    fixed: Option<(Version, Arc<Hold>)>,
+}
+
+impl fmt::Debug for View {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("View").field("volume", &self.volume).field("version", &self.version()).finish()
+    }
+}
+
+/// One page of a directory.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Listing {
+    /// By name.
+    pub entries: Vec<Entry>,
+    /// The `after` of the next page, if there is one.
+    pub next: Option<Bytes>,
+}
+
+impl Volume {
+    /// A view in which each call sees whatever is newest at the time.
+    pub fn head(&self) -> View {
+        View { volume: self.clone(), fixed: None }
+    }
+
+    /// A view of one version. The version is kept for as long as the view is, even if it expires meanwhile.
+    pub async fn at(&self, revision: impl Into<Revision>) -> Result<View> {
+        let cut = proto::Cut { volume: self.id().0, revision: Some(revision.into().into()) };
+        let (reply, hold) = self.stat_and_hold(stat_request(cut, InodeId::ROOT.into(), false)).await?;
+        Ok(View { volume: self.clone(), fixed: Some((reply.version, hold)) })
+    }
+
+    async fn stat_and_hold(&self, request: proto::StatRequest) -> Result<(proto::StatReply, Arc<Hold>)> {
+        let session = &self.client().0.session;
+        let _opening = session.opening().await;
+        let reply = ask!(self.client(), stat, request).await?;
+        let hold = session.hold(Held::Version(self.id(), reply.version));
+        Ok((reply, Arc::new(hold)))
+    }
+}
+
+fn stat_request(cut: proto::Cut, target: Target, want_layout: bool) -> proto::StatRequest {
+    proto::StatRequest { cut: Some(cut), target: Some(target.into()), want_layout }
+}
+
+impl View {
+    /// The version that it shows, unless it follows the newest.
+    pub fn version(&self) -> Option<Version> {
+        self.fixed.as_ref().map(|(version, _)| *version)
+    }
+
+    pub async fn stat(&self, target: impl Into<Target>) -> Result<Attributes> {
+        let reply = ask!(self.volume.client(), stat, stat_request(self.cut(), target.into(), false)).await?;
+        required(reply.attributes, "attributes")?.try_into()
+    }
+
+    /// The entries of a directory whose names sort after `after`, as many as one call brings.
+    pub async fn list(&self, target: impl Into<Target>, after: Bytes) -> Result<Listing> {
+        let request = proto::ListRequest { cut: Some(self.cut()), target: Some(target.into().into()), after };
+        let reply = ask!(self.volume.client(), list, request).await?;
+        let entry = |entry: proto::Entry| {
+            Ok(Entry { name: entry.name, attributes: required(entry.attributes, "attributes")?.try_into()? })
+        };
+        Ok(Listing { entries: reply.entries.into_iter().map(entry).collect::<Result<_>>()?, next: reply.next })
+    }
+
+    /// All entries of a directory, by name.
+    pub fn entries(&self, target: impl Into<Target>) -> BoxStream<'static, Result<Entry>> {
+        let pages =
+            stream::try_unfold((self.clone(), target.into(), Some(Bytes::new())), |(view, target, after)| async move {
+                let Some(after) = after else { return Ok::<_, Error>(None) };
+                let page = view.list(target.clone(), after).await?;
+                Ok(Some((stream::iter(page.entries).map(Ok), (view, target, page.next))))
+            });
+        pages.try_flatten().boxed()
+    }
+
+    /// A blob as it is in this view now. Later commits do not change what it reads.
+    pub async fn open(&self, target: impl Into<Target>) -> Result<Blob> {
+        let target = target.into();
+        let (reply, hold) = self.volume.stat_and_hold(stat_request(self.cut(), target.clone(), true)).await?;
+        let attributes: Attributes = required(reply.attributes, "attributes")?.try_into()?;
+        match attributes.kind {
+            Kind::Blob => {
+                let layout = Layout::try_from(&required(reply.layout, "layout")?)?;
+                Ok(Blob::new(self.volume.values().clone(), reply.version, attributes, &layout, hold))
+            }
+            Kind::Directory => Err(Error::new(ErrorKind::IsDirectory, format!("{target} is a directory: name a file"))),
+            Kind::Symlink => {
+                Err(Error::new(ErrorKind::Invalid, format!("{target} is a symlink: name what it points at")))
+            }
+        }
+    }
+
+    pub(crate) fn cut(&self) -> proto::Cut {
+        let revision = proto::Revision { by: self.version().map(proto::revision::By::Held) };
+        proto::Cut { volume: self.volume.id().0, revision: Some(revision) }
+    }
+}

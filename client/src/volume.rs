@@ -1,0 +1,146 @@
+//! A volume: its settings, its tags and clones, and the ways into its versions.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use blobweave_core::id::{TenantId, Version, VolumeId};
+use blobweave_core::options::VolumeOptions;
+use blobweave_core::place::Revision;
+use parking_lot::Mutex;
+
+use crate::client::ask;
+use crate::proto::{self, get_volume_request, submit_request::Action};
+use crate::stores::{Choices, Map, Values};
+use crate::wire::required;
+use crate::{Client, NewVolume, Result, Space, Tag, VolumeInfo};
+
+/// A tree of named blobs with one history. Clones of the handle are cheap.
+///
+/// The handle stays with the volume that it was made for: it does not follow the name to a later one.
+#[derive(Clone)]
+pub struct Volume(Arc<Handle>);
+
+struct Handle {
+    client: Client,
+    id: VolumeId,
+    name: String,
+    options: VolumeOptions,
+    values: Values,
+    /// The groups for its pages, and the map that they were worked out from.
+    choices: Mutex<(Arc<Map>, Arc<Choices>)>,
+}
+
+impl fmt::Debug for Volume {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Volume").field("id", &self.0.id).field("name", &self.0.name).finish_non_exhaustive()
+    }
+}
+
+impl Volume {
+    pub(crate) fn new(client: Client, volume: proto::Volume) -> Result<Self> {
+        Ok(Self(Arc::new(Handle {
+            id: VolumeId(volume.id),
+            options: VolumeOptions::default().with(&volume.options)?,
+            values: client.0.stores.of_tenant(TenantId::of(&volume.tenant)),
+            name: volume.name,
+            choices: Mutex::default(),
+            client,
+        })))
+    }
+
+    pub fn client(&self) -> &Client {
+        &self.0.client
+    }
+
+    pub fn id(&self) -> VolumeId {
+        self.0.id
+    }
+
+    pub fn name(&self) -> &str {
+        &self.0.name
+    }
+
+    pub fn options(&self) -> &VolumeOptions {
+        &self.0.options
+    }
+
+    pub async fn info(&self) -> Result<VolumeInfo> {
+        let request = proto::GetVolumeRequest { by: Some(get_volume_request::By::Id(self.id().0)) };
+        Ok(ask!(self.client(), get_volume, request).await?.into())
+    }
+
+    /// Measures what the volume stores. It takes as long as the volume has pages.
+    pub async fn space(&self) -> Result<Space> {
+        Ok(ask!(self.client(), measure, proto::MeasureRequest { volume: self.id().0 }, Duration::MAX).await?.into())
+    }
+
+    /// Sets the limit on its bytes, or lifts it with 0. A limit below what it holds is refused.
+    pub async fn resize(&self, size_bytes: u64) -> Result<VolumeInfo> {
+        let reply = self.submit(Action::ResizeVolume(proto::ResizeVolume { size_bytes })).await?;
+        Ok(required(reply.volume, "volume")?.into())
+    }
+
+    /// Deletes it with all its versions and tags. Its clones are not affected.
+    pub async fn delete(&self) -> Result<()> {
+        self.submit(Action::DeleteVolume(proto::DeleteVolume { keep_tags: false })).await.map(drop)
+    }
+
+    /// Deletes all but its tags, which can still be read and cloned. The volume goes with the last of them.
+    pub async fn delete_keeping_tags(&self) -> Result<()> {
+        self.submit(Action::DeleteVolume(proto::DeleteVolume { keep_tags: true })).await.map(drop)
+    }
+
+    /// Names a version, and keeps it. A name that is taken is refused with `AlreadyExists`.
+    pub async fn tag(&self, revision: impl Into<Revision>, name: &str) -> Result<Tag> {
+        let tag = proto::CreateTag { name: name.to_owned(), revision: Some(revision.into().into()) };
+        Ok(required(self.submit(Action::CreateTag(tag)).await?.tag, "tag")?.into())
+    }
+
+    pub async fn untag(&self, name: &str) -> Result<()> {
+        self.submit(Action::DeleteTag(proto::DeleteTag { name: name.to_owned() })).await.map(drop)
+    }
+
+    /// All its tags, by name.
+    pub async fn tags(&self) -> Result<Vec<Tag>> {
+        let mut tags: Vec<Tag> = Vec::new();
+        loop {
+            let after = tags.last().map(|last| last.name.clone()).unwrap_or_default();
+            let page =
+                ask!(self.client(), list_tags, proto::ListTagsRequest { volume: self.id().0, after }).await?.tags;
+            if page.is_empty() {
+                return Ok(tags);
+            }
+            tags.extend(page.into_iter().map(Tag::from));
+        }
+    }
+
+    /// Makes a writable copy of a version, in one small commit. The clone counts its versions on from that one.
+    pub async fn clone_to(&self, revision: impl Into<Revision>, new: NewVolume) -> Result<Self> {
+        let proto::CreateVolume { name, size_bytes, options, .. } = new.0;
+        let clone = proto::CloneVolume { revision: Some(revision.into().into()), name, size_bytes, options };
+        Self::new(self.client().clone(), required(self.submit(Action::CloneVolume(clone)).await?.volume, "volume")?)
+    }
+
+    /// Makes a new version that equals an old one. The versions between them stay in the history.
+    pub async fn rollback(&self, revision: impl Into<Revision>) -> Result<Version> {
+        Ok(self.submit(Action::Rollback(proto::Rollback { revision: Some(revision.into().into()) })).await?.version)
+    }
+
+    pub(crate) async fn submit(&self, action: Action) -> Result<proto::SubmitReply> {
+        self.client().submit(self.id(), action).await
+    }
+
+    pub(crate) fn values(&self) -> &Values {
+        &self.0.values
+    }
+
+    pub(crate) fn page_choices(&self, map: &Arc<Map>) -> Arc<Choices> {
+        let mut cached = self.0.choices.lock();
+        if !Arc::ptr_eq(&cached.0, map) {
+            *cached =
+                (map.clone(), Arc::new(map.page_choices(self.id(), self.options(), &self.client().config().host)));
+        }
+        cached.1.clone()
+    }
+}

@@ -1,0 +1,150 @@
+//! Finding the leader among the version managers, and calling it until it answers.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use blobweave_core::id::ClusterId;
+use blobweave_core::limits::MANAGER_MESSAGE_BYTES;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+use tonic::{Response, Status};
+
+use super::{Link, link};
+use crate::proto::manager_client::ManagerClient;
+use crate::{Error, ErrorKind, Result};
+
+/// A silent manager is left after this long. It doubles with each silence, in case the manager is only slow.
+const FIRST_ATTEMPT: Duration = Duration::from_secs(1);
+const LONGEST_ATTEMPT: Duration = Duration::from_secs(16);
+/// Between two rounds of all the managers.
+const PAUSE: Duration = Duration::from_millis(100);
+/// Addresses kept beyond those that were given.
+const LEARNED: usize = 16;
+
+/// How long a call may take.
+#[derive(Debug, Clone, Copy)]
+pub struct Patience {
+    /// For how long failures that may pass are retried. `Duration::MAX` is for ever.
+    pub retry: Duration,
+    /// How long a healthy manager may work or wait before it answers.
+    pub work: Duration,
+}
+
+impl Patience {
+    pub fn retrying_for(retry: Duration) -> Self {
+        Self { retry, work: Duration::ZERO }
+    }
+}
+
+#[derive(Debug)]
+pub struct Managers {
+    insecure: bool,
+    given: usize,
+    cluster: Arc<OnceLock<ClusterId>>,
+    known: Mutex<Known>,
+}
+
+#[derive(Debug)]
+struct Known {
+    links: Vec<(Arc<str>, Link)>,
+    favourite: usize,
+}
+
+impl Managers {
+    pub fn new(addresses: &[String], insecure: bool) -> Result<Self> {
+        if addresses.is_empty() {
+            return Err(Error::new(ErrorKind::Invalid, "no version manager is named: give at least one HOST:PORT"));
+        }
+        let cluster = Arc::new(OnceLock::new());
+        let links =
+            addresses.iter().map(|address| Ok((address.as_str().into(), link(address, insecure, cluster.clone())?)));
+        let known = Mutex::new(Known { links: links.collect::<Result<_>>()?, favourite: 0 });
+        Ok(Self { insecure, given: addresses.len(), cluster, known })
+    }
+
+    /// Once this is set, managers of any other cluster refuse our calls.
+    pub fn cluster(&self) -> &Arc<OnceLock<ClusterId>> {
+        &self.cluster
+    }
+
+    /// Adds a manager's address, and returns its place.
+    pub(crate) fn learn(&self, address: &str) -> Option<usize> {
+        let mut known = self.known.lock();
+        if let Some(place) = known.links.iter().position(|(known, _)| **known == *address) {
+            return Some(place);
+        }
+        let link = link(address, self.insecure, self.cluster.clone()).ok()?;
+        if known.links.len() == self.given + LEARNED {
+            known.links.remove(self.given);
+        }
+        known.links.push((address.into(), link));
+        Some(known.links.len() - 1)
+    }
+
+    /// Calls the leader. `attempt` may run many times, so what it asks must be safe to ask again.
+    pub async fn call<T, F>(&self, patience: Patience, mut attempt: impl FnMut(ManagerClient<Link>) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        let began = Instant::now();
+        let (mut allowed, mut failures) = (FIRST_ATTEMPT, 0);
+        let mut telling: Option<(Arc<str>, Error)> = None;
+        loop {
+            let (place, count, (address, link)) = {
+                let known = self.known.lock();
+                let place = known.favourite % known.links.len();
+                (place, known.links.len(), known.links[place].clone())
+            };
+            let client = ManagerClient::new(link)
+                .max_decoding_message_size(MANAGER_MESSAGE_BYTES)
+                .max_encoding_message_size(MANAGER_MESSAGE_BYTES);
+            let error = match tokio::time::timeout(allowed.saturating_add(patience.work), attempt(client)).await {
+                Ok(Ok(response)) => return Ok(response.into_inner()),
+                Ok(Err(status)) => Error::from(status),
+                Err(_) => {
+                    allowed = LONGEST_ATTEMPT.min(allowed * 2);
+                    Error::new(ErrorKind::Unavailable, "it does not answer")
+                }
+            };
+            use ErrorKind::{NotFounded, NotLeader, Unavailable, WrongPeer};
+            if !matches!(error.kind(), Unavailable | NotLeader | NotFounded | WrongPeer) {
+                return Err(error);
+            }
+            let next = error.leader().and_then(|leader| self.learn(leader)).unwrap_or(place + 1);
+            {
+                let mut known = self.known.lock();
+                if known.favourite % known.links.len() == place {
+                    known.favourite = next;
+                }
+            }
+            // A manager that answered says more about the cluster than one that is down.
+            let (address, error) = match telling.take() {
+                Some(earlier) if error.kind() == Unavailable && earlier.1.kind() != Unavailable => earlier,
+                _ => (address, error),
+            };
+            failures += 1;
+            if failures > count && began.elapsed() >= patience.retry {
+                return Err(give_up(&address, error));
+            }
+            telling = Some((address, error));
+            if failures % (count + 1) == 0 {
+                tokio::time::sleep(PAUSE).await;
+            }
+        }
+    }
+}
+
+fn give_up(address: &str, error: Error) -> Error {
+    match error.kind() {
+        ErrorKind::NotFounded => error,
+        ErrorKind::WrongPeer => {
+            Error::new(ErrorKind::WrongPeer, format!("{address} is not a version manager of this cluster"))
+                .caused_by(error)
+        }
+        _ => Error::new(
+            ErrorKind::Unavailable,
+            format!("cannot reach the cluster at {address} (check the endpoint, and that the version managers run)"),
+        )
+        .caused_by(error),
+    }
+}

@@ -1,0 +1,15 @@
+//! What the servers share with the SDK. It is not part of the SDK's supported interface.
+
+mod convert;
+mod managers;
+pub mod runtime;
+mod transport;
+
+pub use convert::{extent_from, extents_from, nanoseconds, required, timestamp};
+pub use managers::{Managers, Patience};
+pub use transport::{DEFAULT_PORT, Link, check_address, check_cluster, check_format, link, server};
+
+pub use crate::stores::{Map, Peer, Stores, Values};
+
+/// The longest that a manager keeps a call waiting for news.
+pub const RENEW_WAIT: std::time::Duration = std::time::Duration::from_secs(2);

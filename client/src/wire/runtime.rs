@@ -1,0 +1,43 @@
+//! Threads, randomness and the wall clock. All of our code reaches them through here, so they have one seam.
+
+use std::sync::LazyLock;
+
+use jiff::Timestamp;
+use rand::distr::{Distribution, StandardUniform};
+use tokio::sync::Semaphore;
+
+use crate::{Error, ErrorKind, Result};
+
+/// Runs work that waits for a disk away from the async threads. It finishes even if the caller is dropped.
+pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    joined(tokio::task::spawn_blocking(work).await)
+}
+
+/// Runs hashing or compression away from the async threads, on no more threads than there are cores.
+pub async fn compute<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    static CORES: LazyLock<Semaphore> =
+        LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from)));
+    let core = CORES.acquire().await;
+    blocking(move || {
+        let _core = core;
+        work()
+    })
+    .await
+}
+
+/// The result of a task.
+pub fn joined<T>(result: Result<Result<T>, tokio::task::JoinError>) -> Result<T> {
+    result.map_err(|error| Error::new(ErrorKind::Internal, "a task ended early").caused_by(error))?
+}
+
+pub fn random<T>() -> T
+where
+    StandardUniform: Distribution<T>,
+{
+    rand::random()
+}
+
+/// For display and for retention. Safety never rests on it.
+pub fn now() -> Timestamp {
+    Timestamp::now()
+}

@@ -1,0 +1,143 @@
+//! HTTP/2 settings, and the headers that every call carries.
+
+use std::net::IpAddr;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use blobweave_core::format::{self, FORMAT};
+use blobweave_core::id::ClusterId;
+use tonic::metadata::{MetadataMap, MetadataValue};
+use tonic::service::Interceptor;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::{Channel, Endpoint, Server};
+use tonic::{Request, Status};
+
+use crate::{Error, ErrorKind, Result};
+
+pub const DEFAULT_PORT: u16 = 7400;
+
+const FORMAT_HEADER: &str = "blobweave-format";
+const CLUSTER_HEADER: &str = "blobweave-cluster-bin";
+
+// With HTTP/2's default windows and frames, pages move at less than half of what TCP can carry.
+const STREAM_WINDOW_BYTES: u32 = 16 << 20;
+const CONNECTION_WINDOW_BYTES: u32 = 64 << 20;
+const FRAME_BYTES: u32 = 2 << 20;
+const STREAMS_PER_CONNECTION: u32 = 1024;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+// These only clear dead connections away. Callers notice a silent server sooner, by their own timeouts.
+const PING_INTERVAL: Duration = Duration::from_secs(10);
+const PING_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// A connection that is made on first use, and again after a failure.
+pub type Link = InterceptedService<Channel, Headers>;
+
+#[derive(Debug, Clone)]
+pub struct Headers {
+    cluster: Arc<OnceLock<ClusterId>>,
+}
+
+impl Interceptor for Headers {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        request.metadata_mut().insert(FORMAT_HEADER, u16::from(FORMAT).into());
+        if let Some(cluster) = self.cluster.get() {
+            request.metadata_mut().insert_bin(CLUSTER_HEADER, MetadataValue::from_bytes(&cluster.0));
+        }
+        Ok(request)
+    }
+}
+
+/// Checks `HOST:PORT`, and that plain text may go there.
+pub fn check_address(address: &str, insecure: bool) -> Result<()> {
+    let is_name = |host: &str| !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+    let loopback = match (address.parse::<std::net::SocketAddr>(), address.rsplit_once(':')) {
+        (Ok(socket), _) => IpAddr::is_loopback(&socket.ip()),
+        (_, Some((host, port))) if is_name(host) && port.parse::<u16>().is_ok() => host == "localhost",
+        _ => {
+            let message = format!("{address:?} is not an address: write HOST:PORT, like 127.0.0.1:{DEFAULT_PORT}");
+            return Err(Error::new(ErrorKind::Invalid, message));
+        }
+    };
+    if loopback || insecure {
+        return Ok(());
+    }
+    Err(Error::new(
+        ErrorKind::Invalid,
+        format!("{address} is not loopback, and this release has no TLS: pass --insecure to allow plain text"),
+    ))
+}
+
+/// A link to `address`. Once `cluster` is set, every call names it.
+pub fn link(address: &str, insecure: bool, cluster: Arc<OnceLock<ClusterId>>) -> Result<Link> {
+    check_address(address, insecure)?;
+    let channel = Endpoint::from_shared(format!("http://{address}"))
+        .map_err(|error| Error::new(ErrorKind::Invalid, format!("{address:?} is not an address")).caused_by(error))?
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+        .max_frame_size(FRAME_BYTES)
+        .connect_timeout(CONNECT_TIMEOUT)
+        .http2_keep_alive_interval(PING_INTERVAL)
+        .keep_alive_timeout(PING_TIMEOUT)
+        .connect_lazy();
+    Ok(InterceptedService::new(channel, Headers { cluster }))
+}
+
+/// A server with the same settings as a [`link`].
+pub fn server() -> Server {
+    Server::builder()
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+        .max_frame_size(FRAME_BYTES)
+        .max_concurrent_streams(STREAMS_PER_CONNECTION)
+        // Clients cancel calls in bulk when they hedge or give up, which is no attack.
+        .http2_max_pending_accept_reset_streams(Some(STREAMS_PER_CONNECTION as usize))
+        .http2_keepalive_interval(Some(PING_INTERVAL))
+        .http2_keepalive_timeout(Some(PING_TIMEOUT))
+}
+
+/// Refuses a call of a newer format. One without the header, such as a health check, counts as the first.
+pub fn check_format(request: Request<()>) -> Result<Request<()>, Status> {
+    if let Some(header) = request.metadata().get(FORMAT_HEADER) {
+        let unreadable = || Error::new(ErrorKind::Invalid, format!("the {FORMAT_HEADER} header must be a number"));
+        let format = header.to_str().ok().and_then(|text| text.parse().ok()).ok_or_else(unreadable)?;
+        format::check(format).map_err(Error::from)?;
+    }
+    Ok(request)
+}
+
+/// Refuses a call that names a cluster other than `own`.
+pub fn check_cluster(headers: &MetadataMap, own: ClusterId) -> Result<()> {
+    match headers.get_bin(CLUSTER_HEADER).map(MetadataValue::to_bytes) {
+        Some(named) if !named.as_ref().is_ok_and(|named| named[..] == own.0) => Err(Error::new(
+            ErrorKind::WrongPeer,
+            format!("the server belongs to cluster {own}, and the caller to another: check the addresses"),
+        )),
+        _ => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn plain_text_leaves_the_host_only_when_allowed() {
+        for address in ["127.0.0.1:1", "[::1]:1", "localhost:7400"] {
+            assert!(check_address(address, false).is_ok(), "{address}");
+        }
+        assert!(check_address("managers.example:7400", false).unwrap_err().to_string().contains("--insecure"));
+        assert!(check_address("managers.example:7400", true).is_ok());
+        for address in ["", "localhost", ":1", "a:b", "a:99999", "http://a:1", "a/b:1", "me@a:1"] {
+            assert!(check_address(address, true).is_err(), "{address}");
+        }
+    }
+
+    #[test]
+    fn a_call_of_a_newer_format_is_refused_by_name() {
+        let mut request = Request::new(());
+        request.metadata_mut().insert(FORMAT_HEADER, 2.into());
+        let error = Error::from(check_format(request).unwrap_err());
+        assert_eq!(error.kind(), ErrorKind::NewerFormat);
+        assert!(error.to_string().contains("format 2"));
+    }
+}

@@ -1,0 +1,49 @@
+//! The limits that users can meet, and the checks that name them.
+
+use crate::Invalid;
+
+/// The longest name of a file, in bytes.
+pub const NAME_BYTES: usize = 255;
+/// The longest path in a request, and the longest target of a symlink.
+pub const PATH_BYTES: usize = 4095;
+/// The longest name of a volume, tag, tenant, pool, host or zone.
+pub const LABEL_BYTES: usize = 253;
+/// The largest blob: 16 PiB.
+pub const BLOB_BYTES: u64 = 1 << 54;
+pub const MIN_PAGE_BYTES: u64 = 4 << 10;
+pub const MAX_PAGE_BYTES: u64 = 64 << 20;
+pub const CHANGES_PER_COMMIT: usize = 8192;
+/// Extents that one commit names itself. The SDK stores a write of more than [`EXTENTS_PER_WRITE`] as lists.
+pub const EXTENTS_PER_COMMIT: usize = 32_768;
+pub const EXTENTS_PER_WRITE: usize = 32;
+/// The longest tail. A commit that finds it this long is told to come again.
+pub const TAIL_EXTENTS: usize = 1024;
+/// The largest message to or from a version manager.
+pub const MANAGER_MESSAGE_BYTES: usize = 16 << 20;
+/// The largest message to or from a store: a batch that ends with a page of the largest size.
+pub const STORE_MESSAGE_BYTES: usize = 80 << 20;
+
+/// The end of a byte range within a blob.
+pub fn range_end(offset: u64, length: u64) -> Result<u64, Invalid> {
+    offset.checked_add(length).filter(|end| *end <= BLOB_BYTES).ok_or_else(|| {
+        Invalid(format!(
+            "{length} bytes at offset {offset} end past the limit on a blob's size, {BLOB_BYTES} bytes (16 PiB): \
+             use a smaller offset"
+        ))
+    })
+}
+
+/// Checks the name of a volume or the like. `what` says which.
+pub fn check_label(what: &str, label: &str) -> Result<(), Invalid> {
+    if label.len() > LABEL_BYTES {
+        return Err(Invalid(format!("a {what} name of {} bytes is over the limit of {LABEL_BYTES}", label.len())));
+    }
+    let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+    if !label.starts_with(|c: char| c.is_ascii_alphanumeric()) || !label.chars().all(allowed) {
+        return Err(Invalid(format!(
+            "{label:?} is not a valid {what} name: use ASCII letters, digits, '-', '_' and '.', and begin with a \
+             letter or digit"
+        )));
+    }
+    Ok(())
+}

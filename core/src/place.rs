@@ -1,0 +1,171 @@
+//! `VOLUME[@REV][/PATH]`.
+
+use std::fmt;
+use std::str::FromStr;
+
+use jiff::Timestamp;
+
+use crate::id::Version;
+use crate::{Invalid, limits};
+
+/// A way to name a version.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub enum Revision {
+    /// The newest.
+    #[default]
+    Head,
+    Number(Version),
+    Tag(String),
+    /// The one that was the newest at this time.
+    Time(Timestamp),
+}
+
+impl From<Version> for Revision {
+    fn from(version: Version) -> Self {
+        Self::Number(version)
+    }
+}
+
+impl FromStr for Revision {
+    type Err = Invalid;
+
+    /// A number, a tag, an RFC 3339 time, or a date, which stands for its start in UTC.
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()) {
+            return text.parse().map(Self::Number).map_err(|_| Invalid(format!("{text} is too large for a version")));
+        }
+        let is_date = text.len() == 10
+            && text
+                .bytes()
+                .enumerate()
+                .all(|(at, byte)| if at == 4 || at == 7 { byte == b'-' } else { byte.is_ascii_digit() });
+        if is_date || text.contains(':') {
+            let time = if is_date { format!("{text}T00:00:00Z") } else { text.to_owned() };
+            return time.parse().map(Self::Time).map_err(|error| {
+                Invalid(format!(
+                    "{text:?} is not a time ({error}): write it like 2026-01-31T12:00:00Z, or with an offset"
+                ))
+            });
+        }
+        limits::check_label("tag", text).map(|()| Self::Tag(text.to_owned()))
+    }
+}
+
+impl fmt::Display for Revision {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Head => out.write_str("the newest version"),
+            Self::Number(version) => version.fmt(out),
+            Self::Tag(tag) => tag.fmt(out),
+            Self::Time(time) => time.fmt(out),
+        }
+    }
+}
+
+/// Checks the name of a new tag: it must not read as a number or a date.
+pub fn check_tag(name: &str) -> Result<(), Invalid> {
+    limits::check_label("tag", name)?;
+    match name.parse() {
+        Ok(Revision::Tag(_)) => Ok(()),
+        _ => Err(Invalid(format!("a tag cannot be called {name:?}, which reads as a version or a date: add a letter"))),
+    }
+}
+
+/// A path in a version of a volume.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Place {
+    pub volume: String,
+    pub revision: Revision,
+    /// Names joined by single slashes, or empty for the root. It need not be UTF-8.
+    pub path: Vec<u8>,
+}
+
+impl Place {
+    pub fn parse(text: &[u8]) -> Result<Self, Invalid> {
+        let (head, path) = text.split_at(text.iter().position(|byte| *byte == b'/').unwrap_or(text.len()));
+        let head = String::from_utf8_lossy(head);
+        let (volume, revision) = match head.split_once('@') {
+            Some((volume, revision)) => (volume, Some(revision)),
+            None => (&*head, None),
+        };
+        if volume.is_empty() || revision == Some("") {
+            let text = String::from_utf8_lossy(text);
+            return Err(Invalid(format!("{text:?} is not a place: write VOLUME[@REV][/PATH], like data@3/logs")));
+        }
+        limits::check_label("volume", volume)?;
+        let revision = revision.map_or(Ok(Revision::Head), str::parse)?;
+        Ok(Self { volume: volume.to_owned(), revision, path: names(path)?.join(&b'/') })
+    }
+}
+
+impl FromStr for Place {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        Self::parse(text.as_bytes())
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.volume)?;
+        if self.revision != Revision::Head {
+            write!(out, "@{}", self.revision)?;
+        }
+        if !self.path.is_empty() {
+            write!(out, "/{}", String::from_utf8_lossy(&self.path))?;
+        }
+        Ok(())
+    }
+}
+
+/// The names along a path, without empty ones and `.`.
+pub fn names(path: &[u8]) -> Result<Vec<&[u8]>, Invalid> {
+    let names: Vec<&[u8]> = path.split(|byte| *byte == b'/').filter(|name| !matches!(*name, b"" | b".")).collect();
+    if path.contains(&0) || names.contains(&&b".."[..]) {
+        let path = String::from_utf8_lossy(path);
+        return Err(Invalid(format!("the path {path:?} has a NUL byte or \"..\": write it from the volume's root")));
+    }
+    Ok(names)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn places() {
+        let noon = Revision::Time("2026-01-31T12:00:00Z".parse().unwrap());
+        let good: [(&[u8], Revision, &[u8]); 6] = [
+            (b"data", Revision::Head, b""),
+            (b"data@42//a/./b/", Revision::Number(42), b"a/b"),
+            (b"data@v1.0/me@home \xff", Revision::Tag("v1.0".into()), b"me@home \xff"),
+            (b"data@2026-01-31T14:00:00+02:00/a", noon, b"a"),
+            (b"data@2026-01-31", Revision::Time("2026-01-31T00:00:00Z".parse().unwrap()), b""),
+            (b"data@2026-01-31-final", Revision::Tag("2026-01-31-final".into()), b""),
+        ];
+        for (text, revision, path) in good {
+            assert_eq!(Place::parse(text), Ok(Place { volume: "data".into(), revision, path: path.into() }));
+        }
+        for text in [
+            "",
+            "/a",
+            "@1",
+            "d@",
+            "d@-1",
+            "d/../x",
+            "a b",
+            "d@2026-13-01",
+            "d@2026-01-31T12:00",
+            "d@99999999999999999999",
+        ] {
+            assert!(text.parse::<Place>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_tag_cannot_hide_behind_a_number_or_a_date() {
+        assert!(check_tag("7").is_err() && check_tag("2026-01-31").is_err() && check_tag("v7").is_ok());
+    }
+}

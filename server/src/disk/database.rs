@@ -1,0 +1,84 @@
+//! [`Database`] on fjall.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use blobweave_client::{Error, ErrorKind, Result};
+use bytes::Bytes;
+use fjall::{Keyspace, KeyspaceCreateOptions, PersistMode, Readable};
+
+use super::Database;
+use crate::rows::{Changes, Rows, Scan, bounds};
+
+const CACHE_BYTES: u64 = 64 << 20;
+const MEMTABLE_BYTES: u64 = 16 << 20;
+/// The least that fjall allows. It bounds what a restart replays.
+const JOURNAL_BYTES: u64 = 64 << 20;
+
+pub struct Fjall {
+    path: Arc<Path>,
+    database: fjall::Database,
+    keyspace: Keyspace,
+}
+
+fn failure(path: &Path, error: fjall::Error) -> Error {
+    let message = format!("the database in {} failed", path.display());
+    match error {
+        fjall::Error::Io(error) => Error::io(message, error),
+        other => Error::new(ErrorKind::Internal, message).caused_by(other),
+    }
+}
+
+impl Fjall {
+    pub fn open(path: PathBuf) -> Result<Self> {
+        let open = || {
+            let builder = fjall::Database::builder(&path).cache_size(CACHE_BYTES).max_journaling_size(JOURNAL_BYTES);
+            let database = builder.worker_threads(2).open()?;
+            let keyspace = database.keyspace("rows", || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES))?;
+            Ok((database, keyspace))
+        };
+        let (database, keyspace) = open().map_err(|error| failure(&path, error))?;
+        Ok(Self { path: path.into(), database, keyspace })
+    }
+}
+
+impl Database for Fjall {
+    fn snapshot(&self) -> Arc<dyn Rows> {
+        Arc::new(Snapshot { path: self.path.clone(), snapshot: self.database.snapshot(), keyspace: self.keyspace.clone() })
+    }
+
+    fn write(&self, changes: Changes) -> Result<()> {
+        let mut batch = self.database.batch();
+        for (key, value) in changes {
+            match value {
+                Some(value) => batch.insert(&self.keyspace, &key[..], &value[..]),
+                None => batch.remove(&self.keyspace, &key[..]),
+            }
+        }
+        batch.commit().map_err(|error| failure(&self.path, error))
+    }
+
+    fn sync(&self) -> Result<()> {
+        self.database.persist(PersistMode::SyncData).map_err(|error| failure(&self.path, error))
+    }
+}
+
+struct Snapshot {
+    path: Arc<Path>,
+    snapshot: fjall::Snapshot,
+    keyspace: Keyspace,
+}
+
+impl Rows for Snapshot {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        let value = self.snapshot.get(&self.keyspace, key).map_err(|error| failure(&self.path, error))?;
+        Ok(value.map(|value| Bytes::copy_from_slice(&value)))
+    }
+
+    fn scan(&self, from: &[u8], to: &[u8]) -> Scan<'_> {
+        Box::new(self.snapshot.range::<&[u8], _>(&self.keyspace, bounds(from, to)).map(|row| {
+            let (key, value) = row.into_inner().map_err(|error| failure(&self.path, error))?;
+            Ok((Bytes::copy_from_slice(&key), Bytes::copy_from_slice(&value)))
+        }))
+    }
+}

@@ -1,0 +1,128 @@
+//! A real directory, which one process uses at a time.
+
+use std::fs::{self, TryLockError};
+use std::io::{self, IoSlice};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use blobweave_client::{Error, ErrorKind, Result};
+
+use super::database::Fjall;
+use super::{Database, Disk, File};
+
+/// The most parts that one `pwritev` takes.
+const IOV_MAX: usize = 1024;
+
+#[derive(Debug)]
+pub struct LocalDisk {
+    path: PathBuf,
+    /// Locked for as long as it is open, so that a refusal leaves no lock file behind.
+    directory: fs::File,
+}
+
+impl LocalDisk {
+    /// Makes the directory if need be, and takes it.
+    pub fn open(path: &Path) -> Result<Self> {
+        let failure = |error| Error::io(format!("cannot use {} as a data directory", path.display()), error);
+        let path = std::path::absolute(path).map_err(failure)?;
+        make_durably(&path).map_err(failure)?;
+        let directory = fs::File::open(path.join(".")).map_err(failure)?;
+        match directory.try_lock() {
+            Ok(()) => Ok(Self { path, directory }),
+            Err(TryLockError::Error(error)) => Err(failure(error)),
+            Err(TryLockError::WouldBlock) => Err(Error::new(
+                ErrorKind::Invalid,
+                format!("the data directory {} is in use: stop the process that has it, or name another", path.display()),
+            )),
+        }
+    }
+}
+
+fn make_durably(path: &Path) -> io::Result<()> {
+    let Some(parent) = path.parent().filter(|_| !path.exists()) else { return Ok(()) };
+    make_durably(parent)?;
+    fs::create_dir_all(path)?;
+    fs::File::open(parent)?.sync_all()
+}
+
+impl Disk for LocalDisk {
+    fn describe(&self, name: &str) -> String {
+        if name.is_empty() { self.path.clone() } else { self.path.join(name) }.display().to_string()
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        fs::read_dir(&self.path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+    }
+
+    fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        Ok(Arc::new(fs::File::options().read(true).write(true).open(self.path.join(name))?))
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        Ok(Arc::new(fs::File::options().read(true).write(true).create(true).truncate(true).open(self.path.join(name))?))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.path.join(from), self.path.join(to))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.path.join(name))
+    }
+
+    fn sync_names(&self) -> io::Result<()> {
+        self.directory.sync_all()
+    }
+
+    fn free_bytes(&self) -> io::Result<u64> {
+        let figures = rustix::fs::fstatvfs(&self.directory)?;
+        Ok(figures.f_bavail.saturating_mul(figures.f_frsize))
+    }
+
+    fn database(&self, name: &str) -> Result<Arc<dyn Database>> {
+        let database = Fjall::open(self.path.join(name))?;
+        self.sync_names().map_err(|error| Error::io(format!("cannot sync {}", self.path.display()), error))?;
+        Ok(Arc::new(database))
+    }
+
+    fn remove_database(&self, name: &str) -> io::Result<()> {
+        match fs::remove_dir_all(self.path.join(name)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            other => other,
+        }
+    }
+}
+
+impl File for fs::File {
+    fn length(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn read_at(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; length];
+        self.read_exact_at(&mut bytes, offset)?;
+        Ok(bytes)
+    }
+
+    fn write_at(&self, mut offset: u64, mut parts: &mut [IoSlice<'_>]) -> io::Result<()> {
+        IoSlice::advance_slices(&mut parts, 0);
+        while !parts.is_empty() {
+            let written = rustix::io::retry_on_intr(|| rustix::io::pwritev(self, &parts[..parts.len().min(IOV_MAX)], offset))?;
+            if written == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+            offset += written as u64;
+            IoSlice::advance_slices(&mut parts, written);
+        }
+        Ok(())
+    }
+
+    fn truncate(&self, length: u64) -> io::Result<()> {
+        self.set_len(length)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}

@@ -1,0 +1,114 @@
+//! Listening, serving, and stopping.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use blobweave_client::wire::{self, runtime};
+use blobweave_client::{Error, ErrorKind, Result};
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+use tonic::service::{InterceptorLayer, Routes};
+use tonic::transport::server::TcpIncoming;
+
+/// How long calls in progress get to finish when a server stops.
+const GRACE: Duration = Duration::from_secs(1);
+
+/// A bound socket. Binding comes first, so that a port in use is refused before the data directory is touched.
+#[derive(Debug)]
+pub struct Listener {
+    socket: TcpListener,
+    address: SocketAddr,
+}
+
+impl Listener {
+    /// Port 0 takes any free one.
+    pub async fn bind(address: &str, insecure: bool) -> Result<Self> {
+        wire::check_address(address, insecure)?;
+        let failure = |error| Error::io(format!("cannot listen on {address} (name another address with --listen)"), error);
+        let socket = TcpListener::bind(address).await.map_err(failure)?;
+        Ok(Self { address: socket.local_addr().map_err(failure)?, socket })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+}
+
+/// A server's tasks. Dropping it aborts them.
+#[derive(Debug)]
+pub struct Running {
+    address: SocketAddr,
+    stop: CancellationToken,
+    tasks: JoinSet<Result<()>>,
+}
+
+impl Running {
+    /// Serves `routes` and the gRPC health service until `stop`.
+    pub(crate) fn serve(listener: Listener, routes: Routes, stop: CancellationToken) -> Self {
+        let mut running = Self { address: listener.address, stop: stop.clone(), tasks: JoinSet::new() };
+        running.spawn(async move {
+            let incoming = TcpIncoming::from(listener.socket).with_nodelay(Some(true));
+            let routes = routes.add_service(tonic_health::server::health_reporter().1);
+            let server = wire::server().layer(InterceptorLayer::new(wire::check_format)).add_routes(routes);
+            let overdue = async {
+                stop.cancelled().await;
+                tokio::time::sleep(GRACE).await;
+            };
+            tokio::select! {
+                served = server.serve_with_incoming_shutdown(incoming, stop.cancelled()) => {
+                    served.map_err(|error| Error::new(ErrorKind::Internal, "the gRPC server failed").caused_by(error))
+                }
+                () = overdue => Ok(()),
+            }
+        });
+        running
+    }
+
+    /// Adds a task, which must end once the server is told to stop. Its error stops the server.
+    pub(crate) fn spawn(&mut self, task: impl Future<Output = Result<()>> + Send + 'static) {
+        let stop = self.stop.clone();
+        self.tasks.spawn(async move { task.await.inspect_err(|_| stop.cancel()) });
+    }
+
+    /// Adds a task that is simply dropped when the server stops.
+    pub(crate) fn spawn_until_stopped(&mut self, task: impl Future<Output = Result<()>> + Send + 'static) {
+        let stop = self.stop.clone();
+        self.spawn(async move { stop.run_until_cancelled(task).await.unwrap_or(Ok(())) });
+    }
+
+    /// Makes another server part of this one: they stop together.
+    pub(crate) fn adopt(&mut self, other: Self) {
+        self.spawn(other.run_until(self.stop.clone().cancelled_owned()));
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Runs until `signal`, or until the server cannot go on.
+    pub async fn run_until(mut self, signal: impl Future<Output = ()>) -> Result<()> {
+        let stop = self.stop.clone();
+        let mut signal = std::pin::pin!(signal);
+        let mut outcome = Ok(());
+        loop {
+            tokio::select! {
+                () = &mut signal, if !stop.is_cancelled() => stop.cancel(),
+                ended = self.tasks.join_next() => match ended {
+                    Some(ended) => outcome = outcome.and(runtime::joined(ended)).inspect_err(|_| stop.cancel()),
+                    None => return outcome,
+                },
+            }
+        }
+    }
+
+    pub async fn stop(self) -> Result<()> {
+        self.run_until(async {}).await
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.stop.cancel();
+    }
+}
