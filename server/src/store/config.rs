@@ -1,0 +1,73 @@
+//! What a store is told when it starts.
+
+use blobweave_client::{Error, ErrorKind, Result, proto, wire};
+use blobweave_core::limits::check_label;
+
+use crate::data_dir::Role;
+
+const LEAST_CAPACITY_BYTES: u64 = 1 << 20;
+
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct StoreConfig {
+    /// [`Role::Provider`] or [`Role::MetadataShard`].
+    pub role: Role,
+    /// The version managers, each as `HOST:PORT`.
+    pub managers: Vec<String>,
+    /// Allows plain text beyond loopback.
+    pub insecure: bool,
+    /// Where others reach the store, if not at the address that it listens on.
+    pub advertise: Option<String>,
+    /// No two copies of a value share a host.
+    pub host: String,
+    /// Empty for none.
+    pub zone: String,
+    pub pool: String,
+    /// The most that its segments may take. Without it, they may take nearly all of the disk.
+    pub capacity_bytes: Option<u64>,
+}
+
+impl StoreConfig {
+    /// A store in the pool `default`, with this machine's name for its host.
+    pub fn new(role: Role, managers: Vec<String>) -> Self {
+        Self {
+            role,
+            managers,
+            insecure: false,
+            advertise: None,
+            host: rustix::system::uname().nodename().to_string_lossy().into_owned(),
+            zone: String::new(),
+            pool: "default".to_owned(),
+            capacity_bytes: None,
+        }
+    }
+
+    /// Checks all but the managers, and gives what the store says of itself, less its id.
+    pub(super) fn profile(&self, listening: String) -> Result<proto::StoreProfile> {
+        let invalid = |message: String| Err(Error::new(ErrorKind::Invalid, message));
+        let role = match self.role {
+            Role::Provider => proto::StoreRole::Provider,
+            Role::MetadataShard => proto::StoreRole::MetadataShard,
+            other => return invalid(format!("a {other} is not a store: name a provider or a metadata shard")),
+        };
+        if let Some(bytes) = self.capacity_bytes.filter(|bytes| *bytes < LEAST_CAPACITY_BYTES) {
+            return invalid(format!("a capacity of {bytes} bytes is too small: give --capacity at least 1Mi"));
+        }
+        check_label("host", &self.host)?;
+        check_label("pool", &self.pool)?;
+        if !self.zone.is_empty() {
+            check_label("zone", &self.zone)?;
+        }
+        if let Some(address) = &self.advertise {
+            wire::check_address(address, self.insecure)?;
+        }
+        Ok(proto::StoreProfile {
+            id: 0,
+            role: role.into(),
+            address: self.advertise.clone().unwrap_or(listening),
+            host: self.host.clone(),
+            zone: self.zone.clone(),
+            pool: self.pool.clone(),
+        })
+    }
+}

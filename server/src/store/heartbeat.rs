@@ -1,0 +1,72 @@
+//! Joining the cluster, and keeping the version managers informed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use blobweave_client::wire::{Managers, Patience};
+use blobweave_client::{ErrorKind, Result, proto};
+use blobweave_core::id::ClusterId;
+use bytes::Bytes;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::Store;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// After a round of the managers in which none answered.
+const RETRY: Duration = Duration::from_millis(100);
+/// How long the managers may be silent before that is logged, and between such messages.
+const COMPLAINT: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(60));
+
+/// Ends only with an error: the managers belong to another cluster, or will not have this store.
+pub async fn run(
+    store: Arc<Store>,
+    managers: Managers,
+    profile: proto::StoreProfile,
+    map: watch::Sender<proto::ClusterMap>,
+) -> Result<()> {
+    let (mut registered, mut complain_at) = (false, Instant::now() + COMPLAINT.0);
+    loop {
+        let began = Instant::now();
+        let cluster = store.dir.cluster().get().copied();
+        let load = store.blocking(|store| store.space.room()).await?.load();
+        let request = proto::HeartbeatRequest {
+            cluster: cluster.map(|cluster| Bytes::copy_from_slice(&cluster.0)).unwrap_or_default(),
+            profile: Some(profile.clone()),
+            load: Some(load),
+            map_revision: map.borrow().revision,
+        };
+        let call = managers.call(Patience::retrying_for(Duration::ZERO), |mut manager| {
+            let request = request.clone();
+            async move { manager.heartbeat(request).await }
+        });
+        let reply = match call.await {
+            Ok(reply) => reply,
+            Err(error) if !registered && matches!(error.kind(), ErrorKind::Invalid | ErrorKind::NewerFormat) => {
+                return Err(error);
+            }
+            Err(error) => {
+                if Instant::now() >= complain_at {
+                    tracing::warn!("store {} waits for the version managers: {error:#}", store.id);
+                    complain_at = Instant::now() + COMPLAINT.1;
+                }
+                sleep(RETRY).await;
+                continue;
+            }
+        };
+        complain_at = Instant::now() + COMPLAINT.0;
+        let theirs = ClusterId::try_from(&reply.cluster[..])?;
+        if cluster != Some(theirs) {
+            store.blocking(move |store| store.dir.join(theirs)).await?;
+            // Only a heartbeat that names the cluster registers the store.
+            continue;
+        }
+        registered = true;
+        store.space.reserve(reply.reserved_bytes);
+        if let Some(newer) = reply.map {
+            map.send_replace(newer);
+        }
+        store.blocking(move |store| store.stamps.restore(reply.epoch)).await?;
+        sleep_until(began + INTERVAL).await;
+    }
+}

@@ -1,0 +1,249 @@
+//! Where each value is, and running totals of them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use blobweave_client::Result;
+use blobweave_core::format::{DecodeError, FORMAT, Reader};
+use blobweave_core::id::{Epoch, GroupId};
+use bytes::Bytes;
+
+use super::record::{KEY_BYTES, Key, Position, SegmentId, record_bytes};
+use crate::disk::Database;
+use crate::rows::{Changes, Rows};
+
+const BUCKET: u8 = b'b';
+const SEGMENT: u8 = b's';
+const VALUE: u8 = b'v';
+
+pub const BUCKETS: usize = 256;
+
+/// A value that is durable.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Entry {
+    pub position: Position,
+    /// It may be lower than it counts as: see [`Stamps`](super::stamps::Stamps).
+    pub stamp: Epoch,
+    pub stored_bytes: u32,
+    pub raw_bytes: u32,
+    pub reserved: bool,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Usage {
+    /// How far into the segment the index has read.
+    pub bytes: u64,
+    /// How much of that is records that the index points at.
+    pub live_bytes: u64,
+}
+
+impl Usage {
+    pub fn dead_bytes(&self) -> u64 {
+        self.bytes.saturating_sub(self.live_bytes)
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Tally {
+    pub values: u64,
+    /// The wrapping sum of their fingerprints under the salt 0.
+    pub digest: u64,
+}
+
+/// The database `index`. Numbers in keys are big-endian, and those in rows little-endian.
+///
+/// ```text
+/// 'v' key                  format:u8  segment:u64  offset:u64  stamp:u64  stored:u32  raw:u32  reserved:u8
+/// 's' segment:u64          format:u8  bytes:u64  live_bytes:u64
+/// 'b' group:u32 bucket:u8  format:u8  values:u64  digest:u64
+/// ```
+///
+/// Totals change in the same write as the values that they count, so whatever a power loss leaves is consistent.
+/// Only the totals are kept in memory.
+pub struct Index {
+    database: Arc<dyn Database>,
+    segments: BTreeMap<SegmentId, Usage>,
+    buckets: BTreeMap<(GroupId, u8), Tally>,
+}
+
+impl Index {
+    pub fn load(database: Arc<dyn Database>) -> Result<Self> {
+        let rows = database.snapshot();
+        let mut index = Self { database, segments: BTreeMap::new(), buckets: BTreeMap::new() };
+        for row in rows.scan(&[BUCKET], &[SEGMENT + 1]) {
+            let (key, row) = row?;
+            let (mut key, mut row) = (Reader(&key), Reader(&row));
+            row.format()?;
+            let (first, second) = (row.u64()?, row.u64()?);
+            if key.u8()? == SEGMENT {
+                index.segments.insert(u64::from_be_bytes(key.array()?), Usage { bytes: first, live_bytes: second });
+            } else {
+                let bucket = (GroupId(u32::from_be_bytes(key.array()?)), key.u8()?);
+                index.buckets.insert(bucket, Tally { values: first, digest: second });
+            }
+        }
+        Ok(index)
+    }
+
+    pub fn database(&self) -> &Arc<dyn Database> {
+        &self.database
+    }
+
+    pub fn segments(&self) -> &BTreeMap<SegmentId, Usage> {
+        &self.segments
+    }
+
+    /// The groups that have values.
+    pub fn groups(&self) -> BTreeMap<GroupId, Tally> {
+        let mut groups = BTreeMap::<_, Tally>::new();
+        for ((group, _), bucket) in &self.buckets {
+            let total = groups.entry(*group).or_default();
+            *total = Tally { values: total.values + bucket.values, digest: total.digest.wrapping_add(bucket.digest) };
+        }
+        groups
+    }
+
+    pub fn bucket_digests(&self, group: GroupId) -> Vec<u64> {
+        let mut digests = vec![0; BUCKETS];
+        for ((_, bucket), tally) in self.buckets.range((group, 0)..=(group, u8::MAX)) {
+            digests[usize::from(*bucket)] = tally.digest;
+        }
+        digests
+    }
+
+    /// Makes changes in one write, which is not synced. After an error the totals are wrong: load the index anew.
+    pub fn edit<T>(&mut self, change: impl FnOnce(&mut Edit<'_>) -> Result<T>) -> Result<T> {
+        let rows = self.database.snapshot();
+        let mut edit =
+            Edit { index: self, rows, entries: BTreeMap::new(), segments: BTreeSet::new(), buckets: BTreeSet::new() };
+        let outcome = change(&mut edit)?;
+        let changes = edit.into_changes();
+        if !changes.is_empty() {
+            self.database.write(changes)?;
+        }
+        Ok(outcome)
+    }
+}
+
+pub struct Edit<'a> {
+    index: &'a mut Index,
+    rows: Arc<dyn Rows>,
+    entries: BTreeMap<Key, Option<Entry>>,
+    segments: BTreeSet<SegmentId>,
+    buckets: BTreeSet<(GroupId, u8)>,
+}
+
+impl Edit<'_> {
+    pub fn get(&self, key: &Key) -> Result<Option<Entry>> {
+        self.entries.get(key).map_or_else(|| get(&*self.rows, key), |changed| Ok(*changed))
+    }
+
+    /// Raises the stamp of a value, if it is present.
+    pub fn stamp(&mut self, key: &Key, epoch: Epoch) -> Result<Option<Entry>> {
+        let entry = self.get(key)?;
+        if let Some(entry) = entry.filter(|entry| entry.stamp < epoch) {
+            self.entries.insert(*key, Some(Entry { stamp: epoch, ..entry }));
+        }
+        Ok(entry)
+    }
+
+    /// `old` is what [`Edit::get`] gave.
+    pub fn replace(&mut self, key: Key, old: Option<Entry>, new: Option<Entry>) {
+        if let Some(old) = old {
+            let usage = self.usage(old.position.segment);
+            usage.live_bytes = usage.live_bytes.saturating_sub(record_bytes(old.stored_bytes));
+        }
+        if let Some(new) = new {
+            self.usage(new.position.segment).live_bytes += record_bytes(new.stored_bytes);
+        }
+        if old.is_some() != new.is_some() {
+            let (bucket, print) = ((key.group, key.bucket()), key.name.fingerprint(key.tenant, 0));
+            let Tally { values, digest } = self.index.buckets.remove(&bucket).unwrap_or_default();
+            let tally = match new {
+                Some(_) => Tally { values: values + 1, digest: digest.wrapping_add(print) },
+                None => Tally { values: values.saturating_sub(1), digest: digest.wrapping_sub(print) },
+            };
+            self.index.buckets.extend((tally.values > 0).then_some((bucket, tally)));
+            self.buckets.insert(bucket);
+        }
+        self.entries.insert(key, new);
+    }
+
+    /// Records that the segment is durable and indexed up to here.
+    pub fn advance(&mut self, segment: SegmentId, bytes: u64) {
+        self.usage(segment).bytes = bytes;
+    }
+
+    pub fn forget_segment(&mut self, segment: SegmentId) -> Option<Usage> {
+        self.segments.insert(segment);
+        self.index.segments.remove(&segment)
+    }
+
+    fn usage(&mut self, segment: SegmentId) -> &mut Usage {
+        self.segments.insert(segment);
+        self.index.segments.entry(segment).or_default()
+    }
+
+    fn into_changes(self) -> Changes {
+        let pair = |a: u64, b: u64| join(FORMAT, &[&a.to_le_bytes(), &b.to_le_bytes()]);
+        let entries = self.entries.iter().map(|(key, entry)| (value_key(key), entry.as_ref().map(encode_entry)));
+        let segments = self.segments.iter().map(|segment| {
+            let row = self.index.segments.get(segment).map(|usage| pair(usage.bytes, usage.live_bytes));
+            (join(SEGMENT, &[&segment.to_be_bytes()]), row)
+        });
+        let buckets = self.buckets.iter().map(|bucket| {
+            let row = self.index.buckets.get(bucket).map(|tally| pair(tally.values, tally.digest));
+            (join(BUCKET, &[&bucket.0.0.to_be_bytes(), &[bucket.1]]), row)
+        });
+        entries.chain(segments).chain(buckets).collect()
+    }
+}
+
+pub fn get(rows: &dyn Rows, key: &Key) -> Result<Option<Entry>> {
+    Ok(rows.get(&value_key(key))?.map(|row| decode_entry(&row)).transpose()?)
+}
+
+/// Up to `limit` values of a group's buckets, in order, that come after `after`.
+pub fn list(
+    rows: &dyn Rows,
+    group: GroupId,
+    buckets: RangeInclusive<u8>,
+    after: Option<Key>,
+    limit: usize,
+) -> Result<Vec<(Key, Entry)>> {
+    let first = join(VALUE, &[&group.0.to_be_bytes(), &[*buckets.start()]]);
+    let from = first.max(after.map(|key| join(VALUE, &[&key.encode(), &[0]])).unwrap_or_default());
+    let to = join(VALUE, &[&group.0.to_be_bytes(), &[*buckets.end()], &[u8::MAX; KEY_BYTES]]);
+    let decode = |(key, row): (Bytes, Bytes)| Ok((Key::decode(&key[1..])?, decode_entry(&row)?));
+    rows.scan(&from, &to).take(limit).map(|row| row.and_then(decode)).collect()
+}
+
+fn join(first: u8, parts: &[&[u8]]) -> Bytes {
+    let mut bytes = Vec::with_capacity(1 + parts.iter().map(|part| part.len()).sum::<usize>());
+    bytes.push(first);
+    parts.iter().for_each(|part| bytes.extend_from_slice(part));
+    bytes.into()
+}
+
+fn value_key(key: &Key) -> Bytes {
+    join(VALUE, &[&key.encode()])
+}
+
+fn encode_entry(entry: &Entry) -> Bytes {
+    let wide = [entry.position.segment, entry.position.offset, entry.stamp].map(u64::to_le_bytes);
+    let narrow = [entry.stored_bytes, entry.raw_bytes].map(u32::to_le_bytes);
+    join(FORMAT, &[wide.as_flattened(), narrow.as_flattened(), &[entry.reserved.into()]])
+}
+
+fn decode_entry(row: &[u8]) -> Result<Entry, DecodeError> {
+    let mut reader = Reader(row);
+    reader.format()?;
+    Ok(Entry {
+        position: Position { segment: reader.u64()?, offset: reader.u64()? },
+        stamp: reader.u64()?,
+        stored_bytes: reader.u32()?,
+        raw_bytes: reader.u32()?,
+        reserved: reader.u8()? != 0,
+    })
+}

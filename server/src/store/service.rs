@@ -1,0 +1,108 @@
+//! The `ValueStore` service: it only translates.
+
+use std::sync::Arc;
+
+use blobweave_client::proto::get_result::Outcome;
+use blobweave_client::proto::value_store_server::ValueStore;
+use blobweave_client::{Error, ErrorKind, Result, proto, wire};
+use blobweave_core::id::{TenantId, ValueRef};
+use futures::TryStreamExt;
+use tokio_util::sync::CancellationToken;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::Store;
+use super::compact::Effort;
+use super::read::Part;
+use super::record::Key;
+use super::write::Value;
+
+pub type Reply<T> = Result<Response<T>, Status>;
+
+pub struct Service {
+    pub store: Arc<Store>,
+    pub stop: CancellationToken,
+}
+
+impl Service {
+    /// For calls that take too long to be waited for when the store stops.
+    async fn unless_stopped<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let stopped = || Err(Error::new(ErrorKind::Unavailable, "the store is stopping"));
+        self.stop.run_until_cancelled(work).await.unwrap_or_else(stopped)
+    }
+}
+
+pub fn malformed(cause: blobweave_core::format::DecodeError) -> Error {
+    Error::new(ErrorKind::Invalid, "a request names a value wrongly").caused_by(cause)
+}
+
+fn key(tenant: &[u8], value: Option<&proto::ValueRef>) -> Result<Key> {
+    let ValueRef { group, name } = wire::required(value, "value")?.try_into().map_err(malformed)?;
+    Ok(Key { group, name, tenant: TenantId::try_from(tenant).map_err(malformed)? })
+}
+
+#[tonic::async_trait]
+impl ValueStore for Service {
+    async fn put(&self, request: Request<proto::PutRequest>) -> Reply<proto::PutReply> {
+        let request = request.into_inner();
+        self.store.check_id(request.store)?;
+        let values = request.values.into_iter().map(|put| {
+            let key = key(&request.tenant, put.value.as_ref())?;
+            Ok(Value { key, page: put.data, stamp: put.epoch, reserved: put.reserved })
+        });
+        let values = values.collect::<Result<_>>()?;
+        self.store.put(values).await?;
+        Ok(Response::new(proto::PutReply {}))
+    }
+
+    async fn touch(&self, request: Request<proto::TouchRequest>) -> Reply<proto::TouchReply> {
+        let request = request.into_inner();
+        self.store.check_id(request.store)?;
+        let keys = request.values.iter().map(|value| key(&request.tenant, Some(value))).collect::<Result<Vec<_>>>()?;
+        let entries = self.store.blocking(move |store| store.touch(&keys, request.epoch)).await?;
+        let sizes = entries.into_iter().map(|entry| {
+            let size =
+                entry.map(|entry| proto::ValueSize { stored_bytes: entry.stored_bytes, raw_bytes: entry.raw_bytes });
+            size.unwrap_or_default()
+        });
+        Ok(Response::new(proto::TouchReply { sizes: sizes.collect() }))
+    }
+
+    async fn get(&self, request: Request<proto::GetRequest>) -> Reply<proto::GetReply> {
+        let request = request.into_inner();
+        self.store.check_id(request.store)?;
+        let wanted = request.ranges.iter().map(|range| {
+            Ok((
+                key(&request.tenant, range.value.as_ref())?,
+                Part::Frames { offset: range.offset, length: range.length },
+            ))
+        });
+        let wanted = wanted.collect::<Result<_>>()?;
+        let results = self.store.get(wanted).await?.into_iter().map(|result| proto::GetResult {
+            outcome: Some(result.map_or_else(|error| Outcome::Failure(format!("{error:#}")), Outcome::Frames)),
+        });
+        Ok(Response::new(proto::GetReply { results: results.collect() }))
+    }
+
+    async fn sweep(&self, request: Request<Streaming<proto::SweepPart>>) -> Reply<proto::SweepReply> {
+        let parts = request.into_inner().map_err(Error::from);
+        Ok(Response::new(self.unless_stopped(self.store.sweep(parts)).await?))
+    }
+
+    async fn compact(&self, request: Request<proto::CompactRequest>) -> Reply<proto::CompactReply> {
+        self.store.check_id(request.get_ref().store)?;
+        self.unless_stopped(self.store.compact(Effort::Thorough)).await?;
+        Ok(Response::new(proto::CompactReply {}))
+    }
+
+    async fn survey(&self, request: Request<proto::SurveyRequest>) -> Reply<proto::SurveyReply> {
+        self.store.check_id(request.get_ref().store)?;
+        let (room, groups) =
+            self.store.blocking(|store| Ok((store.space.room()?, store.state.lock().index.groups()))).await?;
+        let groups = groups.into_iter().map(|(group, tally)| proto::GroupCount {
+            group: group.0,
+            values: tally.values,
+            digest: tally.digest,
+        });
+        Ok(Response::new(proto::SurveyReply { load: Some(room.load()), groups: groups.collect() }))
+    }
+}

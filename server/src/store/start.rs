@@ -1,0 +1,64 @@
+//! Starting a store's services and tasks, and ending them.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use blobweave_client::proto::value_store_server::ValueStoreServer;
+use blobweave_client::wire::{Managers, runtime};
+use blobweave_client::{Result, proto};
+use blobweave_core::limits::STORE_MESSAGE_BYTES;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+
+use super::service::Service;
+use super::{Store, StoreConfig, heartbeat, repair};
+use crate::data_dir::DataDir;
+use crate::running::{Listener, Running};
+
+/// How long a store that stops waits for its last calls to let go of the data directory.
+const RELEASE: Duration = Duration::from_secs(10);
+
+/// Starts a provider or a metadata shard. It joins the cluster as soon as the version managers answer.
+pub async fn start_store(listener: Listener, data_dir: &Path, config: StoreConfig) -> Result<Running> {
+    let profile = config.profile(listener.address().to_string())?;
+    let managers = Managers::new(&config.managers, config.insecure)?;
+    let (path, role, capacity_bytes) = (data_dir.to_owned(), config.role, config.capacity_bytes);
+    let store =
+        runtime::blocking(move || Store::open(DataDir::open(&path, role)?, capacity_bytes).map(Arc::new)).await?;
+    let profile = proto::StoreProfile { id: store.id.0, ..profile };
+    tracing::info!("{role} {} listens on {}", store.id, listener.address());
+    let map = watch::Sender::default();
+    let mut running = serve(listener, store.clone(), map.subscribe(), config.insecure);
+    running.spawn_until_stopped(heartbeat::run(store, managers, profile, map));
+    Ok(running)
+}
+
+/// Runs all of a store but its heartbeat, which is where `map` comes from.
+pub(super) fn serve(
+    listener: Listener,
+    store: Arc<Store>,
+    map: watch::Receiver<proto::ClusterMap>,
+    insecure: bool,
+) -> Running {
+    let stop = CancellationToken::new();
+    let values = ValueStoreServer::new(Service { store: store.clone(), stop: stop.clone() })
+        .max_decoding_message_size(STORE_MESSAGE_BYTES)
+        .max_encoding_message_size(STORE_MESSAGE_BYTES);
+    let routes = Routes::new(values).add_service(repair::source(store.clone()));
+    let mut running = Running::serve(listener, routes, stop.clone());
+    running.spawn_until_stopped(store.clone().compact_in_background());
+    running.spawn_until_stopped(repair::run(store.clone(), map, insecure));
+    let (failure, mut alive) = (store.failure.clone(), store.alive.subscribe());
+    running.spawn(async move {
+        stop.run_until_cancelled(failure.wait()).await;
+        stop.cancel();
+        // Work for the disk outlives the call that began it, and a new store cannot start until that has ended.
+        if tokio::time::timeout(RELEASE, alive.changed()).await.is_err() {
+            tracing::warn!("the store stops with calls still in progress");
+        }
+        failure.get().cloned().map_or(Ok(()), Err)
+    });
+    running
+}

@@ -1,0 +1,150 @@
+//! Puts, gets, and space.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use blobweave_client::ErrorKind;
+use blobweave_core::limits::STORE_MESSAGE_BYTES;
+use tempfile::tempdir;
+
+use super::faulty::open_faulty;
+use super::*;
+use crate::store::compact::Effort;
+use crate::store::record::record_bytes;
+
+#[tokio::test]
+async fn a_get_gives_only_the_frames_that_cover_its_range() {
+    let dir = tempdir().unwrap();
+    let store = open(dir.path(), None);
+    let text: Vec<u8> = (0..200_000).flat_map(|line| format!("line {line}\n").into_bytes()).collect();
+    for raw in [raw(1, 1), raw(2, 5000), raw(3, MIB), text] {
+        let value = value_of(&raw);
+        store.put(vec![value.clone()]).await.unwrap();
+        let size = raw.len();
+        // The second pass finds small values in the cache.
+        for (offset, length) in [(0, 0), (0, size), (0, 1), (size - 1, 1), (size / 2, size.min(8192) / 2)].repeat(2) {
+            let part = Part::Frames { offset: offset as u32, length: length as u32 };
+            let frames = store.get(vec![(value.key, part)]).await.unwrap().remove(0).unwrap();
+            let range = if length == 0 { 0..size } else { offset..offset + length };
+            assert!(frames.len() <= range.len() + (128 << 10));
+            assert!(page::decode(&value.key.name, &frames, Some(range.clone())).unwrap() == raw[range]);
+        }
+        let outside = [(size as u32, 1), (u32::MAX, 2), (0, u32::MAX)];
+        let wanted = outside.map(|(offset, length)| (value.key, Part::Frames { offset, length }));
+        for result in store.get(wanted.into()).await.unwrap() {
+            assert_eq!(result.unwrap_err().kind(), ErrorKind::Invalid);
+        }
+        assert_eq!(store.touch(&[value.key], 0).unwrap()[0].unwrap().raw_bytes as usize, size);
+        for key in [Key { tenant: TenantId([4; 16]), ..value.key }, Key { group: GroupId(8), ..value.key }] {
+            assert!(store.get(vec![(key, Part::Page)]).await.unwrap()[0].is_err());
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_reply_fits_in_a_message() {
+    let dir = tempdir().unwrap();
+    let (store, values) = (open(dir.path(), None), values(0..1, MIB));
+    store.put(values.clone()).await.unwrap();
+    let results = store.get(vec![(values[0].key, Part::Page); 90]).await.unwrap();
+    let given: usize = results.iter().flatten().map(|page| page.len()).sum();
+    assert!((STORE_MESSAGE_BYTES - 2 * MIB..STORE_MESSAGE_BYTES).contains(&given));
+    assert_eq!(results[89].as_ref().unwrap_err().kind(), ErrorKind::TooLarge);
+}
+
+#[tokio::test]
+async fn a_put_with_a_bad_page_stores_nothing() {
+    let dir = tempdir().unwrap();
+    let (store, mut values) = (open(dir.path(), None), values(0..2, 5000));
+    values[1].page = values[0].page.clone();
+    assert_eq!(store.put(values).await.unwrap_err().kind(), ErrorKind::Corrupt);
+    assert_eq!(stored_bytes(&store), 0);
+}
+
+#[tokio::test]
+async fn puts_share_an_fsync_and_nothing_is_present_before_it() {
+    let dir = tempdir().unwrap();
+    let ((store, faults), values) = (open_faulty(dir.path()), values(0..9, 5000));
+    let put = |batch: Vec<Value>| {
+        let store = store.clone();
+        tokio::spawn(async move { store.put(batch).await })
+    };
+    let gate = faults.gate.lock().await;
+    let mut puts = vec![put(vec![values[0].clone()])];
+    eventually("the first put syncs", || faults.syncs.load(SeqCst) == 1).await;
+    // Each repeats its own value, and the one that is being synced.
+    let later = Value { stamp: 5, ..values[0].clone() };
+    puts.push(put(vec![later]));
+    puts.extend(values[1..].iter().map(|value| put(vec![value.clone(), values[0].clone(), value.clone()])));
+    eventually("all are written", || store.state.lock().unsynced.len() == 9).await;
+    assert_eq!(present(&store, &values), [false; 9]);
+    assert!(puts.iter().all(|put| !put.is_finished()));
+    drop(gate);
+    for put in puts {
+        put.await.unwrap().unwrap();
+    }
+    assert!(faults.syncs.load(SeqCst) <= 3);
+    assert_reads(&store, &values).await;
+    assert_eq!(stored_bytes(&store), 9 * record_bytes(values[0].page.len() as u32));
+    assert_eq!(sweep(&store, 5, &[]).await, 8);
+}
+
+#[tokio::test]
+async fn a_failed_fsync_is_fatal_but_a_failed_write_is_not() {
+    let dir = tempdir().unwrap();
+    let ((store, faults), values) = (open_faulty(dir.path()), values(0..3, 5000));
+    faults.fail_write.store(true, SeqCst);
+    assert_eq!(store.put(values[..2].into()).await.unwrap_err().kind(), ErrorKind::NoSpace);
+    assert_eq!(stored_bytes(&store), 0);
+    faults.fail_write.store(false, SeqCst);
+    store.put(values[..1].into()).await.unwrap();
+
+    faults.fail_sync.store(true, SeqCst);
+    store.put(values[1..2].into()).await.unwrap_err();
+    faults.fail_sync.store(false, SeqCst);
+    for value in &values {
+        assert!(format!("{:#}", store.put(vec![value.clone()]).await.unwrap_err()).contains("the disk failed"));
+    }
+    drop(store);
+    assert_eq!(present(&open(dir.path(), None), &values), [true, false, false]);
+}
+
+#[tokio::test]
+async fn a_full_store_refuses_only_new_values_and_keeps_the_reserve() {
+    let dir = tempdir().unwrap();
+    let (store, mut values) = (open(dir.path(), Some(8 * MIB as u64)), values(0..140, 64 << 10));
+    let capacity = store.space.room().unwrap().load().capacity_bytes;
+    let fill = async |values: &[Value]| {
+        for (count, value) in values.iter().enumerate() {
+            if let Err(error) = store.put(vec![value.clone()]).await {
+                assert_eq!(error.kind(), ErrorKind::NoSpace);
+                return count;
+            }
+        }
+        panic!("the store never filled");
+    };
+    let record = record_bytes(values[0].page.len() as u32);
+    store.space.reserve(2 * MIB as u64);
+    assert_eq!(fill(&values).await as u64, (capacity - 2 * MIB as u64) / record);
+    values.iter_mut().for_each(|value| value.reserved = true);
+    let count = fill(&values).await;
+    assert_eq!(count as u64, capacity / record);
+    assert!((7 * MIB as u64..8 * MIB as u64).contains(&stored_bytes(&store)));
+
+    store.put(values[..count].into()).await.unwrap();
+    let kept: Vec<_> = values[..count].iter().step_by(2).cloned().collect();
+    sweep(&store, 2, &kept).await;
+    store.compact(Effort::Thorough).await.unwrap();
+    assert_reads(&store, &kept).await;
+    store.put(values[count..].into()).await.unwrap();
+}
+
+#[tokio::test]
+async fn puts_stop_short_of_a_full_disk() {
+    let dir = tempdir().unwrap();
+    let ((store, faults), values) = (open_faulty(dir.path()), values(0..2, MIB));
+    store.put(values[..1].into()).await.unwrap();
+    faults.free_bytes.store(3 * MIB as u64, SeqCst);
+    assert_eq!(store.put(values.clone()).await.unwrap_err().kind(), ErrorKind::NoSpace);
+    assert_eq!(store.space.room().unwrap().load().capacity_bytes, stored_bytes(&store));
+    store.put(values[..1].into()).await.unwrap();
+}
