@@ -1,1 +1,5 @@
 //! Blobweave's file system and its FUSE adapter.
+
+mod worker;
+
+pub use worker::{Mount, MountOptions, Worker};
