@@ -1,0 +1,148 @@
+//! What users ask for. Doc comments here are what `kubectl explain` shows.
+
+use k8s_openapi::api::core::v1::LocalObjectReference;
+use kube::{CustomResource, KubeSchema};
+use serde::{Deserialize, Serialize};
+
+use crate::BlobClusterStatus;
+
+/// The members of the cluster and their disks. Every field has a default.
+#[derive(CustomResource, KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
+#[kube(
+    group = "blobweave.io",
+    version = "v1alpha1",
+    kind = "BlobCluster",
+    namespaced,
+    status = "BlobClusterStatus",
+    doc = "A Blobweave storage cluster. Deleting it stops its pods and keeps its data.",
+    annotation("helm.sh/resource-policy", "keep"),
+    printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
+    printcolumn(name = "Healthy", type_ = "string", json_path = ".status.conditions[?(@.type==\"Healthy\")].status"),
+    printcolumn(name = "Reason", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].reason"),
+    printcolumn(name = "Managers", type_ = "string", json_path = ".status.versionManagers"),
+    printcolumn(name = "Shards", type_ = "string", json_path = ".status.metadataShards"),
+    printcolumn(name = "Providers", type_ = "string", json_path = ".status.providers"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    // With the longest pool name, this keeps a StatefulSet's name within the 52 characters that its pods allow.
+    validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]{0,24}[a-z0-9])?$')")
+        .message("the name must begin with a letter, and have at most 26 lowercase letters, digits and dashes")
+)]
+#[serde(rename_all = "camelCase")]
+pub struct BlobClusterSpec {
+    /// The Raft group that orders commits and holds the directories.
+    #[serde(default)]
+    pub version_managers: VersionManagers,
+
+    /// The stores that hold the nodes of blobs' segment trees.
+    #[serde(default)]
+    pub metadata_shards: MetadataShards,
+
+    /// The stores that hold pages, in sets with the same kind of disk. The volume option `pool` picks one.
+    #[serde(default = "one_pool")]
+    #[schemars(length(min = 1, max = 32))]
+    #[x_kube(
+        merge_strategy = ListMerge::Map(vec!["name".into()]),
+        validation = Rule::new("oldSelf.all(old, self.exists(pool, pool.name == old.name))")
+            .message("a provider pool cannot be removed or renamed: its pages would be lost")
+    )]
+    pub provider_pools: Vec<ProviderPool>,
+
+    /// Secrets of this namespace with which to pull Blobweave's image.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub image_pull_secrets: Vec<LocalObjectReference>,
+}
+
+#[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
+pub struct VersionManagers {
+    /// 1, 3, 5 or 7. The cluster serves while more than half of them are up. It cannot change.
+    #[serde(default = "three")]
+    #[x_kube(
+        validation = Rule::new("self in [1, 3, 5, 7]").message("there must be 1, 3, 5 or 7 version managers"),
+        validation = Rule::new("self == oldSelf").message("the number of version managers cannot change")
+    )]
+    pub replicas: i32,
+
+    /// The disk of each version manager.
+    #[serde(default)]
+    pub storage: Storage,
+}
+
+#[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
+pub struct MetadataShards {
+    /// How many there are. It can grow, but not shrink.
+    #[serde(default = "three")]
+    #[schemars(range(min = 1, max = 1000))]
+    #[x_kube(validation = Rule::new("self >= oldSelf").message("metadata shards cannot be removed: their nodes would be lost"))]
+    pub replicas: i32,
+
+    /// The disk of each metadata shard.
+    #[serde(default)]
+    pub storage: Storage,
+}
+
+#[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
+pub struct ProviderPool {
+    /// At most 16 lowercase letters, digits and dashes.
+    #[schemars(length(max = 16), regex(pattern = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$"))]
+    #[x_kube(validation = Rule::new("self != 'any'").message("a pool cannot be called any, which stands for all pools"))]
+    pub name: String,
+
+    /// How many providers the pool has. It can grow, but not shrink.
+    #[serde(default = "three")]
+    #[schemars(range(min = 1, max = 1000))]
+    #[x_kube(validation = Rule::new("self >= oldSelf").message("providers cannot be removed: their pages would be lost"))]
+    pub replicas: i32,
+
+    /// The disk of each provider.
+    #[serde(default)]
+    pub storage: Storage,
+}
+
+#[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
+#[serde(rename_all = "camelCase")]
+#[x_kube(validation = Rule::new("self == oldSelf").message("storage cannot change: for more room, add replicas or a pool"))]
+pub struct Storage {
+    /// The size of the claim, such as 500Gi. It cannot change.
+    #[serde(default = "ten_gibibytes")]
+    #[schemars(length(max = 24))]
+    #[x_kube(
+        validation = Rule::new("self.matches('^[0-9]+([.][0-9]+)?([KMGTP]i|[kMGTP])?$') && !quantity(self).isLessThan(quantity('256Mi'))")
+            .message("the size must be at least 256Mi, and written like 512Mi, 500Gi or 2T")
+    )]
+    pub size: String,
+
+    /// The claim's StorageClass, or the default one. It must not be served by Blobweave, and cannot change.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253))]
+    pub storage_class_name: Option<String>,
+}
+
+fn three() -> i32 {
+    3
+}
+
+fn ten_gibibytes() -> String {
+    "10Gi".into()
+}
+
+fn one_pool() -> Vec<ProviderPool> {
+    vec![ProviderPool { name: "default".into(), replicas: three(), storage: Storage::default() }]
+}
+
+impl Default for VersionManagers {
+    fn default() -> Self {
+        Self { replicas: three(), storage: Storage::default() }
+    }
+}
+
+impl Default for MetadataShards {
+    fn default() -> Self {
+        Self { replicas: three(), storage: Storage::default() }
+    }
+}
+
+impl Default for Storage {
+    fn default() -> Self {
+        Self { size: ten_gibibytes(), storage_class_name: None }
+    }
+}

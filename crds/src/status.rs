@@ -1,0 +1,62 @@
+//! What the operator reports.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use kube::KubeSchema;
+use serde::{Deserialize, Serialize};
+
+/// The cluster as the operator last saw it.
+#[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, Default, PartialEq)]
+#[serde(rename_all = "camelCase")]
+pub struct BlobClusterStatus {
+    /// The generation of the spec that this status describes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+
+    /// Ready: the cluster serves. Healthy: nothing is down or missing. Stalled: the operator needs a person's help.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[x_kube(merge_strategy = ListMerge::Map(vec!["type".into()]))]
+    pub conditions: Vec<Condition>,
+
+    /// Chosen when the cluster was founded.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster_id: Option<String>,
+
+    /// The version managers' addresses, for clients within Kubernetes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub endpoints: Vec<String>,
+
+    /// How many version managers' pods are ready, out of how many.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version_managers: Option<String>,
+
+    /// How many metadata shards' pods are ready, out of how many.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub metadata_shards: Option<String>,
+
+    /// How many providers' pods are ready, out of how many.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub providers: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ConditionType {
+    Ready,
+    Healthy,
+    Stalled,
+}
+
+impl ConditionType {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Ready => "Ready",
+            Self::Healthy => "Healthy",
+            Self::Stalled => "Stalled",
+        }
+    }
+}
+
+impl BlobClusterStatus {
+    pub fn condition(&self, wanted: ConditionType) -> Option<&Condition> {
+        self.conditions.iter().find(|condition| condition.type_ == wanted.as_str())
+    }
+}
