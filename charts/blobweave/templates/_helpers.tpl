@@ -1,0 +1,71 @@
+{{/* Objects have fixed names: the CSI driver's name allows one installation per Kubernetes cluster. */}}
+
+{{- define "blobweave.image" -}}
+{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
+{{- end }}
+
+{{/* Takes a component's name. */}}
+{{- define "blobweave.selector" -}}
+app.kubernetes.io/name: blobweave
+app.kubernetes.io/component: {{ . }}
+{{- end }}
+
+{{/* Takes (list $ COMPONENT). */}}
+{{- define "blobweave.metadata" -}}
+{{- $root := first . -}}
+name: blobweave-{{ last . }}
+labels:
+  {{- include "blobweave.selector" (last .) | nindent 2 }}
+  app.kubernetes.io/instance: {{ $root.Release.Name | quote }}
+  app.kubernetes.io/version: {{ $root.Chart.AppVersion | quote }}
+  app.kubernetes.io/managed-by: {{ $root.Release.Service }}
+{{- end }}
+
+{{/* A component's service account, bound to the ClusterRole of its name. Takes (list $ COMPONENT). */}}
+{{- define "blobweave.account" -}}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "blobweave.metadata" . | nindent 2 }}
+  namespace: {{ (first .).Release.Namespace | quote }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  {{- include "blobweave.metadata" . | nindent 2 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: blobweave-{{ last . }}}
+subjects:
+  - {kind: ServiceAccount, name: blobweave-{{ last . }}, namespace: {{ (first .).Release.Namespace | quote }}}
+{{- end }}
+
+{{/* What every pod's spec has. Takes (list $ COMPONENT VALUES). */}}
+{{- define "blobweave.pod" -}}
+serviceAccountName: blobweave-{{ index . 1 }}
+enableServiceLinks: false
+nodeSelector: {{ merge (dict) (last .).nodeSelector (dict "kubernetes.io/os" "linux") | toJson }}
+{{- with (last .).tolerations }}
+tolerations: {{ toJson . }}
+{{- end }}
+{{- with (first .).Values.imagePullSecrets }}
+imagePullSecrets: {{ toJson . }}
+{{- end }}
+{{- end }}
+
+{{/* The restricted Pod Security level. */}}
+{{- define "blobweave.restricted" -}}
+securityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
+  seccompProfile: {type: RuntimeDefault}
+{{- end }}
+
+{{/* What every container of our own image has. */}}
+{{- define "blobweave.container" -}}
+image: {{ include "blobweave.image" . | quote }}
+imagePullPolicy: {{ .Values.image.pullPolicy }}
+terminationMessagePolicy: FallbackToLogsOnError
+{{- end }}

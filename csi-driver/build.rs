@@ -1,0 +1,12 @@
+//! Generates the gRPC servers, and keeps the descriptors for the test that compares them with upstream's.
+
+use std::path::Path;
+
+use prost::Message;
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    let descriptors = protox::compile(["csi.proto", "registration.proto"], ["proto"])?;
+    std::fs::write(Path::new(&std::env::var("OUT_DIR")?).join("descriptors.bin"), descriptors.encode_to_vec())?;
+    Ok(tonic_prost_build::configure().build_client(false).btree_map(".").compile_fds(descriptors)?)
+}

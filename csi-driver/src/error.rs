@@ -1,0 +1,101 @@
+//! The driver's errors, and the gRPC code that the CSI specification gives each.
+
+use std::io;
+use std::path::Path;
+
+use blobweave_client::ErrorKind;
+use tonic::{Code, Response, Status};
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("{0}")]
+    NotFound(String),
+    /// The name or path is taken by something other than what was asked for.
+    #[error("{0}")]
+    Mismatch(String),
+    /// A size that cannot be given.
+    #[error("{0}")]
+    OutOfRange(String),
+    /// Something else must change before the request can succeed.
+    #[error("{0}")]
+    Precondition(String),
+    #[error("{0}")]
+    Unavailable(String),
+    #[error("the kubelet refused to register the driver: {0}")]
+    Unregistered(String),
+    #[error("the call was cut short")]
+    Task(#[from] tokio::task::JoinError),
+    #[error(transparent)]
+    Cluster(#[from] blobweave_client::Error),
+    #[error("cannot {action}")]
+    Kube {
+        action: String,
+        #[source]
+        source: Box<kube::Error>,
+    },
+    #[error("cannot {action}")]
+    Io {
+        action: String,
+        #[source]
+        source: io::Error,
+    },
+}
+
+impl Error {
+    /// `action` reads like "read the claim".
+    pub(crate) fn kube(action: impl Into<String>) -> impl FnOnce(kube::Error) -> Self {
+        |source| Self::Kube { action: action.into(), source: Box::new(source) }
+    }
+
+    /// `action` is a verb for the path, like "unmount".
+    pub(crate) fn io<E: Into<io::Error>>(action: &str, path: &Path) -> impl FnOnce(E) -> Self {
+        move |source| Self::Io { action: format!("{action} {}", path.display()), source: source.into() }
+    }
+
+    pub(crate) fn code(&self) -> Code {
+        match self {
+            Self::Invalid(_) => Code::InvalidArgument,
+            Self::NotFound(_) => Code::NotFound,
+            Self::Mismatch(_) => Code::AlreadyExists,
+            Self::OutOfRange(_) => Code::OutOfRange,
+            Self::Precondition(_) => Code::FailedPrecondition,
+            Self::Unavailable(_) | Self::Kube { .. } => Code::Unavailable,
+            Self::Unregistered(_) | Self::Task(_) | Self::Io { .. } => Code::Internal,
+            // The call may have taken effect. Only a code that is not final makes the sidecars ask again.
+            Self::Cluster(error) if error.kind() == ErrorKind::Forgotten => Code::Unavailable,
+            Self::Cluster(error) => Status::from(error.clone()).code(),
+        }
+    }
+}
+
+impl From<blobweave_core::Invalid> for Error {
+    fn from(invalid: blobweave_core::Invalid) -> Self {
+        Self::Cluster(invalid.into())
+    }
+}
+
+/// Where an error stops: it is logged, and sent with all its causes, since that text is what reaches a claim's events.
+pub(crate) fn respond<T>(call: &str, outcome: Result<T>) -> Result<Response<T>, Status> {
+    outcome.map(Response::new).map_err(|error| {
+        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+        let mut message = causes.map(ToString::to_string).collect::<Vec<_>>().join(": ");
+        tracing::warn!(call, code = ?error.code(), "{message}");
+        // A status travels in headers, which have a limit.
+        message.truncate(message.floor_char_boundary(2000));
+        Status::new(error.code(), message)
+    })
+}
+
+/// A string field that the specification requires.
+pub(crate) fn required<'a>(field: &str, value: &'a str) -> Result<&'a str> {
+    if value.is_empty() { Err(missing(field)) } else { Ok(value) }
+}
+
+pub(crate) fn missing(field: &str) -> Error {
+    Error::Invalid(format!("the request has no {field}"))
+}
