@@ -32,7 +32,7 @@ test: ## Run every check and every test
 	@if [[ -s "$(LEFT_OUT)" ]]; then cat "$(LEFT_OUT)"; else echo "Everything ran and passed."; fi
 
 setup: ## Install what this machine lacks
-	@.ci/setup
+	@.ci/setup >&2
 
 build: setup ## Build the program, in the profile that the tests use
 	$(CARGO) build $(WORKSPACE) --bins

@@ -1,0 +1,12 @@
+//! Blobweave on a real Kubernetes, driven as users drive it: with helm and kubectl.
+//!
+//! These tests install into whatever cluster `KUBECONFIG` names, so they are ignored unless asked for.
+//! `make test-kubernetes` starts a cluster and asks for them.
+#![cfg(test)]
+
+mod claims;
+mod harness;
+mod operator;
+mod quick_start;
+mod sanity;
+mod wire;
