@@ -1,0 +1,47 @@
+//! Why a call on the file system failed.
+
+use blobweave_client::ErrorKind;
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub(crate) enum Error {
+    #[error("{0:#}")]
+    Cluster(#[from] blobweave_client::Error),
+    /// The kernel answers this by looking the whole path up anew, once.
+    #[error("the file was removed or replaced from elsewhere: open it again")]
+    Stale,
+    #[error("there is no such file")]
+    NotFound,
+    #[error("this is read-only: write to the newest version, through a writable mount")]
+    ReadOnly,
+    #[error("the file is not open")]
+    NotOpen,
+    #[error("the name is too long")]
+    NameTooLong,
+    #[error("the file would be larger than a blob can be")]
+    TooLarge,
+    #[error("`.versions` has no inode number for this file: mount the version instead")]
+    OutOfNumbers,
+}
+
+impl Error {
+    /// For a call about something that the kernel believes to exist.
+    pub(crate) fn or_stale(error: blobweave_client::Error) -> Self {
+        if is_gone(&error) { Self::Stale } else { Self::Cluster(error) }
+    }
+}
+
+pub(crate) fn is_gone(error: &blobweave_client::Error) -> bool {
+    matches!(error.kind(), ErrorKind::PathNotFound | ErrorKind::VersionNotFound | ErrorKind::VolumeNotFound)
+}
+
+/// Makes `None` of an answer which says that a path leads nowhere, or to another kind of file.
+pub(crate) fn if_there<T>(answer: blobweave_client::Result<T>) -> Result<Option<T>> {
+    use ErrorKind::{Invalid, IsDirectory, NotDirectory};
+    match answer {
+        Ok(found) => Ok(Some(found)),
+        Err(error) if is_gone(&error) || matches!(error.kind(), NotDirectory | IsDirectory | Invalid) => Ok(None),
+        Err(error) => Err(error.into()),
+    }
+}

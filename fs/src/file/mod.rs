@@ -1,0 +1,239 @@
+//! An open file: a committed version of it, with this mount's pending changes laid over that.
+
+mod ahead;
+mod pending;
+mod run;
+mod source;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Instant;
+
+use blobweave_client::{Attributes, Blob, Commit, Committed, ErrorKind, SetAttributes, Version, View, Volume};
+use futures::future::try_join_all;
+use tokio::sync::MutexGuard;
+
+pub(crate) use self::ahead::ReadAhead;
+use self::pending::Pending;
+pub(crate) use self::source::Source;
+use crate::budget::Allowance;
+use crate::error::{Error, Result};
+use crate::inode::Inode;
+
+/// Shared by all of a mount's descriptors of one file, and empty while there are none.
+#[derive(Default)]
+pub(crate) struct File {
+    /// The committed bytes, and the inode's version that they belong to.
+    base: Option<Box<(Version, Source)>>,
+    pending: Option<Box<Pending>>,
+    /// How often pending changes were lost, and why they last were.
+    losses: u64,
+    loss: Option<Error>,
+    /// The descriptors that can read, and so can fill the kernel's cache.
+    pub(crate) readers: usize,
+}
+
+/// A file under its lock. Its futures must not be dropped half way, or pending changes are lost unreported.
+pub(crate) struct Locked<'a> {
+    pub(crate) file: MutexGuard<'a, File>,
+    pub(crate) inode: &'a Inode,
+    volume: &'a Volume,
+}
+
+impl<'a> Locked<'a> {
+    pub(crate) async fn new(inode: &'a Inode, volume: &'a Volume) -> Self {
+        Self { file: inode.file.lock().await, inode, volume }
+    }
+
+    pub(crate) fn is_dirty(&self) -> bool {
+        self.file.pending.is_some()
+    }
+
+    pub(crate) fn is_orphan(&self) -> bool {
+        self.inode.known.lock().orphaned.is_some()
+    }
+
+    pub(crate) fn size(&self) -> u64 {
+        self.file.pending.as_ref().map_or_else(|| self.inode.known.lock().committed.size, |pending| pending.size())
+    }
+
+    pub(crate) fn losses(&self) -> u64 {
+        self.file.losses
+    }
+
+    /// Fails if changes were lost since [`Self::losses`] was `seen`.
+    pub(crate) fn check(&self, seen: u64) -> Result<()> {
+        self.file.loss.clone().filter(|_| self.file.losses > seen).map_or(Ok(()), Err)
+    }
+
+    /// Moves on to a version that was asked for under this lock.
+    pub(crate) fn adopt(&mut self, attributes: Attributes, asked: Instant) {
+        if let Some(pending) = &mut self.file.pending {
+            pending.rebase(attributes.size);
+        }
+        self.inode.known.lock().accept(attributes, asked);
+        self.show();
+    }
+
+    pub(crate) fn adopt_blob(&mut self, blob: Blob, asked: Instant) {
+        self.adopt(blob.attributes().clone(), asked);
+        self.file.base = Some(Box::new((blob.attributes().version, Source::whole(blob))));
+    }
+
+    /// The committed bytes and their number. They are opened anew if a newer version has been heard of.
+    async fn base(&mut self, view: &View) -> Result<(Source, u64)> {
+        let (version, size) = {
+            let known = self.inode.known.lock();
+            (known.committed.version, known.committed.size)
+        };
+        match self.file.base.as_deref() {
+            Some((held, source)) if *held == version || self.is_orphan() => Ok((source.clone(), size)),
+            _ if size == 0 => Ok((Source::Zeros(0), 0)),
+            _ => {
+                let asked = Instant::now();
+                let blob = view.open(self.inode.id).await.map_err(Error::or_stale)?;
+                self.adopt_blob(blob.clone(), asked);
+                let size = blob.size();
+                Ok((Source::whole(blob), size))
+            }
+        }
+    }
+
+    /// Where to read as much of a range as lies within the file.
+    pub(crate) async fn sources(&mut self, view: &View, range: Range<u64>) -> Result<Vec<Source>> {
+        if self.is_orphan() {
+            self.check(0)?;
+        }
+        let (base, base_size) = self.base(view).await?;
+        let within = |size: u64| range.start.min(size)..range.end.min(size);
+        let Some(pending) = &mut self.file.pending else { return Ok(vec![base.slice(within(base_size))]) };
+        let sources = pending.sources(self.volume, &base, within(pending.size())).await;
+        self.or_lose(sources)
+    }
+
+    /// Makes room for one more change.
+    async fn pending(&mut self) -> Result<&mut Pending> {
+        if self.file.pending.as_ref().is_some_and(|pending| pending.is_full()) {
+            if self.is_orphan() { self.fold().await? } else { self.commit().await? }
+        }
+        Ok(self.begin())
+    }
+
+    fn begin(&mut self) -> &mut Pending {
+        self.file.pending.get_or_insert_with(|| {
+            let mut known = self.inode.known.lock();
+            known.local = Some((Box::new(known.committed.clone()), Instant::now()));
+            Box::new(Pending::new(known.committed.size))
+        })
+    }
+
+    fn show(&self) {
+        let known = &mut *self.inode.known.lock();
+        if let (Some(pending), Some((local, _))) = (&self.file.pending, &mut known.local) {
+            **local = pending.over(&known.committed);
+        }
+    }
+
+    /// Without an offset it appends.
+    pub(crate) async fn write(&mut self, allowance: &Arc<Allowance>, offset: Option<u64>, data: Vec<u8>) -> Result<()> {
+        let volume = self.volume;
+        let written = self.pending().await?.write(volume, allowance, offset, data).await;
+        self.show();
+        self.or_lose(written)
+    }
+
+    pub(crate) async fn punch(&mut self, range: Range<u64>) -> Result<()> {
+        self.pending().await?.punch(range);
+        self.show();
+        Ok(())
+    }
+
+    pub(crate) async fn set_later(&mut self, set: SetAttributes) -> Result<()> {
+        self.pending().await?.set(set);
+        self.show();
+        Ok(())
+    }
+
+    /// Frees the memory of pending writes, without committing them.
+    pub(crate) async fn store(&mut self) -> Result<()> {
+        let Some(pending) = &mut self.file.pending else { return Ok(()) };
+        let stored = pending.store(self.volume).await;
+        self.or_lose(stored)
+    }
+
+    pub(crate) async fn commit(&mut self) -> Result<()> {
+        let orphan = self.is_orphan();
+        let Some(pending) = self.file.pending.take_if(|_| !orphan) else { return Ok(()) };
+        let (volume, id) = (self.volume, self.inode.id);
+        let committed = async { volume.commit(pending.into_commit(volume, id).await?).await }.await;
+        let attributes = self.or_lose(committed.and_then(last_attributes))?;
+        self.settle(attributes);
+        Ok(())
+    }
+
+    /// Commits a change to a file that has none pending.
+    pub(crate) async fn commit_alone(&mut self, commit: Commit) -> Result<()> {
+        self.settle(self.volume.commit(commit).await.and_then(last_attributes).map_err(Error::or_stale)?);
+        Ok(())
+    }
+
+    fn settle(&mut self, attributes: Attributes) {
+        self.file.base = None;
+        self.inode.known.lock().settle(attributes);
+    }
+
+    /// Pending changes build on each other, so when one fails they all go.
+    fn or_lose<T>(&mut self, result: blobweave_client::Result<T>) -> Result<T> {
+        result.map_err(|error| {
+            tracing::warn!("writes to inode {} of volume {} are lost: {error:#}", self.inode.id, self.volume.name());
+            let error = Error::or_stale(error);
+            (self.file.pending, self.file.loss) = (None, Some(error.clone()));
+            self.file.losses += 1;
+            self.inode.known.lock().revert();
+            error
+        })
+    }
+
+    /// Takes hold of the newest bytes, before a commit that may remove the file. Returns their attributes.
+    pub(crate) async fn hold(&mut self, view: &View) -> Result<Attributes> {
+        let asked = Instant::now();
+        let blob = view.open(self.inode.id).await.map_err(Error::or_stale)?;
+        let attributes = blob.attributes().clone();
+        self.adopt_blob(blob, asked);
+        Ok(attributes)
+    }
+
+    /// From now on the file is in no version: it is what was held, and changes that stay pending for good.
+    pub(crate) fn orphan(&mut self, mut held: Attributes) {
+        held.links = 0;
+        self.begin();
+        self.adopt(held, Instant::now());
+        self.inode.known.lock().orphaned = Some(Instant::now());
+    }
+
+    /// Makes an orphan's changes part of its base, which bounds them as a commit would.
+    async fn fold(&mut self) -> Result<()> {
+        let volume = self.volume;
+        self.store().await?;
+        let sources = self.sources(&volume.head(), 0..u64::MAX).await?;
+        let parts = try_join_all(sources.into_iter().map(|source| source.into_content(volume))).await?;
+        self.file.base = Some(Box::new((0, Source::Content(volume.concat(&parts).await?))));
+        self.begin().folded();
+        Ok(())
+    }
+
+    /// Lets go of everything, once the last descriptor is closed.
+    pub(crate) fn close(&mut self) {
+        *self.file = File::default();
+        let mut known = self.inode.known.lock();
+        if known.orphaned.take().is_some() {
+            known.revert();
+        }
+    }
+}
+
+/// The attributes of what a commit's last change was about.
+pub(crate) fn last_attributes(mut committed: Committed) -> blobweave_client::Result<Attributes> {
+    let lacking = || blobweave_client::Error::new(ErrorKind::Internal, "the reply to a commit lacks attributes");
+    committed.outcomes.pop().and_then(|outcome| outcome.attributes).ok_or_else(lacking)
+}

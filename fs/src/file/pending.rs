@@ -1,0 +1,223 @@
+//! A file's changes that are not yet committed, in order.
+//!
+//! They hold exactly the bytes that were written, never a page's other bytes, so the writes of several mounts mix.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use blobweave_client::{Attributes, Commit, InodeId, Result, SetAttributes, Volume};
+use blobweave_core::limits::{EXTENTS_PER_COMMIT, EXTENTS_PER_WRITE};
+use futures::future::try_join_all;
+use jiff::Timestamp;
+
+use super::run::Run;
+use super::source::Source;
+use crate::budget::Allowance;
+
+/// As many as are sure to fit one commit.
+const MOST_CHANGES: usize = EXTENTS_PER_COMMIT / EXTENTS_PER_WRITE;
+
+enum Change {
+    Write(Run),
+    Punch(Range<u64>),
+    Resize(u64),
+}
+
+impl Change {
+    /// The bytes that it hides of all before it.
+    fn range(&self) -> Range<u64> {
+        match self {
+            Self::Write(run) => run.range(),
+            Self::Punch(range) => range.clone(),
+            Self::Resize(size) => *size..u64::MAX,
+        }
+    }
+}
+
+pub(super) struct Pending {
+    changes: Vec<Change>,
+    /// Applied last. Its size is never set.
+    set: SetAttributes,
+    changed: Timestamp,
+    /// The file's size before the changes, and after.
+    base_size: u64,
+    size: u64,
+    written_bytes: u64,
+}
+
+impl Pending {
+    pub(super) fn new(base_size: u64) -> Self {
+        let (set, changed) = (SetAttributes::default(), Timestamp::now());
+        Self { changes: Vec::new(), set, changed, base_size, size: base_size, written_bytes: 0 }
+    }
+
+    pub(super) fn size(&self) -> u64 {
+        self.size
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.changes.len() >= MOST_CHANGES
+    }
+
+    /// The attributes that a commit would give.
+    pub(super) fn over(&self, committed: &Attributes) -> Attributes {
+        let mut shown = committed.clone();
+        shown.size = self.size;
+        shown.used_bytes = self.size.min(shown.used_bytes.saturating_add(self.written_bytes));
+        shown.mode = self.set.mode.unwrap_or(shown.mode);
+        shown.uid = self.set.uid.unwrap_or(shown.uid);
+        shown.gid = self.set.gid.unwrap_or(shown.gid);
+        shown.accessed = self.set.accessed.unwrap_or(shown.accessed);
+        shown.modified = self.set.modified.unwrap_or(shown.modified);
+        shown.changed = self.changed;
+        shown
+    }
+
+    /// Lays the changes over a newer version of the file, which moves the appends.
+    pub(super) fn rebase(&mut self, base_size: u64) {
+        (self.base_size, self.size) = (base_size, base_size);
+        for change in &mut self.changes {
+            match change {
+                Change::Write(run) => {
+                    if run.append {
+                        run.offset = self.size;
+                    }
+                    self.size = self.size.max(run.range().end);
+                }
+                Change::Resize(size) => self.size = *size,
+                Change::Punch(_) => {}
+            }
+        }
+    }
+
+    /// Drops the changes to its bytes, which the base now has.
+    pub(super) fn folded(&mut self) {
+        self.changes.clear();
+        self.base_size = self.size;
+    }
+
+    /// The commit carries this time, so that what `stat` showed before it still holds after it.
+    fn modify(&mut self) {
+        self.changed = Timestamp::now();
+        self.set.modified = Some(self.changed);
+    }
+
+    /// Without an offset it appends.
+    pub(super) async fn write(
+        &mut self,
+        volume: &Volume,
+        allowance: &Arc<Allowance>,
+        offset: Option<u64>,
+        data: Vec<u8>,
+    ) -> Result<()> {
+        let (append, start) = (offset.is_none(), offset.unwrap_or(self.size));
+        let range = start..start + data.len() as u64;
+        self.modify();
+        self.size = self.size.max(range.end);
+        self.written_bytes += data.len() as u64;
+        let fits = match self.run_for(&range, append) {
+            Some(run) => run.write(volume, start, data).await?,
+            None => {
+                let mut run = Run::new(start, append, allowance.share());
+                let fits = run.write(volume, start, data).await?;
+                self.changes.push(Change::Write(run));
+                fits
+            }
+        };
+        if fits { Ok(()) } else { self.store(volume).await }
+    }
+
+    /// A run that can take the write without changing the order of what overlaps. An append overlaps anything.
+    fn run_for(&mut self, range: &Range<u64>, append: bool) -> Option<&mut Run> {
+        for change in self.changes.iter_mut().rev() {
+            let hides = overlap(&change.range(), range).is_some();
+            match change {
+                Change::Write(run) if run.append != append => return None,
+                Change::Write(run) if run.takes(range.start) => return Some(run),
+                _ if hides || append => return None,
+                _ => {}
+            }
+        }
+        None
+    }
+
+    pub(super) fn punch(&mut self, range: Range<u64>) {
+        self.modify();
+        self.changes.push(Change::Punch(range));
+    }
+
+    pub(super) fn set(&mut self, set: SetAttributes) {
+        self.changed = Timestamp::now();
+        if let Some(size) = set.size {
+            if size == 0 {
+                self.changes.clear();
+            }
+            self.modify();
+            self.changes.push(Change::Resize(size));
+            self.size = size;
+        }
+        self.set.mode = set.mode.or(self.set.mode);
+        self.set.uid = set.uid.or(self.set.uid);
+        self.set.gid = set.gid.or(self.set.gid);
+        self.set.accessed = set.accessed.or(self.set.accessed);
+        self.set.modified = set.modified.or(self.set.modified);
+    }
+
+    /// Moves all written bytes from memory to the stores.
+    pub(super) async fn store(&mut self, volume: &Volume) -> Result<()> {
+        let mut stores = Vec::new();
+        for change in &mut self.changes {
+            if let Change::Write(run) = change {
+                stores.push(run.store(volume));
+            }
+        }
+        try_join_all(stores).await.map(drop)
+    }
+
+    /// Its last change is always to the attributes.
+    pub(super) async fn into_commit(mut self, volume: &Volume, id: InodeId) -> Result<Commit> {
+        self.store(volume).await?;
+        let mut commit = Commit::new();
+        for change in self.changes {
+            commit = match change {
+                Change::Write(mut run) if run.append => commit.append(id, run.store(volume).await?),
+                Change::Write(mut run) => commit.write(id, run.offset, run.store(volume).await?),
+                Change::Punch(range) => commit.punch(id, range.start, range.end - range.start),
+                Change::Resize(size) => commit.truncate(id, size),
+            };
+        }
+        Ok(commit.set_attributes(id, self.set))
+    }
+
+    /// The parts of a range that ends within the file, in order.
+    pub(super) async fn sources(&mut self, volume: &Volume, base: &Source, range: Range<u64>) -> Result<Vec<Source>> {
+        let (mut parts, mut gaps) = (Vec::new(), vec![range.clone()]);
+        for change in self.changes.iter_mut().rev() {
+            let Some(cover) = overlap(&change.range(), &range) else { continue };
+            for part in take_overlaps(&mut gaps, &cover) {
+                let source = match change {
+                    Change::Write(run) => run.source(volume, part.clone()).await?,
+                    Change::Punch(_) | Change::Resize(_) => Source::Zeros(part.end - part.start),
+                };
+                parts.push((part.start, source));
+            }
+        }
+        let from_base = take_overlaps(&mut gaps, &(0..self.base_size));
+        parts.extend(from_base.into_iter().map(|part| (part.start, base.slice(part))));
+        parts.extend(gaps.into_iter().map(|gap| (gap.start, Source::Zeros(gap.end - gap.start))));
+        parts.sort_unstable_by_key(|(start, _)| *start);
+        Ok(parts.into_iter().map(|(_, source)| source).collect())
+    }
+}
+
+fn overlap(one: &Range<u64>, other: &Range<u64>) -> Option<Range<u64>> {
+    Some(one.start.max(other.start)..one.end.min(other.end)).filter(|both| !both.is_empty())
+}
+
+/// Cuts what `cover` overlaps out of the gaps, and returns it.
+fn take_overlaps(gaps: &mut Vec<Range<u64>>, cover: &Range<u64>) -> Vec<Range<u64>> {
+    let taken = gaps.iter().filter_map(|gap| overlap(gap, cover)).collect();
+    let outside = [0..cover.start, cover.end..u64::MAX];
+    *gaps = gaps.iter().flat_map(|gap| outside.iter().filter_map(|side| overlap(gap, side))).collect();
+    taken
+}

@@ -1,0 +1,97 @@
+//! The attributes of files, and of the volume.
+
+use std::time::Instant;
+
+use blobweave_client::{Commit, Kind, SetAttributes};
+use blobweave_core::limits::BLOB_BYTES;
+
+use super::FileSystem;
+use crate::error::{Error, Result, if_there};
+use crate::file::Locked;
+use crate::inode::{FRESH_FOR, Inode, Number, Stat};
+
+const SET_USER_ID: u32 = 0o4000;
+const SET_GROUP_ID: u32 = 0o2000;
+const GROUP_EXECUTES: u32 = 0o010;
+
+pub(crate) struct Usage {
+    pub(crate) size_bytes: u64,
+    pub(crate) used_bytes: u64,
+    pub(crate) inodes: u64,
+}
+
+/// The mode that a file is left with when someone without privilege changes it, if that is another.
+pub(super) fn unprivileged_mode(inode: &Inode) -> Option<u32> {
+    let mode = inode.stat().attributes.mode;
+    let dropped = if mode & GROUP_EXECUTES == 0 { SET_USER_ID } else { SET_USER_ID | SET_GROUP_ID };
+    (inode.kind == Kind::Blob && mode & dropped != 0).then_some(mode & !dropped)
+}
+
+impl FileSystem {
+    pub(crate) async fn stat(&self, number: Number) -> Result<Stat> {
+        let inode = self.inode(number)?;
+        let stat = inode.stat();
+        if !self.is_live(&inode) {
+            return Ok(Stat { fresh_for: FRESH_FOR, ..stat });
+        } else if !stat.fresh_for.is_zero() {
+            return Ok(stat);
+        }
+        let asked = Instant::now();
+        let attributes = match if_there(self.view.stat(inode.id).await)? {
+            Some(attributes) => attributes,
+            // It was removed from elsewhere, and its descriptors still read what they hold.
+            None if inode.known.lock().opens > 0 => {
+                let mut last = stat.attributes;
+                last.links = 0;
+                last
+            }
+            None => return Err(self.stale(&inode)),
+        };
+        inode.known.lock().offer(attributes, asked);
+        Ok(inode.stat())
+    }
+
+    pub(crate) async fn set_attributes(
+        &self,
+        number: Number,
+        mut set: SetAttributes,
+        through_descriptor: bool,
+        drop_privileges: bool,
+    ) -> Result<Stat> {
+        let inode = self.inode(number)?;
+        let mut file = self.lock_to_change(&inode).await?;
+        if drop_privileges {
+            set.mode = set.mode.or_else(|| unprivileged_mode(&inode));
+        }
+        self.set(&mut file, set, through_descriptor).await?;
+        Ok(inode.stat())
+    }
+
+    /// Attributes join pending writes, so a copied file with its mode and times is one commit. A new size does not
+    /// wait unless the volume asks for that: it would cut off what other mounts write meanwhile.
+    pub(super) async fn set(&self, file: &mut Locked<'_>, set: SetAttributes, through_descriptor: bool) -> Result<()> {
+        if set.size.is_some_and(|size| size > BLOB_BYTES) {
+            return Err(Error::TooLarge);
+        }
+        let (resizes, waits) = (set.size.is_some(), self.commits_only_on_close());
+        if !(file.is_dirty() || file.is_orphan() || resizes && waits && through_descriptor) {
+            return file.commit_alone(Commit::new().set_attributes(file.inode.id, set)).await;
+        }
+        file.set_later(set).await?;
+        if resizes && !waits { file.commit().await } else { Ok(()) }
+    }
+
+    /// A volume without a size can grow by what the providers have free.
+    pub(crate) async fn usage(&self) -> Result<Usage> {
+        let info = self.volume.info().await.map_err(Error::or_stale)?;
+        let size_bytes = match info.size_bytes {
+            Some(size_bytes) => size_bytes,
+            None => {
+                let status = self.volume.client().status().await?;
+                let free_bytes = status.capacity_bytes.saturating_sub(status.stored_bytes);
+                info.used_bytes.saturating_add(free_bytes / self.volume.options().replicas.max(1) as u64)
+            }
+        };
+        Ok(Usage { size_bytes, used_bytes: info.used_bytes, inodes: info.inodes })
+    }
+}

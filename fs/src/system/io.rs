@@ -1,0 +1,109 @@
+//! Reading and changing the bytes of an open file.
+
+use std::ops::Range;
+use std::time::Instant;
+
+use blobweave_client::{Commit, ErrorKind, SetAttributes};
+use blobweave_core::limits;
+use bytes::Bytes;
+
+use super::attributes::unprivileged_mode;
+use super::{FileSystem, HandleId};
+use crate::error::{Error, Result};
+use crate::file::{Locked, Source};
+
+/// How often growing a file is tried while other mounts keep changing it.
+const GROW_ATTEMPTS: usize = 100;
+
+pub(crate) struct Write {
+    /// `None` appends.
+    pub(crate) offset: Option<u64>,
+    pub(crate) data: Vec<u8>,
+    pub(crate) sync: bool,
+    pub(crate) drop_privileges: bool,
+}
+
+/// What a write has made wrong in the kernel's cache.
+pub(crate) struct Outdated {
+    pub(crate) bytes: Option<Range<u64>>,
+    pub(crate) attributes: bool,
+}
+
+fn range(offset: u64, length: u64) -> Result<Range<u64>> {
+    Ok(offset..limits::range_end(offset, length).map_err(|_| Error::TooLarge)?)
+}
+
+impl FileSystem {
+    pub(crate) async fn read(&self, handle: HandleId, offset: u64, length: u32) -> Result<Bytes> {
+        let open = self.files.get(handle)?;
+        let range = offset..offset.saturating_add(length.into());
+        // A past file's bytes are held since its open, so the view is only ever used for a live one.
+        let sources = self.lock(&open.inode).await.sources(&self.view, range).await?;
+        if let [Source::Blob(blob, range)] = &sources[..] {
+            let read = open.ahead.lock().read(blob.clone(), range.clone(), &self.budget.reads);
+            return Ok(read.await?);
+        }
+        Ok(Source::read_all(sources).await?)
+    }
+
+    pub(crate) async fn write(&self, handle: HandleId, write: Write) -> Result<Outdated> {
+        let open = self.files.get(handle)?;
+        let mut file = self.lock_to_change(&open.inode).await?;
+        file.check(open.losses)?;
+        let range = range(write.offset.unwrap_or_else(|| file.size()), write.data.len() as u64)?;
+        let mut set = SetAttributes::default();
+        set.mode = if write.drop_privileges { unprivileged_mode(&open.inode) } else { None };
+        if set.mode.is_some() {
+            file.set_later(set).await?;
+        }
+        file.write(&self.budget.writes, write.offset, write.data).await?;
+        if write.sync {
+            file.commit().await?;
+        }
+        let bypassed = open.access.bypasses_cache();
+        open.inode.known.lock().changes += u64::from(bypassed);
+        let others_read = file.file.readers > usize::from(open.access.read);
+        Ok(Outdated { bytes: (bypassed && others_read).then_some(range), attributes: set.mode.is_some() })
+    }
+
+    /// With `punch` the range becomes a hole, and with `grow` the file reaches at least its end. No space is set
+    /// aside: every write goes to new pages.
+    pub(crate) async fn allocate(
+        &self,
+        handle: HandleId,
+        offset: u64,
+        length: u64,
+        punch: bool,
+        grow: bool,
+    ) -> Result<()> {
+        let (open, range) = (self.files.get(handle)?, range(offset, length)?);
+        let mut file = self.lock_to_change(&open.inode).await?;
+        file.check(open.losses)?;
+        if punch {
+            file.punch(range.clone()).await?;
+        }
+        if grow && range.end > file.size() { self.grow(&mut file, range.end).await } else { Ok(()) }
+    }
+
+    async fn grow(&self, file: &mut Locked<'_>, size: u64) -> Result<()> {
+        if self.commits_only_on_close() || file.is_orphan() {
+            let mut set = SetAttributes::default();
+            set.size = Some(size);
+            return file.set_later(set).await;
+        }
+        file.commit().await?;
+        let (id, mut attempts) = (file.inode.id, 1..GROW_ATTEMPTS);
+        // Another mount may have made it longer still, so the new size is set only on the version that we saw.
+        loop {
+            let (asked, seen) = (Instant::now(), self.view.stat(id).await.map_err(Error::or_stale)?);
+            if seen.size >= size {
+                file.adopt(seen, asked);
+                return Ok(());
+            }
+            match file.commit_alone(Commit::new().require(id, seen.version).truncate(id, size)).await {
+                Err(Error::Cluster(error)) if error.kind() == ErrorKind::Conflict && attempts.next().is_some() => {}
+                outcome => return outcome,
+            }
+        }
+    }
+}

@@ -1,0 +1,181 @@
+//! Opening and closing files.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use blobweave_client::{Attributes, Create, ErrorKind, Kind, SetAttributes};
+use jiff::Timestamp;
+use parking_lot::Mutex;
+
+use super::attributes::unprivileged_mode;
+use super::{FileSystem, Found, HandleId};
+use crate::error::{Error, Result, if_there};
+use crate::file::{Locked, ReadAhead};
+use crate::inode::{Inode, Number};
+use crate::table::Name;
+
+/// What an open asks for.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Access {
+    pub(crate) read: bool,
+    pub(crate) write: bool,
+    pub(crate) append: bool,
+    pub(crate) truncate: bool,
+    pub(crate) exclusive: bool,
+    pub(crate) drop_privileges: bool,
+}
+
+impl Access {
+    /// Past the kernel's cache, writes cost one copy less, and an appended record arrives in one piece.
+    pub(crate) fn bypasses_cache(self) -> bool {
+        self.write && (self.append || !self.read)
+    }
+
+    /// Whether a user surely may. Only the kernel knows the user's other groups.
+    fn is_surely_allowed(self, file: &Attributes, (uid, gid): (u32, u32)) -> bool {
+        let granted = match (uid == file.uid, gid == file.gid) {
+            (true, _) => file.mode >> 6,
+            (false, true) => file.mode >> 3,
+            (false, false) => file.mode >> 3 & file.mode,
+        };
+        let wanted = u32::from(self.read) << 2 | u32::from(self.write || self.truncate) << 1;
+        granted & wanted == wanted
+    }
+}
+
+pub(crate) struct Opened {
+    pub(crate) handle: HandleId,
+    /// The bytes and attributes that the kernel has cached are still right.
+    pub(crate) unchanged: bool,
+}
+
+pub(super) struct OpenFile {
+    pub(super) inode: Arc<Inode>,
+    pub(super) access: Access,
+    /// The file's losses before it was opened. Any later one fails its every write, sync and close: were it reported
+    /// only once, a child process that closes its copy of the descriptor could swallow it.
+    pub(super) losses: u64,
+    /// The changes that the kernel's cache is purged of by this open.
+    changes: u64,
+    pub(super) ahead: Mutex<ReadAhead>,
+}
+
+impl FileSystem {
+    pub(crate) async fn open(&self, number: Number, access: Access) -> Result<Opened> {
+        let inode = self.inode(number)?;
+        let changes = access.write || access.truncate;
+        let mut file = if changes { self.lock_to_change(&inode).await? } else { self.lock(&inode).await };
+        if !file.is_orphan() {
+            self.refresh(&mut file, access).await?;
+        }
+        if access.truncate {
+            self.truncate_on_open(&mut file, access).await?;
+        }
+        Ok(self.attach(&inode, &mut file, access))
+    }
+
+    /// The one question of an open: whether the path still leads to the file, and what is in it now.
+    async fn refresh(&self, file: &mut Locked<'_>, access: Access) -> Result<()> {
+        let (inode, asked) = (file.inode, Instant::now());
+        let (view, path) = (self.view(inode).await?, self.path(inode));
+        let just_looked_up = path.is_none() && self.is_live(inode);
+        let target = path.unwrap_or_else(|| inode.id.into());
+        if access.read && !access.truncate {
+            let found = if_there(view.open(target).await)?.filter(|blob| blob.attributes().inode == inode.id);
+            let spare = || self.table.lock().spare(inode.id).filter(|_| just_looked_up);
+            file.adopt_blob(found.or_else(spare).ok_or_else(|| self.stale(inode))?, asked);
+        } else {
+            let found = if_there(view.stat(target).await)?.filter(|found| found.inode == inode.id);
+            file.adopt(found.ok_or_else(|| self.stale(inode))?, asked);
+        }
+        Ok(())
+    }
+
+    async fn truncate_on_open(&self, file: &mut Locked<'_>, access: Access) -> Result<()> {
+        let mut set = SetAttributes::default();
+        set.mode = unprivileged_mode(file.inode).filter(|_| access.drop_privileges);
+        if file.size() > 0 {
+            set.size = Some(0);
+            return self.set(file, set, access.write).await;
+        }
+        // Cutting an empty file could only cut off what another mount has written since.
+        set.modified = Some(Timestamp::now());
+        if access.write { file.set_later(set).await } else { self.set(file, set, false).await }
+    }
+
+    fn attach(&self, inode: &Arc<Inode>, file: &mut Locked<'_>, access: Access) -> Opened {
+        file.file.readers += usize::from(access.read);
+        let (changes, unchanged) = {
+            let mut known = inode.known.lock();
+            known.opens += 1;
+            (known.changes, known.changes == known.purged)
+        };
+        let open = OpenFile { inode: inode.clone(), access, losses: file.losses(), changes, ahead: Mutex::default() };
+        Opened { handle: self.files.insert(open), unchanged }
+    }
+
+    /// `owner` is the caller's user and group.
+    pub(crate) async fn create(
+        &self,
+        name: Name,
+        mode: u32,
+        owner: (u32, u32),
+        access: Access,
+    ) -> Result<(Found, Opened)> {
+        match self.make_inode(name.clone(), Create::blob().mode(mode).owner(owner.0, owner.1)).await {
+            Ok((inode, found)) => {
+                let opened = self.attach(&inode, &mut self.lock(&inode).await, access);
+                Ok((found, opened))
+            }
+            Err(Error::Cluster(error)) if error.kind() == ErrorKind::AlreadyExists && !access.exclusive => {
+                self.open_rival(name, owner, access).await
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Opens the file that another mount has just made. The kernel takes it for new and checks no permission, so in
+    /// any doubt it is sent to walk the path again.
+    async fn open_rival(&self, name: Name, owner: (u32, u32), access: Access) -> Result<(Found, Opened)> {
+        let found = self.lookup(name).await.map_err(|error| match error {
+            Error::NotFound => Error::Stale,
+            other => other,
+        })?;
+        let (number, attributes) = (found.stat.number, &found.stat.attributes);
+        let plain = attributes.kind == Kind::Blob && access.is_surely_allowed(attributes, owner);
+        let opened = if plain { self.open(number, access).await } else { Err(Error::Stale) };
+        let opened = opened.inspect_err(|_| self.forget(number, 1))?;
+        Ok((Found { stat: self.inode(number)?.stat(), ..found }, opened))
+    }
+
+    /// For a close or a sync.
+    pub(crate) async fn sync(&self, handle: HandleId, closing: bool) -> Result<()> {
+        let open = self.files.get(handle)?;
+        if closing && !open.access.write {
+            return Ok(());
+        }
+        let mut file = self.lock(&open.inode).await;
+        file.commit().await?;
+        file.check(open.losses)
+    }
+
+    /// After the last descriptor and mapping of one open are gone. A mapping may have written since the close.
+    pub(crate) async fn release(&self, handle: HandleId) -> Result<()> {
+        let open = self.files.get(handle)?;
+        let mut file = self.lock(&open.inode).await;
+        let last = {
+            let mut known = open.inode.known.lock();
+            // Only now is it certain that the kernel has done the purge which the open asked for.
+            known.purged = known.purged.max(open.changes);
+            known.opens -= 1;
+            known.opens == 0
+        };
+        file.file.readers -= usize::from(open.access.read);
+        let committed = if open.access.write || last { file.commit().await } else { Ok(()) };
+        if last {
+            file.close();
+        }
+        self.files.remove(handle);
+        committed
+    }
+}
