@@ -58,6 +58,7 @@ mod session;
 mod status;
 mod stores;
 mod target;
+pub mod transfer;
 mod view;
 mod volume;
 #[doc(hidden)]

@@ -1,0 +1,244 @@
+//! Copying a blob, a symlink or a tree out of one version.
+
+use std::ffi::OsStr;
+use std::fs::{self, File, Permissions};
+use std::io::{self, Seek, SeekFrom, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+
+use blobweave_core::limits;
+use futures::{StreamExt, TryStreamExt};
+use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
+
+use super::allowance::Allowance;
+use super::progress::{Meter, Progress, Totals};
+use super::staging::{self, Staging};
+use super::{FILES_IN_FLIGHT, Found, cannot, walk};
+use crate::wire::{nanoseconds, runtime};
+use crate::{Attributes, Blob, Error, ErrorKind, Kind, Piece, Result, Revision, View};
+
+/// About what [`Blob::stream`] fetches ahead.
+const READ_AHEAD_BYTES: u64 = 24 << 20;
+/// Written in one hop to another thread.
+const PIECES_AT_ONCE: usize = 8;
+const SET_USER_ID: u32 = 0o4000;
+const SET_GROUP_ID: u32 = 0o2000;
+
+/// Where [`get`] writes.
+pub enum Sink {
+    /// The path of the copy itself. A pipe or a device that is there is written to, like a stream.
+    Path(PathBuf),
+    Stream(Box<dyn Write + Send>),
+}
+
+/// The bytes of a blob that [`get`] reads. It ends early where the blob does.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Part {
+    pub offset: u64,
+    pub length: Option<u64>,
+}
+
+impl Part {
+    pub const WHOLE: Self = Self { offset: 0, length: None };
+}
+
+/// Copies what is at `path`, with its modes, modification times, symlinks and holes.
+///
+/// A tree is merged into a directory that exists. Nothing appears under its final name until all has been read, and no
+/// symlink in the destination is followed. A view of the newest version is fixed first.
+pub async fn get(
+    view: &View,
+    path: &[u8],
+    sink: Sink,
+    part: Part,
+    report: impl Fn(Progress) + Send + Sync + 'static,
+) -> Result<Totals> {
+    // A length may reach past the end of any blob, but its sum with the offset must be a number.
+    let overflowing = part.length.filter(|length| length.checked_add(part.offset).is_none());
+    limits::range_end(part.offset, overflowing.unwrap_or(0))?;
+    let view = match view.version() {
+        Some(_) => view.clone(),
+        None => view.volume.at(Revision::Head).await?,
+    };
+    let attributes = view.stat(path).await?;
+    let kind = attributes.kind;
+    let length = attributes.size.saturating_sub(part.offset).min(part.length.unwrap_or(u64::MAX));
+    let meter = Meter::new((kind == Kind::Blob).then_some(length), report);
+    let get = Get { view, part, meter, allowance: Allowance::new() };
+    if kind != Kind::Blob && part != Part::WHOLE {
+        let message = "an offset or a length needs a file, and this is a directory or a symlink: leave them out";
+        return Err(Error::new(ErrorKind::Invalid, message));
+    }
+    let destination = match sink {
+        Sink::Stream(stream) => Destination::Stream(stream),
+        Sink::Path(local) => runtime::blocking(move || Destination::open(local, kind)).await?,
+    };
+    match destination {
+        Destination::Stream(stream) => {
+            get.pour(&get.view.open(path).await?, stream, "the output", write_zeros).await?;
+            get.meter.add_file();
+        }
+        Destination::Staged { staging, local, merge } => get.copy(attributes, staging, local, merge).await?,
+    }
+    Ok(get.meter.totals())
+}
+
+enum Destination {
+    Stream(Box<dyn Write + Send>),
+    Staged { staging: Staging, local: PathBuf, merge: bool },
+}
+
+impl Destination {
+    fn open(local: PathBuf, kind: Kind) -> Result<Self> {
+        let existing = staging::look(&local)?.map(|existing| existing.file_type());
+        let merge = existing.is_some_and(|existing| existing.is_dir());
+        let is_stream = existing.is_some_and(|existing| {
+            if existing.is_symlink() { is_system_link(&local) } else { !existing.is_dir() && !existing.is_file() }
+        });
+        let complaint = match kind {
+            Kind::Blob if is_stream => {
+                // Appending keeps what is in a file behind /dev/stdout.
+                let append = fs::metadata(&local).is_ok_and(|behind| behind.is_file());
+                let stream = File::options().write(true).append(append).open(&local);
+                return Ok(Self::Stream(Box::new(stream.map_err(cannot("write", &local))?)));
+            }
+            Kind::Blob | Kind::Symlink if merge => "is a directory: give the whole path of the new file",
+            Kind::Symlink if is_stream => "cannot take a symlink: name what the symlink points at",
+            Kind::Directory if existing.is_some_and(|existing| existing.is_symlink()) && local.is_dir() => {
+                "is a symlink, which is not followed: name what it points at, or add a slash"
+            }
+            Kind::Directory if existing.is_some() && !merge => "is not a directory: name one, or a new path",
+            _ => return Ok(Self::Staged { staging: Staging::new(&local, merge)?, local, merge }),
+        };
+        Err(Error::new(ErrorKind::Invalid, format!("{local:?} {complaint}")))
+    }
+}
+
+/// Whether a symlink is one like `/dev/stdout` or `/dev/fd/63`, which no earlier get can have made.
+fn is_system_link(path: &Path) -> bool {
+    let parent = staging::parent(path).canonicalize();
+    parent.is_ok_and(|at| at.starts_with("/proc") || (at.starts_with("/dev") && !at.starts_with("/dev/shm")))
+}
+
+struct Get {
+    view: View,
+    part: Part,
+    meter: Meter,
+    allowance: Allowance,
+}
+
+impl Get {
+    async fn copy(&self, top: Attributes, staging: Staging, local: PathBuf, merge: bool) -> Result<()> {
+        let mut directories = Vec::new();
+        if top.kind == Kind::Directory {
+            // A directory that was there, such as /tmp, keeps its own mode.
+            directories.extend((!merge).then(|| (local.clone(), top.clone())));
+            make_directory(staging.top()).await?;
+            let below = |top: &Path, found: &Found| top.join(OsStr::from_bytes(&found.path));
+            let files = walk(&self.view, top.inode).try_filter_map(|found| {
+                let (new, is_directory) = (below(&staging.top(), &found), found.attributes.kind == Kind::Directory);
+                directories.extend(is_directory.then(|| (below(&local, &found), found.attributes.clone())));
+                async move {
+                    if is_directory {
+                        return make_directory(new).await.map(|()| None);
+                    }
+                    Ok(Some((new, found.attributes)))
+                }
+            });
+            files.boxed().try_for_each_concurrent(FILES_IN_FLIGHT, |(new, file)| self.file(new, file)).await?;
+        } else {
+            self.file(staging.top(), top).await?;
+        }
+        runtime::blocking(move || {
+            staging::publish(&staging.top(), &local)?;
+            drop(staging);
+            // The innermost first, since a mode may bar the way to them.
+            directories.iter().rev().try_for_each(|(path, attributes)| restore(path, attributes))
+        })
+        .await
+    }
+
+    async fn file(&self, new: PathBuf, attributes: Attributes) -> Result<()> {
+        let path = new.clone();
+        if attributes.kind == Kind::Symlink {
+            let to = attributes.symlink.clone();
+            runtime::blocking(move || symlink(OsStr::from_bytes(&to), &path).map_err(cannot("write", &path))).await?;
+        } else {
+            let _memory = self.allowance.take(attributes.size.min(READ_AHEAD_BYTES)).await;
+            let blob = self.view.open(attributes.inode).await?;
+            let file = runtime::blocking(move || File::create_new(&path).map_err(cannot("write", &path))).await?;
+            self.pour(&blob, file, &format!("{new:?}"), leave_hole).await?;
+        }
+        self.meter.add_file();
+        runtime::blocking(move || restore(&new, &attributes)).await
+    }
+
+    async fn pour<W: Write + Send + 'static>(
+        &self,
+        blob: &Blob,
+        mut out: W,
+        name: &str,
+        hole: fn(&mut W, u64) -> io::Result<()>,
+    ) -> Result<()> {
+        let pieces = blob.stream(self.part.offset, self.part.length.unwrap_or(u64::MAX));
+        let mut batches = pieces.ready_chunks(PIECES_AT_ONCE);
+        while let Some(pieces) = batches.next().await {
+            let (meter, action) = (self.meter.clone(), format!("cannot write {name}"));
+            out = runtime::blocking(move || {
+                for piece in pieces {
+                    let piece = piece?;
+                    let written = match &piece {
+                        Piece::Data(data) => out.write_all(data),
+                        Piece::Hole(length) => hole(&mut out, *length),
+                    };
+                    written.and_then(|()| out.flush()).map_err(|error| Error::io(&action, error))?;
+                    meter.add_bytes(piece.length());
+                }
+                Ok(out)
+            })
+            .await?;
+        }
+        Ok(())
+    }
+}
+
+fn write_zeros<W: Write>(out: &mut W, mut length: u64) -> io::Result<()> {
+    static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
+    while length > 0 {
+        let now = length.min(ZEROS.len() as u64);
+        out.write_all(&ZEROS[..now as usize])?;
+        length -= now;
+    }
+    Ok(())
+}
+
+fn leave_hole(file: &mut File, length: u64) -> io::Result<()> {
+    let end = file.stream_position()?.saturating_add(length);
+    file.set_len(end)?;
+    file.seek(SeekFrom::Start(end)).map(drop)
+}
+
+async fn make_directory(path: PathBuf) -> Result<()> {
+    runtime::blocking(move || staging::make_directory(&path).map_err(cannot("make the directory", &path))).await
+}
+
+/// Sets the modification time and the mode.
+fn restore(path: &Path, attributes: &Attributes) -> Result<()> {
+    let nanoseconds = nanoseconds(attributes.modified);
+    let times = Timestamps {
+        last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
+        last_modification: Timespec {
+            tv_sec: nanoseconds.div_euclid(1_000_000_000),
+            tv_nsec: nanoseconds.rem_euclid(1_000_000_000) as _,
+        },
+    };
+    rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW).map_err(cannot("set the time of", path))?;
+    let Some(copy) = staging::look(path)?.filter(|copy| !copy.is_symlink()) else { return Ok(()) };
+    let mut mode = attributes.mode & 0o7777;
+    // The copy is ours, and someone else's program must not come to run as us.
+    if copy.is_file() && (copy.uid(), copy.gid()) != (attributes.uid, attributes.gid) {
+        mode &= !(SET_USER_ID | SET_GROUP_ID);
+    }
+    fs::set_permissions(path, Permissions::from_mode(mode)).map_err(cannot("set the mode of", path))
+}
