@@ -70,7 +70,8 @@ impl DataDir {
 
     /// Claims an empty directory, or checks one that was claimed before. A refusal changes nothing.
     pub fn on(disk: Arc<dyn Disk>, role: Role) -> Result<Self> {
-        let refusal = |cause: String| Error::new(ErrorKind::Invalid, format!("the data directory {} {cause}", disk.describe("")));
+        let refusal =
+            |cause: String| Error::new(ErrorKind::Invalid, format!("the data directory {} {cause}", disk.describe("")));
         let dir = |id: u64| Self { disk: disk.clone(), id, role, cluster: Arc::default(), joining: Mutex::default() };
         let Some(text) = disk.read(IDENTITY)? else {
             let names = disk.list().map_err(|error| disk.failure("list", "", error))?;
@@ -121,7 +122,8 @@ impl DataDir {
     fn record(&self, cluster: Option<ClusterId>) -> Result<()> {
         let cluster = cluster.map(|cluster| cluster.to_string());
         let identity = Identity { format: FORMAT, role: self.role, id: format!("{:016x}", self.id), cluster };
-        let text = serde_json::to_vec_pretty(&identity).map_err(|error| self.disk.failure("write", IDENTITY, error.into()))?;
+        let text =
+            serde_json::to_vec_pretty(&identity).map_err(|error| self.disk.failure("write", IDENTITY, error.into()))?;
         self.disk.replace(IDENTITY, &text)
     }
 }

@@ -44,7 +44,7 @@ impl<'a> Overlay<'a> {
     }
 
     /// Keeps what `step` changes only if it succeeds.
-    pub fn atomically<T>(&mut self, step: impl FnOnce(&mut Overlay<'_>) -> Result<T>) -> Result<T> {
+    pub fn atomically<T, E>(&mut self, step: impl FnOnce(&mut Overlay<'_>) -> Result<T, E>) -> Result<T, E> {
         let mut inner = Overlay::new(self);
         let result = step(&mut inner)?;
         let changes = inner.into_changes();
@@ -101,7 +101,8 @@ mod tests {
 
     #[test]
     fn a_scan_merges_changes_and_a_failed_step_leaves_none() {
-        let base: BTreeMap<Bytes, Bytes> = ["a", "c", "d", "f"].into_iter().map(|key| (key.into(), "old".into())).collect();
+        let base: BTreeMap<Bytes, Bytes> =
+            ["a", "c", "d", "f"].into_iter().map(|key| (key.into(), "old".into())).collect();
         let mut overlay = Overlay::new(&base);
         overlay.put("b", "new");
         overlay.put("c", "new");

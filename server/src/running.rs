@@ -25,7 +25,8 @@ impl Listener {
     /// Port 0 takes any free one.
     pub async fn bind(address: &str, insecure: bool) -> Result<Self> {
         wire::check_address(address, insecure)?;
-        let failure = |error| Error::io(format!("cannot listen on {address} (name another address with --listen)"), error);
+        let failure =
+            |error| Error::io(format!("cannot listen on {address} (name another address with --listen)"), error);
         let socket = TcpListener::bind(address).await.map_err(failure)?;
         Ok(Self { address: socket.local_addr().map_err(failure)?, socket })
     }

@@ -27,6 +27,8 @@ use tokio_util::task::TaskTracker;
 use crate::{Config, Error, ErrorKind, Result, wire};
 
 const NODE_CACHE_BYTES: u64 = 32 << 20;
+/// Time for the cluster to make room on full stores by dropping old history.
+const ROOM_WAIT: Duration = Duration::from_secs(8);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 #[derive(Debug, Default)]
@@ -110,14 +112,19 @@ impl Stores {
         map.groups.get(&group).ok_or_else(unknown)?.members.iter().map(member).collect()
     }
 
-    /// Repeats `attempt` while stores are away, within the client's timeout.
+    /// Repeats `attempt` while stores are away, and for a little while if they are full, within the client's timeout.
     async fn patiently<T, F: Future<Output = Result<T>>>(&self, mut attempt: impl FnMut() -> F) -> Result<T> {
         let began = Instant::now();
         let mut map = self.map.clone();
+        let patience = |error: &Error| match error.kind() {
+            ErrorKind::Unavailable => self.config.timeout,
+            ErrorKind::NoSpace => self.config.timeout.min(ROOM_WAIT),
+            _ => Duration::ZERO,
+        };
         loop {
             map.mark_unchanged();
             match attempt().await {
-                Err(error) if error.kind() == ErrorKind::Unavailable && began.elapsed() < self.config.timeout => {
+                Err(error) if began.elapsed() < patience(&error) => {
                     tokio::select! {
                         Ok(()) = map.changed() => {}
                         () = tokio::time::sleep(RETRY_PAUSE) => {}

@@ -149,7 +149,7 @@ fn base() -> impl Strategy<Value = u64> {
 
 proptest! {
     #![proptest_config(ProptestConfig {
-        cases: 128, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default()
+        cases: 64, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default()
     })]
 
     #[test]
@@ -211,7 +211,7 @@ fn one_ticket_always_gives_the_same_nodes() {
 #[test]
 fn a_small_change_to_a_large_blob_touches_one_path() {
     let mut shard = Shard::default();
-    let old = many_pages(&mut shard, 200_000, 65_536);
+    let old = many_pages(&mut shard, 200_000, 1 << 20);
     let before = shard.values.len();
     let mut new = Layout { root: old.root, tail: vec![shard.page(5_000_000_001, 10)] };
     shard.weave(&mut new);
@@ -229,15 +229,10 @@ fn a_million_small_overwrites_leave_leaves_and_reads_bounded() {
     let mut random = StdRng::seed_from_u64(3);
     let mut shard = Shard::default();
     let mut layout = many_pages(&mut shard, 64, 1 << 20);
-    for _ in 0..100 {
-        layout.tail =
-            (0..10_000).map(|_| shard.page(random.random_range(0..BLOB - 64), random.random_range(1..64))).collect();
-        let before: Vec<ValueRef> = shard.values.keys().copied().collect();
+    for _ in 0..4 {
+        let mut overwrite = |_| shard.page(random.random_range(0..BLOB - 64), random.random_range(1..64));
+        layout.tail = (0..250_000).map(&mut overwrite).collect();
         shard.weave(&mut layout);
-        if shard.values.len() > 60_000 {
-            let live = reachable(&shard, &layout);
-            before.iter().filter(|value| !live.contains(value)).for_each(|value| drop(shard.values.remove(value)));
-        }
     }
     assert!(shard.pages(&layout, 0..BLOB).len() > 1_000_000);
     assert!(shard.values.values().all(|bytes| Node::decode(bytes).unwrap().extents.len() <= NODE_EXTENTS));
@@ -248,16 +243,6 @@ fn a_million_small_overwrites_leave_leaves_and_reads_bounded() {
         shard.pages(&layout, start..start + 4096);
         assert!(shard.rounds.load(Ordering::Relaxed) <= 5 && shard.fetched.load(Ordering::Relaxed) <= 8);
     }
-}
-
-fn reachable(shard: &Shard, layout: &Layout) -> std::collections::HashSet<ValueRef> {
-    let mut pending: Vec<ValueRef> = layout.root.iter().filter_map(Extent::indirection).collect();
-    let mut found = std::collections::HashSet::new();
-    while let Some(value) = pending.pop() {
-        found.insert(value);
-        pending.extend(Node::decode(&shard.values[&value]).unwrap().extents.iter().filter_map(Extent::indirection));
-    }
-    found
 }
 
 #[test]

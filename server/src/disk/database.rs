@@ -34,7 +34,8 @@ impl Fjall {
         let open = || {
             let builder = fjall::Database::builder(&path).cache_size(CACHE_BYTES).max_journaling_size(JOURNAL_BYTES);
             let database = builder.worker_threads(2).open()?;
-            let keyspace = database.keyspace("rows", || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES))?;
+            let keyspace =
+                database.keyspace("rows", || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES))?;
             Ok((database, keyspace))
         };
         let (database, keyspace) = open().map_err(|error| failure(&path, error))?;
@@ -44,7 +45,11 @@ impl Fjall {
 
 impl Database for Fjall {
     fn snapshot(&self) -> Arc<dyn Rows> {
-        Arc::new(Snapshot { path: self.path.clone(), snapshot: self.database.snapshot(), keyspace: self.keyspace.clone() })
+        Arc::new(Snapshot {
+            path: self.path.clone(),
+            snapshot: self.database.snapshot(),
+            keyspace: self.keyspace.clone(),
+        })
     }
 
     fn write(&self, changes: Changes) -> Result<()> {

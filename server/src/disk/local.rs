@@ -33,7 +33,10 @@ impl LocalDisk {
             Err(TryLockError::Error(error)) => Err(failure(error)),
             Err(TryLockError::WouldBlock) => Err(Error::new(
                 ErrorKind::Invalid,
-                format!("the data directory {} is in use: stop the process that has it, or name another", path.display()),
+                format!(
+                    "the data directory {} is in use: stop the process that has it, or name another",
+                    path.display()
+                ),
             )),
         }
     }
@@ -108,7 +111,8 @@ impl File for fs::File {
     fn write_at(&self, mut offset: u64, mut parts: &mut [IoSlice<'_>]) -> io::Result<()> {
         IoSlice::advance_slices(&mut parts, 0);
         while !parts.is_empty() {
-            let written = rustix::io::retry_on_intr(|| rustix::io::pwritev(self, &parts[..parts.len().min(IOV_MAX)], offset))?;
+            let written =
+                rustix::io::retry_on_intr(|| rustix::io::pwritev(self, &parts[..parts.len().min(IOV_MAX)], offset))?;
             if written == 0 {
                 return Err(io::ErrorKind::WriteZero.into());
             }

@@ -1,0 +1,186 @@
+//! What only the leader knows and does. None of it is replicated: each term begins afresh.
+
+mod liveness;
+mod sessions;
+mod status;
+mod weaver;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use blobweave_client::proto::{self, StoreRole, submit_request};
+use blobweave_client::wire::{Map, Stores, nanoseconds, required, runtime};
+use blobweave_client::{Config, Error, ErrorKind, Result};
+use blobweave_core::id::{ClusterId, Epoch};
+use bytes::Bytes;
+pub use liveness::free_bytes;
+use parking_lot::Mutex;
+pub use sessions::Holds;
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::Instant;
+
+use super::state::record::command::Action;
+use super::state::record::{Cluster, Command, Reply, Request};
+use super::state::{self, keys};
+use super::{Manager, ManagerConfig, collect};
+use crate::consensus::Consensus;
+
+/// For how long the leader's own reads and writes wait for a store that is away.
+const STORE_PATIENCE: Duration = Duration::from_secs(3);
+const TAKE_OVER_PAUSE: Duration = Duration::from_millis(100);
+const WAITING_COLLECTS: usize = 256;
+
+/// Someone who waits for a cycle of garbage collection.
+pub type Collecting = oneshot::Sender<Result<proto::CollectReply>>;
+
+pub struct Leader {
+    pub cluster: ClusterId,
+    pub config: ManagerConfig,
+    pub consensus: Arc<Consensus>,
+    pub stores: Arc<Stores>,
+    pub sessions: sessions::Sessions,
+    pub since: Instant,
+    news: watch::Sender<News>,
+    map: watch::Sender<Arc<Map>>,
+    heard: Mutex<BTreeMap<u64, liveness::Heard>>,
+    weaves: weaver::Weaves,
+    collects: mpsc::Sender<Collecting>,
+}
+
+/// What clients and stores follow.
+#[derive(Debug, Clone, Default)]
+pub struct News {
+    pub epoch: Epoch,
+    /// With the latest loads.
+    pub map: Arc<proto::ClusterMap>,
+    /// For each provider, its share of what is set aside for volumes with `reserve`.
+    pub reserved_bytes: Arc<BTreeMap<u64, u64>>,
+}
+
+/// Leads for as long as each term of this member lasts.
+pub async fn lead_when_elected(manager: Arc<Manager>) -> Result<()> {
+    let mut leadership = manager.consensus.leadership();
+    loop {
+        let term = *leadership.borrow_and_update();
+        let ended = tokio::select! {
+            biased;
+            changed = leadership.wait_for(|now| *now != term) => changed.is_err(),
+            Err(error) = lead(&manager), if term.is_some() => {
+                tracing::debug!("cannot take over yet: {error:#}");
+                false
+            }
+        };
+        manager.leader.send_replace(None);
+        if ended {
+            return Ok(());
+        }
+        if *leadership.borrow() == term {
+            tokio::time::sleep(TAKE_OVER_PAUSE).await;
+        }
+    }
+}
+
+async fn lead(manager: &Manager) -> Result<()> {
+    manager.consensus.read().await?;
+    let (config, map) = (manager.config.clone(), watch::Sender::default());
+    let stores =
+        Stores::new(Config::new(&config.managers).insecure(config.insecure).timeout(STORE_PATIENCE), map.subscribe());
+    let (collects, waiting) = mpsc::channel(WAITING_COLLECTS);
+    let leader = Arc::new(Leader {
+        cluster: *required(manager.dir.cluster().get(), "cluster")?,
+        consensus: manager.consensus.clone(),
+        sessions: sessions::Sessions::new(config.session_lease),
+        since: Instant::now(),
+        news: watch::Sender::default(),
+        heard: Mutex::default(),
+        weaves: weaver::Weaves::default(),
+        config,
+        stores,
+        map,
+        collects,
+    });
+    leader.publish()?;
+    manager.leader.send_replace(Some(leader.clone()));
+    tracing::info!("leading cluster {}", leader.cluster);
+    tokio::join!(leader.watch_stores(), leader.finish_weaves(), collect::run(&leader, waiting));
+    Ok(())
+}
+
+impl Leader {
+    pub fn cluster_bytes(&self) -> Bytes {
+        Bytes::copy_from_slice(&self.cluster.0)
+    }
+
+    pub fn news(&self) -> News {
+        self.news.borrow().clone()
+    }
+
+    /// Commits a command. A refusal is inside the reply.
+    async fn decide(&self, action: Action) -> Result<Reply> {
+        let command = Command { time: nanoseconds(runtime::now()), action: Some(action) };
+        keys::decode(self.consensus.propose(keys::encode(&command)).await?)
+    }
+
+    /// Commits a command of the leader's own, and returns whether it has more to do.
+    pub async fn propose(&self, action: Action) -> Result<bool> {
+        let reply = self.decide(action).await?;
+        reply.refusal.map_or(Ok(reply.more), |refusal| Err(refusal.into()))
+    }
+
+    pub async fn submit(&self, request: proto::SubmitRequest) -> Result<proto::SubmitReply> {
+        use submit_request::Action::{CloneVolume, CreateVolume, DeleteVolume, ResizeVolume};
+        let volume = request.volume;
+        let claims_space =
+            matches!(request.action, Some(CreateVolume(_) | CloneVolume(_) | ResizeVolume(_) | DeleteVolume(_)));
+        let mut free: BTreeMap<String, u64> = BTreeMap::new();
+        if claims_space {
+            for store in self.news().map.stores.iter().filter(|store| store.up) {
+                if let Some(profile) = store.profile.as_ref().filter(|profile| profile.role() == StoreRole::Provider) {
+                    let pool = free.entry(profile.pool.clone()).or_default();
+                    *pool = pool.saturating_add(free_bytes(store));
+                }
+            }
+        }
+        let request =
+            Request { submitted: Some(request), default_replicas: self.config.default_replicas, free_bytes: free };
+        let reply = self.decide(Action::Request(request)).await?;
+        if claims_space {
+            self.publish()?;
+        }
+        if let Some(refusal) = reply.refusal {
+            self.weaves.hurry(volume, &reply.due);
+            return Err(refusal.into());
+        }
+        Ok(proto::SubmitReply {
+            tickets: self.issue_tickets(volume, &reply.due),
+            ..reply.submitted.unwrap_or_default()
+        })
+    }
+
+    pub async fn collect(&self) -> Result<proto::CollectReply> {
+        let (waiter, reply) = oneshot::channel();
+        let deposed = || Error::new(ErrorKind::Unavailable, "the leader changed during the collection");
+        self.collects.send(waiter).await.map_err(|_| deposed())?;
+        reply.await.map_err(|_| deposed())?
+    }
+
+    /// Brings the news up to date with the rows and the heartbeats, and wakes those who wait for it.
+    pub fn publish(&self) -> Result<()> {
+        // Held throughout, so that older news never follows newer.
+        let heard = self.heard.lock();
+        let rows = self.consensus.local();
+        let mut map = state::map::load(&*rows)?;
+        for store in &mut map.stores {
+            store.load = store.profile.as_ref().and_then(|profile| heard.get(&profile.id)?.load);
+        }
+        let reserved_bytes = Arc::new(liveness::shares(&map, &state::reservations(&*rows)?));
+        let news = News { epoch: Cluster::load(&*rows)?.epoch(), map: Arc::new(map), reserved_bytes };
+        self.map.send_replace(Arc::new(Map::from(&*news.map)));
+        self.news.send_if_modified(|known| {
+            let old = std::mem::replace(known, news);
+            (old.epoch, old.map.revision) != (known.epoch, known.map.revision)
+        });
+        Ok(())
+    }
+}

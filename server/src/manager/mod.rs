@@ -1,0 +1,75 @@
+//! The version manager: a replicated [`state`], the [`query`]s on it, and what its [`leader`] does besides.
+
+mod collect;
+mod leader;
+mod query;
+mod service;
+mod state;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use blobweave_client::Result;
+use blobweave_client::proto::manager_server::ManagerServer;
+use blobweave_client::wire::{self, runtime};
+use blobweave_core::limits::MANAGER_MESSAGE_BYTES;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use crate::consensus::Consensus;
+use crate::data_dir::DataDir;
+use crate::{Listener, Role, Running};
+
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct ManagerConfig {
+    /// The addresses of all version managers, this one included.
+    pub managers: Vec<String>,
+    /// Allows plain text to addresses other than loopback.
+    pub insecure: bool,
+    /// For volumes that do not set `replicas`.
+    pub default_replicas: u32,
+    /// The least time between two looks at retention, and so between two cycles of garbage collection.
+    pub collect_interval: Duration,
+    /// For how long garbage collection spares what a silent client holds.
+    pub session_lease: Duration,
+    /// For how long a weave is left to the writer that has its ticket.
+    pub weave_delay: Duration,
+}
+
+impl ManagerConfig {
+    pub fn new(managers: Vec<String>) -> Self {
+        Self {
+            managers,
+            insecure: false,
+            default_replicas: 3,
+            collect_interval: Duration::from_secs(10),
+            session_lease: Duration::from_secs(30),
+            weave_delay: Duration::from_secs(1),
+        }
+    }
+}
+
+struct Manager {
+    config: ManagerConfig,
+    dir: Arc<DataDir>,
+    consensus: Arc<Consensus>,
+    /// Set while this member leads, once it has caught up.
+    leader: watch::Sender<Option<Arc<leader::Leader>>>,
+}
+
+/// Starts a version manager. It serves once [`found`](blobweave_client::found) has made a cluster of it and its peers.
+pub async fn start_manager(listener: Listener, data_dir: &Path, config: ManagerConfig) -> Result<Running> {
+    config.managers.iter().try_for_each(|address| wire::check_address(address, config.insecure))?;
+    let path = data_dir.to_owned();
+    let dir = Arc::new(runtime::blocking(move || DataDir::open(&path, Role::VersionManager)).await?);
+    let consensus = Consensus::start(dir.clone(), config.managers.clone(), config.insecure, state::apply).await?;
+    let manager = Arc::new(Manager { config, dir, consensus: consensus.clone(), leader: watch::Sender::default() });
+    let service = ManagerServer::from_arc(manager.clone()).max_decoding_message_size(MANAGER_MESSAGE_BYTES);
+    let stop = CancellationToken::new();
+    let mut running = Running::serve(listener, consensus.routes().add_service(service), stop.clone());
+    running.spawn(consensus.run(stop));
+    running.spawn_until_stopped(leader::lead_when_elected(manager));
+    Ok(running)
+}

@@ -1,0 +1,83 @@
+//! Answers that are read from one snapshot of the rows.
+
+mod compare;
+mod log;
+
+use blobweave_client::wire::required;
+use blobweave_client::{ErrorKind, Result, proto};
+use blobweave_core::id::Version;
+use bytes::Bytes;
+pub use compare::compare;
+pub use log::log;
+
+use super::state::branch::Chain;
+use super::state::files::Files;
+use super::state::keys::{self, Key, Table};
+use super::state::record::{Id, Volume};
+use crate::rows::{Rows, Scan};
+
+const PAGE_ROWS: usize = 512;
+
+/// A volume at a version.
+struct Cut {
+    volume: Volume,
+    version: Version,
+    chain: Chain,
+}
+
+impl Cut {
+    fn open(rows: &dyn Rows, cut: Option<proto::Cut>) -> Result<Self> {
+        let cut = required(cut, "volume")?;
+        let volume = Volume::load(rows, cut.volume)?;
+        let version = volume.version(rows, cut.revision.as_ref())?;
+        Ok(Self { chain: volume.chain(rows, version)?, volume, version })
+    }
+
+    fn files<'a>(&'a self, rows: &'a dyn Rows) -> Files<'a> {
+        self.volume.files(rows, &self.chain)
+    }
+}
+
+/// One page of the rows that are keyed by a name after `prefix`.
+fn named_after<'a>(rows: &'a dyn Rows, prefix: Key, after: &str) -> std::iter::Take<Scan<'a>> {
+    let after = after.as_bytes();
+    let from = prefix.clone().bytes(&after[..after.len().min(blobweave_core::limits::LABEL_BYTES)]).bytes(&[0]);
+    prefix.scan_from(rows, &from).take(PAGE_ROWS)
+}
+
+pub fn volumes(rows: &dyn Rows, request: proto::ListVolumesRequest) -> Result<proto::ListVolumesReply> {
+    let volume = |row: Result<(Bytes, Bytes)>| Ok(Volume::load(rows, keys::decode::<Id>(row?.1)?.id)?.into());
+    Ok(proto::ListVolumesReply {
+        volumes: named_after(rows, Table::Name.key(), &request.after).map(volume).collect::<Result<_>>()?,
+    })
+}
+
+pub fn tags(rows: &dyn Rows, request: proto::ListTagsRequest) -> Result<proto::ListTagsReply> {
+    let tags = named_after(rows, Table::Tag.of(Volume::load(rows, request.volume)?.id), &request.after);
+    Ok(proto::ListTagsReply { tags: tags.map(|row| keys::decode(row?.1)).collect::<Result<_>>()? })
+}
+
+pub fn stat(rows: &dyn Rows, request: proto::StatRequest) -> Result<proto::StatReply> {
+    let cut = Cut::open(rows, request.cut)?;
+    let file = cut.files(rows).resolve(&required(request.target, "target")?)?;
+    let layout = request.want_layout.then(|| cut.files(rows).layout(&file, cut.version)).transpose()?;
+    Ok(proto::StatReply { version: cut.version, attributes: Some(file.inode.attributes(file.id)), layout })
+}
+
+pub fn list(rows: &dyn Rows, request: proto::ListRequest) -> Result<proto::ListReply> {
+    let (cut, target) = (Cut::open(rows, request.cut)?, required(request.target, "target")?);
+    let files = cut.files(rows);
+    let directory = files.resolve(&target)?;
+    files.check_directory(&directory, &target)?;
+    if request.after.len() > blobweave_core::limits::NAME_BYTES || request.after.contains(&0) {
+        return Err(files
+            .refuse(ErrorKind::Invalid, &target, "cannot be listed after something that is no name")
+            .into());
+    }
+    let page = files.page(directory.id, &request.after, PAGE_ROWS)?;
+    let mut entries = Vec::with_capacity(page.entries.len());
+    for (name, entry) in page.entries {
+        entries.push(proto::Entry { name, attributes: Some(files.named(entry.inode)?.inode.attributes(entry.inode)) });
+    }
+    Ok(proto::ListReply { version: cut.version, entries, next: page.next })
+}

@@ -1,0 +1,114 @@
+//! The version managers' replicated state machine. It is deterministic, and does no I/O but on its rows.
+
+mod blob;
+pub mod branch;
+mod commit;
+mod editor;
+mod failure;
+pub mod files;
+mod history;
+pub mod keys;
+pub mod map;
+mod request;
+mod trash;
+mod upkeep;
+mod volumes;
+
+#[allow(clippy::large_enum_variant)]
+pub mod record {
+    tonic::include_proto!("blobweave.state.v1");
+}
+
+pub use blob::WEAVE_EXTENTS;
+use blobweave_client::{Error, ErrorKind, Result};
+use blobweave_core::id::Epoch;
+use bytes::Bytes;
+use editor::Editor;
+pub use failure::{Failure, Outcome};
+use keys::Table;
+use record::command::Action;
+use record::{Cluster, Command, Due, Reply, Volume};
+pub use trash::Shelf;
+pub use volumes::reservations;
+
+use crate::rows::{Overlay, Rows};
+
+impl Cluster {
+    pub fn load(rows: &dyn Rows) -> Result<Self> {
+        Ok(Table::Cluster.key().get(rows)?.unwrap_or_default())
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.collections + 1
+    }
+}
+
+/// Applies one encoded [`Command`], and returns its encoded [`Reply`].
+pub fn apply(txn: &mut Overlay<'_>, command: Bytes) -> Result<Bytes> {
+    let command: Command = keys::decode(command)?;
+    let unknown =
+        || Error::new(ErrorKind::NewerFormat, "the log holds a command that this Blobweave lacks: upgrade it");
+    let (mut cluster, mut due) = (Cluster::load(txn)?, Vec::new());
+    cluster.time = cluster.time.max(command.time);
+    let action = command.action.ok_or_else(unknown)?;
+    let mut step = Step { txn, cluster: &mut cluster, due: &mut due };
+    let reply = settle(step.atomically(|step| step.run(action)))?;
+    txn.put(Table::Cluster.key(), keys::encode(&cluster));
+    Ok(keys::encode(&Reply { due, ..reply }))
+}
+
+/// A refusal is a reply like any other.
+fn settle(outcome: Outcome<Reply>) -> Result<Reply> {
+    match outcome {
+        Ok(reply) => Ok(reply),
+        Err(Failure::Refused(error)) => Ok(Reply { refusal: Some(error.into()), ..Reply::default() }),
+        Err(Failure::Broken(error)) => Err(error),
+    }
+}
+
+/// One command on its way.
+struct Step<'a, 'b> {
+    txn: &'a mut Overlay<'b>,
+    cluster: &'a mut Cluster,
+    due: &'a mut Vec<Due>,
+}
+
+impl<'b> Step<'_, 'b> {
+    /// A refusal leaves the state as it was.
+    fn atomically<T>(&mut self, work: impl FnOnce(&mut Step<'_, '_>) -> Outcome<T>) -> Outcome<T> {
+        let mut cluster = *self.cluster;
+        let result = self.txn.atomically(|txn| work(&mut Step { txn, cluster: &mut cluster, due: self.due }))?;
+        *self.cluster = cluster;
+        Ok(result)
+    }
+
+    fn edit(&mut self, volume: u64) -> Outcome<Editor<'_, 'b>> {
+        let volume = Volume::load_live(self.txn, volume)?;
+        Ok(Editor::new(self.txn, self.cluster, volume, self.due)?)
+    }
+
+    fn run(&mut self, action: Action) -> Outcome<Reply> {
+        let mut more = false;
+        match action {
+            Action::Request(request) => return Ok(self.request(request)?),
+            Action::Tidy(tidy) => more = self.edit(tidy.volume)?.tidy(&tidy.abandoned_drafts)?,
+            Action::Flatten(flatten) => {
+                self.cluster.flatten_steps += 1;
+                more = branch::flatten(self.txn, flatten.branch)?;
+            }
+            Action::SetStore(store) => map::set_store(self.txn, failure::given(store.profile, "profile")?, store.up)?,
+            Action::BeginEpoch(_) => self.cluster.collections += 1,
+            Action::SetHorizon(set) => {
+                self.cluster.horizon = set.horizon.clamp(self.cluster.horizon, self.cluster.epoch())
+            }
+            Action::Expire(expire) => self.expire(expire.volume, expire.oldest)?,
+            Action::Keep(keep) => self.keep(keep)?,
+            Action::Forget(forget) => self.forget(forget)?,
+            Action::ExpireFiles(expire) => self.expire_files(expire)?,
+            Action::Woven(woven) => self.woven(failure::given(woven.span, "span")?.volume, woven)?,
+            Action::Recheck(recheck) => self.recheck(recheck.volume, recheck.inode)?,
+            Action::Announce(announce) => self.announce(announce.message)?,
+        }
+        Ok(Reply { more, ..Reply::default() })
+    }
+}

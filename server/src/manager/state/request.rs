@@ -1,0 +1,105 @@
+//! Clients' requests, each of which takes effect once.
+//!
+//! A request names the count of requests that its client had seen when it first sent it. Replies are kept by that
+//! count, and the oldest are dropped, so a retry either finds its reply or is known to be too old. No clock is involved.
+
+use blobweave_client::proto::{self, Cause, SubmitReply, submit_request::Action};
+use blobweave_client::{Error, ErrorKind, Result};
+
+use super::failure::{Outcome, given, refusal};
+use super::keys::{self, Table};
+use super::record::{Reply, Request, Volume};
+use super::{Step, settle};
+use crate::rows::Rows;
+
+const REMEMBERED_REQUESTS: u64 = 1 << 20;
+const FORGET_EVERY: u64 = 1024;
+const ID_BYTES: usize = 16;
+
+impl Step<'_, '_> {
+    pub fn request(&mut self, mut request: Request) -> Result<Reply> {
+        let submitted = request.submitted.take().unwrap_or_default();
+        let refused =
+            |kind, message: &str| Ok(Reply { refusal: Some(Error::new(kind, message).into()), ..Reply::default() });
+        if submitted.id.len() != ID_BYTES || submitted.since > self.cluster.count {
+            return refused(
+                ErrorKind::Invalid,
+                "a request needs an id of 16 bytes, and a count that the cluster has given",
+            );
+        }
+        if submitted.since < self.cluster.remembered {
+            return refused(
+                ErrorKind::Forgotten,
+                "the request was retried for so long that it may or may not have happened: check the log",
+            );
+        }
+        let key = Table::Reply.of(submitted.since).bytes(&submitted.id);
+        if let Some(reply) = key.get(self.txn)? {
+            return Ok(reply);
+        }
+        self.cluster.count += 1;
+        self.forget_replies()?;
+        let count = self.cluster.count;
+        let reply = settle(self.atomically(|step| {
+            let reply = step.act(submitted.volume, given(submitted.action, "action")?, &request)?;
+            Ok(Reply { submitted: Some(SubmitReply { count, ..reply }), ..Reply::default() })
+        }))?;
+        // Refusals are kept too, or a delayed copy of a refused request could succeed after its client has moved on.
+        self.txn.put(key, keys::encode(&reply));
+        Ok(reply)
+    }
+
+    fn forget_replies(&mut self) -> Result<()> {
+        let remembered = self.cluster.count.saturating_sub(REMEMBERED_REQUESTS);
+        if remembered >= self.cluster.remembered + FORGET_EVERY {
+            let old = self.txn.scan(&Table::Reply.of(self.cluster.remembered).0, &Table::Reply.of(remembered).0);
+            for key in old.map(|row| Ok(row?.0)).collect::<Result<Vec<_>>>()? {
+                self.txn.delete(key);
+            }
+            self.cluster.remembered = remembered;
+        }
+        Ok(())
+    }
+
+    fn act(&mut self, id: u64, action: Action, request: &Request) -> Outcome<SubmitReply> {
+        let described = |volume: Volume| SubmitReply {
+            version: volume.head,
+            volume: Some(volume.into()),
+            ..SubmitReply::default()
+        };
+        let done = |()| SubmitReply::default();
+        match action {
+            Action::CreateVolume(create) => self.create_volume(create, request).map(described),
+            Action::CloneVolume(clone) => self.clone_volume(id, clone, request).map(described),
+            Action::ResizeVolume(resize) => self.resize_volume(id, resize.size_bytes, request).map(described),
+            Action::Rollback(rollback) => self.rollback(id, rollback.revision.as_ref()).map(described),
+            Action::DeleteVolume(delete) => self.delete_volume(id, delete.keep_tags).map(done),
+            Action::DeleteTag(tag) => self.delete_tag(id, &tag.name).map(done),
+            Action::Woven(woven) => self.woven(id, woven).map(done),
+            Action::CreateTag(tag) => {
+                let tag = self.create_tag(id, tag)?;
+                Ok(SubmitReply { version: tag.version, tag: Some(tag), ..SubmitReply::default() })
+            }
+            Action::Commit(proto::Commit { changes }) if changes.is_empty() => {
+                Err(refusal(ErrorKind::Invalid, "a commit needs at least one change"))
+            }
+            Action::Commit(commit) => {
+                let mut editor = self.edit(id)?;
+                let outcomes = editor.change_all(commit.changes)?;
+                Ok(SubmitReply { version: editor.publish(Cause::Commit, 0)?.head, outcomes, ..SubmitReply::default() })
+            }
+            Action::Stage(stage) => {
+                let mut editor = self.edit(id)?;
+                let draft = stage.draft.map_or_else(|| editor.begin_draft(), Ok)?;
+                editor.change_draft(draft, stage.changes)?;
+                editor.stage().map(|_| SubmitReply { draft: Some(draft), ..SubmitReply::default() })
+            }
+        }
+    }
+
+    pub fn woven(&mut self, id: u64, woven: proto::Woven) -> Outcome<()> {
+        let mut editor = self.edit(id)?;
+        editor.install(woven)?;
+        editor.stage().map(drop)
+    }
+}
