@@ -1,0 +1,180 @@
+//! The commands, the flags that all of them take, and the parsers of values that several share.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use blobweave_client::{Config, Place, Revision};
+use blobweave_core::units::parse_duration;
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::{Args, Parser, Subcommand};
+
+use crate::{cluster, demo, files, history, kubernetes, mount, serve, volume};
+
+pub const DEFAULT_ENDPOINT: &str = "127.0.0.1:7400";
+
+const AFTER_HELP: &str = "\
+A PLACE is VOLUME[@REV][/PATH], and REV is a version number, a tag or an RFC 3339 time.
+Sizes are written like 64Ki, 10Gi or 1T, and durations like 90s, 1h or 7d.
+To begin, run `blobweave demo`.";
+
+/// Storage in which every write makes a new version
+#[derive(Debug, Parser)]
+#[command(name = "blobweave", version, after_help = AFTER_HELP)]
+pub struct Cli {
+    #[command(flatten)]
+    pub global: Global,
+
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Debug, Args)]
+#[command(next_help_heading = "Global options")]
+pub struct Global {
+    /// One or more of the cluster's version managers [default: 127.0.0.1:7400]
+    #[arg(long, global = true, env = "BLOBWEAVE_ENDPOINT", value_name = "HOST:PORT[,...]")]
+    endpoint: Option<String>,
+
+    /// Allow plain text to and from addresses other than loopback
+    #[arg(long, global = true, env = "BLOBWEAVE_INSECURE", value_parser = switch)]
+    pub insecure: bool,
+
+    /// For how long each step is retried while servers are away [default: 3s to connect, then 30s]
+    #[arg(long, global = true, env = "BLOBWEAVE_TIMEOUT", value_name = "DURATION", value_parser = parse_duration)]
+    timeout: Option<Duration>,
+
+    /// Print results as JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+impl Global {
+    pub fn config(&self) -> Config {
+        let endpoints = self.endpoint.as_deref().filter(|endpoints| !endpoints.is_empty()).unwrap_or(DEFAULT_ENDPOINT);
+        let config = Config::new(addresses(endpoints)).insecure(self.insecure);
+        match self.timeout {
+            Some(timeout) => config.connect_timeout(timeout).timeout(timeout),
+            None => config,
+        }
+    }
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Take a guided tour on an embedded cluster
+    Demo(demo::DemoArgs),
+    /// Run a persistent cluster in one process, with one copy of each page
+    Dev(serve::DevArgs),
+    /// Run one server of a cluster
+    Serve(serve::ServeArgs),
+    /// Found the cluster, once, on fresh version managers
+    Init,
+    /// Show members, capacity and missing copies; exit with 0 only when healthy
+    Status(cluster::StatusArgs),
+    #[command(flatten)]
+    Client(ClientCommand),
+    /// Mount a volume, or one version of it, and stay in the foreground
+    Mount(mount::MountArgs),
+    /// Run the Kubernetes operator
+    Operator(kubernetes::OperatorArgs),
+    /// Run a part of the CSI driver
+    #[command(subcommand)]
+    Csi(kubernetes::CsiCommand),
+}
+
+impl Command {
+    /// Whether it runs until it is stopped, so that its log is worth reading.
+    pub fn is_daemon(&self) -> bool {
+        matches!(self, Self::Dev(_) | Self::Serve(_) | Self::Mount(_) | Self::Operator(_) | Self::Csi(_))
+    }
+}
+
+#[derive(Debug, Subcommand)]
+pub enum ClientCommand {
+    /// Create, list, show, resize and remove volumes
+    #[command(subcommand)]
+    Volume(volume::VolumeCommand),
+    /// Store a file, a directory or stdin as one new version
+    Put(files::PutArgs),
+    /// Add a file or stdin to the end of a blob
+    Append(files::AppendArgs),
+    /// Copy a file or a directory out of one version
+    Get(files::GetArgs),
+    /// List a directory
+    Ls(files::LsArgs),
+    /// List the versions that changed a volume or a path, oldest first
+    Log(history::LogArgs),
+    /// Remove a file or a whole directory; earlier versions keep it
+    Rm(files::RmArgs),
+    /// Show the paths and byte ranges in which two places differ
+    Diff(history::DiffArgs),
+    /// Name a version so that it is kept; or list or delete tags
+    Tag(history::TagArgs),
+    /// Make a new, writable volume from a version, without copying data
+    Clone(history::CloneArgs),
+    /// Make a new version that equals an old one
+    Rollback(history::RollbackArgs),
+    /// Run a whole cycle of garbage collection
+    Gc,
+}
+
+/// `A,B,C`
+pub fn addresses(list: &str) -> Vec<String> {
+    list.split(',').map(str::trim).filter(|address| !address.is_empty()).map(str::to_owned).collect()
+}
+
+fn switch(text: &str) -> Result<bool> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "1" | "true" | "yes" | "on" => Ok(true),
+        "" | "0" | "false" | "no" | "off" => Ok(false),
+        _ => bail!("write 1 or 0"),
+    }
+}
+
+/// `VOLUME[@REV][/PATH]`, which need not be UTF-8.
+pub fn place() -> impl TypedValueParser<Value = Place> {
+    OsStringValueParser::new().try_map(|text: OsString| Place::parse(text.as_bytes()))
+}
+
+/// `VOLUME[/PATH]`, to commit to.
+pub fn newest_place() -> impl TypedValueParser<Value = Place> {
+    place().try_map(|place| {
+        ensure!(
+            place.revision == Revision::Head,
+            "a version never changes: leave out @{}, or make a writable copy with `blobweave clone`",
+            place.revision
+        );
+        Ok(place)
+    })
+}
+
+/// `VOLUME[@REV]`
+pub fn whole_volume() -> impl TypedValueParser<Value = Place> {
+    place().try_map(|place| {
+        ensure!(place.path.is_empty(), "this works on a whole volume: leave out the path");
+        Ok(place)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn the_manual_has_every_command_and_flag() {
+        let manual = include_str!("../../docs/cli.md");
+        Cli::command().debug_assert();
+        let mut pending = vec![(String::from("blobweave"), Cli::command())];
+        while let Some((name, command)) = pending.pop() {
+            assert!(manual.contains(&name), "docs/cli.md lacks `{name}`");
+            for flag in command.get_arguments().filter_map(clap::Arg::get_long) {
+                assert!(manual.contains(&format!("--{flag}")), "docs/cli.md lacks `{name} --{flag}`");
+            }
+            pending.extend(command.get_subcommands().map(|sub| (format!("{name} {}", sub.get_name()), sub.clone())));
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! `dev` and `serve`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use blobweave_core::units::parse_size;
+use blobweave_server::{Listener, ManagerConfig, Role, Running, StoreConfig, start_dev, start_manager, start_store};
+use clap::{Args, ValueEnum};
+use serde_json::json;
+use tokio_util::sync::CancellationToken;
+
+use crate::args::{DEFAULT_ENDPOINT, addresses};
+use crate::output::Output;
+
+#[derive(Debug, Args)]
+pub struct DevArgs {
+    /// Where the cluster keeps everything
+    #[arg(long, value_name = "DIR")]
+    data_dir: PathBuf,
+
+    /// The cluster's endpoint; port 0 takes any free one
+    #[arg(long, value_name = "ADDR", default_value = DEFAULT_ENDPOINT)]
+    listen: String,
+}
+
+#[derive(Debug, Clone, Copy, ValueEnum)]
+enum ServerRole {
+    /// Orders commits, and keeps volumes, directories and the cluster map
+    VersionManager,
+    /// Holds pages
+    Provider,
+    /// Holds the nodes of segment trees
+    MetadataShard,
+}
+
+#[derive(Debug, Args)]
+pub struct ServeArgs {
+    role: ServerRole,
+
+    /// This server's own directory
+    #[arg(long, value_name = "DIR")]
+    data_dir: PathBuf,
+
+    /// The HOST:PORT to serve
+    #[arg(long, value_name = "ADDR")]
+    listen: String,
+
+    /// All the version managers, each as HOST:PORT
+    #[arg(long, value_name = "A,B,C")]
+    managers: String,
+
+    /// Where others reach this store [default: the address that it listens on]
+    #[arg(long, value_name = "ADDR")]
+    advertise: Option<String>,
+
+    /// No two copies share a host [default: this machine's name]
+    #[arg(long)]
+    host: Option<String>,
+
+    /// Copies go to distinct zones where there are enough
+    #[arg(long)]
+    zone: Option<String>,
+
+    /// The pool that volumes can ask for [default: default]
+    #[arg(long)]
+    pool: Option<String>,
+
+    /// The most that this store may hold [default: nearly all of its disk]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    capacity: Option<u64>,
+}
+
+pub async fn dev(args: DevArgs, insecure: bool, out: Output, stop: CancellationToken) -> Result<()> {
+    let start = async { start_dev(Listener::bind(&args.listen, insecure).await?, &args.data_dir, insecure).await };
+    run(start, "dev cluster", out, stop).await
+}
+
+pub async fn serve(args: ServeArgs, insecure: bool, out: Output, stop: CancellationToken) -> Result<()> {
+    let role = match args.role {
+        ServerRole::VersionManager => Role::VersionManager,
+        ServerRole::Provider => Role::Provider,
+        ServerRole::MetadataShard => Role::MetadataShard,
+    };
+    run(start(args, role, insecure), &role.to_string(), out, stop).await
+}
+
+async fn start(args: ServeArgs, role: Role, insecure: bool) -> blobweave_client::Result<Running> {
+    let (listener, managers) = (Listener::bind(&args.listen, insecure).await?, addresses(&args.managers));
+    if role == Role::VersionManager {
+        if args.advertise.is_some() || args.pool.is_some() || args.capacity.is_some() {
+            tracing::warn!("--advertise, --pool and --capacity are for stores: a version manager ignores them");
+        }
+        let mut config = ManagerConfig::new(managers);
+        config.insecure = insecure;
+        return start_manager(listener, &args.data_dir, config).await;
+    }
+    let mut config = StoreConfig::new(role, managers);
+    (config.insecure, config.advertise, config.capacity_bytes) = (insecure, args.advertise, args.capacity);
+    config.host = args.host.unwrap_or(config.host);
+    config.zone = args.zone.unwrap_or(config.zone);
+    config.pool = args.pool.unwrap_or(config.pool);
+    start_store(listener, &args.data_dir, config).await
+}
+
+async fn run(
+    start: impl Future<Output = blobweave_client::Result<Running>>,
+    what: &str,
+    out: Output,
+    stop: CancellationToken,
+) -> Result<()> {
+    let Some(running) = stop.run_until_cancelled(start).await.transpose()? else { return Ok(()) };
+    let address = running.address();
+    // A server goes on whether or not anyone reads this.
+    let _ = out.result(&json!({"address": address}), format_args!("the {what} listens on {address}"));
+    Ok(running.run_until(stop.cancelled()).await?)
+}
