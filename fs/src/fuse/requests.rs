@@ -18,7 +18,7 @@ use super::Adapter;
 use super::convert::{self, BLOCK_BYTES, PERMISSIONS, attr, errno};
 use crate::error::Result;
 use crate::inode::{Number, Stat};
-use crate::system::{Found, HandleId, Listed, Write};
+use crate::system::{Found, HandleId, Listed, Process, Write};
 use crate::table::Name;
 
 const WRITE_BYTES: u32 = 1 << 20;
@@ -67,10 +67,6 @@ impl Adapter {
 
     fn remove(&self, name: Name, directory: bool, reply: ReplyEmpty) {
         self.serve(|system| async move { reply_empty(reply, system.remove(name, directory).await) });
-    }
-
-    fn sync(&self, handle: FileHandle, closing: bool, reply: ReplyEmpty) {
-        self.serve(|system| async move { reply_empty(reply, system.sync(HandleId(handle.0), closing).await) });
     }
 }
 
@@ -250,7 +246,7 @@ impl Filesystem for Adapter {
         data: &[u8],
         write_flags: WriteFlags,
         flags: OpenFlags,
-        _: Option<LockOwner>,
+        writer: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let (length, cache) = (data.len() as u32, self.cache.clone());
@@ -259,6 +255,7 @@ impl Filesystem for Adapter {
         let write = Write {
             offset: (flags & libc::O_APPEND == 0).then_some(offset),
             data: data.to_vec(),
+            writer: writer.map(|owner| Process(owner.0)),
             sync: flags & libc::O_DSYNC != 0,
             drop_privileges: write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
@@ -300,12 +297,14 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.sync(handle, true, reply);
+    fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, closer: LockOwner, reply: ReplyEmpty) {
+        self.serve(
+            |system| async move { reply_empty(reply, system.close(HandleId(handle.0), Process(closer.0)).await) },
+        );
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync(handle, false, reply);
+        self.serve(|system| async move { reply_empty(reply, system.sync(HandleId(handle.0)).await) });
     }
 
     fn release(

@@ -8,7 +8,7 @@ use blobweave_core::limits;
 use bytes::Bytes;
 
 use super::attributes::unprivileged_mode;
-use super::{FileSystem, HandleId};
+use super::{FileSystem, HandleId, Process};
 use crate::error::{Error, Result};
 use crate::file::{Locked, Source};
 
@@ -19,6 +19,7 @@ pub(crate) struct Write {
     /// `None` appends.
     pub(crate) offset: Option<u64>,
     pub(crate) data: Vec<u8>,
+    pub(crate) writer: Option<Process>,
     pub(crate) sync: bool,
     pub(crate) drop_privileges: bool,
 }
@@ -56,6 +57,7 @@ impl FileSystem {
         if set.mode.is_some() {
             file.set_later(set).await?;
         }
+        open.writers.lock().add(write.writer);
         file.write(&self.budget.writes, write.offset, write.data).await?;
         if write.sync {
             file.commit().await?;

@@ -23,7 +23,7 @@ pub(crate) use self::listing::Listed;
 use self::listing::OpenDirectory;
 pub(crate) use self::lookup::Found;
 use self::open::OpenFile;
-pub(crate) use self::open::{Access, Opened};
+pub(crate) use self::open::{Access, Opened, Process};
 use crate::budget::Budget;
 use crate::error::{Error, Result};
 use crate::file::Locked;

@@ -49,6 +49,26 @@ pub(crate) struct Opened {
     pub(crate) unchanged: bool,
 }
 
+/// A process, as far as the kernel tells one from another.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Process(pub(crate) u64);
+
+/// Who has written through one open since its last close.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Writers {
+    #[default]
+    Nobody,
+    Only(Process),
+    Unknown,
+}
+
+impl Writers {
+    pub(super) fn add(&mut self, writer: Option<Process>) {
+        let only = writer.map(Self::Only).filter(|only| *self == Self::Nobody || self == only);
+        *self = only.unwrap_or(Self::Unknown);
+    }
+}
+
 pub(super) struct OpenFile {
     pub(super) inode: Arc<Inode>,
     pub(super) access: Access,
@@ -57,6 +77,7 @@ pub(super) struct OpenFile {
     pub(super) losses: u64,
     /// The changes that the kernel's cache is purged of by this open.
     changes: u64,
+    pub(super) writers: Mutex<Writers>,
     pub(super) ahead: Mutex<ReadAhead>,
 }
 
@@ -110,7 +131,8 @@ impl FileSystem {
             known.opens += 1;
             (known.changes, known.changes == known.purged)
         };
-        let open = OpenFile { inode: inode.clone(), access, losses: file.losses(), changes, ahead: Mutex::default() };
+        let (writers, ahead) = Default::default();
+        let open = OpenFile { inode: inode.clone(), access, losses: file.losses(), changes, writers, ahead };
         Opened { handle: self.files.insert(open), unchanged }
     }
 
@@ -148,12 +170,21 @@ impl FileSystem {
         Ok((Found { stat: self.inode(number)?.stat(), ..found }, opened))
     }
 
-    /// For a close or a sync.
-    pub(crate) async fn sync(&self, handle: HandleId, closing: bool) -> Result<()> {
+    /// Each copy of a descriptor is closed by itself. Starting a program closes one, and must not commit half a file.
+    pub(crate) async fn close(&self, handle: HandleId, closer: Process) -> Result<()> {
         let open = self.files.get(handle)?;
-        if closing && !open.access.write {
-            return Ok(());
+        {
+            let mut writers = open.writers.lock();
+            if !open.access.write || matches!(*writers, Writers::Only(writer) if writer != closer) {
+                return Ok(());
+            }
+            *writers = Writers::Nobody;
         }
+        self.sync(handle).await
+    }
+
+    pub(crate) async fn sync(&self, handle: HandleId) -> Result<()> {
+        let open = self.files.get(handle)?;
         let mut file = self.lock(&open.inode).await;
         file.commit().await?;
         file.check(open.losses)
