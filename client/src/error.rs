@@ -5,6 +5,7 @@ use std::{fmt, io};
 
 use blobweave_core::Invalid;
 use blobweave_core::format::DecodeError;
+use blobweave_core::limits::PastTheEnd;
 use prost::Message;
 use tonic::{Code, Status};
 
@@ -144,6 +145,12 @@ impl std::error::Error for Error {
 impl From<Invalid> for Error {
     fn from(Invalid(message): Invalid) -> Self {
         Self::new(ErrorKind::Invalid, message)
+    }
+}
+
+impl From<PastTheEnd> for Error {
+    fn from(error: PastTheEnd) -> Self {
+        Self::new(ErrorKind::TooLarge, error.to_string())
     }
 }
 

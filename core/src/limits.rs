@@ -23,14 +23,18 @@ pub const MANAGER_MESSAGE_BYTES: usize = 16 << 20;
 /// The largest message to or from a store: a batch that ends with a page of the largest size.
 pub const STORE_MESSAGE_BYTES: usize = 80 << 20;
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "{length} bytes at offset {offset} end past the limit on a blob's size, {BLOB_BYTES} bytes (16 PiB): use a smaller offset"
+)]
+pub struct PastTheEnd {
+    offset: u64,
+    length: u64,
+}
+
 /// The end of a byte range within a blob.
-pub fn range_end(offset: u64, length: u64) -> Result<u64, Invalid> {
-    offset.checked_add(length).filter(|end| *end <= BLOB_BYTES).ok_or_else(|| {
-        Invalid(format!(
-            "{length} bytes at offset {offset} end past the limit on a blob's size, {BLOB_BYTES} bytes (16 PiB): \
-             use a smaller offset"
-        ))
-    })
+pub fn range_end(offset: u64, length: u64) -> Result<u64, PastTheEnd> {
+    offset.checked_add(length).filter(|end| *end <= BLOB_BYTES).ok_or(PastTheEnd { offset, length })
 }
 
 /// Checks the name of a volume or the like. `what` says which.

@@ -34,7 +34,7 @@ impl Inode {
 }
 
 fn range_end(offset: u64, length: u64) -> Outcome<u64> {
-    limits::range_end(offset, length).map_err(|invalid| refusal(ErrorKind::TooLarge, invalid.0))
+    limits::range_end(offset, length).map_err(|error| Failure::Refused(error.into()))
 }
 
 /// A write's extents, moved to `offset`.

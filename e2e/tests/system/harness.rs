@@ -1,0 +1,178 @@
+//! A cluster of real servers in this process, each with its own directory and port.
+
+use std::time::Duration;
+
+use blobweave_client::{Client, Config};
+use blobweave_server::{Listener, ManagerConfig, Role, Running, StoreConfig, start_manager, start_store};
+use bytes::Bytes;
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use tempfile::TempDir;
+
+/// Only a test that hangs gets this far.
+const DEADLINE: Duration = Duration::from_secs(120);
+
+#[derive(Clone)]
+pub struct Shape {
+    pub managers: usize,
+    pub shards: usize,
+    pub providers: usize,
+    /// Of each provider.
+    pub capacity_bytes: Option<u64>,
+    pub tune: fn(&mut ManagerConfig),
+}
+
+impl Default for Shape {
+    fn default() -> Self {
+        Self { managers: 1, shards: 1, providers: 3, capacity_bytes: None, tune: |_| {} }
+    }
+}
+
+impl Shape {
+    /// One server of each role, which collects garbage only when asked to.
+    pub fn quiet() -> Self {
+        Self { providers: 1, tune: |config| config.collect_interval = Duration::from_secs(3600), ..Self::default() }
+    }
+}
+
+pub struct Server {
+    pub role: Role,
+    pub address: String,
+    /// Where a store says it is, if not at its address.
+    pub advertise: Option<String>,
+    running: Option<Running>,
+}
+
+pub struct Cluster {
+    pub servers: Vec<Server>,
+    shape: Shape,
+    dir: TempDir,
+}
+
+impl Cluster {
+    /// One version manager, one metadata shard, and three providers on hosts of their own.
+    pub async fn start() -> Self {
+        Self::of(Shape::default()).await
+    }
+
+    pub async fn of(shape: Shape) -> Self {
+        let roles = [
+            (Role::VersionManager, shape.managers),
+            (Role::MetadataShard, shape.shards),
+            (Role::Provider, shape.providers),
+        ];
+        let mut cluster = Self { servers: Vec::new(), shape, dir: TempDir::new().unwrap() };
+        // An address of its own keeps other tests from taking a port while its server is stopped.
+        let [a, b] = rand::random::<[u8; 2]>();
+        let mut listeners = Vec::new();
+        for role in roles.into_iter().flat_map(|(role, count)| std::iter::repeat_n(role, count)) {
+            let listener = Listener::bind(&format!("127.{}.{b}.2:0", a.max(1)), false).await.unwrap();
+            cluster.servers.push(Server {
+                role,
+                address: listener.address().to_string(),
+                advertise: None,
+                running: None,
+            });
+            listeners.push(listener);
+        }
+        for (index, listener) in listeners.into_iter().enumerate() {
+            cluster.launch(index, listener).await;
+            if index + 1 == cluster.shape.managers {
+                blobweave_client::found(&cluster.config()).await.unwrap();
+            }
+        }
+        cluster.await_health().await;
+        cluster
+    }
+
+    async fn launch(&mut self, index: usize, listener: Listener) {
+        let (managers, dir) = (self.endpoints(), self.dir.path().join(index.to_string()));
+        let server = &mut self.servers[index];
+        let running = if server.role == Role::VersionManager {
+            let mut config = ManagerConfig::new(managers);
+            config.default_replicas = self.shape.providers.clamp(1, 3) as u32;
+            (self.shape.tune)(&mut config);
+            start_manager(listener, &dir, config).await
+        } else {
+            let mut config = StoreConfig::new(server.role, managers);
+            (config.host, config.advertise) = (format!("host-{index}"), server.advertise.clone());
+            config.capacity_bytes = self.shape.capacity_bytes.filter(|_| server.role == Role::Provider);
+            start_store(listener, &dir, config).await
+        };
+        server.running = Some(running.unwrap());
+    }
+
+    pub async fn stop(&mut self, index: usize) {
+        self.servers[index].running.take().unwrap().stop().await.unwrap();
+    }
+
+    /// Starts a stopped server again, on its directory and address.
+    pub async fn resume(&mut self, index: usize) {
+        let listener = Listener::bind(&self.servers[index].address, false).await.unwrap();
+        self.launch(index, listener).await;
+    }
+
+    pub fn indexes(&self, role: Role) -> Vec<usize> {
+        (0..self.servers.len()).filter(|index| self.servers[*index].role == role).collect()
+    }
+
+    pub async fn leader(&self) -> usize {
+        let status = self.status().await;
+        let leader = status.managers.iter().find(|manager| manager.leader).unwrap();
+        self.servers.iter().position(|server| server.address == leader.address).unwrap()
+    }
+
+    pub fn endpoints(&self) -> Vec<String> {
+        self.indexes(Role::VersionManager).into_iter().map(|index| self.servers[index].address.clone()).collect()
+    }
+
+    pub fn config(&self) -> Config {
+        Config::new(self.endpoints()).connect_timeout(DEADLINE).timeout(DEADLINE)
+    }
+
+    pub async fn client(&self) -> Client {
+        Client::connect(self.config()).await.unwrap()
+    }
+
+    pub async fn status(&self) -> blobweave_client::Status {
+        let client = self.client().await;
+        let status = client.status().await.unwrap();
+        client.close().await;
+        status
+    }
+
+    /// The size of the providers' segment files.
+    pub fn segment_bytes(&self) -> usize {
+        let dirs = self.indexes(Role::Provider).into_iter().map(|index| self.dir.path().join(index.to_string()));
+        let files = dirs.flat_map(|dir| std::fs::read_dir(dir).unwrap()).map(Result::unwrap);
+        let segments = files.filter(|file| file.file_name().to_string_lossy().starts_with("segment-"));
+        segments.map(|segment| segment.metadata().map_or(0, |metadata| metadata.len() as usize)).sum()
+    }
+
+    pub async fn await_health(&self) {
+        eventually("every server is up and no copy is missing", async || {
+            let status = self.status().await;
+            status.healthy
+                && status.providers.len() == self.shape.providers
+                && status.metadata_shards.len() == self.shape.shards
+        })
+        .await;
+    }
+}
+
+/// Waits for something that must come about by itself.
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let wait = async {
+        while !holds().await {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    };
+    tokio::time::timeout(DEADLINE, wait).await.unwrap_or_else(|_| panic!("it never came about that {what}"));
+}
+
+/// Incompressible bytes, the same for the same seed.
+pub fn noise(seed: u64, length: usize) -> Bytes {
+    let mut bytes = vec![0; length];
+    SmallRng::seed_from_u64(seed).fill(&mut bytes[..]);
+    bytes.into()
+}

@@ -1,0 +1,246 @@
+//! Invariant 6: garbage collection takes nothing that is, or becomes, part of a version.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use blobweave_client::{Client, Commit, Create, ErrorKind, NewVolume, Revision};
+use blobweave_server::Role;
+
+use super::faults::{Frozen, Gate};
+use super::{MIB, assert_about, assert_refused, collected, create, quiet, read, read_afresh};
+use crate::harness::{Cluster, Shape, eventually, noise};
+
+/// With small pages, so that a mark must read lists from the shard.
+const FORGETFUL: [(&str, &str); 2] = [("keepFor", "0"), ("pageSize", "16Ki")];
+
+fn short_leases() -> Shape {
+    let tune = |config: &mut blobweave_server::ManagerConfig| {
+        (config.collect_interval, config.session_lease) = (Duration::from_secs(3600), Duration::from_secs(3));
+    };
+    Shape { tune, ..Shape::quiet() }
+}
+
+/// Runs `before`, freezes, and on resuming runs `after`.
+async fn frozen_between<M: 'static, T: Send + 'static>(
+    cluster: &Cluster,
+    before: impl AsyncFnOnce(&blobweave_client::Volume) -> M + Send + 'static,
+    after: impl AsyncFnOnce(&blobweave_client::Volume, M) -> T + Send + 'static,
+) -> Frozen<T> {
+    let half_way = Arc::new(AtomicBool::new(false));
+    let reached = half_way.clone();
+    let work = async move |client: Client| {
+        let volume = client.volume("data").await.unwrap();
+        let middle = before(&volume).await;
+        reached.store(true, Ordering::SeqCst);
+        tokio::task::yield_now().await;
+        after(&volume, middle).await
+    };
+    Frozen::start(cluster.config(), work, move |_| half_way.load(Ordering::SeqCst)).await
+}
+
+async fn frozen_before_commit(cluster: &Cluster) -> Frozen<blobweave_client::Result<u64>> {
+    frozen_between(
+        cluster,
+        async |volume| volume.upload(0, noise(1, 2 * MIB)).await.unwrap(),
+        async |volume, content| {
+            Ok(volume.commit(Commit::new().create("late", Create::blob()).write("late", 0, &content)).await?.version)
+        },
+    )
+    .await
+}
+
+/// Collects until the frozen client's lease has lapsed and the store holds `bytes`.
+async fn outwait(client: &Client, bytes: usize) {
+    eventually("the frozen client's holds lapse", async || collected(client).await <= bytes + bytes / 16).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn pages_between_put_and_commit_are_spared() {
+    let (cluster, volume) = quiet(&FORGETFUL).await;
+    let content = volume.upload(0, noise(1, 2 * MIB)).await.unwrap();
+    for _ in 0..3 {
+        assert_about(collected(volume.client()).await, 2 * MIB);
+    }
+    volume.commit(Commit::new().create("file", Create::blob()).write("file", 0, &content)).await.unwrap();
+    drop((content, volume.upload(0, noise(2, 2 * MIB)).await.unwrap()));
+    assert_about(collected(volume.client()).await, 2 * MIB);
+    assert!(read_afresh(&cluster, "data", "file").await == noise(1, 2 * MIB));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_writer_paused_until_its_pages_are_swept_is_refused() {
+    let cluster = Cluster::of(short_leases()).await;
+    let volume = create(&cluster.client().await, "data", &FORGETFUL).await;
+    let writer = frozen_before_commit(&cluster).await;
+    outwait(volume.client(), 0).await;
+    assert_refused(writer.resume().await, ErrorKind::StaleEpoch, "write it again");
+    assert_eq!(volume.info().await.unwrap().version, 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_paused_writer_whose_pages_survived_stamps_them_and_commits() {
+    let cluster = Cluster::of(short_leases()).await;
+    let volume = create(&cluster.client().await, "data", &FORGETFUL).await;
+    volume.put("twin", noise(1, 2 * MIB)).await.unwrap();
+    drop(volume.upload(0, noise(2, 2 * MIB)).await.unwrap());
+    let writer = frozen_before_commit(&cluster).await;
+    outwait(volume.client(), 2 * MIB).await;
+    volume.commit(Commit::new().remove_file("twin")).await.unwrap();
+    writer.resume().await.unwrap();
+    collected(volume.client()).await;
+    assert!(read_afresh(&cluster, "data", "late").await == noise(1, 2 * MIB));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_paused_write_puts_its_swept_pages_again() {
+    let cluster = Cluster::of(short_leases()).await;
+    let volume = create(&cluster.client().await, "data", &[("keepFor", "0")]).await;
+    let work = async |client: Client| client.volume("data").await.unwrap().put("file", noise(1, MIB)).await;
+    let writer = Frozen::start(cluster.config(), work, |client| client.traffic().manager_calls == 2).await;
+    assert_eq!(volume.info().await.unwrap().version, 0, "it stopped just before its commit");
+    assert_about(cluster.status().await.stored_bytes as usize, MIB);
+    outwait(volume.client(), 0).await;
+    assert_eq!(writer.resume().await.unwrap(), 1);
+    assert!(read_afresh(&cluster, "data", "file").await == noise(1, MIB));
+}
+
+/// Starts a collection, and returns once its mark waits for the shard.
+async fn stuck_in_mark(client: &Client, gate: &Gate) -> tokio::task::JoinHandle<blobweave_client::Collected> {
+    client.settle().await;
+    gate.shut();
+    let client = client.clone();
+    let collection = tokio::spawn(async move { client.collect_garbage().await.unwrap() });
+    gate.holds_a_request().await;
+    collection
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_put_that_finds_its_page_between_mark_and_sweep_keeps_it() {
+    let (mut cluster, volume) = quiet(&FORGETFUL).await;
+    let gate = Gate::before_shard(&mut cluster).await;
+    volume.put("live", noise(1, MIB)).await.unwrap();
+    for seed in [2, 3] {
+        volume.put("file", noise(seed, MIB / 4)).await.unwrap();
+    }
+    volume.put("file", "").await.unwrap();
+
+    let collection = stuck_in_mark(volume.client(), &gate).await;
+    let before = volume.client().traffic();
+    volume.put("file", noise(2, MIB / 4)).await.unwrap();
+    assert_eq!(volume.client().traffic().since(before).sent_bytes, 0, "the pages were found, not sent");
+    gate.open();
+    assert_about(collection.await.unwrap().removed_bytes as usize, MIB / 4);
+    assert!(read_afresh(&cluster, "data", "file").await == noise(2, MIB / 4));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn deduplicated_puts_race_sweeps_and_lose_nothing() {
+    let (cluster, volume) = quiet(&FORGETFUL).await;
+    let collector = cluster.client().await;
+    let collect = async {
+        loop {
+            collector.collect_garbage().await.unwrap();
+        }
+    };
+    let rewrite = async {
+        for round in 0..150 {
+            volume.put("file", noise(round % 3, MIB / 8)).await.unwrap();
+            assert!(read(&volume.head(), "file").await == noise(round % 3, MIB / 8));
+        }
+    };
+    tokio::select! {
+        () = rewrite => {}
+        () = collect => {}
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_clone_made_during_a_mark_is_whole() {
+    let (mut cluster, volume) = quiet(&FORGETFUL).await;
+    let gate = Gate::before_shard(&mut cluster).await;
+    let expired = volume.put("file", noise(1, MIB)).await.unwrap();
+    volume.tag(volume.put("file", noise(2, MIB)).await.unwrap(), "base").await.unwrap();
+    volume.put("file", noise(3, MIB)).await.unwrap();
+
+    let collection = stuck_in_mark(volume.client(), &gate).await;
+    assert_refused(volume.clone_to(expired, NewVolume::new("late")).await, ErrorKind::VersionNotFound, "no version 1");
+    volume.clone_to(Revision::Tag("base".into()), NewVolume::new("clone")).await.unwrap();
+    volume.delete().await.unwrap();
+    gate.open();
+    collection.await.unwrap();
+    assert_about(collected(volume.client()).await, MIB);
+    assert!(read_afresh(&cluster, "clone", "file").await == noise(2, MIB));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_mark_that_cannot_read_metadata_sweeps_nothing() {
+    let (mut cluster, volume) = quiet(&FORGETFUL).await;
+    for seed in [1, 2] {
+        volume.put("file", noise(seed, 2 * MIB)).await.unwrap();
+    }
+    let shard = cluster.indexes(Role::MetadataShard)[0];
+    cluster.stop(shard).await;
+    assert_refused(volume.client().collect_garbage().await, ErrorKind::Internal, "nothing was swept");
+    assert_about(cluster.status().await.stored_bytes as usize, 4 * MIB);
+
+    cluster.resume(shard).await;
+    cluster.await_health().await;
+    assert_about(collected(volume.client()).await, 2 * MIB);
+    assert!(read_afresh(&cluster, "data", "file").await == noise(2, 2 * MIB));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_leader_that_falls_in_mid_mark_sweeps_nothing() {
+    let mut cluster = Cluster::of(Shape { managers: 3, ..Shape::quiet() }).await;
+    let gate = Gate::before_shard(&mut cluster).await;
+    let volume = create(&cluster.client().await, "data", &FORGETFUL).await;
+    for seed in [1, 2] {
+        volume.put("file", noise(seed, 2 * MIB)).await.unwrap();
+    }
+    let leader = cluster.leader().await;
+    let collection = stuck_in_mark(volume.client(), &gate).await;
+    cluster.stop(leader).await;
+    volume.put("meanwhile", noise(3, MIB / 4)).await.unwrap();
+    assert_about(cluster.status().await.stored_bytes as usize, 4 * MIB + MIB / 4);
+
+    gate.open();
+    collection.await.unwrap();
+    assert_about(collected(volume.client()).await, 2 * MIB + MIB / 4);
+    assert!(read_afresh(&cluster, "data", "file").await == noise(2, 2 * MIB));
+    assert!(read_afresh(&cluster, "data", "meanwhile").await == noise(3, MIB / 4));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_reader_keeps_a_version_that_expires_under_it() {
+    let (cluster, volume) = quiet(&FORGETFUL).await;
+    let old = volume.put("file", noise(1, 2 * MIB)).await.unwrap();
+    let reader = cluster.client().await.volume("data").await.unwrap();
+    let view = reader.at(old).await.unwrap();
+    volume.put("file", noise(2, MIB)).await.unwrap();
+    for _ in 0..2 {
+        assert_about(collected(volume.client()).await, 3 * MIB);
+    }
+    assert_refused(volume.at(old).await, ErrorKind::VersionNotFound, "no version 1");
+    assert!(read(&view, "file").await == noise(1, 2 * MIB));
+    drop(view);
+    assert_about(collected(volume.client()).await, MIB);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_reader_paused_past_its_lease_gets_errors_and_never_other_bytes() {
+    let cluster = Cluster::of(short_leases()).await;
+    let volume = create(&cluster.client().await, "data", &FORGETFUL).await;
+    volume.put("file", noise(1, 2 * MIB)).await.unwrap();
+    let reader = frozen_between(
+        &cluster,
+        async |volume| (volume.at(1).await.unwrap(), volume.head().open("file").await.unwrap()),
+        async |_, (view, blob)| (view.stat("file").await, blob.read(0, 100).await),
+    );
+    let reader = reader.await;
+    volume.put("file", noise(2, MIB)).await.unwrap();
+    outwait(volume.client(), MIB).await;
+    let (stat, bytes) = reader.resume().await;
+    assert_refused(stat, ErrorKind::VersionNotFound, "no version 1");
+    assert_refused(bytes, ErrorKind::Corrupt, "has expired");
+}
