@@ -1,6 +1,7 @@
 //! The FUSE adapter.
 
 mod convert;
+mod refusals;
 mod requests;
 mod session;
 

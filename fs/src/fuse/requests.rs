@@ -16,6 +16,7 @@ use fuser::{
 
 use super::Adapter;
 use super::convert::{self, BLOCK_BYTES, PERMISSIONS, attr, errno};
+use super::refusals::refusals;
 use crate::error::Result;
 use crate::inode::{Number, Stat};
 use crate::system::{Found, HandleId, Listed, Process, Write};
@@ -71,6 +72,8 @@ impl Adapter {
 }
 
 impl Filesystem for Adapter {
+    refusals!();
+
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let accepted = config.add_capabilities(CAPABILITIES & config.capabilities()).is_ok()
             && config.set_max_write(WRITE_BYTES).is_ok()

@@ -1,0 +1,72 @@
+//! Past versions, in `.versions` and mounted.
+
+use std::os::unix::fs::MetadataExt;
+
+use blobweave_client::Revision;
+
+use super::*;
+
+/// A volume whose `dir/file` said "old" at these revisions, and now says "new".
+async fn with_a_past() -> (Site, [Revision; 3]) {
+    let site = Site::new().await;
+    let old = site.volume.put("dir/file", "old").await.unwrap();
+    site.volume.tag(old, "before").await.unwrap();
+    let time = site.volume.head().stat("dir/file").await.unwrap().changed;
+    site.volume.put("dir/file", "new").await.unwrap();
+    site.volume.put("dir/later", "later").await.unwrap();
+    (site, [Revision::Number(old), Revision::Tag("before".into()), Revision::Time(time)])
+}
+
+fn assert_old_and_read_only(root: &Path) {
+    assert_eq!(names(root.join("dir")), ["file"]);
+    assert_eq!(text(root.join("dir/file")), "old");
+    assert_eq!(errno(fs::write(root.join("dir/file"), "x")), Errno::ROFS);
+    assert_eq!(errno(fs::write(root.join("dir/another"), "x")), Errno::ROFS);
+    assert_eq!(errno(fs::remove_file(root.join("dir/file"))), Errno::ROFS);
+    assert_eq!(errno(fs::rename(root.join("dir"), root.join("moved"))), Errno::ROFS);
+    assert_eq!(errno(File::open(root.join("dir/file")).unwrap().set_modified(std::time::UNIX_EPOCH)), Errno::ROFS);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn versions_shows_the_past_by_number_tag_and_time() {
+    let (site, revisions) = with_a_past().await;
+    let root = site.mount().await;
+    let number = |root: &Path| fs::metadata(root.join("dir/file")).unwrap().ino();
+    for revision in revisions {
+        let past = root.join(format!(".versions/{revision}"));
+        assert_old_and_read_only(&past);
+        assert_ne!(number(&past), number(&root));
+        assert_eq!(text(root.join("dir/file")), "new");
+    }
+    assert_eq!(names(&*root), ["dir"]);
+    assert!(names(root.join(".versions")).is_empty());
+    for missing in ["999", "no-such-tag", "1999-01-01", "not a revision", "before/.versions"] {
+        assert_eq!(errno(fs::metadata(root.join(".versions").join(missing))), Errno::NOENT, "{missing}");
+    }
+    assert_eq!(errno(fs::create_dir(root.join(".versions/new"))), Errno::ROFS);
+    assert_eq!(errno(fs::remove_dir(root.join(".versions"))), Errno::ROFS);
+    shell(&root, "cp .versions/before/dir/file dir/file");
+    assert_eq!(site.committed("dir/file").await, b"old");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_past_version_mounts_read_only() {
+    let (site, revisions) = with_a_past().await;
+    for revision in revisions {
+        let mut options = MountOptions::default();
+        options.revision = revision;
+        assert_old_and_read_only(&site.mount_with(&Worker::default(), options).await);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_read_only_mount_follows_the_newest_version() {
+    let (site, _) = with_a_past().await;
+    let mut options = MountOptions::default();
+    options.read_only = true;
+    let root = site.mount_with(&Worker::default(), options).await;
+    assert_eq!(text(root.join("dir/file")), "new");
+    site.volume.put("dir/file", "newer").await.unwrap();
+    assert_eq!(text(root.join("dir/file")), "newer");
+    assert_eq!(errno(fs::write(root.join("dir/file"), "x")), Errno::ROFS);
+}

@@ -1,0 +1,136 @@
+//! Real mounts of a real cluster, held to `docs/volumes.md`.
+//!
+//! The tests block on their mounts, which the runtime's other threads serve, so each needs a threaded runtime.
+
+mod files;
+mod history;
+mod lifetime;
+mod mapping;
+mod model;
+mod names;
+mod sharing;
+mod writing;
+
+use std::fmt::Debug;
+use std::fs::{self, File};
+use std::io;
+use std::ops::Deref;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::process::Command;
+
+use blobweave_client::{NewVolume, Version, Volume};
+use blobweave_fs::{Mount, MountOptions, Worker};
+use rustix::io::Errno;
+use tempfile::TempDir;
+
+use crate::harness::{self, Cluster, Shape};
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+/// A cluster with one volume.
+struct Site {
+    volume: Volume,
+    cluster: Cluster,
+}
+
+/// The mount is dropped first, which detaches it, also when a test fails.
+struct Mounted {
+    mount: Mount,
+    dir: TempDir,
+}
+
+impl Deref for Mounted {
+    type Target = Path;
+
+    fn deref(&self) -> &Path {
+        self.dir.path()
+    }
+}
+
+impl Site {
+    async fn new() -> Self {
+        Self::with(|new| new).await
+    }
+
+    /// Where nothing is committed just because time has passed.
+    async fn without_interval() -> Self {
+        Self::with(|new| new.option("commitInterval", "never")).await
+    }
+
+    async fn with(adjust: impl FnOnce(NewVolume) -> NewVolume) -> Self {
+        let cluster = Cluster::of(Shape::quiet()).await;
+        let new = adjust(NewVolume::new("data").mode(0o777));
+        Self { volume: cluster.client().await.create_volume(new).await.unwrap(), cluster }
+    }
+
+    /// With a client of its own, as on another host.
+    async fn mount(&self) -> Mounted {
+        self.mount_with(&Worker::default(), MountOptions::default()).await
+    }
+
+    async fn mount_with(&self, worker: &Worker, options: MountOptions) -> Mounted {
+        let (volume, dir) = (self.cluster.client().await.volume("data").await.unwrap(), TempDir::new().unwrap());
+        Mounted { mount: worker.mount(volume, dir.path(), options).await.unwrap(), dir }
+    }
+
+    async fn version(&self) -> Version {
+        self.volume.info().await.unwrap().version
+    }
+
+    /// A file's bytes in the newest version.
+    async fn committed(&self, path: &str) -> Vec<u8> {
+        let blob = self.volume.head().open(path).await.unwrap();
+        blob.read(0, blob.size()).await.unwrap().into()
+    }
+}
+
+fn noise(seed: u64, length: usize) -> Vec<u8> {
+    harness::noise(seed, length).into()
+}
+
+fn errno<T: Debug>(result: io::Result<T>) -> Errno {
+    Errno::from_io_error(&result.unwrap_err()).unwrap()
+}
+
+fn text(path: impl AsRef<Path>) -> String {
+    fs::read_to_string(path).unwrap()
+}
+
+fn names(dir: impl AsRef<Path>) -> Vec<String> {
+    let names = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
+    let mut names: Vec<_> = names.collect();
+    names.sort();
+    names
+}
+
+fn read_write(path: impl AsRef<Path>) -> File {
+    File::options().read(true).write(true).create(true).truncate(false).open(path).unwrap()
+}
+
+fn write_only(path: impl AsRef<Path>) -> File {
+    File::options().write(true).create(true).truncate(false).open(path).unwrap()
+}
+
+fn contents(file: &File) -> Vec<u8> {
+    let mut bytes = vec![0; file.metadata().unwrap().len() as usize];
+    file.read_exact_at(&mut bytes, 0).unwrap();
+    bytes
+}
+
+/// Runs a script in a directory, and returns what it printed.
+fn shell(dir: &Path, script: &str) -> String {
+    let output = Command::new("sh").args(["-ec", &format!("cd \"$0\"; {script}")]).arg(dir).output().unwrap();
+    assert!(output.status.success(), "{script}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// Names the first difference, and not megabytes of both.
+#[track_caller]
+fn assert_same(found: &[u8], expected: &[u8]) {
+    if found != expected {
+        let first = found.iter().zip(expected).position(|(found, expected)| found != expected);
+        panic!("{} bytes for {}, which first differ at {first:?}", found.len(), expected.len());
+    }
+}

@@ -1,0 +1,170 @@
+//! Seeded random calls on a mount and on a local directory, which must answer alike.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::path::PathBuf;
+
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use rustix::fs::{FallocateFlags, fallocate};
+
+use super::*;
+
+const PATHS: [&str; 7] = ["a", "b", "c", "d", "e", "d/a", "e/a"];
+const DIRECTORIES: [&str; 2] = ["d", "e"];
+const DESCRIPTORS: usize = 4;
+
+#[derive(Debug)]
+enum Call {
+    Open {
+        path: &'static str,
+        read: bool,
+        append: bool,
+        truncate: bool,
+    },
+    Close,
+    Write {
+        offset: u64,
+        length: usize,
+        seed: u64,
+    },
+    /// Where the last one of these ended.
+    WriteOn {
+        length: usize,
+        seed: u64,
+    },
+    Read {
+        offset: u64,
+        length: usize,
+    },
+    Resize(u64),
+    Allocate {
+        offset: u64,
+        length: u64,
+        flags: FallocateFlags,
+    },
+    Sync,
+    ReadFile(&'static str),
+    Remove(&'static str),
+    Rename(&'static str, &'static str),
+    MakeDirectory(&'static str),
+    RemoveDirectory(&'static str),
+}
+
+impl Call {
+    fn random(rng: &mut StdRng) -> Self {
+        let [path, other] = [(); 2].map(|()| PATHS[rng.random_range(..PATHS.len())]);
+        let directory = DIRECTORIES[rng.random_range(..DIRECTORIES.len())];
+        let [offset, length] = [19, 17].map(|most| {
+            let bits = rng.random_range(3..=most);
+            rng.random_range(1..1u64 << bits)
+        });
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        match rng.random_range(0..100) {
+            0..10 => {
+                let [read, append, truncate] = [0.7, 0.25, 0.15].map(|chance| rng.random_bool(chance));
+                Self::Open { path, read, append, truncate: truncate && !append }
+            }
+            10..12 => Self::Close,
+            12..32 => Self::Write { offset, length: length as usize, seed: rng.random() },
+            32..50 => Self::WriteOn { length: length as usize, seed: rng.random() },
+            50..70 => Self::Read { offset, length: length as usize },
+            70..74 => Self::Resize(offset - 1),
+            74..78 => Self::Allocate { offset, length, flags: punch },
+            78..80 => Self::Allocate { offset, length, flags: FallocateFlags::empty() },
+            80..82 => Self::Sync,
+            82..91 => Self::ReadFile(path),
+            91..93 => Self::Remove(path),
+            93..96 => Self::Rename(path, other),
+            96..99 => Self::MakeDirectory(directory),
+            _ => Self::RemoveDirectory(directory),
+        }
+    }
+}
+
+struct Program {
+    root: PathBuf,
+    files: [Option<File>; DESCRIPTORS],
+}
+
+impl Program {
+    fn new(root: &Path) -> Self {
+        Self { root: root.to_owned(), files: Default::default() }
+    }
+
+    /// Returns what it read, and then the size of the descriptor's file.
+    fn call(&mut self, descriptor: usize, call: &Call) -> io::Result<(Vec<u8>, Option<u64>)> {
+        let (at, slot, mut bytes) = (|path| self.root.join(path), &mut self.files[descriptor], Vec::new());
+        match (call, slot.as_ref()) {
+            (&Call::Open { path, read, append, truncate }, _) => {
+                let mut options = File::options();
+                *slot =
+                    Some(options.write(true).create(true).read(read).append(append).truncate(truncate).open(at(path))?);
+            }
+            (Call::Close, _) => *slot = None,
+            (&Call::ReadFile(path), _) => bytes = fs::read(at(path))?,
+            (&Call::Remove(path), _) => fs::remove_file(at(path))?,
+            (&Call::Rename(from, to), _) => fs::rename(at(from), at(to))?,
+            (&Call::MakeDirectory(path), _) => fs::create_dir(at(path))?,
+            (&Call::RemoveDirectory(path), _) => fs::remove_dir(at(path))?,
+            (_, None) => {}
+            (&Call::Write { offset, length, seed }, Some(file)) => file.write_all_at(&noise(seed, length), offset)?,
+            (&Call::WriteOn { length, seed }, Some(mut file)) => file.write_all(&noise(seed, length))?,
+            (&Call::Read { offset, length }, Some(file)) => {
+                bytes.resize(length, 0);
+                let read = file.read_at(&mut bytes, offset)?;
+                bytes.truncate(read);
+            }
+            (&Call::Resize(size), Some(file)) => file.set_len(size)?,
+            (&Call::Allocate { offset, length, flags }, Some(file)) => fallocate(file, flags, offset, length)?,
+            (Call::Sync, Some(file)) => file.sync_data()?,
+        }
+        Ok((bytes, slot.as_ref().map(File::metadata).transpose()?.map(|stat| stat.len())))
+    }
+}
+
+/// Every path below a directory, with a file's bytes.
+fn everything(dir: &Path) -> BTreeMap<String, Option<Vec<u8>>> {
+    let mut found = BTreeMap::new();
+    for name in names(dir) {
+        let bytes = fs::read(dir.join(&name)).ok();
+        if bytes.is_none() {
+            found.extend(
+                everything(&dir.join(&name)).into_iter().map(|(path, bytes)| (format!("{name}/{path}"), bytes)),
+            );
+        }
+        found.insert(name, bytes);
+    }
+    found
+}
+
+async fn compare(seed: u64, worker: Worker, options: &[(&str, &str)]) {
+    let site = Site::with(|new| options.iter().fold(new, |new, (key, value)| new.option(*key, *value))).await;
+    let (root, local) = (site.mount_with(&worker, MountOptions::default()).await, TempDir::new().unwrap());
+    let (mut programs, mut rng) = ([Program::new(&root), Program::new(local.path())], StdRng::seed_from_u64(seed));
+    for step in 0..3000 {
+        let (descriptor, call) = (rng.random_range(..DESCRIPTORS), Call::random(&mut rng));
+        let [found, expected] =
+            programs.each_mut().map(|program| program.call(descriptor, &call).map_err(|e| e.kind()));
+        let brief = [&found, &expected].map(|answer| answer.as_ref().map(|(bytes, size)| (bytes.len(), *size)));
+        assert!(found == expected, "seed {seed}, step {step}, descriptor {descriptor}: {call:?} gave {brief:?}");
+    }
+    drop(programs);
+    assert!(everything(&site.mount().await) == everything(local.path()), "seed {seed}: another mount differs");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn with_the_default_options() {
+    compare(1, Worker::default(), &[]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn with_small_pages_and_no_interval() {
+    compare(2, Worker::default(), &[("pageSize", "16Ki"), ("commitInterval", "never")]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn with_hardly_any_memory_and_pages_cut_by_content() {
+    compare(3, Worker::new(128 * KIB), &[("pageSize", "32Ki"), ("chunking", "content"), ("commitInterval", "1s")])
+        .await;
+}

@@ -1,0 +1,143 @@
+//! When writes are committed, and what happens when they cannot be.
+
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+
+use super::*;
+
+#[tokio::test(flavor = "multi_thread")]
+async fn small_writes_are_gathered_into_one_version() {
+    let site = Site::without_interval().await;
+    let root = site.mount().await;
+    site.volume.put("file", vec![1; 4 * MIB]).await.unwrap();
+    let (before, expected) = (site.version().await, noise(5, 3 * MIB));
+    let mut file = write_only(root.join("file"));
+    expected.chunks(1000).for_each(|chunk| file.write_all(chunk).unwrap());
+    file.set_len(3 * MIB as u64).unwrap();
+    shell(&root, "echo a child closes its copy of the descriptor");
+    assert_same(&fs::read(root.join("file")).unwrap(), &expected);
+    assert_eq!(site.version().await, before);
+    drop(file);
+    assert_eq!(site.version().await, before + 1);
+    assert_same(&site.committed("file").await, &expected);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn fsync_o_sync_and_flush_commit() {
+    let site = Site::without_interval().await;
+    let root = site.mount().await;
+    let mut file = write_only(root.join("file"));
+    file.write_all(b"a").unwrap();
+    assert_eq!(site.committed("file").await, b"");
+    file.sync_data().unwrap();
+    assert_eq!(site.committed("file").await, b"a");
+    file.write_all(b"b").unwrap();
+    root.mount.flush().await.unwrap();
+    assert_eq!(site.committed("file").await, b"ab");
+    let mut synced = File::options().append(true).custom_flags(libc::O_SYNC).open(root.join("file")).unwrap();
+    synced.write_all(b"c").unwrap();
+    assert_eq!(site.committed("file").await, b"abc");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_interval_commits_a_file_that_stays_open() {
+    let site = Site::with(|new| new.option("commitInterval", "1s")).await;
+    let root = site.mount().await;
+    let mut file = write_only(root.join("file"));
+    file.write_all(b"pending").unwrap();
+    harness::eventually("the write is committed", async || site.committed("file").await == b"pending").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_file_larger_than_the_budget_streams_as_one_version() {
+    let site = Site::without_interval().await;
+    let (volume, dir) = (site.cluster.client().await.volume("data").await.unwrap(), TempDir::new().unwrap());
+    let mount = Worker::new(8 * MIB).mount(volume.clone(), dir.path(), MountOptions::default()).await.unwrap();
+    let (root, expected) = (Mounted { mount, dir }, noise(6, 64 * MIB + 17));
+    let mut file = write_only(root.join("file"));
+    let before = site.version().await;
+    expected.chunks(300_001).for_each(|chunk| file.write_all(chunk).unwrap());
+    // All but the SDK's window has left before the close.
+    assert!(volume.client().traffic().sent_bytes > 24 << 20);
+    drop(file);
+    assert_eq!(site.version().await, before + 1);
+    assert_same(&fs::read(root.join("file")).unwrap(), &expected);
+
+    let traffic = volume.client().traffic();
+    assert!(traffic.received_bytes < 80 << 20, "reading ahead fetched {} bytes", traffic.received_bytes);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_kernel_keeps_its_cache_of_a_file_that_has_not_changed() {
+    let site = Site::new().await;
+    let (expected, dir) = (noise(7, 100 * KIB), TempDir::new().unwrap());
+    site.volume.put("file", expected.clone()).await.unwrap();
+    let mount = Worker::default().mount(site.volume.clone(), dir.path(), MountOptions::default()).await.unwrap();
+    let root = Mounted { mount, dir };
+    assert_same(&fs::read(root.join("file")).unwrap(), &expected);
+    let before = site.volume.client().traffic();
+    assert_same(&fs::read(root.join("file")).unwrap(), &expected);
+    assert_eq!(site.volume.client().traffic().since(before).received_bytes, 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn more_scattered_writes_than_one_commit_holds_all_land() {
+    let site = Site::without_interval().await;
+    let root = site.mount().await;
+    let (file, mut expected) = (write_only(root.join("file")), vec![0; 25_000]);
+    for offset in (9..25_000).step_by(10) {
+        file.write_all_at(b"x", offset as u64).unwrap();
+        expected[offset] = b'x';
+    }
+    file.sync_all().unwrap();
+    assert_same(&site.committed("file").await, &expected);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_full_volume_fails_sync_write_and_close() {
+    let site = Site::with(|new| new.size(MIB as u64).option("commitInterval", "never")).await;
+    let root = site.mount().await;
+    fs::write(root.join("file"), "kept").unwrap();
+    let mut file = write_only(root.join("file"));
+    file.write_all(&noise(8, 2 * MIB)).unwrap();
+    assert_eq!(errno(file.sync_all()), Errno::NOSPC);
+    assert_eq!(errno(file.write_all(b"more")), Errno::NOSPC);
+    assert_eq!(text(root.join("file")), "kept");
+    drop(file);
+
+    let closing = shell(&root, "! LC_ALL=C dd if=/dev/urandom of=other bs=1M count=2 2>&1");
+    assert!(closing.contains("closing") && closing.contains("No space left"), "{closing}");
+    fs::write(root.join("file"), "fits").unwrap();
+    assert_eq!(site.committed("file").await, b"fits");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_commit_that_failed_in_the_background_is_reported() {
+    let site = Site::with(|new| new.size(MIB as u64).option("commitInterval", "never")).await;
+    let root = site.mount().await;
+    let (mut file, mut small) = (write_only(root.join("file")), write_only(root.join("small")));
+    file.write_all(&noise(9, 2 * MIB)).unwrap();
+    small.write_all(b"fits").unwrap();
+    assert_eq!(root.mount.flush().await.unwrap_err().kind(), blobweave_client::ErrorKind::NoSpace);
+    assert_eq!(errno(file.write_all(b"more")), Errno::NOSPC);
+    assert_eq!(errno(file.sync_all()), Errno::NOSPC);
+    assert_eq!(site.committed("small").await, b"fits");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn calls_wait_while_the_cluster_is_away() {
+    let mut site = Site::new().await;
+    let root = site.mount().await;
+    let (mut file, servers) = (write_only(root.join("file")), 0..site.cluster.servers.len());
+    for server in servers.clone() {
+        site.cluster.stop(server).await;
+    }
+    file.write_all(b"patient").unwrap();
+    let sync = std::thread::spawn(move || file.sync_all());
+    for server in servers.rev() {
+        assert!(!sync.is_finished());
+        site.cluster.resume(server).await;
+    }
+    sync.join().unwrap().unwrap();
+    assert_eq!(site.committed("file").await, b"patient");
+}
