@@ -8,7 +8,7 @@ use std::path::Path;
 use rustix::fs::{Mode, OFlags, SeekFrom, seek};
 use rustix::io::Errno;
 
-use super::cannot;
+use super::{cannot, on_disk};
 use crate::wire::runtime;
 use crate::{Error, ErrorKind, Piece, Result};
 
@@ -44,7 +44,7 @@ impl Chunks {
     /// Opens what was a regular file a moment ago.
     pub(super) async fn open(path: &Path, follow: bool) -> Result<Self> {
         let path = path.to_owned();
-        runtime::blocking(move || {
+        on_disk(move || {
             // If a pipe has taken its place, opening must not wait for a writer.
             let mut flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
             flags.set(OFlags::NOFOLLOW, !follow);
@@ -62,12 +62,13 @@ impl Chunks {
 
     /// The next piece, and what is left after it.
     pub(super) async fn next(mut self) -> Result<(Piece, Option<Self>)> {
-        runtime::blocking(move || {
+        let is_file = matches!(self.input, Input::File { .. });
+        let read = move || {
             let (piece, more) = self.read().map_err(|error| Error::io(format!("cannot read {}", self.name), error))?;
             self.position += piece.length();
             Ok((piece, more.then_some(self)))
-        })
-        .await
+        };
+        if is_file { on_disk(read).await } else { runtime::blocking(read).await }
     }
 
     fn read(&mut self) -> io::Result<(Piece, bool)> {

@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
-use std::io::{self, Seek, SeekFrom, Write};
+use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
@@ -12,9 +12,10 @@ use futures::{StreamExt, TryStreamExt};
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
 
 use super::allowance::Allowance;
+use super::outlet::Outlet;
 use super::progress::{Meter, Progress, Totals};
 use super::staging::{self, Staging};
-use super::{FILES_IN_FLIGHT, Found, cannot, walk};
+use super::{FILES_IN_FLIGHT, Found, cannot, on_disk, walk};
 use crate::wire::{nanoseconds, runtime};
 use crate::{Attributes, Blob, Error, ErrorKind, Kind, Piece, Result, Revision, View};
 
@@ -76,7 +77,7 @@ pub async fn get(
     };
     match destination {
         Destination::Stream(stream) => {
-            get.pour(&get.view.open(path).await?, stream, "the output", write_zeros).await?;
+            get.pour(&get.view.open(path).await?, Outlet::Stream(stream)).await?;
             get.meter.add_file();
         }
         Destination::Staged { staging, local, merge } => get.copy(attributes, staging, local, merge).await?,
@@ -163,64 +164,32 @@ impl Get {
         let path = new.clone();
         if attributes.kind == Kind::Symlink {
             let to = attributes.symlink.clone();
-            runtime::blocking(move || symlink(OsStr::from_bytes(&to), &path).map_err(cannot("write", &path))).await?;
+            on_disk(move || symlink(OsStr::from_bytes(&to), &path).map_err(cannot("write", &path))).await?;
         } else {
             let _memory = self.allowance.take(attributes.size.min(READ_AHEAD_BYTES)).await;
             let blob = self.view.open(attributes.inode).await?;
-            let file = runtime::blocking(move || File::create_new(&path).map_err(cannot("write", &path))).await?;
-            self.pour(&blob, file, &format!("{new:?}"), leave_hole).await?;
+            let file = on_disk(move || File::create_new(&path).map_err(cannot("write", &path))).await?;
+            self.pour(&blob, Outlet::File(file, new.clone())).await?;
         }
         self.meter.add_file();
-        runtime::blocking(move || restore(&new, &attributes)).await
+        on_disk(move || restore(&new, &attributes)).await
     }
 
-    async fn pour<W: Write + Send + 'static>(
-        &self,
-        blob: &Blob,
-        mut out: W,
-        name: &str,
-        hole: fn(&mut W, u64) -> io::Result<()>,
-    ) -> Result<()> {
+    async fn pour(&self, blob: &Blob, mut outlet: Outlet) -> Result<()> {
         let pieces = blob.stream(self.part.offset, self.part.length.unwrap_or(u64::MAX));
         let mut batches = pieces.ready_chunks(PIECES_AT_ONCE);
         while let Some(pieces) = batches.next().await {
-            let (meter, action) = (self.meter.clone(), format!("cannot write {name}"));
-            out = runtime::blocking(move || {
-                for piece in pieces {
-                    let piece = piece?;
-                    let written = match &piece {
-                        Piece::Data(data) => out.write_all(data),
-                        Piece::Hole(length) => hole(&mut out, *length),
-                    };
-                    written.and_then(|()| out.flush()).map_err(|error| Error::io(&action, error))?;
-                    meter.add_bytes(piece.length());
-                }
-                Ok(out)
-            })
-            .await?;
+            let pieces = pieces.into_iter().collect::<Result<Vec<_>>>()?;
+            let bytes = pieces.iter().map(Piece::length).sum();
+            outlet = outlet.write(pieces).await?;
+            self.meter.add_bytes(bytes);
         }
         Ok(())
     }
 }
 
-fn write_zeros<W: Write>(out: &mut W, mut length: u64) -> io::Result<()> {
-    static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
-    while length > 0 {
-        let now = length.min(ZEROS.len() as u64);
-        out.write_all(&ZEROS[..now as usize])?;
-        length -= now;
-    }
-    Ok(())
-}
-
-fn leave_hole(file: &mut File, length: u64) -> io::Result<()> {
-    let end = file.stream_position()?.saturating_add(length);
-    file.set_len(end)?;
-    file.seek(SeekFrom::Start(end)).map(drop)
-}
-
 async fn make_directory(path: PathBuf) -> Result<()> {
-    runtime::blocking(move || staging::make_directory(&path).map_err(cannot("make the directory", &path))).await
+    on_disk(move || staging::make_directory(&path).map_err(cannot("make the directory", &path))).await
 }
 
 /// Sets the modification time and the mode.

@@ -17,6 +17,7 @@
 mod allowance;
 mod chunks;
 mod get;
+mod outlet;
 mod progress;
 mod put;
 mod room;
@@ -28,15 +29,27 @@ mod walk;
 use std::io;
 use std::path::Path;
 
+use tokio::sync::Semaphore;
+
 pub use get::{Part, Sink, get};
 pub use progress::{Progress, Totals};
 pub use put::{Position, Source, Stored, put};
 pub use walk::{Found, walk};
 
-use crate::Error;
+use crate::wire::runtime;
+use crate::{Error, Result};
 
 /// Files that are open, and on their way, at one time. Small ones are batched on the wire, so more is faster.
 const FILES_IN_FLIGHT: usize = 128;
+
+/// Runs work on a local file. With a thread for each file in flight, their allocators' heaps would outweigh the data.
+///
+/// Not for pipes, which could take every turn and then wait for each other.
+async fn on_disk<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    static TURNS: Semaphore = Semaphore::const_new(4);
+    let _turn = TURNS.acquire().await;
+    runtime::blocking(work).await
+}
 
 /// For `map_err`. `action` reads like "read".
 fn cannot<E: Into<io::Error>>(action: &str, path: &Path) -> impl Fn(E) -> Error {
