@@ -46,7 +46,7 @@ async fn fallocate_never_cuts_what_another_mount_wrote() {
 async fn statfs_shows_the_size_also_after_a_resize() {
     let site = Site::with(|new| new.size(64 << 20)).await;
     let root = site.mount().await;
-    let mebibytes = || statvfs(&*root).map(|stat| [stat.f_blocks, stat.f_bavail].map(|n| n * stat.f_frsize >> 20));
+    let mebibytes = || statvfs(&*root).map(|stat| [stat.f_blocks, stat.f_bavail].map(|n| (n * stat.f_frsize) >> 20));
     fs::write(root.join("file"), noise(1, 4 * MIB)).unwrap();
     assert_eq!(mebibytes(), Ok([64, 60]));
     site.volume.resize(128 << 20).await.unwrap();
