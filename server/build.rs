@@ -3,7 +3,8 @@
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let folders = ["proto", "../client/proto"];
     folders.iter().for_each(|folder| println!("cargo::rerun-if-changed={folder}"));
-    let files = std::fs::read_dir("proto")?.map(|entry| entry.map(|entry| entry.path())).collect::<Result<Vec<_>, _>>()?;
+    let files =
+        std::fs::read_dir("proto")?.map(|entry| entry.map(|entry| entry.path())).collect::<Result<Vec<_>, _>>()?;
     tonic_prost_build::configure()
         .bytes(".")
         .btree_map(".")

@@ -53,6 +53,7 @@ mod error;
 mod founding;
 mod info;
 mod log;
+mod maintenance;
 mod reader;
 mod session;
 mod status;
@@ -72,7 +73,7 @@ pub mod proto {
 }
 
 pub use blob::Blob;
-pub use blobweave_core::id::{ClusterId, InodeId, Version, VolumeId};
+pub use blobweave_core::id::{ClusterId, InodeId, StoreId, Version, VolumeId};
 pub use blobweave_core::options::VolumeOptions;
 pub use blobweave_core::place::{Place, Revision};
 pub use change::{Commit, Create, SetAttributes};
@@ -85,6 +86,7 @@ pub use error::{Error, ErrorKind, Result};
 pub use founding::{found, identify};
 pub use info::{Attributes, Entry, Kind, Origin, Space, Tag, VolumeInfo};
 pub use log::{Cause, LogEntry};
+pub use maintenance::{Checked, Drain, Loss};
 pub use reader::Piece;
 pub use status::{Collected, Event, ManagerStatus, Status, StoreStatus, Traffic};
 pub use target::Target;

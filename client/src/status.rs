@@ -30,6 +30,8 @@ pub struct Status {
     /// What the providers can hold.
     pub capacity_bytes: u64,
     pub copies_missing: u64,
+    /// Groups in which one store is taking another's place.
+    pub groups_moving: u32,
     /// The latest, oldest first.
     pub events: Vec<Event>,
 }
@@ -53,6 +55,7 @@ pub struct StoreStatus {
     pub zone: String,
     pub pool: String,
     pub up: bool,
+    pub draining: bool,
     pub capacity_bytes: u64,
     pub stored_bytes: u64,
 }
@@ -117,6 +120,7 @@ impl TryFrom<proto::StatusReply> for Status {
                 zone: profile.zone,
                 pool: profile.pool,
                 up: store.up,
+                draining: store.draining,
                 capacity_bytes: load.capacity_bytes,
                 stored_bytes: load.stored_bytes,
             });
@@ -139,6 +143,7 @@ impl TryFrom<proto::StatusReply> for Status {
             stored_bytes: total(|store| store.stored_bytes),
             capacity_bytes: total(|store| store.capacity_bytes),
             copies_missing: reply.copies_missing,
+            groups_moving: reply.groups_moving,
             events: reply
                 .events
                 .into_iter()

@@ -10,6 +10,7 @@ use blobweave_core::format::{self, FORMAT};
 use blobweave_core::id::ClusterId;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
 use crate::disk::{Disk, LocalDisk};
 
@@ -61,6 +62,8 @@ pub struct DataDir {
     role: Role,
     cluster: Arc<OnceLock<ClusterId>>,
     joining: Mutex<()>,
+    /// Dropped after the disk.
+    in_use: watch::Sender<()>,
 }
 
 impl DataDir {
@@ -72,7 +75,14 @@ impl DataDir {
     pub fn on(disk: Arc<dyn Disk>, role: Role) -> Result<Self> {
         let refusal =
             |cause: String| Error::new(ErrorKind::Invalid, format!("the data directory {} {cause}", disk.describe("")));
-        let dir = |id: u64| Self { disk: disk.clone(), id, role, cluster: Arc::default(), joining: Mutex::default() };
+        let dir = |id: u64| Self {
+            disk: disk.clone(),
+            id,
+            role,
+            cluster: Arc::default(),
+            joining: Mutex::default(),
+            in_use: watch::Sender::new(()),
+        };
         let Some(text) = disk.read(IDENTITY)? else {
             let names = disk.list().map_err(|error| disk.failure("list", "", error))?;
             if let Some(name) = names.iter().find(|name| !HARMLESS.contains(&name.as_str())) {
@@ -98,6 +108,12 @@ impl DataDir {
     /// Unset until the directory has joined one.
     pub fn cluster(&self) -> &Arc<OnceLock<ClusterId>> {
         &self.cluster
+    }
+
+    /// Ends when this is dropped, and so the directory is free for another server.
+    pub fn released(&self) -> impl Future<Output = Result<()>> + Send + use<> {
+        let mut in_use = self.in_use.subscribe();
+        async move { in_use.changed().await.or(Ok(())) }
     }
 
     /// Binds the directory to a cluster, durably and for good. It blocks.

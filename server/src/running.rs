@@ -1,17 +1,24 @@
 //! Listening, serving, and stopping.
 
+use std::convert::Infallible;
 use std::net::SocketAddr;
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use blobweave_client::wire::{self, runtime};
 use blobweave_client::{Error, ErrorKind, Result};
+use futures::future::OptionFuture;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
+use tonic::Status;
+use tonic::body::Body;
+use tonic::codegen::{BoxFuture, Service, http};
 use tonic::service::{InterceptorLayer, Routes};
 use tonic::transport::server::TcpIncoming;
 
-/// How long calls in progress get to finish when a server stops.
+/// How long clients get to hang up when a server stops.
 const GRACE: Duration = Duration::from_secs(1);
 
 /// A bound socket. Binding comes first, so that a port in use is refused before the data directory is touched.
@@ -36,6 +43,33 @@ impl Listener {
     }
 }
 
+/// Ends the calls in progress when the server stops. All of them may be retried, and some would wait for long.
+#[derive(Clone)]
+struct Doorway {
+    /// Weak, so that a client which never hangs up does not keep the data directory open.
+    routes: Weak<Routes>,
+    stop: CancellationToken,
+}
+
+impl Service<http::Request<Body>> for Doorway {
+    type Response = http::Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<Self::Response, Infallible>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
+        let call = self.routes.upgrade().map(|routes| Routes::clone(&routes).call(request));
+        let stop = self.stop.clone();
+        Box::pin(async move {
+            let answer = stop.run_until_cancelled(OptionFuture::from(call)).await.flatten();
+            answer.unwrap_or_else(|| Ok(Status::from(Error::new(ErrorKind::Unavailable, "it is stopping")).into_http()))
+        })
+    }
+}
+
 /// A server's tasks. Dropping it aborts them.
 #[derive(Debug)]
 pub struct Running {
@@ -51,13 +85,15 @@ impl Running {
         running.spawn(async move {
             let incoming = TcpIncoming::from(listener.socket).with_nodelay(Some(true));
             let routes = routes.add_service(tonic_health::server::health_reporter().1);
-            let server = wire::server().layer(InterceptorLayer::new(wire::check_format)).add_routes(routes);
+            let routes = Arc::new(routes.prepare());
+            let service = Doorway { routes: Arc::downgrade(&routes), stop: stop.clone() };
+            let server = wire::server().layer(InterceptorLayer::new(wire::check_format));
             let overdue = async {
                 stop.cancelled().await;
                 tokio::time::sleep(GRACE).await;
             };
             tokio::select! {
-                served = server.serve_with_incoming_shutdown(incoming, stop.cancelled()) => {
+                served = server.serve_with_incoming_shutdown(service, incoming, stop.cancelled()) => {
                     served.map_err(|error| Error::new(ErrorKind::Internal, "the gRPC server failed").caused_by(error))
                 }
                 () = overdue => Ok(()),

@@ -14,13 +14,22 @@ use futures::future::try_join_all;
 use futures::stream::FuturesUnordered;
 use tokio::time::Instant;
 
-use super::peer::{Get, Queues, Touch};
-use super::{Values, weightier};
+use super::peer::Get;
+use super::{Member, Values, weightier};
 use crate::{Error, ErrorKind, Result, proto};
 
 /// A second copy is asked for when the first takes this many times as long as is usual, and at least this long.
 const HEDGE_FACTOR: u32 = 4;
 const HEDGE_FLOOR: Duration = Duration::from_millis(100);
+
+/// How well a value is kept.
+#[derive(Debug, Clone, Copy)]
+pub struct Copies {
+    pub found: usize,
+    pub wanted: usize,
+    /// Of one of them.
+    pub size: proto::ValueSize,
+}
 
 impl Values {
     /// A range of a page's bytes, or all of them.
@@ -37,16 +46,16 @@ impl Values {
     async fn get_from_any(&self, value: ValueRef, range: Option<Range<usize>>) -> Result<Vec<u8>> {
         let map = self.stores.map();
         let mut members = self.stores.members(value.group)?;
-        members.sort_by_key(|(queues, trusted)| {
-            let id = queues.peer.id;
+        members.sort_by_key(|member| {
+            let id = member.queues.peer.id;
             let local = map.stores.get(&id).is_some_and(|store| store.host == self.stores.config.host);
-            (*trusted, local, score(&value.name, GroupId(id.0 as u32), 1.0).to_bits())
+            (member.trusted, !member.joining, local, score(&value.name, GroupId(id.0 as u32), 1.0).to_bits())
         });
         let usual = Duration::from_micros(self.stores.usual_get_micros.load(Ordering::Relaxed));
         let (mut asked, mut failure) = (FuturesUnordered::new(), None);
         loop {
-            let next = members.pop().map(|(queues, _)| queues);
-            asked.extend(next.clone().map(|queues| self.get_from(queues, value, range.clone())));
+            let next = members.pop();
+            asked.extend(next.clone().map(|member| self.get_from(member, value, range.clone())));
             tokio::select! {
                 biased;
                 answer = asked.next() => match answer {
@@ -55,17 +64,19 @@ impl Values {
                     None => return Err(failure.unwrap_or_else(|| Error::new(ErrorKind::Corrupt, "its group is empty"))),
                 },
                 () = tokio::time::sleep(HEDGE_FLOOR.max(usual * HEDGE_FACTOR)), if !members.is_empty() => {
-                    next.inspect(|late| late.peer.suspect());
+                    next.inspect(|late| late.queues.peer.suspect());
                 }
             }
         }
     }
 
-    async fn get_from(&self, queues: Arc<Queues>, value: ValueRef, range: Option<Range<usize>>) -> Result<Vec<u8>> {
-        let began = Instant::now();
+    async fn get_from(&self, member: Member, value: ValueRef, range: Option<Range<usize>>) -> Result<Vec<u8>> {
+        let (began, queues) = (Instant::now(), &member.queues);
         let (offset, length) = range.as_ref().map_or((0, 0), |range| (range.start as u32, range.len() as u32));
-        let answer =
-            queues.gets.call(Get(self.tenant, proto::GetRange { value: Some(value.into()), offset, length })).await?;
+        let answer = queues
+            .gets
+            .call(Get(member.scope(self.tenant), proto::GetRange { value: Some(value.into()), offset, length }))
+            .await?;
         let usual = &self.stores.usual_get_micros;
         usual.store((usual.load(Ordering::Relaxed) * 15 + began.elapsed().as_micros() as u64) / 16, Ordering::Relaxed);
         let frames =
@@ -73,20 +84,15 @@ impl Values {
         Ok(page::decode(&value.name, &frames, range)?)
     }
 
-    /// The size of one copy of a value, and the number of copies that its group keeps.
-    pub async fn size(&self, value: ValueRef) -> Result<(proto::ValueSize, usize)> {
+    /// Asks every member that is up after a value.
+    pub async fn copies(&self, value: ValueRef) -> Result<Copies> {
         let ask = || async {
-            let mut members = self.stores.members(value.group)?;
-            members.sort_by_key(|(_, trusted)| !trusted);
-            let mut failure = None;
-            for (queues, _) in &members {
-                match queues.touches.call(Touch(self.tenant, 0, value)).await {
-                    Ok(size) if size.stored_bytes > 0 => return Ok((size, members.len())),
-                    Ok(_) => {}
-                    Err(error) => failure = Some(error),
-                }
-            }
-            failure.map_or(Ok((proto::ValueSize::default(), 0)), Err)
+            let (map, mut members) = (self.stores.map(), self.stores.members(value.group)?);
+            members.retain(|member| !member.joining);
+            let up = members.iter().filter(|member| map.is_up(member.queues.peer.id));
+            let sizes = try_join_all(up.map(|member| member.touch(self.tenant, value, 0)).collect::<Vec<_>>()).await?;
+            let sizes: Vec<proto::ValueSize> = sizes.into_iter().flatten().collect();
+            Ok(Copies { found: sizes.len(), wanted: members.len(), size: sizes.first().copied().unwrap_or_default() })
         };
         self.stores.patiently(ask).await
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use blobweave_core::id::{GroupId, StoreId, ValueName, VolumeId};
+use blobweave_core::id::{Epoch, GroupId, StoreId, ValueName, VolumeId};
 use blobweave_core::options::{Placement, VolumeOptions};
 use blobweave_core::placement::{majority, score};
 
@@ -28,6 +28,8 @@ pub struct MappedGroup {
     pub role: StoreRole,
     pub pool: String,
     pub members: Vec<StoreId>,
+    pub moving: Option<proto::Move>,
+    pub moved_in: Epoch,
     /// Its share of the free space of its fullest member.
     weight: f64,
 }
@@ -57,7 +59,17 @@ impl From<&proto::ClusterMap> for Map {
             };
             let weight = group.members.iter().map(share).fold(f64::MAX, f64::min);
             let members = group.members.iter().copied().map(StoreId).collect();
-            (GroupId(group.id), MappedGroup { role: group.role(), pool: group.pool.clone(), members, weight })
+            (
+                GroupId(group.id),
+                MappedGroup {
+                    role: group.role(),
+                    pool: group.pool.clone(),
+                    members,
+                    moving: group.r#move,
+                    moved_in: group.moved_in,
+                    weight,
+                },
+            )
         });
         Self { revision: map.revision, groups: groups.collect(), stores }
     }

@@ -11,12 +11,13 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
-use blobweave_core::id::{GroupId, StoreId, TenantId, ValueRef};
+use blobweave_core::id::{Epoch, GroupId, StoreId, TenantId, ValueRef};
 use blobweave_core::tree::Node;
+pub use get::Copies;
 pub use map::{Choices, Map};
 use parking_lot::Mutex;
 pub use peer::Peer;
-use peer::Queues;
+use peer::{Queues, Scope, Touch};
 pub(crate) use put::Outgoing;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
@@ -24,6 +25,7 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 
+use crate::proto::ValueSize;
 use crate::{Config, Error, ErrorKind, Result, wire};
 
 const NODE_CACHE_BYTES: u64 = 32 << 20;
@@ -46,6 +48,29 @@ struct NodeBytes;
 impl Weighter<(TenantId, ValueRef), Arc<Node>> for NodeBytes {
     fn weight(&self, _: &(TenantId, ValueRef), node: &Arc<Node>) -> u64 {
         (128 + size_of_val(&node.extents[..])) as u64
+    }
+}
+
+/// A store's place in a group, by one revision of the map.
+#[derive(Clone)]
+struct Member {
+    queues: Arc<Queues>,
+    map_revision: u64,
+    /// It is likely to answer.
+    trusted: bool,
+    joining: bool,
+    leaving: bool,
+}
+
+impl Member {
+    fn scope(&self, tenant: TenantId) -> Scope {
+        Scope { tenant, map_revision: self.map_revision }
+    }
+
+    /// Asks after a value, and stamps it unless `epoch` is 0.
+    async fn touch(&self, tenant: TenantId, value: ValueRef, epoch: Epoch) -> Result<Option<ValueSize>> {
+        Ok(Some(self.queues.touches.call(Touch(self.scope(tenant), epoch, value)).await?)
+            .filter(|size| size.stored_bytes > 0))
     }
 }
 
@@ -100,16 +125,22 @@ impl Stores {
         Ok(queues)
     }
 
-    /// A group's members, each with whether it is likely to answer.
-    fn members(&self, group: GroupId) -> Result<Vec<(Arc<Queues>, bool)>> {
+    /// A group's members, and then the store that is joining it.
+    fn members(&self, group: GroupId) -> Result<Vec<Member>> {
         let map = self.map();
         let unknown = || Error::new(ErrorKind::Unavailable, format!("group {group} is not in the cluster map"));
-        let member = |id: &StoreId| {
-            let queues = self.queues(&map, *id)?;
-            let trusted = map.is_up(*id) && !queues.peer.is_suspect();
-            Ok((queues, trusted))
+        let group = map.groups.get(&group).ok_or_else(unknown)?;
+        let member = |id: StoreId| {
+            let queues = self.queues(&map, id)?;
+            Ok(Member {
+                trusted: map.is_up(id) && !queues.peer.is_suspect(),
+                joining: !group.members.contains(&id),
+                leaving: group.moving.is_some_and(|moving| moving.leaving == id.0),
+                map_revision: map.revision,
+                queues,
+            })
         };
-        map.groups.get(&group).ok_or_else(unknown)?.members.iter().map(member).collect()
+        group.members.iter().copied().chain(group.moving.map(|moving| StoreId(moving.joining))).map(member).collect()
     }
 
     /// Repeats `attempt` while stores are away, and for a little while if they are full, within the client's timeout.

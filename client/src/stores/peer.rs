@@ -96,7 +96,20 @@ impl Queues {
     }
 }
 
-pub(super) struct Put(pub(super) TenantId, pub(super) proto::PutValue);
+/// What the calls of one batch have in common.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Scope {
+    pub(super) tenant: TenantId,
+    pub(super) map_revision: u64,
+}
+
+impl Scope {
+    fn fields(self) -> (Bytes, u64) {
+        (Bytes::copy_from_slice(&self.tenant.0), self.map_revision)
+    }
+}
+
+pub(super) struct Put(pub(super) Scope, pub(super) proto::PutValue);
 
 impl Call for Put {
     type Peer = Peer;
@@ -112,16 +125,20 @@ impl Call for Put {
     }
 
     async fn send(peer: &Peer, calls: Vec<Self>) -> Result<Vec<()>> {
-        let (count, tenant) = (calls.len(), Bytes::copy_from_slice(&calls[0].0.0));
+        let (count, (tenant, map_revision)) = (calls.len(), calls[0].0.fields());
         peer.counters.sent_bytes.fetch_add(calls.iter().map(|call| call.bytes() as u64).sum(), Ordering::Relaxed);
-        let request =
-            proto::PutRequest { store: peer.id.0, tenant, values: calls.into_iter().map(|call| call.1).collect() };
+        let request = proto::PutRequest {
+            store: peer.id.0,
+            tenant,
+            map_revision,
+            values: calls.into_iter().map(|call| call.1).collect(),
+        };
         peer.call(CALL_TIMEOUT, |mut client| async move { client.put(request).await }).await?;
         Ok(vec![(); count])
     }
 }
 
-pub(super) struct Touch(pub(super) TenantId, pub(super) Epoch, pub(super) ValueRef);
+pub(super) struct Touch(pub(super) Scope, pub(super) Epoch, pub(super) ValueRef);
 
 impl Call for Touch {
     type Peer = Peer;
@@ -137,9 +154,11 @@ impl Call for Touch {
     }
 
     async fn send(peer: &Peer, calls: Vec<Self>) -> Result<Vec<proto::ValueSize>> {
+        let (tenant, map_revision) = calls[0].0.fields();
         let request = proto::TouchRequest {
             store: peer.id.0,
-            tenant: Bytes::copy_from_slice(&calls[0].0.0),
+            tenant,
+            map_revision,
             epoch: calls[0].1,
             values: calls.iter().map(|call| call.2.into()).collect(),
         };
@@ -147,7 +166,7 @@ impl Call for Touch {
     }
 }
 
-pub(super) struct Get(pub(super) TenantId, pub(super) proto::GetRange);
+pub(super) struct Get(pub(super) Scope, pub(super) proto::GetRange);
 
 impl Call for Get {
     type Peer = Peer;
@@ -165,9 +184,13 @@ impl Call for Get {
     }
 
     async fn send(peer: &Peer, calls: Vec<Self>) -> Result<Vec<Self::Reply>> {
-        let tenant = Bytes::copy_from_slice(&calls[0].0.0);
-        let request =
-            proto::GetRequest { store: peer.id.0, tenant, ranges: calls.into_iter().map(|call| call.1).collect() };
+        let (tenant, map_revision) = calls[0].0.fields();
+        let request = proto::GetRequest {
+            store: peer.id.0,
+            tenant,
+            map_revision,
+            ranges: calls.into_iter().map(|call| call.1).collect(),
+        };
         let reply = peer.call(CALL_TIMEOUT, |mut client| async move { client.get(request).await }).await?;
         let outcome = |result: proto::GetResult| match result.outcome {
             Some(get_result::Outcome::Frames(frames)) => {

@@ -14,8 +14,8 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use tokio::sync::{OnceCell, OwnedSemaphorePermit};
 
-use super::peer::{Put, Queues, Touch};
-use super::{Choices, Map, Values, weightier};
+use super::peer::Put;
+use super::{Choices, Map, Member, Values, weightier};
 use crate::wire::{required, runtime};
 use crate::{Error, ErrorKind, Result, proto};
 
@@ -60,15 +60,32 @@ impl Outgoing {
         if inline { encode() } else { runtime::compute(encode).await }
     }
 
-    async fn copy_to(self: Arc<Self>, queues: Arc<Queues>, tenant: TenantId, group: GroupId) -> Result<()> {
+    async fn copy_to(self: Arc<Self>, member: Member, tenant: TenantId, group: GroupId) -> Result<()> {
         let value = ValueRef { group, name: self.name };
-        if self.probe && queues.touches.call(Touch(tenant, self.epoch, value)).await?.stored_bytes > 0 {
+        if self.probe && member.touch(tenant, value, self.epoch).await?.is_some() {
             return Ok(());
         }
         let data = self.encoded.get_or_try_init(|| self.encode()).await?.clone();
         let put = proto::PutValue { value: Some(value.into()), data, epoch: self.epoch, reserved: self.reserved };
-        queues.puts.call(Put(tenant, put)).await
+        member.queues.puts.call(Put(member.scope(tenant), put)).await
     }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Step {
+    Unasked,
+    Asked,
+    Done,
+    Failed,
+}
+
+/// Whether those that count are a majority of the group as it is, and as it will be after its move.
+fn is_quorum(members: &[Member], counts: impl Fn(usize, &Member) -> bool) -> bool {
+    let without = |left_out: fn(&Member) -> bool| {
+        let voters = members.iter().enumerate().filter(|(_, member)| !left_out(member));
+        voters.clone().filter(|(index, member)| counts(*index, member)).count() >= majority(voters.count())
+    };
+    without(|member| member.joining) && without(|member| member.leaving)
 }
 
 impl Values {
@@ -83,7 +100,7 @@ impl Values {
             let (mut tried, mut failure) = (Vec::new(), None);
             let has_trusted_majority = |group| {
                 let members = self.stores.members(group).unwrap_or_default();
-                members.iter().filter(|(_, trusted)| *trusted).count() >= majority(members.len())
+                is_quorum(&members, |_, member| member.trusted)
             };
             while let Some(group) = (choices
                 .best(&outgoing.name, |group| !tried.contains(&group) && has_trusted_majority(group)))
@@ -104,54 +121,62 @@ impl Values {
     }
 
     async fn put_in(&self, group: GroupId, outgoing: &Arc<Outgoing>) -> Result<()> {
-        self.on_majority(group, |queues| outgoing.clone().copy_to(queues, self.tenant, group)).await
+        let copy = |member| outgoing.clone().copy_to(member, self.tenant, group);
+        self.on_majority(self.stores.members(group)?, copy).await
     }
 
     /// Stamps a value with `epoch`. It fails with `StaleEpoch` if a sweep was faster.
     pub(crate) async fn touch(&self, value: ValueRef, epoch: Epoch) -> Result<()> {
         let tenant = self.tenant;
-        let touch = move |queues: Arc<Queues>| async move {
-            if queues.touches.call(Touch(tenant, epoch, value)).await?.stored_bytes > 0 {
-                return Ok(());
-            }
+        let touch = move |member: Member| async move {
             let message = "garbage collection took the data before it was committed: write it again";
-            Err(Error::new(ErrorKind::StaleEpoch, message))
+            member
+                .touch(tenant, value, epoch)
+                .await?
+                .map(drop)
+                .ok_or_else(|| Error::new(ErrorKind::StaleEpoch, message))
         };
-        self.stores.patiently(|| self.on_majority(value.group, touch)).await
+        let attempt = || async {
+            // A joining store may not have the value yet. Sweeps make up for the stamps that it misses.
+            let members = self.stores.members(value.group)?.into_iter().filter(|member| !member.joining);
+            self.on_majority(members.map(|member| Member { leaving: false, ..member }).collect(), touch).await
+        };
+        self.stores.patiently(attempt).await
     }
 
-    /// Runs `step` on a group's members, and returns once a majority has succeeded. The others go on behind.
-    async fn on_majority<F>(&self, group: GroupId, step: impl Fn(Arc<Queues>) -> F) -> Result<()>
+    /// Runs `step` on a group's members, and returns once enough have succeeded. The others go on behind.
+    async fn on_majority<F>(&self, members: Vec<Member>, step: impl Fn(Member) -> F) -> Result<()>
     where
         F: Future<Output = Result<()>> + Send + 'static,
     {
-        let mut members = self.stores.members(group)?;
-        let needed = majority(members.len());
-        // Doubtful members are asked only when the others are not enough.
-        let mut doubtful: Vec<_> = members.extract_if(.., |(_, trusted)| !*trusted).collect();
-        let start =
-            |(queues, _): (Arc<Queues>, bool)| step(queues.clone()).map(move |outcome| (queues.peer.id, outcome));
-        let mut late: Vec<_> = members.iter().map(|(queues, _)| queues.peer.clone()).collect();
-        let mut pending: FuturesUnordered<_> = members.into_iter().map(&start).collect();
-        let (mut done, mut failure) = (0, None);
-        while done < needed {
-            if done + pending.len() < needed {
-                pending.extend(doubtful.drain(..).map(&start));
+        let (mut states, mut pending, mut failure) =
+            (vec![Step::Unasked; members.len()], FuturesUnordered::new(), None);
+        while !is_quorum(&members, |index, _| states[index] == Step::Done) {
+            // Doubtful members are asked only when the others are not enough.
+            let enough = is_quorum(&members, |index, member| match states[index] {
+                Step::Unasked => member.trusted,
+                state => state != Step::Failed,
+            });
+            for (index, member) in members.iter().enumerate() {
+                if states[index] == Step::Unasked && (member.trusted || !enough) {
+                    states[index] = Step::Asked;
+                    pending.push(step(member.clone()).map(move |outcome| (index, outcome)));
+                }
             }
-            let Some((id, outcome)) = pending.next().await else {
+            let Some((index, outcome)) = pending.next().await else {
                 return Err(failure.unwrap_or_else(|| Error::new(ErrorKind::Unavailable, "a group is empty")));
             };
-            late.retain(|peer| peer.id != id);
-            match outcome {
-                Ok(()) => done += 1,
-                Err(error) => failure = weightier(failure, error),
+            states[index] = if outcome.is_ok() { Step::Done } else { Step::Failed };
+            if let Err(error) = outcome {
+                failure = weightier(failure, error);
             }
         }
         if !pending.is_empty() {
             self.stores.background.spawn(async move {
-                if tokio::time::timeout(LAST_COPIES, pending.count()).await.is_err() {
-                    late.iter().for_each(|peer| peer.suspect());
-                }
+                let last_copies = pending.map(|(index, _)| states[index] = Step::Done).count();
+                let _ = tokio::time::timeout(LAST_COPIES, last_copies).await;
+                let late = members.iter().zip(states).filter(|(_, state)| *state == Step::Asked);
+                late.for_each(|(member, _)| member.queues.peer.suspect());
             });
         }
         Ok(())

@@ -9,7 +9,7 @@ pub use convert::{extent_from, extents_from, nanoseconds, required, timestamp};
 pub use managers::{Managers, Patience};
 pub use transport::{DEFAULT_PORT, Link, check_address, check_cluster, check_format, link, server};
 
-pub use crate::stores::{Map, Peer, Stores, Values};
+pub use crate::stores::{Copies, Map, Peer, Stores, Values};
 
 /// The longest that a manager keeps a call waiting for news.
 pub const RENEW_WAIT: std::time::Duration = std::time::Duration::from_secs(2);

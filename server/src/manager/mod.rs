@@ -36,6 +36,8 @@ pub struct ManagerConfig {
     pub session_lease: Duration,
     /// For how long a weave is left to the writer that has its ticket.
     pub weave_delay: Duration,
+    /// For how long a store that is down is waited for, before its copies are made anew on others.
+    pub repair_after: Duration,
 }
 
 impl ManagerConfig {
@@ -46,6 +48,7 @@ impl ManagerConfig {
             default_replicas: 3,
             collect_interval: Duration::from_secs(10),
             session_lease: Duration::from_secs(30),
+            repair_after: Duration::from_secs(300),
             weave_delay: Duration::from_secs(1),
         }
     }
@@ -69,6 +72,7 @@ pub async fn start_manager(listener: Listener, data_dir: &Path, config: ManagerC
     let service = ManagerServer::from_arc(manager.clone()).max_decoding_message_size(MANAGER_MESSAGE_BYTES);
     let stop = CancellationToken::new();
     let mut running = Running::serve(listener, consensus.routes().add_service(service), stop.clone());
+    running.spawn(manager.dir.released());
     running.spawn(consensus.run(stop));
     running.spawn_until_stopped(leader::lead_when_elected(manager));
     Ok(running)

@@ -122,6 +122,16 @@ impl Service for Manager {
         answer(self.leader().await?.collect().await)
     }
 
+    async fn drain(&self, request: Request<proto::DrainRequest>) -> Answer<proto::DrainReply> {
+        let request = self.accept(request)?;
+        answer(self.leader().await?.drain(request).await)
+    }
+
+    async fn check(&self, request: Request<proto::CheckRequest>) -> Answer<proto::CheckReply> {
+        let request = self.accept(request)?;
+        answer(collect::check(&*self.leader().await?, request.quick).await)
+    }
+
     async fn heartbeat(&self, request: Request<proto::HeartbeatRequest>) -> Answer<proto::HeartbeatReply> {
         let (caller, request) = (request.remote_addr(), request.into_inner());
         let leader = self.leader().await?;

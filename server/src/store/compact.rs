@@ -20,6 +20,8 @@ use super::write::{Checked, Value};
 /// What one step moves, so that puts never queue behind much.
 const STEP_BYTES: u64 = 4 << 20;
 const STEP_VALUES: usize = 2048;
+/// The active segment is not ended early for less.
+const WORTH_SEALING_BYTES: u64 = 1 << 20;
 /// Between two looks at the segments: at least the first, and at most the second more.
 const PAUSE: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(10));
 
@@ -38,7 +40,7 @@ impl Compactions {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Effort {
-    /// Sealed segments that are at least half dead, or an eighth when space is short.
+    /// Segments that are at least half dead, or an eighth when space is short.
     Routine,
     /// Any segments, until at most 2% as many bytes are dead as live.
     Thorough,
@@ -82,7 +84,8 @@ impl Store {
         let mut dead_bytes: u64 = segments.iter().map(|(_, usage)| usage.dead_bytes()).sum();
         segments.retain(|(segment, usage)| {
             let chosen = match effort {
-                Effort::Routine => !unsealed.contains(segment) && usage.dead_bytes() >= usage.bytes / share,
+                Effort::Routine if unsealed.contains(segment) && usage.dead_bytes() < WORTH_SEALING_BYTES => false,
+                Effort::Routine => usage.dead_bytes() >= usage.bytes / share,
                 Effort::Thorough => usage.live_bytes == 0 || (usage.dead_bytes() > 0 && dead_bytes > live_bytes / 50),
             };
             dead_bytes -= if chosen { usage.dead_bytes() } else { 0 };

@@ -35,6 +35,7 @@ pub async fn run(
             profile: Some(profile.clone()),
             load: Some(load),
             map_revision: map.borrow().revision,
+            ..Default::default()
         };
         let call = managers.call(Patience::retrying_for(Duration::ZERO), |mut manager| {
             let request = request.clone();

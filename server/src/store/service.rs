@@ -94,12 +94,17 @@ impl ValueStore for Service {
         Ok(Response::new(proto::CompactReply {}))
     }
 
+    async fn scrub(&self, _: Request<proto::ScrubRequest>) -> Reply<proto::ScrubReply> {
+        Err(Error::new(ErrorKind::Invalid, "this store cannot scrub").into())
+    }
+
     async fn survey(&self, request: Request<proto::SurveyRequest>) -> Reply<proto::SurveyReply> {
         self.store.check_id(request.get_ref().store)?;
         let (room, groups) =
             self.store.blocking(|store| Ok((store.space.room()?, store.state.lock().index.groups()))).await?;
         let groups = groups.into_iter().map(|(group, tally)| proto::GroupCount {
             group: group.0,
+            stored_bytes: 0,
             values: tally.values,
             digest: tally.digest,
         });

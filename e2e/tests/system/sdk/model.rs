@@ -165,7 +165,7 @@ async fn run(seed: u64) {
                 volumes.push(Modelled { volume, versions: [(version, tree)].into(), tags: BTreeMap::new() });
             }
             5..=7 => volumes.remove(index).volume.delete().await.unwrap(),
-            8..=10 => drop(client.collect_garbage().await.unwrap()),
+            8..=10 => _ = client.collect_garbage().await.unwrap(),
             _ => chosen.change(&mut random).await,
         }
         if step % 50 == 49 {

@@ -81,6 +81,17 @@ impl Cuts {
         Ok(())
     }
 
+    /// The first and the last version in a range that can be read, where all cuts are of one volume.
+    pub fn bounds_within(&self, versions: Range<Version>) -> Option<(Version, Version)> {
+        let runs = self
+            .branches
+            .values()
+            .flat_map(|cuts| &cuts.runs)
+            .map(|(start, end)| versions.start.max(*start)..versions.end.min(*end));
+        let runs = runs.filter(|run| !run.is_empty());
+        Some((runs.clone().map(|run| run.start).min()?, runs.map(|run| run.end - 1).max()?))
+    }
+
     /// Whether anyone can read what a row of `branch` is during `versions`: in the branch itself, or through a
     /// descendant that has not written the row by then.
     pub fn see(&self, rows: &dyn Rows, branch: u64, row: &Row, versions: Range<Version>) -> Result<bool> {

@@ -19,7 +19,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::cuts::Cuts;
 use super::mark::Marker;
-use super::sift::Sifter;
+use super::sift::Sifting;
 use super::{retention, unless_deleted};
 use crate::manager::leader::{Holds, Leader};
 use crate::manager::state::Shelf;
@@ -32,7 +32,7 @@ const KEYS_PER_COMMAND: usize = 4096;
 const COMMANDS_AT_ONCE: usize = 64;
 const MARKS_PER_PART: usize = 1 << 17;
 const GROUPS_AT_ONCE: usize = 4;
-const STORE_WORK: Duration = Duration::from_secs(3600);
+pub const STORE_WORK: Duration = Duration::from_secs(3600);
 
 /// Fingerprints by group.
 type Marks = BTreeMap<GroupId, HashSet<u64>>;
@@ -132,10 +132,8 @@ async fn mark(leader: &Leader, rows: Arc<dyn Rows>, flatten_steps: u64, salt: u6
     for (id, branch) in branches.into_iter().rev() {
         let tenant = TenantId::of(&branch.tenant);
         let marker = markers.entry(tenant).or_insert_with(|| Marker::new(leader.stores.of_tenant(tenant)));
-        let mut next = Some(Sifter::new(rows.clone(), cuts.clone(), id, branch.parent != 0));
-        while let Some(sifter) = next {
-            let sifted;
-            (sifted, next) = sifter.step().await?;
+        let mut sifting = Sifting::of(rows.clone(), cuts.clone(), id, branch.parent != 0);
+        while let Some(sifted) = sifting.next().await? {
             let found = marker.mark(sifted.live, |value, _| {
                 marks.entry(value.group).or_default().insert(value.name.fingerprint(tenant, salt));
             });
@@ -191,7 +189,8 @@ fn stale_history(rows: &dyn Rows, table: Table, mut from: Key) -> Result<(Vec<By
 async fn sweep(leader: &Leader, mut marks: Marks, horizon: Epoch, salt: u64) -> (proto::CollectReply, bool) {
     let map = leader.stores.map();
     let mut sweeps = Vec::new();
-    for (id, group) in &map.groups {
+    // A store that has just taken its place in a group may lack the stamps of the epoch in which it did.
+    for (id, group) in map.groups.iter().filter(|(_, group)| group.moved_in < horizon) {
         let marks: Arc<[u64]> = marks.remove(id).unwrap_or_default().into_iter().collect();
         let part = proto::SweepPart { group: id.0, horizon, salt, ..Default::default() };
         // A group's members sweep together, or repair would bring back to one what another still has.
@@ -211,7 +210,7 @@ async fn sweep(leader: &Leader, mut marks: Marks, horizon: Epoch, salt: u64) -> 
         }
     }
     failures.iter().for_each(|failure| tracing::info!("left for the next sweep: {failure}"));
-    (reply, failures.is_empty())
+    (reply, failures.is_empty() && map.groups.values().all(|group| group.moved_in < horizon && group.moving.is_none()))
 }
 
 async fn sweep_store(

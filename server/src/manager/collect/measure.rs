@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use blobweave_client::wire::Copies;
 use blobweave_client::{Result, proto};
 use blobweave_core::extent::Source;
 use blobweave_core::id::{TenantId, ValueRef};
@@ -10,7 +11,7 @@ use futures::future::try_join_all;
 
 use super::cuts::Cuts;
 use super::mark::Marker;
-use super::sift::Sifter;
+use super::sift::Sifting;
 use crate::manager::leader::Leader;
 use crate::manager::state::record::Volume;
 use crate::rows::Rows;
@@ -57,8 +58,8 @@ pub async fn measure(leader: &Leader, volume: u64) -> Result<proto::MeasureReply
 
     let (mut tag_bytes, mut distinct_bytes) = (vec![0; tags.len()], 0);
     for batch in Vec::from_iter(pages).chunks(SIZES_AT_ONCE) {
-        let sizes = try_join_all(batch.iter().map(|(page, _)| marker.values.size(*page)).collect::<Vec<_>>()).await?;
-        for ((_, page), (size, copies)) in batch.iter().zip(sizes) {
+        let sizes = try_join_all(batch.iter().map(|(page, _)| marker.values.copies(*page)).collect::<Vec<_>>()).await?;
+        for ((_, page), Copies { size, found: copies, .. }) in batch.iter().zip(sizes) {
             let stored_bytes = u64::from(size.stored_bytes) * copies as u64;
             reply.stored_bytes += stored_bytes;
             if let Some(tag) = page.only_tag {
@@ -82,19 +83,14 @@ async fn visit(
     marker: &mut Marker,
     mut found: impl FnMut(ValueRef, u64) + Send,
 ) -> Result<()> {
-    let cuts = Arc::new(cuts);
-    for branch in Vec::from_iter(cuts.branches.keys().copied()) {
-        let mut next = Some(Sifter::new(rows.clone(), cuts.clone(), branch, true));
-        while let Some(sifter) = next {
-            let sifted;
-            (sifted, next) = sifter.step().await?;
-            let pages = marker.mark(sifted.live, |value, extent| {
-                if matches!(extent.source, Source::Page { .. }) {
-                    found(value, extent.length);
-                }
-            });
-            pages.await?;
-        }
+    let mut sifting = Sifting::all(rows.clone(), Arc::new(cuts));
+    while let Some(sifted) = sifting.next().await? {
+        let pages = marker.mark(sifted.live, |value, extent| {
+            if matches!(extent.source, Source::Page { .. }) {
+                found(value, extent.length);
+            }
+        });
+        pages.await?;
     }
     Ok(())
 }

@@ -2,6 +2,7 @@
 //!
 //! One task of the leader does all of it, one thing at a time.
 
+mod check;
 mod cuts;
 mod cycle;
 mod flatten;
@@ -14,6 +15,7 @@ use std::time::Duration;
 
 use blobweave_client::wire::RENEW_WAIT;
 use blobweave_client::{ErrorKind, Result, proto};
+pub use check::check;
 pub use measure::measure;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
@@ -35,8 +37,9 @@ struct Collector<'a> {
     collected_at: Option<u64>,
     last_cycle: Instant,
     next_look: Instant,
-    /// Stores that are short of space are not seen to again before this.
     next_relief: Instant,
+    /// The count of requests when stores stayed short of space with nothing left to drop.
+    exhausted_at: Option<u64>,
     /// The newest branch when the chains were last short.
     flattened_at: u64,
 }
@@ -47,8 +50,15 @@ pub async fn run(leader: &Leader, mut waiting: mpsc::Receiver<Collecting>) {
     }
     let now = Instant::now();
     let next_look = now + leader.config.collect_interval;
-    let mut collector =
-        Collector { leader, collected_at: None, last_cycle: now, next_look, next_relief: now, flattened_at: 0 };
+    let mut collector = Collector {
+        leader,
+        collected_at: None,
+        last_cycle: now,
+        next_look,
+        next_relief: now,
+        exhausted_at: None,
+        flattened_at: 0,
+    };
     loop {
         let mut waiters = Vec::new();
         let _ = tokio::time::timeout(TICK, waiting.recv_many(&mut waiters, usize::MAX)).await;
@@ -80,13 +90,14 @@ impl Collector<'_> {
 
     async fn by_itself(&mut self) -> Result<()> {
         self.flatten().await?;
-        if Instant::now() >= self.next_relief && !retention::short_stores(self.leader).is_empty() {
+        if Instant::now() >= self.next_relief && self.exhausted_at != Some(self.cluster()?.count) {
             self.relieve().await?;
         }
         let began = Instant::now();
         if began < self.next_look {
             return Ok(());
         }
+        self.exhausted_at = None;
         let outcome = self.look().await;
         self.next_look = Instant::now() + self.leader.config.collect_interval.max(began.elapsed() * DUTY);
         outcome
@@ -102,18 +113,22 @@ impl Collector<'_> {
 
     /// Collects, and then drops the oldest history for as long as stores are short of space and there is any.
     async fn relieve(&mut self) -> Result<()> {
-        let unchanged = self.collected_at == Some(self.cluster()?.count);
-        let began = Instant::now();
-        self.next_relief = began + if unchanged { self.leader.config.collect_interval } else { TICK };
+        if retention::short_stores(self.leader).is_empty() {
+            return Ok(());
+        }
+        let (began, count) = (Instant::now(), self.cluster()?.count);
         retention::enforce(self.leader).await?;
         loop {
             self.cycle(true).await?;
             self.leader.survey().await?;
             if !retention::make_room(self.leader).await? {
-                self.next_relief = self.next_relief.max(Instant::now() + began.elapsed());
-                return Ok(());
+                break;
             }
         }
+        self.next_relief = Instant::now() + began.elapsed();
+        self.exhausted_at =
+            self.collected_at.filter(|_| !retention::short_stores(self.leader).is_empty()).map(|_| count);
+        Ok(())
     }
 
     async fn flatten(&mut self) -> Result<()> {

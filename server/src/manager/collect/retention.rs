@@ -15,7 +15,7 @@ use crate::manager::leader::{Leader, free_bytes};
 use crate::manager::state::Shelf;
 use crate::manager::state::keys::{self, Part, Row};
 use crate::manager::state::record::command::Action;
-use crate::manager::state::record::{Announce, Cluster, Expire, ExpireFiles, Inode, Tidy, Volume};
+use crate::manager::state::record::{Cluster, Expire, ExpireFiles, Inode, Tidy, Volume};
 use crate::rows::Rows;
 
 /// A store is short of space when less than one part in this many is free.
@@ -176,7 +176,6 @@ pub async fn make_room(leader: &Leader) -> Result<bool> {
         Vec::from_iter(named).join(", "),
         if expired.len() > 8 { ", and more" } else { "" },
     );
-    tracing::warn!("{message}");
-    leader.propose(Action::Announce(Announce { message })).await?;
+    leader.announce(message).await?;
     Ok(!expired.is_empty())
 }

@@ -28,7 +28,7 @@ pub struct Sifted {
     pub live: Vec<Extent>,
 }
 
-pub struct Sifter {
+struct Sifter {
     rows: Arc<dyn Rows>,
     cuts: Arc<Cuts>,
     branch: u64,
@@ -51,32 +51,46 @@ struct Run {
     tail: Vec<(Version, Vec<Extent>)>,
 }
 
-impl Sifter {
-    pub fn new(rows: Arc<dyn Rows>, cuts: Arc<Cuts>, branch: u64, has_parent: bool) -> Self {
-        let (next, out) = (Some(Table::File.of(branch)), Sifted::default());
-        Self {
-            rows,
-            cuts,
+/// The branches that are left to sift, each with whether it has a parent.
+pub struct Sifting {
+    rows: Arc<dyn Rows>,
+    cuts: Arc<Cuts>,
+    branches: Vec<(u64, bool)>,
+    current: Option<Sifter>,
+}
+
+impl Sifting {
+    pub fn of(rows: Arc<dyn Rows>, cuts: Arc<Cuts>, branch: u64, has_parent: bool) -> Self {
+        Self { rows, cuts, branches: vec![(branch, has_parent)], current: None }
+    }
+
+    /// Every branch of the cuts, for those who want only the live extents.
+    pub fn all(rows: Arc<dyn Rows>, cuts: Arc<Cuts>) -> Self {
+        Self { branches: cuts.branches.keys().map(|branch| (*branch, true)).collect(), rows, cuts, current: None }
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Sifted>> {
+        let begin = |(branch, has_parent)| Sifter {
+            rows: self.rows.clone(),
+            cuts: self.cuts.clone(),
             branch,
             has_parent,
-            next,
+            next: Some(Table::File.of(branch)),
             current: None,
             gone: Vec::new(),
             run: None,
             tails: (0, BTreeSet::new()),
-            out,
-        }
+            out: Sifted::default(),
+        };
+        let Some(mut sifter) = self.current.take().or_else(|| self.branches.pop().map(begin)) else { return Ok(None) };
+        sifter = runtime::blocking(move || sifter.sift_some().map(|()| sifter)).await?;
+        let sifted = std::mem::take(&mut sifter.out);
+        self.current = sifter.next.is_some().then_some(sifter);
+        Ok(Some(sifted))
     }
+}
 
-    /// The next findings, and the sifter again unless they are the last.
-    pub async fn step(mut self) -> Result<(Sifted, Option<Self>)> {
-        runtime::blocking(move || {
-            self.sift_some()?;
-            Ok((std::mem::take(&mut self.out), self.next.is_some().then_some(self)))
-        })
-        .await
-    }
-
+impl Sifter {
     fn sift_some(&mut self) -> Result<()> {
         let (rows, Some(from)) = (self.rows.clone(), self.next.take()) else { return Ok(()) };
         for (count, found) in Table::File.of(self.branch).scan_from(&*rows, &from).enumerate() {

@@ -9,9 +9,11 @@ use blobweave_client::wire::{self, required};
 use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::id::StoreId;
 use blobweave_core::options::VolumeOptions;
+use tokio::time::Instant;
 
 use super::Leader;
-use crate::manager::state::map::is_of_class;
+use super::planner::Facts;
+use crate::manager::state::map::{find, id_of, is_of_class};
 use crate::manager::state::record::SetStore;
 use crate::manager::state::record::command::Action;
 
@@ -23,6 +25,11 @@ const SILENT_TICKS: u32 = 5;
 pub struct Heard {
     pub load: Option<proto::StoreLoad>,
     silent_ticks: u32,
+    copied: Vec<proto::Copied>,
+    damaged_values: u64,
+    last: Option<Instant>,
+    /// When it first joined the cluster, if that was in this term.
+    arrived: Option<Instant>,
 }
 
 pub fn free_bytes(store: &proto::Store) -> u64 {
@@ -63,10 +70,25 @@ impl Leader {
         // A leader that is cut off must not keep stores from finding the new one.
         self.consensus.read().await?;
         let id = profile.id;
-        let earlier = self.heard.lock().insert(id, Heard { load: request.load, silent_ticks: 0 });
-        if !self.news().map.stores.iter().any(|store| store.up && store.profile.as_ref() == Some(&profile)) {
+        let (map, now) = (self.news().map, Some(Instant::now()));
+        let known = find(&map, id);
+        let proto::HeartbeatRequest { load, copied, damaged_values, .. } = request;
+        let earlier = {
+            let mut all = self.heard.lock();
+            let heard = all.entry(id).or_default();
+            let arrived = heard.arrived.or(now.filter(|_| known.is_none()));
+            std::mem::replace(heard, Heard { load, silent_ticks: 0, copied, damaged_values, last: now, arrived })
+        };
+        if earlier.last.is_some() && damaged_values > earlier.damaged_values {
+            let (count, store, host) = (damaged_values - earlier.damaged_values, StoreId(id), &profile.host);
+            self.announce(format!(
+                "store {store} on {host} found {count} damaged copies: check its disk, and run `blobweave fsck`"
+            ))
+            .await?;
+        }
+        if !known.is_some_and(|store| store.up && store.profile.as_ref() == Some(&profile)) {
             self.set_store(profile, true).await?;
-        } else if earlier.is_none_or(|earlier| earlier.load.is_none()) {
+        } else if earlier.load.is_none() {
             self.publish()?;
         }
         let news = self.news();
@@ -96,18 +118,44 @@ impl Leader {
     async fn tick(&self) -> Result<()> {
         self.sessions.drop_lapsed();
         let map = self.news().map;
-        for profile in map.stores.iter().filter(|store| store.up).filter_map(|store| store.profile.as_ref()) {
+        self.heard.lock().retain(|id, heard| {
+            find(&map, *id).is_some() || heard.last.is_some_and(|last| last.elapsed() < TICK * SILENT_TICKS)
+        });
+        for store in &map.stores {
             let silent_ticks = {
-                let mut heard = self.heard.lock();
-                let heard = heard.entry(profile.id).or_default();
-                heard.silent_ticks += 1;
+                let mut all = self.heard.lock();
+                let heard = all.entry(id_of(store)).or_default();
+                heard.silent_ticks = heard.silent_ticks.saturating_add(1);
                 heard.silent_ticks
             };
-            if silent_ticks >= SILENT_TICKS {
-                self.set_store(profile.clone(), false).await?;
+            if let Some(profile) = store.profile.clone().filter(|_| store.up && silent_ticks >= SILENT_TICKS) {
+                self.set_store(profile, false).await?;
             }
         }
         self.publish()
+    }
+
+    /// A store that is down is waited for, unless its time is up, it is being drained, or a new store has turned up on
+    /// its host since, which is how a replaced disk looks. A wrong guess costs only copying.
+    pub(super) fn facts(&self) -> Facts {
+        let (map, heard) = (self.news().map, self.heard.lock());
+        let is_gone = |store: &&proto::Store| {
+            let own = heard.get(&id_of(store));
+            let place =
+                |store: &proto::Store| store.profile.as_ref().map(|profile| (profile.role, profile.host.clone()));
+            let is_successor = |other: &proto::Store| {
+                other.up
+                    && place(other) == place(store)
+                    && heard.get(&id_of(other)).and_then(|other| other.arrived) > own.and_then(|own| own.last)
+            };
+            let time_is_up = own.is_some_and(|own| TICK * own.silent_ticks >= self.config.repair_after);
+            !store.up && (time_is_up || store.draining || map.stores.iter().any(is_successor))
+        };
+        Facts {
+            gone: map.stores.iter().filter(is_gone).map(id_of).collect(),
+            copied: heard.iter().map(|(id, heard)| (*id, heard.copied.clone())).collect(),
+            ..Facts::default()
+        }
     }
 
     /// Asks every store that is up what it holds now. Those that do not answer are left out.

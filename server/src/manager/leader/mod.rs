@@ -1,6 +1,8 @@
 //! What only the leader knows and does. None of it is replicated: each term begins afresh.
 
 mod liveness;
+mod mover;
+mod planner;
 mod sessions;
 mod status;
 mod weaver;
@@ -103,7 +105,7 @@ async fn lead(manager: &Manager) -> Result<()> {
     leader.publish()?;
     manager.leader.send_replace(Some(leader.clone()));
     tracing::info!("leading cluster {}", leader.cluster);
-    tokio::join!(leader.watch_stores(), leader.finish_weaves(), collect::run(&leader, waiting));
+    tokio::join!(leader.watch_stores(), leader.move_groups(), leader.finish_weaves(), collect::run(&leader, waiting));
     Ok(())
 }
 

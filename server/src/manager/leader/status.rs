@@ -103,6 +103,7 @@ impl Leader {
         {
             problems.push("the cluster is new, and stores may still be joining".to_owned());
         }
+        status.groups_moving = map.groups.iter().filter(|group| group.r#move.is_some()).count() as u32;
         Ok(proto::StatusReply { cluster: self.cluster_bytes(), managers, ..status })
     }
 }

@@ -12,23 +12,32 @@ use super::failure::{Outcome, refusal};
 use super::keys::{self, Table};
 use crate::rows::{Overlay, Rows};
 
-const NODE_COPIES: usize = 3;
+pub const NODE_COPIES: usize = 3;
 
 /// Without loads, which only the leader follows.
 pub fn load(rows: &dyn Rows) -> Result<ClusterMap> {
     Ok(Table::Map.key().get(rows)?.unwrap_or_default())
 }
 
-fn save(txn: &mut Overlay<'_>, mut map: ClusterMap) {
+pub fn save(txn: &mut Overlay<'_>, mut map: ClusterMap) {
     map.revision += 1;
     txn.put(Table::Map.key(), keys::encode(&map));
+}
+
+pub fn id_of(store: &Store) -> u64 {
+    store.profile.as_ref().map_or(0, |profile| profile.id)
+}
+
+pub fn find(map: &ClusterMap, id: u64) -> Option<&Store> {
+    map.stores.iter().find(|store| id_of(store) == id)
 }
 
 /// Records a store, or a change to it, and gives it groups if it has too few.
 pub fn set_store(txn: &mut Overlay<'_>, profile: StoreProfile, up: bool) -> Result<()> {
     let mut map = load(txn)?;
-    map.stores.retain(|store| store.profile.as_ref().is_some_and(|known| known.id != profile.id));
-    map.stores.push(Store { profile: Some(profile), up, load: None });
+    let known = map.stores.extract_if(.., |store| id_of(store) == profile.id).next().unwrap_or_default();
+    // A store that was given up for lost and comes back has its values after all.
+    map.stores.push(Store { profile: Some(profile), up, lost: known.lost && !up, ..known });
     map.stores.sort_by_key(|store| store.profile.as_ref().map(|profile| (profile.host.clone(), profile.id)));
     let page_groups = map.groups.iter().filter(|group| group.role() == StoreRole::Provider);
     let classes: BTreeSet<(String, usize)> =
@@ -76,9 +85,9 @@ pub fn is_of_class(group: &Group, role: StoreRole, pool: &str, replicas: usize) 
     group.role() == role && group.pool == pool && group.members.len() == replicas
 }
 
-/// The stores that are up. An empty pool is any.
-fn live<'a>(map: &'a ClusterMap, role: StoreRole, pool: &'a str) -> impl Iterator<Item = &'a StoreProfile> {
-    let up = map.stores.iter().filter(|store| store.up).filter_map(|store| store.profile.as_ref());
+/// The stores that can be given groups. An empty pool is any.
+pub fn live<'a>(map: &'a ClusterMap, role: StoreRole, pool: &'a str) -> impl Iterator<Item = &'a StoreProfile> {
+    let up = map.stores.iter().filter(|store| store.up && !store.draining).filter_map(|store| store.profile.as_ref());
     up.filter(move |store| store.role() == role && (pool.is_empty() || store.pool == pool))
 }
 
@@ -86,17 +95,24 @@ fn hosts(map: &ClusterMap, role: StoreRole, pool: &str) -> usize {
     live(map, role, pool).map(|store| &store.host).collect::<BTreeSet<_>>().len()
 }
 
-/// Nodes get as many copies as there are shards, up to three. Groups with fewer take in new shards, and repair fills
-/// those.
+/// Nodes get as many copies as there are shards, up to three. Groups that began with fewer grow by moves.
 fn add_node_groups(map: &mut ClusterMap) {
-    let shards: Vec<u64> = live(map, StoreRole::MetadataShard, "").map(|store| store.id).collect();
-    let mut copies = shards.len().min(NODE_COPIES);
-    for group in map.groups.iter_mut().filter(|group| group.role() == StoreRole::MetadataShard) {
-        let newcomers: Vec<u64> = shards.iter().copied().filter(|shard| !group.members.contains(shard)).collect();
-        group.members.extend(newcomers.into_iter().take(NODE_COPIES.saturating_sub(group.members.len())));
-        copies = copies.max(group.members.len());
+    let known = map
+        .groups
+        .iter()
+        .filter(|group| group.role() == StoreRole::MetadataShard)
+        .map(|group| group.members.len())
+        .max();
+    match known {
+        None => add_groups(
+            map,
+            StoreRole::MetadataShard,
+            "",
+            live(map, StoreRole::MetadataShard, "").count().min(NODE_COPIES),
+        ),
+        Some(NODE_COPIES) => add_groups(map, StoreRole::MetadataShard, "", NODE_COPIES),
+        Some(_) => {}
     }
-    add_groups(map, StoreRole::MetadataShard, "", copies);
 }
 
 fn add_groups(map: &mut ClusterMap, role: StoreRole, pool: &str, replicas: usize) {
@@ -115,6 +131,13 @@ fn add_groups(map: &mut ClusterMap, role: StoreRole, pool: &str, replicas: usize
     for members in plan_groups(candidates.collect(), replicas) {
         let id = map.groups.last().map_or(1, |last| last.id + 1);
         let members = members.into_iter().map(|member| member.0).collect();
-        map.groups.push(Group { id, role: role.into(), pool: pool.to_owned(), members });
+        map.groups.push(Group {
+            id,
+            role: role.into(),
+            pool: pool.to_owned(),
+            members,
+            changed_at: map.revision + 1,
+            ..Group::default()
+        });
     }
 }

@@ -9,6 +9,7 @@ pub mod files;
 mod history;
 pub mod keys;
 pub mod map;
+pub mod moves;
 mod request;
 mod trash;
 mod upkeep;
@@ -97,6 +98,8 @@ impl<'b> Step<'_, 'b> {
                 more = branch::flatten(self.txn, flatten.branch)?;
             }
             Action::SetStore(store) => map::set_store(self.txn, failure::given(store.profile, "profile")?, store.up)?,
+            Action::Drain(drain) => moves::drain(self.txn, drain)?,
+            Action::Regroup(regroup) => moves::regroup(self.txn, regroup, self.cluster.epoch())?,
             Action::BeginEpoch(_) => self.cluster.collections += 1,
             Action::SetHorizon(set) => {
                 self.cluster.horizon = set.horizon.clamp(self.cluster.horizon, self.cluster.epoch())

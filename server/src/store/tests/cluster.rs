@@ -70,7 +70,7 @@ fn map_of(profiles: Vec<proto::StoreProfile>) -> proto::ClusterMap {
         groups: vec![proto::Group { id: GROUP.0, members, ..Default::default() }],
         stores: profiles
             .into_iter()
-            .map(|profile| proto::Store { profile: Some(profile), up: true, load: None })
+            .map(|profile| proto::Store { draining: false, lost: false, profile: Some(profile), up: true, load: None })
             .collect(),
     }
 }
@@ -102,17 +102,21 @@ async fn a_store_joins_one_cluster_for_good_and_serves_only_under_its_own_id() {
     let Value { key, page, .. } = value_of(&raw);
     let value = proto::ValueRef { group: GROUP.0, name: key.name.0.to_vec().into() };
     let values = vec![proto::PutValue { value: Some(value.clone()), data: page, epoch: 1, reserved: false }];
-    let put = proto::PutRequest { store, tenant: tenant.clone(), values };
+    let put = proto::PutRequest { map_revision: 1, store, tenant: tenant.clone(), values };
     let kind = |status: Status| Error::from(status).kind();
-    let (misdirected, nameless) =
-        (proto::PutRequest { store: !store, ..put.clone() }, proto::PutRequest { tenant: "x".into(), ..put.clone() });
+    let (misdirected, nameless) = (
+        proto::PutRequest { map_revision: 1, store: !store, ..put.clone() },
+        proto::PutRequest { map_revision: 1, tenant: "x".into(), ..put.clone() },
+    );
     assert_eq!(kind(client.put(misdirected).await.unwrap_err()), ErrorKind::WrongPeer);
     assert_eq!(kind(client.put(nameless).await.unwrap_err()), ErrorKind::Invalid);
     client.put(put).await.unwrap();
-    let touch = proto::TouchRequest { store, tenant: tenant.clone(), values: vec![value.clone()], epoch: 1 };
+    let touch =
+        proto::TouchRequest { map_revision: 1, store, tenant: tenant.clone(), values: vec![value.clone()], epoch: 1 };
     assert_eq!(client.touch(touch).await.unwrap().get_ref().sizes[0].raw_bytes as usize, raw.len());
     let ranges = vec![proto::GetRange { value: Some(value), offset: 70_000, length: 10 }];
-    let mut reply = client.get(proto::GetRequest { store, tenant, ranges }).await.unwrap().into_inner();
+    let mut reply =
+        client.get(proto::GetRequest { map_revision: 1, store, tenant, ranges }).await.unwrap().into_inner();
     let Some(Outcome::Frames(frames)) = reply.results.remove(0).outcome else { panic!("no frames") };
     assert_eq!(page::decode(&key.name, &frames, Some(70_000..70_010)).unwrap(), raw[70_000..70_010]);
     assert_eq!(client.survey(proto::SurveyRequest { store }).await.unwrap().get_ref().groups[0].values, 1);

@@ -1,0 +1,96 @@
+//! Changing who is in a group, without a moment in which a stored value lacks its majority.
+//!
+//! While a move is under way, writers need a majority of the old members and one of the new, and stores refuse writers
+//! with an older map. The joining store then copies from enough old members to meet every old majority.
+
+use blobweave_client::proto::{ClusterMap, DrainRequest, Group, StoreProfile, StoreRole};
+use blobweave_client::{ErrorKind, Result};
+use blobweave_core::id::{Epoch, StoreId};
+
+use super::failure::{Outcome, refusal};
+use super::map::{self, find, id_of, live};
+use super::record::Regroup;
+use super::record::move_step::Step;
+use crate::rows::Overlay;
+
+pub fn involves(group: &Group, store: u64) -> bool {
+    group.members.contains(&store) || group.r#move.is_some_and(|moving| moving.joining == store)
+}
+
+/// The stores that could join a group in place of `leaving`, each with the number of other members in its zone.
+pub fn successors<'a>(map: &'a ClusterMap, group: &'a Group, leaving: u64) -> Vec<(&'a StoreProfile, usize)> {
+    let staying = group.members.iter().filter(|member| **member != leaving);
+    let staying: Vec<&StoreProfile> = staying.filter_map(|member| find(map, *member)?.profile.as_ref()).collect();
+    let outsiders = live(map, group.role(), &group.pool).filter(|store| !group.members.contains(&store.id));
+    let (apart, close): (Vec<_>, Vec<_>) =
+        outsiders.partition(|store| staying.iter().all(|member| member.host != store.host));
+    // Three copies of the nodes on too few hosts still beat fewer copies.
+    let stores = if apart.is_empty() && group.role() == StoreRole::MetadataShard { close } else { apart };
+    stores.into_iter().map(|store| (store, staying.iter().filter(|member| member.zone == store.zone).count())).collect()
+}
+
+pub fn drain(txn: &mut Overlay<'_>, request: DrainRequest) -> Outcome<()> {
+    let (mut map, id) = (map::load(txn)?, StoreId(request.store));
+    let refuse = |complaint: &str| Err(refusal(ErrorKind::Invalid, format!("store {id} {complaint}")));
+    let Some((store, profile)) = find(&map, id.0).and_then(|store| Some((store, store.profile.as_ref()?))) else {
+        return refuse("is not in the cluster (`blobweave status` lists the stores)");
+    };
+    let flags = (!request.undo, !request.undo && (request.lost || store.lost));
+    if flags == (store.draining, store.lost) {
+        return Ok(());
+    }
+    if request.lost && store.up {
+        return refuse("is up, so it is not lost: drain it the ordinary way");
+    }
+    let mut groups = map.groups.iter().filter(|group| group.members.contains(&id.0));
+    let stuck = groups.find(|group| {
+        let others = group
+            .members
+            .iter()
+            .filter(|member| **member != id.0 && find(&map, **member).is_some_and(|other| other.draining));
+        successors(&map, group, id.0).len() <= others.count()
+    });
+    if !request.undo {
+        if let Some(group) = stuck {
+            let copies = group.members.len();
+            return refuse(&format!(
+                "cannot be drained: too few stores would remain for {copies} copies on distinct hosts. Add one first"
+            ));
+        }
+        if live(&map, profile.role(), "").all(|other| other.id == id.0) {
+            return refuse(
+                "cannot be drained: too few stores would remain, as no other of its role is up. Add one first",
+            );
+        }
+    }
+    map.stores.iter_mut().filter(|store| id_of(store) == id.0).for_each(|store| (store.draining, store.lost) = flags);
+    map::save(txn, map);
+    Ok(())
+}
+
+pub fn regroup(txn: &mut Overlay<'_>, regroup: Regroup, epoch: Epoch) -> Result<()> {
+    let mut map = map::load(txn)?;
+    apply(&mut map, regroup, epoch);
+    map::save(txn, map);
+    Ok(())
+}
+
+pub fn apply(map: &mut ClusterMap, regroup: Regroup, epoch: Epoch) {
+    for step in regroup.steps {
+        let joiner_is_known = !matches!(step.step, Some(Step::Begin(moving)) if find(map, moving.joining).is_none());
+        let found = map.groups.iter_mut().find(|group| (group.id, group.changed_at) == (step.group, step.changed_at));
+        let Some(group) = found.filter(|_| joiner_is_known) else { continue };
+        match (step.step, group.r#move.take()) {
+            (Some(Step::Begin(moving)), _) => group.r#move = Some(moving),
+            (Some(Step::End(true)), Some(moving)) => {
+                group.members.retain(|member| *member != moving.leaving);
+                group.members.push(moving.joining);
+                group.moved_in = epoch;
+            }
+            _ => {}
+        }
+        group.changed_at = map.revision + 1;
+    }
+    let is_needed = |id: u64| !regroup.gone.contains(&id) || map.groups.iter().any(|group| involves(group, id));
+    map.stores.retain(|store| store.up || is_needed(id_of(store)));
+}
