@@ -28,13 +28,19 @@ use crate::process::interruptible;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+/// Beside one for each core. Left alone, the pool keeps growing under many short tasks, and each thread has a heap.
+const DISK_THREADS: usize = 4;
 /// A thread that waits for stdin, or for a full pipe, never ends by itself.
 const LAST_THREADS: Duration = Duration::from_millis(500);
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
     process::start_logging(cli.command.is_daemon());
-    let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    if matches!(cli.command, Command::Client(_)) {
+        runtime.max_blocking_threads(std::thread::available_parallelism().map_or(1, usize::from) + DISK_THREADS);
+    }
+    let outcome = runtime.enable_all().build().map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(run(cli));
         runtime.shutdown_timeout(LAST_THREADS);
         outcome

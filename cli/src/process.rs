@@ -25,10 +25,11 @@ impl fmt::Display for Interrupted {
 impl std::error::Error for Interrupted {}
 
 pub fn start_logging(daemon: bool) {
-    let usual = if daemon { "warn,blobweave=info,openraft=off" } else { "warn,openraft=off" };
+    // These two libraries warn of what is routine: a peer that is away, a call that the kernel can do without.
+    let usual = format!("warn,openraft=off,fuser=error{}", if daemon { ",blobweave=info" } else { "" });
     let filter = ["BLOBWEAVE_LOG", "RUST_LOG"].into_iter().find_map(|name| std::env::var(name).ok());
     tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::new(filter.as_deref().unwrap_or(usual)))
+        .with_env_filter(EnvFilter::new(filter.unwrap_or(usual)))
         .with_writer(io::stderr)
         .with_ansi(io::stderr().is_terminal())
         // It would report a closed stderr there, with a panic.

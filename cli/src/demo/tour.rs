@@ -170,6 +170,8 @@ fn span(seconds: f64) -> String {
     if seconds < 1.0 { format!("{:.1} ms", seconds * 1000.0) } else { format!("{seconds:.2} s") }
 }
 
+/// For a few bytes, a rate would tell of round trips and not of throughput.
 fn pace(bytes: u64, seconds: f64) -> String {
-    format!("{} in {}, {}/s", size(bytes), span(seconds), size((bytes as f64 / seconds) as u64))
+    let rate = (bytes >= 16 << 20).then(|| format!(", {}/s", size((bytes as f64 / seconds) as u64)));
+    format!("{} in {}{}", size(bytes), span(seconds), rate.unwrap_or_default())
 }
