@@ -1,0 +1,77 @@
+//! A cluster of separate processes.
+
+use std::net::TcpListener;
+
+use rustix::process::Signal;
+use serde_json::json;
+
+use super::program::{Process, Shell};
+use crate::harness::noise;
+
+/// The managers must know each other's addresses before they start. On a loopback address that is this process's
+/// alone, nobody else takes the ports in between.
+fn manager_addresses() -> String {
+    let [_, a, b, c] = std::process::id().to_be_bytes();
+    let listeners = [(); 3].map(|()| TcpListener::bind(format!("127.{}.{b}.{c}:0", a + 1)).unwrap());
+    listeners.map(|listener| listener.local_addr().unwrap().to_string()).join(",")
+}
+
+/// The managers come first, and the providers last. Stores get new ports each time.
+fn start(shell: &Shell) -> Vec<Process> {
+    let managers = shell.endpoint.split(',').map(|address| ("version-manager", address));
+    let stores = ["metadata-shard"; 3].into_iter().chain(["provider"; 4]).map(|role| (role, "127.0.0.1:0"));
+    let serve = |(number, (role, address))| {
+        let flags = format!("--listen {address} --managers {} --host host-{number} --zone=", shell.endpoint);
+        shell.spawn(&format!("serve {role} --data-dir server-{number} {flags}"))
+    };
+    let mut servers: Vec<_> = managers.chain(stores).enumerate().map(serve).collect();
+    servers.iter_mut().for_each(|server| assert!(server.line().contains("listens on")));
+    servers
+}
+
+fn wait_for_all(shell: &Shell) -> serde_json::Value {
+    loop {
+        let status = shell.json("status --wait-healthy 120s");
+        if ["managers", "metadataShards", "providers"].map(|role| status[role].as_array().unwrap().len()) == [3, 3, 4] {
+            return status;
+        }
+    }
+}
+
+#[test]
+fn a_cluster_is_founded_once_and_survives_the_death_of_all_its_servers() {
+    let shell = Shell::at(&manager_addresses());
+    let mut waiting = shell.spawn("status --wait-healthy 120s --json");
+    let servers = start(&shell);
+    shell.fails("status --timeout 0", "blobweave init");
+    let cluster = shell.json("init")["cluster"].take();
+    assert_eq!(waiting.json_line()["healthy"], true);
+    shell.fails("init", "founded already");
+    assert_eq!(wait_for_all(&shell)["cluster"], cluster);
+
+    shell.commit("volume create data -o pageSize=64Ki");
+    assert_eq!(shell.json("volume show data")["options"]["replicas"], "3");
+    let (old, new) = (noise(1, 12 << 20), noise(2, 5 << 20));
+    shell.pipe(&old, "put - data/file");
+    shell.commit("tag data old");
+    let last = shell.pipe(&new, "put - data/file");
+
+    servers.iter().for_each(|server| server.signal(Signal::KILL));
+    drop(servers);
+    let mut servers = start(&shell);
+    let status = wait_for_all(&shell);
+    assert_eq!((&status["cluster"], &status["logicalBytes"]), (&cluster, &json!(new.len())));
+    assert!(shell.bytes("get data@old/file -") == old && shell.bytes("get data/file -") == new);
+
+    // One server of each role may be missing.
+    for number in [9, 3, 0] {
+        servers.remove(number);
+    }
+    assert_eq!(shell.pipe(&old, "append - data/file"), last + 1);
+    assert!(shell.bytes("get data/file -") == [new, old].concat());
+    while shell.command("status").output().unwrap().status.success() {}
+    shell.fails("status", "not healthy");
+    for server in servers {
+        assert!(server.end(Signal::TERM).success());
+    }
+}

@@ -1,0 +1,11 @@
+//! The `blobweave` program, as people and scripts run it.
+
+mod bad_input;
+mod cluster;
+mod demo;
+mod files;
+mod history;
+mod mount;
+mod program;
+mod streams;
+mod trees;

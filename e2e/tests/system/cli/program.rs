@@ -1,0 +1,179 @@
+//! Running the program.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Child, ChildStdout, Command, ExitStatus, Output, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use tempfile::TempDir;
+
+/// A person in an empty directory, with `BLOBWEAVE_ENDPOINT` set. Lines are split at spaces.
+pub struct Shell {
+    pub endpoint: String,
+    dev: Option<Process>,
+    dir: TempDir,
+}
+
+impl Shell {
+    pub fn at(endpoint: &str) -> Self {
+        Self { endpoint: endpoint.to_owned(), dev: None, dir: tempfile::tempdir().unwrap() }
+    }
+
+    /// With no cluster: only root could listen on this port.
+    pub fn alone() -> Self {
+        Self::at("127.0.0.1:1")
+    }
+
+    /// With a dev cluster of its own, which has the volume `data`.
+    pub fn with_dev() -> Self {
+        let mut shell = Self::alone();
+        shell.start_dev();
+        shell.ok("volume create data");
+        shell
+    }
+
+    pub fn start_dev(&mut self) {
+        let mut dev = self.spawn("dev --data-dir cluster --listen 127.0.0.1:0 --json");
+        self.endpoint = dev.json_line()["address"].as_str().unwrap().to_owned();
+        self.dev = Some(dev);
+    }
+
+    pub fn stop_dev(&mut self, signal: Signal) -> ExitStatus {
+        self.dev.take().unwrap().end(signal)
+    }
+
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    pub fn write(&self, name: impl AsRef<Path>, data: impl AsRef<[u8]>) {
+        let path = self.path(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, data).unwrap();
+    }
+
+    pub fn read(&self, name: impl AsRef<Path>) -> Vec<u8> {
+        fs::read(self.path(name)).unwrap()
+    }
+
+    pub fn names(&self, directory: &str) -> Vec<String> {
+        let entries = fs::read_dir(self.path(directory)).unwrap();
+        let mut names: Vec<_> =
+            entries.map(|entry| entry.unwrap().file_name().to_string_lossy().into_owned()).collect();
+        names.sort();
+        names
+    }
+
+    pub fn command(&self, line: &str) -> Command {
+        let program = std::env::current_exe().unwrap().parent().unwrap().with_file_name("blobweave");
+        assert!(program.exists(), "{program:?} is missing: run `make build` first");
+        let mut command = Command::new(program);
+        command.args(line.split_whitespace()).current_dir(self.dir.path()).stdin(Stdio::null());
+        for name in ["BLOBWEAVE_INSECURE", "BLOBWEAVE_TIMEOUT", "BLOBWEAVE_LOG", "RUST_LOG"] {
+            command.env_remove(name);
+        }
+        command.env("BLOBWEAVE_ENDPOINT", &self.endpoint);
+        command
+    }
+
+    /// Starts it with pipes for stdin and stdout.
+    pub fn spawn(&self, line: &str) -> Process {
+        Process::start(self.command(line).env("BLOBWEAVE_LOG", "error,openraft=off"))
+    }
+
+    pub fn bytes(&self, line: &str) -> Vec<u8> {
+        succeeded(self.command(line).output().unwrap(), line)
+    }
+
+    pub fn ok(&self, line: &str) -> String {
+        String::from_utf8(self.bytes(line)).unwrap()
+    }
+
+    /// For arguments with spaces, or that are not UTF-8.
+    pub fn ok_with(&self, line: &str, more: &[&OsStr]) -> Vec<u8> {
+        succeeded(self.command(line).args(more).output().unwrap(), line)
+    }
+
+    pub fn json(&self, line: &str) -> Value {
+        serde_json::from_str(&self.ok(&format!("{line} --json"))).unwrap()
+    }
+
+    /// Runs a command that must print a version and nothing else.
+    pub fn commit(&self, line: &str) -> u64 {
+        self.ok(line).trim_end().parse().unwrap()
+    }
+
+    /// The same, with data for stdin.
+    pub fn pipe(&self, data: impl AsRef<[u8]>, line: &str) -> u64 {
+        let mut process = self.spawn(line);
+        process.child.stdin.take().unwrap().write_all(data.as_ref()).unwrap();
+        let version = process.line().parse().unwrap();
+        assert!(process.child.wait().unwrap().success());
+        version
+    }
+
+    /// Runs a command that must fail with a message that has `cause` in it.
+    #[track_caller]
+    pub fn fails(&self, line: &str, cause: &str) {
+        let output = self.command(line).output().unwrap();
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        assert!(matches!(output.status.code(), Some(1 | 2)), "`{line}` ended with {}: {stderr}", output.status);
+        assert!(stderr.contains(cause), "`{line}` does not say {cause:?}: {stderr}");
+    }
+
+    pub fn version(&self, volume: &str) -> u64 {
+        self.json(&format!("volume show {volume}"))["version"].as_u64().unwrap()
+    }
+}
+
+fn succeeded(output: Output, line: &str) -> Vec<u8> {
+    assert!(output.status.success(), "`{line}` failed: {}", String::from_utf8_lossy(&output.stderr));
+    output.stdout
+}
+
+/// It is killed when dropped.
+pub struct Process {
+    pub child: Child,
+    pub stdout: BufReader<ChildStdout>,
+}
+
+impl Process {
+    pub fn start(command: &mut Command) -> Self {
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        Self { stdout: BufReader::new(child.stdout.take().unwrap()), child }
+    }
+
+    pub fn line(&mut self) -> String {
+        let mut line = String::new();
+        assert!(self.stdout.read_line(&mut line).unwrap() > 0, "it ended with {}", self.child.wait().unwrap());
+        line.trim_end().to_owned()
+    }
+
+    pub fn json_line(&mut self) -> Value {
+        serde_json::from_str(&self.line()).unwrap()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn end(mut self, signal: Signal) -> ExitStatus {
+        self.signal(signal);
+        self.child.wait().unwrap()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+/// One field of each object in an array.
+pub fn column(array: &Value, field: &str) -> Value {
+    array.as_array().unwrap().iter().map(|object| object[field].clone()).collect()
+}
