@@ -7,8 +7,8 @@ image:
 # For the chart's own pods. Those of a BlobCluster take theirs from its spec.
 imagePullSecrets: []
 
-# A filter such as `debug` or `info,blobweave_operator=debug`, for the operator and the CSI driver.
-logLevel: info
+# A log filter such as `debug`, for the operator and the CSI driver.
+logLevel: warn,blobweave=info
 
 crds:
   # The CRD is upgraded with the chart, and stays when the chart is uninstalled.

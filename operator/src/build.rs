@@ -1,6 +1,7 @@
 //! The objects that run a set of members, with only the fields that the operator owns.
 
 use blobweave_crds::BlobCluster;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::Resource;
 use serde_json::{Value, json};
 
@@ -54,10 +55,13 @@ impl Builder<'_> {
     }
 
     fn metadata(&self) -> Value {
+        // Blocking lets `kubectl delete --cascade=foreground` wait until the pods have gone.
+        let owner = self.cluster.controller_owner_ref(&());
+        let owner = owner.map(|owner| OwnerReference { block_owner_deletion: Some(true), ..owner });
         json!({
             "name": self.set.name,
             "labels": self.labels(),
-            "ownerReferences": Vec::from_iter(self.cluster.controller_owner_ref(&())),
+            "ownerReferences": Vec::from_iter(owner),
         })
     }
 

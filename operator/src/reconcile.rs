@@ -50,8 +50,10 @@ pub(crate) async fn reconcile(cluster: Arc<BlobCluster>, context: Arc<Context>) 
         },
     };
     let status = report::status(&cluster, &plan, &existing, &state, &Time(Timestamp::now()));
+    if cluster.status.as_ref().is_none_or(|before| before.conditions != status.conditions) {
+        tracing::info!(namespace = plan.namespace, cluster = plan.name, ?state, "conditions changed");
+    }
     if cluster.status.as_ref() != Some(&status) {
-        tracing::info!(namespace = plan.namespace, cluster = plan.name, ?state, "status changed");
         write_status(&context.kube, &cluster, &plan, status).await?;
     }
     Ok(Action::requeue(if matches!(state, State::Waiting { .. }) { WHILE_WAITING } else { WHILE_SETTLED }))

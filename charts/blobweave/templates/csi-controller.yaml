@@ -45,7 +45,7 @@ spec:
           {{- include "blobweave.container" . | nindent 10 }}
           args: [csi, controller, --socket=/csi/csi.sock]
           env:
-            - {name: RUST_LOG, value: {{ .Values.logLevel | quote }}}
+            - {name: BLOBWEAVE_LOG, value: {{ .Values.logLevel | quote }}}
           volumeMounts:
             - {name: socket, mountPath: /csi}
           resources: {{ toJson .Values.controller.resources }}

@@ -41,7 +41,7 @@ spec:
             - --node-name=$(NODE_NAME)
             - {{ printf "--kubelet-dir=%s" .Values.node.kubeletDir | quote }}
           env:
-            - {name: RUST_LOG, value: {{ .Values.logLevel | quote }}}
+            - {name: BLOBWEAVE_LOG, value: {{ .Values.logLevel | quote }}}
             - name: NODE_NAME
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
           volumeMounts:

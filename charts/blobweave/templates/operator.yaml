@@ -8,6 +8,7 @@ metadata:
 rules:
   - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get, list, watch]}
   - {apiGroups: [blobweave.io], resources: [blobclusters/status], verbs: [patch]}
+  - {apiGroups: [blobweave.io], resources: [blobclusters/finalizers], verbs: [update]}
   - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch]}
   - {apiGroups: [""], resources: [services], verbs: [get, list, watch, create, patch]}
   - {apiGroups: [""], resources: [configmaps], verbs: [get, create]}
@@ -39,6 +40,6 @@ spec:
             - {{ printf "--image=%s" (include "blobweave.image" .) | quote }}
             - --image-pull-policy={{ .Values.image.pullPolicy }}
           env:
-            - {name: RUST_LOG, value: {{ .Values.logLevel | quote }}}
+            - {name: BLOBWEAVE_LOG, value: {{ .Values.logLevel | quote }}}
           resources: {{ toJson .Values.operator.resources }}
           {{- include "blobweave.restricted" . | nindent 10 }}

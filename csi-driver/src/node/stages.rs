@@ -16,7 +16,6 @@ use crate::clusters::Clusters;
 use crate::error::{Error, Result};
 use crate::id::VolumeRef;
 
-const MEMORY_BUDGET_BYTES: usize = 512 << 20;
 /// The node plugin's clients wait for ever, but a kubelet should hear why its pod does not start.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -34,7 +33,7 @@ struct Staged {
 
 impl Stages {
     pub fn new(clusters: Clusters) -> Self {
-        Self { clusters, worker: Worker::new(MEMORY_BUDGET_BYTES), slots: parking_lot::Mutex::default() }
+        Self { clusters, worker: Worker::default(), slots: parking_lot::Mutex::default() }
     }
 
     /// Mounts the volume unless this process has, and then makes the bind, if there is one.
@@ -71,7 +70,7 @@ impl Stages {
         tokio::spawn(work).await?
     }
 
-    /// For the end of the process. The mounts stay, dead, so that pods get errors rather than an empty directory.
+    /// For the end of the process. The binds stay, dead, so that pods get errors rather than an empty directory.
     pub async fn flush_all(&self) -> Result<()> {
         let slots: Vec<_> = self.slots.lock().values().cloned().collect();
         let flushes = slots.iter().map(|slot| async {

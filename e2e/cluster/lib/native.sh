@@ -50,7 +50,7 @@ native_up() {
 native_load() {
   local number
   for number in $(workers); do
-    on_host "$number" ctr --namespace k8s.io images import - <"$1" >/dev/null
+    CONTAINERD_SUPPRESS_DEPRECATION_WARNINGS=1 on_host "$number" ctr --namespace k8s.io images import - <"$1" >/dev/null
   done
 }
 

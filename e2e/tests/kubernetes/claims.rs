@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Kubectl, Test, blobweave, claim, until_contains};
+use crate::harness::{Kubectl, Test, blobweave, claim, storage_class, until_contains};
 
 const BOUND: &str = "jsonpath={.status.phase}=Bound";
 
@@ -56,7 +56,7 @@ fn claims_are_cloned_grown_and_deleted_and_a_snapshot_outlives_its_claim() {
     kubectl.wait("pvc/copy", "jsonpath={.status.capacity.storage}=3Gi");
     until_contains(&(3 << 20).to_string(), || kibibytes("second", "/copy"));
 
-    blobweave(&format!("untag {volume} first-draft")).unwrap();
+    blobweave(&format!("tag --delete {volume} first-draft")).unwrap();
     kubectl.run("delete pod/first");
     delete_claim(kubectl, "data");
     let snapshot = json!({"apiGroup": "snapshot.storage.k8s.io", "kind": "VolumeSnapshot", "name": "before"});
@@ -97,18 +97,12 @@ fn a_claim_that_cannot_be_served_gets_an_event_that_says_why() {
         let class = format!("{}-{name}", kubectl.0);
         let mut claim = claim(name, &class, "1Gi");
         claim["spec"]["volumeMode"] = json!(if *name == "block" { "Block" } else { "Filesystem" });
-        let class = json!({
-            "apiVersion": "storage.k8s.io/v1",
-            "kind": "StorageClass",
-            "metadata": {"name": class, "labels": {"test": kubectl.0}},
-            "provisioner": "csi.blobweave.io",
-            "parameters": parameters,
-        });
-        kubectl.apply(&json!({"apiVersion": "v1", "kind": "List", "items": [class, claim]}));
+        kubectl
+            .apply(&json!({"apiVersion": "v1", "kind": "List", "items": [storage_class(&class, parameters), claim]}));
     }
     for (name, _, remedy) in cases {
         until_contains(remedy, || kubectl.run(&format!("events --for pvc/{name}")));
         assert_eq!(kubectl.get(&format!("pvc/{name}"), ".status.phase"), "Pending");
+        kubectl.run(&format!("delete storageclass/{}-{name}", kubectl.0));
     }
-    kubectl.run(&format!("delete storageclasses -l test={}", kubectl.0));
 }

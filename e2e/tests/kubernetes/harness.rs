@@ -108,6 +108,14 @@ impl Kubectl {
         self.try_shell(pod, script).unwrap_or_else(|said| panic!("in {pod}, `{script}` failed:\n{said}"))
     }
 
+    /// Writes an executable file in a pod.
+    #[track_caller]
+    pub fn upload(self, pod: &str, path: &str, contents: &[u8]) {
+        // Were `cat` the last command, it would replace the shell and close stdout, which cuts stdin short.
+        let script = format!("cat >{path} && chmod +x {path} && stat -c %s {path}");
+        assert_eq!(self.feed(&["exec", "-i", pod, "--", "sh", "-c", &script], contents), contents.len().to_string());
+    }
+
     /// Starts a pod that idles as a user other than root, with each claim mounted at its own name.
     #[track_caller]
     pub fn start_pod(self, name: &str, claims: &[&str], host: Option<&str>) {
@@ -135,6 +143,16 @@ pub fn idle_pod(name: &str, mounts: Value, volumes: Value) -> Value {
         "name": "shell", "image": "busybox", "imagePullPolicy": "IfNotPresent", "command": command, "volumeMounts": mounts,
     });
     json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": name}, "spec": {"containers": [container], "volumes": volumes}})
+}
+
+pub fn storage_class(name: &str, parameters: &Value) -> Value {
+    json!({
+        "apiVersion": "storage.k8s.io/v1",
+        "kind": "StorageClass",
+        "metadata": {"name": name},
+        "provisioner": "csi.blobweave.io",
+        "parameters": parameters,
+    })
 }
 
 pub fn claim(name: &str, class: &str, size: &str) -> Value {
@@ -181,7 +199,7 @@ pub struct Test {
     pub kubectl: Kubectl,
     _report: ReportOnPanic,
     shared: Option<RwLockReadGuard<'static, ()>>,
-    _alone: Option<RwLockWriteGuard<'static, ()>>,
+    alone: Option<RwLockWriteGuard<'static, ()>>,
 }
 
 impl Test {
@@ -194,13 +212,13 @@ impl Test {
         let kubectl = Kubectl(created.leak());
         // A pod is refused until its namespace has this.
         kubectl.wait("serviceaccount/default", "create");
-        Self { kubectl, _report: ReportOnPanic(vec![SYSTEM, STORAGE, kubectl]), shared, _alone: None }
+        Self { kubectl, _report: ReportOnPanic(vec![SYSTEM, STORAGE, kubectl]), shared, alone: None }
     }
 
     /// Waits until no other test uses the installation, so that this one can disrupt it.
     pub fn exclude_others(&mut self) {
         self.release();
-        self._alone = Some(INSTALLATION.write().unwrap_or_else(PoisonError::into_inner));
+        self.alone = Some(INSTALLATION.write().unwrap_or_else(PoisonError::into_inner));
     }
 
     /// For a test that needs only the operator, and so does not mind disruption.

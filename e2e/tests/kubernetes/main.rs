@@ -6,6 +6,7 @@
 
 mod claims;
 mod harness;
+mod node_plugin;
 mod operator;
 mod quick_start;
 mod sanity;

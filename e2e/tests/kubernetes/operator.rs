@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{STORAGE, Test, until_contains};
+use crate::harness::{STORAGE, Test};
 
 const READY_REASON: &str = r#".status.conditions[?(@.type=="Ready")].reason"#;
 
@@ -18,17 +18,15 @@ fn a_cluster_is_founded_once_adopted_after_deletion_and_never_founded_again() {
     let kubectl = test.kubectl;
     kubectl.run(&format!("label namespace {} pod-security.kubernetes.io/enforce=restricted", kubectl.0));
     let one = json!({"replicas": 1});
-    let small = |pool: &str| {
-        cluster(
-            "small",
-            json!({"versionManagers": one, "metadataShards": one, "providerPools": [{"name": pool, "replicas": 1}]}),
-        )
+    let small = |pools: &[&str]| {
+        let pools: Vec<Value> = pools.iter().map(|pool| json!({"name": pool, "replicas": 1})).collect();
+        cluster("small", json!({"versionManagers": one, "metadataShards": one, "providerPools": pools}))
     };
-    let reaches = |reason: &str| until_contains(reason, || kubectl.get("blobcluster/small", READY_REASON));
+    let reaches = |reason: &str| kubectl.wait("blobcluster/small", &format!("jsonpath={{{READY_REASON}}}={reason}"));
     let id = || kubectl.get("blobcluster/small", ".status.clusterId");
     let claims = || kubectl.get("pvc", ".items[*].metadata.uid");
 
-    kubectl.apply(&small("only"));
+    kubectl.apply(&small(&["only"]));
     reaches("Serving");
     let (founded, disks) = (id(), claims());
     assert_eq!((founded.len(), disks.split(' ').count()), (32, 3));
@@ -37,19 +35,24 @@ fn a_cluster_is_founded_once_adopted_after_deletion_and_never_founded_again() {
     kubectl.run("delete blobcluster/small --cascade=foreground");
     assert_eq!((kubectl.run("get statefulsets,services -o name"), claims()), (String::new(), disks.clone()));
 
-    kubectl.apply(&small("renamed"));
+    kubectl.apply(&small(&["renamed"]));
     reaches("MemberMissing");
     assert_eq!(kubectl.run("get statefulsets -o name"), "");
     kubectl.run("delete blobcluster/small");
 
-    kubectl.apply(&small("only"));
+    kubectl.apply(&small(&["only"]));
     reaches("Serving");
     assert_eq!((id(), claims()), (founded.clone(), disks));
+
+    let grown = small(&["only", "more"]);
+    kubectl.apply(&grown);
+    kubectl.wait("blobcluster/small", "jsonpath={.status.providers}=2/2");
+    reaches("Serving");
 
     // With the status gone as well as the version manager's disk, only the record stands in the way.
     kubectl.run("delete blobcluster/small --cascade=foreground");
     kubectl.run("delete pvc/data-small-version-manager-0");
-    kubectl.apply(&small("only"));
+    kubectl.apply(&grown);
     reaches("ManagersWiped");
     kubectl.wait("blobcluster/small", "condition=Stalled");
     assert_eq!(id(), founded);

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use crate::harness::{Kubectl, STORAGE, SYSTEM, Test, blobweave, run};
+use crate::harness::{Kubectl, STORAGE, Test, blobweave, run};
+use crate::node_plugin;
 
 const TREE: &str = "/usr/include/linux";
 /// Lists a tree: every file with its checksum, every directory, and every symlink with its target.
@@ -65,8 +66,8 @@ fn a_shared_volume_is_snapshotted_restored_and_outlives_every_storage_pod() {
     kubectl.roll_out("statefulset/writer");
     assert_ne!(kubectl.get("pod/writer-0", ".spec.nodeName"), kubectl.get("pod/writer-1", ".spec.nodeName"));
 
-    let archive = run(&["tar", "-C", TREE, "-c", "."]);
-    kubectl.feed(&["exec", "-i", "writer-0", "--", "sh", "-c", "mkdir /data/tree && tar -x -C /data/tree"], &archive);
+    kubectl.upload("writer-0", "/tmp/tree.tar", &run(&["tar", "-C", TREE, "-c", "."]));
+    kubectl.shell("writer-0", "mkdir /data/tree; tar -xf /tmp/tree.tar -C /data/tree");
     let tree = String::from_utf8(run(&["sh", "-c", &format!("cd {TREE} && {INVENTORY}")])).unwrap();
     let old = Contents { tree: tree.lines().map(String::from).collect(), large: write_large_file(kubectl) };
     assert!(old.tree.len() > 500, "{TREE} is too small to be a fair test");
@@ -102,20 +103,9 @@ fn a_shared_volume_is_snapshotted_restored_and_outlives_every_storage_pod() {
     assert_eq!(kubectl.shell("writer-1", "cat /data/note"), "back");
 
     // A new node plugin has nothing cached, so what is read through it comes from the storage pods' disks.
-    // It also finds the old one's mounts dead, and must replace them.
     let host = kubectl.get("pod/reader", ".spec.nodeName");
-    restart_node_plugin(&host);
+    node_plugin::restart(&host);
     kubectl.start_pod("late", &["data", "restored"], Some(&host));
     old.assert_in(kubectl, "late", "/restored");
     new.assert_in(kubectl, "late", "/data");
-
-    // A pod whose mounts died gets errors, not an empty directory, and can be deleted.
-    let dead = kubectl.try_shell("reader", "ls /restored").unwrap_err();
-    assert!(dead.contains("not connected"), "{dead}");
-    kubectl.run("delete pod/reader");
-}
-
-fn restart_node_plugin(host: &str) {
-    let plugin = format!("pods -l app.kubernetes.io/component=csi-node --field-selector spec.nodeName={host}");
-    assert!(SYSTEM.run(&format!("delete {plugin}")).contains("deleted"));
 }

@@ -5,7 +5,7 @@ use serde_json::json;
 use crate::harness::{SYSTEM, Test, idle_pod, run, until_contains};
 
 /// How many of the suite's cases apply to the capabilities that the driver declares. Fewer means that one was lost.
-const CASES: usize = 40;
+const CASES: usize = 48;
 
 #[test]
 #[ignore = "needs Kubernetes"]
@@ -32,11 +32,7 @@ fn csi_sanity_passes() {
     pod["spec"]["nodeName"] = json!(host);
     kubectl.apply(&pod);
     kubectl.wait("pod/sanity", "condition=Ready");
-    let program = run(&["sh", "-c", r#"cat "$(command -v csi-sanity)""#]);
-    kubectl.feed(
-        &["exec", "-i", "sanity", "--", "sh", "-c", "cat >/tmp/csi-sanity && chmod +x /tmp/csi-sanity"],
-        &program,
-    );
+    kubectl.upload("sanity", "/tmp/csi-sanity", &run(&["sh", "-c", r#"cat "$(command -v csi-sanity)""#]));
 
     let scratch = format!("{plugin}/{}", kubectl.0);
     let report = kubectl.shell(
