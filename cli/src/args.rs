@@ -10,7 +10,7 @@ use blobweave_core::units::parse_duration;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
-use crate::{cluster, demo, files, history, kubernetes, mount, serve, volume};
+use crate::{cluster, demo, files, history, kubernetes, maintenance, mount, serve, volume};
 
 pub const DEFAULT_ENDPOINT: &str = "127.0.0.1:7400";
 
@@ -118,6 +118,10 @@ pub enum ClientCommand {
     Rollback(history::RollbackArgs),
     /// Run a whole cycle of garbage collection
     Gc,
+    /// Check every copy, and name the files that have no good one
+    Fsck(maintenance::FsckArgs),
+    /// Move all that a store holds to others, so that it can be stopped
+    Drain(maintenance::DrainArgs),
 }
 
 /// `A,B,C`

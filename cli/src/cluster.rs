@@ -79,17 +79,19 @@ fn describe(status: &Status) -> String {
         row!["data", format!("{} in {}", size(status.logical_bytes), count(status.volumes, "volume"))],
         row!["stored", format!("{} of {}", size(status.stored_bytes), size(status.capacity_bytes))],
         row!["copies missing", status.copies_missing],
+        row!["groups moving", status.groups_moving],
     ];
     let state = |up: bool| if up { "up" } else { "down" };
-    let mut members = vec![row!["ROLE", "ADDRESS", "STATE", "HOST", "ZONE", "POOL", "STORED", "CAPACITY"]];
+    let mut members = vec![row!["ROLE", "ID", "ADDRESS", "STATE", "HOST", "ZONE", "POOL", "STORED", "CAPACITY"]];
     members.extend(status.managers.iter().map(|manager| {
         let state = if manager.leader { "leader" } else { state(manager.up) };
-        row!["version-manager", manager.address, state, "", "", "", "", ""]
+        row!["version-manager", manager.id, manager.address, state, "", "", "", "", ""]
     }));
     for (role, stores) in [("metadata-shard", &status.metadata_shards), ("provider", &status.providers)] {
         members.extend(stores.iter().map(|store| {
-            let StoreStatus { address, host, zone, pool, .. } = store;
-            row![role, address, state(store.up), host, zone, pool, size(store.stored_bytes), size(store.capacity_bytes)]
+            let state = if store.up && store.draining { "draining" } else { state(store.up) };
+            let StoreStatus { id, address, host, zone, pool, .. } = store;
+            row![role, id, address, state, host, zone, pool, size(store.stored_bytes), size(store.capacity_bytes)]
         }));
     }
     let events = table(status.events.iter().map(|event| row![time(event.time), event.message]));

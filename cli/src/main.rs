@@ -6,6 +6,7 @@ mod demo;
 mod files;
 mod history;
 mod kubernetes;
+mod maintenance;
 mod mount;
 mod output;
 mod process;
@@ -81,6 +82,8 @@ async fn run_with_client(
         ClientCommand::Tag(args) => history::tag(args, client, out).await,
         ClientCommand::Clone(args) => history::clone(args, client, out).await,
         ClientCommand::Rollback(args) => history::rollback(args, client, out).await,
+        ClientCommand::Drain(args) => maintenance::drain(args, client, out).await,
+        ClientCommand::Fsck(args) => maintenance::fsck(args, client, out).await,
         ClientCommand::Gc => cluster::gc(client, out).await,
     };
     process::with_client(config, stop, work).await

@@ -56,6 +56,8 @@ pub struct StoreStatus {
     pub pool: String,
     pub up: bool,
     pub draining: bool,
+    /// That it is in, or is joining.
+    pub groups: u32,
     pub capacity_bytes: u64,
     pub stored_bytes: u64,
 }
@@ -121,6 +123,7 @@ impl TryFrom<proto::StatusReply> for Status {
                 pool: profile.pool,
                 up: store.up,
                 draining: store.draining,
+                groups: reply.groups.get(&profile.id).copied().unwrap_or_default(),
                 capacity_bytes: load.capacity_bytes,
                 stored_bytes: load.stored_bytes,
             });

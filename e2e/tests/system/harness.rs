@@ -112,6 +112,18 @@ impl Cluster {
         self.launch(index, listener).await;
     }
 
+    /// Empties a stopped server's directory.
+    pub fn wipe(&self, index: usize) {
+        std::fs::remove_dir_all(self.dir.path().join(index.to_string())).unwrap();
+    }
+
+    pub async fn add_store(&mut self, role: Role) {
+        let (host, _) = self.servers[0].address.rsplit_once(':').unwrap();
+        let listener = Listener::bind(&format!("{host}:0"), false).await.unwrap();
+        self.servers.push(Server { role, address: listener.address().to_string(), advertise: None, running: None });
+        self.launch(self.servers.len() - 1, listener).await;
+    }
+
     pub fn indexes(&self, role: Role) -> Vec<usize> {
         (0..self.servers.len()).filter(|index| self.servers[*index].role == role).collect()
     }

@@ -63,6 +63,14 @@ fn a_cluster_is_founded_once_and_survives_the_death_of_all_its_servers() {
     assert_eq!((&status["cluster"], &status["logicalBytes"]), (&cluster, &json!(new.len())));
     assert!(shell.bytes("get data@old/file -") == old && shell.bytes("get data/file -") == new);
 
+    let provider = |index: usize| status["providers"][index]["id"].as_str().unwrap();
+    assert_eq!(shell.json(&format!("drain {}", provider(0)))["groups"], 0);
+    shell.fails(&format!("drain {}", provider(1)), "too few stores would remain");
+    shell.fails("drain nobody", "no store has");
+    assert!(shell.ok(&format!("drain {} --undo", provider(0))).contains("back in use"));
+    let checked = shell.json("fsck");
+    assert!(checked["checkedValues"].as_u64() > Some(270) && checked["losses"] == json!([]), "{checked}");
+
     // One server of each role may be missing.
     for number in [9, 3, 0] {
         servers.remove(number);

@@ -3,10 +3,12 @@
 mod basics;
 mod collection;
 mod concurrency;
+mod examples;
 mod faults;
 mod history;
 mod limits;
 mod model;
+mod moves;
 mod scale;
 mod space;
 

@@ -14,7 +14,7 @@ use crate::rows::Rows;
 const LONGEST_CHAIN: usize = 4;
 
 /// Of a branch that is too deep, it is the parent that is flattened: that serves all its children, and those to come.
-fn plan(rows: &dyn Rows) -> Result<Vec<u64>> {
+pub fn plan(rows: &dyn Rows) -> Result<Vec<u64>> {
     let (mut depths, mut plan) = (BTreeMap::<u64, usize>::new(), Vec::new());
     // A branch is made after its parent, so it also comes after it here.
     for row in Table::Branch.key().scan(rows) {

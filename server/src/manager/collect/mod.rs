@@ -5,7 +5,7 @@
 mod check;
 mod cuts;
 mod cycle;
-mod flatten;
+pub(super) mod flatten;
 mod mark;
 mod measure;
 mod retention;

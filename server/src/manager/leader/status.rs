@@ -11,6 +11,7 @@ use blobweave_core::placement::majority;
 
 use super::Leader;
 use crate::manager::state::keys::Table;
+use crate::manager::state::moves::involves;
 use crate::manager::state::record::{Events, Volume};
 
 /// Time for copies that are merely on their way to arrive.
@@ -79,6 +80,8 @@ impl Leader {
                 any_up |= up;
                 problems
                     .extend((!up).then(|| format!("{name} {} at {} is down", StoreId(profile.id), profile.address)));
+                let groups = map.groups.iter().filter(|group| involves(group, profile.id)).count();
+                status.groups.insert(profile.id, groups as u32);
                 status.stores.push(proto::Store { up, ..store.clone() });
             }
             problems.extend((!any_up).then(|| format!("no {name} is up")));

@@ -11,6 +11,8 @@ pub mod keys;
 pub mod map;
 pub mod moves;
 mod request;
+#[cfg(test)]
+mod tests;
 mod trash;
 mod upkeep;
 mod volumes;

@@ -1,8 +1,11 @@
 //! Which moves to begin and end: repair first, the most endangered groups foremost; then draining; then levelling.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::{BTreeMap, BTreeSet};
 
-use blobweave_client::proto::{ClusterMap, Copied, Group, Move, StoreRole};
+use blobweave_client::proto::{ClusterMap, Copied, Group, Move, Store, StoreProfile, StoreRole};
 use blobweave_core::placement::majority;
 
 use crate::manager::state::map::{NODE_COPIES, find, id_of, live};
@@ -48,8 +51,7 @@ struct Outlook {
 
 impl<'a> Planner<'a> {
     pub fn new(map: &'a ClusterMap, facts: &'a Facts) -> Self {
-        let capacity =
-            |store: &blobweave_client::proto::Store| store.load.map_or(0, |load| load.capacity_bytes).max(1) as f64;
+        let capacity = |store: &Store| store.load.map_or(0, |load| load.capacity_bytes).max(1) as f64;
         let outlook =
             map.stores.iter().map(|store| (id_of(store), Outlook { capacity: capacity(store), ..Outlook::default() }));
         let mut planner = Self { map, facts, outlook: outlook.collect(), steps: BTreeMap::new() };
@@ -148,7 +150,7 @@ impl<'a> Planner<'a> {
             (up == group.members.len(), up, std::cmp::Reverse(self.bytes(group) as u64))
         });
         for (group, leaving) in needy {
-            let rank = |(store, in_zone): &(&blobweave_client::proto::StoreProfile, usize)| {
+            let rank = |(store, in_zone): &(&StoreProfile, usize)| {
                 let outlook = self.of(store.id);
                 (*in_zone, ((outlook.bytes + self.bytes(group)).max(0.0) / outlook.capacity).to_bits(), outlook.groups)
             };

@@ -1,0 +1,212 @@
+//! The state machine alone, on rows in memory that count how they are used.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use blobweave_client::proto::{self, StoreRole, change, revision, submit_request};
+
+use super::record::{BeginEpoch, Flatten, Request, SetHorizon, SetStore};
+use super::*;
+use crate::manager::{collect, query};
+use crate::rows::Scan;
+
+#[derive(Default)]
+struct Machine {
+    rows: BTreeMap<Bytes, Bytes>,
+    reads: AtomicUsize,
+    written: (usize, usize),
+    requests: u128,
+}
+
+impl Rows for Machine {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        self.reads.fetch_add(1, Ordering::Relaxed);
+        Rows::get(&self.rows, key)
+    }
+
+    fn scan(&self, from: &[u8], to: &[u8]) -> Scan<'_> {
+        self.reads.fetch_add(1, Ordering::Relaxed);
+        Box::new(self.rows.scan(from, to).inspect(|_| _ = self.reads.fetch_add(1, Ordering::Relaxed)))
+    }
+}
+
+fn at(path: &str, action: change::Action) -> proto::Change {
+    proto::Change { target: Some(proto::Target { inode: 1, path: path.to_owned().into() }), action: Some(action) }
+}
+
+fn create(path: &str) -> proto::Change {
+    at(
+        path,
+        change::Action::Create(proto::Create { kind: proto::Kind::Blob.into(), parents: true, ..Default::default() }),
+    )
+}
+
+fn append(path: &str, epoch: u64) -> proto::Change {
+    let page = proto::PageSource { value: Some(proto::ValueRef { group: 1, name: vec![0; 32].into() }), offset: 0 };
+    let extents = vec![proto::Extent { start: 0, length: 1, source: Some(proto::extent::Source::Page(page)) }];
+    at(path, change::Action::Write(proto::Write { offset: None, length: 1, extents, epoch }))
+}
+
+fn kind(reply: &Reply) -> Option<ErrorKind> {
+    reply.refusal.clone().map(|refusal| Error::from(refusal).kind())
+}
+
+impl Machine {
+    /// With one volume, number 1, of this many files.
+    fn with_files(files: usize) -> Self {
+        let mut machine = Self::default();
+        for (id, role) in [(1, StoreRole::Provider), (2, StoreRole::MetadataShard)] {
+            let profile = proto::StoreProfile { id, role: role.into(), ..Default::default() };
+            machine.apply(Action::SetStore(SetStore { profile: Some(profile), up: true }));
+        }
+        machine.ok(
+            0,
+            submit_request::Action::CreateVolume(proto::CreateVolume { name: "v".into(), ..Default::default() }),
+        );
+        let paths: Vec<String> = (0..files).map(|file| format!("{:03}/{:03}", file / 1000, file % 1000)).collect();
+        for batch in paths.chunks(8000) {
+            assert_eq!(kind(&machine.commit(1, batch.iter().map(|path| create(path)).collect())), None);
+        }
+        machine
+    }
+
+    fn apply(&mut self, action: Action) -> Reply {
+        let mut txn = Overlay::new(self);
+        let reply = apply(&mut txn, keys::encode(&Command { time: 1, action: Some(action) })).unwrap();
+        for (key, value) in txn.into_changes() {
+            self.written = (self.written.0 + 1, self.written.1 + key.len() + value.as_ref().map_or(0, Bytes::len));
+            match value {
+                Some(value) => self.rows.insert(key, value),
+                None => self.rows.remove(&key),
+            };
+        }
+        keys::decode(reply).unwrap()
+    }
+
+    fn request(&mut self, volume: u64, action: submit_request::Action) -> Action {
+        self.requests += 1;
+        let (id, since) = (self.requests.to_be_bytes().to_vec().into(), Cluster::load(&self.rows).unwrap().count);
+        let submitted = proto::SubmitRequest { id, since, volume, action: Some(action) };
+        Action::Request(Request { submitted: Some(submitted), default_replicas: 1, ..Request::default() })
+    }
+
+    fn ok(&mut self, volume: u64, action: submit_request::Action) -> proto::SubmitReply {
+        let request = self.request(volume, action);
+        let reply = self.apply(request);
+        assert_eq!(reply.refusal, None);
+        reply.submitted.unwrap()
+    }
+
+    fn commit(&mut self, volume: u64, changes: Vec<proto::Change>) -> Reply {
+        let request = self.request(volume, submit_request::Action::Commit(proto::Commit { changes }));
+        self.apply(request)
+    }
+
+    fn clone_of(&mut self, volume: u64) -> u64 {
+        let clone = proto::CloneVolume { name: format!("clone-of-{volume}"), ..Default::default() };
+        self.ok(volume, submit_request::Action::CloneVolume(clone)).volume.unwrap().id
+    }
+
+    fn stat(&self, volume: u64, path: &str) -> proto::StatReply {
+        let (cut, target) = (Some(proto::Cut { volume, revision: None }), create(path).target);
+        query::stat(self, proto::StatRequest { cut, target, want_layout: true }).unwrap()
+    }
+
+    /// The rows that `work` reads, and the rows and bytes that it writes.
+    fn cost(&mut self, work: impl FnOnce(&mut Self)) -> (usize, usize, usize) {
+        (self.reads, self.written) = Default::default();
+        work(self);
+        (*self.reads.get_mut(), self.written.0, self.written.1)
+    }
+}
+
+/// Invariant 5.
+#[test]
+fn snapshot_clone_and_rollback_touch_as_many_rows_for_a_million_files_as_for_ten() {
+    let [small, large] = [10, 1_000_000].map(|files| {
+        Machine::with_files(files).cost(|machine| {
+            machine.ok(1, submit_request::Action::CreateTag(proto::CreateTag { name: "t".into(), revision: None }));
+            machine.clone_of(1);
+            let revision = Some(proto::Revision { by: Some(revision::By::Tag("t".into())) });
+            machine.ok(1, submit_request::Action::Rollback(proto::Rollback { revision }));
+        })
+    });
+    println!("rows read, rows written and bytes written: {small:?} for ten files, {large:?} for a million");
+    assert_eq!((small.0, small.1), (large.0, large.1));
+    // Larger counts take a few more bytes to write down.
+    assert!(large.2 < small.2 + 64 && large.2 < 4096);
+}
+
+#[test]
+fn a_read_costs_no_more_in_the_hundredth_clone_than_in_the_fourth() {
+    let (mut machine, mut volume, mut costs) = (Machine::with_files(1500), 1, Vec::new());
+    for generation in 1..=100 {
+        machine.commit(volume, vec![append("000/001", 1)]);
+        volume = machine.clone_of(volume);
+        for branch in collect::flatten::plan(&machine).unwrap() {
+            while machine.apply(Action::Flatten(Flatten { branch })).more {
+                assert_eq!(machine.stat(volume, "000/001").layout.unwrap().tail.len(), generation);
+            }
+        }
+        assert_eq!(machine.stat(volume, "000/001").layout.unwrap().tail.len(), generation);
+        costs.push(machine.cost(|machine| drop(machine.stat(volume, "001/499"))).0);
+    }
+    assert!(costs[4..].iter().max() <= costs[..4].iter().max(), "{costs:?}");
+}
+
+#[test]
+fn pages_from_before_the_horizon_are_refused() {
+    let mut machine = Machine::with_files(1);
+    machine.apply(Action::BeginEpoch(BeginEpoch {}));
+    assert_eq!(kind(&machine.commit(1, vec![append("000/000", 1)])), None);
+    machine.apply(Action::SetHorizon(SetHorizon { horizon: 2 }));
+    let outcomes = [1, 2, 3].map(|epoch| kind(&machine.commit(1, vec![append("000/000", epoch)])));
+    assert_eq!(outcomes, [Some(ErrorKind::StaleEpoch), None, Some(ErrorKind::StaleEpoch)]);
+}
+
+#[test]
+fn a_retry_gets_its_first_answer_until_it_is_too_old_to_be_told_apart() {
+    let mut machine = Machine::with_files(1);
+    let [done, refused] = ["000/000", "later"].map(|path| {
+        machine.request(1, submit_request::Action::Commit(proto::Commit { changes: vec![append(path, 1)] }))
+    });
+    let first = [machine.apply(done.clone()), machine.apply(refused.clone())];
+    machine.commit(1, vec![create("later")]);
+    assert_eq!([machine.apply(done.clone()), machine.apply(refused)], first);
+    assert_eq!(first.each_ref().map(kind), [None, Some(ErrorKind::PathNotFound)]);
+
+    let cluster = Cluster::load(&machine).unwrap();
+    machine
+        .rows
+        .insert(Table::Cluster.key().into(), keys::encode(&Cluster { count: cluster.count + (2 << 20), ..cluster }));
+    machine.commit(1, vec![create("much-later")]);
+    assert_eq!(kind(&machine.apply(done)), Some(ErrorKind::Forgotten));
+    assert_eq!(
+        (Table::Reply.key().scan(&machine).count(), machine.stat(1, "000/000").attributes.unwrap().size),
+        (1, 1)
+    );
+}
+
+#[test]
+fn a_full_tail_turns_writers_away_until_any_ticket_on_its_tree_is_reported() {
+    let mut machine = Machine::with_files(1);
+    for _ in 0..2 {
+        assert_eq!(kind(&machine.commit(1, vec![append("000/000", 1); 600])), None);
+    }
+    let busy = machine.commit(1, vec![append("000/000", 1)]);
+    assert_eq!(kind(&busy), Some(ErrorKind::Busy));
+    let report = |machine: &mut Machine, through| {
+        let span = Some(proto::WeaveSpan {
+            volume: 1,
+            branch: 1,
+            inode: busy.due[0].inode,
+            after: busy.due[0].woven,
+            through,
+        });
+        machine.ok(1, submit_request::Action::Woven(proto::Woven { span, epoch: 1, base: None, root: None }));
+        machine.stat(1, "000/000").layout.unwrap().tail.len()
+    };
+    // The second ticket was built on the tree that the first has replaced.
+    assert_eq!([report(&mut machine, 2), report(&mut machine, 3)], [600, 600]);
+    assert_eq!(kind(&machine.commit(1, vec![append("000/000", 1)])), None);
+}
