@@ -1,0 +1,84 @@
+//! A small ext4 file system on a loop device, for tests of full disks.
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Write};
+use std::path::PathBuf;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+const BLOCK_BYTES: usize = 4096;
+
+/// Dropping it unmounts it, also when a test fails. The loop device goes with the last open file.
+pub struct SmallDisk {
+    dir: TempDir,
+}
+
+impl SmallDisk {
+    /// `None` without root, which mounting needs.
+    pub fn new(bytes: u64) -> Option<Self> {
+        if !rustix::process::geteuid().is_root() {
+            eprintln!("skipped: only root can mount a small disk");
+            return None;
+        }
+        let disk = Self { dir: TempDir::new().unwrap() };
+        let image = disk.dir.path().join("image");
+        File::create(&image).unwrap().set_len(bytes).unwrap();
+        fs::create_dir(disk.path()).unwrap();
+        // No blocks are kept for root, or the tests would never meet the end.
+        run(Command::new("mkfs.ext4").args(["-q", "-m", "0", "-b", &BLOCK_BYTES.to_string()]).arg(&image));
+        run(Command::new("mount").args(["-o", "loop"]).arg(&image).arg(disk.path()));
+        Some(disk)
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.dir.path().join("mount")
+    }
+
+    pub fn free_bytes(&self) -> u64 {
+        let figures = rustix::fs::statvfs(self.path()).unwrap();
+        figures.f_bavail * figures.f_frsize
+    }
+
+    /// Has a foreign file at the top of the disk take every block that is left.
+    pub fn fill(&self) {
+        let mut file = File::options().create(true).append(true).open(self.foreign()).unwrap();
+        // Writing back releases blocks that were only set aside, so it takes more than one go.
+        for length in [1 << 20, BLOCK_BYTES, BLOCK_BYTES] {
+            let zeros = vec![0; length];
+            let error = std::iter::repeat_with(|| file.write_all(&zeros)).find_map(Result::err).unwrap();
+            assert_eq!(error.kind(), ErrorKind::StorageFull);
+            rustix::fs::syncfs(&file).unwrap();
+        }
+    }
+
+    /// Has the foreign file take all but about this much.
+    pub fn leave(&self, bytes: u64) {
+        self.fill();
+        let file = File::options().write(true).open(self.foreign()).unwrap();
+        file.set_len(file.metadata().unwrap().len().saturating_sub(bytes)).unwrap();
+        rustix::fs::syncfs(&file).unwrap();
+    }
+
+    /// Removes the foreign file.
+    pub fn free(&self) {
+        fs::remove_file(self.foreign()).unwrap();
+        rustix::fs::syncfs(File::open(self.path()).unwrap()).unwrap();
+    }
+
+    fn foreign(&self) -> PathBuf {
+        self.path().join("foreign")
+    }
+}
+
+impl Drop for SmallDisk {
+    fn drop(&mut self) {
+        // It fails only if mounting did, which has failed the test already.
+        let _ = rustix::mount::unmount(self.path(), rustix::mount::UnmountFlags::DETACH);
+    }
+}
+
+fn run(command: &mut Command) {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+}
