@@ -60,7 +60,8 @@ lint-with-tools: tools
 		diff /dev/null <("$$(go env GOROOT)/bin/gofmt" -d . 2>&1) && go vet -trimpath ./...
 
 test-rust: build-tests ## Run the tests that need no Kubernetes; one checks that the CRDs are current
-	$(CARGO) test $(WORKSPACE)
+	@can_mount=$$(.ci/given fuse "the tests that mount" echo yes); skip=; [[ $$can_mount ]] || skip="--skip mount::"; \
+		set -x; $(CARGO) test $(WORKSPACE) -- $$skip
 
 # Only the command line can name another cluster: a KUBECONFIG in the environment may well be a real one.
 test-kubernetes: build-tests ## Run the Kubernetes tests on a fresh cluster, or on KUBECONFIG=FILE; ONLY=NAME picks some
