@@ -1,9 +1,10 @@
 //! `dev` and `serve`.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Result;
-use blobweave_core::units::parse_size;
+use blobweave_core::units::{parse_duration, parse_size};
 use blobweave_server::{Listener, ManagerConfig, Role, Running, StoreConfig, start_dev, start_manager, start_store};
 use clap::{Args, ValueEnum};
 use serde_json::json;
@@ -68,6 +69,14 @@ pub struct ServeArgs {
     /// The most that this store may hold [default: nearly all of its disk]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     capacity: Option<u64>,
+
+    /// For how long a version manager waits for a store that is down, before its copies are made anew [default: 5m]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    repair_after: Option<Duration>,
+
+    /// The most that this store copies from others in a second, for repair and for moves [default: 128Mi]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    repair_rate: Option<u64>,
 }
 
 pub async fn dev(args: DevArgs, insecure: bool, out: Output, stop: CancellationToken) -> Result<()> {
@@ -87,17 +96,24 @@ pub async fn serve(args: ServeArgs, insecure: bool, out: Output, stop: Cancellat
 async fn start(args: ServeArgs, role: Role, insecure: bool) -> blobweave_client::Result<Running> {
     let (listener, managers) = (Listener::bind(&args.listen, insecure).await?, addresses(&args.managers));
     if role == Role::VersionManager {
-        if args.advertise.is_some() || args.pool.is_some() || args.capacity.is_some() {
-            tracing::warn!("--advertise, --pool and --capacity are for stores: a version manager ignores them");
+        if args.advertise.is_some() || args.pool.is_some() || args.capacity.is_some() || args.repair_rate.is_some() {
+            tracing::warn!(
+                "--advertise, --pool, --capacity and --repair-rate are for stores: a version manager ignores them"
+            );
         }
         let mut config = ManagerConfig::new(managers);
         config.insecure = insecure;
+        config.repair_after = args.repair_after.unwrap_or(config.repair_after);
         return start_manager(listener, &args.data_dir, config).await;
+    }
+    if args.repair_after.is_some() {
+        tracing::warn!("--repair-after is for version managers: a store ignores it");
     }
     let mut config = StoreConfig::new(role, managers);
     (config.insecure, config.advertise, config.capacity_bytes) = (insecure, args.advertise, args.capacity);
     config.host = args.host.unwrap_or(config.host);
     config.zone = args.zone.unwrap_or(config.zone);
+    config.repair_bytes_per_second = args.repair_rate.unwrap_or(config.repair_bytes_per_second);
     config.pool = args.pool.unwrap_or(config.pool);
     start_store(listener, &args.data_dir, config).await
 }

@@ -63,23 +63,28 @@ impl Rows for Overlay<'_> {
     }
 
     fn scan(&self, from: &[u8], to: &[u8]) -> Scan<'_> {
-        let mut changes = self.changes.range::<[u8], _>(bounds(from, to)).peekable();
-        let mut base = self.base.scan(from, to).peekable();
-        Box::new(std::iter::from_fn(move || {
-            loop {
-                let change = match base.peek() {
-                    Some(Ok((below, _))) => changes.next_if(|(key, _)| *key <= below),
-                    Some(Err(_)) => None,
-                    None => changes.next(),
-                };
-                let Some((key, value)) = change else { return base.next() };
-                base.next_if(|row| row.as_ref().is_ok_and(|(below, _)| below == key));
-                if let Some(value) = value {
-                    return Some(Ok((key.clone(), value.clone())));
-                }
-            }
-        }))
+        scan_changed(self.base, &self.changes, from, to)
     }
+}
+
+/// A scan of `base` with `changes` laid over it.
+pub fn scan_changed<'a>(base: &'a dyn Rows, changes: &'a Changes, from: &[u8], to: &[u8]) -> Scan<'a> {
+    let mut changes = changes.range::<[u8], _>(bounds(from, to)).peekable();
+    let mut base = base.scan(from, to).peekable();
+    Box::new(std::iter::from_fn(move || {
+        loop {
+            let change = match base.peek() {
+                Some(Ok((below, _))) => changes.next_if(|(key, _)| *key <= below),
+                Some(Err(_)) => None,
+                None => changes.next(),
+            };
+            let Some((key, value)) = change else { return base.next() };
+            base.next_if(|row| row.as_ref().is_ok_and(|(below, _)| below == key));
+            if let Some(value) = value {
+                return Some(Ok((key.clone(), value.clone())));
+            }
+        }
+    }))
 }
 
 #[cfg(test)]

@@ -115,6 +115,19 @@ pub fn verify(name: &ValueName, page: &[u8]) -> Result<Header, DecodeError> {
     reader.0.is_empty().then_some(header).ok_or(DecodeError::Corrupt("a page goes on after its last frame"))
 }
 
+/// Checks that these are sound frames of a page which cover `range`, without decompressing them.
+pub fn verify_range(name: &ValueName, frames: &[u8], range: Range<usize>) -> Result<(), DecodeError> {
+    let (mut reader, mut position) = (Reader(frames), range.start);
+    while position < range.end {
+        let frame = Frame::read(name, &mut reader)?;
+        if !frame.raw.contains(&position) {
+            return Err(DecodeError::Corrupt("a frame is out of place"));
+        }
+        position = frame.raw.end;
+    }
+    Ok(())
+}
+
 /// The raw bytes in `range` of the page, from frames that cover it. With no range, all that the frames hold.
 pub fn decode(name: &ValueName, frames: &[u8], range: Option<Range<usize>>) -> Result<Vec<u8>, DecodeError> {
     let wanted = range.clone().unwrap_or(0..MAX_PAGE_BYTES as usize);

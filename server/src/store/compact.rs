@@ -150,7 +150,7 @@ impl Store {
         Ok(next)
     }
 
-    fn move_values(&self, values: Vec<(Key, Entry)>) -> Result<()> {
+    pub(super) fn move_values(&self, values: Vec<(Key, Entry)>) -> Result<()> {
         let mut copies = Vec::with_capacity(values.len());
         for (key, entry) in values {
             match self.read_page(&key, &entry) {
@@ -173,7 +173,7 @@ impl Store {
         if empty.is_empty() {
             return Ok(());
         }
-        // No power loss may bring back an index that points into a file that is gone.
+        // An index that a power loss left pointing into a file that is gone would have its values counted as damaged.
         self.sync_index()?;
         empty.iter().try_for_each(|segment| self.segments.remove(*segment))?;
         self.segments.sync_names().map_err(|error| self.fail(error))?;
@@ -181,6 +181,7 @@ impl Store {
             Ok(empty.iter().filter_map(|segment| edit.forget_segment(*segment)).map(|usage| usage.bytes).sum())
         })?;
         self.space.release(forgotten);
-        Ok(())
+        // On a full disk, only now may there be room for the changes that were held back.
+        self.sync_index()
     }
 }

@@ -1,11 +1,14 @@
 //! What a store is told when it starts.
 
+use std::time::Duration;
+
 use blobweave_client::{Error, ErrorKind, Result, proto, wire};
 use blobweave_core::limits::check_label;
 
 use crate::data_dir::Role;
 
 const LEAST_CAPACITY_BYTES: u64 = 1 << 20;
+const LEAST_REPAIR_BYTES_PER_SECOND: u64 = 64 << 10;
 
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -25,6 +28,10 @@ pub struct StoreConfig {
     pub pool: String,
     /// The most that its segments may take. Without it, they may take nearly all of the disk.
     pub capacity_bytes: Option<u64>,
+    /// The most that it copies from other stores, for repair and for moves together.
+    pub repair_bytes_per_second: u64,
+    /// About how long the background scrub takes to read all that the store holds.
+    pub scrub_interval: Duration,
 }
 
 impl StoreConfig {
@@ -39,6 +46,8 @@ impl StoreConfig {
             zone: String::new(),
             pool: "default".to_owned(),
             capacity_bytes: None,
+            repair_bytes_per_second: 128 << 20,
+            scrub_interval: Duration::from_secs(7 * 24 * 3600),
         }
     }
 
@@ -52,6 +61,10 @@ impl StoreConfig {
         };
         if let Some(bytes) = self.capacity_bytes.filter(|bytes| *bytes < LEAST_CAPACITY_BYTES) {
             return invalid(format!("a capacity of {bytes} bytes is too small: give --capacity at least 1Mi"));
+        }
+        if self.repair_bytes_per_second < LEAST_REPAIR_BYTES_PER_SECOND {
+            let rate = self.repair_bytes_per_second;
+            return invalid(format!("repair at {rate} bytes a second is too slow: give --repair-rate at least 64Ki"));
         }
         check_label("host", &self.host)?;
         check_label("pool", &self.pool)?;

@@ -1,41 +1,39 @@
 //! Joining the cluster, and keeping the version managers informed.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use blobweave_client::wire::{Managers, Patience};
 use blobweave_client::{ErrorKind, Result, proto};
 use blobweave_core::id::ClusterId;
 use bytes::Bytes;
-use tokio::sync::watch;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use super::Store;
 
 const INTERVAL: Duration = Duration::from_secs(1);
+/// Between two heartbeats, however many callers ask for one.
+const LEAST_INTERVAL: Duration = Duration::from_millis(20);
 /// After a round of the managers in which none answered.
 const RETRY: Duration = Duration::from_millis(100);
 /// How long the managers may be silent before that is logged, and between such messages.
 const COMPLAINT: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(60));
 
 /// Ends only with an error: the managers belong to another cluster, or will not have this store.
-pub async fn run(
-    store: Arc<Store>,
-    managers: Managers,
-    profile: proto::StoreProfile,
-    map: watch::Sender<proto::ClusterMap>,
-) -> Result<()> {
+pub async fn run(store: Arc<Store>, managers: Managers, profile: proto::StoreProfile) -> Result<()> {
     let (mut registered, mut complain_at) = (false, Instant::now() + COMPLAINT.0);
     loop {
-        let began = Instant::now();
+        let (began, rumour) = (Instant::now(), store.membership.rumour());
         let cluster = store.dir.cluster().get().copied();
         let load = store.blocking(|store| store.space.room()).await?.load();
         let request = proto::HeartbeatRequest {
             cluster: cluster.map(|cluster| Bytes::copy_from_slice(&cluster.0)).unwrap_or_default(),
             profile: Some(profile.clone()),
             load: Some(load),
-            map_revision: map.borrow().revision,
-            ..Default::default()
+            map_revision: store.membership.map().revision,
+            copied: store.membership.copied(),
+            damaged_values: store.scrubs.damaged.load(Relaxed),
         };
         let call = managers.call(Patience::retrying_for(Duration::ZERO), |mut manager| {
             let request = request.clone();
@@ -64,10 +62,18 @@ pub async fn run(
         }
         registered = true;
         store.space.reserve(reply.reserved_bytes);
-        if let Some(newer) = reply.map {
-            map.send_replace(newer);
+        let learn = store.blocking(move |store| {
+            reply.map.into_iter().for_each(|map| store.adopt(map));
+            store.membership.settle(rumour);
+            store.stamps.restore(reply.epoch)
+        });
+        match learn.await {
+            // Reads go on, and the next heartbeat tries again.
+            Err(error) if error.kind() == ErrorKind::NoSpace => tracing::debug!("{error:#}"),
+            outcome => outcome?,
         }
-        store.blocking(move |store| store.stamps.restore(reply.epoch)).await?;
-        sleep_until(began + INTERVAL).await;
+        sleep_until(began + LEAST_INTERVAL).await;
+        // A timeout is no failure: it is just time for the next.
+        let _ = timeout_at(began + INTERVAL, store.membership.hurry.notified()).await;
     }
 }

@@ -9,6 +9,7 @@ use blobweave_core::format::{DecodeError, FORMAT, Reader};
 use blobweave_core::id::{Epoch, GroupId};
 use bytes::Bytes;
 
+use super::backlog::Backlog;
 use super::record::{KEY_BYTES, Key, Position, SegmentId, record_bytes};
 use crate::disk::Database;
 use crate::rows::{Changes, Rows};
@@ -49,6 +50,8 @@ pub struct Tally {
     pub values: u64,
     /// The wrapping sum of their fingerprints under the salt 0.
     pub digest: u64,
+    /// Of their records.
+    pub stored_bytes: u64,
 }
 
 /// The database `index`. Numbers in keys are big-endian, and those in rows little-endian.
@@ -56,19 +59,19 @@ pub struct Tally {
 /// ```text
 /// 'v' key                  format:u8  segment:u64  offset:u64  stamp:u64  stored:u32  raw:u32  reserved:u8
 /// 's' segment:u64          format:u8  bytes:u64  live_bytes:u64
-/// 'b' group:u32 bucket:u8  format:u8  values:u64  digest:u64
+/// 'b' group:u32 bucket:u8  format:u8  values:u64  digest:u64  stored_bytes:u64
 /// ```
 ///
 /// Totals change in the same write as the values that they count, so whatever a power loss leaves is consistent.
 /// Only the totals are kept in memory.
 pub struct Index {
-    database: Arc<dyn Database>,
+    database: Arc<Backlog>,
     segments: BTreeMap<SegmentId, Usage>,
     buckets: BTreeMap<(GroupId, u8), Tally>,
 }
 
 impl Index {
-    pub fn load(database: Arc<dyn Database>) -> Result<Self> {
+    pub fn load(database: Arc<Backlog>) -> Result<Self> {
         let rows = database.snapshot();
         let mut index = Self { database, segments: BTreeMap::new(), buckets: BTreeMap::new() };
         for row in rows.scan(&[BUCKET], &[SEGMENT + 1]) {
@@ -80,13 +83,13 @@ impl Index {
                 index.segments.insert(u64::from_be_bytes(key.array()?), Usage { bytes: first, live_bytes: second });
             } else {
                 let bucket = (GroupId(u32::from_be_bytes(key.array()?)), key.u8()?);
-                index.buckets.insert(bucket, Tally { values: first, digest: second });
+                index.buckets.insert(bucket, Tally { values: first, digest: second, stored_bytes: row.u64()? });
             }
         }
         Ok(index)
     }
 
-    pub fn database(&self) -> &Arc<dyn Database> {
+    pub fn database(&self) -> &Arc<Backlog> {
         &self.database
     }
 
@@ -99,7 +102,9 @@ impl Index {
         let mut groups = BTreeMap::<_, Tally>::new();
         for ((group, _), bucket) in &self.buckets {
             let total = groups.entry(*group).or_default();
-            *total = Tally { values: total.values + bucket.values, digest: total.digest.wrapping_add(bucket.digest) };
+            total.values += bucket.values;
+            total.digest = total.digest.wrapping_add(bucket.digest);
+            total.stored_bytes += bucket.stored_bytes;
         }
         groups
     }
@@ -157,13 +162,20 @@ impl Edit<'_> {
         if let Some(new) = new {
             self.usage(new.position.segment).live_bytes += record_bytes(new.stored_bytes);
         }
-        if old.is_some() != new.is_some() {
+        let bytes = |entry: Option<Entry>| entry.map(|entry| record_bytes(entry.stored_bytes));
+        if bytes(old) != bytes(new) {
             let (bucket, print) = ((key.group, key.bucket()), key.name.fingerprint(key.tenant, 0));
-            let Tally { values, digest } = self.index.buckets.remove(&bucket).unwrap_or_default();
-            let tally = match new {
-                Some(_) => Tally { values: values + 1, digest: digest.wrapping_add(print) },
-                None => Tally { values: values.saturating_sub(1), digest: digest.wrapping_sub(print) },
-            };
+            let mut tally = self.index.buckets.remove(&bucket).unwrap_or_default();
+            if let Some(bytes) = bytes(old) {
+                tally.values = tally.values.saturating_sub(1);
+                tally.digest = tally.digest.wrapping_sub(print);
+                tally.stored_bytes = tally.stored_bytes.saturating_sub(bytes);
+            }
+            if let Some(bytes) = bytes(new) {
+                tally.values += 1;
+                tally.digest = tally.digest.wrapping_add(print);
+                tally.stored_bytes += bytes;
+            }
             self.index.buckets.extend((tally.values > 0).then_some((bucket, tally)));
             self.buckets.insert(bucket);
         }
@@ -186,14 +198,16 @@ impl Edit<'_> {
     }
 
     fn into_changes(self) -> Changes {
-        let pair = |a: u64, b: u64| join(FORMAT, &[&a.to_le_bytes(), &b.to_le_bytes()]);
+        let row_of =
+            |numbers: &[u64]| join(FORMAT, &[&numbers.iter().flat_map(|n| n.to_le_bytes()).collect::<Vec<_>>()]);
         let entries = self.entries.iter().map(|(key, entry)| (value_key(key), entry.as_ref().map(encode_entry)));
         let segments = self.segments.iter().map(|segment| {
-            let row = self.index.segments.get(segment).map(|usage| pair(usage.bytes, usage.live_bytes));
+            let row = self.index.segments.get(segment).map(|usage| row_of(&[usage.bytes, usage.live_bytes]));
             (join(SEGMENT, &[&segment.to_be_bytes()]), row)
         });
         let buckets = self.buckets.iter().map(|bucket| {
-            let row = self.index.buckets.get(bucket).map(|tally| pair(tally.values, tally.digest));
+            let row =
+                self.index.buckets.get(bucket).map(|tally| row_of(&[tally.values, tally.digest, tally.stored_bytes]));
             (join(BUCKET, &[&bucket.0.0.to_be_bytes(), &[bucket.1]]), row)
         });
         entries.chain(segments).chain(buckets).collect()
@@ -213,10 +227,25 @@ pub fn list(
     limit: usize,
 ) -> Result<Vec<(Key, Entry)>> {
     let first = join(VALUE, &[&group.0.to_be_bytes(), &[*buckets.start()]]);
-    let from = first.max(after.map(|key| join(VALUE, &[&key.encode(), &[0]])).unwrap_or_default());
     let to = join(VALUE, &[&group.0.to_be_bytes(), &[*buckets.end()], &[u8::MAX; KEY_BYTES]]);
+    list_between(rows, first, &to, after, limit)
+}
+
+/// Up to `limit` values of any group, in order, that come after `after`.
+pub fn list_all(rows: &dyn Rows, after: Option<Key>, limit: usize) -> Result<Vec<(Key, Entry)>> {
+    list_between(rows, join(VALUE, &[]), &[VALUE + 1], after, limit)
+}
+
+fn list_between(
+    rows: &dyn Rows,
+    first: Bytes,
+    to: &[u8],
+    after: Option<Key>,
+    limit: usize,
+) -> Result<Vec<(Key, Entry)>> {
+    let from = first.max(after.map(|key| join(VALUE, &[&key.encode(), &[0]])).unwrap_or_default());
     let decode = |(key, row): (Bytes, Bytes)| Ok((Key::decode(&key[1..])?, decode_entry(&row)?));
-    rows.scan(&from, &to).take(limit).map(|row| row.and_then(decode)).collect()
+    rows.scan(&from, to).take(limit).map(|row| row.and_then(decode)).collect()
 }
 
 fn join(first: u8, parts: &[&[u8]]) -> Bytes {

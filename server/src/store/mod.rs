@@ -1,17 +1,23 @@
 //! The store of immutable values that providers and metadata shards run.
 //!
-//! Its data directory holds the [`segments`], which are the truth; an [`index`] of them, which can be rebuilt; and the
-//! highest epoch of its [`stamps`].
+//! Its data directory holds the [`segments`], which are the truth; an [`index`] of them, which can be rebuilt; the
+//! highest epoch of its [`stamps`]; and how far the [`scrub`] has come.
 
+mod backlog;
 mod compact;
 mod config;
+#[cfg(test)]
+mod fuzz;
 mod heartbeat;
 mod index;
+mod leave;
+mod membership;
 mod read;
 mod record;
 mod recover;
 mod repair;
 mod scan;
+mod scrub;
 mod segments;
 mod service;
 mod space;
@@ -31,7 +37,7 @@ use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::id::StoreId;
 pub use config::StoreConfig;
 use parking_lot::Mutex;
-pub use start::start_store;
+pub use start::{start_store, start_store_on};
 use tokio::sync::{SetOnce, watch};
 
 use crate::data_dir::DataDir;
@@ -47,7 +53,7 @@ use record::{Key, SegmentId};
 struct Store {
     id: StoreId,
     segments: segments::Segments,
-    database: Arc<dyn Database>,
+    database: Arc<backlog::Backlog>,
     stamps: stamps::Stamps,
     space: space::Space,
     /// How many appends are durable and indexed. Its holder does the next fsync, for everyone.
@@ -58,6 +64,8 @@ struct Store {
     reads: read::Reads,
     sweeps: sweep::Sweeps,
     compactions: compact::Compactions,
+    scrubs: scrub::Scrubs,
+    membership: membership::Membership,
     /// Why the store cannot go on.
     failure: Arc<SetOnce<Error>>,
     dir: DataDir,
@@ -79,10 +87,10 @@ impl Store {
         let id = StoreId(dir.id);
         let segments = segments::Segments::new(dir.disk.clone(), id);
         let stamps = stamps::Stamps::open(dir.disk.clone(), segments.list()?.is_empty())?;
-        let index = recover::recover(&*dir.disk, &segments)?;
+        let index = recover::recover(&dir.disk, &segments)?;
         let stored_bytes = index.segments().values().map(|usage| usage.bytes).sum();
         let next = index.segments().keys().next_back().map_or(1, |last| last.saturating_add(1));
-        Ok(Self {
+        let store = Self {
             id,
             segments,
             database: index.database().clone(),
@@ -95,10 +103,13 @@ impl Store {
             reads: read::Reads::new(),
             sweeps: sweep::Sweeps::new(),
             compactions: compact::Compactions::default(),
+            scrubs: scrub::Scrubs::default(),
+            membership: membership::Membership::default(),
             failure: Arc::default(),
             dir,
             alive: watch::Sender::new(()),
-        })
+        };
+        store.check_files().map(|_| store)
     }
 
     async fn blocking<T: Send + 'static>(

@@ -3,6 +3,7 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::format::DecodeError;
@@ -188,7 +189,10 @@ impl Store {
                 let longest_table = page::HEADER_BYTES + 4 * entry.raw_bytes.div_ceil(4096) as usize;
                 let table = self.read_stored(entry, 0..longest_table.min(entry.stored_bytes as usize))?;
                 let frames = page::Header::decode(&table).and_then(|header| header.locate(&table, offset, length));
-                self.read_stored(entry, frames.map_err(|cause| self.damaged(cause))?)
+                let frames = self.read_stored(entry, frames.map_err(|cause| self.damaged(cause))?)?;
+                let range = offset as usize..offset as usize + length as usize;
+                page::verify_range(&key.name, &frames, range).map_err(|cause| self.damaged(cause))?;
+                Ok(frames)
             }
             _ => cut(&self.read_page(key, entry)?, part),
         }
@@ -225,6 +229,7 @@ impl Store {
             Ok(current.inspect(|_| edit.replace(*key, current, None)).is_some())
         })?;
         if dropped {
+            self.scrubs.damaged.fetch_add(1, Relaxed);
             self.reads.evict(key);
             tracing::warn!(
                 "dropped {} of group {} from segment {:x}: {cause:#}",

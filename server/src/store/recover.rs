@@ -1,13 +1,16 @@
 //! Bringing the index level with the segments when a store starts.
 
+use std::sync::Arc;
+
 use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::format::FORMAT;
 use blobweave_core::page;
 
+use super::backlog::Backlog;
 use super::index::{Entry, Index};
 use super::record::{Key, SegmentId, record_bytes};
 use super::segments::{self, Segments};
-use crate::disk::Disk;
+use crate::disk::{Database, Disk};
 
 pub const INDEX: &str = "index";
 /// While this file is there, the index is not to be trusted. It may be half removed.
@@ -18,16 +21,16 @@ pub fn condemn_index(disk: &dyn Disk) -> Result<()> {
     disk.replace(CONDEMNED, &[FORMAT])
 }
 
-/// The index of all that the segments hold. Both are durable when it returns.
-pub fn recover(disk: &dyn Disk, segments: &Segments) -> Result<Index> {
+/// The index of all that the segments hold. It may also name values whose segment has since been lost.
+pub fn recover(disk: &Arc<dyn Disk>, segments: &Segments) -> Result<Index> {
     // The last process may have died between making or removing a segment and syncing its name.
     segments.sync_names()?;
     let lengths = segments.list()?.into_iter().map(|segment| Ok((segment, segments.length(segment)?)));
     let lengths = lengths.collect::<Result<Vec<_>>>()?;
-    let mut index = open_index(disk, &lengths)?;
+    let mut index = open_index(disk)?;
     for (segment, length) in lengths {
         if index.segments().get(&segment).is_none_or(|usage| usage.bytes < length) {
-            catch_up(disk, &mut index, segments, segment, length)?;
+            catch_up(&**disk, &mut index, segments, segment, length)?;
         }
     }
     // A segment's number can come again, and must not meet an old row that a power loss brought back.
@@ -35,12 +38,12 @@ pub fn recover(disk: &dyn Disk, segments: &Segments) -> Result<Index> {
     Ok(index)
 }
 
-fn open_index(disk: &dyn Disk, lengths: &[(SegmentId, u64)]) -> Result<Index> {
+fn open_index(disk: &Arc<dyn Disk>) -> Result<Index> {
     if disk.read(CONDEMNED)?.is_none() {
-        match disk.database(INDEX).and_then(Index::load).and_then(|index| reconcile(index, lengths)) {
+        match Backlog::open(disk, INDEX).and_then(Index::load) {
             Err(error) if !matches!(error.kind(), ErrorKind::NewerFormat | ErrorKind::NoSpace) => {
                 tracing::warn!("rebuilding {} from the segments: {error:#}", disk.describe(INDEX));
-                condemn_index(disk)?;
+                condemn_index(&**disk)?;
             }
             outcome => return outcome,
         }
@@ -52,24 +55,7 @@ fn open_index(disk: &dyn Disk, lengths: &[(SegmentId, u64)]) -> Result<Index> {
         disk.sync_names()
     };
     steps().map_err(|error| disk.failure("remove", INDEX, error))?;
-    Index::load(disk.database(INDEX)?)
-}
-
-/// Forgets the segments that compaction removed, and refuses an index that claims more than the segments have.
-fn reconcile(mut index: Index, lengths: &[(SegmentId, u64)]) -> Result<Index> {
-    for (segment, usage) in index.segments().clone() {
-        match lengths.binary_search_by_key(&segment, |(segment, _)| *segment) {
-            Ok(found) if lengths[found].1 >= usage.bytes => {}
-            Err(_) if usage.live_bytes == 0 => {
-                index.edit(|edit| Ok(edit.forget_segment(segment)))?;
-            }
-            _ => {
-                let message = format!("{} is missing or was cut short", segments::name(segment));
-                return Err(Error::new(ErrorKind::Corrupt, message));
-            }
-        }
-    }
-    Ok(index)
+    Index::load(Backlog::open(disk, INDEX)?)
 }
 
 /// Indexes the sound records that the index has not read, and cuts off whatever follows the last of them.

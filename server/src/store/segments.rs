@@ -61,8 +61,16 @@ impl Segments {
         Ok(self.file(segment)?.read_at(offset, length)?.into())
     }
 
+    /// Of the file that has the name now, whatever is open. It is 0 if there is none.
     pub fn length(&self, segment: SegmentId) -> Result<u64> {
-        self.file(segment).and_then(|file| file.length()).map_err(|error| self.failure("read", segment, error))
+        match self.disk.open(&name(segment)).and_then(|file| file.length()) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(0),
+            length => length.map_err(|error| self.failure("read", segment, error)),
+        }
+    }
+
+    pub fn close_all(&self) {
+        let _files = std::mem::replace(&mut *self.open.lock(), Cache::new(OPEN_FILES));
     }
 
     /// The records between two offsets.

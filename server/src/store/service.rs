@@ -1,5 +1,6 @@
 //! The `ValueStore` service: it only translates.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use blobweave_client::proto::get_result::Outcome;
@@ -35,6 +36,11 @@ pub fn malformed(cause: blobweave_core::format::DecodeError) -> Error {
     Error::new(ErrorKind::Invalid, "a request names a value wrongly").caused_by(cause)
 }
 
+/// Whether the store lacks the value, or did once it had found it damaged.
+pub fn is_miss<T>(result: &Result<T>) -> bool {
+    result.as_ref().is_err_and(|error| error.kind() == ErrorKind::Corrupt)
+}
+
 fn key(tenant: &[u8], value: Option<&proto::ValueRef>) -> Result<Key> {
     let ValueRef { group, name } = wire::required(value, "value")?.try_into().map_err(malformed)?;
     Ok(Key { group, name, tenant: TenantId::try_from(tenant).map_err(malformed)? })
@@ -49,8 +55,9 @@ impl ValueStore for Service {
             let key = key(&request.tenant, put.value.as_ref())?;
             Ok(Value { key, page: put.data, stamp: put.epoch, reserved: put.reserved })
         });
-        let values = values.collect::<Result<_>>()?;
-        self.store.put(values).await?;
+        let values = values.collect::<Result<Vec<_>>>()?;
+        let groups = values.iter().map(|value| value.key.group).collect();
+        self.store.fenced(groups, request.map_revision, self.store.put(values)).await?;
         Ok(Response::new(proto::PutReply {}))
     }
 
@@ -58,7 +65,9 @@ impl ValueStore for Service {
         let request = request.into_inner();
         self.store.check_id(request.store)?;
         let keys = request.values.iter().map(|value| key(&request.tenant, Some(value))).collect::<Result<Vec<_>>>()?;
-        let entries = self.store.blocking(move |store| store.touch(&keys, request.epoch)).await?;
+        let groups = keys.iter().map(|key| key.group).collect();
+        let touch = self.store.blocking(move |store| store.touch(&keys, request.epoch));
+        let entries = self.store.fenced(groups, request.map_revision, touch).await?;
         let sizes = entries.into_iter().map(|entry| {
             let size =
                 entry.map(|entry| proto::ValueSize { stored_bytes: entry.stored_bytes, raw_bytes: entry.raw_bytes });
@@ -76,8 +85,18 @@ impl ValueStore for Service {
                 Part::Frames { offset: range.offset, length: range.length },
             ))
         });
-        let wanted = wanted.collect::<Result<_>>()?;
-        let results = self.store.get(wanted).await?.into_iter().map(|result| proto::GetResult {
+        let wanted = wanted.collect::<Result<Vec<_>>>()?;
+        let groups: Vec<_> = wanted.iter().map(|(key, _)| key.group).collect();
+        self.store.membership.hear(request.map_revision);
+        let results = self.store.get(wanted).await?;
+        let missed: BTreeSet<_> =
+            groups.into_iter().zip(&results).filter(|(_, result)| is_miss(result)).map(|(group, _)| group).collect();
+        if !missed.is_empty() {
+            // Without a map, a value that has moved away cannot be told from one that is lost.
+            self.store.membership.reach(1).await?;
+            self.store.membership.fence(&missed, request.map_revision)?;
+        }
+        let results = results.into_iter().map(|result| proto::GetResult {
             outcome: Some(result.map_or_else(|error| Outcome::Failure(format!("{error:#}")), Outcome::Frames)),
         });
         Ok(Response::new(proto::GetReply { results: results.collect() }))
@@ -94,8 +113,9 @@ impl ValueStore for Service {
         Ok(Response::new(proto::CompactReply {}))
     }
 
-    async fn scrub(&self, _: Request<proto::ScrubRequest>) -> Reply<proto::ScrubReply> {
-        Err(Error::new(ErrorKind::Invalid, "this store cannot scrub").into())
+    async fn scrub(&self, request: Request<proto::ScrubRequest>) -> Reply<proto::ScrubReply> {
+        self.store.check_id(request.get_ref().store)?;
+        Ok(Response::new(self.unless_stopped(self.store.scrub()).await?))
     }
 
     async fn survey(&self, request: Request<proto::SurveyRequest>) -> Reply<proto::SurveyReply> {
@@ -104,7 +124,7 @@ impl ValueStore for Service {
             self.store.blocking(|store| Ok((store.space.room()?, store.state.lock().index.groups()))).await?;
         let groups = groups.into_iter().map(|(group, tally)| proto::GroupCount {
             group: group.0,
-            stored_bytes: 0,
+            stored_bytes: tally.stored_bytes,
             values: tally.values,
             digest: tally.digest,
         });

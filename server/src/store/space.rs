@@ -51,8 +51,12 @@ impl Space {
         self.reserved_bytes.store(bytes, Relaxed);
     }
 
+    pub fn stored_bytes(&self) -> u64 {
+        self.stored_bytes.load(Relaxed)
+    }
+
     pub fn room(&self) -> Result<Room> {
-        let stored_bytes = self.stored_bytes.load(Relaxed);
+        let stored_bytes = self.stored_bytes();
         let unused = self.disk.free_bytes().map_err(|error| self.disk.failure("measure", "", error))?;
         let disk_bytes = stored_bytes.saturating_add(unused);
         let for_index = (disk_bytes / INDEX_SHARE).clamp(INDEX_BYTES.0, INDEX_BYTES.1);

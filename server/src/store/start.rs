@@ -8,13 +8,13 @@ use blobweave_client::proto::value_store_server::ValueStoreServer;
 use blobweave_client::wire::{Managers, runtime};
 use blobweave_client::{Result, proto};
 use blobweave_core::limits::STORE_MESSAGE_BYTES;
-use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 use super::service::Service;
 use super::{Store, StoreConfig, heartbeat, repair};
 use crate::data_dir::DataDir;
+use crate::disk::{self, OpenDisk};
 use crate::running::{Listener, Running};
 
 /// How long a store that stops waits for its last calls to let go of the data directory.
@@ -22,26 +22,24 @@ const RELEASE: Duration = Duration::from_secs(10);
 
 /// Starts a provider or a metadata shard. It joins the cluster as soon as the version managers answer.
 pub async fn start_store(listener: Listener, data_dir: &Path, config: StoreConfig) -> Result<Running> {
+    start_store_on(listener, disk::open_local(data_dir), config).await
+}
+
+pub async fn start_store_on(listener: Listener, disk: OpenDisk, config: StoreConfig) -> Result<Running> {
     let profile = config.profile(listener.address().to_string())?;
     let managers = Managers::new(&config.managers, config.insecure)?;
-    let (path, role, capacity_bytes) = (data_dir.to_owned(), config.role, config.capacity_bytes);
+    let (role, capacity_bytes) = (config.role, config.capacity_bytes);
     let store =
-        runtime::blocking(move || Store::open(DataDir::open(&path, role)?, capacity_bytes).map(Arc::new)).await?;
+        runtime::blocking(move || Store::open(DataDir::on(disk()?, role)?, capacity_bytes).map(Arc::new)).await?;
     let profile = proto::StoreProfile { id: store.id.0, ..profile };
     tracing::info!("{role} {} listens on {}", store.id, listener.address());
-    let map = watch::Sender::default();
-    let mut running = serve(listener, store.clone(), map.subscribe(), config.insecure);
-    running.spawn_until_stopped(heartbeat::run(store, managers, profile, map));
+    let mut running = serve(listener, store.clone(), config);
+    running.spawn_until_stopped(heartbeat::run(store, managers, profile));
     Ok(running)
 }
 
-/// Runs all of a store but its heartbeat, which is where `map` comes from.
-pub(super) fn serve(
-    listener: Listener,
-    store: Arc<Store>,
-    map: watch::Receiver<proto::ClusterMap>,
-    insecure: bool,
-) -> Running {
+/// Runs all of a store but its heartbeat, which is where its map comes from.
+pub(super) fn serve(listener: Listener, store: Arc<Store>, config: StoreConfig) -> Running {
     let stop = CancellationToken::new();
     let values = ValueStoreServer::new(Service { store: store.clone(), stop: stop.clone() })
         .max_decoding_message_size(STORE_MESSAGE_BYTES)
@@ -49,7 +47,9 @@ pub(super) fn serve(
     let routes = Routes::new(values).add_service(repair::source(store.clone()));
     let mut running = Running::serve(listener, routes, stop.clone());
     running.spawn_until_stopped(store.clone().compact_in_background());
-    running.spawn_until_stopped(repair::run(store.clone(), map, insecure));
+    running.spawn_until_stopped(store.clone().leave_in_background());
+    running.spawn_until_stopped(store.clone().scrub_in_background(config.scrub_interval));
+    running.spawn_until_stopped(repair::run(store.clone(), config));
     let (failure, mut alive) = (store.failure.clone(), store.alive.subscribe());
     running.spawn(async move {
         stop.run_until_cancelled(failure.wait()).await;

@@ -137,6 +137,7 @@ impl Store {
         if self.stamps.floor().is_none_or(|floor| floor >= sweep.horizon) {
             return Ok((removed, None));
         }
+        self.database.admit()?;
         let mut values = self.view(|rows| index::list(rows, sweep.group, 0..=u8::MAX, after, STEP))?;
         let next = values.get(STEP - 1).map(|(key, _)| *key);
         values.retain(|(key, entry)| {

@@ -107,7 +107,7 @@ impl Store {
 
     /// Stamps those of the values that are durable, and gives their entries.
     pub(super) fn touch(&self, keys: &[Key], epoch: Epoch) -> Result<Vec<Option<Entry>>> {
-        self.raise_epoch(epoch)?;
+        self.prepare_to_stamp(epoch)?;
         let mut entries = Vec::with_capacity(keys.len());
         for step in keys.chunks(TOUCH_STEP) {
             self.edit(&mut self.state.lock().index, |edit| {
@@ -117,7 +117,10 @@ impl Store {
         Ok(entries)
     }
 
-    fn raise_epoch(&self, epoch: Epoch) -> Result<()> {
+    fn prepare_to_stamp(&self, epoch: Epoch) -> Result<()> {
+        if epoch > 0 {
+            self.database.admit()?;
+        }
         // The next attempt writes a new file, so it is no second fsync of the same bytes.
         self.stamps
             .raise(epoch)
@@ -125,7 +128,7 @@ impl Store {
     }
 
     fn write(&self, values: Vec<Checked>) -> Result<()> {
-        self.raise_epoch(values.iter().map(|checked| checked.value.stamp).max().unwrap_or(0))?;
+        self.prepare_to_stamp(values.iter().map(|checked| checked.value.stamp).max().unwrap_or(0))?;
         // With the log held, nobody else can add one of these values between the look and the append.
         let log = self.log.lock();
         let (new, must_wait) = self.stamp_known(values)?;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::id::GroupId;
 use blobweave_core::limits::STORE_MESSAGE_BYTES;
+use bytes::Bytes;
 use tonic::{Request, Response};
 
 use super::proto::repair_server::{Repair, RepairServer};
@@ -13,7 +14,7 @@ use super::proto::{
 };
 use crate::store::read::Part;
 use crate::store::record::Key;
-use crate::store::service::{Reply, malformed};
+use crate::store::service::{Reply, is_miss, malformed};
 use crate::store::{Store, index};
 
 const VALUES_PER_LIST: usize = 4096;
@@ -31,12 +32,14 @@ impl Repair for Source {
     async fn compare(&self, request: Request<CompareRequest>) -> Reply<CompareReply> {
         let request = request.into_inner();
         self.0.check_id(request.store)?;
+        self.0.membership.hear(request.map_revision);
         Ok(Response::new(self.0.blocking(move |store| Ok(compare(store, &request))).await?))
     }
 
     async fn list(&self, request: Request<ListRequest>) -> Reply<ListReply> {
         let request = request.into_inner();
         self.0.check_id(request.store)?;
+        self.0.membership.reach(request.map_revision).await?;
         Ok(Response::new(self.0.blocking(move |store| list(store, &request)).await?))
     }
 
@@ -45,8 +48,9 @@ impl Repair for Source {
         self.0.check_id(request.store)?;
         let wanted = request.keys.iter().map(|key| Ok((Key::decode(key).map_err(malformed)?, Part::Page)));
         let wanted = wanted.collect::<Result<_>>()?;
-        let pages = self.0.get(wanted).await?.into_iter().map(Result::unwrap_or_default).collect();
-        Ok(Response::new(FetchReply { pages }))
+        let pages =
+            self.0.get(wanted).await?.into_iter().map(|page| if is_miss(&page) { Ok(Bytes::new()) } else { page });
+        Ok(Response::new(FetchReply { pages: pages.collect::<Result<_>>()? }))
     }
 }
 

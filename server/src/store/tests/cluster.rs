@@ -11,7 +11,6 @@ use blobweave_client::{Error, ErrorKind, wire};
 use futures::future::{Ready, ready};
 use parking_lot::Mutex;
 use tempfile::tempdir;
-use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tonic::body::Body;
 use tonic::codegen::{BoxFuture, Service, http};
@@ -136,12 +135,13 @@ async fn a_store_joins_one_cluster_for_good_and_serves_only_under_its_own_id() {
 async fn a_bad_config_leaves_the_directory_alone() {
     let dir = tempdir().unwrap();
     let (_, _running, good) = start_manager(1).await;
-    let mistakes: [fn(&mut StoreConfig); 5] = [
+    let mistakes: [fn(&mut StoreConfig); 6] = [
         |config| config.role = Role::VersionManager,
         |config| config.managers.clear(),
         |config| config.pool = "a pool".into(),
         |config| config.advertise = Some("nowhere".into()),
         |config| config.capacity_bytes = Some(10),
+        |config| config.repair_bytes_per_second = 0,
     ];
     for mistake in mistakes {
         let mut config = good.clone();
@@ -152,20 +152,22 @@ async fn a_bad_config_leaves_the_directory_alone() {
     }
 }
 
-/// Serves stores as the members of one group.
-async fn connect(stores: [&Arc<Store>; 2]) -> (watch::Sender<proto::ClusterMap>, Vec<Running>) {
-    let (map, mut profiles, mut running) = (watch::Sender::default(), Vec::new(), Vec::new());
+/// Serves stores that have no map yet, and gives one in which they are the members of one group.
+pub async fn serve(stores: &[&Arc<Store>]) -> (proto::ClusterMap, Vec<Running>) {
+    let (mut profiles, mut running) = (Vec::new(), Vec::new());
     for store in stores {
         let listener = listen().await;
-        profiles.push(proto::StoreProfile {
-            id: store.id.0,
-            address: listener.address().to_string(),
-            ..Default::default()
-        });
-        running.push(start::serve(listener, store.clone(), map.subscribe(), false));
+        let address = listener.address().to_string();
+        profiles.push(proto::StoreProfile { id: store.id.0, address, ..Default::default() });
+        running.push(start::serve(listener, Arc::clone(store), StoreConfig::new(Role::Provider, Vec::new())));
     }
-    map.send_replace(map_of(profiles));
-    (map, running)
+    (map_of(profiles), running)
+}
+
+async fn connect(stores: [&Arc<Store>; 2]) -> Vec<Running> {
+    let (map, running) = serve(&stores).await;
+    stores.iter().for_each(|store| store.adopt(map.clone()));
+    running
 }
 
 async fn converge(a: &Store, b: &Store) {

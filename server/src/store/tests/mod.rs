@@ -2,8 +2,10 @@
 
 mod cluster;
 mod faulty;
+mod moves;
 mod reclaim;
 mod recovery;
+mod scrub;
 mod values;
 
 use std::path::{Path, PathBuf};

@@ -5,6 +5,7 @@ use std::fs;
 use tempfile::tempdir;
 
 use super::*;
+use crate::disk::Database;
 use crate::store::compact::Effort;
 use crate::store::recover::INDEX;
 use crate::store::stamps;

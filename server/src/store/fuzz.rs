@@ -1,0 +1,206 @@
+//! What a store reads from its disk: segments, index rows and the epoch file.
+
+use std::fs;
+use std::sync::Arc;
+
+use blobweave_client::{ErrorKind, Result};
+use blobweave_core::format::{FORMAT, checksum};
+use blobweave_core::id::{GroupId, StoreId, TenantId, ValueName};
+use blobweave_core::page::{self, Compression};
+
+use super::backlog::Backlog;
+use super::index::{self, Entry, Index};
+use super::read::Part;
+use super::record::{HEADER_BYTES, Header, Key, Position};
+use super::stamps::{self, Stamps};
+use super::{Store, segments};
+use crate::data_dir::{DataDir, Role};
+use crate::disk::{Database, LocalDisk};
+use crate::fuzz::{Mutator, cases, scratch};
+
+fn key(mutator: &mut Mutator) -> Key {
+    Key {
+        group: GroupId(7),
+        name: ValueName::of_content(&mutator.noise(8)),
+        tenant: TenantId([3; 16]),
+    }
+}
+
+/// Changes a record's header and makes its checksum right again.
+fn forge(mutator: &mut Mutator, header: &mut [u8], store: StoreId, position: Position) {
+    let (fields, sum) = header.split_at_mut(HEADER_BYTES - 4);
+    let forged = mutator.bytes(fields);
+    fields
+        .iter_mut()
+        .zip(forged)
+        .for_each(|(byte, forged)| *byte = forged);
+    let context = [store.0, position.segment, position.offset].map(u64::to_le_bytes);
+    sum.copy_from_slice(&checksum(&[context.as_flattened(), fields]).to_le_bytes());
+}
+
+#[tokio::test]
+async fn a_store_on_a_damaged_segment_serves_every_whole_record_and_no_other_bytes() {
+    for mut mutator in cases(150) {
+        let path = scratch();
+        let dir = DataDir::open(path.path(), Role::Provider).unwrap();
+        let (id, mut segment, mut records) = (StoreId(dir.id), Vec::new(), Vec::new());
+        for _ in 0..12 {
+            let (key, length) = (key(&mut mutator), mutator.pick(&[1, 100, 20_000]));
+            let page = page::encode(&key.name, &mutator.noise(length), Compression::None);
+            let position = Position {
+                segment: 1,
+                offset: segment.len() as u64,
+            };
+            let header = Header {
+                key,
+                stored_bytes: page.len() as u32,
+                reserved: false,
+            };
+            let mut record = [header.encode(id, position), page].concat();
+            let valid = record.clone();
+            match mutator.below(8) {
+                0 => record = mutator.bytes(&record),
+                1 => drop(record.splice(HEADER_BYTES.., mutator.bytes(&valid[HEADER_BYTES..]))),
+                2 => forge(&mut mutator, &mut record[..HEADER_BYTES], id, position),
+                _ => {}
+            }
+            // A header that passes its checksum is believed, and so it hides whatever it claims to cover.
+            let claims = Header::decode(&record, id, position).ok().flatten();
+            let ends = claims.map_or(0, |header| {
+                position.offset + (HEADER_BYTES as u64) + u64::from(header.stored_bytes)
+            });
+            let hidden = records
+                .iter()
+                .any(|(_, _, _, ends)| *ends > position.offset);
+            records.push((
+                key,
+                length,
+                (record == valid && !hidden).then_some(valid),
+                ends,
+            ));
+            segment.extend(record);
+        }
+        fs::write(path.path().join(segments::name(1)), segment).unwrap();
+        let store = match Store::open(dir, None) {
+            Ok(store) => Arc::new(store),
+            Err(error) => {
+                assert!(error.to_string().contains("format"), "{error:#}");
+                continue;
+            }
+        };
+        for (key, length, whole, _) in records {
+            let read = store
+                .get(vec![(key, Part::Page)])
+                .await
+                .unwrap()
+                .remove(0)
+                .ok();
+            assert!(
+                read.iter().all(
+                    |page| page::verify(&key.name, page).unwrap().raw_length as usize == length
+                )
+            );
+            assert!(whole.is_none_or(|record| read.as_deref() == Some(&record[HEADER_BYTES..])));
+        }
+    }
+}
+
+fn damage_a_row(mutator: &mut Mutator, database: &Arc<Backlog>) {
+    let all = || {
+        database
+            .snapshot()
+            .scan(&[0], &[0xff])
+            .collect::<Result<Vec<_>>>()
+            .unwrap()
+    };
+    database
+        .write(all().into_iter().map(|(key, _)| (key, None)).collect())
+        .unwrap();
+    let position = Position {
+        segment: mutator.number(),
+        offset: mutator.number(),
+    };
+    let entry = Entry {
+        position,
+        stamp: mutator.number(),
+        stored_bytes: 9,
+        raw_bytes: 5,
+        reserved: true,
+    };
+    let keys = [(); 3].map(|()| key(mutator));
+    let enter = |edit: &mut index::Edit<'_>| {
+        keys.iter()
+            .for_each(|key| edit.replace(*key, None, Some(entry)));
+        Ok(())
+    };
+    Index::load(database.clone()).unwrap().edit(enter).unwrap();
+    let (key, row) = mutator.pick(&all());
+    let key = if mutator.one_in(4) {
+        [&key[..1], &mutator.bytes(&key[1..])].concat().into()
+    } else {
+        key
+    };
+    database
+        .write([(key, Some(mutator.bytes(&row).into()))].into())
+        .unwrap();
+
+    let rows = database.snapshot();
+    assert!(
+        keys.iter()
+            .filter(|key| index::get(&*rows, key).ok() == Some(Some(entry)))
+            .count()
+            >= 2
+    );
+    let listed =
+        index::list(&*rows, GroupId(7), 0..=255, None, 10).map(|listed| assert!(listed.len() >= 3));
+    let loaded = Index::load(database.clone())
+        .map(|index| assert!(index.groups().contains_key(&GroupId(7))));
+    for error in [listed, loaded].into_iter().filter_map(Result::err) {
+        assert!(
+            matches!(error.kind(), ErrorKind::Corrupt | ErrorKind::NewerFormat),
+            "{error:#}"
+        );
+    }
+}
+
+#[test]
+fn an_index_row_is_read_or_refused_and_spoils_no_other() {
+    for mut mutator in cases(30) {
+        let path = scratch();
+        let database = Backlog::open(
+            &DataDir::open(path.path(), Role::Provider).unwrap().disk,
+            "index",
+        )
+        .unwrap();
+        (0..60).for_each(|_| damage_a_row(&mut mutator, &database));
+    }
+}
+
+#[test]
+fn a_damaged_epoch_file_counts_as_lost_and_never_as_another_epoch() {
+    let path = scratch();
+    let disk = Arc::new(LocalDisk::open(path.path()).unwrap());
+    let sealed = |fields: &[u8]| [fields, &checksum(&[fields]).to_le_bytes()].concat();
+    let floor = |bytes: &[u8]| {
+        fs::write(path.path().join(stamps::FILE), bytes).unwrap();
+        Stamps::open(disk.clone(), false)
+            .map(|stamps| stamps.floor())
+            .map_err(|error| error.kind())
+    };
+    for mut mutator in cases(3000) {
+        let epoch = mutator.number();
+        let fields = [&[FORMAT][..], &epoch.to_le_bytes()].concat();
+        let damaged = mutator.bytes(&sealed(&fields));
+        assert_eq!(
+            floor(&damaged),
+            Ok((damaged == sealed(&fields)).then_some(epoch))
+        );
+        let forged = mutator.bytes(&fields);
+        let expected = match forged.split_first() {
+            Some((&FORMAT, rest)) => Ok(rest.first_chunk().copied().map(u64::from_le_bytes)),
+            Some((1.., _)) => Err(ErrorKind::NewerFormat),
+            _ => Ok(None),
+        };
+        assert_eq!(floor(&sealed(&forged)), expected);
+    }
+}

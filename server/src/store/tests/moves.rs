@@ -1,0 +1,167 @@
+//! The fence, joining a group, and leaving one.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use blobweave_client::proto::value_store_server::ValueStore;
+use blobweave_client::{Error, ErrorKind, proto};
+use tempfile::tempdir;
+use tonic::Request;
+
+use super::cluster::serve;
+use super::faulty::open_faulty;
+use super::*;
+use crate::store::service::Service;
+
+/// `stores` at a revision in which the group changed to this.
+fn changed(
+    stores: &proto::ClusterMap,
+    revision: u64,
+    members: &[&Store],
+    joining: Option<&Store>,
+) -> proto::ClusterMap {
+    let group = proto::Group {
+        id: GROUP.0,
+        members: members.iter().map(|member| member.id.0).collect(),
+        r#move: joining.map(|store| proto::Move { joining: store.id.0, leaving: 0 }),
+        changed_at: revision,
+        ..Default::default()
+    };
+    proto::ClusterMap { revision, groups: vec![group], stores: stores.stores.clone() }
+}
+
+fn alone(revision: u64, members: &[&Store]) -> proto::ClusterMap {
+    changed(&proto::ClusterMap::default(), revision, members, None)
+}
+
+#[derive(Clone, Copy)]
+enum Call {
+    Put,
+    Touch,
+    Get,
+}
+
+/// Gives the kind of the refusal, if any.
+async fn call(store: &Arc<Store>, call: Call, value: &Value, map_revision: u64) -> Option<ErrorKind> {
+    let service = Service { store: store.clone(), stop: Default::default() };
+    let (store, tenant) = (store.id.0, TENANT.0.to_vec().into());
+    let named = proto::ValueRef { group: GROUP.0, name: value.key.name.0.to_vec().into() };
+    let refusal = match call {
+        Call::Put => {
+            let put = proto::PutValue { value: Some(named), data: value.page.clone(), epoch: 1, reserved: false };
+            service.put(Request::new(proto::PutRequest { store, tenant, values: vec![put], map_revision })).await.err()
+        }
+        Call::Touch => {
+            let touch = proto::TouchRequest { store, tenant, values: vec![named], epoch: 1, map_revision };
+            service.touch(Request::new(touch)).await.err()
+        }
+        Call::Get => {
+            let ranges = vec![proto::GetRange { value: Some(named), offset: 0, length: 0 }];
+            service.get(Request::new(proto::GetRequest { store, tenant, ranges, map_revision })).await.err()
+        }
+    };
+    refusal.map(|status| Error::from(status).kind())
+}
+
+const REFUSED: Option<ErrorKind> = Some(ErrorKind::Unavailable);
+
+#[tokio::test]
+async fn callers_with_an_older_map_are_fenced_off_even_in_mid_put() {
+    let dir = tempdir().unwrap();
+    let ((store, faults), values) = (open_faulty(dir.path()), values(0..3, 300));
+    store.put(values[..1].into()).await.unwrap();
+    assert_eq!(call(&store, Call::Get, &values[0], 1).await, None);
+    assert_eq!(call(&store, Call::Put, &values[0], 1).await, REFUSED);
+    let answer = async {
+        store.membership.hurry.notified().await;
+        store.adopt(alone(5, &[&store]));
+    };
+    assert_eq!(tokio::join!(call(&store, Call::Put, &values[0], 5), answer).0, None);
+
+    for (kind, value, outcome) in
+        [(Call::Put, 0, REFUSED), (Call::Touch, 0, REFUSED), (Call::Get, 0, None), (Call::Get, 1, REFUSED)]
+    {
+        assert_eq!(call(&store, kind, &values[value], 4).await, outcome);
+        assert_eq!(call(&store, kind, &values[value], 5).await, None);
+    }
+
+    let (syncs, gate) = (faults.syncs.load(SeqCst), faults.gate.lock().await);
+    let change = async {
+        eventually("the put is being synced", || faults.syncs.load(SeqCst) > syncs).await;
+        store.adopt(alone(6, &[&store]));
+        drop(gate);
+    };
+    assert_eq!(tokio::join!(call(&store, Call::Put, &values[2], 5), change).0, REFUSED);
+}
+
+#[tokio::test]
+async fn a_joining_store_counts_a_source_only_once_it_has_all_of_it() {
+    let dirs = [(); 3].map(|()| tempdir().unwrap());
+    let (a, b, (joiner, faults)) =
+        (open(dirs[0].path(), None), open(dirs[1].path(), None), open_faulty(dirs[2].path()));
+    let (shared, late) = (values(0..5000, 100), values(0..2, 50_000));
+    a.put(shared.clone()).await.unwrap();
+    b.put(shared[..10].into()).await.unwrap();
+    b.touch(&[shared[0].key], 4).unwrap();
+    let (all, _running) = serve(&[&a, &b, &joiner]).await;
+    let reported = || joiner.membership.copied().into_iter().map(|copied| (copied.changed_at, copied.sources)).next();
+    let with_up = |revision, up: usize| {
+        let mut map = proto::ClusterMap { revision, ..changed(&all, 5, &[&a, &b], Some(&joiner)) };
+        map.stores.drain(up..2);
+        map
+    };
+
+    joiner.adopt(with_up(5, 0));
+    eventually("it reports that there is no source", || reported() == Some((5, vec![]))).await;
+
+    faults.fail_write.store(true, SeqCst);
+    a.adopt(with_up(6, 1));
+    joiner.adopt(with_up(6, 1));
+    eventually("the copy meets a full disk", || faults.syncs.load(SeqCst) > 1).await;
+    assert_eq!(reported(), None);
+    faults.fail_write.store(false, SeqCst);
+    eventually("the first source is copied", || reported() == Some((5, vec![a.id.0]))).await;
+    assert_reads(&joiner, &shared).await;
+
+    // Until it knows of the move, the second source may still take values from writers who do not.
+    joiner.adopt(with_up(7, 2));
+    eventually("the second source is asked", || b.membership.rumour() >= 5).await;
+    b.put(late.clone()).await.unwrap();
+    flip(&b, &late[1], 100);
+    b.adopt(with_up(7, 2));
+    eventually("both are copied", || reported().is_some_and(|(_, sources)| sources.len() == 2)).await;
+    assert_eq!(present(&joiner, &late), [true, false]);
+    assert_eq!(joiner.touch(&[shared[0].key], 0).unwrap()[0].unwrap().stamp, 4);
+
+    joiner.adopt(changed(&all, 8, &[&a, &b, &joiner], None));
+    eventually("the report ends with the move", || reported().is_none()).await;
+}
+
+#[tokio::test]
+async fn a_group_is_dropped_only_when_the_newest_known_map_says_so() {
+    let dir = tempdir().unwrap();
+    let (store, mut values) = (open(dir.path(), None), values(0..3000, 300));
+    values[0].key.group = GroupId(GROUP.0 + 1);
+    store.put(values.clone()).await.unwrap();
+    assert_eq!(
+        store.state.lock().index.groups().values().map(|tally| tally.stored_bytes).sum::<u64>(),
+        stored_bytes(&store)
+    );
+    let drops = || store.drop_step(GROUP, None).unwrap().is_some();
+    assert!(!drops());
+    store.adopt(alone(5, &[&store]));
+    store.adopt(alone(4, &[]));
+    assert!(!drops());
+    // It left at 6 and is back at 7, and hears of 6 only after a put from 7.
+    assert_eq!(call(&store, Call::Put, &values[1], 7).await, None);
+    store.adopt(alone(6, &[]));
+    assert!(!drops());
+    store.adopt(changed(&proto::ClusterMap::default(), 7, &[], Some(&store)));
+    assert!(!drops());
+
+    store.adopt(alone(8, &[]));
+    assert_eq!(call(&store, Call::Put, &values[1], 8).await, REFUSED);
+    let _running = serve(&[&store]).await;
+    eventually("the space is back", || store.space.stored_bytes() < 1000).await;
+    assert_reads(&store, &values[..1]).await;
+    assert_eq!(store.state.lock().index.groups().len(), 1);
+}
