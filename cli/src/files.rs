@@ -173,6 +173,10 @@ fn long_line(name: &[u8], attributes: &Attributes) -> String {
     let (kind, suffix) = match attributes.kind {
         Kind::Directory => ('d', "/".to_owned()),
         Kind::Symlink => ('l', format!(" -> {}", escaped(&attributes.symlink))),
+        Kind::Fifo => ('p', String::new()),
+        Kind::Socket => ('s', String::new()),
+        Kind::CharacterDevice => ('c', String::new()),
+        Kind::BlockDevice => ('b', String::new()),
         _ => ('-', String::new()),
     };
     let Attributes { mode, size, modified, version, .. } = attributes;

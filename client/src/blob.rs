@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use blobweave_core::id::Version;
-use blobweave_core::tree::{self, Layout};
+use blobweave_core::tree::{self, Layout, Walk};
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::BoxStream;
@@ -79,6 +79,22 @@ impl Blob {
                 let _kept = &hold;
             })
             .boxed()
+    }
+
+    /// The first position from `offset` on that is not in a hole, if there is one.
+    pub async fn next_data(&self, offset: u64) -> Result<Option<u64>> {
+        let mut walk = Walk::new(&self.reader.extents, self.reader.clamp(offset, u64::MAX));
+        Ok(walk.next(&self.reader.values).await?.map(|page| page.start))
+    }
+
+    /// The first position from `offset` on that is in a hole, or else the blob's end.
+    pub async fn next_hole(&self, offset: u64) -> Result<u64> {
+        let rest = self.reader.clamp(offset, u64::MAX);
+        let (mut position, mut walk) = (rest.start, Walk::new(&self.reader.extents, rest));
+        while let Some(page) = walk.next(&self.reader.values).await?.filter(|page| page.start == position) {
+            position = page.end();
+        }
+        Ok(position)
     }
 
     /// The ranges in which `other` differs, found without reading data and without entering shared subtrees.

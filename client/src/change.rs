@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use crate::proto::{self, change::Action, remove::Scope};
 use crate::wire::nanoseconds;
-use crate::{Content, Draft, Target};
+use crate::{Content, Draft, Kind, Lease, RequestId, Target};
 
 /// Changes that [`Volume::commit`](crate::Volume::commit) makes in order, as one version: all of them or none.
 #[derive(Debug, Clone, Default)]
@@ -14,6 +14,7 @@ pub struct Commit {
     pub(crate) changes: Vec<proto::Change>,
     /// What the writes name, kept so that it is not collected and can be stamped anew.
     pub(crate) contents: Vec<Content>,
+    pub(crate) id: Option<RequestId>,
 }
 
 /// A file, directory or symlink to be made. It is root's unless [`Create::owner`] says otherwise.
@@ -34,6 +35,11 @@ impl Create {
     pub fn symlink(to: impl AsRef<[u8]>) -> Self {
         let symlink = Bytes::copy_from_slice(to.as_ref());
         Self(proto::Create { kind: proto::Kind::Symlink.into(), mode: 0o777, symlink, ..Default::default() })
+    }
+
+    /// A FIFO, a socket or a device, with mode `0o644`.
+    pub fn special(kind: Kind, device: u64) -> Self {
+        Self(proto::Create { kind: proto::Kind::from(kind).into(), device, ..Self::blob().0 })
     }
 
     #[must_use]
@@ -144,7 +150,7 @@ impl Commit {
         self.with(target, Action::SetAttributes(proto::SetAttributes { size, mode, uid, gid, accessed, modified }))
     }
 
-    /// Removes a blob or a symlink.
+    /// Removes a name of anything but a directory.
     #[must_use]
     pub fn remove_file(self, target: impl Into<Target>) -> Self {
         self.remove(target, Scope::NotDirectory)
@@ -176,6 +182,47 @@ impl Commit {
     #[must_use]
     pub fn rename_no_replace(self, from: impl Into<Target>, to: impl Into<Target>) -> Self {
         self.with(from, Action::Rename(proto::Rename { to: Some(to.into().into()), no_replace: true }))
+    }
+
+    /// Swaps two names, which must both exist.
+    #[must_use]
+    pub fn exchange(self, target: impl Into<Target>, other: impl Into<Target>) -> Self {
+        self.with(target, Action::Exchange(other.into().into()))
+    }
+
+    /// Gives a file another name: a hard link.
+    #[must_use]
+    pub fn link(self, target: impl Into<Target>, new_name: impl Into<Target>) -> Self {
+        self.with(target, Action::Link(new_name.into().into()))
+    }
+
+    /// Sets an extended attribute. With `exists`, it fails unless that says rightly whether the attribute is there.
+    #[must_use]
+    pub fn set_xattr(self, target: impl Into<Target>, name: &[u8], value: &[u8], exists: Option<bool>) -> Self {
+        let (name, value) = (Bytes::copy_from_slice(name), Some(Bytes::copy_from_slice(value)));
+        self.with(target, Action::SetXattr(proto::SetXattr { name, value, exists }))
+    }
+
+    #[must_use]
+    pub fn remove_xattr(self, target: impl Into<Target>, name: &[u8]) -> Self {
+        self.with(
+            target,
+            Action::SetXattr(proto::SetXattr { name: Bytes::copy_from_slice(name), value: None, exists: None }),
+        )
+    }
+
+    /// Makes the commit fail with `Fenced` unless the lease still stands, and so its locks. An attached volume takes
+    /// no commit without this.
+    #[must_use]
+    pub fn require_lease(self, lease: &Lease) -> Self {
+        self.with("", Action::RequireLease(lease.number()))
+    }
+
+    /// Lets another process repeat the commit after a crash: of all commits with this id, one takes effect, and each
+    /// gets its answer. That holds for a million requests to the cluster, and after that they fail with `Forgotten`.
+    #[must_use]
+    pub fn with_id(self, id: RequestId) -> Self {
+        Self { id: Some(id), ..self }
     }
 
     /// Makes the commit fail with `Conflict` unless the target is still as it was at `version`, or still absent.

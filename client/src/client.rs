@@ -50,6 +50,14 @@ impl fmt::Debug for Client {
     }
 }
 
+/// What tells the cluster that two requests are the same one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct RequestId {
+    pub random: u128,
+    /// The cluster's count of requests when it was made.
+    pub since: u64,
+}
+
 /// What [`Client::create_volume`] makes, or what a clone changes.
 #[derive(Debug, Clone)]
 pub struct NewVolume(pub(crate) proto::CreateVolume);
@@ -192,8 +200,22 @@ impl Client {
         self.0.session.managers.call(patience, |manager| method(manager, request.clone())).await
     }
 
+    /// A fresh id for [`Commit::with_id`](crate::Commit::with_id). Take it just before the commit.
+    pub fn request_id(&self) -> RequestId {
+        RequestId { random: runtime::random(), since: self.0.session.count.load(Ordering::Relaxed) }
+    }
+
     /// Asks for a change. However often it has to be sent, it happens once.
     pub(crate) async fn submit(&self, volume: VolumeId, action: Action) -> Result<proto::SubmitReply> {
+        self.submit_as(None, volume, action).await
+    }
+
+    pub(crate) async fn submit_as(
+        &self,
+        given: Option<RequestId>,
+        volume: VolumeId,
+        action: Action,
+    ) -> Result<proto::SubmitReply> {
         let session = &self.0.session;
         let mut request = proto::SubmitRequest { volume: volume.0, action: Some(action), ..Default::default() };
         let bytes = request.encoded_len();
@@ -202,8 +224,8 @@ impl Client {
             return Err(Error::new(ErrorKind::TooLarge, message));
         }
         loop {
-            request.id = Bytes::copy_from_slice(&runtime::random::<[u8; 16]>());
-            request.since = session.count.load(Ordering::Relaxed);
+            let id = given.unwrap_or_else(|| self.request_id());
+            (request.id, request.since) = (Bytes::copy_from_slice(&id.random.to_be_bytes()), id.since);
             let attempts = std::sync::atomic::AtomicU32::new(0);
             let send = |mut manager: ManagerClient<Link>, request: &proto::SubmitRequest| {
                 attempts.fetch_add(1, Ordering::Relaxed);
@@ -213,7 +235,7 @@ impl Client {
             // A microsecond a byte is ample for sending and applying it.
             match self.ask(Duration::from_micros(bytes as u64), &request, send).await {
                 // Sent only once, it cannot have happened: it is our count that is old.
-                Err(error) if error.kind() == ErrorKind::Forgotten && attempts.into_inner() == 1 => {
+                Err(error) if error.kind() == ErrorKind::Forgotten && given.is_none() && attempts.into_inner() == 1 => {
                     session.refresh(self.config().timeout).await?;
                 }
                 Err(error) => return Err(error),

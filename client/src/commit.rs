@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use crate::proto::{self, change, submit_request::Action};
 use crate::session::{Held, Hold};
 use crate::wire::required;
-use crate::{Attributes, Commit, Content, Create, ErrorKind, Result, Target, Volume};
+use crate::{Attributes, Commit, Content, Create, ErrorKind, RequestId, Result, Target, Volume};
 
 /// A commit that finds a tail full comes again after this long, and then ever more slowly.
 const FIRST_BUSY_PAUSE: Duration = Duration::from_millis(5);
@@ -143,7 +143,11 @@ impl Volume {
         let (began, timeout) = (Instant::now(), self.client().config().timeout);
         let (mut pause, mut renewals) = (FIRST_BUSY_PAUSE, Vec::new());
         loop {
-            match self.submit(action(commit.changes.clone())).await {
+            // A refusal is remembered too, so each new try needs an id of its own. One who repeats the commit goes
+            // through the same ids, and so comes to the same answer.
+            let id = commit.id;
+            commit.id = id.map(|id| RequestId { random: id.random.wrapping_add(1), ..id });
+            match self.client().submit_as(id, self.id(), action(commit.changes.clone())).await {
                 Err(error) if error.kind() == ErrorKind::Busy && began.elapsed() < timeout => {
                     tokio::time::sleep(pause).await;
                     pause = LONGEST_BUSY_PAUSE.min(pause * 2);

@@ -123,7 +123,9 @@ async fn compare(views: [View; 2], (path, [old, new]): (Vec<u8>, Sides)) -> Resu
         _ => Vec::new(),
     };
     let traits = |side: &Option<Attributes>| {
-        side.as_ref().map(|side| (side.kind, side.mode, side.uid, side.gid, side.symlink.clone()))
+        side.as_ref().map(|side| {
+            (side.kind, side.mode, side.uid, side.gid, side.symlink.clone(), side.device, side.xattr_digest)
+        })
     };
     Ok((!ranges.is_empty() || traits(&old) != traits(&new)).then_some(Difference { path, old, new, ranges }))
 }

@@ -75,6 +75,10 @@ error_kinds! {
     Forgotten => Unknown,
     /// A blob's tail stayed full because it could not be woven. Nothing was changed.
     Busy => Unavailable,
+    /// The lease has been revoked, or the volume is attached under another. Nothing was changed.
+    Fenced => FailedPrecondition,
+    TooManyLinks => OutOfRange,
+    XattrNotFound => NotFound,
 }
 
 /// A kind for programs, and a message for people that names the cause and the remedy.

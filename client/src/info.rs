@@ -118,6 +118,26 @@ pub enum Kind {
     Blob,
     Directory,
     Symlink,
+    Fifo,
+    Socket,
+    CharacterDevice,
+    BlockDevice,
+}
+
+const KINDS: [(Kind, proto::Kind); 7] = [
+    (Kind::Blob, proto::Kind::Blob),
+    (Kind::Directory, proto::Kind::Directory),
+    (Kind::Symlink, proto::Kind::Symlink),
+    (Kind::Fifo, proto::Kind::Fifo),
+    (Kind::Socket, proto::Kind::Socket),
+    (Kind::CharacterDevice, proto::Kind::CharacterDevice),
+    (Kind::BlockDevice, proto::Kind::BlockDevice),
+];
+
+impl From<Kind> for proto::Kind {
+    fn from(kind: Kind) -> Self {
+        KINDS.iter().find(|(ours, _)| *ours == kind).map_or(Self::Unspecified, |(_, theirs)| *theirs)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -141,23 +161,18 @@ pub struct Attributes {
     pub version: Version,
     /// Where a symlink points.
     pub symlink: Bytes,
+    /// A device's number.
+    pub device: u64,
+    /// Changes when its extended attributes do, and is 0 when it has none.
+    pub xattr_digest: u64,
 }
 
 impl TryFrom<proto::Attributes> for Attributes {
     type Error = Error;
 
     fn try_from(message: proto::Attributes) -> Result<Self> {
-        let kind = match message.kind() {
-            proto::Kind::Blob => Kind::Blob,
-            proto::Kind::Directory => Kind::Directory,
-            proto::Kind::Symlink => Kind::Symlink,
-            proto::Kind::Unspecified => {
-                return Err(Error::new(
-                    ErrorKind::NewerFormat,
-                    "a file is of a kind that this client lacks: upgrade it",
-                ));
-            }
-        };
+        let unknown = || Error::new(ErrorKind::NewerFormat, "a file is of a kind that this client lacks: upgrade it");
+        let (kind, _) = KINDS.into_iter().find(|(_, theirs)| *theirs == message.kind()).ok_or_else(unknown)?;
         Ok(Self {
             inode: InodeId(message.inode),
             kind,
@@ -172,6 +187,8 @@ impl TryFrom<proto::Attributes> for Attributes {
             changed: timestamp(message.changed),
             version: message.version,
             symlink: message.symlink,
+            device: message.device,
+            xattr_digest: message.xattr_digest,
         })
     }
 }

@@ -1,5 +1,6 @@
 //! Reading names and attributes, at one version or at the newest.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
@@ -107,10 +108,17 @@ impl View {
                 Ok(Blob::new(self.volume.values().clone(), reply.version, attributes, &layout, hold))
             }
             Kind::Directory => Err(Error::new(ErrorKind::IsDirectory, format!("{target} is a directory: name a file"))),
-            Kind::Symlink => {
-                Err(Error::new(ErrorKind::Invalid, format!("{target} is a symlink: name what it points at")))
-            }
+            _ => Err(Error::new(
+                ErrorKind::Invalid,
+                format!("{target} is a symlink or a special file: name a regular file"),
+            )),
         }
+    }
+
+    /// A file's extended attributes, by name.
+    pub async fn xattrs(&self, target: impl Into<Target>) -> Result<BTreeMap<Bytes, Bytes>> {
+        let reply = ask!(self.volume.client(), get_xattrs, stat_request(self.cut(), target.into(), false)).await?;
+        Ok(reply.xattrs.into_iter().map(|xattr| (xattr.name, xattr.value)).collect())
     }
 
     pub(crate) fn cut(&self) -> proto::Cut {

@@ -92,8 +92,10 @@ impl Volume {
     }
 
     /// Names a version, and keeps it. A name that is taken is refused with `AlreadyExists`.
+    ///
+    /// With `Revision::Head`, every mount first commits what has been written to it, as for [`Volume::clone_to`].
     pub async fn tag(&self, revision: impl Into<Revision>, name: &str) -> Result<Tag> {
-        let tag = proto::CreateTag { name: name.to_owned(), revision: Some(revision.into().into()) };
+        let tag = proto::CreateTag { name: name.to_owned(), revision: self.flushed(revision.into()).await? };
         Ok(required(self.submit(Action::CreateTag(tag)).await?.tag, "tag")?.into())
     }
 
@@ -118,13 +120,20 @@ impl Volume {
     /// Makes a writable copy of a version, in one small commit. The clone counts its versions on from that one.
     pub async fn clone_to(&self, revision: impl Into<Revision>, new: NewVolume) -> Result<Self> {
         let proto::CreateVolume { name, size_bytes, options, .. } = new.0;
-        let clone = proto::CloneVolume { revision: Some(revision.into().into()), name, size_bytes, options };
+        let clone = proto::CloneVolume { revision: self.flushed(revision.into()).await?, name, size_bytes, options };
         Self::new(self.client().clone(), required(self.submit(Action::CloneVolume(clone)).await?.volume, "volume")?)
     }
 
     /// Makes a new version that equals an old one. The versions between them stay in the history.
     pub async fn rollback(&self, revision: impl Into<Revision>) -> Result<Version> {
         Ok(self.submit(Action::Rollback(proto::Rollback { revision: Some(revision.into().into()) })).await?.version)
+    }
+
+    async fn flushed(&self, revision: Revision) -> Result<Option<proto::Revision>> {
+        if revision == Revision::Head {
+            self.flush_mounts().await?;
+        }
+        Ok(Some(revision.into()))
     }
 
     pub(crate) async fn submit(&self, action: Action) -> Result<proto::SubmitReply> {

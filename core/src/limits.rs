@@ -8,6 +8,12 @@ pub const NAME_BYTES: usize = 255;
 pub const PATH_BYTES: usize = 4095;
 /// The longest name of a volume, tag, tenant, pool, host or zone.
 pub const LABEL_BYTES: usize = 253;
+/// The most names that one file has.
+pub const LINKS: usize = 1024;
+/// The names and values of one file's extended attributes, together.
+pub const XATTR_BYTES: usize = 128 << 10;
+/// Locked ranges in one file.
+pub const LOCKS: usize = 4096;
 /// The largest blob: 16 PiB.
 pub const BLOB_BYTES: u64 = 1 << 54;
 pub const MIN_PAGE_BYTES: u64 = 4 << 10;

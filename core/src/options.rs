@@ -37,6 +37,16 @@ pub enum Placement {
     Local,
 }
 
+/// Where a mount keeps writes until they are uploaded.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum WriteMode {
+    /// In a sliding window in memory, so that a writer goes at the cluster's pace.
+    Stream,
+    /// On the host's disk, so that a writer goes at the disk's.
+    Staged,
+}
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct VolumeOptions {
@@ -48,6 +58,7 @@ pub struct VolumeOptions {
     pub placement: Placement,
     pub chunking: Chunking,
     pub compression: Compression,
+    pub write_mode: WriteMode,
     /// How long a mount lets writes wait for a commit. With `None` they wait for close or fsync.
     pub commit_interval: Option<Duration>,
     pub keep_for: Duration,
@@ -66,6 +77,7 @@ impl Default for VolumeOptions {
             placement: Placement::Spread,
             chunking: Chunking::Fixed,
             compression: Compression::Lz4,
+            write_mode: WriteMode::Stream,
             commit_interval: Some(Duration::from_secs(5)),
             keep_for: Duration::from_secs(3600),
             keep_last: 1,
@@ -109,7 +121,9 @@ impl VolumeOptions {
             "chunking" => self.chunking = choose(value, &[("fixed", Chunking::Fixed), ("content", Chunking::Content)])?,
             "compression" => self.compression = compression(value)?,
             "durability" => only(value, "disk", "memory")?,
-            "writeMode" => only(value, "stream", "staged")?,
+            "writeMode" => {
+                self.write_mode = choose(value, &[("stream", WriteMode::Stream), ("staged", WriteMode::Staged)])?
+            }
             "commitInterval" => self.commit_interval = unless("never").map(|text| period(text, "never")).transpose()?,
             "keepFor" => self.keep_for = parse_duration(value)?,
             "keepLast" => self.keep_last = count(value, u64::MAX)?,
@@ -135,7 +149,7 @@ impl VolumeOptions {
                 Compression::Zstd { level } => format!("zstd:{level}"),
             },
             "disk".into(),
-            "stream".into(),
+            if self.write_mode == WriteMode::Stream { "stream" } else { "staged" }.into(),
             self.commit_interval.map_or("never".into(), format_duration),
             format_duration(self.keep_for),
             self.keep_last.to_string(),

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use blobweave_core::limits;
 use futures::{StreamExt, TryStreamExt};
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_OMIT};
+use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, UTIME_OMIT, mknodat};
 
 use super::allowance::Allowance;
 use super::outlet::Outlet;
@@ -104,7 +104,7 @@ impl Destination {
                 let stream = File::options().write(true).append(append).open(&local);
                 return Ok(Self::Stream(Box::new(stream.map_err(cannot("write", &local))?)));
             }
-            Kind::Blob | Kind::Symlink if merge => "is a directory: give the whole path of the new file",
+            _ if merge && kind != Kind::Directory => "is a directory: give the whole path of the new file",
             Kind::Symlink if is_stream => "cannot take a symlink: name what the symlink points at",
             Kind::Directory if existing.is_some_and(|existing| existing.is_symlink()) && local.is_dir() => {
                 "is a symlink, which is not followed: name what it points at, or add a slash"
@@ -120,6 +120,16 @@ impl Destination {
 fn is_system_link(path: &Path) -> bool {
     let parent = staging::parent(path).canonicalize();
     parent.is_ok_and(|at| at.starts_with("/proc") || (at.starts_with("/dev") && !at.starts_with("/dev/shm")))
+}
+
+fn special_type(kind: Kind) -> Option<FileType> {
+    match kind {
+        Kind::Fifo => Some(FileType::Fifo),
+        Kind::Socket => Some(FileType::Socket),
+        Kind::CharacterDevice => Some(FileType::CharacterDevice),
+        Kind::BlockDevice => Some(FileType::BlockDevice),
+        Kind::Blob | Kind::Directory | Kind::Symlink => None,
+    }
 }
 
 struct Get {
@@ -165,6 +175,10 @@ impl Get {
         if attributes.kind == Kind::Symlink {
             let to = attributes.symlink.clone();
             on_disk(move || symlink(OsStr::from_bytes(&to), &path).map_err(cannot("write", &path))).await?;
+        } else if let Some(special) = special_type(attributes.kind) {
+            let device = attributes.device;
+            let make = move || mknodat(CWD, &path, special, Mode::RUSR, device).map_err(cannot("make", &path));
+            on_disk(make).await?;
         } else {
             let _memory = self.allowance.take(attributes.size.min(READ_AHEAD_BYTES)).await;
             let blob = self.view.open(attributes.inode).await?;

@@ -164,6 +164,7 @@ impl Put<'_> {
             (Kind::Symlink, Kind::Blob) if self.position == Position::Replace => return Ok(Some(existing)),
             (Kind::Symlink, Kind::Blob) => (ErrorKind::Invalid, "is a symlink: name what it points at"),
             (Kind::Directory, _) => (ErrorKind::IsDirectory, "is a directory: give the whole path of the new file"),
+            (_, Kind::Blob) => (ErrorKind::Invalid, "is a special file: remove it first, or name another path"),
             _ => (ErrorKind::NotDirectory, "is not a directory: remove it first, or name another path"),
         };
         Err(Error::new(error, format!("{}/{} {complaint}", self.volume.name(), String::from_utf8_lossy(self.path))))

@@ -122,6 +122,25 @@ impl Service for Manager {
         answer(self.leader().await?.collect().await)
     }
 
+    async fn get_xattrs(&self, request: Request<proto::StatRequest>) -> Answer<proto::Xattrs> {
+        self.query(request, query::xattrs).await
+    }
+
+    async fn keep_lease(&self, request: Request<proto::KeepLeaseRequest>) -> Answer<proto::KeepLeaseReply> {
+        let request = self.accept(request)?;
+        answer(self.leader().await?.keep_lease(request).await)
+    }
+
+    async fn flush(&self, request: Request<proto::FlushRequest>) -> Answer<proto::FlushReply> {
+        let request = self.accept(request)?;
+        answer(self.leader().await?.flush(request.volume).await)
+    }
+
+    async fn test_lock(&self, request: Request<proto::TestLockRequest>) -> Answer<proto::TestLockReply> {
+        let request = self.accept(request)?;
+        answer(self.leader().await?.test_lock(request).await)
+    }
+
     async fn drain(&self, request: Request<proto::DrainRequest>) -> Answer<proto::DrainReply> {
         let request = self.accept(request)?;
         answer(self.leader().await?.drain(request).await)

@@ -186,9 +186,7 @@ async fn run(seed: u64) {
 /// `SEEDS=100..200` runs others.
 #[tokio::test(flavor = "multi_thread")]
 async fn random_histories_match_the_model() {
-    let seeds = std::env::var("SEEDS").unwrap_or_else(|_| "0..3".to_owned());
-    let (first, end) = seeds.split_once("..").unwrap();
-    for seed in first.parse().unwrap()..end.parse().unwrap() {
+    for seed in crate::harness::seeds(0..3) {
         println!("seed {seed}");
         run(seed).await;
     }

@@ -32,7 +32,7 @@ async fn under_load(volume: &Volume, event: impl Future<Output = ()>) -> Vec<u8>
                 volume.head().open("log").await.unwrap().read(middle as u64, 9000).await.unwrap()
                     == model[middle..][..9000]
             );
-            if model.len() / RECORD % 10 == 0 {
+            if (model.len() / RECORD).is_multiple_of(10) {
                 volume.client().collect_garbage().await.unwrap();
             }
             tokio::time::sleep(Duration::from_millis(50)).await;

@@ -192,7 +192,7 @@ fn stretches(
         let Some((first, last)) = cuts.bounds_within(start..end.min(volume.head + 1)) else { continue };
         let chain = volume.chain(rows, last)?;
         let files = volume.files(rows, &chain);
-        let (path, layout) = match (files.path(inode)?, files.get(inode)?) {
+        let (path, layout) = match (files.paths(inode)?.pop(), files.get(inode)?) {
             (Some(path), Some(file)) => (path, Layout::try_from(&files.layout(&file, last)?)?),
             _ => Default::default(),
         };

@@ -147,7 +147,7 @@ async fn mark(leader: &Leader, rows: Arc<dyn Rows>, flatten_steps: u64, salt: u6
             bin.add(vec![Table::Branch.of(id).into()]).await?;
         }
     }
-    for table in [Table::Log, Table::Tag, Table::Tagged] {
+    for table in [Table::Log, Table::Tag, Table::Tagged, Table::Lease, Table::Lock] {
         let mut next = Some(table.key());
         while let Some(from) = next {
             let rows = rows.clone();

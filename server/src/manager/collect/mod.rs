@@ -73,7 +73,7 @@ pub async fn run(leader: &Leader, mut waiting: mpsc::Receiver<Collecting>) {
 }
 
 /// A volume may be deleted at any moment, and then there is nothing left to do for it.
-fn unless_deleted<T: Default>(result: Result<T>) -> Result<T> {
+pub fn unless_deleted<T: Default>(result: Result<T>) -> Result<T> {
     result.or_else(|error| if error.kind() == ErrorKind::VolumeNotFound { Ok(T::default()) } else { Err(error) })
 }
 
@@ -104,6 +104,7 @@ impl Collector<'_> {
     }
 
     async fn look(&mut self) -> Result<()> {
+        self.leader.revoke_forgotten_leases().await?;
         let expired = retention::enforce(self.leader).await?;
         if expired || self.collected_at != Some(self.cluster()?.count) || self.last_cycle.elapsed() > QUIET_INTERVAL {
             self.cycle(false).await?;

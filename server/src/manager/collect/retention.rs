@@ -62,7 +62,10 @@ fn newest_at(rows: &dyn Rows, volume: &Volume, time: i64) -> Result<Version> {
 /// Applies every volume's options. It returns whether anything expired.
 pub async fn enforce(leader: &Leader) -> Result<bool> {
     let mut changed = false;
-    for (volume, age) in per_volume(leader, |_, volume| Ok(volume.parsed_options()?.expire_after)).await? {
+    for (volume, age) in
+        per_volume(leader, |_, volume| Ok(volume.parsed_options()?.expire_after.filter(|_| volume.attachment == 0)))
+            .await?
+    {
         changed |= unless_deleted(expire_files(leader, volume.id, age).await)?;
     }
     let has_trash = |rows: &dyn Rows, volume: &Volume| {

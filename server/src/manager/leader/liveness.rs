@@ -117,6 +117,9 @@ impl Leader {
 
     async fn tick(&self) -> Result<()> {
         self.sessions.drop_lapsed();
+        // Time in which this leader is cut off is not counted against anyone.
+        self.consensus.read().await?;
+        self.leases.pass(TICK);
         let map = self.news().map;
         self.heard.lock().retain(|id, heard| {
             find(&map, *id).is_some() || heard.last.is_some_and(|last| last.elapsed() < TICK * SILENT_TICKS)

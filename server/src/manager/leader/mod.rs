@@ -1,8 +1,10 @@
 //! What only the leader knows and does. None of it is replicated: each term begins afresh.
 
+mod leases;
 mod liveness;
 mod mover;
 mod planner;
+mod room;
 mod sessions;
 mod status;
 mod weaver;
@@ -46,6 +48,7 @@ pub struct Leader {
     news: watch::Sender<News>,
     map: watch::Sender<Arc<Map>>,
     heard: Mutex<BTreeMap<u64, liveness::Heard>>,
+    leases: leases::Leases,
     weaves: weaver::Weaves,
     collects: mpsc::Sender<Collecting>,
 }
@@ -96,6 +99,7 @@ async fn lead(manager: &Manager) -> Result<()> {
         since: Instant::now(),
         news: watch::Sender::default(),
         heard: Mutex::default(),
+        leases: leases::Leases::new(),
         weaves: weaver::Weaves::default(),
         config,
         stores,
@@ -130,9 +134,13 @@ impl Leader {
         reply.refusal.map_or(Ok(reply.more), |refusal| Err(refusal.into()))
     }
 
-    pub async fn submit(&self, request: proto::SubmitRequest) -> Result<proto::SubmitReply> {
+    pub async fn submit(&self, mut request: proto::SubmitRequest) -> Result<proto::SubmitReply> {
         use submit_request::Action::{CloneVolume, CreateVolume, DeleteVolume, ResizeVolume};
+        let screened = self.screen(&mut request).await?;
         let volume = request.volume;
+        if let Some(submit_request::Action::Attach(lease)) = request.action {
+            self.detach_lapsed(volume, lease).await?;
+        }
         let claims_space =
             matches!(request.action, Some(CreateVolume(_) | CloneVolume(_) | ResizeVolume(_) | DeleteVolume(_)));
         let mut free: BTreeMap<String, u64> = BTreeMap::new();
@@ -152,12 +160,13 @@ impl Leader {
         }
         if let Some(refusal) = reply.refusal {
             self.weaves.hurry(volume, &reply.due);
-            return Err(refusal.into());
+            return Err(screened.explain(refusal));
         }
-        Ok(proto::SubmitReply {
-            tickets: self.issue_tickets(volume, &reply.due),
-            ..reply.submitted.unwrap_or_default()
-        })
+        let submitted = reply.submitted.unwrap_or_default();
+        if submitted.lease != 0 {
+            self.leases.keep(submitted.lease, 0);
+        }
+        Ok(proto::SubmitReply { tickets: self.issue_tickets(volume, &reply.due), ..submitted })
     }
 
     pub async fn collect(&self) -> Result<proto::CollectReply> {

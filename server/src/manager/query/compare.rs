@@ -55,9 +55,13 @@ pub fn compare(rows: &dyn Rows, request: proto::CompareRequest) -> Result<proto:
         }
         if climbed.insert(inode) {
             for cut in &cuts {
-                names.extend(
-                    cut.files(rows).ancestry(inode)?.into_iter().map(|file| (file.inode.parent, file.inode.name)),
-                );
+                let files = cut.files(rows);
+                for (directory, name) in files.get(inode)?.iter().flat_map(|file| file.inode.names()) {
+                    names.insert((directory, name.clone()));
+                    names.extend(
+                        files.ancestry(directory)?.into_iter().map(|file| (file.inode.parent, file.inode.name)),
+                    );
+                }
             }
         }
         if names.len() > MOST_NAMES || count > MOST_CHANGES {

@@ -5,7 +5,7 @@ use blobweave_client::proto::{self, Cause};
 use blobweave_core::id::Version;
 use bytes::Bytes;
 
-use crate::manager::state::files::{self, ATTIC, Files, ROOT_NAME};
+use crate::manager::state::files;
 use crate::manager::state::keys::{self, Part, Row, Table};
 use crate::manager::state::record::{Logged, Volume};
 use crate::rows::Rows;
@@ -83,13 +83,13 @@ fn changed_paths(
         let (inode, part, name) = change?;
         *read += 1;
         // A directory's inode changes with each of its entries, which say it better.
-        let entries_follow = matches!(changes.peek(), Some((_, Ok((next, ..)))) if *next == inode);
+        let entries_follow = matches!(changes.peek(), Some((_, Ok((next, Part::Entry, _)))) if *next == inode);
         let path = match part {
             Part::Entry => {
-                entry_path(&files, inode, &name)?.filter(|path| is_within(path, filter) || is_within(filter, path))
+                files.entry_path(inode, &name)?.filter(|path| is_within(path, filter) || is_within(filter, path))
             }
             _ if entries_follow || files.get(inode)?.is_none_or(|file| file.inode.version != version) => None,
-            _ => files.path(inode)?.filter(|path| is_within(path, filter)),
+            _ => files.paths(inode)?.into_iter().find(|path| is_within(path, filter)),
         };
         let path = path.map(Bytes::from).filter(|path| !paths.contains(path));
         if count == CHANGES_READ || (path.is_some() && paths.len() == PATHS_SHOWN) {
@@ -98,13 +98,4 @@ fn changed_paths(
         paths.extend(path);
     }
     Ok((paths, false))
-}
-
-fn entry_path(files: &Files<'_>, directory: u64, name: &[u8]) -> Result<Option<Vec<u8>>> {
-    if directory == ATTIC {
-        return Ok((name == ROOT_NAME).then(Vec::new));
-    }
-    Ok(files
-        .path(directory)?
-        .map(|path| if path.is_empty() { name.to_vec() } else { [&path, &b"/"[..], name].concat() }))
 }

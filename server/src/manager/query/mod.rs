@@ -64,6 +64,11 @@ pub fn stat(rows: &dyn Rows, request: proto::StatRequest) -> Result<proto::StatR
     Ok(proto::StatReply { version: cut.version, attributes: Some(file.inode.attributes(file.id)), layout })
 }
 
+pub fn xattrs(rows: &dyn Rows, request: proto::StatRequest) -> Result<proto::Xattrs> {
+    let cut = Cut::open(rows, request.cut)?;
+    cut.files(rows).xattrs(cut.files(rows).resolve(&required(request.target, "target")?)?.id)
+}
+
 pub fn list(rows: &dyn Rows, request: proto::ListRequest) -> Result<proto::ListReply> {
     let (cut, target) = (Cut::open(rows, request.cut)?, required(request.target, "target")?);
     let files = cut.files(rows);

@@ -204,7 +204,7 @@ pub fn flatten(txn: &mut Overlay<'_>, branch: u64) -> Result<bool> {
         match row.parts()? {
             (_, keys::Part::Intents, _) => continue,
             (inode, keys::Part::Inode, _) => copy_tail(txn, inode, &found, branch)?,
-            (_, keys::Part::Entry, _) => {}
+            (_, keys::Part::Entry | keys::Part::Xattrs, _) => {}
         }
         txn.put(row.key(branch, found.version), found.value);
     }

@@ -1,21 +1,14 @@
 //! The changes that a commit is made of.
 
 use blobweave_client::ErrorKind;
-use blobweave_client::proto::{self, Kind, Target, change::Action, remove::Scope};
-use blobweave_core::id::{InodeId, Version};
+use blobweave_client::proto::{self, Kind, Target, change::Action};
+use blobweave_core::id::{InodeId, ValueName, Version};
 use blobweave_core::limits;
-use bytes::Bytes;
 
 use super::editor::{Editor, PERMISSIONS};
 use super::failure::{Outcome, given, refusal};
-use super::files::{self, ATTIC, File, ROOT_NAME, if_present};
-
-/// Where a name is, or would be.
-struct Slot {
-    directory: u64,
-    name: Bytes,
-    taken: Option<File>,
-}
+use super::files::{File, if_present};
+use super::keys::{self, Row};
 
 pub fn plain_directory() -> proto::Create {
     proto::Create { kind: Kind::Directory.into(), mode: 0o755, ..Default::default() }
@@ -56,9 +49,10 @@ impl Editor<'_, '_> {
         let draft = self.draft(draft)?;
         for change in &mut changes {
             match (&mut change.target, &change.action) {
-                (Some(target), Some(Action::Create(_) | Action::Write(_) | Action::SetAttributes(_)))
-                    if target.inode == InodeId::ROOT.0 =>
-                {
+                (
+                    Some(target),
+                    Some(Action::Create(_) | Action::Write(_) | Action::SetAttributes(_) | Action::SetXattr(_)),
+                ) if target.inode == InodeId::ROOT.0 => {
                     target.inode = draft.id;
                 }
                 _ => {
@@ -90,6 +84,14 @@ impl Editor<'_, '_> {
             Action::SetAttributes(set) => Some(self.set_attributes(target, set)?),
             Action::Remove(remove) => self.remove(target, remove.scope(), budget).map(|()| None)?,
             Action::Rename(rename) => Some(self.rename(target, &given(rename.to, "new name")?, rename.no_replace)?),
+            Action::Link(to) => Some(self.hard_link(target, &to)?),
+            Action::Exchange(other) => Some(self.exchange(target, &other)?),
+            Action::SetXattr(set) => Some(self.set_xattr(target, set)?),
+            Action::RequireLease(lease) => {
+                self.volume.check_lease(self.txn, lease)?;
+                self.under_attachment |= self.volume.attachment == lease;
+                None
+            }
             Action::Require(require) => self.require(target, require.version)?,
             Action::Graft(graft) => Some(self.graft(target, given(graft.draft, "draft")?, budget)?),
         };
@@ -101,51 +103,12 @@ impl Editor<'_, '_> {
         match file.inode.kind() {
             Kind::Blob => Ok(file),
             Kind::Directory => Err(self.files().refuse(ErrorKind::IsDirectory, target, "is a directory: name a file")),
-            _ => Err(self.files().refuse(ErrorKind::Invalid, target, "is a symlink: name what it points at")),
-        }
-    }
-
-    /// With `parents`, the directories that are missing are made like it.
-    fn slot(&mut self, target: &Target, parents: Option<&proto::Create>) -> Outcome<Slot> {
-        let names = files::names(&target.path)?;
-        let mut file = self.files().descend(target, &[])?;
-        for (depth, name) in names.iter().enumerate() {
-            self.files().check_directory(&file, target)?;
-            let (name, child) = (Bytes::copy_from_slice(name), self.files().child(file.id, name)?);
-            file = match (child, parents) {
-                (Some(child), _) => child,
-                (None, _) if depth + 1 == names.len() => return Ok(Slot { directory: file.id, name, taken: None }),
-                (None, Some(like)) => self.make(file.id, |_| name, like)?,
-                (None, None) => return Err(self.files().missing(target)),
-            };
-        }
-        Ok(Slot { directory: file.inode.parent, name: file.inode.name.clone(), taken: Some(file) })
-    }
-
-    fn create(&mut self, target: &Target, create: &proto::Create) -> Outcome<File> {
-        if create.kind() == Kind::Unspecified
-            || (create.kind() == Kind::Symlink) == create.symlink.is_empty()
-            || create.symlink.contains(&0)
-        {
-            return Err(self.files().refuse(
+            _ => Err(self.files().refuse(
                 ErrorKind::Invalid,
                 target,
-                "must be a blob, a directory, or a symlink to some path",
-            ));
+                "is a symlink or a special file: name a regular file",
+            )),
         }
-        if create.symlink.len() > limits::PATH_BYTES {
-            let complaint = format!("would point at a path over the limit of {} bytes", limits::PATH_BYTES);
-            return Err(self.files().refuse(ErrorKind::NameTooLong, target, &complaint));
-        }
-        let parents = proto::Create { uid: create.uid, gid: create.gid, ..plain_directory() };
-        let slot = self.slot(target, create.parents.then_some(&parents))?;
-        let (kind, complaint) = match slot.taken {
-            None => return Ok(self.make(slot.directory, |_| slot.name, create)?),
-            Some(file) if create.may_exist && file.inode.kind == create.kind => return Ok(file),
-            Some(file) if create.may_exist && file.inode.is_directory() => (ErrorKind::IsDirectory, "is a directory"),
-            Some(_) => (ErrorKind::AlreadyExists, "exists already"),
-        };
-        Err(self.files().refuse(kind, target, &format!("{complaint}: remove it first, or choose another name")))
     }
 
     fn set_attributes(&mut self, target: &Target, set: proto::SetAttributes) -> Outcome<File> {
@@ -163,55 +126,32 @@ impl Editor<'_, '_> {
         Ok(file)
     }
 
-    /// Something that has a name of its own to lose.
-    fn movable(&self, target: &Target) -> Outcome<File> {
-        let file = self.files().resolve(target)?;
-        if file.inode.parent == ATTIC {
-            return Err(self.files().refuse(
-                ErrorKind::Invalid,
-                target,
-                "is the root, which cannot be removed or renamed",
-            ));
+    fn set_xattr(&mut self, target: &Target, set: proto::SetXattr) -> Outcome<File> {
+        let mut file = self.files().resolve(target)?;
+        let mut all = self.files().xattrs(file.id)?;
+        let refuse = |kind, complaint: &str| Err(self.files().refuse(kind, target, complaint));
+        if !(1..=limits::NAME_BYTES).contains(&set.name.len()) || set.name.contains(&0) {
+            return refuse(
+                ErrorKind::NameTooLong,
+                "can only have extended attributes with names of 1 to 255 bytes, none NUL",
+            );
         }
-        Ok(file)
-    }
-
-    fn remove(&mut self, target: &Target, scope: Scope, budget: &mut usize) -> Outcome<()> {
-        let file = self.movable(target)?;
-        if scope != Scope::Tree {
-            self.check_removable(target, &file, scope == Scope::EmptyDirectory)?;
+        let place = all.xattrs.binary_search_by(|xattr| xattr.name.cmp(&set.name));
+        match (place, set.exists.or(set.value.is_none().then_some(true))) {
+            (Ok(_), Some(false)) => return refuse(ErrorKind::AlreadyExists, "has that extended attribute already"),
+            (Err(_), Some(true)) => return refuse(ErrorKind::XattrNotFound, "has no such extended attribute"),
+            _ => {}
         }
-        Ok(self.release_tree(file, Bytes::new(), budget)?)
-    }
-
-    fn check_removable(&self, target: &Target, file: &File, as_directory: bool) -> Outcome<()> {
-        let (kind, complaint) = match (as_directory, file.inode.is_directory()) {
-            (false, true) => (ErrorKind::IsDirectory, "is a directory"),
-            (true, false) => (ErrorKind::NotDirectory, "is not a directory"),
-            (true, true) if file.inode.size > 0 => (ErrorKind::NotEmpty, "is not empty: remove what is in it first"),
-            _ => return Ok(()),
-        };
-        Err(self.files().refuse(kind, target, complaint))
-    }
-
-    fn rename(&mut self, from: &Target, to: &Target, no_replace: bool) -> Outcome<File> {
-        let mut file = self.movable(from)?;
-        let slot = self.slot(to, None)?;
-        if file.inode.is_directory() && self.files().ancestry(slot.directory)?.iter().any(|above| above.id == file.id) {
-            return Err(self.files().refuse(ErrorKind::Invalid, from, "cannot be moved into itself"));
+        let replaced = place.map_or_else(|gap| gap..gap, |found| found..found + 1);
+        all.xattrs.splice(replaced, set.value.map(|value| proto::Xattr { name: set.name, value }));
+        if all.xattrs.iter().map(|xattr| xattr.name.len() + xattr.value.len()).sum::<usize>() > limits::XATTR_BYTES {
+            return refuse(ErrorKind::TooLarge, "would be over the limit of 128 KiB of extended attributes");
         }
-        match slot.taken {
-            Some(_) if no_replace => return Err(self.files().refuse(ErrorKind::AlreadyExists, to, "exists already")),
-            Some(same) if same.id == file.id => return Ok(file),
-            Some(_) => {
-                let replaced = self.movable(to)?;
-                self.check_removable(to, &replaced, file.inode.is_directory())?;
-                self.release(replaced)?;
-            }
-            None => {}
-        }
-        self.unlink(&file)?;
-        self.link(&mut file, slot.directory, slot.name)?;
+        let row = keys::encode(&all);
+        let digest = ValueName::of_content(&row).0.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes));
+        file.inode.xattr_digest = if all.xattrs.is_empty() { 0 } else { digest.max(1) };
+        self.put(Row::xattrs(file.id), row);
+        self.save(&mut file)?;
         Ok(file)
     }
 
@@ -226,21 +166,5 @@ impl Editor<'_, '_> {
         };
         let complaint = || format!("is no longer as it was at version {version}: read it again");
         unchanged.then_some(now).ok_or_else(|| self.files().refuse(ErrorKind::Conflict, target, &complaint()))
-    }
-
-    fn graft(&mut self, target: &Target, draft: proto::Draft, budget: &mut usize) -> Outcome<File> {
-        let mut file = self.draft(draft)?;
-        let slot = self.slot(target, Some(&plain_directory()))?;
-        let on_root = slot.directory == ATTIC && slot.name == ROOT_NAME;
-        if !on_root && self.files().path(slot.directory)?.is_none() {
-            return Err(self.files().missing(target));
-        }
-        if let Some(replaced) = slot.taken {
-            self.files().check_directory(&replaced, target)?;
-            self.release_tree(replaced, Bytes::new(), budget)?;
-        }
-        self.unlink(&file)?;
-        self.link(&mut file, slot.directory, slot.name)?;
-        Ok(file)
     }
 }

@@ -30,6 +30,8 @@ pub struct Editor<'a, 'b> {
     pub due: &'a mut Vec<Due>,
     /// The blobs that this command has added intents to.
     pub laid: BTreeSet<u64>,
+    /// The command has named the lease that the volume is attached under.
+    pub under_attachment: bool,
     used_before: u64,
 }
 
@@ -49,14 +51,25 @@ impl<'a, 'b> Editor<'a, 'b> {
     ) -> Result<Self> {
         let (chain, branch, used_before) =
             (volume.chain(txn, version)?, volume.branch_at(version)?, volume.used_bytes());
-        Ok(Self { txn, cluster, volume, chain, branch, version, due, laid: BTreeSet::new(), used_before })
+        Ok(Self {
+            txn,
+            cluster,
+            volume,
+            chain,
+            branch,
+            version,
+            due,
+            laid: BTreeSet::new(),
+            under_attachment: false,
+            used_before,
+        })
     }
 
     pub fn files(&self) -> Files<'_> {
         self.volume.files(self.txn, &self.chain)
     }
 
-    fn put(&mut self, row: Row, value: Bytes) -> Found {
+    pub fn put(&mut self, row: Row, value: Bytes) -> Found {
         self.txn.put(row.change_key(self.branch, self.version), EMPTY);
         let found = Found { branch: self.branch, version: self.version, value };
         self.chain.put(self.txn, row, found.clone());
@@ -92,6 +105,7 @@ impl<'a, 'b> Editor<'a, 'b> {
             accessed: time,
             modified: time,
             symlink: create.symlink.clone(),
+            device: create.device,
             ..Inode::default()
         };
         if let Some(parent) = self.files().get(directory)?.filter(|parent| parent.inode.mode & SET_GROUP_ID != 0) {
@@ -104,36 +118,53 @@ impl<'a, 'b> Editor<'a, 'b> {
         Ok(file)
     }
 
-    /// Gives an inode that has no entry one, under a name that is free.
+    /// Gives an inode an entry, under a name that is free.
     pub fn link(&mut self, file: &mut File, directory: u64, name: Bytes) -> Result<()> {
         self.put_entry(directory, &name, &Entry { inode: file.id, ..Entry::default() });
-        (file.inode.parent, file.inode.name) = (directory, name);
+        let inode = &mut file.inode;
+        let earlier = proto::Target {
+            inode: std::mem::replace(&mut inode.parent, directory),
+            path: std::mem::replace(&mut inode.name, name),
+        };
+        inode.more_names.extend(Some(earlier).filter(|earlier| !earlier.path.is_empty()));
         self.save(file)?;
-        self.count_entries(directory, 1)
+        self.count_entries(directory, &file.inode, 1)
     }
 
     pub fn put_entry(&mut self, directory: u64, name: &[u8], entry: &Entry) {
         self.put(Row::entry(directory, name), keys::encode(entry));
     }
 
-    /// Removes an inode's entry. The inode must then be linked or released.
-    pub fn unlink(&mut self, file: &File) -> Result<()> {
-        self.put(Row::entry(file.inode.parent, &file.inode.name), Bytes::from_static(EMPTY));
-        self.count_entries(file.inode.parent, -1)
+    /// Removes the entry that an inode was reached by. The inode must then be linked, saved or released.
+    pub fn unlink(&mut self, file: &mut File) -> Result<()> {
+        let inode = &mut file.inode;
+        self.put(Row::entry(inode.parent, &inode.name), Bytes::from_static(EMPTY));
+        self.count_entries(inode.parent, inode, -1)?;
+        proto::Target { inode: inode.parent, path: inode.name } = inode.more_names.pop().unwrap_or_default();
+        Ok(())
     }
 
-    fn count_entries(&mut self, directory: u64, change: i64) -> Result<()> {
+    fn count_entries(&mut self, directory: u64, child: &Inode, change: i32) -> Result<()> {
         if directory == ATTIC {
             return Ok(());
         }
         let mut file = self.files().named(directory)?;
-        (file.inode.size, file.inode.modified) = (file.inode.size.saturating_add_signed(change), self.cluster.time);
+        let inode = &mut file.inode;
+        (inode.size, inode.modified) = (inode.size.saturating_add_signed(change.into()), self.cluster.time);
+        inode.subdirectories =
+            inode.subdirectories.saturating_add_signed(if child.is_directory() { change } else { 0 });
         self.save(&mut file)
     }
 
-    /// Removes a file or an empty directory, entry and inode.
+    /// Removes the entry of a file or an empty directory, and the inode with its last entry.
     pub fn release(&mut self, mut file: File) -> Result<()> {
-        self.unlink(&file)?;
+        self.unlink(&mut file)?;
+        if !file.inode.name.is_empty() {
+            return self.save(&mut file);
+        }
+        if file.inode.xattr_digest != 0 {
+            self.put(Row::xattrs(file.id), Bytes::from_static(EMPTY));
+        }
         if file.inode.kind() == Kind::Blob {
             self.resize(&mut file.inode, 0, 0);
         }
@@ -168,6 +199,14 @@ impl<'a, 'b> Editor<'a, 'b> {
 
     /// Makes the version. `restored` is for a rollback.
     pub fn publish(mut self, cause: Cause, restored: Version) -> Outcome<Volume> {
+        // A cleanup changes no path, so the attached host would notice nothing.
+        if self.volume.attachment != 0 && !self.under_attachment && cause != Cause::Cleanup {
+            let message = format!(
+                "volume {} is attached to a host as a block device, and only that host may change it: detach it first",
+                self.volume.name
+            );
+            return Err(refusal(ErrorKind::Fenced, message));
+        }
         self.volume.head = self.version;
         self.volume.ordinal += u64::from(cause != Cause::Cleanup);
         let Volume { tally, ordinal, .. } = self.volume;

@@ -49,6 +49,11 @@ impl Inode {
         self.parent == ATTIC && self.name == ROOT_NAME
     }
 
+    /// The directory and the name of each entry that leads to it.
+    pub fn names(&self) -> impl Iterator<Item = (u64, &Bytes)> {
+        std::iter::once((self.parent, &self.name)).chain(self.more_names.iter().map(|more| (more.inode, &more.path)))
+    }
+
     pub fn attributes(&self, id: u64) -> proto::Attributes {
         proto::Attributes {
             inode: if self.is_root() { InodeId::ROOT.0 } else { id },
@@ -58,7 +63,13 @@ impl Inode {
             mode: self.mode,
             uid: self.uid,
             gid: self.gid,
-            links: 1,
+            links: if self.is_directory() {
+                self.subdirectories.saturating_add(2)
+            } else {
+                1 + self.more_names.len() as u32
+            },
+            device: self.device,
+            xattr_digest: self.xattr_digest,
             accessed: self.accessed,
             modified: self.modified,
             changed: self.changed,
@@ -105,9 +116,25 @@ impl Files<'_> {
         Ok(self.get(id)?.ok_or(DecodeError::Corrupt("an entry names no inode"))?)
     }
 
+    /// The same, with that entry as its `parent` and `name`, of all its hard links.
+    pub fn reached(&self, id: u64, directory: u64, name: &[u8]) -> Result<File> {
+        let mut file = self.named(id)?;
+        if let Some(more) = file.inode.more_names.iter_mut().find(|more| more.inode == directory && more.path == name) {
+            std::mem::swap(&mut more.inode, &mut file.inode.parent);
+            std::mem::swap(&mut more.path, &mut file.inode.name);
+        }
+        Ok(file)
+    }
+
+    pub fn xattrs(&self, id: u64) -> Result<proto::Xattrs> {
+        self.chain
+            .find(self.rows, &Row::xattrs(id))?
+            .map_or_else(|| Ok(proto::Xattrs::default()), |found| keys::decode(found.value))
+    }
+
     pub fn child(&self, directory: u64, name: &[u8]) -> Result<Option<File>> {
         let found = self.chain.find(self.rows, &Row::entry(directory, name))?;
-        found.map(|found| self.named(keys::decode::<Entry>(found.value)?.inode)).transpose()
+        found.map(|found| self.reached(keys::decode::<Entry>(found.value)?.inode, directory, name)).transpose()
     }
 
     pub fn root(&self) -> Result<File> {
@@ -154,7 +181,7 @@ impl Files<'_> {
 
     /// The entries that sort after `after`. It looks at no more than `most` names, removed ones included.
     pub fn page(&self, directory: u64, after: &[u8], most: usize) -> Result<Page> {
-        let (from, to) = (Row::entry(directory, after).successor(), Row::inode(directory + 1));
+        let (from, to) = (Row::entry(directory, after).successor(), Row::xattrs(directory));
         let mut page = Page { entries: Vec::new(), next: None };
         for (count, row) in self.chain.scan(self.rows, &from, Some(&to)).take(most).enumerate() {
             let (row, found) = row?;
@@ -189,10 +216,21 @@ impl Files<'_> {
         Ok(ancestry)
     }
 
-    /// An inode's path, if the root leads to it.
-    pub fn path(&self, id: u64) -> Result<Option<Vec<u8>>> {
-        let mut ancestry = self.ancestry(id)?;
+    /// The path of an entry, if the root leads to it.
+    pub fn entry_path(&self, directory: u64, name: &[u8]) -> Result<Option<Vec<u8>>> {
+        if directory == ATTIC {
+            return Ok((name == ROOT_NAME).then(Vec::new));
+        }
+        let mut ancestry = self.ancestry(directory)?;
         let rooted = ancestry.pop().is_some_and(|top| top.inode.is_root());
-        Ok(rooted.then(|| ancestry.iter().rev().map(|file| &file.inode.name[..]).collect::<Vec<_>>().join(&b'/')))
+        Ok(rooted.then(|| {
+            ancestry.iter().rev().map(|file| &file.inode.name[..]).chain([name]).collect::<Vec<_>>().join(&b'/')
+        }))
+    }
+
+    /// The paths by which the root leads to an inode.
+    pub fn paths(&self, id: u64) -> Result<Vec<Vec<u8>>> {
+        let Some(file) = self.get(id)? else { return Ok(Vec::new()) };
+        file.inode.names().filter_map(|(directory, name)| self.entry_path(directory, name).transpose()).collect()
     }
 }

@@ -12,6 +12,8 @@
 //! | `Change` | branch, version, [`Row`] | nothing: the inodes and entries that each version wrote |
 //! | `Reply` | count when first sent, request id | the reply |
 //! | `Due` | volume, inode | nothing: the blobs that need a weave |
+//! | `Lease` | volume, lease | nothing: the leases that stand |
+//! | `Lock` | volume, inode | its locks |
 //!
 //! A value is the format version and then a protobuf message. In `File`, an empty message says that the row is gone.
 
@@ -39,6 +41,8 @@ pub enum Table {
     Change = 12,
     Reply = 13,
     Due = 14,
+    Lease = 15,
+    Lock = 16,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -127,6 +131,7 @@ pub enum Part {
     /// Each version of this row is an intent of its own. They do not replace one another.
     Intents = 1,
     Entry = 2,
+    Xattrs = 3,
 }
 
 /// One thing that has versions: the inode's number, the part, an entry's name, and a NUL, which no name has.
@@ -146,6 +151,10 @@ impl Row {
         Self::new(inode, Part::Intents, b"")
     }
 
+    pub fn xattrs(inode: u64) -> Self {
+        Self::new(inode, Part::Xattrs, b"")
+    }
+
     pub fn entry(directory: u64, name: &[u8]) -> Self {
         Self::new(directory, Part::Entry, name)
     }
@@ -158,7 +167,7 @@ impl Row {
     pub fn parts(&self) -> Result<(u64, Part, Bytes)> {
         let mut reader = Reader(&self.0);
         let inode = u64::from_be_bytes(reader.array()?);
-        let part = [Part::Inode, Part::Intents, Part::Entry].get(usize::from(reader.u8()?)).copied();
+        let part = [Part::Inode, Part::Intents, Part::Entry, Part::Xattrs].get(usize::from(reader.u8()?)).copied();
         match (part, reader.0.split_last()) {
             (Some(part), Some((0, name))) => Ok((inode, part, self.0.slice_ref(name))),
             _ => Err(DecodeError::Corrupt("a row's key").into()),

@@ -8,8 +8,10 @@ mod failure;
 pub mod files;
 mod history;
 pub mod keys;
+pub mod leases;
 pub mod map;
 pub mod moves;
+mod names;
 mod request;
 #[cfg(test)]
 mod tests;
@@ -102,6 +104,7 @@ impl<'b> Step<'_, 'b> {
             Action::SetStore(store) => map::set_store(self.txn, failure::given(store.profile, "profile")?, store.up)?,
             Action::Drain(drain) => moves::drain(self.txn, drain)?,
             Action::Regroup(regroup) => moves::regroup(self.txn, regroup, self.cluster.epoch())?,
+            Action::Revoke(revoke) => self.end_lease(revoke.volume, revoke.lease)?,
             Action::BeginEpoch(_) => self.cluster.collections += 1,
             Action::SetHorizon(set) => {
                 self.cluster.horizon = set.horizon.clamp(self.cluster.horizon, self.cluster.epoch())

@@ -76,6 +76,10 @@ impl Step<'_, '_> {
             Action::DeleteVolume(delete) => self.delete_volume(id, delete.keep_tags).map(done),
             Action::DeleteTag(tag) => self.delete_tag(id, &tag.name).map(done),
             Action::Woven(woven) => self.woven(id, woven).map(done),
+            Action::TakeLease(_) => Ok(SubmitReply { lease: self.take_lease(id)?, ..SubmitReply::default() }),
+            Action::ReleaseLease(lease) => self.end_lease(id, lease).map(done),
+            Action::Attach(lease) => self.attach(id, lease).map(done),
+            Action::SetLock(set) => Ok(SubmitReply { obstacle: self.set_lock(id, set)?, ..SubmitReply::default() }),
             Action::CreateTag(tag) => {
                 let tag = self.create_tag(id, tag)?;
                 Ok(SubmitReply { version: tag.version, tag: Some(tag), ..SubmitReply::default() })

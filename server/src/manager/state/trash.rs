@@ -75,7 +75,7 @@ impl Editor<'_, '_> {
             // At the end it starts over, in case a mount that still had it open made a name further back.
             let (mut next, mut below) = (page.next.unwrap_or_default(), None);
             for (name, entry) in page.entries {
-                let child = self.files().named(entry.inode)?;
+                let child = self.files().reached(entry.inode, directory, &name)?;
                 *budget = budget.saturating_sub(1);
                 if child.inode.is_directory() && child.inode.size > 0 {
                     (next, below) = (name, Some((child.id, Bytes::new())));
@@ -88,7 +88,7 @@ impl Editor<'_, '_> {
         }
         for (directory, released_through) in open.into_iter().rev() {
             let mut file = self.files().named(directory)?;
-            self.unlink(&file)?;
+            self.unlink(&mut file)?;
             self.link(&mut file, ATTIC, Shelf::Trash.name(directory))?;
             self.put_entry(ATTIC, &file.inode.name, &Entry { inode: directory, released_through });
         }
@@ -100,7 +100,7 @@ impl Editor<'_, '_> {
     pub fn tidy(mut self, abandoned_drafts: &[u64]) -> Outcome<bool> {
         for &inode in abandoned_drafts {
             if let Some(mut draft) = self.files().child(ATTIC, &Shelf::Drafts.name(inode))? {
-                self.unlink(&draft)?;
+                self.unlink(&mut draft)?;
                 self.link(&mut draft, ATTIC, Shelf::Trash.name(inode))?;
             }
         }

@@ -53,10 +53,10 @@ impl Step<'_, '_> {
         for inode in expire.inodes {
             let old = editor.files().get(inode)?.filter(|file| file.inode.has_expired(expire.before));
             // Files in drafts are not yet anybody's to lose.
-            if let Some(file) = old
-                && editor.files().path(inode)?.is_some()
-            {
-                editor.release(file)?;
+            if old.is_some() && !editor.files().paths(inode)?.is_empty() {
+                while let Some(file) = editor.files().get(inode)? {
+                    editor.release(file)?;
+                }
                 removed = true;
             }
         }

@@ -1,0 +1,168 @@
+//! Which leases are being kept, and asking their holders to flush.
+//!
+//! A lease that has lapsed stands until it is in somebody's way, so an outage alone costs nobody a lock.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use blobweave_client::wire::{RENEW_WAIT, required, runtime};
+use blobweave_client::{Error, ErrorKind, Result, proto};
+use tokio::sync::watch;
+
+use super::Leader;
+use crate::manager::state::keys::{self, Table};
+use crate::manager::state::leases::obstacle;
+use crate::manager::state::record::command::Action;
+use crate::manager::state::record::{Revoke, Volume};
+
+/// A lease that nobody keeps for this long is revoked even if it is in nobody's way.
+const FORGOTTEN: Duration = Duration::from_secs(24 * 3600);
+const FLUSH_PATIENCE: Duration = Duration::from_secs(300);
+
+pub struct Leases(watch::Sender<Book>);
+
+struct Book {
+    /// How long this leader has been awake. A stall of its own is not counted against anyone.
+    awake: Duration,
+    /// Begins at random, so that a holder does not take one leader's number for another's.
+    last_flush: u64,
+    kept: BTreeMap<u64, Kept>,
+}
+
+/// A lease that this leader has not heard of counts as kept when it took over.
+#[derive(Debug, Default, Clone, Copy)]
+struct Kept {
+    at: Duration,
+    wanted: u64,
+    flushed: u64,
+}
+
+impl Book {
+    fn of(&self, lease: u64) -> Kept {
+        self.kept.get(&lease).copied().unwrap_or_default()
+    }
+
+    fn silence(&self, lease: u64) -> Duration {
+        self.awake - self.of(lease).at
+    }
+}
+
+impl Leases {
+    pub fn new() -> Self {
+        Self(watch::Sender::new(Book {
+            awake: Duration::ZERO,
+            last_flush: runtime::random::<u64>() / 2,
+            kept: BTreeMap::new(),
+        }))
+    }
+
+    pub fn pass(&self, time: Duration) {
+        self.0.send_modify(|book| book.awake += time);
+    }
+
+    pub fn keep(&self, lease: u64, flushed: u64) {
+        self.0.send_if_modified(|book| {
+            let kept = book.kept.entry(lease).or_default();
+            kept.at = book.awake;
+            let is_news = (kept.flushed + 1..=kept.wanted).contains(&flushed);
+            kept.flushed = if is_news { flushed } else { kept.flushed };
+            is_news
+        });
+    }
+}
+
+impl Leader {
+    /// Returns whether it did.
+    async fn revoke_after(&self, silence: Duration, volume: u64, lease: u64) -> Result<bool> {
+        if self.leases.0.borrow().silence(lease) < silence {
+            return Ok(false);
+        }
+        tracing::info!("lease {lease} on volume {volume} has lapsed, and is revoked");
+        self.propose(Action::Revoke(Revoke { volume, lease })).await.map(|_| true)
+    }
+
+    pub async fn revoke_forgotten_leases(&self) -> Result<()> {
+        let rows = self.consensus.local();
+        let lease = |key: &[u8]| Ok((keys::number_in(key, 1)?, keys::number_in(key, 0)?));
+        let standing =
+            Table::Lease.key().scan(&*rows).map(|row| lease(&row?.0)).collect::<Result<BTreeMap<u64, u64>>>()?;
+        self.leases.0.send_if_modified(|book| {
+            book.kept
+                .retain(|lease, kept| standing.contains_key(lease) || book.awake - kept.at < self.config.lock_lease);
+            false
+        });
+        for (lease, volume) in standing {
+            crate::manager::collect::unless_deleted(self.revoke_after(FORGOTTEN, volume, lease).await)?;
+        }
+        Ok(())
+    }
+
+    /// Clears the way for an attachment, if the one that stands has lapsed.
+    pub async fn detach_lapsed(&self, volume: u64, wanted: u64) -> Result<()> {
+        let attached = Volume::load(&*self.consensus.read().await?, volume)?.attachment;
+        if ![0, wanted].contains(&attached) {
+            self.revoke_after(self.config.lock_lease, volume, attached).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn keep_lease(&self, request: proto::KeepLeaseRequest) -> Result<proto::KeepLeaseReply> {
+        let proto::KeepLeaseRequest { volume, lease, told, flushed } = request;
+        let rows = self.consensus.read().await?;
+        Volume::load_live(&*rows, volume)?.check_lease(&*rows, lease)?;
+        drop(rows);
+        self.leases.keep(lease, flushed);
+        let mut book = self.leases.0.subscribe();
+        let _ =
+            tokio::time::timeout(RENEW_WAIT, book.wait_for(|book| ![0, told].contains(&book.of(lease).wanted))).await;
+        Ok(proto::KeepLeaseReply { flush: book.borrow().of(lease).wanted })
+    }
+
+    pub async fn flush(&self, volume: u64) -> Result<proto::FlushReply> {
+        let rows = self.consensus.read().await?;
+        let volume = Volume::load(&*rows, volume)?;
+        let mut leases = volume.leases(&*rows).filter(|_| !volume.retired).collect::<Result<Vec<u64>>>()?;
+        drop(rows);
+        let (mut book, mut number) = (self.leases.0.subscribe(), 0);
+        self.leases.0.send_if_modified(|book| {
+            book.last_flush += 1;
+            number = book.last_flush;
+            leases.iter().for_each(|lease| book.kept.entry(*lease).or_default().wanted = number);
+            !leases.is_empty()
+        });
+        let all_done = book.wait_for(|book| {
+            let rows = self.consensus.local();
+            let has_ended = |lease: u64| volume.check_lease(&*rows, lease).is_err();
+            leases.retain(|&lease| {
+                book.of(lease).flushed < number && book.silence(lease) < self.config.lock_lease && !has_ended(lease)
+            });
+            leases.is_empty()
+        });
+        let slow = || {
+            Error::new(
+                ErrorKind::Busy,
+                format!("a mount of volume {} is still uploading: try again, or name a version", volume.name),
+            )
+        };
+        tokio::time::timeout(FLUSH_PATIENCE, all_done).await.map(|_| proto::FlushReply {}).map_err(|_| slow())
+    }
+
+    pub async fn test_lock(&self, request: proto::TestLockRequest) -> Result<proto::TestLockReply> {
+        let (volume, set) = (request.volume, required(request.wanted, "lock")?);
+        let (wanted, mut wait) = (required(set.lock, "lock")?, request.wait);
+        loop {
+            let found = obstacle(&*self.consensus.read().await?, volume, set.inode, &wanted)?;
+            let Some(held) = found else { return Ok(proto::TestLockReply::default()) };
+            if self.revoke_after(self.config.lock_lease, volume, held.lease).await? {
+                continue;
+            }
+            if !std::mem::take(&mut wait) {
+                return Ok(proto::TestLockReply { obstacle: found });
+            }
+            let is_free = |_: &u64| {
+                !obstacle(&*self.consensus.local(), volume, set.inode, &wanted).is_ok_and(|held| held.is_some())
+            };
+            let _ = tokio::time::timeout(RENEW_WAIT, self.consensus.applied().wait_for(is_free)).await;
+        }
+    }
+}
