@@ -152,7 +152,7 @@ async fn run(seed: u64) {
         let tree = chosen.versions[&version].clone();
         match random.random_range(0..24) {
             0 | 1 => {
-                drop(chosen.tags.insert(chosen.volume.tag(version, &format!("t{step}")).await.unwrap().name, version))
+                chosen.tags.insert(chosen.volume.tag(version, &format!("t{step}")).await.unwrap().name, version);
             }
             2 => {
                 if let Some((name, _)) = chosen.tags.pop_first() {
