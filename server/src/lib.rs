@@ -4,6 +4,8 @@ mod consensus;
 mod data_dir;
 mod dev;
 mod disk;
+#[cfg(test)]
+mod fuzz;
 mod manager;
 mod rows;
 mod running;
@@ -14,3 +16,12 @@ pub use dev::start_dev;
 pub use manager::{ManagerConfig, start_manager};
 pub use running::{Listener, Running};
 pub use store::{StoreConfig, start_store};
+
+/// What the deterministic simulation needs to give servers its own disks. It is no part of the supported interface.
+#[doc(hidden)]
+pub mod seams {
+    pub use crate::disk::{Database, Disk, File, OpenDisk};
+    pub use crate::manager::start_manager_on;
+    pub use crate::rows::{Changes, Rows, Scan, bounds};
+    pub use crate::store::start_store_on;
+}

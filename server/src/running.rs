@@ -5,10 +5,13 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
+use std::{fmt, io};
 
 use blobweave_client::wire::{self, runtime};
 use blobweave_client::{Error, ErrorKind, Result};
+use futures::Stream;
 use futures::future::OptionFuture;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -16,16 +19,21 @@ use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::{BoxFuture, Service, http};
 use tonic::service::{InterceptorLayer, Routes};
-use tonic::transport::server::TcpIncoming;
+use tonic::transport::server::{Connected, TcpIncoming};
 
 /// How long clients get to hang up when a server stops.
 const GRACE: Duration = Duration::from_secs(1);
 
 /// A bound socket. Binding comes first, so that a port in use is refused before the data directory is touched.
-#[derive(Debug)]
 pub struct Listener {
-    socket: TcpListener,
+    serve: Box<dyn FnOnce(Doorway) -> BoxFuture<(), tonic::transport::Error> + Send + Sync>,
     address: SocketAddr,
+}
+
+impl fmt::Debug for Listener {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_tuple("Listener").field(&self.address).finish()
+    }
 }
 
 impl Listener {
@@ -35,7 +43,24 @@ impl Listener {
         let failure =
             |error| Error::io(format!("cannot listen on {address} (name another address with --listen)"), error);
         let socket = TcpListener::bind(address).await.map_err(failure)?;
-        Ok(Self { address: socket.local_addr().map_err(failure)?, socket })
+        Ok(Self::accepting(socket.local_addr().map_err(failure)?, TcpIncoming::from(socket).with_nodelay(Some(true))))
+    }
+
+    /// Takes its connections from `incoming`, which need not be a socket's.
+    #[doc(hidden)]
+    pub fn accepting<C>(
+        address: SocketAddr,
+        incoming: impl Stream<Item = io::Result<C>> + Send + Sync + 'static,
+    ) -> Self
+    where
+        C: AsyncRead + AsyncWrite + Connected + Unpin + Send + 'static,
+    {
+        let serve = |doorway: Doorway| -> BoxFuture<_, _> {
+            let stopped = doorway.stop.clone().cancelled_owned();
+            let server = wire::server().layer(InterceptorLayer::new(wire::check_format));
+            Box::pin(server.serve_with_incoming_shutdown(doorway, incoming, stopped))
+        };
+        Self { serve: Box::new(serve), address }
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -83,17 +108,15 @@ impl Running {
     pub(crate) fn serve(listener: Listener, routes: Routes, stop: CancellationToken) -> Self {
         let mut running = Self { address: listener.address, stop: stop.clone(), tasks: JoinSet::new() };
         running.spawn(async move {
-            let incoming = TcpIncoming::from(listener.socket).with_nodelay(Some(true));
             let routes = routes.add_service(tonic_health::server::health_reporter().1);
             let routes = Arc::new(routes.prepare());
             let service = Doorway { routes: Arc::downgrade(&routes), stop: stop.clone() };
-            let server = wire::server().layer(InterceptorLayer::new(wire::check_format));
             let overdue = async {
                 stop.cancelled().await;
                 tokio::time::sleep(GRACE).await;
             };
             tokio::select! {
-                served = server.serve_with_incoming_shutdown(service, incoming, stop.cancelled()) => {
+                served = (listener.serve)(service) => {
                     served.map_err(|error| Error::new(ErrorKind::Internal, "the gRPC server failed").caused_by(error))
                 }
                 () = overdue => Ok(()),

@@ -12,6 +12,7 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Channel, Endpoint, Server};
 use tonic::{Request, Status};
 
+use super::runtime::SIMULATOR;
 use crate::{Error, ErrorKind, Result};
 
 pub const DEFAULT_PORT: u16 = 7400;
@@ -70,15 +71,18 @@ pub fn check_address(address: &str, insecure: bool) -> Result<()> {
 /// A link to `address`. Once `cluster` is set, every call names it.
 pub fn link(address: &str, insecure: bool, cluster: Arc<OnceLock<ClusterId>>) -> Result<Link> {
     check_address(address, insecure)?;
-    let channel = Endpoint::from_shared(format!("http://{address}"))
+    let endpoint = Endpoint::from_shared(format!("http://{address}"))
         .map_err(|error| Error::new(ErrorKind::Invalid, format!("{address:?} is not an address")).caused_by(error))?
         .initial_stream_window_size(STREAM_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
         .max_frame_size(FRAME_BYTES)
         .connect_timeout(CONNECT_TIMEOUT)
         .http2_keep_alive_interval(PING_INTERVAL)
-        .keep_alive_timeout(PING_TIMEOUT)
-        .connect_lazy();
+        .keep_alive_timeout(PING_TIMEOUT);
+    let channel = match SIMULATOR.get() {
+        Some(simulator) => simulator.channel(endpoint),
+        None => endpoint.connect_lazy(),
+    };
     Ok(InterceptedService::new(channel, Headers { cluster }))
 }
 

@@ -4,12 +4,21 @@ mod database;
 mod local;
 
 use std::io::{self, IoSlice};
+use std::path::Path;
 use std::sync::Arc;
 
 use blobweave_client::{Error, Result};
 pub use local::LocalDisk;
 
 use crate::rows::{Changes, Rows};
+
+/// Takes a data directory. It blocks, and is called only once all else is known to be in order.
+pub type OpenDisk = Box<dyn FnOnce() -> Result<Arc<dyn Disk>> + Send>;
+
+pub fn open_local(path: &Path) -> OpenDisk {
+    let path = path.to_owned();
+    Box::new(move || Ok(Arc::new(LocalDisk::open(&path)?)))
+}
 
 /// One flat directory. Every method blocks. A file's name is durable only after [`Disk::sync_names`].
 pub trait Disk: Send + Sync + 'static {
@@ -23,6 +32,14 @@ pub trait Disk: Send + Sync + 'static {
     fn remove(&self, name: &str) -> io::Result<()>;
     fn sync_names(&self) -> io::Result<()>;
     fn free_bytes(&self) -> io::Result<u64>;
+    /// The size of the file system, or a lower bound.
+    fn size_bytes(&self) -> io::Result<u64> {
+        self.free_bytes()
+    }
+    /// Makes a file take up just `bytes` of the disk, without writing them. What it gives up can be used at once.
+    fn set_aside(&self, _name: &str, _bytes: u64) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
     /// Opens a database, or makes it.
     fn database(&self, name: &str) -> Result<Arc<dyn Database>>;
     /// Removes a database that is not open, if it is there.

@@ -1,6 +1,8 @@
 //! The version manager: a replicated [`state`], the [`query`]s on it, and what its [`leader`] does besides.
 
 mod collect;
+#[cfg(test)]
+mod fuzz;
 mod leader;
 mod query;
 mod service;
@@ -19,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::consensus::Consensus;
 use crate::data_dir::DataDir;
+use crate::disk::{self, OpenDisk};
 use crate::{Listener, Role, Running};
 
 #[derive(Debug, Clone)]
@@ -34,6 +37,8 @@ pub struct ManagerConfig {
     pub collect_interval: Duration,
     /// For how long garbage collection spares what a silent client holds.
     pub session_lease: Duration,
+    /// For how long a silent client keeps its locks and attachments from those who want them.
+    pub lock_lease: Duration,
     /// For how long a weave is left to the writer that has its ticket.
     pub weave_delay: Duration,
     /// For how long a store that is down is waited for, before its copies are made anew on others.
@@ -49,6 +54,7 @@ impl ManagerConfig {
             collect_interval: Duration::from_secs(10),
             session_lease: Duration::from_secs(30),
             repair_after: Duration::from_secs(300),
+            lock_lease: Duration::from_secs(20),
             weave_delay: Duration::from_secs(1),
         }
     }
@@ -64,9 +70,12 @@ struct Manager {
 
 /// Starts a version manager. It serves once [`found`](blobweave_client::found) has made a cluster of it and its peers.
 pub async fn start_manager(listener: Listener, data_dir: &Path, config: ManagerConfig) -> Result<Running> {
+    start_manager_on(listener, disk::open_local(data_dir), config).await
+}
+
+pub async fn start_manager_on(listener: Listener, disk: OpenDisk, config: ManagerConfig) -> Result<Running> {
     config.managers.iter().try_for_each(|address| wire::check_address(address, config.insecure))?;
-    let path = data_dir.to_owned();
-    let dir = Arc::new(runtime::blocking(move || DataDir::open(&path, Role::VersionManager)).await?);
+    let dir = Arc::new(runtime::blocking(move || DataDir::on(disk()?, Role::VersionManager)).await?);
     let consensus = Consensus::start(dir.clone(), config.managers.clone(), config.insecure, state::apply).await?;
     let manager = Arc::new(Manager { config, dir, consensus: consensus.clone(), leader: watch::Sender::default() });
     let service = ManagerServer::from_arc(manager.clone()).max_decoding_message_size(MANAGER_MESSAGE_BYTES);
