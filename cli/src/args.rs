@@ -10,7 +10,7 @@ use blobweave_core::units::parse_duration;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
-use crate::{cluster, demo, files, history, kubernetes, maintenance, mount, serve, volume};
+use crate::{cluster, demo, files, history, kubernetes, maintenance, manager, mount, serve, volume};
 
 pub const DEFAULT_ENDPOINT: &str = "127.0.0.1:7400";
 
@@ -73,6 +73,9 @@ pub enum Command {
     Init,
     /// Show members, capacity and missing copies; exit with 0 only when healthy
     Status(cluster::StatusArgs),
+    /// List, add and remove version managers
+    #[command(subcommand)]
+    Manager(manager::ManagerCommand),
     #[command(flatten)]
     Client(ClientCommand),
     /// Mount a volume, or one version of it, and stay in the foreground

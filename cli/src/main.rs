@@ -7,6 +7,7 @@ mod files;
 mod history;
 mod kubernetes;
 mod maintenance;
+mod manager;
 mod mount;
 mod output;
 mod process;
@@ -57,6 +58,7 @@ async fn run(Cli { global, command }: Cli) -> Result<()> {
         Command::Serve(args) => serve::serve(args, global.insecure, out, stop).await,
         Command::Init => interruptible(&stop, cluster::init(&global.config(), out)).await,
         Command::Status(args) => cluster::status(args, global.config(), out, &stop).await,
+        Command::Manager(command) => interruptible(&stop, manager::run(command, &global.config(), out)).await,
         Command::Client(command) => run_with_client(command, global.config(), out, &stop).await,
         Command::Mount(args) => mount::run(args, global.config(), out, &stop).await,
         Command::Operator(args) => kubernetes::operator(args, stop).await,

@@ -1,6 +1,6 @@
 //! Between openraft's types and our messages, so that no format changes when openraft does.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use blobweave_client::Result;
 use blobweave_client::wire::required;
@@ -12,7 +12,7 @@ use openraft::{EntryPayload, LogIdOptionExt, Membership};
 
 use super::proto::append_reply::Outcome;
 use super::proto::entry::Payload;
-use super::proto::{self, AppendReply, AppendRequest, Target};
+use super::proto::{self, AppendReply, AppendRequest, Room, Target};
 use super::types::{Command, Entry, LogId, Types, Vote};
 
 impl From<LogId> for proto::LogId {
@@ -52,7 +52,8 @@ impl From<&Entry> for proto::Entry {
             EntryPayload::Normal(Command(command)) => Some(Payload::Command(command.clone())),
             EntryPayload::Membership(members) => Some(Payload::Members(proto::Members {
                 voters: members.get_joint_config().iter().map(voters).collect(),
-                all: members.nodes().map(|(id, ())| *id).collect(),
+                all: members.nodes().map(|(id, _)| *id).collect(),
+                addresses: members.nodes().map(|(_, address)| address.clone()).collect(),
             })),
         };
         Self { id: Some(entry.log_id.into()), payload }
@@ -66,7 +67,8 @@ impl proto::Entry {
             Some(Payload::Command(command)) => EntryPayload::Normal(Command(command)),
             Some(Payload::Members(members)) => {
                 let voters = members.voters.into_iter().map(|set| set.members.into_iter().collect()).collect();
-                let members = Membership::new(voters, BTreeSet::from_iter(members.all));
+                let addresses = members.addresses.into_iter().chain(std::iter::repeat(String::new()));
+                let members = Membership::new(voters, BTreeMap::from_iter(members.all.into_iter().zip(addresses)));
                 EntryPayload::Membership(members.map_err(|_| DecodeError::Corrupt("a list of members is unsound"))?)
             }
         };
@@ -119,13 +121,13 @@ impl AppendRequest {
 }
 
 impl AppendReply {
-    pub fn new(result: StreamAppendResult<Types>) -> Self {
+    pub fn new(result: StreamAppendResult<Types>, room: Room) -> Self {
         let outcome = match result {
             Ok(matching) => matching.map(|id| Outcome::Matching(id.into())),
             Err(StreamAppendError::Conflict(id)) => Some(Outcome::Conflict(id.into())),
             Err(StreamAppendError::HigherVote(vote)) => Some(Outcome::HigherVote(vote.into())),
         };
-        Self { outcome }
+        Self { outcome, room: room.into() }
     }
 
     pub fn into_raft(self) -> StreamAppendResult<Types> {

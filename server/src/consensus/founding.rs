@@ -5,6 +5,7 @@
 //! reaches that manager's disk. All else follows by itself, also after a crash: it picks the cluster's id, and the
 //! others join when its first call names them.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -90,11 +91,13 @@ impl Consensus {
         });
         futures::future::try_join_all(checks).await?;
 
+        let address = |member| self.peers.sighting(member).map(|seen| seen.address).unwrap_or_default();
+        let members: BTreeMap<u64, String> = members.into_iter().map(|member| (member, address(member))).collect();
         let (raft, dir) = (self.raft.clone(), self.dir.clone());
         // In a task of its own, so that a caller who leaves cannot stop it half way.
         let founding = tokio::spawn(async move {
             let (_turn, alone) = (turn, members.len() == 1);
-            let written = raft.initialize(std::collections::BTreeSet::from_iter(members)).await;
+            let written = raft.initialize(members).await;
             finish(&raft, dir).await?;
             match written {
                 Ok(()) if alone => Ok(()),

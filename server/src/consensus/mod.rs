@@ -5,13 +5,18 @@
 mod codec;
 mod databases;
 mod founding;
+#[cfg(test)]
+mod fuzz;
+mod healing;
 mod log;
+mod members;
 mod network;
 mod peers;
 mod record;
 mod requests;
 mod service;
 mod snapshot;
+mod space;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -21,11 +26,9 @@ mod proto {
     tonic::include_proto!("blobweave.raft.v1");
 }
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::proto::ManagerStatus;
 use blobweave_client::wire::runtime;
 use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::limits::MANAGER_MESSAGE_BYTES;
@@ -36,8 +39,11 @@ use network::Network;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Config, ServerState, SnapshotPolicy};
 use peers::Peers;
+pub use requests::Shortage;
+use space::Space;
 use state::State;
 use tokio::sync::{Mutex, Semaphore, watch};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use types::{Fault, Raft};
@@ -53,14 +59,12 @@ pub type Machine = fn(&mut Overlay<'_>, Bytes) -> Result<Bytes>;
 const COMMAND_BYTES: usize = MANAGER_MESSAGE_BYTES + (4 << 20);
 /// Between members: a batch of entries or rows that ends with one of the largest size.
 const MESSAGE_BYTES: usize = 2 * COMMAND_BYTES;
-/// How often the log is measured, and old databases are removed.
+/// How often the log and the disk are measured, and old databases are removed.
 const UPKEEP: Duration = Duration::from_secs(1);
 /// How long a step that only waits for the local disk is waited for.
 const LOCAL_STEP: Duration = Duration::from_secs(10);
 /// While a snapshot is sent, the log may grow to this many times its limits, so that the receiver can go on from it.
 const TRANSFER_SLACK: u64 = 8;
-/// How long a status waits for managers to answer, before it goes by their last answers.
-const ROLL_CALL: Duration = Duration::from_millis(400);
 
 fn config() -> Config {
     Config {
@@ -94,6 +98,7 @@ pub struct Consensus {
     raft: Raft,
     log: Log,
     state: State,
+    space: Arc<Space>,
     peers: Arc<Peers>,
     fault: Fault,
     leadership: watch::Sender<Option<u64>>,
@@ -103,6 +108,8 @@ pub struct Consensus {
     founding: Arc<Mutex<()>>,
     /// Held while a snapshot comes in.
     receiving: Mutex<()>,
+    /// When a leader last called.
+    last_append: parking_lot::Mutex<Option<Instant>>,
     stopped: CancellationToken,
 }
 
@@ -124,13 +131,15 @@ impl Consensus {
         }
         let fault = Fault::default();
         let (disk, shared) = (dir.disk.clone(), fault.clone());
-        let (log, state) = runtime::blocking(move || {
+        let (log, state, space) = runtime::blocking(move || {
+            let space = Space::open(disk)?;
+            let (disk, limits) = (space.disk(), limits.on_disk_of(space.disk_bytes));
             let log = Log::open(disk.clone(), limits, shared.clone())?;
             let state = State::new(Databases::open(disk.clone())?, machine, shared)?;
             if state::describe(state.databases.view()?)?.meta.last_log_id < log.purged() {
                 return Err(record::damaged(&*disk, "", "its database has lost entries that its log no longer has"));
             }
-            Ok((log, state))
+            space.tend().map(|()| (log, state, space))
         })
         .await?;
 
@@ -144,6 +153,7 @@ impl Consensus {
             raft: raft.map_err(failed)?,
             log,
             state,
+            space,
             peers,
             fault,
             leadership: watch::Sender::new(None),
@@ -151,6 +161,7 @@ impl Consensus {
             transfers,
             founding: Arc::default(),
             receiving: Mutex::default(),
+            last_append: parking_lot::Mutex::default(),
             stopped: CancellationToken::new(),
         };
         match consensus.resume().await {
@@ -182,6 +193,8 @@ impl Consensus {
             outcome = self.follow_raft() => outcome,
             outcome = self.peers.follow() => outcome,
             outcome = self.keep_tidy() => outcome,
+            outcome = self.watch_space() => outcome,
+            outcome = self.heal() => outcome,
         };
         self.shut_down().await.and(outcome)
     }
@@ -197,12 +210,15 @@ impl Consensus {
         sound.and(stopped).and(log).and(databases)
     }
 
-    /// Publishes changes of leadership until openraft stops.
+    /// Publishes changes of leadership and of the members until openraft stops.
     async fn follow_raft(&self) -> Result<()> {
         let mut changes = self.raft.server_metrics();
-        self.publish_leadership();
-        while changes.changed().await.is_ok() {
+        loop {
+            self.peers.set_members(&self.membership());
             self.publish_leadership();
+            if changes.changed().await.is_err() {
+                break;
+            }
         }
         // Any call now fails with the reason.
         self.raft.is_initialized().await.map(drop).map_err(failed)
@@ -226,13 +242,29 @@ impl Consensus {
             self.publish_leadership();
             self.state.databases.sweep().await?;
             let slack = if self.transfers.is_empty() { 1 } else { TRANSFER_SLACK };
-            let Some(excess) = self.log.excess(slack).await.map_err(failed)? else { continue };
+            let Some(excess) = self.log.excess(slack, self.space.is_tight()).await.map_err(failed)? else { continue };
             let last = excess.min(*self.state.applied.borrow());
             self.raft.trigger().snapshot().await.map_err(failed)?;
             let wait = self.raft.wait(Some(LOCAL_STEP));
             // openraft never purges past the snapshot, so a slow one only makes this round purge less.
             wait.metrics(|raft| raft.snapshot.is_some_and(|taken| taken.index >= last), "compaction").await.ok();
             self.raft.trigger().purge_log(last).await.map_err(failed)?;
+        }
+    }
+
+    async fn watch_space(&self) -> Result<()> {
+        let mut short = false;
+        loop {
+            let shortage = self.shortage_of(self.dir.id);
+            match &shortage {
+                Some(shortage) if !short => tracing::warn!("{}", shortage.error),
+                None if short => tracing::info!("{} has room again", self.dir.disk.describe("")),
+                _ => {}
+            }
+            short = shortage.is_some();
+            tokio::time::sleep(UPKEEP).await;
+            let space = self.space.clone();
+            runtime::blocking(move || space.tend()).await?;
         }
     }
 
@@ -252,33 +284,5 @@ impl Consensus {
     /// The term, while this member takes itself for the leader. One that is cut off does until it hears otherwise.
     pub fn leadership(&self) -> watch::Receiver<Option<u64>> {
         self.leadership.subscribe()
-    }
-
-    fn member_ids(&self) -> BTreeSet<u64> {
-        self.raft.server_metrics().borrow_watched().membership_config.nodes().map(|(id, ())| *id).collect()
-    }
-
-    /// `--managers`, without those where a stranger was found.
-    pub fn addresses(&self) -> Vec<String> {
-        let (members, mut sightings) = (self.member_ids(), self.peers.sightings());
-        sightings.retain(|seen| members.is_empty() || seen.identity.is_none_or(|peer| members.contains(&peer.member)));
-        sightings.into_iter().map(|seen| seen.address).collect()
-    }
-
-    /// The members, in the order of their ids.
-    pub async fn members(&self) -> Vec<ManagerStatus> {
-        tokio::time::timeout(ROLL_CALL, self.peers.survey()).await.ok();
-        let (members, mut unclaimed) = (self.member_ids(), self.peers.sightings());
-        unclaimed.retain(|seen| seen.identity.is_none_or(|peer| !members.contains(&peer.member)));
-        let leader = self.raft.current_leader().await;
-        let status = |id: u64| {
-            let seen = self.peers.sighting(id);
-            let up = id == self.dir.id || seen.as_ref().is_some_and(|seen| seen.up);
-            // A member that was not seen belongs at the address that is left over, if there is just one.
-            let seen = seen.as_ref().or(unclaimed.first().filter(|_| unclaimed.len() == 1));
-            let address = seen.map(|seen| seen.address.clone()).unwrap_or_default();
-            ManagerStatus { id, address, up, leader: leader == Some(id) }
-        };
-        members.into_iter().map(status).collect()
     }
 }

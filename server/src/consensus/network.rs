@@ -11,8 +11,8 @@ use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{Backoff, RPCOption};
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendError, StreamAppendResult, VoteRequest,
-    VoteResponse,
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendError, StreamAppendResult,
+    TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::{RaftNetworkFactory, RaftNetworkV2};
 use tokio::sync::mpsc;
@@ -51,7 +51,7 @@ pub struct Peer {
 impl RaftNetworkFactory<Types> for Network {
     type Network = Peer;
 
-    async fn new_client(&mut self, member: u64, (): &()) -> Peer {
+    async fn new_client(&mut self, member: u64, _: &String) -> Peer {
         Peer { network: self.clone(), member }
     }
 }
@@ -99,7 +99,10 @@ impl Peer {
         };
         // Even the end is read, since a stream that is dropped before it costs a reset.
         match within(APPEND, replies.message()).await? {
-            Some(reply) if expected => Ok(Some((reply, (Call::Open(replies), sent)))),
+            Some(reply) if expected => {
+                self.network.peers.set_room(self.member, reply.room());
+                Ok(Some((reply, (Call::Open(replies), sent))))
+            }
             None if expected => Err(silent()),
             _ => Ok(None),
         }
@@ -193,6 +196,21 @@ impl RaftNetworkV2<Types> for Peer {
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         self.request_vote(request, true).await.map_err(|error| self.failed(&error).into())
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
+        let request = proto::HandOverRequest {
+            target: self.network.peers.target(self.member),
+            vote: Some((*request.from_leader()).into()),
+            heir: *request.to_node_id(),
+            last: request.last_log_id().copied().map(Into::into),
+        };
+        let call = async { within(APPEND, self.network.peers.client(self.member)?.hand_over(request)).await };
+        call.await.map(|_| Ok(())).map_err(|error| self.failed(&error).into())
     }
 
     async fn full_snapshot(

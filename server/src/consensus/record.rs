@@ -79,6 +79,7 @@ pub fn unreadable(disk: &dyn Disk, name: &str, error: DecodeError) -> Error {
 }
 
 pub fn damaged(disk: &dyn Disk, name: &str, cause: &str) -> Error {
-    let remedy = "keep this version manager off this data directory; the others serve while they are a majority";
+    let remedy = "if a majority of the version managers runs without this one, start it on an empty directory, and it \
+                  catches up by itself";
     Error::new(ErrorKind::Corrupt, format!("{} is damaged ({cause}): {remedy}", disk.describe(name)))
 }

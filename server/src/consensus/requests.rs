@@ -13,6 +13,7 @@ use openraft::{Instant, LinearizerOption, ReadPolicy};
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
+use super::proto::Room;
 use super::types::{Command, Proposer, stopping};
 use super::{COMMAND_BYTES, Consensus};
 use crate::rows::Rows;
@@ -27,10 +28,15 @@ const LOOKS: usize = 60;
 const CUT_OFF: Duration = Duration::from_secs(2);
 /// Between offers of a proposal to a leader that is waiting to hear from a majority.
 const REOFFER: Duration = Duration::from_millis(20);
+/// A follower names its leader to clients for this long after hearing from it.
+const HINT_AGE: Duration = Duration::from_secs(1);
 
-fn unconfirmed() -> Error {
-    let message = "a majority of the version managers did not answer in time: check that they run and reach each other";
-    Error::new(ErrorKind::Unavailable, message)
+/// A member's disk is nearly full.
+pub struct Shortage {
+    /// For those whose requests would add to it.
+    pub error: Error,
+    /// Even the room for deletes is running out.
+    pub dire: bool,
 }
 
 impl Consensus {
@@ -76,7 +82,7 @@ impl Consensus {
                 Err(RaftError::APIError(LinearizableReadError::ForwardToLeader(to))) => {
                     Err(self.not_leader(to.leader_id))
                 }
-                Err(RaftError::APIError(_)) => Err(unconfirmed()),
+                Err(RaftError::APIError(_)) => Err(self.unconfirmed()),
                 Err(RaftError::Fatal(_)) => Err(stopping()),
             }
         })
@@ -84,20 +90,48 @@ impl Consensus {
     }
 
     /// Gives up on `work` once it is clear that no majority follows this manager.
-    async fn while_leading<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+    pub(super) async fn while_leading<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let mut work = pin!(work);
         for _ in 0..LOOKS {
             if let Ok(outcome) = timeout(LOOK, &mut work).await {
                 return outcome;
             }
-            let metrics = self.raft.metrics();
-            let metrics = metrics.borrow_watched();
-            let followed = metrics.last_quorum_acked.is_some_and(|heard| heard.into_inner().elapsed() < CUT_OFF);
-            if !(metrics.state.is_leader() && (followed || metrics.membership_config.voter_ids().count() == 1)) {
+            if !self.leads() {
                 break;
             }
         }
-        Err(unconfirmed())
+        Err(self.unconfirmed())
+    }
+
+    /// Whether this member leads, and a majority has answered it lately.
+    pub(super) fn leads(&self) -> bool {
+        let metrics = self.raft.metrics();
+        let metrics = metrics.borrow_watched();
+        let followed = metrics.last_quorum_acked.is_some_and(|heard| heard.into_inner().elapsed() < CUT_OFF);
+        metrics.state.is_leader() && (followed || metrics.membership_config.voter_ids().count() == 1)
+    }
+
+    /// The worst shortage among the voters, as the leader knows them.
+    pub fn shortage(&self) -> Option<Shortage> {
+        self.membership().voter_ids().filter_map(|id| self.shortage_of(id)).max_by_key(|shortage| shortage.dire)
+    }
+
+    pub(super) fn shortage_of(&self, member: u64) -> Option<Shortage> {
+        let room = if member == self.dir.id { self.space.room() } else { self.peers.room(member) };
+        (room != Room::Ample).then(|| {
+            let place = self.peers.sighting(member).map(|seen| format!(" at {}", seen.address)).unwrap_or_default();
+            let message = format!(
+                "the disk of version manager {member:016x}{place} is nearly full: free space on it, or enlarge it; \
+                 reads and deletes still work"
+            );
+            Shortage { error: Error::new(ErrorKind::NoSpace, message), dire: room == Room::Exhausted }
+        })
+    }
+
+    fn unconfirmed(&self) -> Error {
+        let message =
+            "a majority of the version managers did not answer in time: check that they run and reach each other";
+        self.peers.lost_majority().unwrap_or_else(|| Error::new(ErrorKind::Unavailable, message))
     }
 
     fn check_founded(&self) -> Result<()> {
@@ -105,14 +139,19 @@ impl Consensus {
             return Ok(());
         }
         // A wiped manager must not advise founding a cluster that exists.
-        if self.peers.sightings().iter().any(|seen| seen.identity.is_some_and(|peer| peer.cluster.is_some())) {
-            return Err(Error::not_leader(None));
+        if !self.peers.clusters().is_empty() {
+            return Err(self.not_leader(None));
         }
         Err(Error::new(ErrorKind::NotFounded, "the cluster is not founded yet: run `blobweave init`"))
     }
 
-    fn not_leader(&self, leader: Option<u64>) -> Error {
-        let leader = leader.filter(|leader| *leader != self.dir.id).and_then(|leader| self.peers.sighting(leader));
-        Error::not_leader(leader.map(|seen| seen.address))
+    /// A member that was removed or cut off goes by what the others say, since its own leader may be long gone.
+    pub(super) fn not_leader(&self, leader: Option<u64>) -> Error {
+        let follows = self.last_append.lock().is_some_and(|heard| heard.elapsed() < HINT_AGE);
+        let leader = leader.filter(|leader| follows && *leader != self.dir.id).and_then(|it| self.peers.sighting(it));
+        match leader.map(|seen| seen.address).or_else(|| self.peers.leader()) {
+            None => self.peers.lost_majority().unwrap_or_else(|| Error::not_leader(None)),
+            leader => Error::not_leader(leader),
+        }
     }
 }

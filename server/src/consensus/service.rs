@@ -1,9 +1,12 @@
-//! The calls that a manager answers for the other members, and for whoever founds the cluster.
+//! The calls that a manager answers for the other members, and for whoever founds the cluster or changes its members.
 
 use std::sync::{Arc, OnceLock};
 
 use blobweave_client::proto::membership_server::{Membership, MembershipServer};
-use blobweave_client::proto::{FoundRequest, IdentifyRequest, Identity};
+use blobweave_client::proto::{
+    AddMemberReply, AddMemberRequest, FoundRequest, IdentifyRequest, Identity, ListMembersReply, ListMembersRequest,
+    RemoveMemberReply, RemoveMemberRequest,
+};
 use blobweave_client::wire::{required, runtime};
 use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::format::DecodeError;
@@ -11,6 +14,7 @@ use blobweave_core::id::ClusterId;
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
+use tokio::time::Instant;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -53,6 +57,7 @@ impl Consensus {
         let vote = leaders_vote(part.vote)?;
         let busy = |_| Error::new(ErrorKind::Unavailable, "another snapshot is being received");
         let _receiving = self.receiving.try_lock().map_err(busy)?;
+        self.check_room_for_snapshot()?;
         let databases = self.state.databases.clone();
         let generation = runtime::blocking(move || databases.begin()).await?;
         loop {
@@ -61,6 +66,7 @@ impl Consensus {
             if last {
                 break;
             }
+            self.check_room_for_snapshot()?;
             part = next().await?;
         }
         let snapshot = runtime::blocking(move || {
@@ -75,9 +81,19 @@ impl Consensus {
         Ok(self.raft.install_full_snapshot(vote, snapshot).await.map_err(|_| stopping())?.vote)
     }
 
+    /// A snapshot is a second database, and must not take the room that the first one needs.
+    fn check_room_for_snapshot(&self) -> Result<()> {
+        self.shortage_of(self.dir.id).filter(|shortage| shortage.dire).map_or(Ok(()), |shortage| Err(shortage.error))
+    }
+
     fn identity(&self) -> Identity {
-        let cluster = self.peers.cluster.get().map(|cluster| Bytes::copy_from_slice(&cluster.0));
-        Identity { member: self.dir.id, cluster: cluster.unwrap_or_default() }
+        let bytes = |cluster: &ClusterId| Bytes::copy_from_slice(&cluster.0);
+        Identity {
+            member: self.dir.id,
+            cluster: self.peers.cluster.get().map(bytes).unwrap_or_default(),
+            leads: self.leads(),
+            clusters_seen: self.peers.clusters().iter().map(bytes).collect(),
+        }
     }
 }
 
@@ -89,7 +105,11 @@ impl raft_server::Raft for Service {
         let consensus = self.0.clone();
         let requests = requests.into_inner().map_err(Error::from).and_then(move |request| {
             let consensus = consensus.clone();
-            async move { consensus.admit(request.target.as_ref()).await.and_then(|()| request.into_raft()) }
+            async move {
+                consensus.admit(request.target.as_ref()).await?;
+                *consensus.last_append.lock() = Some(Instant::now());
+                request.into_raft()
+            }
         });
         // openraft takes only sound requests. A refusal ends them, and is sent after the last reply.
         let refusal = Arc::new(OnceLock::new());
@@ -97,7 +117,9 @@ impl raft_server::Raft for Service {
             std::future::ready(request.map_err(|error| refusal.set(error)).ok())
         });
         let replies = self.0.raft.stream_append(sound.take_until(self.0.stopped.clone().cancelled_owned()).boxed());
-        let replies = replies.map(|reply| reply.map(AppendReply::new).map_err(|_| stopping()));
+        let member = self.0.clone();
+        let reply = move |result| AppendReply::new(result, member.space.room());
+        let replies = replies.map_ok(reply).map_err(|_| stopping());
         let refused = stream::once(async move { stream::iter(refusal.get().cloned().map(Err)) }).flatten();
         Ok(Response::new(replies.chain(refused).map_err(Status::from).boxed()))
     }
@@ -121,6 +143,16 @@ impl raft_server::Raft for Service {
         Ok(Response::new(received.ok_or_else(stopping)??.into()))
     }
 
+    async fn hand_over(&self, request: Request<proto::HandOverRequest>) -> Reply<proto::Agreed> {
+        let proto::HandOverRequest { target, vote, heir, last } = request.into_inner();
+        self.0.admit(target.as_ref()).await?;
+        let request =
+            openraft::raft::TransferLeaderRequest::new(leaders_vote(vote)?, heir, last.map(proto::LogId::into_raft));
+        let taken = self.0.raft.handle_transfer_leader(request).await.map_err(|_| stopping())?;
+        taken.map_err(|cause| Error::new(ErrorKind::Unavailable, "it cannot take over").caused_by(cause))?;
+        Ok(Response::new(proto::Agreed {}))
+    }
+
     async fn check_founders(&self, request: Request<proto::Founders>) -> Reply<proto::Agreed> {
         self.0.check_founders(&request.into_inner().members).await?;
         Ok(Response::new(proto::Agreed {}))
@@ -141,5 +173,19 @@ impl Membership for Service {
     async fn found(&self, _: Request<FoundRequest>) -> Reply<Identity> {
         self.0.found().await?;
         Ok(Response::new(self.0.identity()))
+    }
+
+    async fn list_members(&self, _: Request<ListMembersRequest>) -> Reply<ListMembersReply> {
+        self.0.read().await?;
+        Ok(Response::new(ListMembersReply { members: self.0.roll_call().await }))
+    }
+
+    async fn add_member(&self, request: Request<AddMemberRequest>) -> Reply<AddMemberReply> {
+        Ok(Response::new(AddMemberReply { member: Some(self.0.add(request.into_inner().address).await?) }))
+    }
+
+    async fn remove_member(&self, request: Request<RemoveMemberRequest>) -> Reply<RemoveMemberReply> {
+        self.0.remove(request.into_inner().id).await?;
+        Ok(Response::new(RemoveMemberReply {}))
     }
 }

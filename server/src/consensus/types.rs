@@ -14,6 +14,8 @@ pub type LogId = alias::LogIdOf<Types>;
 pub type Vote = alias::VoteOf<Types>;
 pub type Entry = alias::EntryOf<Types>;
 pub type Members = alias::StoredMembershipOf<Types>;
+pub type Membership = openraft::Membership<u64, String>;
+pub type Change = openraft::ChangeMembers<u64, String>;
 pub type Raft = openraft::Raft<Types, super::state::State>;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -23,13 +25,13 @@ impl RaftTypeConfig for Types {
     type D = Command;
     type R = Bytes;
     type NodeId = u64;
-    /// Addresses change, so the log holds none.
-    type Node = ();
+    /// Where the member was last seen. It is only a hint, since every call names its target.
+    type Node = String;
     type Term = u64;
     /// As in the Raft paper, a term has one leader at most.
     type LeaderId = leader_id_std::LeaderId<u64, u64>;
     type Vote = openraft::Vote<Self::LeaderId>;
-    type Payload = EntryPayload<Command, u64, ()>;
+    type Payload = EntryPayload<Command, u64, String>;
     type Entry = openraft::Entry<<Self::LeaderId as openraft::vote::RaftLeaderId>::Committed, Self::Payload>;
     type Responder<T>
         = Proposer<T>

@@ -83,6 +83,21 @@ impl Disk for LocalDisk {
         Ok(figures.f_bavail.saturating_mul(figures.f_frsize))
     }
 
+    fn size_bytes(&self) -> io::Result<u64> {
+        let figures = rustix::fs::fstatvfs(&self.directory)?;
+        Ok(figures.f_blocks.saturating_mul(figures.f_frsize))
+    }
+
+    fn set_aside(&self, name: &str, bytes: u64) -> io::Result<()> {
+        let file = fs::File::options().write(true).create(true).truncate(false).open(self.path.join(name))?;
+        if bytes > file.length()? {
+            let allocate = || rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, bytes);
+            return Ok(rustix::io::retry_on_intr(allocate)?);
+        }
+        // Freed blocks are handed out only once the file system's journal has the change.
+        file.set_len(bytes).and_then(|()| file.sync_all())
+    }
+
     fn database(&self, name: &str) -> Result<Arc<dyn Database>> {
         let database = Fjall::open(self.path.join(name))?;
         self.sync_names().map_err(|error| Error::io(format!("cannot sync {}", self.path.display()), error))?;

@@ -1,5 +1,6 @@
 //! The Raft log and the vote, with one sync for all the entries that came during the last.
 
+mod reach;
 mod recent;
 mod segments;
 
@@ -14,6 +15,7 @@ use futures::{Stream, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogIdOptionExt, LogState, RaftLogReader};
 use parking_lot::Mutex;
+use reach::Reach;
 use recent::{Found, Recent};
 use segments::Segments;
 
@@ -42,6 +44,14 @@ impl Default for Limits {
     }
 }
 
+impl Limits {
+    /// No more than an eighth of a small disk.
+    pub fn on_disk_of(self, disk_bytes: u64) -> Self {
+        let bytes = self.bytes.min((disk_bytes / 8).max(1 << 20));
+        Self { bytes, segment_bytes: self.segment_bytes.min(bytes / 16), ..self }
+    }
+}
+
 /// The entries are in [`Segments`]. The file `vote` is one record, a [`Promises`], and is replaced as a whole.
 #[derive(Clone)]
 pub struct Log(Arc<Shared>);
@@ -57,6 +67,7 @@ struct Shared {
 struct Files {
     disk: Arc<dyn Disk>,
     segments: Segments,
+    reach: Reach,
 }
 
 struct Memory {
@@ -77,9 +88,12 @@ impl Log {
         if promises.vote.is_none() && end > 1 {
             return Err(record::damaged(&*disk, PROMISES, "it is missing"));
         }
+        // It may have acknowledged what it lacks, and its vote could then elect a leader that lacks it too.
+        Reach::check(&*disk, end)?;
         segments.repair()?;
+        let reach = Reach::begin(disk.clone(), end)?;
         let memory = Mutex::new(Memory { promises, recent: Recent::new(start..end), writing: false });
-        Ok(Self(Arc::new(Shared { files: Mutex::new(Some(Files { disk, segments })), memory, limits, fault })))
+        Ok(Self(Arc::new(Shared { files: Mutex::new(Some(Files { disk, segments, reach })), memory, limits, fault })))
     }
 
     /// Lets go of the files, once a write in progress has ended.
@@ -92,10 +106,11 @@ impl Log {
         self.0.memory.lock().promises.purged.map(proto::LogId::into_raft)
     }
 
-    /// The last entry to purge, if the log is over `slack` times its limits.
-    pub async fn excess(&self, slack: u64) -> io::Result<Option<u64>> {
+    /// The last entry to purge, if the log is over `slack` times its limits. A `tight` disk keeps only the last files.
+    pub async fn excess(&self, slack: u64, tight: bool) -> io::Result<Option<u64>> {
         self.on_files(move |shared, files| {
             let (Limits { entries, bytes, .. }, held) = (shared.limits, shared.memory.lock().recent.held());
+            let bytes = if tight { bytes / 8 } else { bytes };
             let by_entries = (held.end - held.start > entries * slack).then(|| held.end - entries / 2);
             let by_bytes = files.segments.start_within(bytes * slack).and(files.segments.start_within(bytes / 2));
             Ok(by_entries.max(by_bytes).and_then(|start| start.checked_sub(1)))
@@ -141,7 +156,8 @@ impl Shared {
     /// Writes and syncs all that waits. Every other change begins with this, which keeps them in order.
     fn flush(&self, files: &mut Files) -> Result<()> {
         let (entries, waiting) = self.memory.lock().recent.take_unwritten();
-        let outcome = files.segments.append(&entries);
+        let reached = |()| entries.last().map_or(Ok(()), |last| files.reach.set(last.log_id.index + 1));
+        let outcome = files.segments.append(&entries).and_then(reached);
         if outcome.is_ok() {
             self.memory.lock().recent.wrote(entries.len());
         }
@@ -251,6 +267,8 @@ impl RaftLogStorage<Types> for Log {
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
         self.on_files(move |shared, files| {
             shared.flush(files)?;
+            let end = shared.memory.lock().recent.held().end;
+            files.reach.set(end.min(last.next_index()))?;
             shared.memory.lock().recent.keep(0..last.next_index());
             files.segments.truncate(last.next_index())
         })

@@ -1,6 +1,6 @@
 //! Founding, and who counts as a member.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use blobweave_core::id::ClusterId;
 
@@ -43,7 +43,7 @@ async fn founding_needs_every_manager_and_happens_once() {
 #[tokio::test]
 async fn a_founding_that_crashed_after_its_first_entry_finishes_by_itself() {
     let mut group = Group::fresh(3).await;
-    let members: BTreeSet<u64> = group.directories.iter().map(|directory| directory.dir.id).collect();
+    let members: BTreeMap<u64, String> = group.directories.iter().map(|it| (it.dir.id, String::new())).collect();
     group.get(1).raft.initialize(members).await.unwrap();
     group.stop(1).await;
     assert!(group.directories.iter().all(|directory| directory.dir.cluster().get().is_none()));
@@ -77,11 +77,14 @@ async fn a_wiped_member_neither_founds_nor_stands_in_for_its_former_self() {
     let former = group.directories[0].dir.id;
     group.commit("kept").await;
     group.stop(0).await;
+    group.commit("more").await;
+    // Where no member looks, so that it is not taken in.
+    let listener = listen().await;
+    group.addresses[0] = listener.address().to_string();
     group.directories[0] = Directory::new();
-    group.start(0).await;
+    group.members[0] = Some(Member::start(group.directories[0].dir.clone(), listener, &group.addresses).await.unwrap());
     assert_eq!(refusal(group.get(0)).await.kind(), ErrorKind::AlreadyExists);
     assert_eq!(group.get(0).read().await.err().unwrap().kind(), ErrorKind::NotLeader);
-    group.commit("more").await;
 
     let ask = async |place: usize, target: proto::Target| {
         let link = blobweave_client::wire::link(&group.addresses[place], false, Arc::default()).unwrap();
@@ -94,7 +97,7 @@ async fn a_wiped_member_neither_founds_nor_stands_in_for_its_former_self() {
     assert_eq!(ask(1, foreign).await, ErrorKind::WrongPeer);
     assert_eq!(group.directories[0].dir.cluster().get(), None);
     let members = group.get(1).members().await;
-    assert!(members.iter().any(|member| member.id == former && !member.up && member.address == group.addresses[0]));
+    assert!(members.iter().any(|member| member.id == former && !member.up));
 }
 
 #[tokio::test]

@@ -2,6 +2,7 @@
 
 mod group;
 mod identity;
+mod members;
 mod storage;
 
 use std::sync::Arc;

@@ -67,6 +67,11 @@ impl Directory {
         encoded(&self.log().unwrap().try_get_log_entries(..).await.unwrap())
     }
 
+    /// A write that was never synced is not counted in `reach`.
+    fn forget_reach(&self) {
+        fs::write(self.path.path().join("reach"), [0; 18]).unwrap();
+    }
+
     fn segment(&self, place: usize) -> PathBuf {
         self.path.path().join(&self.names("log-")[place])
     }
@@ -89,6 +94,7 @@ async fn a_torn_tail_is_cut_and_the_log_goes_on() {
     let (path, whole) = (directory.segment(2), records(&directory.segment(2)));
     let entry_bytes = (whole.len() - HEADER_BYTES) / 3;
     for length in [5, entry_bytes - 1, entry_bytes, entry_bytes + 4, 3 * entry_bytes - 1, whole.len() - 1] {
+        directory.forget_reach();
         fs::write(&path, &whole[..length]).unwrap();
         assert_eq!(directory.recovered().await, encoded(&entries(1, 0..12 + (length / entry_bytes) as u64)));
     }
@@ -96,6 +102,7 @@ async fn a_torn_tail_is_cut_and_the_log_goes_on() {
     // The sectors of one write reach the disk in any order, so sound entries may follow the tear.
     let mut holed = whole[..3 * entry_bytes].to_vec();
     holed[entry_bytes + 100..entry_bytes + 612].fill(0);
+    directory.forget_reach();
     fs::write(&path, holed).unwrap();
     let mut log = directory.log().unwrap();
     log.blocking_append(entries(2, 13..14)).await.unwrap();
@@ -125,12 +132,30 @@ async fn a_flipped_bit_in_any_synced_entry_is_refused_and_nothing_is_cut() {
 #[tokio::test]
 async fn a_missing_file_is_refused() {
     let directory = Directory::with_log().await;
-    for path in [directory.segment(0), directory.segment(1), directory.path.path().join("vote")] {
+    for path in [directory.segment(0), directory.segment(1), directory.segment(2), directory.path.path().join("vote")] {
         let contents = fs::read(&path).unwrap();
         fs::remove_file(&path).unwrap();
         assert!(directory.log().err().unwrap().to_string().contains("missing"));
         fs::write(&path, contents).unwrap();
     }
+}
+
+#[tokio::test]
+async fn a_log_that_lost_synced_entries_at_its_end_is_refused() {
+    let directory = Directory::with_log().await;
+    let (path, whole) = (directory.segment(2), records(&directory.segment(2)));
+    for length in [0, (whole.len() - HEADER_BYTES) / 3, whole.len() - HEADER_BYTES - 1] {
+        fs::write(&path, &whole[..length]).unwrap();
+        let error = directory.log().err().unwrap();
+        assert_eq!(error.kind(), ErrorKind::Corrupt);
+        assert!(error.to_string().contains("to 14 are missing"), "{error}");
+    }
+
+    fs::write(&path, whole).unwrap();
+    let mut log = directory.log().unwrap();
+    log.truncate_after(Some(id(1, 4))).await.unwrap();
+    log.close().await.unwrap();
+    assert_eq!(directory.recovered().await, encoded(&entries(1, 0..5)));
 }
 
 #[tokio::test]
