@@ -1,0 +1,242 @@
+//! Version managers that are added, removed, wiped and short of disk.
+
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use blobweave_client::proto::manager_client::ManagerClient;
+use blobweave_client::proto::{self, submit_request::Action};
+use blobweave_client::{Client, Commit, Config, Error, ErrorKind, NewVolume, Volume};
+use blobweave_client::{add_manager, managers, remove_manager, wire};
+use blobweave_server::{Listener, ManagerConfig, Running, start_manager};
+use tempfile::TempDir;
+
+use crate::harness::{Cluster, Shape, eventually};
+use crate::small_disk::SmallDisk;
+
+/// A manager that is in nobody else's `--managers`.
+struct Newcomer {
+    address: String,
+    config: ManagerConfig,
+    running: Running,
+}
+
+impl Newcomer {
+    async fn start(cluster: &Cluster, dir: &Path, listing: Vec<String>) -> Self {
+        let (host, _) = cluster.servers[0].address.rsplit_once(':').unwrap();
+        let listener = Listener::bind(&format!("{host}:0"), false).await.unwrap();
+        let address = listener.address().to_string();
+        let mut config = ManagerConfig::new([listing, vec![address.clone()]].concat());
+        config.default_replicas = 1;
+        Self { address, running: start_manager(listener, dir, config.clone()).await.unwrap(), config }
+    }
+
+    async fn restart(self, dir: &Path) -> Self {
+        self.running.stop().await.unwrap();
+        let listener = Listener::bind(&self.address, false).await.unwrap();
+        Self { running: start_manager(listener, dir, self.config.clone()).await.unwrap(), ..self }
+    }
+}
+
+async fn cluster_of(managers: usize) -> (Cluster, Client, Volume) {
+    let cluster = Cluster::of(Shape { managers, ..Shape::quiet() }).await;
+    let client = cluster.client().await;
+    let volume = client.create_volume(NewVolume::new("data")).await.unwrap();
+    (cluster, client, volume)
+}
+
+async fn contents(volume: &Volume, path: &str) -> bytes::Bytes {
+    volume.head().open(path).await.unwrap().read(0, 1 << 20).await.unwrap()
+}
+
+async fn voters(config: &Config) -> Vec<String> {
+    let members = managers(config).await.unwrap().into_iter().filter(|member| member.voter && member.up);
+    members.map(|member| member.address).collect()
+}
+
+/// Appends all the while that `work` runs, and checks that each append is there once.
+async fn under_load<T>(volume: &Volume, work: impl Future<Output = T>) -> T {
+    volume.put("load", "").await.unwrap();
+    let done = AtomicBool::new(false);
+    let load = async {
+        let (mut written, mut more) = (String::new(), true);
+        while more {
+            more = !done.load(Relaxed);
+            let line = format!("{}\n", written.len());
+            volume.append("load", line.clone()).await.unwrap();
+            written += &line;
+        }
+        written
+    };
+    let work = async {
+        let outcome = work.await;
+        done.store(true, Relaxed);
+        outcome
+    };
+    let (written, outcome) = tokio::join!(load, work);
+    assert_eq!(contents(volume, "load").await, written);
+    outcome
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn managers_join_and_leave_under_load() {
+    let ((mut cluster, _client, volume), dir) = (cluster_of(2).await, TempDir::new().unwrap());
+    let (config, new) = (cluster.config(), Newcomer::start(&cluster, dir.path(), cluster.endpoints()).await);
+    under_load(&volume, async {
+        let added = add_manager(&config, &new.address).await.unwrap();
+        assert!(added.voter);
+        assert_eq!(add_manager(&config, &new.address).await.unwrap().id, added.id);
+        assert_eq!(managers(&config).await.unwrap().len(), 3);
+
+        // The restarted one has a majority only if it finds the newcomer.
+        cluster.stop(0).await;
+        cluster.stop(1).await;
+        cluster.resume(0).await;
+        eventually("two of three are up", async || voters(&config).await.len() == 2).await;
+        remove_manager(&config, &cluster.servers[1].address).await.unwrap();
+
+        let leader = managers(&config).await.unwrap().into_iter().find(|member| member.leader).unwrap();
+        assert_eq!(remove_manager(&config, &leader.id).await.unwrap().address, leader.address);
+        let left = managers(&config).await.unwrap();
+        assert!(left.len() == 1 && left[0].id != leader.id, "{left:?}");
+
+        // A removed manager may come back, and the other go.
+        add_manager(&config, &leader.address).await.unwrap();
+        remove_manager(&config, &cluster.servers[0].address).await.unwrap();
+        assert_eq!(voters(&config).await, [new.address.as_str()]);
+    })
+    .await;
+
+    cluster.stop(0).await;
+    assert_eq!(volume.head().open("load").await.unwrap().read(0, 2).await.unwrap(), "0\n");
+}
+
+#[tokio::test]
+async fn changes_that_would_do_harm_are_refused() {
+    let ((mut cluster, ..), (other, ..)) = tokio::join!(cluster_of(3), cluster_of(1));
+    let (config, dir) = (cluster.config(), TempDir::new().unwrap());
+    let says = |error: Error, words: &str| assert!(error.to_string().contains(words), "{error:#}");
+    let (foreign, loner) = (&other.servers[0].address, Newcomer::start(&cluster, dir.path(), Vec::new()).await);
+    says(remove_manager(&other.config(), foreign).await.unwrap_err(), "the last version manager");
+    says(remove_manager(&config, foreign).await.unwrap_err(), "does not name one member");
+    says(add_manager(&config, foreign).await.unwrap_err(), "belongs to another cluster");
+    let (unlisted, store) =
+        tokio::join!(add_manager(&config, &loner.address), add_manager(&config, &cluster.servers[3].address));
+    says(unlisted.unwrap_err(), "reaches no member of this cluster");
+    says(store.unwrap_err(), "no version manager answers");
+
+    let leader = cluster.leader().await;
+    cluster.stop((leader + 1) % 3).await;
+    let refused = remove_manager(&config, &cluster.servers[(leader + 2) % 3].address).await.unwrap_err();
+    says(refused, &cluster.servers[(leader + 1) % 3].address);
+    assert_eq!(managers(&config).await.unwrap().len(), 3);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_wiped_leader_heals_under_load() {
+    let (mut cluster, _client, volume) = cluster_of(3).await;
+    let (config, wiped) = (cluster.config(), cluster.leader().await);
+    let before = managers(&config).await.unwrap();
+    let former = before.iter().find(|member| member.address == cluster.servers[wiped].address).unwrap();
+    under_load(&volume, async {
+        cluster.stop(wiped).await;
+        cluster.wipe(wiped);
+        cluster.resume(wiped).await;
+        eventually("a new id has taken the old one's place", async || {
+            let members = managers(&config).await.unwrap();
+            members.len() == 3 && members.iter().all(|member| member.voter && member.id != former.id)
+        })
+        .await;
+        cluster.stop((wiped + 1) % 3).await;
+    })
+    .await;
+}
+
+/// Sends one and the same request for each `id`, as a client that retries does.
+async fn create_volume(leader: &str, id: u8) -> Result<proto::SubmitReply, Error> {
+    let create = proto::CreateVolume { name: format!("volume-{id}"), ..Default::default() };
+    let request = proto::SubmitRequest {
+        id: vec![id; 16].into(),
+        action: Some(Action::CreateVolume(create)),
+        ..Default::default()
+    };
+    let managers = wire::Managers::new(&[leader.to_owned()], false)?;
+    let submit = |mut manager: ManagerClient<wire::Link>| {
+        let request = request.clone();
+        async move { manager.submit(request).await }
+    };
+    managers.call(wire::Patience::retrying_for(std::time::Duration::from_secs(120)), submit).await
+}
+
+async fn await_refusal(volume: &Volume, full: &str) {
+    eventually("writers are refused", async || {
+        let Err(error) = volume.put("more", "more").await else { return false };
+        assert!(error.kind() == ErrorKind::NoSpace && error.to_string().contains(full), "{error:#}");
+        true
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_full_disk_stops_only_what_adds() {
+    let Some(disk) = SmallDisk::new(64 << 20) else { return };
+    let ((cluster, client, volume), dir) = (cluster_of(1).await, disk.path().join("manager"));
+    let new = Newcomer::start(&cluster, &dir, cluster.endpoints()).await;
+    add_manager(&cluster.config(), &new.address).await.unwrap();
+    for name in ["kept", "first", "second"] {
+        volume.put(name, name).await.unwrap();
+    }
+    let head = volume.info().await.unwrap().version;
+    volume.tag(head, "old").await.unwrap();
+    let applied = create_volume(&new.address, 1).await.unwrap();
+
+    // It is one of two, so nothing commits without it.
+    disk.fill();
+    await_refusal(&volume, &new.address).await;
+    volume.commit(Commit::new().remove_file("first")).await.unwrap();
+    assert_eq!(volume.tag(head, "new").await.unwrap_err().kind(), ErrorKind::NoSpace);
+    assert_eq!(volume.clone_to(head, NewVolume::new("clone")).await.unwrap_err().kind(), ErrorKind::NoSpace);
+    assert_eq!(create_volume(&new.address, 1).await.unwrap(), applied);
+    assert_eq!(create_volume(&new.address, 2).await.unwrap_err().kind(), ErrorKind::NoSpace);
+
+    // As the leader, it restarts with no block free.
+    remove_manager(&cluster.config(), &cluster.servers[0].address).await.unwrap();
+    disk.fill();
+    let new = new.restart(&dir).await;
+    await_refusal(&volume, &new.address).await;
+    assert_eq!(create_volume(&new.address, 1).await.unwrap(), applied);
+    assert_eq!(contents(&volume, "kept").await, "kept");
+    volume.commit(Commit::new().remove_file("second")).await.unwrap();
+    volume.untag("old").await.unwrap();
+    client.volume("volume-1").await.unwrap().delete().await.unwrap();
+    client.collect_garbage().await.unwrap();
+
+    disk.free();
+    eventually("writing resumes", async || volume.put("after", "after").await.is_ok()).await;
+    assert_eq!(contents(&volume, "after").await, "after");
+    let ballast = || std::fs::metadata(dir.join("ballast")).unwrap().len();
+    eventually("the ballast is whole again", async || ballast() > 6 << 20).await;
+    new.running.stop().await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn the_log_is_compacted_early_on_a_disk_that_is_filling() {
+    let Some(disk) = SmallDisk::new(64 << 20) else { return };
+    let ((cluster, _client, volume), dir) = (cluster_of(1).await, disk.path().join("manager"));
+    let new = Newcomer::start(&cluster, &dir, cluster.endpoints()).await;
+    add_manager(&cluster.config(), &new.address).await.unwrap();
+    let log_bytes = || {
+        let files = std::fs::read_dir(&dir).unwrap().map(Result::unwrap);
+        let log = files.filter(|file| file.file_name().to_string_lossy().starts_with("log-"));
+        log.map(|file| file.metadata().map_or(0, |metadata| metadata.len())).sum::<u64>()
+    };
+    // Refused commits lengthen the log, and leave next to nothing in the database.
+    let long = (0..1000).fold(Commit::new(), |commit, n| commit.remove_file(format!("{n:0200}").as_str()));
+    for _ in 0..15 {
+        assert_eq!(volume.commit(long.clone()).await.unwrap_err().kind(), ErrorKind::PathNotFound);
+    }
+    assert!(log_bytes() > 2 << 20);
+    disk.leave(12 << 20);
+    eventually("the log is short", async || log_bytes() < 3 << 19).await;
+    volume.put("still", "works").await.unwrap();
+    new.running.stop().await.unwrap();
+}
