@@ -223,5 +223,9 @@ fn restore(path: &Path, attributes: &Attributes) -> Result<()> {
     if copy.is_file() && (copy.uid(), copy.gid()) != (attributes.uid, attributes.gid) {
         mode &= !(SET_USER_ID | SET_GROUP_ID);
     }
+    // Whoever could write to the volume must not gain a way into this machine's disks.
+    if matches!(attributes.kind, Kind::CharacterDevice | Kind::BlockDevice) {
+        mode &= 0o700;
+    }
     fs::set_permissions(path, Permissions::from_mode(mode)).map_err(cannot("set the mode of", path))
 }
