@@ -3,8 +3,10 @@
 //! `system` is the file system, over the SDK; `file` is what it knows of one open file; `fuse` only translates.
 
 mod budget;
+mod committer;
 mod error;
 mod file;
+mod flush;
 mod fuse;
 mod history;
 mod inode;
@@ -12,4 +14,5 @@ mod system;
 mod table;
 mod worker;
 
+pub use flush::FlushHook;
 pub use worker::{Mount, MountOptions, Worker};

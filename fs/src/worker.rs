@@ -1,16 +1,17 @@
 //! Mounting and unmounting.
 
+use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fmt, fs};
 
 use blobweave_client::wire::runtime;
 use blobweave_client::{Error, Result, Revision, Volume};
 use tokio_util::sync::CancellationToken;
 
 use crate::budget::Budget;
-use crate::fuse::Connection;
+use crate::flush::{FlushHook, Flusher};
+use crate::fuse::{Connection, KernelCache};
 use crate::system::FileSystem;
 
 const DEFAULT_BUDGET_BYTES: usize = 512 << 20;
@@ -32,11 +33,16 @@ pub struct MountOptions {
     pub read_only: bool,
     /// Lets in users other than the one who mounts.
     pub allow_other: bool,
+    /// Makes this the volume's only writer. Mounting fails with `Conflict` while another live host is attached, and
+    /// once another host has taken over, every write fails.
+    pub attach: bool,
+    /// Runs before each flush that a tag, a clone or [`Mount::flush`] asks for.
+    pub before_flush: Option<FlushHook>,
 }
 
 /// A mounted volume. Dropping it detaches the mount, without waiting for pending writes.
 pub struct Mount {
-    system: Arc<FileSystem>,
+    flusher: Flusher,
     dir: PathBuf,
     connection: Connection,
     /// The kernel has let go, and what was pending then has been committed.
@@ -63,62 +69,62 @@ impl Worker {
 
     /// Returns once `dir` shows the volume. Calls on it are served on the current Tokio runtime.
     pub async fn mount(&self, volume: Volume, dir: &Path, options: MountOptions) -> Result<Mount> {
-        let MountOptions { revision, read_only, allow_other } = options;
+        let MountOptions { revision, read_only, allow_other, attach, before_flush } = options;
         let source = match &revision {
             Revision::Head => volume.name().to_owned(),
             revision => format!("{}@{revision}", volume.name()),
         };
-        let system = Arc::new(FileSystem::new(volume, revision, read_only, self.budget.clone()).await?);
+        let system = Arc::new(FileSystem::new(volume, revision, read_only, attach, self.budget.clone()).await?);
         let (dir, disconnected, ended) = (dir.to_owned(), CancellationToken::new(), CancellationToken::new());
+        let flusher = Flusher { system: system.clone(), cache: KernelCache::default(), hook: before_flush };
         let connection = {
-            let (system, dir, disconnected) = (system.clone(), dir.clone(), disconnected.clone());
-            runtime::blocking(move || Connection::open(system, &dir, source, allow_other, disconnected)).await?
+            let (Flusher { system, cache, .. }, dir, disconnected) =
+                (flusher.clone(), dir.clone(), disconnected.clone());
+            runtime::blocking(move || Connection::open(system, &dir, source, allow_other, cache, disconnected)).await
         };
-        let (kept, ending) = (system.clone(), ended.clone().drop_guard());
+        if connection.is_err() {
+            system.committer.release().await;
+        }
+        let (connection, ending) = (connection?, ended.clone().drop_guard());
+        tokio::spawn(flusher.clone().answer_requests());
         tokio::spawn(async move {
             let _ending = ending;
-            kept.keep_up(&disconnected).await;
+            system.keep_up(&disconnected).await;
             // A failure is logged where it happens, and no descriptor is left to tell.
-            drop(kept.flush().await);
+            drop(system.flush().await);
+            system.committer.release().await;
         });
-        Ok(Mount { system, dir, connection, ended })
+        Ok(Mount { flusher, dir, connection, ended })
     }
 }
 
 impl Mount {
     /// Commits all that was written before the call, synced or not.
     pub async fn flush(&self) -> Result<()> {
-        if !self.ended.is_cancelled() && !self.system.is_read_only() {
-            // What was written through a mapping is still with the kernel.
-            let dir = self.dir.clone();
-            let sync = move || Ok(fs::File::open(dir).and_then(|dir| Ok(rustix::fs::syncfs(dir)?)));
-            if let Err(error) = runtime::blocking(sync).await? {
-                tracing::debug!("cannot have the kernel write back {}: {error}", self.dir.display());
-            }
-        }
-        commit(&self.system).await
+        self.flusher.flush().await
+    }
+
+    /// Whether another host has taken over its attachment, as far as this one has heard.
+    pub fn is_fenced(&self) -> bool {
+        self.flusher.system.committer.check_not_fenced().is_err()
     }
 
     /// Frees the directory, and returns once all that was written is durable. Programs that still use the mount can
     /// go on reading.
     pub async fn unmount(self) -> Result<()> {
-        let Self { system, dir, mut connection, ended } = self;
-        let committed = commit(&system).await;
+        let Self { flusher, dir, mut connection, ended } = self;
+        let committed = flusher.flush_without_hook().await;
         let refusal = move |error| Error::io(format!("cannot unmount {}", dir.display()), error);
         let detached = runtime::blocking(move || connection.detach().map_err(refusal)).await;
         drop(tokio::time::timeout(GRACE, ended.cancelled()).await);
-        system.make_read_only();
-        commit(&system).await.and(committed).and(detached)
+        flusher.system.make_read_only();
+        let committed = flusher.flush_without_hook().await.and(committed);
+        flusher.system.committer.release().await;
+        committed.and(detached)
     }
 
     /// Waits until someone else has unmounted it, and what was pending is committed.
     pub async fn ended(&self) {
         self.ended.cancelled().await;
     }
-}
-
-/// In a task of its own, so that a caller who gives up does not cut a commit short.
-async fn commit(system: &Arc<FileSystem>) -> Result<()> {
-    let system = system.clone();
-    runtime::joined(tokio::spawn(async move { system.flush().await }).await)
 }

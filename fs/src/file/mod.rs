@@ -17,6 +17,7 @@ pub(crate) use self::ahead::ReadAhead;
 use self::pending::Pending;
 pub(crate) use self::source::Source;
 use crate::budget::Allowance;
+use crate::committer::Committer;
 use crate::error::{Error, Result};
 use crate::inode::Inode;
 
@@ -37,12 +38,13 @@ pub(crate) struct File {
 pub(crate) struct Locked<'a> {
     pub(crate) file: MutexGuard<'a, File>,
     pub(crate) inode: &'a Inode,
+    committer: &'a Committer,
     volume: &'a Volume,
 }
 
 impl<'a> Locked<'a> {
-    pub(crate) async fn new(inode: &'a Inode, volume: &'a Volume) -> Self {
-        Self { file: inode.file.lock().await, inode, volume }
+    pub(crate) async fn new(inode: &'a Inode, committer: &'a Committer) -> Self {
+        Self { file: inode.file.lock().await, inode, committer, volume: &committer.volume }
     }
 
     pub(crate) fn is_dirty(&self) -> bool {
@@ -165,7 +167,7 @@ impl<'a> Locked<'a> {
         let orphan = self.is_orphan();
         let Some(pending) = self.file.pending.take_if(|_| !orphan) else { return Ok(()) };
         let (volume, id) = (self.volume, self.inode.id);
-        let committed = async { volume.commit(pending.into_commit(volume, id).await?).await }.await;
+        let committed = async { self.committer.commit(pending.into_commit(volume, id).await?).await }.await;
         let attributes = self.or_lose(committed.and_then(last_attributes))?;
         self.settle(attributes);
         Ok(())
@@ -173,7 +175,7 @@ impl<'a> Locked<'a> {
 
     /// Commits a change to a file that has none pending.
     pub(crate) async fn commit_alone(&mut self, commit: Commit) -> Result<()> {
-        self.settle(self.volume.commit(commit).await.and_then(last_attributes).map_err(Error::or_stale)?);
+        self.settle(self.committer.commit(commit).await.and_then(last_attributes).map_err(Error::or_stale)?);
         Ok(())
     }
 

@@ -94,6 +94,7 @@ pub(super) fn access(flags: i32, drop_privileges: bool) -> Access {
         read: flags & libc::O_ACCMODE != libc::O_WRONLY,
         write: flags & libc::O_ACCMODE != libc::O_RDONLY,
         append: flags & libc::O_APPEND != 0,
+        direct: flags & libc::O_DIRECT != 0,
         truncate: flags & libc::O_TRUNC != 0,
         exclusive: flags & libc::O_EXCL != 0,
         drop_privileges,

@@ -14,6 +14,7 @@ use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
 pub(crate) use self::session::Connection;
+use crate::inode::Number;
 use crate::system::FileSystem;
 
 /// The bytes of write requests that one mount holds at a time. Further ones wait in the kernel.
@@ -44,7 +45,7 @@ impl Adapter {
 
 /// Tells the kernel to forget things. That fails only when it has forgotten them already, or the mount has ended.
 #[derive(Clone, Default)]
-struct KernelCache(Arc<OnceLock<Notifier>>);
+pub(crate) struct KernelCache(Arc<OnceLock<Notifier>>);
 
 impl KernelCache {
     fn purge_attributes(&self, inode: INodeNo) {
@@ -56,6 +57,11 @@ impl KernelCache {
         let cache = self.clone();
         let purge = move || cache.purge(inode, range.start as i64, (range.end - range.start) as i64);
         drop(tokio::task::spawn_blocking(purge).await);
+    }
+
+    /// The kernel first writes back the pages that are dirty.
+    pub(crate) async fn purge_all(&self, number: Number) {
+        self.purge_bytes(INodeNo(number.0), 0..0).await;
     }
 
     fn purge(&self, inode: INodeNo, offset: i64, length: i64) {

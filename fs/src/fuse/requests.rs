@@ -31,6 +31,7 @@ const GENERATION: Generation = Generation(0);
 
 /// The kernel's writeback cache is not among them: it writes whole pages, and so would undo other mounts' writes.
 const CAPABILITIES: InitFlags = InitFlags::FUSE_ATOMIC_O_TRUNC
+    .union(InitFlags::FUSE_ASYNC_DIO)
     .union(InitFlags::FUSE_DO_READDIRPLUS)
     .union(InitFlags::FUSE_READDIRPLUS_AUTO)
     .union(InitFlags::FUSE_PARALLEL_DIROPS)

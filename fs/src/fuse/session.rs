@@ -27,6 +27,7 @@ impl Connection {
         dir: &Path,
         source: String,
         allow_other: bool,
+        cache: KernelCache,
         ended: CancellationToken,
     ) -> Result<Self> {
         let ended = ended.drop_guard();
@@ -47,7 +48,6 @@ impl Connection {
             MountOption::NoAtime,
             if system.is_read_only() { MountOption::RO } else { MountOption::RW },
         ];
-        let cache = KernelCache::default();
         let mut session = Session::new(Adapter::new(system, cache.clone()), dir, &config)
             .map_err(|error| refusal(" (that takes root, or fusermount3 and a directory of your own)", error))?;
         cache.0.get_or_init(|| session.notifier());

@@ -64,7 +64,7 @@ impl FileSystem {
         }
         let bypassed = open.access.bypasses_cache();
         open.inode.known.lock().changes += u64::from(bypassed);
-        let others_read = file.file.readers > usize::from(open.access.read);
+        let others_read = file.file.readers > usize::from(open.access.read && !open.access.direct);
         Ok(Outdated { bytes: (bypassed && others_read).then_some(range), attributes: set.mode.is_some() })
     }
 

@@ -25,6 +25,7 @@ pub(crate) use self::lookup::Found;
 use self::open::OpenFile;
 pub(crate) use self::open::{Access, Opened, Process};
 use crate::budget::Budget;
+use crate::committer::Committer;
 use crate::error::{Error, Result};
 use crate::file::Locked;
 use crate::history::{History, VERSIONS};
@@ -34,6 +35,7 @@ use crate::table::Table;
 /// Its futures must run to their end, so each caller gives them a task of their own.
 pub(crate) struct FileSystem {
     volume: Volume,
+    pub(crate) committer: Committer,
     /// What is mounted: the newest version, or a fixed one.
     view: View,
     read_only: AtomicBool,
@@ -49,6 +51,7 @@ impl FileSystem {
         volume: Volume,
         revision: Revision,
         read_only: bool,
+        attach: bool,
         budget: Budget,
     ) -> blobweave_client::Result<Self> {
         let view = if revision == Revision::Head { volume.head() } else { volume.at(revision).await? };
@@ -58,8 +61,10 @@ impl FileSystem {
         versions.mode = 0o555;
         table.pin(Inode::new(Number::ROOT, None, root, asked));
         table.pin(Inode::new(VERSIONS, None, versions, asked));
+        let read_only = read_only || view.version().is_some();
         Ok(Self {
-            read_only: AtomicBool::new(read_only || view.version().is_some()),
+            read_only: AtomicBool::new(read_only),
+            committer: Committer::new(volume.clone(), !read_only, attach).await?,
             volume,
             view,
             budget,
@@ -96,11 +101,12 @@ impl FileSystem {
     }
 
     fn check_writable(&self, inode: &Inode) -> Result<()> {
+        self.committer.check_not_fenced()?;
         if self.is_live(inode) && !self.is_read_only() { Ok(()) } else { Err(Error::ReadOnly) }
     }
 
     async fn lock<'a>(&'a self, inode: &'a Inode) -> Locked<'a> {
-        Locked::new(inode, &self.volume).await
+        Locked::new(inode, &self.committer).await
     }
 
     async fn lock_to_change<'a>(&'a self, inode: &'a Inode) -> Result<Locked<'a>> {

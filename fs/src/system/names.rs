@@ -30,7 +30,7 @@ impl FileSystem {
 
     pub(super) async fn make_inode(&self, name: Name, create: Create) -> Result<(Arc<Inode>, Found)> {
         let (parent, target) = self.name_to_change(&name)?;
-        let committed = self.volume.commit(Commit::new().create(target, create)).await;
+        let committed = self.committer.commit(Commit::new().create(target, create)).await;
         let attributes = committed.and_then(last_attributes).map_err(Error::or_stale)?;
         parent.known.lock().touch(attributes.changed);
         self.enter(name, None, attributes, Instant::now())
@@ -62,11 +62,11 @@ impl FileSystem {
     /// Makes a commit that takes a name from its file. If that file is open, it lives on as an orphan.
     async fn displace(&self, name: &Name, commit: Commit) -> Result<Committed> {
         let named = self.table.lock().named(name);
-        let Some(inode) = named else { return self.volume.commit(commit).await.map_err(Error::or_stale) };
+        let Some(inode) = named else { return self.committer.commit(commit).await.map_err(Error::or_stale) };
         let mut file = self.lock(&inode).await;
         let open = inode.kind == Kind::Blob && inode.known.lock().opens > 0 && !file.is_orphan();
         let held = if open { file.hold(&self.view).await.ok() } else { None };
-        let committed = self.volume.commit(commit).await.map_err(Error::or_stale)?;
+        let committed = self.committer.commit(commit).await.map_err(Error::or_stale)?;
         inode.known.lock().expire();
         // The name may have been another file's by then, and this one's writes must not vanish on a guess.
         if let Some(held) = held

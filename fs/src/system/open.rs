@@ -20,6 +20,7 @@ pub(crate) struct Access {
     pub(crate) read: bool,
     pub(crate) write: bool,
     pub(crate) append: bool,
+    pub(crate) direct: bool,
     pub(crate) truncate: bool,
     pub(crate) exclusive: bool,
     pub(crate) drop_privileges: bool,
@@ -28,7 +29,7 @@ pub(crate) struct Access {
 impl Access {
     /// Past the kernel's cache, writes cost one copy less, and an appended record arrives in one piece.
     pub(crate) fn bypasses_cache(self) -> bool {
-        self.write && (self.append || !self.read)
+        self.direct || self.write && (self.append || !self.read)
     }
 
     /// Whether a user surely may. Only the kernel knows the user's other groups.
@@ -125,7 +126,7 @@ impl FileSystem {
     }
 
     fn attach(&self, inode: &Arc<Inode>, file: &mut Locked<'_>, access: Access) -> Opened {
-        file.file.readers += usize::from(access.read);
+        file.file.readers += usize::from(access.read && !access.direct);
         let (changes, unchanged) = {
             let mut known = inode.known.lock();
             known.opens += 1;
@@ -201,7 +202,7 @@ impl FileSystem {
             known.opens -= 1;
             known.opens == 0
         };
-        file.file.readers -= usize::from(open.access.read);
+        file.file.readers -= usize::from(open.access.read && !open.access.direct);
         let committed = if open.access.write || last { file.commit().await } else { Ok(()) };
         if last {
             file.close();

@@ -1,5 +1,6 @@
 //! What happens without a call: commits on time, and letting go of memory and of versions.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::FileSystem;
 use crate::error::{Error, Result};
-use crate::inode::Inode;
+use crate::inode::{Inode, Number};
 
 const FILES_AT_ONCE: usize = 32;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
@@ -21,6 +22,12 @@ impl FileSystem {
         inodes.sort_unstable_by_key(|inode| inode.number.0);
         inodes.dedup_by_key(|inode| inode.number);
         inodes
+    }
+
+    /// The files of which the kernel may hold pages that were changed through a mapping.
+    pub(crate) fn mappable(&self) -> HashSet<Number> {
+        let files = self.files.all();
+        files.iter().filter(|open| open.access.read && open.access.write).map(|open| open.inode.number).collect()
     }
 
     /// Commits all that is pending. One file's failure does not stop the others.

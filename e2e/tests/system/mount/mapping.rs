@@ -5,17 +5,33 @@ use std::{ptr, slice};
 
 use super::*;
 
-/// Lends a shared mapping of a whole file, and syncs it afterwards.
+/// A shared mapping of a whole file.
+pub(super) struct Mapping(*mut libc::c_void, usize);
+
+// SAFETY: each call is on the whole of a mapping that lasts until the drop, and only the test changes the file.
 #[allow(unsafe_code)]
-fn with_mapping(file: &File, work: impl FnOnce(&mut [u8])) {
-    let (length, access) = (file.metadata().unwrap().len() as usize, libc::PROT_READ | libc::PROT_WRITE);
-    // SAFETY: the slice is the whole of a new mapping and ends before it does, and nothing else changes the file.
-    unsafe {
-        let start = libc::mmap(ptr::null_mut(), length, access, libc::MAP_SHARED, file.as_raw_fd(), 0);
+impl Mapping {
+    pub(super) fn of(file: &File) -> Self {
+        let (length, access) = (file.metadata().unwrap().len() as usize, libc::PROT_READ | libc::PROT_WRITE);
+        let start = unsafe { libc::mmap(ptr::null_mut(), length, access, libc::MAP_SHARED, file.as_raw_fd(), 0) };
         assert_ne!(start, libc::MAP_FAILED);
-        work(slice::from_raw_parts_mut(start.cast(), length));
-        assert_eq!(libc::msync(start, length, libc::MS_SYNC), 0);
-        assert_eq!(libc::munmap(start, length), 0);
+        Self(start, length)
+    }
+
+    pub(super) fn bytes(&mut self) -> &mut [u8] {
+        unsafe { slice::from_raw_parts_mut(self.0.cast(), self.1) }
+    }
+
+    pub(super) fn sync(&self) {
+        assert_eq!(unsafe { libc::msync(self.0, self.1, libc::MS_SYNC) }, 0);
+    }
+}
+
+impl Drop for Mapping {
+    #[allow(unsafe_code)]
+    fn drop(&mut self) {
+        // SAFETY: no slice of it outlives `self`.
+        unsafe { libc::munmap(self.0, self.1) };
     }
 }
 
@@ -24,14 +40,13 @@ async fn a_shared_mapping_reads_and_writes() {
     let site = Site::new().await;
     let (root, mut expected) = (site.mount().await, noise(4, 2 * MIB + 100));
     site.volume.put("file", expected.clone()).await.unwrap();
-    let file = read_write(root.join("file"));
-    with_mapping(&file, |bytes| {
-        assert_same(bytes, &expected);
-        for bytes in [bytes, &mut expected] {
-            bytes[5000..9000].fill(1);
-            bytes[2 * MIB..].fill(2);
-        }
-    });
+    let mut mapping = Mapping::of(&read_write(root.join("file")));
+    assert_same(mapping.bytes(), &expected);
+    for bytes in [mapping.bytes(), &mut expected] {
+        bytes[5000..9000].fill(1);
+        bytes[2 * MIB..].fill(2);
+    }
+    mapping.sync();
     assert_same(&site.committed("file").await, &expected);
 }
 

@@ -4,6 +4,7 @@
 
 mod files;
 mod history;
+mod leases;
 mod lifetime;
 mod mapping;
 mod model;
@@ -60,7 +61,10 @@ impl Site {
     }
 
     async fn with(adjust: impl FnOnce(NewVolume) -> NewVolume) -> Self {
-        let cluster = Cluster::of(Shape::quiet()).await;
+        Self::on(Cluster::of(Shape::quiet()).await, adjust).await
+    }
+
+    async fn on(cluster: Cluster, adjust: impl FnOnce(NewVolume) -> NewVolume) -> Self {
         let new = adjust(NewVolume::new("data").mode(0o777));
         Self { volume: cluster.client().await.create_volume(new).await.unwrap(), cluster }
     }
