@@ -5,8 +5,11 @@ use std::time::Duration;
 
 use blobweave_core::id::ClusterId;
 use blobweave_core::limits::MANAGER_MESSAGE_BYTES;
+use futures::StreamExt;
+use futures::future::{Join, Ready, join, ready};
+use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Instant, Timeout, timeout};
 use tonic::{Response, Status};
 
 use super::{Link, link};
@@ -16,6 +19,10 @@ use crate::{Error, ErrorKind, Result};
 /// A silent manager is left after this long. It doubles with each silence, in case the manager is only slow.
 const FIRST_ATTEMPT: Duration = Duration::from_secs(1);
 const LONGEST_ATTEMPT: Duration = Duration::from_secs(16);
+/// While a manager is silent, the others are asked too: after the first of these, and again after each of the second.
+/// They name it as the leader until they have elected another, and waiting out its attempt would add to that pause.
+const HEDGE: Duration = Duration::from_millis(500);
+const HEDGE_PAUSE: Duration = Duration::from_millis(200);
 /// Between two rounds of all the managers.
 const PAUSE: Duration = Duration::from_millis(100);
 /// Addresses kept beyond those that were given.
@@ -50,6 +57,9 @@ struct Known {
     favourite: usize,
 }
 
+/// A call to one manager, with that manager's place and address.
+type Attempt<F> = Join<Ready<(usize, Arc<str>)>, Timeout<F>>;
+
 impl Managers {
     pub fn new(addresses: &[String], insecure: bool) -> Result<Self> {
         if addresses.is_empty() {
@@ -81,41 +91,80 @@ impl Managers {
         Some(known.links.len() - 1)
     }
 
-    /// Calls the leader. `attempt` may run many times, so what it asks must be safe to ask again.
+    /// The favourite, or else the first after it that the caller is not waiting for.
+    fn next(&self, awaited: &[Arc<str>]) -> Option<(usize, Arc<str>, Link)> {
+        let mut known = self.known.lock();
+        let mut places = (0..known.links.len()).map(|step| (known.favourite + step) % known.links.len());
+        known.favourite = places.find(|place| !awaited.contains(&known.links[*place].0))?;
+        let (address, link) = known.links[known.favourite].clone();
+        Some((known.favourite, address, link))
+    }
+
+    /// The name may lead elsewhere by now, and a connection to a host that vanished takes long to fail.
+    fn reconnect(&self, address: &Arc<str>) {
+        let mut known = self.known.lock();
+        // By identity, so that of all the calls that met one silence, only the first does this.
+        if let Some(silent) = known.links.iter_mut().find(|(known, _)| Arc::ptr_eq(known, address))
+            && let Ok(link) = link(address, self.insecure, self.cluster.clone())
+        {
+            *silent = (Arc::from(&**address), link);
+        }
+    }
+
+    /// Calls the leader. `attempt` may run many times, also at once, so what it asks must be safe to ask again.
     pub async fn call<T, F>(&self, patience: Patience, mut attempt: impl FnMut(ManagerClient<Link>) -> F) -> Result<T>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
         let began = Instant::now();
-        let (mut allowed, mut failures) = (FIRST_ATTEMPT, 0);
+        let (mut allowed, mut failures, mut pause) = (FIRST_ATTEMPT, 0, Duration::ZERO);
+        let (mut answers, mut awaited) = (FuturesUnordered::<Attempt<F>>::new(), Vec::<Arc<str>>::new());
         let mut telling: Option<(Arc<str>, Error)> = None;
         loop {
-            let (place, count, (address, link)) = {
-                let known = self.known.lock();
-                let place = known.favourite % known.links.len();
-                (place, known.links.len(), known.links[place].clone())
+            // With no attempt under way, there is no pause.
+            let Ok(Some(((place, address), outcome))) = timeout(pause, answers.next()).await else {
+                if let Some((place, address, link)) = self.next(&awaited) {
+                    let client = ManagerClient::new(link)
+                        .max_decoding_message_size(MANAGER_MESSAGE_BYTES)
+                        .max_encoding_message_size(MANAGER_MESSAGE_BYTES);
+                    awaited.push(address.clone());
+                    let outcome = timeout(allowed.saturating_add(patience.work), attempt(client));
+                    answers.push(join(ready((place, address)), outcome));
+                }
+                pause = HEDGE.saturating_add(patience.work);
+                continue;
             };
-            let client = ManagerClient::new(link)
-                .max_decoding_message_size(MANAGER_MESSAGE_BYTES)
-                .max_encoding_message_size(MANAGER_MESSAGE_BYTES);
-            let error = match tokio::time::timeout(allowed.saturating_add(patience.work), attempt(client)).await {
-                Ok(Ok(response)) => return Ok(response.into_inner()),
-                Ok(Err(status)) => Error::from(status),
+            let is_hedge = awaited.first() != Some(&address);
+            awaited.retain(|other| *other != address);
+            let (error, silent) = match outcome {
+                Ok(Ok(response)) => {
+                    self.known.lock().favourite = place;
+                    return Ok(response.into_inner());
+                }
+                Ok(Err(status)) => (Error::from(status), false),
                 Err(_) => {
                     allowed = LONGEST_ATTEMPT.min(allowed * 2);
-                    Error::new(ErrorKind::Unavailable, "it does not answer")
+                    self.reconnect(&address);
+                    (Error::new(ErrorKind::Unavailable, "it does not answer"), true)
                 }
             };
             use ErrorKind::{NotFounded, NotLeader, Unavailable, WrongPeer};
             if !matches!(error.kind(), Unavailable | NotLeader | NotFounded | WrongPeer) {
                 return Err(error);
             }
+            let has_news = error.leader().is_some_and(|leader| awaited.iter().all(|other| **other != *leader));
+            pause = if has_news { Duration::ZERO } else { HEDGE_PAUSE };
             let next = error.leader().and_then(|leader| self.learn(leader)).unwrap_or(place + 1);
-            {
+            let count = {
                 let mut known = self.known.lock();
                 if known.favourite % known.links.len() == place {
                     known.favourite = next;
                 }
+                known.links.len()
+            };
+            // What the others say is no reason to give up on a leader that may only be slow.
+            if is_hedge && !silent {
+                continue;
             }
             // A manager that answered says more about the cluster than one that is down.
             let (address, error) = match telling.take() {
