@@ -146,10 +146,13 @@ impl Leader {
             let own = heard.get(&id_of(store));
             let place =
                 |store: &proto::Store| store.profile.as_ref().map(|profile| (profile.role, profile.host.clone()));
+            let address = |store: &proto::Store| store.profile.as_ref().map(|profile| profile.address.clone());
             let is_successor = |other: &proto::Store| {
+                let arrived = heard.get(&id_of(other)).and_then(|other| other.arrived);
+                // A new leader does not know who came when, but it can see that an address was taken over.
                 other.up
                     && place(other) == place(store)
-                    && heard.get(&id_of(other)).and_then(|other| other.arrived) > own.and_then(|own| own.last)
+                    && (address(other) == address(store) || arrived > own.and_then(|own| own.last))
             };
             let time_is_up = own.is_some_and(|own| TICK * own.silent_ticks >= self.config.repair_after);
             !store.up && (time_is_up || store.draining || map.stores.iter().any(is_successor))
