@@ -20,6 +20,7 @@ pub use store::{StoreConfig, start_store};
 /// What the deterministic simulation needs to give servers its own disks. It is no part of the supported interface.
 #[doc(hidden)]
 pub mod seams {
+    pub use crate::consensus::Limits as LogLimits;
     pub use crate::disk::{Database, Disk, File, OpenDisk};
     pub use crate::manager::start_manager_on;
     pub use crate::rows::{Changes, Rows, Scan, bounds};

@@ -34,7 +34,8 @@ use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::limits::MANAGER_MESSAGE_BYTES;
 use bytes::Bytes;
 use databases::{Closed, Databases};
-use log::{Limits, Log};
+pub use log::Limits;
+use log::Log;
 use network::Network;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Config, ServerState, SnapshotPolicy};
@@ -120,9 +121,10 @@ impl Consensus {
         managers: Vec<String>,
         insecure: bool,
         machine: Machine,
+        limits: Limits,
     ) -> Result<Arc<Self>> {
         let peers = Peers::new(&dir, managers, insecure)?;
-        Self::start_with(dir, peers, machine, Limits::default()).await
+        Self::start_with(dir, peers, machine, limits).await
     }
 
     async fn start_with(dir: Arc<DataDir>, peers: Peers, machine: Machine, limits: Limits) -> Result<Arc<Self>> {

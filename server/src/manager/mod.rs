@@ -19,7 +19,7 @@ use blobweave_core::limits::MANAGER_MESSAGE_BYTES;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use crate::consensus::Consensus;
+use crate::consensus::{Consensus, Limits};
 use crate::data_dir::DataDir;
 use crate::disk::{self, OpenDisk};
 use crate::{Listener, Role, Running};
@@ -70,13 +70,18 @@ struct Manager {
 
 /// Starts a version manager. It serves once [`found`](blobweave_client::found) has made a cluster of it and its peers.
 pub async fn start_manager(listener: Listener, data_dir: &Path, config: ManagerConfig) -> Result<Running> {
-    start_manager_on(listener, disk::open_local(data_dir), config).await
+    start_manager_on(listener, disk::open_local(data_dir), config, Limits::default()).await
 }
 
-pub async fn start_manager_on(listener: Listener, disk: OpenDisk, config: ManagerConfig) -> Result<Running> {
+pub async fn start_manager_on(
+    listener: Listener,
+    disk: OpenDisk,
+    config: ManagerConfig,
+    log: Limits,
+) -> Result<Running> {
     config.managers.iter().try_for_each(|address| wire::check_address(address, config.insecure))?;
     let dir = Arc::new(runtime::blocking(move || DataDir::on(disk()?, Role::VersionManager)).await?);
-    let consensus = Consensus::start(dir.clone(), config.managers.clone(), config.insecure, state::apply).await?;
+    let consensus = Consensus::start(dir.clone(), config.managers.clone(), config.insecure, state::apply, log).await?;
     let manager = Arc::new(Manager { config, dir, consensus: consensus.clone(), leader: watch::Sender::default() });
     let service = ManagerServer::from_arc(manager.clone()).max_decoding_message_size(MANAGER_MESSAGE_BYTES);
     let stop = CancellationToken::new();

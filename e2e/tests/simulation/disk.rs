@@ -1,0 +1,284 @@
+//! A data directory in memory. When the power fails, it keeps what was synced and any part of the rest.
+
+use std::collections::BTreeMap;
+use std::io::{self, IoSlice};
+use std::sync::Arc;
+
+use blobweave_client::{Error, Result};
+use blobweave_server::seams::{Database, Disk, File};
+use parking_lot::{Mutex, MutexGuard};
+use rand::seq::IndexedRandom;
+use rand::{random_bool, rng};
+
+use crate::database::{OpenDatabase, Table};
+use crate::world::{self, Pid};
+
+/// The most that is written as a whole.
+const SECTOR_BYTES: usize = 512;
+const FREE_BYTES: u64 = 1 << 40;
+
+#[derive(Clone, Copy)]
+enum Inode {
+    File(usize),
+    Database(usize),
+}
+
+enum Change {
+    Write(usize, Vec<u8>),
+    Truncate(usize),
+}
+
+#[derive(Default)]
+struct Contents {
+    cached: Vec<u8>,
+    synced: Vec<u8>,
+    unsynced: Vec<Change>,
+}
+
+/// Names that are set or removed as one step.
+type Renaming = Vec<(String, Option<Inode>)>;
+
+#[derive(Default)]
+pub struct Platter {
+    names: BTreeMap<String, Inode>,
+    synced_names: BTreeMap<String, Inode>,
+    unsynced_names: Vec<Renaming>,
+    files: Vec<Contents>,
+    pub databases: Vec<Table>,
+    /// What happens in place of a change or a sync, and how many of those come before it.
+    pub fuse: Option<(u32, Box<dyn FnOnce() + Send>)>,
+}
+
+fn write(bytes: &mut Vec<u8>, offset: usize, data: &[u8]) {
+    if bytes.len() < offset + data.len() {
+        bytes.extend_from_slice(&vec![0; offset + data.len() - bytes.len()]);
+    }
+    bytes[offset..][..data.len()].copy_from_slice(data);
+}
+
+fn apply(bytes: &mut Vec<u8>, change: &Change) {
+    match change {
+        Change::Write(offset, data) => write(bytes, *offset, data),
+        Change::Truncate(length) => {
+            bytes.resize(*length, 0);
+            bytes.shrink_to_fit();
+        }
+    }
+}
+
+fn rename(names: &mut BTreeMap<String, Inode>, renaming: &Renaming) {
+    for (name, inode) in renaming {
+        match inode {
+            Some(inode) => names.insert(name.clone(), *inode),
+            None => names.remove(name),
+        };
+    }
+}
+
+/// How likely each piece of what was not synced is to have reached the disk.
+fn luck() -> f64 {
+    *[0.0, 0.0, 0.5, 0.9, 1.0].choose(&mut rng()).unwrap()
+}
+
+impl Contents {
+    fn lose_power(&mut self) {
+        let luck = luck();
+        for change in std::mem::take(&mut self.unsynced) {
+            match change {
+                Change::Write(mut offset, data) => {
+                    let (first, rest) = data.split_at(data.len().min(SECTOR_BYTES - offset % SECTOR_BYTES));
+                    for sector in std::iter::once(first).chain(rest.chunks(SECTOR_BYTES)) {
+                        if random_bool(luck) {
+                            write(&mut self.synced, offset, sector);
+                        }
+                        offset += sector.len();
+                    }
+                    // The new length may be there without the bytes.
+                    if random_bool(luck) {
+                        write(&mut self.synced, offset, &[]);
+                    }
+                }
+                change if random_bool(luck) => apply(&mut self.synced, &change),
+                Change::Truncate(_) => {}
+            }
+        }
+        if self.cached != self.synced {
+            world::count("files that lost bytes");
+            self.cached.clone_from(&self.synced);
+        }
+    }
+
+    fn change(&mut self, change: Change) {
+        apply(&mut self.cached, &change);
+        self.unsynced.push(change);
+    }
+}
+
+impl Platter {
+    pub fn lose_power(&mut self) {
+        let luck = luck();
+        for renaming in std::mem::take(&mut self.unsynced_names) {
+            if random_bool(luck) {
+                rename(&mut self.synced_names, &renaming);
+            } else {
+                world::count("changes of names lost");
+            }
+        }
+        self.names.clone_from(&self.synced_names);
+        self.files.iter_mut().for_each(Contents::lose_power);
+        self.databases.iter_mut().for_each(Table::lose_power);
+    }
+
+    pub fn read(&self, name: &str) -> Option<&[u8]> {
+        let Inode::File(index) = self.find(name).ok()? else { return None };
+        Some(&self.files[index].cached)
+    }
+
+    fn find(&self, name: &str) -> io::Result<Inode> {
+        Ok(*self.names.get(name).ok_or(io::ErrorKind::NotFound)?)
+    }
+
+    fn rename(&mut self, renaming: Renaming) {
+        rename(&mut self.names, &renaming);
+        self.unsynced_names.push(renaming);
+    }
+}
+
+/// A platter, as one process has it open.
+#[derive(Clone)]
+pub struct OpenDisk {
+    pub platter: Arc<Mutex<Platter>>,
+    pub owner: Pid,
+}
+
+impl OpenDisk {
+    pub fn look(&self) -> io::Result<MutexGuard<'_, Platter>> {
+        if world::is_alive(self.owner) { Ok(self.platter.lock()) } else { Err(io::Error::other("the process is dead")) }
+    }
+
+    /// Every change and every sync begins here, so a fuse can blow between any two of them.
+    pub fn operate(&self, verb: &str, name: &str) -> io::Result<MutexGuard<'_, Platter>> {
+        let blown = {
+            let fuse = &mut self.look()?.fuse;
+            fuse.take_if(|(left, _)| std::mem::replace(left, left.saturating_sub(1)) == 0)
+        };
+        if let Some((_, blow)) = blown {
+            tracing::debug!("a fuse blows before: {verb} {name}");
+            blow();
+        }
+        self.look().inspect(|_| tracing::trace!("{verb} {name}"))
+    }
+
+    fn file(&self, name: &str, inode: Inode) -> io::Result<Arc<dyn File>> {
+        let Inode::File(index) = inode else { return Err(io::ErrorKind::IsADirectory.into()) };
+        Ok(Arc::new(OpenFile { disk: self.clone(), name: name.to_owned(), index }))
+    }
+}
+
+impl Disk for OpenDisk {
+    fn describe(&self, name: &str) -> String {
+        format!("/{}/{name}", self.owner)
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        Ok(self.look()?.names.keys().cloned().collect())
+    }
+
+    fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        self.file(name, self.look()?.find(name)?)
+    }
+
+    fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        let mut platter = self.operate("create", name)?;
+        if let Ok(Inode::File(index)) = platter.find(name) {
+            platter.files[index].change(Change::Truncate(0));
+        } else {
+            let inode = Inode::File(platter.files.len());
+            platter.files.push(Contents::default());
+            platter.rename(vec![(name.to_owned(), Some(inode))]);
+        }
+        self.file(name, platter.find(name)?)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let mut platter = self.operate("rename", from)?;
+        let inode = platter.find(from)?;
+        platter.rename(vec![(from.to_owned(), None), (to.to_owned(), Some(inode))]);
+        Ok(())
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let mut platter = self.operate("remove", name)?;
+        platter.find(name)?;
+        platter.rename(vec![(name.to_owned(), None)]);
+        Ok(())
+    }
+
+    fn sync_names(&self) -> io::Result<()> {
+        let mut platter = self.operate("sync", "the names")?;
+        platter.synced_names = platter.names.clone();
+        platter.unsynced_names.clear();
+        Ok(())
+    }
+
+    fn free_bytes(&self) -> io::Result<u64> {
+        Ok(FREE_BYTES)
+    }
+
+    fn database(&self, name: &str) -> Result<Arc<dyn Database>> {
+        let failure = |error| Error::io(format!("cannot open {}", self.describe(name)), error);
+        let mut platter = self.operate("open", name).map_err(failure)?;
+        let index = if let Ok(Inode::Database(index)) = platter.find(name) {
+            index
+        } else {
+            let index = platter.databases.len();
+            platter.databases.push(Table::default());
+            platter.rename(vec![(name.to_owned(), Some(Inode::Database(index)))]);
+            index
+        };
+        drop(platter);
+        self.sync_names().map_err(failure)?;
+        Ok(Arc::new(OpenDatabase { disk: self.clone(), index }))
+    }
+
+    fn remove_database(&self, name: &str) -> io::Result<()> {
+        self.operate("remove", name)?.rename(vec![(name.to_owned(), None)]);
+        Ok(())
+    }
+}
+
+struct OpenFile {
+    disk: OpenDisk,
+    name: String,
+    index: usize,
+}
+
+impl File for OpenFile {
+    fn length(&self) -> io::Result<u64> {
+        Ok(self.disk.look()?.files[self.index].cached.len() as u64)
+    }
+
+    fn read_at(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let platter = self.disk.look()?;
+        let bytes = platter.files[self.index].cached.get(offset as usize..offset as usize + length);
+        Ok(bytes.ok_or(io::ErrorKind::UnexpectedEof)?.to_vec())
+    }
+
+    fn write_at(&self, offset: u64, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
+        let data = parts.iter().map(|part| &**part).collect::<Vec<&[u8]>>().concat();
+        self.disk.operate("write", &self.name)?.files[self.index].change(Change::Write(offset as usize, data));
+        Ok(())
+    }
+
+    fn truncate(&self, length: u64) -> io::Result<()> {
+        self.disk.operate("truncate", &self.name)?.files[self.index].change(Change::Truncate(length as usize));
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        let mut platter = self.disk.operate("sync", &self.name)?;
+        let Contents { synced, unsynced, .. } = &mut platter.files[self.index];
+        unsynced.drain(..).for_each(|change| apply(synced, &change));
+        Ok(())
+    }
+}

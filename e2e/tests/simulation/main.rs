@@ -1,0 +1,131 @@
+//! A deterministic simulation: the real servers and SDK on one thread, with simulated time, network and disks.
+//!
+//! `SEEDS=100..200` picks seeds, and `RUST_LOG=simulation=debug` tells what happens in them. docs/development.md has more.
+
+// A test's helpers fail as the test does.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod audit;
+mod clients;
+mod cluster;
+mod database;
+mod disk;
+mod faults;
+mod history;
+mod model;
+mod network;
+mod os;
+mod verdict;
+mod world;
+
+use std::collections::BTreeMap;
+use std::process::{Command, Output};
+use std::{env, fmt, thread};
+
+use blobweave_client::wire::runtime::SIMULATOR;
+use parking_lot::Mutex;
+use rustix::process::{Resource, Rlimit, setrlimit};
+use tracing_subscriber::EnvFilter;
+use tracing_subscriber::fmt::format::Writer;
+
+const DEFAULT_SEEDS: &str = "0..40";
+/// A host that no fault touches.
+const OPERATOR_HOST: world::Host = 20;
+/// For how long faults begin, in most seeds and in one of ten. Short seeds are cheap, and long ones reach further.
+const FAULTS_MS: (u64, u64) = (5000, 25_000);
+/// Only a step that hangs takes this long.
+const PATIENCE_MS: u64 = 150_000;
+const CPU_SECONDS: u64 = 60;
+/// Begins the lines in which a seed says what it covered.
+const TALLY: &str = "tally: ";
+
+fn simulate() {
+    cluster::build();
+    world::complete(OPERATOR_HOST, "founder", PATIENCE_MS, clients::set_up());
+    clients::HOSTS.for_each(clients::start);
+    world::run_until(500, || false);
+    faults::inflict(if rand::random_ratio(9, 10) { FAULTS_MS.0 } else { FAULTS_MS.1 });
+    faults::end();
+    clients::stop(PATIENCE_MS);
+    world::complete(OPERATOR_HOST, "auditor", PATIENCE_MS, audit::run());
+}
+
+fn when_and_where() -> String {
+    let process = world::running().map(|pid| pid.to_string()).unwrap_or_default();
+    format!("{:7.3} {process:10}", world::now() as f64 / 1000.0)
+}
+
+/// Libraries keep counters and random state for a whole process, so each seed gets a new one.
+#[test]
+#[ignore = "the other tests run it, in a process of its own"]
+fn one_seed() {
+    let seed = env::var("SEED").expect("SEED names the seed").parse().unwrap();
+    setrlimit(Resource::Cpu, Rlimit { current: Some(CPU_SECONDS), maximum: Some(CPU_SECONDS) }).unwrap();
+    if env::var_os("RUST_LOG").is_some() {
+        let stamp: fn(&mut Writer<'_>) -> fmt::Result = |out| out.write_str(&when_and_where());
+        let log = tracing_subscriber::fmt().with_env_filter(EnvFilter::from_default_env()).with_timer(stamp);
+        log.with_ansi(false).with_writer(std::io::stderr).init();
+    }
+    // Tokio would swallow the panic of a task.
+    std::panic::set_hook(Box::new(|panic| {
+        eprintln!("{} {panic}", when_and_where());
+        os::exit(1)
+    }));
+    let simulation = thread::Builder::new().stack_size(16 << 20).spawn(move || {
+        os::simulate_on_this_thread(seed);
+        SIMULATOR.get_or_init(|| &cluster::Seams);
+        simulate();
+        for (what, count) in world::tally().into_iter().chain([("simulated seconds", world::now() / 1000)]) {
+            eprintln!("{TALLY}{count} {what}");
+        }
+        os::exit(0)
+    });
+    simulation.unwrap().join().unwrap()
+}
+
+fn run(seed: u64, log: Option<&str>) -> (bool, String) {
+    let mut command = Command::new(env::current_exe().unwrap());
+    command.args(["one_seed", "--exact", "--ignored", "--nocapture"]).env("SEED", seed.to_string());
+    let Output { status, stderr, .. } = command.envs(log.map(|log| ("RUST_LOG", log))).output().unwrap();
+    let told = String::from_utf8_lossy(&stderr);
+    (status.success() && told.contains(TALLY), format!("{told}{status}"))
+}
+
+#[test]
+fn no_fault_loses_or_changes_what_was_acknowledged() {
+    let seeds = env::var("SEEDS").unwrap_or_else(|_| DEFAULT_SEEDS.to_owned());
+    let (first, end) = seeds.split_once("..").expect("SEEDS reads like 100..200");
+    let left = Mutex::new(first.parse::<u64>().unwrap()..end.parse().unwrap());
+    assert!(!left.lock().is_empty(), "{seeds} holds no seed");
+    let (failed, totals) = (Mutex::new(Vec::new()), Mutex::new(BTreeMap::<String, u64>::new()));
+    let work = || {
+        for seed in std::iter::from_fn(|| left.lock().next()) {
+            let (passed, told) = run(seed, None);
+            if !passed || env::var_os("RUST_LOG").is_some() {
+                println!("seed {seed}:\n{told}");
+            }
+            failed.lock().extend((!passed).then_some(seed));
+            for (count, what) in told.lines().filter_map(|line| line.strip_prefix(TALLY)?.split_once(' ')) {
+                *totals.lock().entry(what.to_owned()).or_default() += count.parse::<u64>().unwrap();
+            }
+        }
+    };
+    thread::scope(|scope| (0..thread::available_parallelism().unwrap().get()).for_each(|_| drop(scope.spawn(work))));
+    totals.lock().iter().for_each(|(what, count)| println!("{count:9} {what}"));
+    let failed = failed.into_inner();
+    assert!(failed.is_empty(), "of the seeds {seeds}, these failed: {failed:?}");
+}
+
+/// The trace has every packet's hash, every disk operation and all that the servers log, each with its time.
+#[test]
+fn a_seed_replays_exactly() {
+    let trace = |seed| run(seed, Some("simulation=trace,blobweave=debug")).1;
+    let traces = [0, 1].map(|seed| {
+        let (first, second) = (trace(seed), trace(seed));
+        assert!(first.lines().count() > 1000, "{first}");
+        assert_eq!(first.lines().zip(second.lines()).find(|(first, second)| first != second), None, "seed {seed}");
+        assert_eq!(first.len(), second.len(), "seed {seed}");
+        first
+    });
+    assert!(traces[0] != traces[1], "the seed decides nothing");
+}
