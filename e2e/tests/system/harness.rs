@@ -1,5 +1,6 @@
 //! A cluster of real servers in this process, each with its own directory and port.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use blobweave_client::{Client, Config};
@@ -124,6 +125,10 @@ impl Cluster {
         self.launch(self.servers.len() - 1, listener).await;
     }
 
+    pub fn dir(&self, index: usize) -> std::path::PathBuf {
+        self.dir.path().join(index.to_string())
+    }
+
     pub fn indexes(&self, role: Role) -> Vec<usize> {
         (0..self.servers.len()).filter(|index| self.servers[*index].role == role).collect()
     }
@@ -180,6 +185,13 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
         }
     };
     tokio::time::timeout(DEADLINE, wait).await.unwrap_or_else(|_| panic!("it never came about that {what}"));
+}
+
+/// The range in `SEEDS=a..b`, or the usual one.
+pub fn seeds(usual: Range<u64>) -> Range<u64> {
+    let Ok(seeds) = std::env::var("SEEDS") else { return usual };
+    let (first, end) = seeds.split_once("..").expect("SEEDS reads like 0..100");
+    first.parse().unwrap()..end.parse().unwrap()
 }
 
 /// Incompressible bytes, the same for the same seed.

@@ -4,6 +4,10 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod cli;
+mod disks;
 mod harness;
+mod hosts;
+mod managers;
 mod mount;
 mod sdk;
+mod small_disk;

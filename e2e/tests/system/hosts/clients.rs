@@ -1,0 +1,213 @@
+//! Clients that use one volume in every way, and note what they see. Any error fails the test.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use blobweave_client::{Blob, Client, Commit, Create, ErrorKind, NewVolume, Revision, Volume};
+use futures::StreamExt;
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use tokio::runtime::Handle;
+use tokio::task::JoinHandle;
+
+use super::cluster::{Cluster, config};
+use super::history::{self, BLOBS, How, Record, Seen, Step};
+use super::network::{self, HOSTS};
+use crate::harness::{eventually, noise};
+
+/// No multiple of it is one of the page size for a long way, so writes are unaligned.
+const RECORD_BYTES: usize = 3000;
+/// A write of this many has more pages than a commit names, so it is stored as a list.
+const LONG_WRITE: usize = 48;
+/// One on each host, which is cut off with it, and two that never are.
+const CLIENTS: usize = HOSTS + 2;
+
+fn now() -> i64 {
+    static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+    ORIGIN.elapsed().as_nanos() as i64
+}
+
+fn path(blob: usize) -> String {
+    format!("blob-{blob}")
+}
+
+fn offset(records: usize) -> u64 {
+    (records * RECORD_BYTES) as u64
+}
+
+fn bytes_of(records: &[Record]) -> Vec<u8> {
+    let bytes = |record: &Record| match record {
+        0 => vec![0; RECORD_BYTES],
+        _ => [&record.to_le_bytes()[..], &noise(*record, RECORD_BYTES - 8)].concat(),
+    };
+    records.iter().map(bytes).collect::<Vec<_>>().concat()
+}
+
+async fn read(opened: &Blob, blob: usize, at: usize, count: usize) -> Step {
+    let (bytes, size) = (opened.read(offset(at), offset(count)).await.unwrap(), opened.size() as usize / RECORD_BYTES);
+    let records: Vec<Record> =
+        bytes.chunks(RECORD_BYTES).map(|record| u64::from_le_bytes(*record.first_chunk().unwrap())).collect();
+    assert!(records.len() == count.min(size.saturating_sub(at)) && bytes == bytes_of(&records), "{opened:?} at {at}");
+    Step::Read { blob, at, records, size, version: opened.version() }
+}
+
+#[derive(Default)]
+struct Progress {
+    steps: [AtomicUsize; CLIENTS],
+    /// Copies that garbage collection removed.
+    collected: AtomicU64,
+    done: AtomicBool,
+}
+
+struct User {
+    volume: Volume,
+    random: SmallRng,
+    next_record: Record,
+    history: Vec<Seen>,
+}
+
+impl User {
+    async fn run(number: usize, seed: u64, progress: Arc<Progress>) -> Vec<Seen> {
+        let client = Client::connect(config().host(format!("host-{number}"))).await.unwrap();
+        let mut user = Self {
+            volume: client.volume("data").await.unwrap(),
+            random: SmallRng::seed_from_u64(seed << 8 | number as u64),
+            next_record: (number as u64 + 1) << 32,
+            history: Vec::new(),
+        };
+        while !progress.done.load(Ordering::Relaxed) {
+            user.step().await;
+            progress.steps[number].fetch_add(1, Ordering::Relaxed);
+            tokio::time::sleep(Duration::from_millis(user.random.random_range(0..40))).await;
+        }
+        client.close().await;
+        user.history
+    }
+
+    async fn step(&mut self) {
+        let (blob, at) = (self.random.random_range(0..BLOBS), self.random.random_range(0..100));
+        let count = if self.random.random_ratio(1, 30) { LONG_WRITE } else { self.random.random_range(1..4) };
+        let records: Vec<Record> = (self.next_record..).take(count).collect();
+        self.next_record += count as u64;
+        let (volume, data, mut called) = (&self.volume, bytes_of(&records), now());
+        let commit = |how, at, require, version| Step::Commit { blob, how, at, records, require, version };
+        let appended = |offset: u64| offset as usize / RECORD_BYTES;
+        let step = match self.random.random_range(0..100) {
+            0 => commit(How::Put, 0, None, volume.put(path(blob), data).await.unwrap()),
+            1..25 => commit(How::Write, at, None, volume.write(path(blob), offset(at), data).await.unwrap()),
+            25..50 => {
+                let landed = volume.append(path(blob), data).await.unwrap();
+                commit(How::Append, appended(landed.offset), None, landed.version)
+            }
+            50..65 => {
+                let opened = volume.head().open(path(blob)).await.unwrap();
+                self.history.push(history::seen(called, now(), read(&opened, blob, at, 1).await));
+                let (require, content) = (opened.version(), volume.upload(0, data).await.unwrap());
+                called = now();
+                match volume.commit(Commit::new().require(path(blob), require).append(path(blob), &content)).await {
+                    Ok(made) => commit(How::Append, appended(made.outcomes[1].offset), Some(require), made.version),
+                    Err(error) if error.kind() == ErrorKind::Conflict => Step::Conflict { blob, require },
+                    Err(error) => panic!("a conditional commit failed: {error:#}"),
+                }
+            }
+            65..95 => read(&volume.head().open(path(blob)).await.unwrap(), blob, at, 16).await,
+            _ => return self.use_a_clone(blob, at).await,
+        };
+        self.history.push(history::seen(called, now(), step));
+    }
+
+    /// A clone is a read of the newest version. What is written to it becomes garbage, and is then written again to
+    /// the volume itself, in a race with the sweep.
+    async fn use_a_clone(&mut self, blob: usize, at: usize) {
+        let (new, called) = (NewVolume::new(format!("clone-{}", self.next_record)), now());
+        let clone = self.volume.clone_to(Revision::Head, new).await.unwrap();
+        let (returned, opened) = (now(), clone.head().open(path(blob)).await.unwrap());
+        self.history.push(history::seen(called, returned, read(&opened, blob, at, 16).await));
+        for record in (self.next_record..).take(4) {
+            let (data, version) = (bytes_of(&[record]), clone.put(path(blob), bytes_of(&[record])).await.unwrap());
+            let opened = clone.head().open(path(blob)).await.unwrap();
+            assert!(opened.version() == version && opened.read(0, offset(2)).await.unwrap() == data);
+        }
+        clone.delete().await.unwrap();
+    }
+}
+
+async fn collect(client: Client, progress: Arc<Progress>) {
+    while !progress.done.load(Ordering::Relaxed) {
+        progress.collected.fetch_add(client.collect_garbage().await.unwrap().removed_values, Ordering::Relaxed);
+        tokio::time::sleep(Duration::from_millis(500)).await;
+    }
+}
+
+pub struct Clients {
+    volume: Volume,
+    progress: Arc<Progress>,
+    users: Vec<JoinHandle<Vec<Seen>>>,
+}
+
+impl Clients {
+    pub async fn start(cluster: &Cluster, seed: u64) -> Self {
+        let volume = cluster.client.create_volume(NewVolume::new("data").option("pageSize", "4Ki")).await.unwrap();
+        let blobs = (0..BLOBS).fold(Commit::new(), |commit, blob| commit.create(path(blob), Create::blob()));
+        volume.commit(blobs).await.unwrap();
+        let progress = Arc::<Progress>::default();
+        let start = |number| {
+            let runtime = if number < HOSTS { network::runtime_on(number) } else { Handle::current() };
+            runtime.spawn(User::run(number, seed, progress.clone()))
+        };
+        tokio::spawn(collect(cluster.client.clone(), progress.clone()));
+        let clients = Self { volume, users: (0..CLIENTS).map(start).collect(), progress };
+        clients.await_progress().await;
+        clients
+    }
+
+    pub async fn await_progress(&self) {
+        for steps in &self.progress.steps {
+            let wanted = steps.load(Ordering::Relaxed) + 3;
+            eventually("every client goes on", async || steps.load(Ordering::Relaxed) >= wanted).await;
+        }
+    }
+
+    /// Stops the clients, and holds the cluster to all that it told them.
+    pub async fn verify(self, cluster: &mut Cluster) {
+        self.progress.done.store(true, Ordering::Relaxed);
+        let mut history = futures::future::try_join_all(self.users).await.unwrap().concat();
+        let removed = cluster.client.collect_garbage().await.unwrap().removed_values;
+        let removed = removed + self.progress.collected.load(Ordering::Relaxed);
+        cluster.await_health().await;
+
+        // A new client has nothing in its caches.
+        let volume = Client::connect(config()).await.unwrap().volume(self.volume.name()).await.unwrap();
+        for blob in 0..BLOBS {
+            let (called, opened) = (now(), volume.head().open(path(blob)).await.unwrap());
+            let whole = read(&opened, blob, 0, opened.size() as usize / RECORD_BYTES).await;
+            history.push(history::seen(called, now(), whole));
+        }
+        if !history::is_linearizable(&history) {
+            history.sort_by_key(|seen| seen.call_time);
+            history.iter().for_each(|seen| eprintln!("{} to {} ns: {:?}", seen.call_time, seen.return_time, seen.op));
+            panic!("that history is not linearizable");
+        }
+        let read_back = async |seen: &Seen| {
+            let Step::Commit { blob, at, ref records, version, .. } = seen.op else {
+                return 0;
+            };
+            let opened = volume.at(version).await.unwrap().open(path(blob)).await.unwrap();
+            let bytes = opened.read(offset(at), offset(records.len())).await.unwrap();
+            assert!(bytes == bytes_of(records), "{:?} reads back as other bytes", seen.op);
+            bytes.len()
+        };
+        let lengths = futures::stream::iter(&history).map(|seen| read_back(seen)).buffer_unordered(32);
+        let bytes: usize = lengths.collect::<Vec<_>>().await.iter().sum();
+
+        let whole = async || {
+            let checked = cluster.client.check(false).await.unwrap();
+            let found = (checked.lost_values, checked.damaged_copies, checked.losses.len());
+            assert!(checked.checked_values > 0 && found == (0, 0, 0), "{checked:?}");
+            checked.degraded_values == 0 && checked.silent_stores.is_empty()
+        };
+        eventually("every value has all its copies", whole).await;
+        eprintln!("{} steps are linearizable; {bytes} bytes read back; {removed} copies collected", history.len());
+    }
+}

@@ -1,0 +1,174 @@
+//! `blobweave serve` on every host, and what can befall a host.
+
+use std::fs::{self, File};
+use std::process::{Child, Stdio};
+use std::time::Duration;
+
+use blobweave_client::{Client, Config, Status};
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::time::{Instant, sleep};
+
+use super::isolation::SCRATCH;
+use super::network::{self, HOSTS};
+
+/// The first hosts have a version manager and a metadata shard. All have a provider.
+pub const MANAGERS: usize = 3;
+const MANAGER: &str = "version-manager";
+/// Far longer than any fault lasts, so that a client which gives up has met a bug.
+const PATIENCE: Duration = Duration::from_secs(150);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fault {
+    Kill,
+    Stop,
+    CutOff,
+    /// It is killed, and comes back with an empty disk.
+    Wipe,
+}
+
+struct Server {
+    host: usize,
+    role: &'static str,
+    process: Child,
+}
+
+impl Server {
+    fn assert_runs(&mut self) {
+        assert_eq!(self.process.try_wait().unwrap(), None, "the {} of host {} ended by itself", self.role, self.host);
+    }
+}
+
+pub struct Cluster {
+    pub client: Client,
+    servers: Vec<Server>,
+    /// Of the version managers' addresses.
+    block: usize,
+}
+
+fn endpoints() -> Vec<String> {
+    (0..MANAGERS).map(|host| format!("manager-{host}:7400")).collect()
+}
+
+pub fn config() -> Config {
+    Config::new(endpoints()).insecure(true).connect_timeout(PATIENCE).timeout(PATIENCE)
+}
+
+fn serve(host: usize, role: &'static str, block: usize) -> Server {
+    let (block, port, more) = match role {
+        // Longer than a short fault and shorter than a long one, so that stores also come back in mid-repair.
+        MANAGER => (block, 7400, "--repair-after 3s".to_owned()),
+        "provider" => (1, 7401, format!("--host host-{host}")),
+        _ => (1, 7402, format!("--host host-{host}")),
+    };
+    let (address, managers) = (network::address(block, host), endpoints().join(","));
+    let line = format!(
+        "serve {role} --insecure --data-dir {SCRATCH}/disk-{host}/{role} --listen {address}:{port} \
+         --managers {managers} {more}"
+    );
+    let program = std::env::current_exe().unwrap().parent().unwrap().with_file_name("blobweave");
+    assert!(program.exists(), "{program:?} is missing: run `make build` first");
+    let log = File::options().create(true).append(true).open(format!("{SCRATCH}/host-{host}-{role}.log")).unwrap();
+    let mut command = network::command_on(host);
+    command.arg(program).args(line.split(' ')).stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log);
+    Server { host, role, process: command.spawn().unwrap() }
+}
+
+fn boot(host: usize, block: usize) -> impl Iterator<Item = Server> {
+    let roles = ["provider", "metadata-shard", MANAGER].into_iter().take(if host < MANAGERS { 3 } else { 1 });
+    roles.map(move |role| serve(host, role, block))
+}
+
+impl Cluster {
+    pub async fn start() -> Self {
+        let block = 2;
+        network::build();
+        (0..MANAGERS).for_each(|host| network::change_address("add", block, host));
+        network::name_managers(Some(block));
+        let servers = (0..HOSTS).flat_map(|host| boot(host, block)).collect();
+        blobweave_client::found(&config()).await.unwrap();
+        let mut cluster = Self { client: Client::connect(config()).await.unwrap(), servers, block };
+        cluster.await_health().await;
+        cluster
+    }
+
+    /// The host of the leader.
+    pub async fn leader(&mut self) -> usize {
+        let host = |status: &Status| {
+            let leader = status.managers.iter().find(|manager| manager.leader)?;
+            endpoints().iter().position(|endpoint| *endpoint == leader.address)
+        };
+        self.await_status(host).await
+    }
+
+    pub async fn await_health(&mut self) {
+        let whole = |status: &Status| {
+            let counts = [status.managers.len(), status.metadata_shards.len(), status.providers.len()];
+            (status.healthy && counts == [MANAGERS, MANAGERS, HOSTS]).then_some(())
+        };
+        self.await_status(whole).await;
+    }
+
+    async fn await_status<T>(&mut self, find: impl Fn(&Status) -> Option<T>) -> T {
+        let began = Instant::now();
+        loop {
+            self.servers.iter_mut().for_each(Server::assert_runs);
+            let status = self.client.status().await.unwrap();
+            if let Some(found) = find(&status) {
+                return found;
+            }
+            assert!(began.elapsed() < PATIENCE, "the cluster stays like this: {status:#?}");
+            sleep(Duration::from_millis(200)).await;
+        }
+    }
+
+    pub fn begin(&mut self, fault: Fault, host: usize) {
+        match fault {
+            Fault::Kill | Fault::Wipe => self.kill(|server| server.host == host),
+            Fault::Stop => self.signal(host, Signal::STOP),
+            Fault::CutOff => network::cut_off(host),
+        }
+    }
+
+    pub fn end(&mut self, fault: Fault, host: usize) {
+        if fault == Fault::Wipe {
+            fs::remove_dir_all(format!("{SCRATCH}/disk-{host}")).unwrap();
+        }
+        match fault {
+            Fault::Kill | Fault::Wipe => self.servers.extend(boot(host, self.block)),
+            Fault::Stop => self.signal(host, Signal::CONT),
+            Fault::CutOff => network::reconnect(host),
+        }
+    }
+
+    /// Starts every version manager anew on another address, which no name leads to until the returned step is taken.
+    pub fn move_managers(&mut self) -> impl FnOnce() + use<> {
+        network::name_managers(None);
+        // The addresses go first, so that nobody is told that their connections are dead.
+        (0..MANAGERS).for_each(|host| network::change_address("del", self.block, host));
+        self.kill(|server| server.role == MANAGER);
+        self.block += 1;
+        let block = self.block;
+        for host in 0..MANAGERS {
+            network::change_address("add", block, host);
+            self.servers.push(serve(host, MANAGER, block));
+        }
+        move || network::name_managers(Some(block))
+    }
+
+    fn signal(&self, host: usize, signal: Signal) {
+        for server in self.servers.iter().filter(|server| server.host == host) {
+            kill_process(Pid::from_child(&server.process), signal).unwrap();
+        }
+    }
+
+    fn kill(&mut self, doomed: impl Fn(&Server) -> bool) {
+        let mut doomed: Vec<Server> = self.servers.extract_if(.., |server| doomed(server)).collect();
+        for server in &mut doomed {
+            server.assert_runs();
+            server.process.kill().unwrap();
+        }
+        for server in &mut doomed {
+            server.process.wait().unwrap();
+        }
+    }
+}
