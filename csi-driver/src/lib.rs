@@ -6,6 +6,8 @@ mod capability;
 mod clusters;
 mod controller;
 mod error;
+#[cfg(test)]
+mod fuzz;
 mod id;
 mod identity;
 mod node;

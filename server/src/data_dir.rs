@@ -97,9 +97,14 @@ impl DataDir {
         if identity.role != role {
             return Err(refusal(format!("belongs to a {}, not a {role}: give each its own directory", identity.role)));
         }
-        let dir = dir(u64::from_str_radix(&identity.id, 16).map_err(|_| damaged())?);
+        // An id that lost a digit would otherwise pass for another.
+        let number = |text: &str, digits: usize| {
+            let whole = text.len() == digits && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+            u128::from_str_radix(text, 16).ok().filter(|number| whole && *number != 0).ok_or_else(damaged)
+        };
+        let dir = dir(number(&identity.id, 16)? as u64);
         if let Some(cluster) = identity.cluster {
-            let cluster = u128::from_str_radix(&cluster, 16).map_err(|_| damaged())?;
+            let cluster = number(&cluster, 32)?;
             dir.cluster.get_or_init(|| ClusterId(cluster.to_be_bytes()));
         }
         Ok(dir)

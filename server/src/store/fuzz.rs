@@ -19,21 +19,14 @@ use crate::disk::{Database, LocalDisk};
 use crate::fuzz::{Mutator, cases, scratch};
 
 fn key(mutator: &mut Mutator) -> Key {
-    Key {
-        group: GroupId(7),
-        name: ValueName::of_content(&mutator.noise(8)),
-        tenant: TenantId([3; 16]),
-    }
+    Key { group: GroupId(7), name: ValueName::of_content(&mutator.noise(8)), tenant: TenantId([3; 16]) }
 }
 
 /// Changes a record's header and makes its checksum right again.
 fn forge(mutator: &mut Mutator, header: &mut [u8], store: StoreId, position: Position) {
     let (fields, sum) = header.split_at_mut(HEADER_BYTES - 4);
     let forged = mutator.bytes(fields);
-    fields
-        .iter_mut()
-        .zip(forged)
-        .for_each(|(byte, forged)| *byte = forged);
+    fields.iter_mut().zip(forged).for_each(|(byte, forged)| *byte = forged);
     let context = [store.0, position.segment, position.offset].map(u64::to_le_bytes);
     sum.copy_from_slice(&checksum(&[context.as_flattened(), fields]).to_le_bytes());
 }
@@ -47,15 +40,8 @@ async fn a_store_on_a_damaged_segment_serves_every_whole_record_and_no_other_byt
         for _ in 0..12 {
             let (key, length) = (key(&mut mutator), mutator.pick(&[1, 100, 20_000]));
             let page = page::encode(&key.name, &mutator.noise(length), Compression::None);
-            let position = Position {
-                segment: 1,
-                offset: segment.len() as u64,
-            };
-            let header = Header {
-                key,
-                stored_bytes: page.len() as u32,
-                reserved: false,
-            };
+            let position = Position { segment: 1, offset: segment.len() as u64 };
+            let header = Header { key, stored_bytes: page.len() as u32, reserved: false };
             let mut record = [header.encode(id, position), page].concat();
             let valid = record.clone();
             match mutator.below(8) {
@@ -66,18 +52,10 @@ async fn a_store_on_a_damaged_segment_serves_every_whole_record_and_no_other_byt
             }
             // A header that passes its checksum is believed, and so it hides whatever it claims to cover.
             let claims = Header::decode(&record, id, position).ok().flatten();
-            let ends = claims.map_or(0, |header| {
-                position.offset + (HEADER_BYTES as u64) + u64::from(header.stored_bytes)
-            });
-            let hidden = records
-                .iter()
-                .any(|(_, _, _, ends)| *ends > position.offset);
-            records.push((
-                key,
-                length,
-                (record == valid && !hidden).then_some(valid),
-                ends,
-            ));
+            let ends =
+                claims.map_or(0, |header| position.offset + (HEADER_BYTES as u64) + u64::from(header.stored_bytes));
+            let hidden = records.iter().any(|(_, _, _, ends)| *ends > position.offset);
+            records.push((key, length, (record == valid && !hidden).then_some(valid), ends));
             segment.extend(record);
         }
         fs::write(path.path().join(segments::name(1)), segment).unwrap();
@@ -89,77 +67,34 @@ async fn a_store_on_a_damaged_segment_serves_every_whole_record_and_no_other_byt
             }
         };
         for (key, length, whole, _) in records {
-            let read = store
-                .get(vec![(key, Part::Page)])
-                .await
-                .unwrap()
-                .remove(0)
-                .ok();
-            assert!(
-                read.iter().all(
-                    |page| page::verify(&key.name, page).unwrap().raw_length as usize == length
-                )
-            );
+            let read = store.get(vec![(key, Part::Page)]).await.unwrap().remove(0).ok();
+            assert!(read.iter().all(|page| page::verify(&key.name, page).unwrap().raw_length as usize == length));
             assert!(whole.is_none_or(|record| read.as_deref() == Some(&record[HEADER_BYTES..])));
         }
     }
 }
 
 fn damage_a_row(mutator: &mut Mutator, database: &Arc<Backlog>) {
-    let all = || {
-        database
-            .snapshot()
-            .scan(&[0], &[0xff])
-            .collect::<Result<Vec<_>>>()
-            .unwrap()
-    };
-    database
-        .write(all().into_iter().map(|(key, _)| (key, None)).collect())
-        .unwrap();
-    let position = Position {
-        segment: mutator.number(),
-        offset: mutator.number(),
-    };
-    let entry = Entry {
-        position,
-        stamp: mutator.number(),
-        stored_bytes: 9,
-        raw_bytes: 5,
-        reserved: true,
-    };
+    let all = || database.snapshot().scan(&[0], &[0xff]).collect::<Result<Vec<_>>>().unwrap();
+    database.write(all().into_iter().map(|(key, _)| (key, None)).collect()).unwrap();
+    let position = Position { segment: mutator.number(), offset: mutator.number() };
+    let entry = Entry { position, stamp: mutator.number(), stored_bytes: 9, raw_bytes: 5, reserved: true };
     let keys = [(); 3].map(|()| key(mutator));
     let enter = |edit: &mut index::Edit<'_>| {
-        keys.iter()
-            .for_each(|key| edit.replace(*key, None, Some(entry)));
+        keys.iter().for_each(|key| edit.replace(*key, None, Some(entry)));
         Ok(())
     };
     Index::load(database.clone()).unwrap().edit(enter).unwrap();
     let (key, row) = mutator.pick(&all());
-    let key = if mutator.one_in(4) {
-        [&key[..1], &mutator.bytes(&key[1..])].concat().into()
-    } else {
-        key
-    };
-    database
-        .write([(key, Some(mutator.bytes(&row).into()))].into())
-        .unwrap();
+    let key = if mutator.one_in(4) { [&key[..1], &mutator.bytes(&key[1..])].concat().into() } else { key };
+    database.write([(key, Some(mutator.bytes(&row).into()))].into()).unwrap();
 
     let rows = database.snapshot();
-    assert!(
-        keys.iter()
-            .filter(|key| index::get(&*rows, key).ok() == Some(Some(entry)))
-            .count()
-            >= 2
-    );
-    let listed =
-        index::list(&*rows, GroupId(7), 0..=255, None, 10).map(|listed| assert!(listed.len() >= 3));
-    let loaded = Index::load(database.clone())
-        .map(|index| assert!(index.groups().contains_key(&GroupId(7))));
+    assert!(keys.iter().filter(|key| index::get(&*rows, key).ok() == Some(Some(entry))).count() >= 2);
+    let listed = index::list(&*rows, GroupId(7), 0..=255, None, 10).map(|listed| assert!(listed.len() >= 3));
+    let loaded = Index::load(database.clone()).map(|index| assert!(index.groups().contains_key(&GroupId(7))));
     for error in [listed, loaded].into_iter().filter_map(Result::err) {
-        assert!(
-            matches!(error.kind(), ErrorKind::Corrupt | ErrorKind::NewerFormat),
-            "{error:#}"
-        );
+        assert!(matches!(error.kind(), ErrorKind::Corrupt | ErrorKind::NewerFormat), "{error:#}");
     }
 }
 
@@ -167,11 +102,7 @@ fn damage_a_row(mutator: &mut Mutator, database: &Arc<Backlog>) {
 fn an_index_row_is_read_or_refused_and_spoils_no_other() {
     for mut mutator in cases(30) {
         let path = scratch();
-        let database = Backlog::open(
-            &DataDir::open(path.path(), Role::Provider).unwrap().disk,
-            "index",
-        )
-        .unwrap();
+        let database = Backlog::open(&DataDir::open(path.path(), Role::Provider).unwrap().disk, "index").unwrap();
         (0..60).for_each(|_| damage_a_row(&mut mutator, &database));
     }
 }
@@ -183,20 +114,16 @@ fn a_damaged_epoch_file_counts_as_lost_and_never_as_another_epoch() {
     let sealed = |fields: &[u8]| [fields, &checksum(&[fields]).to_le_bytes()].concat();
     let floor = |bytes: &[u8]| {
         fs::write(path.path().join(stamps::FILE), bytes).unwrap();
-        Stamps::open(disk.clone(), false)
-            .map(|stamps| stamps.floor())
-            .map_err(|error| error.kind())
+        Stamps::open(disk.clone(), false).map(|stamps| stamps.floor()).map_err(|error| error.kind())
     };
+    assert_eq!(floor(&[0xff; 8]), Ok(None));
     for mut mutator in cases(3000) {
         let epoch = mutator.number();
         let fields = [&[FORMAT][..], &epoch.to_le_bytes()].concat();
         let damaged = mutator.bytes(&sealed(&fields));
-        assert_eq!(
-            floor(&damaged),
-            Ok((damaged == sealed(&fields)).then_some(epoch))
-        );
+        assert_eq!(floor(&damaged), Ok((damaged == sealed(&fields)).then_some(epoch)));
         let forged = mutator.bytes(&fields);
-        let expected = match forged.split_first() {
+        let expected = match forged.split_first().filter(|_| forged.len() >= fields.len()) {
             Some((&FORMAT, rest)) => Ok(rest.first_chunk().copied().map(u64::from_le_bytes)),
             Some((1.., _)) => Err(ErrorKind::NewerFormat),
             _ => Ok(None),

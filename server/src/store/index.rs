@@ -102,9 +102,9 @@ impl Index {
         let mut groups = BTreeMap::<_, Tally>::new();
         for ((group, _), bucket) in &self.buckets {
             let total = groups.entry(*group).or_default();
-            total.values += bucket.values;
+            total.values = total.values.saturating_add(bucket.values);
             total.digest = total.digest.wrapping_add(bucket.digest);
-            total.stored_bytes += bucket.stored_bytes;
+            total.stored_bytes = total.stored_bytes.saturating_add(bucket.stored_bytes);
         }
         groups
     }

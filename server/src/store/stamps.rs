@@ -78,7 +78,10 @@ impl Stamps {
 }
 
 fn decode(bytes: &[u8]) -> Result<Epoch, DecodeError> {
-    let sound = bytes.split_last_chunk().filter(|(fields, sum)| format::checksum(&[fields]).to_le_bytes() == **sum);
+    // Eight bytes of 0xff are their own checksum, and would pass for a newer format.
+    let sound = (bytes.split_last_chunk()).filter(|(fields, sum)| {
+        fields.len() > size_of::<Epoch>() && format::checksum(&[fields]).to_le_bytes() == **sum
+    });
     let mut reader = Reader(sound.ok_or(DecodeError::Corrupt("the epoch fails its checksum"))?.0);
     reader.format()?;
     reader.u64()

@@ -81,7 +81,8 @@ impl Log {
     /// It blocks. A refusal changes nothing.
     pub fn open(disk: Arc<dyn Disk>, limits: Limits, fault: Fault) -> Result<Self> {
         let promises: Promises = record::load(&*disk, PROMISES)?.unwrap_or_default();
-        let start = promises.purged.map(proto::LogId::into_raft).next_index();
+        let start = promises.purged.map_or(Some(0), |purged| purged.index.checked_add(1));
+        let start = start.ok_or_else(|| record::damaged(&*disk, PROMISES, "it names an entry past the last"))?;
         let mut segments = Segments::scan(disk.clone(), start, limits.segment_bytes)?;
         let end = segments.end().unwrap_or(start);
         // Only the founding entry is written before a vote. A member that forgot its vote could vote twice.

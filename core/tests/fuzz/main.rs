@@ -1,0 +1,9 @@
+//! The decoders and parsers, given what is nearly valid.
+
+// A test's helpers fail as the test does.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod mutator;
+mod nodes;
+mod pages;
+mod text;

@@ -1,0 +1,192 @@
+//! Requests that mostly make sense for the rows as they are, so that they get deep into the state machine.
+
+use blobweave_client::proto::{self, change, revision::By, submit_request::Action};
+use blobweave_core::extent::{Extent, Source};
+use blobweave_core::id::{GroupId, TicketId, ValueName, ValueRef};
+use bytes::Bytes;
+
+use crate::fuzz::Mutator;
+use crate::manager::state::record::{self, Cluster, Volume, command};
+use crate::rows::Rows;
+
+pub struct Maker<'a> {
+    pub mutator: &'a mut Mutator,
+    pub rows: &'a dyn Rows,
+    pub volume: Volume,
+    cluster: Cluster,
+}
+
+impl<'a> Maker<'a> {
+    pub fn new(mutator: &'a mut Mutator, rows: &'a dyn Rows) -> Self {
+        let mut volumes: Vec<Volume> = Volume::all(rows).map(Result::unwrap).collect();
+        volumes.resize(volumes.len().max(1), Volume::default());
+        // The oldest gets most of the requests, and so a long history.
+        let volume = if mutator.one_in(2) { mutator.pick(&volumes) } else { volumes.remove(0) };
+        Self { mutator, rows, volume, cluster: Cluster::load(rows).unwrap() }
+    }
+
+    fn amount(&mut self) -> u64 {
+        if self.mutator.one_in(6) { self.mutator.number() } else { self.mutator.small(5000) }
+    }
+
+    pub fn version(&mut self) -> u64 {
+        (self.volume.head + 1).saturating_sub(self.mutator.small(12))
+    }
+
+    /// The newest are the likeliest to be there.
+    fn inode(&mut self) -> u64 {
+        let reach = self.mutator.pick(&[2, 8, self.volume.last_inode + 1]);
+        self.volume.last_inode.saturating_sub(self.mutator.small(reach))
+    }
+
+    pub fn name(&mut self) -> String {
+        self.mutator.pick(&["a", "b", "c"]).into()
+    }
+
+    pub fn path(&mut self) -> Bytes {
+        (0..self.mutator.pick(&[0, 1, 1, 1, 2, 3])).map(|_| self.name()).collect::<Vec<_>>().join("/").into()
+    }
+
+    pub fn target(&mut self) -> Option<proto::Target> {
+        Some(proto::Target { inode: if self.mutator.one_in(3) { self.inode() } else { 1 }, path: self.path() })
+    }
+
+    fn revision(&mut self) -> Option<proto::Revision> {
+        let time = self.cluster.time - self.mutator.small(50) as i64;
+        let ways = [By::Number(self.version()), By::Held(self.version()), By::Tag(self.name()), By::Time(time)];
+        Some(proto::Revision { by: self.mutator.one_in(2).then_some(self.mutator.pick(&ways)) })
+    }
+
+    pub fn cut(&mut self) -> Option<proto::Cut> {
+        Some(proto::Cut { volume: self.volume.id, revision: self.revision() })
+    }
+
+    fn draft(&mut self) -> Option<proto::Draft> {
+        Some(proto::Draft { branch: self.volume.spans.last()?.branch, inode: self.inode() })
+    }
+
+    fn write(&mut self) -> proto::Write {
+        let value = ValueRef { group: GroupId(1), name: ValueName([self.mutator.below(3) as u8; 32]) };
+        let (mut extents, mut end) = (Vec::new(), 0);
+        for _ in 0..self.mutator.pick(&[0, 1, 1, 3, 70]) {
+            let length = if self.mutator.one_in(50) { 1 << 53 } else { 1 + self.mutator.small(100) };
+            let list = Source::List { value, offset: 0, data_bytes: length };
+            let source = if length > 90 { list } else { Source::Page { value, offset: 3 } };
+            let extent = Extent { start: end + self.mutator.small(2), length, source };
+            end = extent.end();
+            extents.push(extent.into());
+        }
+        let offset = self.mutator.one_in(2).then_some(self.amount());
+        proto::Write { offset, length: end + self.mutator.small(2), extents, epoch: self.cluster.epoch() }
+    }
+
+    fn changes(&mut self) -> Vec<proto::Change> {
+        use change::Action::*;
+        let (mut changes, mut target) = (Vec::new(), self.target());
+        for _ in 0..self.mutator.pick(&[1, 1, 2, 4]) {
+            let kind = self.mutator.pick(&[
+                proto::Kind::Blob,
+                proto::Kind::Blob,
+                proto::Kind::Directory,
+                proto::Kind::Symlink,
+            ]);
+            let symlink = if kind == proto::Kind::Symlink { "to".into() } else { Bytes::new() };
+            let action = match self.mutator.below(20) {
+                0..5 => Create(proto::Create {
+                    kind: kind.into(),
+                    symlink,
+                    may_exist: true,
+                    parents: true,
+                    ..Default::default()
+                }),
+                5..9 => Write(self.write()),
+                9 => Punch(proto::Punch { offset: self.amount(), length: self.amount() }),
+                10 => SetAttributes(proto::SetAttributes {
+                    size: Some(self.amount()),
+                    mode: Some(0o2755),
+                    ..Default::default()
+                }),
+                11 => Remove(proto::Remove { scope: self.mutator.below(3) as i32 }),
+                12 | 13 => Rename(proto::Rename { to: self.target(), no_replace: self.mutator.one_in(4) }),
+                14 => Require(proto::Require { version: self.version() }),
+                15 | 16 => Link(self.target().unwrap_or_default()),
+                17 => Exchange(self.target().unwrap_or_default()),
+                18 => SetXattr(proto::SetXattr {
+                    name: self.name().into(),
+                    value: self.mutator.one_in(2).then_some(self.path()),
+                    exists: None,
+                }),
+                _ => Graft(proto::Graft { draft: self.draft() }),
+            };
+            changes.push(proto::Change { target: target.clone(), action: Some(action) });
+            if self.mutator.one_in(3) {
+                target = self.target();
+            }
+        }
+        changes
+    }
+
+    /// For the tree that a blob has, or it would be ignored.
+    fn woven(&mut self) -> Option<proto::Woven> {
+        let (inode, chain) = (self.inode(), self.volume.chain(self.rows, self.volume.head + 1).ok()?);
+        let record = self.volume.files(self.rows, &chain).get(inode).unwrap()?.inode;
+        let through = record.version.saturating_sub(self.mutator.small(2));
+        let span = proto::WeaveSpan {
+            volume: self.volume.id,
+            branch: chain.links[0].branch,
+            inode,
+            after: record.woven,
+            through,
+        };
+        let source = Source::Node { group: GroupId(2), ticket: TicketId([1; 16]), level: 2, data_bytes: self.amount() };
+        let root = Some(Extent { start: 0, length: 1 << 18, source }.into());
+        Some(proto::Woven { span: Some(span), epoch: self.cluster.epoch(), base: record.root, root })
+    }
+
+    pub fn request(&mut self) -> proto::SubmitRequest {
+        let (name, size_bytes) = (self.name(), if self.mutator.one_in(3) { self.mutator.number() } else { 0 });
+        let (key, value) =
+            self.mutator.pick(&[("reserve", "true"), ("keepFor", "1h"), ("replicas", "1"), ("pool", "any")]);
+        let options = [(key.to_owned(), self.mutator.text(&[value]))].into();
+        let lease = self.cluster.last_lease.saturating_sub(self.mutator.small(2));
+        let action = match if self.volume.id == 0 { 0 } else { self.mutator.below(100) } {
+            0 => Action::CreateVolume(proto::CreateVolume { name, size_bytes, options, ..Default::default() }),
+            1..4 => Action::CloneVolume(proto::CloneVolume { revision: self.revision(), name, size_bytes, options }),
+            4 => Action::ResizeVolume(proto::ResizeVolume { size_bytes }),
+            5 => Action::DeleteVolume(proto::DeleteVolume { keep_tags: self.mutator.one_in(2) }),
+            6..9 => Action::CreateTag(proto::CreateTag { name, revision: self.revision() }),
+            9..12 => Action::DeleteTag(proto::DeleteTag { name }),
+            12..14 => Action::Rollback(proto::Rollback { revision: self.revision() }),
+            14..17 => Action::Stage(proto::Stage::default()),
+            17..27 => Action::Stage(proto::Stage { draft: self.draft(), changes: self.changes() }),
+            27..37 => Action::Woven(self.woven().unwrap_or_default()),
+            37 => Action::TakeLease(proto::TakeLease {}),
+            38 => self.mutator.pick(&[Action::ReleaseLease(lease), Action::Attach(lease)]),
+            39..43 => {
+                let (owner, mode, start, end) =
+                    (self.mutator.small(3), self.mutator.below(3) as i32, self.amount(), self.amount());
+                let lock = Some(proto::Lock { lease, owner, start, end, mode, ..Default::default() });
+                Action::SetLock(proto::SetLock { inode: self.inode(), lock })
+            }
+            _ => Action::Commit(proto::Commit { changes: self.changes() }),
+        };
+        let id = self.mutator.noise(16).into();
+        proto::SubmitRequest { id, since: self.cluster.count, volume: self.volume.id, action: Some(action) }
+    }
+
+    /// What a leader might propose between requests.
+    pub fn upkeep(&mut self) -> command::Action {
+        use command::Action::*;
+        let volume = self.volume.id;
+        match self.mutator.below(8) {
+            0 => Tidy(record::Tidy { volume, abandoned_drafts: vec![self.inode()] }),
+            1 => Flatten(record::Flatten { branch: 1 + self.mutator.small(self.cluster.last_branch) }),
+            2 => Expire(record::Expire { volume, oldest: self.version() }),
+            3 => Keep(record::Keep { volume, from: self.version(), held: vec![self.version()] }),
+            4 => ExpireFiles(record::ExpireFiles { volume, inodes: vec![self.inode()], before: self.cluster.time }),
+            5 => Recheck(record::Recheck { volume, inode: self.inode() }),
+            6 => SetHorizon(record::SetHorizon { horizon: self.cluster.epoch() }),
+            _ => BeginEpoch(record::BeginEpoch {}),
+        }
+    }
+}
