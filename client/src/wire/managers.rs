@@ -141,7 +141,13 @@ impl Managers {
                     self.known.lock().favourite = place;
                     return Ok(response.into_inner());
                 }
-                Ok(Err(status)) => (Error::from(status), false),
+                Ok(Err(status)) => match Error::from(status) {
+                    // We know better, and an earlier attempt may have taken effect.
+                    error if error.kind() == ErrorKind::NotFounded && self.cluster.get().is_some() => {
+                        (Error::new(ErrorKind::Unavailable, "it was wiped, and has not rejoined yet"), false)
+                    }
+                    error => (error, false),
+                },
                 Err(_) => {
                     allowed = LONGEST_ATTEMPT.min(allowed * 2);
                     self.reconnect(&address);
