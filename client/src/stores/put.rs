@@ -21,6 +21,8 @@ use crate::{Error, ErrorKind, Result, proto};
 
 /// How long the last copies may take after a majority has the value. Past that they are left to repair.
 const LAST_COPIES: Duration = Duration::from_secs(2);
+/// How long the trusted members have to themselves. One that has gone silent is still up in the map for seconds.
+const HEDGE: Duration = Duration::from_millis(500);
 /// Encoding less than this costs less than the hop to another thread.
 const INLINE_BYTES: usize = 32 << 10;
 
@@ -151,19 +153,24 @@ impl Values {
     {
         let (mut states, mut pending, mut failure) =
             (vec![Step::Unasked; members.len()], FuturesUnordered::new(), None);
+        let mut prompt = true;
         while !is_quorum(&members, |index, _| states[index] == Step::Done) {
-            // Doubtful members are asked only when the others are not enough.
+            // Doubtful members are asked only when the others are not enough, or are slow.
             let enough = is_quorum(&members, |index, member| match states[index] {
                 Step::Unasked => member.trusted,
                 state => state != Step::Failed,
             });
             for (index, member) in members.iter().enumerate() {
-                if states[index] == Step::Unasked && (member.trusted || !enough) {
+                if states[index] == Step::Unasked && (member.trusted || !enough || !prompt) {
                     states[index] = Step::Asked;
                     pending.push(step(member.clone()).map(move |outcome| (index, outcome)));
                 }
             }
-            let Some((index, outcome)) = pending.next().await else {
+            let Ok(answer) = tokio::time::timeout(HEDGE, pending.next()).await else {
+                prompt = false;
+                continue;
+            };
+            let Some((index, outcome)) = answer else {
                 return Err(failure.unwrap_or_else(|| Error::new(ErrorKind::Unavailable, "a group is empty")));
             };
             states[index] = if outcome.is_ok() { Step::Done } else { Step::Failed };
