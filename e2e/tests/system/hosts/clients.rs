@@ -198,7 +198,7 @@ impl Clients {
             assert!(bytes == bytes_of(records), "{:?} reads back as other bytes", seen.op);
             bytes.len()
         };
-        let lengths = futures::stream::iter(&history).map(|seen| read_back(seen)).buffer_unordered(32);
+        let lengths = futures::stream::iter(&history).map(read_back).buffer_unordered(32);
         let bytes: usize = lengths.collect::<Vec<_>>().await.iter().sum();
 
         let whole = async || {
