@@ -21,7 +21,7 @@ KUBERNETES_TESTS := $(CARGO) test $(WORKSPACE) --test kubernetes -- --ignored
 TEST_CLUSTER := CLUSTER_DIR="$${CLUSTER_DIR:-/var/tmp/blobweave-test-cluster}" CLUSTER_PORT="$${CLUSTER_PORT:-17444}"
 
 .PHONY: help setup build build-tests tools generate lint lint-with-tools test test-rust test-kubernetes \
-	soak soak-simulation soak-hosts soak-fuzz cluster cluster-down cluster-load
+	soak soak-simulation soak-hosts soak-fuzz soak-mounts cluster cluster-down cluster-load
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-16s %s\n", $$1, $$2}' Makefile
@@ -63,13 +63,16 @@ test-rust: build-tests ## Run the tests that need no Kubernetes; one checks that
 	@can_mount=$$(.ci/given fuse "the tests that mount" echo yes); skip=; [[ $$can_mount ]] || skip="--skip mount::"; \
 		set -x; $(CARGO) test $(WORKSPACE) -- $$skip
 
-soak: soak-simulation soak-hosts soak-fuzz ## Run the seeded tests at length; SEEDS=A..B picks other seeds
+soak: soak-simulation soak-hosts soak-fuzz soak-mounts ## Run the seeded tests at length; SEEDS=A..B picks other seeds
 
 soak-simulation: build-tests
 	SEEDS=$${SEEDS:-0..2000} $(CARGO) test $(WORKSPACE) --test simulation -- --nocapture
 
 soak-hosts: build-tests
 	SEEDS=$${SEEDS:-0..20} $(CARGO) test $(WORKSPACE) --test system hosts::
+
+soak-mounts: build-tests
+	SOAK=1 $(CARGO) test $(WORKSPACE) --test system -- --nocapture mount::memory mount::survival fsx
 
 soak-fuzz: build-tests
 	SEEDS=$${SEEDS:-0..100} $(CARGO) test $(WORKSPACE) --test fuzz

@@ -38,6 +38,9 @@ const LAST_THREADS: Duration = Duration::from_millis(500);
 fn main() -> ExitCode {
     let cli = Cli::parse();
     process::start_logging(cli.command.is_daemon());
+    if matches!(cli.command, Command::Mount(_) | Command::Csi(_)) {
+        blobweave_fs::guard_against_reclaim();
+    }
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     if matches!(cli.command, Command::Client(_)) {
         runtime.max_blocking_threads(std::thread::available_parallelism().map_or(1, usize::from) + DISK_THREADS);

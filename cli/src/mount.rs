@@ -1,12 +1,13 @@
-//! `mount`.
+//! `mount`. The command is the keeper, and runs itself again as the worker.
 
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use blobweave_client::{Client, Config, Place, Revision};
-use blobweave_fs::{MountOptions, Worker};
+use blobweave_fs::{Keeper, Kept, Mount, MountOptions, Worker};
 use clap::Args;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
@@ -14,6 +15,9 @@ use tokio_util::sync::CancellationToken;
 use crate::args::whole_volume;
 use crate::output::{Output, json_name};
 use crate::process::interruptible;
+
+/// Set for the worker, to its keeper's socket.
+const KEEPER: &str = "BLOBWEAVE_MOUNT_KEEPER";
 
 #[derive(Debug, Args)]
 pub struct MountArgs {
@@ -30,28 +34,79 @@ pub struct MountArgs {
     /// Let other users in, which root's mounts always do
     #[arg(long)]
     allow_other: bool,
+
+    /// Where writes wait on the local disk until they are committed
+    #[arg(long, value_name = "DIR", env = "BLOBWEAVE_JOURNAL_DIR", default_value = "/var/tmp")]
+    journal_dir: PathBuf,
 }
 
 pub async fn run(args: MountArgs, config: Config, out: Output, stop: &CancellationToken) -> Result<()> {
+    match std::env::var_os(KEEPER) {
+        Some(socket) => work(args, Path::new(&socket), config, out, stop).await,
+        None => match keep(stop).await? {
+            0 => Ok(()),
+            // The worker has said why.
+            code => std::process::exit(code),
+        },
+    }
+}
+
+async fn keep(stop: &CancellationToken) -> Result<i32> {
+    let dir = tempfile::tempdir().context("cannot make a directory for the keeper's socket: set TMPDIR")?;
+    let socket = dir.path().join("keeper");
+    let mut worker = Command::new(std::env::current_exe().context("cannot find this program to run it as the worker")?);
+    worker.args(std::env::args_os().skip(1)).env(KEEPER, &socket);
+    Ok(Keeper::start(&socket).await?.supervise(worker, stop).await?)
+}
+
+async fn work(args: MountArgs, socket: &Path, config: Config, out: Output, stop: &CancellationToken) -> Result<()> {
+    // Not `stop` itself: a Ctrl-C reaches both processes, and must not count twice.
+    let stop = &stop.child_token();
+    blobweave_fs::stop_with_keeper(stop.clone());
+    let (worker, mut kept) = Worker::default().journal_dir(&args.journal_dir).with_keeper(socket).await?;
     // Programs take a failed write for lost data, so a mount waits for the cluster however long it is away.
-    let client = interruptible(stop, Client::connect(config.timeout(Duration::MAX))).await?;
-    let outcome = serve(args, &client, out, stop).await;
+    let (config, kept) = (config.timeout(Duration::MAX), kept.pop());
+    let client = match kept {
+        Some(_) => Client::connect(config.connect_timeout(Duration::MAX)).await?,
+        None => interruptible(stop, Client::connect(config)).await?,
+    };
+    let served = async {
+        let mount = match kept {
+            Some(kept) => resume(&worker, &client, kept).await?,
+            None => mount(args, &worker, &client, out, stop).await?,
+        };
+        stop.run_until_cancelled(mount.ended()).await;
+        Ok(mount.unmount().await?)
+    };
+    let outcome = served.await;
     client.close().await;
     outcome
 }
 
-async fn serve(args: MountArgs, client: &Client, out: Output, stop: &CancellationToken) -> Result<()> {
-    let MountArgs { place, dir, read_only, allow_other } = args;
+async fn mount(
+    args: MountArgs,
+    worker: &Worker,
+    client: &Client,
+    out: Output,
+    stop: &CancellationToken,
+) -> Result<Mount> {
+    let MountArgs { place, dir, read_only, allow_other, .. } = args;
     let volume = interruptible(stop, client.volume(&place.volume)).await?;
     let read_only = read_only || place.revision != Revision::Head;
     let allow_other = allow_other || rustix::process::geteuid().is_root();
-    let worker = Worker::default();
     let mut options = MountOptions::default();
     (options.revision, options.read_only, options.allow_other) = (place.revision.clone(), read_only, allow_other);
     let mount = worker.mount(volume, &dir, options).await?;
     let json = json!({"volume": place.volume, "dir": json_name(dir.as_os_str().as_bytes()), "readOnly": read_only});
     // The mount goes on whether or not anyone reads this.
     let _ = out.result(&json, format_args!("{place} is mounted on {}", dir.display()));
-    stop.run_until_cancelled(mount.ended()).await;
-    Ok(mount.unmount().await?)
+    Ok(mount)
+}
+
+async fn resume(worker: &Worker, client: &Client, kept: Kept) -> Result<Mount> {
+    let resumed = async { worker.resume(client.volume(kept.volume()).await?, &kept, None).await }.await;
+    if resumed.is_err() {
+        worker.discard(kept).await;
+    }
+    resumed.context("cannot take over the mount: remove it with `umount` or `fusermount3 -u`, and mount it anew")
 }

@@ -3,19 +3,31 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use tokio::sync::Semaphore;
+
+const UPLOADS_PER_MOUNT: usize = 8;
+
 /// Nobody waits for it: a writer that finds none uploads what it holds, and a reader does not read ahead. So one
 /// stalled cluster cannot stop the mounts of another.
 #[derive(Debug, Clone)]
 pub(crate) struct Budget {
     pub(crate) writes: Arc<Allowance>,
     pub(crate) reads: Arc<Allowance>,
+    pub(crate) inodes: Arc<Allowance>,
+    /// Staged pieces that have been read and wait for the cluster. Each mount has its own.
+    pub(crate) uploads: Arc<Semaphore>,
 }
 
 impl Budget {
-    /// A quarter is left for requests in flight, the SDK's window and inodes.
+    /// Half is left for requests in flight, the SDK's window and caches, and what the allocator holds on to.
     pub(crate) fn new(bytes: usize) -> Self {
         let allowance = |limit_bytes| Arc::new(Allowance { limit_bytes, used_bytes: AtomicUsize::new(0) });
-        Self { writes: allowance(bytes / 2), reads: allowance(bytes / 4) }
+        let [writes, reads, inodes] = [bytes / 4, bytes / 8, bytes / 8].map(allowance);
+        Self { writes, reads, inodes, uploads: Arc::new(Semaphore::new(0)) }
+    }
+
+    pub(crate) fn for_mount(&self) -> Self {
+        Self { uploads: Arc::new(Semaphore::new(UPLOADS_PER_MOUNT)), ..self.clone() }
     }
 }
 

@@ -1,55 +1,82 @@
-//! The lease of a writable mount, and the commits that are made under it.
+//! The lease of a mount, and the commits that are made under it.
 
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use blobweave_client::{Commit, Committed, Error, ErrorKind, Lease, Result, Volume};
-use parking_lot::Mutex;
+use tokio::sync::{Mutex, watch};
+
+use crate::journal::{Journal, Key};
 
 /// Every commit of a mount goes through here.
 pub(crate) struct Committer {
     pub(crate) volume: Volume,
-    /// `None` for a read-only mount, and once it is released.
-    lease: Mutex<Option<Lease>>,
-    /// The lease that every commit requires. It is never replaced.
+    pub(crate) journal: Journal,
+    /// A read-only mount has none until it takes a lock.
+    lease: watch::Sender<Option<Lease>>,
+    /// Held while a lease is taken or released.
+    turn: Mutex<()>,
+    released: AtomicBool,
+    /// Every commit then requires the lease, which is never replaced.
     attachment: Option<Lease>,
     fenced: OnceLock<Error>,
 }
 
 impl Committer {
-    pub(crate) async fn new(volume: Volume, writable: bool, attach: bool) -> Result<Self> {
-        let lease = if writable { Some(volume.lease().await?) } else { None };
-        let attachment = lease.clone().filter(|_| attach);
-        let committer = Self { volume, lease: Mutex::new(lease), attachment, fenced: OnceLock::new() };
-        if let Some(lease) = &committer.attachment
-            && let Err(error) = lease.attach().await
-        {
-            committer.release().await;
-            return Err(error);
+    /// With the lease that the journal names, if it does.
+    pub(crate) async fn new(volume: Volume, journal: Journal, writable: bool, attach: bool) -> Result<Self> {
+        let resumed = journal.records.get(Key::Lease).map(|[number, ..]| volume.resume_lease(number));
+        let (is_new, lease) = (resumed.is_none(), watch::Sender::new(resumed));
+        let (turn, released, attachment, fenced) = Default::default();
+        let mut committer = Self { volume, journal, lease, turn, released, attachment, fenced };
+        if !writable {
+            return Ok(committer);
+        }
+        let attached = async {
+            let lease = committer.lease().await?;
+            if attach && is_new {
+                lease.attach().await?;
+            }
+            Ok(attach.then_some(lease))
+        };
+        match attached.await {
+            Ok(attachment) => committer.attachment = attachment,
+            Err(error) => {
+                committer.give_up().await;
+                return Err(error);
+            }
         }
         Ok(committer)
     }
 
-    pub(crate) fn lease(&self) -> Option<Lease> {
-        self.lease.lock().clone()
+    /// Takes one if the mount has none.
+    pub(crate) async fn lease(&self) -> Result<Lease> {
+        let _turn = self.turn.lock().await;
+        if let Some(lease) = self.lease.borrow().clone() {
+            return Ok(lease);
+        } else if self.released.load(Ordering::SeqCst) {
+            return Err(Error::new(ErrorKind::Fenced, "the volume has been unmounted: mount it again"));
+        }
+        let lease = self.volume.lease().await?;
+        self.journal.records.put(Key::Lease, [lease.number()]);
+        self.lease.send_replace(Some(lease.clone()));
+        Ok(lease)
+    }
+
+    /// Waits until the mount has one.
+    pub(crate) async fn standing_lease(&self) -> Option<Lease> {
+        self.lease.subscribe().wait_for(Option::is_some).await.ok()?.clone()
     }
 
     /// Replaces a lease that has been revoked. An attachment is lost for good: another host may have written since.
     pub(crate) async fn replace(&self, ended: &Lease) -> Result<()> {
-        let is_ended = |lease: &Option<Lease>| lease.as_ref().is_some_and(|lease| lease.number() == ended.number());
-        if !is_ended(&self.lease.lock()) {
+        if self.released.load(Ordering::SeqCst) {
             return Ok(());
         } else if self.attachment.is_some() {
             return Err(self.fence());
         }
-        let new = self.volume.lease().await?;
-        {
-            let mut lease = self.lease.lock();
-            if is_ended(&lease) {
-                *lease = Some(new);
-                return Ok(());
-            }
-        }
-        new.release().await
+        self.lease.send_modify(|lease| drop(lease.take_if(|lease| lease.number() == ended.number())));
+        self.lease().await.map(drop)
     }
 
     fn fence(&self) -> Error {
@@ -62,18 +89,32 @@ impl Committer {
         self.fenced.get().cloned().map_or(Ok(()), Err)
     }
 
-    /// The outcomes of the commit's own changes come last.
-    pub(crate) async fn commit(&self, commit: Commit) -> Result<Committed> {
-        let Some(lease) = &self.attachment else { return self.volume.commit(commit).await };
-        let committed = self.volume.commit(Commit::new().require_lease(lease).then(commit)).await;
-        committed.map_err(|error| if error.kind() == ErrorKind::Fenced { self.fence() } else { error })
+    /// Of all commits with one key, also those of earlier workers, one takes effect. The outcomes of the commit's own
+    /// changes come last.
+    pub(crate) async fn commit(&self, mut commit: Commit, once: Option<Key>) -> Result<Committed> {
+        if let Some(lease) = &self.attachment {
+            commit = Commit::new().require_lease(lease).then(commit);
+        }
+        if let Some(id) = once.and_then(|key| self.journal.commit_id(key, self.volume.client())) {
+            commit = commit.with_id(id);
+        }
+        let fences = |error: &Error| error.kind() == ErrorKind::Fenced && self.attachment.is_some();
+        self.volume.commit(commit).await.map_err(|error| if fences(&error) { self.fence() } else { error })
     }
 
-    /// A lease that cannot be released lapses.
-    pub(crate) async fn release(&self) {
-        let Some(lease) = self.lease.lock().take() else { return };
-        if let Err(error) = lease.release().await {
+    /// Ends the lease and removes the journal, once all is committed. A lease that cannot be released lapses.
+    pub(crate) async fn give_up(&self) {
+        let _turn = self.turn.lock().await;
+        if self.released.swap(true, Ordering::SeqCst) {
+            return;
+        }
+        if let Some(lease) = self.lease.send_replace(None)
+            && let Err(error) = lease.release().await
+        {
             tracing::debug!("cannot release the lease on volume {}: {error:#}", self.volume.name());
+        }
+        if let Some(Err(error)) = self.journal.folder.as_ref().map(|folder| folder.remove()) {
+            tracing::warn!("cannot remove the journal of a mount of volume {}: {error}", self.volume.name());
         }
     }
 }

@@ -23,12 +23,35 @@ pub(crate) enum Error {
     TooLarge,
     #[error("`.versions` has no inode number for this file: mount the version instead")]
     OutOfNumbers,
+    #[error("a file of a past version cannot be linked into another: copy it")]
+    OtherVersion,
+    #[error("this is not supported")]
+    Unsupported,
+    #[error("the file has no room for more extended attributes")]
+    NoRoomForXattr,
+    #[error("{0:#}")]
+    NoLock(blobweave_client::Error),
 }
 
 impl Error {
     /// For a call about something that the kernel believes to exist.
     pub(crate) fn or_stale(error: blobweave_client::Error) -> Self {
         if is_gone(&error) { Self::Stale } else { Self::Cluster(error) }
+    }
+
+    /// As much of a loss as the journal keeps.
+    pub(crate) fn code(&self) -> u64 {
+        match self {
+            Self::Stale => 1,
+            Self::Cluster(error) if error.kind() == ErrorKind::NoSpace => 2,
+            _ => 0,
+        }
+    }
+
+    pub(crate) fn recalled(code: u64) -> Self {
+        let kind = if code == 2 { ErrorKind::NoSpace } else { ErrorKind::Internal };
+        let lost = blobweave_client::Error::new(kind, "writes to the file were lost earlier: open it again");
+        if code == 1 { Self::Stale } else { lost.into() }
     }
 }
 

@@ -7,8 +7,9 @@ use blobweave_client::Result;
 use blobweave_client::wire::runtime;
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use tokio_util::sync::CancellationToken;
 
-use crate::fuse::KernelCache;
+use crate::fuse::Device;
 use crate::system::FileSystem;
 
 /// Runs before a mount is flushed, to push down what a layer above it still holds.
@@ -30,7 +31,7 @@ impl fmt::Debug for FlushHook {
 #[derive(Clone)]
 pub(crate) struct Flusher {
     pub(crate) system: Arc<FileSystem>,
-    pub(crate) cache: KernelCache,
+    pub(crate) device: Device,
     pub(crate) hook: Option<FlushHook>,
 }
 
@@ -44,26 +45,26 @@ impl Flusher {
 
     /// In a task of its own, so that a caller who gives up does not cut a commit short.
     pub(crate) async fn flush_without_hook(&self) -> Result<()> {
-        let Self { system, cache, .. } = self.clone();
+        let Self { system, device, .. } = self.clone();
         let flush = async move {
             // `syncfs` does not wait for FUSE, but the kernel must hand us a dirty page before it can forget it.
             for number in system.mappable() {
-                cache.purge_all(number).await;
+                device.purge_all(number).await;
             }
             system.flush().await
         };
         runtime::joined(tokio::spawn(flush).await)
     }
 
-    /// Flushes for every tag and clone of the newest version, for as long as the mount has a lease.
-    pub(crate) async fn answer_requests(self) {
+    /// Flushes for every tag and clone of the newest version, and replaces a lease that is revoked.
+    pub(crate) async fn answer_requests(self, ended: CancellationToken) {
         let committer = &self.system.committer;
-        while let Some(lease) = committer.lease() {
-            while let Some(_request) = lease.flush_wanted().await {
+        while let Some(Some(lease)) = ended.run_until_cancelled(committer.standing_lease()).await {
+            while let Some(Some(_request)) = ended.run_until_cancelled(lease.flush_wanted()).await {
                 // A failure is logged where it happens, and kept for the file's descriptors.
                 drop(self.flush().await);
             }
-            if let Err(error) = committer.replace(&lease).await {
+            if let Some(Err(error)) = ended.run_until_cancelled(committer.replace(&lease)).await {
                 return tracing::warn!("a mount is left without a lease: {error:#}");
             }
         }

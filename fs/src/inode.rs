@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use crate::file::File;
 use crate::history::Past;
+use crate::holder::Holder;
 
 /// For how long names and attributes are believed. An open never relies on them.
 pub(crate) const FRESH_FOR: Duration = Duration::from_secs(1);
@@ -47,6 +48,10 @@ pub(crate) struct Known {
     /// When it was removed through this mount, if it has been open ever since.
     pub(crate) orphaned: Option<Instant>,
     pub(crate) opens: usize,
+    /// The opens through which a mapping could write.
+    pub(crate) mappers: usize,
+    /// Changed only under the file's lock.
+    pub(crate) holders: Vec<Holder>,
     /// When the cluster was asked for `committed`.
     asked: Option<Instant>,
     /// An answer to a question from before this may lack a change of ours. Versions cannot tell: a rollback lowers them.
@@ -64,9 +69,12 @@ impl Inode {
             local: None,
             orphaned: None,
             opens: 0,
+            mappers: 0,
+            holders: Vec::new(),
             asked: Some(asked),
             changed_here: None,
-            changes: 0,
+            // The kernel may have pages of it from before the table let go of it, or from the last worker.
+            changes: 1,
             purged: 0,
         };
         Self { number, id, kind, past, known: Mutex::new(known), file: tokio::sync::Mutex::default() }

@@ -3,7 +3,11 @@
 //! The kernel walks a path through names that may be a second old. So an open asks the cluster for the same path, and
 //! not for the inode. If that leads elsewhere the open fails as stale, and the kernel walks again, asking for every
 //! name. It does so only once, so the name is then *contested* for a while: it is not remembered at all, which makes
-//! each lookup of it part of the open that follows, and that open needs no check.
+//! each lookup of it part of the open that follows, and that open needs no check. Nor
+//! are the names of a file with several remembered.
+//!
+//! The kernel may remember more inodes than the budget has room for. Those that are not in use are then dropped, and
+//! *recalled* from the cluster when the kernel names one.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -13,6 +17,7 @@ use blobweave_client::{Attributes, Blob, InodeId, Kind, Target};
 use blobweave_core::limits::PATH_BYTES;
 use bytes::Bytes;
 
+use crate::budget::Share;
 use crate::history::Past;
 use crate::inode::{FRESH_FOR, Inode, Number, remaining};
 
@@ -20,6 +25,9 @@ use crate::inode::{FRESH_FOR, Inode, Number, remaining};
 const SLACK: Duration = Duration::from_secs(1);
 const MOST_CONTESTED: usize = 4096;
 const MOST_SPARES: usize = 256;
+/// A row, its inode and its name, with the slack of the maps.
+const ROW_BYTES: usize = 1024;
+const FEWEST_ROWS_TO_SHED: usize = 64;
 
 /// A name in a directory.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -40,21 +48,69 @@ struct Row {
     name: Option<Name>,
     /// Until when the kernel may use that name without asking.
     remembered: Option<Instant>,
+    /// Lookups by other names meanwhile. Each is part of an open that needs no check.
+    detours: u32,
 }
 
-#[derive(Default)]
 pub(crate) struct Table {
     rows: HashMap<Number, Row>,
     names: HashMap<Name, Number>,
     contested: HashMap<Name, Instant>,
     /// What contested names led to lately, for the open that finds it replaced already.
     spares: VecDeque<(Blob, Instant)>,
+    share: Share,
+    /// Shedding looks at every row, so it waits until there are this many.
+    shed_at: usize,
+    /// The kernel has known an inode by a name that is not here.
+    lacks_names: bool,
 }
 
 impl Table {
+    pub(crate) fn new(share: Share) -> Self {
+        let (rows, names, contested, spares) = Default::default();
+        Self { rows, names, contested, spares, share, shed_at: FEWEST_ROWS_TO_SHED, lacks_names: false }
+    }
+
+    pub(crate) fn has_all_names(&self) -> bool {
+        !self.lacks_names
+    }
+
+    /// Adds an inode that the kernel has and the table lacks.
+    pub(crate) fn recall(&mut self, inode: Inode) -> Arc<Inode> {
+        self.make_room();
+        self.lacks_names = true;
+        let (number, row) =
+            (inode.number, Row { inode: Arc::new(inode), lookups: 1, name: None, remembered: None, detours: 0 });
+        self.rows.entry(number).or_insert(row).inode.clone()
+    }
+
+    /// Returns whether the budget has room for one more row.
+    fn make_room(&mut self) -> bool {
+        let fits = self.share.resize((self.rows.len() + 1) * ROW_BYTES);
+        if !fits && self.rows.len() >= self.shed_at {
+            self.shed();
+        }
+        fits
+    }
+
+    fn shed(&mut self) {
+        let now = Some(Instant::now());
+        // The root of a past version holds the slot that the numbers below it have.
+        let is_needed = |row: &Row| row.inode.id == InodeId::ROOT || Arc::strong_count(&row.inode) > 1;
+        self.rows.retain(|_, row| row.remembered > now || is_needed(row));
+        self.names.retain(|_, number| self.rows.contains_key(number));
+        self.shed_at = FEWEST_ROWS_TO_SHED.max(self.rows.len() + self.rows.len() / 4);
+        self.rows.shrink_to(self.shed_at);
+        self.names.shrink_to(self.shed_at);
+        self.share.resize(self.rows.len() * ROW_BYTES);
+    }
+
     /// Adds an inode that is never forgotten.
     pub(crate) fn pin(&mut self, inode: Inode) {
-        self.rows.insert(inode.number, Row { inode: Arc::new(inode), lookups: u64::MAX, name: None, remembered: None });
+        self.rows.insert(
+            inode.number,
+            Row { inode: Arc::new(inode), lookups: u64::MAX, name: None, remembered: None, detours: 0 },
+        );
     }
 
     pub(crate) fn get(&self, number: Number) -> Option<Arc<Inode>> {
@@ -78,17 +134,25 @@ impl Table {
         attributes: Attributes,
         asked: Instant,
     ) -> (Arc<Inode>, Duration) {
-        let contested = self.is_contested(&name);
+        let is_linked = attributes.kind != Kind::Directory && attributes.links > 1;
+        let fleeting = !self.make_room() || is_linked || self.is_contested(&name);
+        self.lacks_names |= is_linked;
         let row = self.rows.entry(number).or_insert_with(|| {
             let inode = Arc::new(Inode::new(number, past.cloned(), attributes.clone(), asked));
-            Row { inode, lookups: 0, name: None, remembered: None }
+            Row { inode, lookups: 0, name: None, remembered: None, detours: 0 }
         });
         let inode = row.inode.clone();
         let mut known = inode.known.lock();
         known.offer(attributes, asked);
-        let fresh_for = if contested || known.orphaned.is_some() { Duration::ZERO } else { remaining(asked) };
+        let fresh_for = if fleeting || known.orphaned.is_some() { Duration::ZERO } else { remaining(asked) };
         drop(known);
         row.lookups = row.lookups.saturating_add(1);
+        // The kernel may still trust another name of it. That of a directory it moves instead.
+        if inode.kind != Kind::Directory && row.remembered > Some(Instant::now()) && row.name.as_ref() != Some(&name) {
+            (row.detours, self.lacks_names) = (row.detours.saturating_add(1), true);
+            return (inode, Duration::ZERO);
+        }
+        row.detours = 0;
         row.remembered = (!fresh_for.is_zero()).then(|| Instant::now() + fresh_for + SLACK);
         self.set_name(number, Some(name));
         (inode, fresh_for)
@@ -97,18 +161,27 @@ impl Table {
     pub(crate) fn forget(&mut self, number: Number, lookups: u64) {
         let Some(row) = self.rows.get_mut(&number).filter(|row| row.lookups != u64::MAX) else { return };
         row.lookups = row.lookups.saturating_sub(lookups);
-        if row.lookups == 0 {
+        // The count of a recalled inode is too low.
+        if row.lookups == 0 && row.inode.known.lock().opens == 0 {
             self.set_name(number, None);
             self.rows.remove(&number);
         }
     }
 
     pub(crate) fn unlink(&mut self, name: &Name) {
-        self.names.remove(name);
+        if let Some(row) = self.names.remove(name).and_then(|number| self.rows.get_mut(&number)) {
+            row.remembered = None;
+        }
+    }
+
+    pub(crate) fn exchange(&mut self, one: Name, other: Name) {
+        for (number, name) in [(self.names.remove(&one), other.clone()), (self.names.remove(&other), one)] {
+            number.into_iter().for_each(|number| self.set_name(number, Some(name.clone())));
+        }
     }
 
     pub(crate) fn rename(&mut self, from: &Name, to: Name) {
-        self.names.remove(&to);
+        self.unlink(&to);
         if let Some(number) = self.names.remove(from) {
             self.set_name(number, Some(to));
         }
@@ -125,7 +198,11 @@ impl Table {
     }
 
     /// The remembered names through which the kernel may have come to an inode of the newest version.
-    pub(crate) fn path(&self, mut number: Number) -> Option<Target> {
+    pub(crate) fn path(&mut self, mut number: Number) -> Option<Target> {
+        if let Some(row) = self.rows.get_mut(&number).filter(|row| row.detours > 0) {
+            row.detours -= 1;
+            return None;
+        }
         let (now, mut names, mut length) = (Instant::now(), Vec::new(), 0);
         while let Some(Row { name: Some(name), remembered: Some(until), .. }) = self.rows.get(&number) {
             length += name.bytes.len() + 1;
@@ -163,7 +240,10 @@ impl Table {
         self.spares.iter().map(|(blob, _)| blob).find(|blob| blob.attributes().inode == id).cloned()
     }
 
-    pub(crate) fn end_old_contests(&mut self) {
+    pub(crate) fn tidy(&mut self) {
+        if !self.share.resize(self.rows.len() * ROW_BYTES) {
+            self.shed();
+        }
         self.contested.retain(|_, since| since.elapsed() < FRESH_FOR);
         self.spares.retain(|(_, since)| since.elapsed() < FRESH_FOR + SLACK);
     }

@@ -1,25 +1,29 @@
 //! An open file: a committed version of it, with this mount's pending changes laid over that.
 
 mod ahead;
+mod journaled;
 mod pending;
 mod run;
 mod source;
+mod staged;
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::Instant;
 
-use blobweave_client::{Attributes, Blob, Commit, Committed, ErrorKind, SetAttributes, Version, View, Volume};
+use blobweave_client::{Attributes, Blob, Commit, Committed, ErrorKind, Version, View, Volume};
 use futures::future::try_join_all;
 use tokio::sync::MutexGuard;
 
 pub(crate) use self::ahead::ReadAhead;
 use self::pending::Pending;
 pub(crate) use self::source::Source;
-use crate::budget::Allowance;
+use crate::budget::Budget;
 use crate::committer::Committer;
 use crate::error::{Error, Result};
 use crate::inode::Inode;
+use crate::journal::{Key, Log, Records};
+
+const BEHIND_BYTES: u64 = 8 << 20;
 
 /// Shared by all of a mount's descriptors of one file, and empty while there are none.
 #[derive(Default)]
@@ -27,6 +31,7 @@ pub(crate) struct File {
     /// The committed bytes, and the inode's version that they belong to.
     base: Option<Box<(Version, Source)>>,
     pending: Option<Box<Pending>>,
+    log: Option<Box<Log>>,
     /// How often pending changes were lost, and why they last were.
     losses: u64,
     loss: Option<Error>,
@@ -40,11 +45,16 @@ pub(crate) struct Locked<'a> {
     pub(crate) inode: &'a Inode,
     committer: &'a Committer,
     volume: &'a Volume,
+    budget: &'a Budget,
 }
 
 impl<'a> Locked<'a> {
-    pub(crate) async fn new(inode: &'a Inode, committer: &'a Committer) -> Self {
-        Self { file: inode.file.lock().await, inode, committer, volume: &committer.volume }
+    pub(crate) async fn new(inode: &'a Inode, committer: &'a Committer, budget: &'a Budget) -> Self {
+        Self { file: inode.file.lock().await, inode, committer, volume: &committer.volume, budget }
+    }
+
+    fn records(&self) -> &'a Records {
+        &self.committer.journal.records
     }
 
     pub(crate) fn is_dirty(&self) -> bool {
@@ -79,6 +89,7 @@ impl<'a> Locked<'a> {
 
     pub(crate) fn adopt_blob(&mut self, blob: Blob, asked: Instant) {
         self.adopt(blob.attributes().clone(), asked);
+        self.records().put(Key::Base(self.inode.number), [blob.version()]);
         self.file.base = Some(Box::new((blob.attributes().version, Source::whole(blob))));
     }
 
@@ -113,14 +124,6 @@ impl<'a> Locked<'a> {
         self.or_lose(sources)
     }
 
-    /// Makes room for one more change.
-    async fn pending(&mut self) -> Result<&mut Pending> {
-        if self.file.pending.as_ref().is_some_and(|pending| pending.is_full()) {
-            if self.is_orphan() { self.fold().await? } else { self.commit().await? }
-        }
-        Ok(self.begin())
-    }
-
     fn begin(&mut self) -> &mut Pending {
         self.file.pending.get_or_insert_with(|| {
             let mut known = self.inode.known.lock();
@@ -136,51 +139,56 @@ impl<'a> Locked<'a> {
         }
     }
 
-    /// Without an offset it appends.
-    pub(crate) async fn write(&mut self, allowance: &Arc<Allowance>, offset: Option<u64>, data: Vec<u8>) -> Result<()> {
-        let volume = self.volume;
-        let written = self.pending().await?.write(volume, allowance, offset, data).await;
-        self.show();
-        self.or_lose(written)
-    }
-
-    pub(crate) async fn punch(&mut self, range: Range<u64>) -> Result<()> {
-        self.pending().await?.punch(range);
-        self.show();
-        Ok(())
-    }
-
-    pub(crate) async fn set_later(&mut self, set: SetAttributes) -> Result<()> {
-        self.pending().await?.set(set);
-        self.show();
-        Ok(())
-    }
-
     /// Frees the memory of pending writes, without committing them.
-    pub(crate) async fn store(&mut self) -> Result<()> {
+    pub(crate) async fn free_memory(&mut self) -> Result<()> {
         let Some(pending) = &mut self.file.pending else { return Ok(()) };
         let stored = pending.store(self.volume).await;
         self.or_lose(stored)
     }
 
+    /// Whether staged writes are so far ahead of the cluster that a commit would hold up the writer for long.
+    pub(crate) fn is_behind(&self) -> bool {
+        let most_bytes = BEHIND_BYTES + self.volume.options().page_bytes as u64;
+        self.file.pending.as_ref().is_some_and(|pending| pending.backlog_bytes() > most_bytes)
+    }
+
     pub(crate) async fn commit(&mut self) -> Result<()> {
+        self.commit_once(Some(Key::Commit(self.inode.number))).await
+    }
+
+    async fn commit_once(&mut self, once: Option<Key>) -> Result<()> {
         let orphan = self.is_orphan();
         let Some(pending) = self.file.pending.take_if(|_| !orphan) else { return Ok(()) };
         let (volume, id) = (self.volume, self.inode.id);
-        let committed = async { self.committer.commit(pending.into_commit(volume, id).await?).await }.await;
-        let attributes = self.or_lose(committed.and_then(last_attributes))?;
+        let committed = async { self.send(pending.into_commit(volume, id).await?, once).await }.await;
+        let attributes = self.or_lose(committed)?;
+        self.end_log();
         self.settle(attributes);
         Ok(())
     }
 
-    /// Commits a change to a file that has none pending.
-    pub(crate) async fn commit_alone(&mut self, commit: Commit) -> Result<()> {
-        self.settle(self.committer.commit(commit).await.and_then(last_attributes).map_err(Error::or_stale)?);
+    /// Commits a change to the file that does not build on those that are pending.
+    pub(crate) async fn commit_alone(&mut self, commit: Commit, once: Option<Key>) -> Result<()> {
+        let attributes = self.send(commit, once).await.map_err(Error::or_stale)?;
+        if self.is_dirty() {
+            self.adopt(attributes, Instant::now())
+        } else {
+            self.settle(attributes)
+        }
         Ok(())
+    }
+
+    /// A file under a lock is changed only while the lock's lease stands.
+    async fn send(&self, commit: Commit, once: Option<Key>) -> blobweave_client::Result<Attributes> {
+        let mut leases: Vec<_> = self.inode.known.lock().holders.iter().map(|holder| holder.lease.clone()).collect();
+        leases.dedup_by_key(|lease| lease.number());
+        let commit = leases.iter().fold(Commit::new(), Commit::require_lease).then(commit);
+        self.committer.commit(commit, once).await.and_then(last_attributes)
     }
 
     fn settle(&mut self, attributes: Attributes) {
         self.file.base = None;
+        self.records().remove(Key::Base(self.inode.number));
         self.inode.known.lock().settle(attributes);
     }
 
@@ -191,6 +199,8 @@ impl<'a> Locked<'a> {
             let error = Error::or_stale(error);
             (self.file.pending, self.file.loss) = (None, Some(error.clone()));
             self.file.losses += 1;
+            self.records().put(Key::Losses(self.inode.number), [self.file.losses, error.code()]);
+            self.end_log();
             self.inode.known.lock().revert();
             error
         })
@@ -216,7 +226,8 @@ impl<'a> Locked<'a> {
     /// Makes an orphan's changes part of its base, which bounds them as a commit would.
     async fn fold(&mut self) -> Result<()> {
         let volume = self.volume;
-        self.store().await?;
+        self.free_memory().await?;
+        self.begin().upload().await?;
         let sources = self.sources(&volume.head(), 0..u64::MAX).await?;
         let parts = try_join_all(sources.into_iter().map(|source| source.into_content(volume))).await?;
         self.file.base = Some(Box::new((0, Source::Content(volume.concat(&parts).await?))));
@@ -226,6 +237,10 @@ impl<'a> Locked<'a> {
 
     /// Lets go of everything, once the last descriptor is closed.
     pub(crate) fn close(&mut self) {
+        self.end_log();
+        for key in [Key::Losses, Key::Orphan, Key::Base] {
+            self.records().remove(key(self.inode.number));
+        }
         *self.file = File::default();
         let mut known = self.inode.known.lock();
         if known.orphaned.take().is_some() {

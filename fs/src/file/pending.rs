@@ -5,20 +5,24 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use blobweave_client::{Attributes, Commit, InodeId, Result, SetAttributes, Volume};
+use blobweave_client::{Attributes, Commit, Content, InodeId, Result, SetAttributes, Volume};
 use blobweave_core::limits::{EXTENTS_PER_COMMIT, EXTENTS_PER_WRITE};
 use futures::future::try_join_all;
 use jiff::Timestamp;
 
 use super::run::Run;
 use super::source::Source;
-use crate::budget::Allowance;
+use super::staged::{Logged, Staged};
+use crate::budget::{Allowance, Budget};
 
 /// As many as are sure to fit one commit.
 const MOST_CHANGES: usize = EXTENTS_PER_COMMIT / EXTENTS_PER_WRITE;
 
 enum Change {
     Write(Run),
+    Staged(Staged),
+    /// Pages of another file, for this offset.
+    Shared(u64, Content),
     Punch(Range<u64>),
     Resize(u64),
 }
@@ -28,6 +32,8 @@ impl Change {
     fn range(&self) -> Range<u64> {
         match self {
             Self::Write(run) => run.range(),
+            Self::Staged(staged) => staged.range(),
+            Self::Shared(offset, content) => *offset..offset + content.length(),
             Self::Punch(range) => range.clone(),
             Self::Resize(size) => *size..u64::MAX,
         }
@@ -69,7 +75,7 @@ impl Pending {
         shown.gid = self.set.gid.unwrap_or(shown.gid);
         shown.accessed = self.set.accessed.unwrap_or(shown.accessed);
         shown.modified = self.set.modified.unwrap_or(shown.modified);
-        shown.changed = self.changed;
+        shown.changed = shown.changed.max(self.changed);
         shown
     }
 
@@ -84,6 +90,13 @@ impl Pending {
                     }
                     self.size = self.size.max(run.range().end);
                 }
+                Change::Staged(staged) => {
+                    if staged.append {
+                        staged.offset = self.size;
+                    }
+                    self.size = self.size.max(staged.range().end);
+                }
+                Change::Shared(offset, content) => self.size = self.size.max(*offset + content.length()),
                 Change::Resize(size) => self.size = *size,
                 Change::Punch(_) => {}
             }
@@ -110,11 +123,8 @@ impl Pending {
         offset: Option<u64>,
         data: Vec<u8>,
     ) -> Result<()> {
-        let (append, start) = (offset.is_none(), offset.unwrap_or(self.size));
-        let range = start..start + data.len() as u64;
-        self.modify();
-        self.size = self.size.max(range.end);
-        self.written_bytes += data.len() as u64;
+        let (append, range) = (offset.is_none(), self.cover(offset, data.len() as u64));
+        let start = range.start;
         let fits = match self.run_for(&range, append) {
             Some(run) => run.write(volume, start, data).await?,
             None => {
@@ -127,12 +137,44 @@ impl Pending {
         if fits { Ok(()) } else { self.store(volume).await }
     }
 
+    /// Notes that bytes are written, and says where.
+    fn cover(&mut self, offset: Option<u64>, length: u64) -> Range<u64> {
+        let start = offset.unwrap_or(self.size);
+        self.modify();
+        self.size = self.size.max(start + length);
+        self.written_bytes += length;
+        start..start + length
+    }
+
+    /// A write whose bytes stay in the log.
+    pub(super) fn stage(&mut self, volume: &Volume, budget: &Budget, offset: Option<u64>, logged: Logged) {
+        let (append, start) = (offset.is_none(), self.cover(offset, logged.length).start);
+        if let Some(Change::Staged(last)) = self.changes.last_mut()
+            && last.extend(start, append, &logged)
+        {
+            return;
+        }
+        self.changes.push(Change::Staged(Staged::new(volume, budget, start, append, logged)));
+    }
+
+    /// The most that any staged run has yet to upload.
+    pub(super) fn backlog_bytes(&self) -> u64 {
+        let backlog = |change: &Change| if let Change::Staged(staged) = change { staged.backlog_bytes() } else { 0 };
+        self.changes.iter().map(backlog).max().unwrap_or(0)
+    }
+
+    pub(super) fn share(&mut self, offset: u64, content: Content) {
+        self.cover(Some(offset), content.length());
+        self.changes.push(Change::Shared(offset, content));
+    }
+
     /// A run that can take the write without changing the order of what overlaps. An append overlaps anything.
     fn run_for(&mut self, range: &Range<u64>, append: bool) -> Option<&mut Run> {
         for change in self.changes.iter_mut().rev() {
             let hides = overlap(&change.range(), range).is_some();
             match change {
                 Change::Write(run) if run.append != append => return None,
+                Change::Staged(_) => return None,
                 Change::Write(run) if run.takes(range.start) => return Some(run),
                 _ if hides || append => return None,
                 _ => {}
@@ -174,14 +216,29 @@ impl Pending {
         try_join_all(stores).await.map(drop)
     }
 
+    /// Waits until all that is staged is on the stores.
+    pub(super) async fn upload(&self) -> Result<()> {
+        let mut uploads = Vec::new();
+        for change in &self.changes {
+            if let Change::Staged(staged) = change {
+                uploads.push(staged.store());
+            }
+        }
+        try_join_all(uploads).await.map(drop)
+    }
+
     /// Its last change is always to the attributes.
     pub(super) async fn into_commit(mut self, volume: &Volume, id: InodeId) -> Result<Commit> {
         self.store(volume).await?;
+        self.upload().await?;
         let mut commit = Commit::new();
         for change in self.changes {
             commit = match change {
                 Change::Write(mut run) if run.append => commit.append(id, run.store(volume).await?),
                 Change::Write(mut run) => commit.write(id, run.offset, run.store(volume).await?),
+                Change::Staged(staged) if staged.append => commit.append(id, &staged.store().await?),
+                Change::Staged(staged) => commit.write(id, staged.offset, &staged.store().await?),
+                Change::Shared(offset, content) => commit.write(id, offset, &content),
                 Change::Punch(range) => commit.punch(id, range.start, range.end - range.start),
                 Change::Resize(size) => commit.truncate(id, size),
             };
@@ -197,6 +254,10 @@ impl Pending {
             for part in take_overlaps(&mut gaps, &cover) {
                 let source = match change {
                     Change::Write(run) => run.source(volume, part.clone()).await?,
+                    Change::Staged(staged) => staged.source(part.clone()),
+                    Change::Shared(offset, content) => {
+                        Source::Content(content.slice(part.start - *offset..part.end - *offset))
+                    }
                     Change::Punch(_) | Change::Resize(_) => Source::Zeros(part.end - part.start),
                 };
                 parts.push((part.start, source));

@@ -1,9 +1,12 @@
 //! Where the bytes of a read come from. It is worked out under the file's lock, and read outside it.
 
+use std::fs::File;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use blobweave_client::{Blob, Content, Result, Volume};
+use blobweave_client::wire::runtime;
+use blobweave_client::{Blob, Content, Error, Result, Volume};
 use bytes::Bytes;
 use futures::future::try_join_all;
 
@@ -13,6 +16,8 @@ pub(crate) enum Source {
     Memory(Bytes),
     Blob(Arc<Blob>, Range<u64>),
     Content(Content),
+    /// In the data of a log.
+    Log(Arc<File>, Range<u64>),
 }
 
 impl Source {
@@ -30,15 +35,40 @@ impl Source {
             Self::Memory(bytes) => Self::Memory(bytes.slice(range.start as usize..range.end as usize)),
             Self::Blob(blob, whole) => Self::Blob(blob.clone(), whole.start + range.start..whole.start + range.end),
             Self::Content(content) => Self::Content(content.slice(range)),
+            Self::Log(data, whole) => Self::Log(data.clone(), whole.start + range.start..whole.start + range.end),
         }
     }
 
-    async fn read(self) -> Result<Bytes> {
+    pub(crate) fn length(&self) -> u64 {
+        match self {
+            Self::Zeros(length) => *length,
+            Self::Memory(bytes) => bytes.len() as u64,
+            Self::Blob(_, range) | Self::Log(_, range) => range.end - range.start,
+            Self::Content(content) => content.length(),
+        }
+    }
+
+    /// How far into it the first hole is, or the first data. What is not yet committed counts as data.
+    pub(crate) async fn seek(&self, hole: bool) -> Result<Option<u64>> {
+        let Self::Blob(blob, range) = self else { return Ok((matches!(self, Self::Zeros(_)) == hole).then_some(0)) };
+        let found = if hole { Some(blob.next_hole(range.start).await?) } else { blob.next_data(range.start).await? };
+        Ok(found.filter(|found| range.contains(found)).map(|found| found - range.start))
+    }
+
+    pub(super) async fn read(self) -> Result<Bytes> {
         match self {
             Self::Zeros(length) => Ok(vec![0; length as usize].into()),
             Self::Memory(bytes) => Ok(bytes),
             Self::Blob(blob, range) => blob.read(range.start, range.end - range.start).await,
             Self::Content(content) => content.read(0, content.length()).await,
+            Self::Log(data, range) => {
+                let read = move || {
+                    let mut bytes = vec![0; (range.end - range.start) as usize];
+                    let read = data.read_exact_at(&mut bytes, range.start);
+                    read.map(|()| bytes.into()).map_err(|error| Error::io("cannot read from a mount's journal", error))
+                };
+                runtime::blocking(read).await
+            }
         }
     }
 
@@ -53,7 +83,7 @@ impl Source {
                 writer.skip(length).await?;
                 writer.finish().await
             }
-            Self::Memory(bytes) => volume.upload(0, bytes).await,
+            Self::Memory(_) | Self::Log(..) => volume.upload(0, self.read().await?).await,
             Self::Blob(blob, range) => volume.copy(&blob, range.start, range.end - range.start).await,
             Self::Content(content) => Ok(content),
         }

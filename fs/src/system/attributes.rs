@@ -29,7 +29,7 @@ pub(super) fn unprivileged_mode(inode: &Inode) -> Option<u32> {
 
 impl FileSystem {
     pub(crate) async fn stat(&self, number: Number) -> Result<Stat> {
-        let inode = self.inode(number)?;
+        let inode = self.inode(number).await?;
         let stat = inode.stat();
         if !self.is_live(&inode) {
             return Ok(Stat { fresh_for: FRESH_FOR, ..stat });
@@ -58,7 +58,7 @@ impl FileSystem {
         through_descriptor: bool,
         drop_privileges: bool,
     ) -> Result<Stat> {
-        let inode = self.inode(number)?;
+        let inode = self.inode(number).await?;
         let mut file = self.lock_to_change(&inode).await?;
         if drop_privileges {
             set.mode = set.mode.or_else(|| unprivileged_mode(&inode));
@@ -75,7 +75,7 @@ impl FileSystem {
         }
         let (resizes, waits) = (set.size.is_some(), self.commits_only_on_close());
         if !(file.is_dirty() || file.is_orphan() || resizes && waits && through_descriptor) {
-            return file.commit_alone(Commit::new().set_attributes(file.inode.id, set)).await;
+            return file.commit_alone(Commit::new().set_attributes(file.inode.id, set), None).await;
         }
         file.set_later(set).await?;
         if resizes && !waits { file.commit().await } else { Ok(()) }

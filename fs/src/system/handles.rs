@@ -2,31 +2,28 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
 
+/// The number of the call that opened it, so a call that comes again finds its handle.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct HandleId(pub(crate) u64);
 
 pub(super) struct Handles<T> {
     open: Mutex<HashMap<HandleId, Arc<T>>>,
-    next: AtomicU64,
 }
 
 impl<T> Default for Handles<T> {
     fn default() -> Self {
-        Self { open: Mutex::default(), next: AtomicU64::new(1) }
+        Self { open: Mutex::default() }
     }
 }
 
 impl<T> Handles<T> {
-    pub(super) fn insert(&self, handle: T) -> HandleId {
-        let id = HandleId(self.next.fetch_add(1, Ordering::Relaxed));
+    pub(super) fn insert(&self, id: HandleId, handle: T) {
         self.open.lock().insert(id, Arc::new(handle));
-        id
     }
 
     pub(super) fn get(&self, id: HandleId) -> Result<Arc<T>> {

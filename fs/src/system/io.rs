@@ -11,6 +11,7 @@ use super::attributes::unprivileged_mode;
 use super::{FileSystem, HandleId, Process};
 use crate::error::{Error, Result};
 use crate::file::{Locked, Source};
+use crate::journal::Call;
 
 /// How often growing a file is tried while other mounts keep changing it.
 const GROW_ATTEMPTS: usize = 100;
@@ -20,6 +21,7 @@ pub(crate) struct Write {
     pub(crate) offset: Option<u64>,
     pub(crate) data: Vec<u8>,
     pub(crate) writer: Option<Process>,
+    pub(crate) call: Call,
     pub(crate) sync: bool,
     pub(crate) drop_privileges: bool,
 }
@@ -58,14 +60,51 @@ impl FileSystem {
             file.set_later(set).await?;
         }
         open.writers.lock().add(write.writer);
-        file.write(&self.budget.writes, write.offset, write.data).await?;
+        file.write(write.offset, write.data, write.call).await?;
         if write.sync {
             file.commit().await?;
         }
         let bypassed = open.access.bypasses_cache();
         open.inode.known.lock().changes += u64::from(bypassed);
-        let others_read = file.file.readers > usize::from(open.access.read && !open.access.direct);
+        let others_read = file.file.readers > usize::from(open.access.fills_cache());
         Ok(Outdated { bytes: (bypassed && others_read).then_some(range), attributes: set.mode.is_some() })
+    }
+
+    /// Where the first hole, or the first data, is from `offset` on. The file's end counts as a hole.
+    pub(crate) async fn seek(&self, handle: HandleId, offset: u64, hole: bool) -> Result<Option<u64>> {
+        let open = self.files.get(handle)?;
+        let sources = self.lock(&open.inode).await.sources(&self.view, offset..u64::MAX).await?;
+        let mut position = offset;
+        for source in sources.iter().filter(|source| source.length() > 0) {
+            if let Some(within) = source.seek(hole).await? {
+                return Ok(Some(position + within));
+            }
+            position += source.length();
+        }
+        Ok((hole && position > offset).then_some(position))
+    }
+
+    /// Makes one file share pages of another, and says how many bytes it does. What is not committed cannot be
+    /// shared: the kernel copies that itself after `Unsupported`.
+    pub(crate) async fn copy(&self, from: (HandleId, u64), to: (HandleId, u64), length: u64) -> Result<u64> {
+        let (source, open) = (self.files.get(from.0)?, self.files.get(to.0)?);
+        let sources = {
+            let mut file = self.lock(&source.inode).await;
+            if !self.commits_only_on_close() {
+                file.commit().await?;
+            }
+            file.sources(&self.view, from.1..from.1.saturating_add(length)).await?
+        };
+        let (blob, shared) = match &sources[..] {
+            _ if sources.iter().all(|source| source.length() == 0) => return Ok(0),
+            [Source::Blob(blob, shared)] => (blob, shared.clone()),
+            _ => return Err(Error::Unsupported),
+        };
+        let (length, mut file) = (shared.end - shared.start, self.lock_to_change(&open.inode).await?);
+        file.check(open.losses)?;
+        open.writers.lock().add(None);
+        file.copy(range(to.1, length)?.start, blob, shared).await?;
+        Ok(length)
     }
 
     /// With `punch` the range becomes a hole, and with `grow` the file reaches at least its end. No space is set
@@ -102,7 +141,7 @@ impl FileSystem {
                 file.adopt(seen, asked);
                 return Ok(());
             }
-            match file.commit_alone(Commit::new().require(id, seen.version).truncate(id, size)).await {
+            match file.commit_alone(Commit::new().require(id, seen.version).truncate(id, size), None).await {
                 Err(Error::Cluster(error)) if error.kind() == ErrorKind::Conflict && attempts.next().is_some() => {}
                 outcome => return outcome,
             }

@@ -21,6 +21,12 @@ pub(super) struct OpenDirectory {
     page: tokio::sync::Mutex<Option<Page>>,
 }
 
+impl OpenDirectory {
+    fn new(inode: Arc<Inode>) -> Self {
+        Self { inode, page: tokio::sync::Mutex::default() }
+    }
+}
+
 struct Page {
     /// The position of its first entry, and the name before that.
     start: u64,
@@ -48,12 +54,13 @@ pub(crate) struct Listed<'a> {
 }
 
 impl FileSystem {
-    pub(crate) async fn open_directory(&self, number: Number) -> Result<HandleId> {
-        let inode = self.inode(number)?;
+    pub(crate) async fn open_directory(&self, number: Number, handle: HandleId) -> Result<()> {
+        let inode = self.inode(number).await?;
         if !self.still_there(&inode).await? {
             return Err(self.stale(&inode));
         }
-        Ok(self.directories.insert(OpenDirectory { inode, page: tokio::sync::Mutex::default() }))
+        self.directories.insert(handle, OpenDirectory::new(inode));
+        Ok(())
     }
 
     pub(crate) fn release_directory(&self, handle: HandleId) {
@@ -64,11 +71,15 @@ impl FileSystem {
     /// `look_up`, each that is taken counts as a lookup, except the dots.
     pub(crate) async fn list(
         &self,
-        handle: HandleId,
+        (number, handle): (Number, HandleId),
         position: u64,
         look_up: bool,
         mut take: impl FnMut(Listed<'_>) -> bool,
     ) -> Result<()> {
+        if self.directories.get(handle).is_err() {
+            // It was opened with an earlier worker.
+            self.directories.insert(handle, OpenDirectory::new(self.inode(number).await?));
+        }
         let open = self.directories.get(handle)?;
         let (directory, past) = (&*open.inode, open.inode.past.as_ref());
         let parent = self.table.lock().parent(directory.number).unwrap_or(Number::ROOT);

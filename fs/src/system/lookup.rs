@@ -37,7 +37,7 @@ impl FileSystem {
         } else if name.parent == VERSIONS {
             return self.lookup_version(name).await;
         }
-        let (parent, asked) = (self.inode(name.parent)?, Instant::now());
+        let (parent, asked) = (self.inode(name.parent).await?, Instant::now());
         // A name is missing only if its directory is the right one. Where files are being made, expect that question.
         let expect_missing = parent.known.lock().changed_here().is_some_and(|time| time.elapsed() < FRESH_FOR);
         let (found, confirmed) = if expect_missing {
@@ -78,7 +78,8 @@ impl FileSystem {
             str::from_utf8(&name.bytes).ok().and_then(|rev| rev.parse().ok()).ok_or(Error::NotFound)?;
         let view = if_there(self.volume.at(revision).await)?.ok_or(Error::NotFound)?;
         let (asked, root) = (Instant::now(), view.stat(InodeId::ROOT).await?);
-        let past = self.history.lock().past(name.bytes.clone(), view.version().unwrap_or_default(), view)?;
+        let version = view.version().unwrap_or_default();
+        let past = self.history.lock().past(&name.bytes, version, view, &self.committer.journal.records)?;
         Ok(self.enter(name, Some(&past), root, asked)?.1)
     }
 
@@ -100,7 +101,7 @@ impl FileSystem {
     }
 
     pub(crate) async fn read_link(&self, number: Number) -> Result<Bytes> {
-        let inode = self.inode(number)?;
+        let inode = self.inode(number).await?;
         // A symlink never changes, but its name may have gone to another.
         if self.path(&inode).is_some() && !self.still_there(&inode).await? {
             return Err(self.stale(&inode));

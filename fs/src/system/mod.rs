@@ -4,16 +4,19 @@ mod attributes;
 mod handles;
 mod io;
 mod listing;
+mod locks;
 mod lookup;
 mod names;
 mod open;
+mod resume;
 mod upkeep;
+mod xattrs;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
-use blobweave_client::{InodeId, Revision, View, Volume};
+use blobweave_client::{InodeId, View, Volume};
 use parking_lot::Mutex;
 
 pub(crate) use self::handles::HandleId;
@@ -21,16 +24,21 @@ use self::handles::Handles;
 pub(crate) use self::io::Write;
 pub(crate) use self::listing::Listed;
 use self::listing::OpenDirectory;
+pub(crate) use self::locks::Wanted;
 pub(crate) use self::lookup::Found;
+pub(crate) use self::names::Rename;
 use self::open::OpenFile;
 pub(crate) use self::open::{Access, Opened, Process};
 use crate::budget::Budget;
 use crate::committer::Committer;
 use crate::error::{Error, Result};
 use crate::file::Locked;
-use crate::history::{History, VERSIONS};
+use crate::history::{History, Past, VERSIONS};
 use crate::inode::{Inode, Number};
+use crate::journal::Journal;
 use crate::table::Table;
+
+const FILES_AT_ONCE: usize = 32;
 
 /// Its futures must run to their end, so each caller gives them a task of their own.
 pub(crate) struct FileSystem {
@@ -49,13 +57,13 @@ pub(crate) struct FileSystem {
 impl FileSystem {
     pub(crate) async fn new(
         volume: Volume,
-        revision: Revision,
+        view: View,
+        journal: Journal,
         read_only: bool,
         attach: bool,
         budget: Budget,
     ) -> blobweave_client::Result<Self> {
-        let view = if revision == Revision::Head { volume.head() } else { volume.at(revision).await? };
-        let (asked, mut table) = (Instant::now(), Table::default());
+        let (asked, mut table) = (Instant::now(), Table::new(budget.inodes.share()));
         let root = view.stat(InodeId::ROOT).await?;
         let mut versions = root.clone();
         versions.mode = 0o555;
@@ -64,7 +72,7 @@ impl FileSystem {
         let read_only = read_only || view.version().is_some();
         Ok(Self {
             read_only: AtomicBool::new(read_only),
-            committer: Committer::new(volume.clone(), !read_only, attach).await?,
+            committer: Committer::new(volume.clone(), journal, !read_only, attach).await?,
             volume,
             view,
             budget,
@@ -84,12 +92,37 @@ impl FileSystem {
         self.read_only.store(true, Ordering::SeqCst);
     }
 
-    fn inode(&self, number: Number) -> Result<Arc<Inode>> {
-        self.table.lock().get(number).ok_or(Error::Stale)
+    pub(crate) fn is_fixed(&self) -> bool {
+        self.view.version().is_some()
+    }
+
+    async fn inode(&self, number: Number) -> Result<Arc<Inode>> {
+        let known = self.table.lock().get(number);
+        match known {
+            Some(inode) => Ok(inode),
+            // Boxed, so that this rare case does not make every request's future large.
+            None => Box::pin(self.recall(number)).await,
+        }
+    }
+
+    async fn recall(&self, number: Number) -> Result<Arc<Inode>> {
+        let (asked, (past, id, view)) = (Instant::now(), self.locate(number).await?);
+        let attributes = view.stat(id).await.map_err(Error::or_stale)?;
+        Ok(self.table.lock().recall(Inode::new(number, past, attributes, asked)))
+    }
+
+    async fn locate(&self, number: Number) -> Result<(Option<Arc<Past>>, InodeId, View)> {
+        let (past, id) = self.history.lock().locate(number)?;
+        let view = self.view_of(past.as_deref()).await?;
+        Ok((past, id, view))
     }
 
     async fn view(&self, inode: &Inode) -> Result<View> {
-        match &inode.past {
+        self.view_of(inode.past.as_deref()).await
+    }
+
+    async fn view_of(&self, past: Option<&Past>) -> Result<View> {
+        match past {
             Some(past) => past.view(&self.volume).await,
             None => Ok(self.view.clone()),
         }
@@ -106,7 +139,7 @@ impl FileSystem {
     }
 
     async fn lock<'a>(&'a self, inode: &'a Inode) -> Locked<'a> {
-        Locked::new(inode, &self.committer).await
+        Locked::new(inode, &self.committer, &self.budget).await
     }
 
     async fn lock_to_change<'a>(&'a self, inode: &'a Inode) -> Result<Locked<'a>> {

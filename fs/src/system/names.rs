@@ -1,4 +1,4 @@
-//! Making, removing and renaming. Each is one commit, made before the call returns.
+//! Making, linking, removing and renaming. Each is one commit, made before the call returns.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -8,72 +8,143 @@ use jiff::Timestamp;
 
 use super::lookup::is_versions;
 use super::{FileSystem, Found};
-use crate::error::{Error, Result, is_gone};
+use crate::error::{Error, Result, if_there};
 use crate::file::last_attributes;
-use crate::inode::Inode;
+use crate::inode::{Inode, Number};
+use crate::journal::{Call, Key};
 use crate::table::Name;
 
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Rename {
+    pub(crate) replace: bool,
+    /// The owner of a whiteout to leave at the old name.
+    pub(crate) whiteout: Option<(u32, u32)>,
+}
+
+/// A name that may be changed, with its directory.
+struct Place {
+    parent: Arc<Inode>,
+    target: Target,
+}
+
+impl Place {
+    /// A subdirectory counts as a link, and the cluster has to say how many those are now.
+    fn touch(&self, time: Timestamp, of_directory: bool) {
+        let mut known = self.parent.known.lock();
+        known.touch(time);
+        if of_directory {
+            known.expire();
+        }
+    }
+}
+
 impl FileSystem {
-    fn name_to_change(&self, name: &Name) -> Result<(Arc<Inode>, Target)> {
-        let parent = self.inode(name.parent)?;
+    async fn place(&self, name: &Name) -> Result<Place> {
+        let parent = self.inode(name.parent).await?;
         self.check_writable(&parent)?;
         if is_versions(name.parent, &name.bytes) {
             return Err(Error::ReadOnly);
         }
-        let target = Target::below(parent.id, &name.bytes);
-        Ok((parent, target))
+        Ok(Place { target: Target::below(parent.id, &name.bytes), parent })
     }
 
-    pub(crate) async fn make(&self, name: Name, create: Create) -> Result<Found> {
-        Ok(self.make_inode(name, create).await?.1)
+    async fn commit_for(&self, call: Call, commit: Commit) -> Result<Committed> {
+        self.committer.commit(commit, Some(Key::Call(call))).await.map_err(Error::or_stale)
     }
 
-    pub(super) async fn make_inode(&self, name: Name, create: Create) -> Result<(Arc<Inode>, Found)> {
-        let (parent, target) = self.name_to_change(&name)?;
-        let committed = self.committer.commit(Commit::new().create(target, create)).await;
-        let attributes = committed.and_then(last_attributes).map_err(Error::or_stale)?;
-        parent.known.lock().touch(attributes.changed);
+    pub(crate) async fn make(&self, name: Name, create: Create, call: Call) -> Result<(Arc<Inode>, Found)> {
+        let place = self.place(&name).await?;
+        let attributes = last_attributes(self.commit_for(call, Commit::new().create(&place.target, create)).await?)?;
+        place.touch(attributes.changed, attributes.kind == Kind::Directory);
         self.enter(name, None, attributes, Instant::now())
     }
 
-    pub(crate) async fn remove(&self, name: Name, directory: bool) -> Result<()> {
-        let (parent, target) = self.name_to_change(&name)?;
-        let commit = if directory { Commit::new().remove_directory(target) } else { Commit::new().remove_file(target) };
-        self.displace(&name, commit).await?;
-        parent.known.lock().touch(Timestamp::now());
+    pub(crate) async fn link(&self, number: Number, name: Name, call: Call) -> Result<Found> {
+        let (place, inode) = (self.place(&name).await?, self.inode(number).await?);
+        if !self.is_live(&inode) {
+            return Err(Error::OtherVersion);
+        }
+        let mut file = self.lock(&inode).await;
+        file.commit_alone(Commit::new().link(inode.id, &place.target), Some(Key::Call(call))).await?;
+        let attributes = inode.known.lock().committed.clone();
+        place.touch(attributes.changed, false);
+        Ok(self.enter(name, None, attributes, Instant::now())?.1)
+    }
+
+    pub(crate) async fn remove(&self, name: Name, directory: bool, call: Call) -> Result<()> {
+        let place = self.place(&name).await?;
+        let remove = if directory { Commit::remove_directory } else { Commit::remove_file };
+        let named = self.named(&name, &place).await?;
+        self.displace(named, call, remove(Commit::new(), &place.target)).await?;
+        place.touch(Timestamp::now(), directory);
         self.table.lock().unlink(&name);
         Ok(())
     }
 
-    pub(crate) async fn rename(&self, from: Name, to: Name, replace: bool) -> Result<()> {
-        let ((old_parent, old), (new_parent, new)) = (self.name_to_change(&from)?, self.name_to_change(&to)?);
-        let commit = if replace { Commit::new().rename(old, new) } else { Commit::new().rename_no_replace(old, new) };
-        let moved = last_attributes(self.displace(&to, commit).await?)?;
-        old_parent.known.lock().touch(moved.changed);
-        new_parent.known.lock().touch(moved.changed);
+    pub(crate) async fn rename(&self, from: Name, to: Name, how: Rename, call: Call) -> Result<()> {
+        let (old, new) = (self.place(&from).await?, self.place(&to).await?);
+        let rename = if how.replace { Commit::rename } else { Commit::rename_no_replace };
+        let mut commit = rename(Commit::new(), &old.target, &new.target);
+        if let Some((uid, gid)) = how.whiteout {
+            commit = commit.create(&old.target, Create::special(Kind::CharacterDevice, 0).mode(0).owner(uid, gid));
+        }
+        let named = if how.replace { self.named(&to, &new).await? } else { None };
+        let mut committed = self.displace(named, call, commit).await?;
+        committed.outcomes.pop_if(|_| how.whiteout.is_some());
+        let moved = last_attributes(committed)?;
+        [old, new].iter().for_each(|place| place.touch(moved.changed, moved.kind == Kind::Directory));
         let mut table = self.table.lock();
-        if let Some(inode) = table.named(&from).filter(|inode| inode.id == moved.inode) {
+        if let Some(inode) = table.get(Number(moved.inode.0)) {
             inode.known.lock().offer(moved, Instant::now());
         }
         table.rename(&from, to);
         Ok(())
     }
 
-    /// Makes a commit that takes a name from its file. If that file is open, it lives on as an orphan.
-    async fn displace(&self, name: &Name, commit: Commit) -> Result<Committed> {
-        let named = self.table.lock().named(name);
-        let Some(inode) = named else { return self.committer.commit(commit).await.map_err(Error::or_stale) };
-        let mut file = self.lock(&inode).await;
+    pub(crate) async fn exchange(&self, one: Name, other: Name, call: Call) -> Result<()> {
+        let places = [self.place(&one).await?, self.place(&other).await?];
+        let moved = self.commit_for(call, Commit::new().exchange(&places[0].target, &places[1].target)).await?;
+        let time = last_attributes(moved)?.changed;
+        places.iter().for_each(|place| place.touch(time, true));
+        let mut table = self.table.lock();
+        [&one, &other].into_iter().filter_map(|name| table.named(name)).for_each(|inode| inode.known.lock().expire());
+        table.exchange(one, other);
+        Ok(())
+    }
+
+    /// The inode that has the name, if this mount knows it. The table has only one name of each, and none from the
+    /// last worker.
+    async fn named(&self, name: &Name, place: &Place) -> Result<Option<Arc<Inode>>> {
+        let (named, has_all_names) = {
+            let table = self.table.lock();
+            (table.named(name), table.has_all_names())
+        };
+        if named.is_some() || has_all_names {
+            return Ok(named);
+        }
+        let found = if_there(self.view.stat(&place.target).await)?;
+        Ok(found.and_then(|found| self.table.lock().get(Number(found.inode.0))))
+    }
+
+    /// Makes a commit that takes a name from its file. If that was the last and the file is open, it is an orphan.
+    async fn displace(&self, named: Option<Arc<Inode>>, call: Call, commit: Commit) -> Result<Committed> {
+        let Some(inode) = named else { return self.commit_for(call, commit).await };
+        let (mut file, records) = (self.lock(&inode).await, &self.committer.journal.records);
         let open = inode.kind == Kind::Blob && inode.known.lock().opens > 0 && !file.is_orphan();
         let held = if open { file.hold(&self.view).await.ok() } else { None };
-        let committed = self.committer.commit(commit).await.map_err(Error::or_stale)?;
+        held.iter().for_each(|_| records.put(Key::Orphan(inode.number), []));
+        let committed = self.commit_for(call, commit).await;
         inode.known.lock().expire();
+        let Some(held) = held else { return committed };
         // The name may have been another file's by then, and this one's writes must not vanish on a guess.
-        if let Some(held) = held
-            && self.view.stat(inode.id).await.is_err_and(|error| is_gone(&error))
-        {
-            file.orphan(held);
+        let asked = Instant::now();
+        match if_there(self.view.stat(inode.id).await) {
+            Ok(None) if committed.is_ok() => file.orphan(held),
+            left => {
+                records.remove(Key::Orphan(inode.number));
+                left.into_iter().flatten().for_each(|left| file.adopt(left, asked));
+            }
         }
-        Ok(committed)
+        committed
     }
 }

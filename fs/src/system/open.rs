@@ -12,6 +12,7 @@ use super::{FileSystem, Found, HandleId};
 use crate::error::{Error, Result, if_there};
 use crate::file::{Locked, ReadAhead};
 use crate::inode::{Inode, Number};
+use crate::journal::{Call, Key};
 use crate::table::Name;
 
 /// What an open asks for.
@@ -30,6 +31,25 @@ impl Access {
     /// Past the kernel's cache, writes cost one copy less, and an appended record arrives in one piece.
     pub(crate) fn bypasses_cache(self) -> bool {
         self.direct || self.write && (self.append || !self.read)
+    }
+
+    pub(super) fn fills_cache(self) -> bool {
+        self.read && !self.direct
+    }
+
+    /// Whether a mapping could write through it.
+    pub(super) fn can_map(self) -> bool {
+        self.read && self.write
+    }
+
+    /// What still matters once the file is open, for the journal.
+    fn bits(self) -> u64 {
+        [self.direct, self.append, self.write, self.read].into_iter().fold(0, |bits, set| bits << 1 | u64::from(set))
+    }
+
+    pub(super) fn of_bits(bits: u64) -> Self {
+        let [read, write, append, direct] = [1, 2, 4, 8].map(|bit| bits & bit != 0);
+        Self { read, write, append, direct, truncate: false, exclusive: false, drop_privileges: false }
     }
 
     /// Whether a user surely may. Only the kernel knows the user's other groups.
@@ -82,18 +102,40 @@ pub(super) struct OpenFile {
     pub(super) ahead: Mutex<ReadAhead>,
 }
 
+impl OpenFile {
+    pub(super) fn new(inode: Arc<Inode>, access: Access, losses: u64, changes: u64) -> Self {
+        Self { inode, access, losses, changes, writers: Mutex::default(), ahead: Mutex::default() }
+    }
+}
+
 impl FileSystem {
-    pub(crate) async fn open(&self, number: Number, access: Access) -> Result<Opened> {
-        let inode = self.inode(number)?;
+    pub(crate) async fn open(&self, number: Number, access: Access, call: Call) -> Result<Opened> {
+        if let Some(opened) = self.opened_before(call) {
+            return Ok(opened);
+        }
+        let inode = self.inode(number).await?;
         let changes = access.write || access.truncate;
         let mut file = if changes { self.lock_to_change(&inode).await? } else { self.lock(&inode).await };
-        if !file.is_orphan() {
-            self.refresh(&mut file, access).await?;
+        let prepared = async {
+            if !file.is_orphan() {
+                self.refresh(&mut file, access).await?;
+            }
+            if access.truncate { self.truncate_on_open(&mut file, access).await } else { Ok(()) }
+        };
+        match prepared.await {
+            Ok(()) => Ok(self.attach(&inode, &mut file, access, call)),
+            Err(error) => {
+                if inode.known.lock().opens == 0 {
+                    file.close();
+                }
+                Err(error)
+            }
         }
-        if access.truncate {
-            self.truncate_on_open(&mut file, access).await?;
-        }
-        Ok(self.attach(&inode, &mut file, access))
+    }
+
+    /// An earlier worker may have served the call, and died before it could answer.
+    fn opened_before(&self, call: Call) -> Option<Opened> {
+        self.files.get(HandleId(call.0)).ok().map(|_| Opened { handle: HandleId(call.0), unchanged: false })
     }
 
     /// The one question of an open: whether the path still leads to the file, and what is in it now.
@@ -125,16 +167,25 @@ impl FileSystem {
         if access.write { file.set_later(set).await } else { self.set(file, set, false).await }
     }
 
-    fn attach(&self, inode: &Arc<Inode>, file: &mut Locked<'_>, access: Access) -> Opened {
-        file.file.readers += usize::from(access.read && !access.direct);
+    fn attach(&self, inode: &Arc<Inode>, file: &mut Locked<'_>, access: Access, call: Call) -> Opened {
+        let losses = file.losses();
+        self.committer.journal.records.put(Key::Handle(call.0), [inode.number.0, access.bits(), losses]);
         let (changes, unchanged) = {
-            let mut known = inode.known.lock();
-            known.opens += 1;
+            let known = inode.known.lock();
             (known.changes, known.changes == known.purged)
         };
-        let (writers, ahead) = Default::default();
-        let open = OpenFile { inode: inode.clone(), access, losses: file.losses(), changes, writers, ahead };
-        Opened { handle: self.files.insert(open), unchanged }
+        self.admit(OpenFile::new(inode.clone(), access, losses, changes), HandleId(call.0), file);
+        Opened { handle: HandleId(call.0), unchanged }
+    }
+
+    pub(super) fn admit(&self, open: OpenFile, handle: HandleId, file: &mut Locked<'_>) {
+        file.file.readers += usize::from(open.access.fills_cache());
+        {
+            let mut known = open.inode.known.lock();
+            known.opens += 1;
+            known.mappers += usize::from(open.access.can_map());
+        }
+        self.files.insert(handle, open);
     }
 
     /// `owner` is the caller's user and group.
@@ -144,14 +195,15 @@ impl FileSystem {
         mode: u32,
         owner: (u32, u32),
         access: Access,
+        call: Call,
     ) -> Result<(Found, Opened)> {
-        match self.make_inode(name.clone(), Create::blob().mode(mode).owner(owner.0, owner.1)).await {
+        match self.make(name.clone(), Create::blob().mode(mode).owner(owner.0, owner.1), call).await {
             Ok((inode, found)) => {
-                let opened = self.attach(&inode, &mut self.lock(&inode).await, access);
-                Ok((found, opened))
+                let mut file = self.lock(&inode).await;
+                Ok((found, self.opened_before(call).unwrap_or_else(|| self.attach(&inode, &mut file, access, call))))
             }
             Err(Error::Cluster(error)) if error.kind() == ErrorKind::AlreadyExists && !access.exclusive => {
-                self.open_rival(name, owner, access).await
+                self.open_rival(name, owner, access, call).await
             }
             Err(error) => Err(error),
         }
@@ -159,21 +211,22 @@ impl FileSystem {
 
     /// Opens the file that another mount has just made. The kernel takes it for new and checks no permission, so in
     /// any doubt it is sent to walk the path again.
-    async fn open_rival(&self, name: Name, owner: (u32, u32), access: Access) -> Result<(Found, Opened)> {
+    async fn open_rival(&self, name: Name, owner: (u32, u32), access: Access, call: Call) -> Result<(Found, Opened)> {
         let found = self.lookup(name).await.map_err(|error| match error {
             Error::NotFound => Error::Stale,
             other => other,
         })?;
         let (number, attributes) = (found.stat.number, &found.stat.attributes);
         let plain = attributes.kind == Kind::Blob && access.is_surely_allowed(attributes, owner);
-        let opened = if plain { self.open(number, access).await } else { Err(Error::Stale) };
+        let opened = if plain { self.open(number, access, call).await } else { Err(Error::Stale) };
         let opened = opened.inspect_err(|_| self.forget(number, 1))?;
-        Ok((Found { stat: self.inode(number)?.stat(), ..found }, opened))
+        Ok((Found { stat: self.inode(number).await?.stat(), ..found }, opened))
     }
 
     /// Each copy of a descriptor is closed by itself. Starting a program closes one, and must not commit half a file.
     pub(crate) async fn close(&self, handle: HandleId, closer: Process) -> Result<()> {
         let open = self.files.get(handle)?;
+        self.unlock_process(&open.inode, closer.0).await?;
         {
             let mut writers = open.writers.lock();
             if !open.access.write || matches!(*writers, Writers::Only(writer) if writer != closer) {
@@ -199,15 +252,18 @@ impl FileSystem {
             let mut known = open.inode.known.lock();
             // Only now is it certain that the kernel has done the purge which the open asked for.
             known.purged = known.purged.max(open.changes);
+            known.mappers -= usize::from(open.access.can_map());
             known.opens -= 1;
             known.opens == 0
         };
-        file.file.readers -= usize::from(open.access.read && !open.access.direct);
+        file.file.readers -= usize::from(open.access.fills_cache());
         let committed = if open.access.write || last { file.commit().await } else { Ok(()) };
+        let unlocked = self.unlock_handle(&mut file, handle).await;
+        self.committer.journal.records.remove(Key::Handle(handle.0));
         if last {
             file.close();
         }
         self.files.remove(handle);
-        committed
+        committed.and(unlocked)
     }
 }

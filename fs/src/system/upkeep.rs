@@ -7,11 +7,10 @@ use std::time::Duration;
 use futures::{StreamExt, stream};
 use tokio_util::sync::CancellationToken;
 
-use super::FileSystem;
+use super::{FILES_AT_ONCE, FileSystem};
 use crate::error::{Error, Result};
 use crate::inode::{Inode, Number};
 
-const FILES_AT_ONCE: usize = 32;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
@@ -27,7 +26,7 @@ impl FileSystem {
     /// The files of which the kernel may hold pages that were changed through a mapping.
     pub(crate) fn mappable(&self) -> HashSet<Number> {
         let files = self.files.all();
-        files.iter().filter(|open| open.access.read && open.access.write).map(|open| open.inode.number).collect()
+        files.iter().filter(|open| open.access.can_map()).map(|open| open.inode.number).collect()
     }
 
     /// Commits all that is pending. One file's failure does not stop the others.
@@ -47,8 +46,8 @@ impl FileSystem {
         // A commit is due if the next round would be too late for it.
         let due_after = interval.map(|interval| interval.saturating_sub(pause));
         while ended.run_until_cancelled(tokio::time::sleep(pause)).await.is_some() {
-            self.table.lock().end_old_contests();
-            self.history.lock().let_go_of_idle();
+            self.table.lock().tidy();
+            self.history.lock().let_go_of_idle(&self.committer.journal.records);
             self.files.all().iter().for_each(|open| open.ahead.lock().let_go_if_idle());
             // A failure is logged where it happens, and kept for the file's descriptors.
             let tend = |inode: Arc<Inode>| async move { drop(self.tend(&inode, due_after).await) };
@@ -59,8 +58,11 @@ impl FileSystem {
     async fn tend(&self, inode: &Inode, due_after: Option<Duration>) -> Result<()> {
         let Some(waited) = inode.known.lock().local.as_ref().map(|(_, since)| since.elapsed()) else { return Ok(()) };
         if due_after.is_some_and(|due| waited >= due) {
-            self.lock(inode).await.commit().await?;
+            let mut file = self.lock(inode).await;
+            if !file.is_behind() {
+                file.commit().await?;
+            }
         }
-        if self.budget.writes.is_tight() { self.lock(inode).await.store().await } else { Ok(()) }
+        if self.budget.writes.is_tight() { self.lock(inode).await.free_memory().await } else { Ok(()) }
     }
 }

@@ -6,6 +6,6 @@ mod demo;
 mod files;
 mod history;
 mod mount;
-mod program;
+pub mod program;
 mod streams;
 mod trees;

@@ -6,10 +6,17 @@ mod files;
 mod history;
 mod leases;
 mod lifetime;
+mod locks;
 mod mapping;
+mod memory;
 mod model;
 mod names;
+mod posix;
+mod process;
+mod programs;
 mod sharing;
+mod staged;
+mod survival;
 mod writing;
 
 use std::fmt::Debug;
@@ -88,6 +95,11 @@ impl Site {
         let blob = self.volume.head().open(path).await.unwrap();
         blob.read(0, blob.size()).await.unwrap().into()
     }
+}
+
+/// Whether to run at full size, as `make soak` does.
+fn soaks() -> bool {
+    std::env::var_os("SOAK").is_some()
 }
 
 fn noise(seed: u64, length: usize) -> Vec<u8> {

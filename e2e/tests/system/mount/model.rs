@@ -168,3 +168,9 @@ async fn with_hardly_any_memory_and_pages_cut_by_content() {
     compare(3, Worker::new(128 * KIB), &[("pageSize", "32Ki"), ("chunking", "content"), ("commitInterval", "1s")])
         .await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn with_staged_writes() {
+    let journal = TempDir::new().unwrap();
+    compare(4, Worker::default().journal_dir(journal.path()), &[("pageSize", "16Ki"), ("writeMode", "staged")]).await;
+}

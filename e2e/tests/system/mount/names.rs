@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, symlink};
 
 use blobweave_client::{Commit, Create};
-use rustix::fs::{CWD, FileType, Mode, RenameFlags, mknodat, renameat_with};
+use rustix::fs::{CWD, RenameFlags, renameat_with};
 
 use super::*;
 
@@ -26,11 +26,8 @@ async fn names_behave_as_on_a_local_disk() {
     assert_eq!(errno(fs::remove_dir(root.join("a"))), Errno::NOTEMPTY);
     assert_eq!(errno(fs::remove_file(root.join("missing"))), Errno::NOENT);
     assert_eq!(errno(fs::write(root.join("x".repeat(256)), "")), Errno::NAMETOOLONG);
-    assert_eq!(errno(fs::hard_link(root.join("other"), root.join("hard"))), Errno::PERM);
-    assert_eq!(mknodat(CWD, root.join("fifo"), FileType::Fifo, Mode::RUSR, 0), Err(Errno::PERM));
     let rename = |to: &str, flags| renameat_with(CWD, root.join("other"), CWD, root.join(to), flags);
     assert_eq!(rename("link", RenameFlags::NOREPLACE), Err(Errno::EXIST));
-    assert_eq!(rename("link", RenameFlags::EXCHANGE), Err(Errno::INVAL));
 
     rename("a/b/file", RenameFlags::empty()).unwrap();
     fs::rename(root.join("a"), root.join("c")).unwrap();

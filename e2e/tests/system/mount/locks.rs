@@ -1,0 +1,137 @@
+//! `flock` and `fcntl` locks.
+
+use std::os::fd::AsRawFd;
+use std::thread;
+use std::time::Duration;
+
+use libc::{F_GETLK, F_OFD_SETLK, F_OFD_SETLKW, F_RDLCK, F_SETLK, F_SETLKW, F_UNLCK, F_WRLCK};
+use rustix::process::{Signal, kill_process};
+
+use super::mapping::Mapping;
+use super::*;
+
+/// Returns the kind, the start and the length that the call leaves. A length of 0 reaches to the end.
+#[allow(unsafe_code)]
+fn fcntl(file: &File, command: i32, kind: i32, start: i64, length: i64) -> io::Result<(i32, i64, i64)> {
+    let mut lock = libc::flock { l_type: kind as i16, l_whence: 0, l_start: start, l_len: length, l_pid: 0 };
+    // SAFETY: each of the commands takes a pointer to one `flock`.
+    if unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } != 0 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok((lock.l_type.into(), lock.l_start, lock.l_len))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_counter_under_a_lock_loses_no_step() {
+    let site = Site::without_interval().await;
+    let roots = [site.mount().await, site.mount().await];
+    let locks: [fn(&File, bool); 2] = [
+        |file, take| (if take { file.lock() } else { file.unlock() }).unwrap(),
+        |file, take| _ = fcntl(file, F_OFD_SETLKW, if take { F_WRLCK } else { F_UNLCK }, 0, 8).unwrap(),
+    ];
+    for lock in locks {
+        site.volume.put("counter", vec![0; 8]).await.unwrap();
+        thread::scope(|scope| {
+            for root in roots.iter().chain(&roots) {
+                let file = read_write(root.join("counter"));
+                scope.spawn(move || {
+                    for _ in 0..25 {
+                        lock(&file, true);
+                        let count = u64::from_le_bytes(contents(&file).try_into().unwrap());
+                        file.write_all_at(&(count + 1).to_le_bytes(), 0).unwrap();
+                        lock(&file, false);
+                    }
+                });
+            }
+        });
+        assert_eq!(site.committed("counter").await, 100_u64.to_le_bytes());
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_lock_carries_what_is_stored_in_a_mapping() {
+    let site = Site::without_interval().await;
+    site.volume.put("file", vec![0; 4096]).await.unwrap();
+    let roots = [site.mount().await, site.mount().await];
+    let files = roots.each_ref().map(|root| read_write(root.join("file")));
+    let mut mappings = files.each_ref().map(Mapping::of);
+    for turn in 0..6 {
+        files[turn % 2].lock().unwrap();
+        assert_eq!(usize::from(mappings[turn % 2].bytes()[7]), turn);
+        mappings[turn % 2].bytes()[7] += 1;
+        files[turn % 2].unlock().unwrap();
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn ranges_conflict_as_posix_has_it() {
+    let site = Site::new().await;
+    let (one, other) = (site.mount().await, site.mount().await);
+    let (ours, theirs) = (read_write(one.join("file")), read_write(other.join("file")));
+    fcntl(&ours, F_SETLK, F_WRLCK, 10, 10).unwrap();
+    fcntl(&ours, F_SETLK, F_RDLCK, 100, 0).unwrap();
+    assert_eq!(errno(fcntl(&theirs, F_SETLK, F_RDLCK, 19, 1)), Errno::AGAIN);
+    assert_eq!(fcntl(&theirs, F_GETLK, F_RDLCK, 0, 0).unwrap(), (F_WRLCK, 10, 10));
+    assert_eq!(fcntl(&theirs, F_GETLK, F_WRLCK, 50, 0).unwrap(), (F_RDLCK, 100, 0));
+    assert_eq!(fcntl(&theirs, F_GETLK, F_RDLCK, 20, 0).unwrap().0, F_UNLCK);
+    // A `flock` never meets them.
+    theirs.try_lock().unwrap();
+    // Closing any descriptor ends the process's locks, even one that only reads.
+    drop(File::open(one.join("file")).unwrap());
+    fcntl(&theirs, F_OFD_SETLK, F_WRLCK, 0, 0).unwrap();
+    assert_eq!(errno(fcntl(&ours, F_SETLK, F_RDLCK, 0, 1)), Errno::AGAIN);
+    // Those of an open file end with it.
+    drop(theirs);
+    fcntl(&ours, F_SETLKW, F_WRLCK, 0, 0).unwrap();
+    ours.lock().unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_read_only_mount_locks_across_the_cluster_too() {
+    let (site, mut options) = (Site::new().await, MountOptions::default());
+    options.read_only = true;
+    let (writer, reader) = (site.mount().await, site.mount_with(&Worker::default(), options).await);
+    let (ours, theirs) = (read_write(writer.join("file")), File::open(reader.join("file")).unwrap());
+    theirs.lock_shared().unwrap();
+    assert!(ours.try_lock().is_err());
+    ours.try_lock_shared().unwrap();
+    site.volume.flush_mounts().await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_signal_ends_a_wait() {
+    let site = Site::new().await;
+    let (one, other) = (site.mount().await, site.mount().await);
+    let file = read_write(one.join("file"));
+    file.lock().unwrap();
+    // The first has an alarm that it handles, and the second is killed.
+    let script = "flock -w 0.3 file true || echo $?; timeout --foreground -s KILL 0.3 flock file true || echo $?";
+    assert_eq!(shell(&other, script), "1\n137\n");
+    file.unlock().unwrap();
+    shell(&other, "flock -n file true");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_holder_that_is_frozen_past_its_lease_has_its_late_write_refused() {
+    let shape = Shape { tune: |config| config.lock_lease = Duration::from_secs(3), ..Shape::quiet() };
+    let site = Site::on(Cluster::of(shape).await, |new| new.option("commitInterval", "never")).await;
+    let (frozen, other) = (site.program(), site.mount().await);
+    let (late, next, worker) = (read_write(frozen.join("file")), read_write(other.join("file")), frozen.worker_pid());
+    late.lock().unwrap();
+    late.write_all_at(b"late", 0).unwrap();
+    kill_process(worker, Signal::STOP).unwrap();
+    next.lock().unwrap();
+    next.write_all_at(b"next", 0).unwrap();
+    next.unlock().unwrap();
+    kill_process(worker, Signal::CONT).unwrap();
+    assert_eq!(errno(late.sync_all()), Errno::IO);
+    assert_eq!(errno(late.unlock()), Errno::IO);
+    assert_eq!(site.committed("file").await, b"next");
+
+    // The mount goes on, under a new lease.
+    let again = read_write(frozen.join("file"));
+    again.lock().unwrap();
+    again.write_all_at(b"anew", 0).unwrap();
+    again.unlock().unwrap();
+    assert_eq!(site.committed("file").await, b"anew");
+}

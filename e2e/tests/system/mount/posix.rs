@@ -1,0 +1,125 @@
+//! Hard links, special files, extended attributes, holes and copies.
+
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+
+use rustix::fs::{
+    CWD, FileType, Mode, RenameFlags, SeekFrom, XattrFlags, copy_file_range, getxattr, listxattr, mknodat, removexattr,
+    renameat_with, seek, setxattr,
+};
+
+use super::*;
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_file_lives_until_its_last_name_and_descriptor_are_gone() {
+    let site = Site::without_interval().await;
+    let (root, other) = (site.mount().await, site.mount().await);
+    let file = read_write(root.join("first"));
+    file.write_all_at(b"pending", 0).unwrap();
+    fs::hard_link(root.join("first"), root.join("second")).unwrap();
+    assert_eq!((file.metadata().unwrap().nlink(), text(root.join("second"))), (2, "pending".into()));
+    let past = root.join(format!(".versions/{}/first", site.version().await));
+    assert_eq!(errno(fs::hard_link(past, root.join("third"))), Errno::XDEV);
+    fs::remove_file(root.join("first")).unwrap();
+    assert_eq!(file.metadata().unwrap().nlink(), 1);
+    file.sync_all().unwrap();
+    assert_eq!(text(other.join("second")), "pending");
+    fs::remove_file(root.join("second")).unwrap();
+    file.write_all_at(b"P", 0).unwrap();
+    assert_eq!((file.metadata().unwrap().nlink(), contents(&file)), (0, b"Pending".into()));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_of_two_names_can_be_replaced_from_elsewhere() {
+    let site = Site::new().await;
+    let (root, other) = (site.mount().await, site.mount().await);
+    shell(&root, "echo old > a; ln a b; cat a b");
+    shell(&other, "echo new > c; mv c a");
+    assert_eq!(shell(&root, "cat b a b"), "old\nnew\nold\n");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn names_are_exchanged_and_special_files_made() {
+    let site = Site::new().await;
+    let (root, other) = (site.mount().await, site.mount().await);
+    shell(&root, "mkdir a; echo inner > a/file; echo outer > b");
+    let rename = |from: &str, to: &str, flags| renameat_with(CWD, root.join(from), CWD, root.join(to), flags);
+    rename("a", "b", RenameFlags::EXCHANGE).unwrap();
+    mknodat(CWD, root.join("fifo"), FileType::Fifo, Mode::RWXU, 0).unwrap();
+    for root in [&root, &other] {
+        assert_eq!(shell(root, "cat a b/file; echo piped > fifo & cat fifo"), "outer\ninner\npiped\n");
+    }
+    rename("a", "c", RenameFlags::WHITEOUT).unwrap();
+    let whiteout = fs::metadata(root.join("a")).unwrap();
+    assert!(whiteout.file_type().is_char_device() && whiteout.rdev() == 0);
+    assert_eq!(text(other.join("c")), "outer\n");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn extended_attributes_are_shared() {
+    let site = Site::new().await;
+    let (root, other) = (site.mount().await, site.mount().await);
+    let (file, mut room) = (read_write(root.join("file")), [0; 64]);
+    file.write_all_at(b"pending", 0).unwrap();
+    let set = |name: &str, value: &[u8], flags| setxattr(root.join("file"), name, value, flags);
+    assert_eq!(set("user.a", b"one", XattrFlags::REPLACE), Err(Errno::NODATA));
+    set("user.a", b"one", XattrFlags::CREATE).unwrap();
+    assert_eq!(set("user.a", b"two", XattrFlags::CREATE), Err(Errno::EXIST));
+    set("user.b", &[7; 64 * KIB], XattrFlags::empty()).unwrap();
+    assert_eq!(set("user.c", &[7; 64 * KIB], XattrFlags::empty()), Err(Errno::NOSPC));
+    assert_eq!(getxattr(root.join("file"), "user.b", &mut room), Err(Errno::RANGE));
+    assert_eq!(getxattr(root.join("file"), "system.posix_acl_access", &mut room), Err(Errno::OPNOTSUPP));
+    assert_eq!(contents(&file), b"pending");
+
+    let length = listxattr(other.join("file"), &mut room).unwrap();
+    assert_eq!(room[..length], *b"user.a\0user.b\0");
+    let length = getxattr(other.join("file"), "user.a", &mut room).unwrap();
+    assert_eq!(room[..length], *b"one");
+    removexattr(root.join("file"), "user.a").unwrap();
+    assert_eq!(getxattr(root.join("file"), "user.a", &mut room), Err(Errno::NODATA));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_file_without_extended_attributes_costs_no_call() {
+    let (site, dir) = (Site::without_interval().await, TempDir::new().unwrap());
+    let _mount = Worker::default().mount(site.volume.clone(), dir.path(), MountOptions::default()).await.unwrap();
+    let (file, before) = (read_write(dir.path().join("file")), site.volume.client().traffic());
+    for _ in 0..1000 {
+        assert_eq!(rustix::fs::fgetxattr(&file, "user.a", &mut [0; 8]), Err(Errno::NODATA));
+    }
+    // The lease is kept meanwhile, and attributes are refreshed once a second.
+    assert!(site.volume.client().traffic().since(before).manager_calls < 100);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn holes_are_found_before_and_after_the_commit() {
+    const TIB: u64 = 1 << 40;
+    let site = Site::without_interval().await;
+    let root = site.mount().await;
+    let file = read_write(root.join("file"));
+    file.write_all_at(b"data", 4096).unwrap();
+    file.write_all_at(b"more", TIB).unwrap();
+    file.set_len(2 * TIB).unwrap();
+    for _ in 0..2 {
+        let found =
+            [SeekFrom::Hole(0), SeekFrom::Data(0), SeekFrom::Hole(4096), SeekFrom::Data(4100), SeekFrom::Hole(TIB)];
+        assert_eq!(found.map(|from| seek(&file, from).unwrap()), [0, 4096, 4100, TIB, TIB + 4]);
+        assert_eq!(seek(&file, SeekFrom::Data(TIB + 4)), Err(Errno::NXIO));
+        assert_eq!(seek(&file, SeekFrom::Hole(2 * TIB)), Err(Errno::NXIO));
+        file.sync_all().unwrap();
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_copy_moves_no_data_also_from_a_past_version() {
+    let (site, dir, data) = (Site::new().await, TempDir::new().unwrap(), noise(1, 16 * MIB));
+    let version = site.volume.put("file", data.clone()).await.unwrap();
+    site.volume.put("file", "newer").await.unwrap();
+    let _mount = Worker::default().mount(site.volume.clone(), dir.path(), MountOptions::default()).await.unwrap();
+    let source = File::open(dir.path().join(format!(".versions/{version}/file"))).unwrap();
+    let (copy, before) = (write_only(dir.path().join("copy")), site.volume.client().traffic());
+    assert_eq!(copy_file_range(&source, Some(&mut 3), &copy, Some(&mut 1), 20 * MIB), Ok(16 * MIB - 3));
+    copy.sync_all().unwrap();
+    let traffic = site.volume.client().traffic().since(before);
+    assert!(traffic.sent_bytes + traffic.received_bytes < 64 << 10, "{traffic:?}");
+    assert_same(&site.committed("copy").await, &[&[0], &data[3..]].concat());
+}

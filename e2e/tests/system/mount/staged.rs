@@ -1,0 +1,48 @@
+//! `writeMode: staged`, and the journal's disk.
+
+use std::io::Write;
+
+use blobweave_server::Role;
+
+use super::*;
+use crate::small_disk::SmallDisk;
+
+async fn staged_site() -> Site {
+    Site::with(|new| new.option("writeMode", "staged").option("commitInterval", "never")).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_writer_does_not_wait_for_the_providers() {
+    let (mut site, journal, data) = (staged_site().await, TempDir::new().unwrap(), noise(1, 96 * MIB + 5));
+    let root = site.mount_with(&Worker::new(8 * MIB).journal_dir(journal.path()), MountOptions::default()).await;
+    let (mut file, provider) = (write_only(root.join("file")), site.cluster.indexes(Role::Provider)[0]);
+    let before = site.version().await;
+    site.cluster.stop(provider).await;
+    data.chunks(300_001).for_each(|chunk| file.write_all(chunk).unwrap());
+    assert_same(&fs::read(root.join("file")).unwrap(), &data);
+
+    site.cluster.resume(provider).await;
+    harness::eventually("it is uploaded unasked", async || site.cluster.segment_bytes() >= 96 * MIB).await;
+    file.sync_all().unwrap();
+    assert_eq!(site.version().await, before + 1);
+    assert_same(&site.committed("file").await, &data);
+    drop(file);
+    root.mount.unmount().await.unwrap();
+    assert!(names(journal.path()).is_empty());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_small_or_full_disk_only_makes_commits_come_sooner() {
+    let Some(disk) = SmallDisk::new(16 << 20) else { return };
+    let (site, data) = (staged_site().await, noise(2, 40 * MIB));
+    let root = site.mount_with(&Worker::default().journal_dir(disk.path()), MountOptions::default()).await;
+    fs::write(root.join("large"), &data).unwrap();
+    assert_same(&site.committed("large").await, &data);
+
+    disk.fill();
+    let mut file = write_only(root.join("small"));
+    file.write_all(b"at once").unwrap();
+    assert_eq!(site.committed("small").await, b"at once");
+    drop(file);
+    root.mount.unmount().await.unwrap();
+}

@@ -1,0 +1,68 @@
+//! Who holds locks on a file through this mount. The locks themselves are with the version managers.
+
+use std::ops::Range;
+
+use blobweave_client::{InodeId, Lease, Lock, LockMode, Volume};
+
+use crate::inode::Number;
+use crate::journal::{Key, Records};
+use crate::system::HandleId;
+
+/// A process or an open file, as the kernel names it. Its `flock` and its `fcntl` locks never meet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Locker {
+    pub(crate) owner: u64,
+    pub(crate) whole_file: bool,
+}
+
+impl Locker {
+    pub(crate) fn lock(self, number: Number, range: Range<u64>, mode: LockMode) -> Lock {
+        let inode = InodeId(number.0);
+        if self.whole_file {
+            Lock::whole_file(inode, self.owner, mode)
+        } else {
+            Lock::range(inode, self.owner, range, mode)
+        }
+    }
+
+    pub(crate) fn key(self, number: Number) -> Key {
+        Key::Holder { number, owner: self.owner, whole_file: self.whole_file }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Holder {
+    pub(crate) locker: Locker,
+    /// Its locks end with this, at the latest.
+    pub(crate) handle: HandleId,
+    /// The one that it first locked under. If that ends, the file's commits fail until the holder lets go.
+    pub(crate) lease: Lease,
+    /// Whether any of its locks has been.
+    pub(crate) exclusive: bool,
+    /// All of its locks are within these.
+    pub(crate) bounds: Range<u64>,
+}
+
+impl Holder {
+    pub(crate) fn save(&self, number: Number, records: &Records) {
+        let Self { locker, handle, lease, exclusive, bounds } = self;
+        records.put(locker.key(number), [handle.0, lease.number(), u64::from(*exclusive), bounds.start, bounds.end]);
+    }
+
+    /// `current` is the mount's lease.
+    pub(crate) fn load(locker: Locker, value: [u64; 5], current: &Lease, volume: &Volume) -> Self {
+        let [handle, lease, exclusive, start, end] = value;
+        let lease = if lease == current.number() { current.clone() } else { volume.resume_lease(lease) };
+        Self { locker, handle: HandleId(handle), lease, exclusive: exclusive != 0, bounds: start..end }
+    }
+
+    /// What is left when a range is unlocked.
+    pub(crate) fn without(mut self, range: &Range<u64>) -> Option<Self> {
+        if range.start <= self.bounds.start {
+            self.bounds.start = self.bounds.start.max(range.end);
+        } else if range.end >= self.bounds.end {
+            self.bounds.end = self.bounds.end.min(range.start);
+        }
+        (!self.bounds.is_empty()).then_some(self)
+    }
+}

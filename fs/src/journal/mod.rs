@@ -1,0 +1,60 @@
+//! What outlives a mount's worker: small records in shared memory, and each file's pending changes on the local disk.
+//!
+//! It guards against the death of a process and not of the host, so nothing in it is synced. A signal cannot split a
+//! write within one memory page, and every step that matters is one such write.
+
+mod folder;
+mod log;
+mod records;
+
+use blobweave_client::{Client, RequestId};
+
+pub(crate) use self::folder::Folder;
+pub(crate) use self::log::{Log, Step};
+pub(crate) use self::records::{Description, Key, Records};
+
+/// One request of the kernel. It has the same number when it is sent again to the next worker.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Call(pub(crate) u64);
+
+/// A mount without a keeper has no records, and a folder only if its writes are staged.
+#[derive(Default)]
+pub(crate) struct Journal {
+    pub(crate) records: Records,
+    pub(crate) folder: Option<Folder>,
+}
+
+impl Journal {
+    /// The id for a commit. It stays the same, for the next worker too, until the key is removed.
+    pub(crate) fn commit_id(&self, key: Key, client: &Client) -> Option<RequestId> {
+        if let Some([high, low, since, ..]) = self.records.get(key) {
+            return Some(RequestId { random: u128::from(high) << 64 | u128::from(low), since });
+        }
+        let id = self.records.are_kept().then(|| client.request_id())?;
+        self.records.put(key, [(id.random >> 64) as u64, id.random as u64, id.since]);
+        Some(id)
+    }
+
+    /// The kernel has its answer, and will not ask again.
+    pub(crate) fn answered(&self, call: Call) {
+        self.records.remove(Key::Call(call));
+        self.records.remove(Key::Appended(call));
+    }
+}
+
+/// The unit of both records and logs. It divides a memory page.
+type Words = [u64; 8];
+const WORDS_BYTES: usize = size_of::<Words>();
+
+fn encode(words: Words) -> [u8; WORDS_BYTES] {
+    std::array::from_fn(|at| words[at / 8].to_le_bytes()[at % 8])
+}
+
+fn decode(bytes: &[u8; WORDS_BYTES]) -> Words {
+    std::array::from_fn(|at| u64::from_le_bytes(bytes.as_chunks().0[at]))
+}
+
+/// Fills up with zeros.
+fn padded<const N: usize>(words: &[u64]) -> [u64; N] {
+    std::array::from_fn(|at| words.get(at).copied().unwrap_or_default())
+}
