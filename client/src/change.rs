@@ -12,7 +12,7 @@ use crate::{Content, Draft, Kind, Lease, RequestId, Target};
 #[derive(Debug, Clone, Default)]
 pub struct Commit {
     pub(crate) changes: Vec<proto::Change>,
-    /// What the writes name, kept so that it is not collected and can be stamped anew.
+    /// What the writes name. Their epoch is filled in from it when the commit is sent.
     pub(crate) contents: Vec<Content>,
     pub(crate) id: Option<RequestId>,
 }
@@ -125,10 +125,7 @@ impl Commit {
     fn with_content(mut self, target: impl Into<Target>, offset: Option<u64>, content: &Content) -> Self {
         let extents = content.reader.extents.iter().map(|extent| (*extent).into()).collect();
         self.contents.push(content.clone());
-        self.with(
-            target,
-            Action::Write(proto::Write { offset, length: content.length(), extents, epoch: content.epoch }),
-        )
+        self.with(target, Action::Write(proto::Write { offset, length: content.length(), extents, epoch: 0 }))
     }
 
     /// Cuts a blob short, or makes it longer by a hole.

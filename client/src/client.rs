@@ -236,7 +236,7 @@ impl Client {
             match self.ask(Duration::from_micros(bytes as u64), &request, send).await {
                 // Sent only once, it cannot have happened: it is our count that is old.
                 Err(error) if error.kind() == ErrorKind::Forgotten && given.is_none() && attempts.into_inner() == 1 => {
-                    session.refresh(self.config().timeout).await?;
+                    session.recount(self.config().timeout).await?;
                 }
                 Err(error) => return Err(error),
                 Ok(reply) => {

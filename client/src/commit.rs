@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use crate::proto::{self, change, submit_request::Action};
 use crate::session::{Held, Hold};
+use crate::stamps::Stamped;
 use crate::wire::required;
 use crate::{Attributes, Commit, Content, Create, ErrorKind, RequestId, Result, Target, Volume};
 
@@ -141,8 +142,9 @@ impl Volume {
     ) -> Result<proto::SubmitReply> {
         commit.contents.iter().try_for_each(|content| self.check_tenant(&content.reader.values))?;
         let (began, timeout) = (Instant::now(), self.client().config().timeout);
-        let (mut pause, mut renewals) = (FIRST_BUSY_PAUSE, Vec::new());
+        let (mut pause, mut renewals) = (FIRST_BUSY_PAUSE, 0);
         loop {
+            let _held = self.fill_in_epochs(&mut commit);
             // A refusal is remembered too, so each new try needs an id of its own. One who repeats the commit goes
             // through the same ids, and so comes to the same answer.
             let id = commit.id;
@@ -152,28 +154,28 @@ impl Volume {
                     tokio::time::sleep(pause).await;
                     pause = LONGEST_BUSY_PAUSE.min(pause * 2);
                 }
-                Err(error) if error.kind() == ErrorKind::StaleEpoch && renewals.len() < STALE_RETRIES => {
-                    renewals.push(self.stamp_anew(&mut commit).await?);
+                Err(error) if error.kind() == ErrorKind::StaleEpoch && renewals < STALE_RETRIES => {
+                    renewals += 1;
+                    self.client().0.session.refresh(timeout).await?;
+                    for content in &commit.contents {
+                        content.stamped.renew().await?;
+                    }
                 }
                 outcome => return outcome,
             }
         }
     }
 
-    /// Brings a commit's pages into the current epoch, if they are all still there.
-    async fn stamp_anew(&self, commit: &mut Commit) -> Result<Hold> {
-        let session = &self.client().0.session;
-        session.refresh(self.client().config().timeout).await?;
-        let (epoch, hold) = session.hold_epoch();
-        for content in &commit.contents {
-            content.touch(epoch).await?;
-        }
+    /// The hold keeps those epochs good while the commit is on its way, even if the contents move on.
+    fn fill_in_epochs(&self, commit: &mut Commit) -> Hold {
+        let parts: Vec<_> = commit.contents.iter().map(|content| content.stamped.clone()).collect();
+        let (epoch, hold) = Stamped::oldest(&parts, self.hold_epoch());
         for change in &mut commit.changes {
             if let Some(change::Action::Write(write)) = &mut change.action {
                 write.epoch = epoch;
             }
         }
-        Ok(hold)
+        hold
     }
 
     /// A failure costs nothing: the commit stands, and the leader finishes the weave.

@@ -5,19 +5,16 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use blobweave_core::extent::{self, Extent, Source};
-use blobweave_core::id::{Epoch, ValueRef};
+use blobweave_core::id::Epoch;
 use blobweave_core::limits::{self, EXTENTS_PER_WRITE};
-use blobweave_core::tree::{NODE_EXTENTS, Node, NodeSource, Walk};
+use blobweave_core::tree::{NODE_EXTENTS, Node, Walk};
 use bytes::Bytes;
-use futures::future::try_join_all;
 
 use crate::reader::Reader;
 use crate::session::Hold;
+use crate::stamps::{Stamped, TOUCH_BATCH, touch_all};
 use crate::stores::Values;
 use crate::{Blob, Error, ErrorKind, Result, Volume};
-
-/// Values stamped in one go.
-const TOUCH_BATCH: usize = 1024;
 
 /// What a [`Writer`](crate::Writer) has stored, ready for [`Commit::write`](crate::Commit::write).
 ///
@@ -26,9 +23,7 @@ const TOUCH_BATCH: usize = 1024;
 #[derive(Clone)]
 pub struct Content {
     pub(crate) reader: Reader,
-    /// The oldest that any of its values is stamped with.
-    pub(crate) epoch: Epoch,
-    _hold: Arc<Hold>,
+    pub(crate) stamped: Arc<Stamped>,
 }
 
 impl fmt::Debug for Content {
@@ -58,53 +53,39 @@ impl Content {
     pub async fn read(&self, offset: u64, length: u64) -> Result<Bytes> {
         self.reader.read(offset, length).await
     }
-
-    /// Stamps all its values with `epoch`, so that a commit need not put them again.
-    pub(crate) async fn touch(&self, epoch: Epoch) -> Result<()> {
-        let values = &self.reader.values;
-        let mut pending = self.reader.extents.to_vec();
-        while !pending.is_empty() {
-            let batch = pending.split_off(pending.len().saturating_sub(TOUCH_BATCH));
-            touch_all(values, &batch, epoch).await?;
-            for extent in batch {
-                if let Some(list) = extent.indirection() {
-                    for node in values.fetch(&[list]).await? {
-                        pending.extend(node.expand(&extent)?);
-                    }
-                }
-            }
-        }
-        Ok(())
-    }
-}
-
-async fn touch_all(values: &Values, extents: &[Extent], epoch: Epoch) -> Result<()> {
-    let value = |extent: &Extent| match extent.source {
-        Source::Page { value, .. } | Source::List { value, .. } => Some(value),
-        Source::Hole | Source::Node { .. } => None,
-    };
-    let named: Vec<ValueRef> = extents.iter().filter_map(value).collect();
-    try_join_all(named.into_iter().map(|value| values.touch(value, epoch)).collect::<Vec<_>>()).await.map(drop)
 }
 
 /// Gathers a write's extents in order. Whenever a level is full it is stored as a list, one extent of the next level.
 pub(crate) struct ContentBuilder {
-    values: Values,
-    pub(crate) epoch: Epoch,
-    hold: Arc<Hold>,
-    levels: Vec<Vec<Extent>>,
+    volume: Volume,
+    levels: Vec<Level>,
+}
+
+#[derive(Default, Clone)]
+struct Level {
+    extents: Vec<Extent>,
+    /// What keeps their values.
+    parts: Vec<Arc<Stamped>>,
 }
 
 impl ContentBuilder {
     pub(crate) fn new(volume: &Volume) -> Self {
-        let (epoch, hold) = volume.client().0.session.hold_epoch();
-        Self { values: volume.values().clone(), epoch, hold: Arc::new(hold), levels: vec![Vec::new()] }
+        Self { volume: volume.clone(), levels: vec![Level::default()] }
     }
 
-    pub(crate) async fn push(&mut self, extent: Extent) -> Result<()> {
-        extent::push_joined(&mut self.levels[0], extent);
+    pub(crate) async fn push_all(&mut self, part: Arc<Stamped>) -> Result<()> {
+        for extent in part.extents.iter() {
+            self.push(*extent, &part).await?;
+        }
+        Ok(())
+    }
+
+    async fn push(&mut self, extent: Extent, part: &Arc<Stamped>) -> Result<()> {
+        let Level { extents, parts } = &mut self.levels[0];
+        extent::push_joined(extents, extent);
+        parts.extend(parts.last().is_none_or(|last| !Arc::ptr_eq(last, part)).then(|| part.clone()));
         let mut level = 0;
-        while self.levels[level].len() == NODE_EXTENTS {
+        while self.levels[level].extents.len() == NODE_EXTENTS {
             self.seal(level).await?;
             level += 1;
         }
@@ -112,7 +93,8 @@ impl ContentBuilder {
     }
 
     async fn seal(&mut self, level: usize) -> Result<()> {
-        let extents = std::mem::take(&mut self.levels[level]);
+        let Level { extents, parts } = std::mem::take(&mut self.levels[level]);
+        let (values, held) = (self.volume.values(), self.volume.hold_epoch());
         let list = match extents[..] {
             [] => return Ok(()),
             [only] => only,
@@ -120,7 +102,7 @@ impl ContentBuilder {
                 let data_bytes = extents.iter().map(Extent::data_bytes).sum();
                 let extents =
                     extents.iter().map(|extent| Extent { start: extent.start - first.start, ..*extent }).collect();
-                let value = self.values.put_list(Node { extents }, self.epoch).await?;
+                let value = values.put_list(Node { extents }, held.0).await?;
                 Extent {
                     start: first.start,
                     length: last.end() - first.start,
@@ -128,23 +110,23 @@ impl ContentBuilder {
                 }
             }
         };
-        self.levels.resize(self.levels.len().max(level + 2), Vec::new());
-        self.levels[level + 1].push(list);
+        self.levels.resize(self.levels.len().max(level + 2), Level::default());
+        self.levels[level + 1].extents.push(list);
+        self.levels[level + 1].parts.push(Stamped::new(values, [list].into(), Stamped::oldest(&parts, held)));
         Ok(())
     }
 
     pub(crate) async fn finish(mut self, length: u64) -> Result<Content> {
         let mut level = 0;
-        while self.levels.iter().map(Vec::len).sum::<usize>() > EXTENTS_PER_WRITE {
+        while self.levels.iter().map(|level| level.extents.len()).sum::<usize>() > EXTENTS_PER_WRITE {
             self.seal(level).await?;
             level += 1;
         }
-        let extents = self.levels.into_iter().rev().flatten().collect();
-        Ok(Content {
-            reader: Reader { values: self.values, extents, size: length },
-            epoch: self.epoch,
-            _hold: self.hold,
-        })
+        let extents: Arc<[Extent]> = self.levels.iter().rev().flat_map(|level| &level.extents).copied().collect();
+        let parts: Vec<Arc<Stamped>> = self.levels.into_iter().flat_map(|level| level.parts).collect();
+        let values = self.volume.values().clone();
+        let stamped = Stamped::new(&values, extents.clone(), Stamped::oldest(&parts, self.volume.hold_epoch()));
+        Ok(Content { reader: Reader { values, extents, size: length }, stamped })
     }
 }
 
@@ -165,17 +147,15 @@ impl Volume {
             if pages.is_empty() {
                 return builder.finish(range.end - range.start).await;
             }
-            touch_all(self.values(), &pages, builder.epoch).await?;
-            for page in pages {
-                builder.push(page).await?;
-            }
+            let held = self.hold_epoch();
+            touch_all(self.values(), &pages, held.0).await?;
+            builder.push_all(Stamped::new(self.values(), pages.into(), held)).await?;
         }
     }
 
     /// Contents, one after another, as one.
     pub async fn concat(&self, parts: &[Content]) -> Result<Content> {
         let (mut builder, mut length) = (ContentBuilder::new(self), 0);
-        let oldest = parts.iter().min_by_key(|part| part.epoch);
         for part in parts {
             self.check_tenant(&part.reader.values)?;
             let start = length;
@@ -183,14 +163,14 @@ impl Volume {
             // Lists within lists would grow deeper with every call, so only pages are taken over.
             let mut walk = Walk::new(&part.reader.extents, 0..part.length());
             while let Some(page) = walk.next(self.values()).await? {
-                builder.push(Extent { start: start + page.start, ..page }).await?;
+                builder.push(Extent { start: start + page.start, ..page }, &part.stamped).await?;
             }
         }
-        let content = builder.finish(length).await?;
-        Ok(match oldest {
-            Some(oldest) if oldest.epoch < content.epoch => Content { reader: content.reader, ..oldest.clone() },
-            _ => content,
-        })
+        builder.finish(length).await
+    }
+
+    pub(crate) fn hold_epoch(&self) -> (Epoch, Hold) {
+        self.client().0.session.hold_epoch()
     }
 
     pub(crate) fn check_tenant(&self, source: &Values) -> Result<()> {

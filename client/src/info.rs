@@ -35,6 +35,8 @@ pub struct VolumeInfo {
     pub origin: Option<Origin>,
     /// Deleted but for its tags.
     pub retired: bool,
+    /// The counts still include part of a large tree that was removed.
+    pub releasing: bool,
 }
 
 /// What a clone was made from.
@@ -68,6 +70,7 @@ impl From<proto::Volume> for VolumeInfo {
                 tag: Some(tag).filter(|tag| !tag.is_empty()),
             }),
             retired: volume.retired,
+            releasing: volume.releasing,
         }
     }
 }

@@ -119,7 +119,13 @@ impl Volume {
     /// Returns once every mount has committed what was written to it before the call. One that has died is waited for
     /// until its lease lapses.
     pub async fn flush_mounts(&self) -> Result<()> {
-        ask!(self.client(), flush, proto::FlushRequest { volume: self.id().0 }, Duration::MAX).await.map(drop)
+        let mut request = proto::FlushRequest { volume: self.id().0, pending: 0 };
+        loop {
+            request.pending = ask!(self.client(), flush, request, RENEW_WAIT).await?.pending;
+            if request.pending == 0 {
+                return Ok(());
+            }
+        }
     }
 }
 

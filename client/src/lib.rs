@@ -58,6 +58,7 @@ mod maintenance;
 mod membership;
 mod reader;
 mod session;
+mod stamps;
 mod status;
 mod stores;
 mod target;

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use blobweave_core::extent::{self, Extent, Source};
+use blobweave_core::id::ValueRef;
 use blobweave_core::tree::Walk;
 use bytes::Bytes;
 use futures::future::try_join_all;
@@ -19,6 +20,7 @@ use crate::{Error, ErrorKind, Result};
 const RUN_BYTES: u64 = 1 << 20;
 const RUN_EXTENTS: usize = 256;
 const RUNS_IN_FLIGHT: usize = 24;
+const CLOSE_BYTES: usize = 4 << 10;
 const READ_BYTES: u64 = 1 << 30;
 
 /// The next part of a range that is being read.
@@ -77,14 +79,29 @@ impl Runs {
     }
 }
 
+fn part_of_page(extent: &Extent) -> Option<(ValueRef, Range<usize>)> {
+    let Source::Page { value, offset } = extent.source else { return None };
+    Some((value, offset as usize..(offset + extent.length) as usize))
+}
+
+/// Parts of one page that lie close together are fetched as one, since they come in the same frames.
 async fn fetch(values: Values, run: Vec<Extent>) -> Result<Vec<Piece>> {
-    let values = &values;
-    let piece = |extent: Extent| async move {
-        let Source::Page { value, offset } = extent.source else { return Ok(Piece::Hole(extent.length)) };
-        let range = offset as usize..(offset + extent.length) as usize;
-        values.get(value, Some(range)).await.map(|bytes| Piece::Data(bytes.into()))
+    let mut parts: Vec<(ValueRef, Range<usize>)> = run.iter().filter_map(part_of_page).collect();
+    parts.sort_by_key(|(value, range)| (*value, range.start));
+    parts.dedup_by(|(value, range), (earlier_value, earlier)| {
+        let close = value == earlier_value && range.start <= earlier.end + CLOSE_BYTES;
+        earlier.end = if close { earlier.end.max(range.end) } else { earlier.end };
+        close
+    });
+    let gets = parts.iter().map(|(value, range)| values.get(*value, Some(range.clone())));
+    let fetched: Vec<Bytes> = try_join_all(gets.collect::<Vec<_>>()).await?.into_iter().map(Bytes::from).collect();
+    let piece = |extent: &Extent| {
+        let Some((value, range)) = part_of_page(extent) else { return Piece::Hole(extent.length) };
+        let index = parts.partition_point(|(other, part)| (*other, part.start) <= (value, range.start)) - 1;
+        let start = parts[index].1.start;
+        Piece::Data(fetched[index].slice(range.start - start..range.end - start))
     };
-    try_join_all(run.into_iter().map(piece).collect::<Vec<_>>()).await
+    Ok(run.iter().map(piece).collect())
 }
 
 impl Reader {

@@ -2,8 +2,8 @@
 //! what the client still needs. If it lapses, reads and commits may fail, but nothing wrong is read or committed.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use blobweave_core::id::{ClusterId, Epoch, Version, VolumeId};
@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::{RwLock, RwLockReadGuard, watch};
 use tokio::time::Instant;
 
+use crate::stamps::{self, Stamped};
 use crate::stores::Map;
 use crate::wire::{Managers, Patience, RENEW_WAIT, runtime};
 use crate::{Config, Result, proto};
@@ -18,6 +19,8 @@ use crate::{Config, Result, proto};
 /// Stores' free space is fetched anew after this long.
 const MAP_AGE: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
+/// How long a collection is kept waiting while uncommitted values are brought into its epoch.
+const STAMPING: Duration = Duration::from_secs(1);
 /// Of each kind, in one renewal.
 const MOST_HOLDS: usize = 65_536;
 
@@ -35,9 +38,19 @@ pub(crate) struct Session {
     pub(crate) count: AtomicU64,
     /// Calls to the managers, without those that only keep the session.
     pub(crate) calls: AtomicU64,
+    /// All that waits for its commit, by number, and the last number.
+    pub(crate) uncommitted: Mutex<(u64, BTreeMap<u64, Weak<Stamped>>)>,
+    pub(crate) epochs: watch::Sender<Epochs>,
     id: u64,
     state: Mutex<State>,
     opening: RwLock<()>,
+}
+
+/// The newest epoch, and the newest that the uncommitted values have been brought into.
+#[derive(Debug, Default, Clone, Copy)]
+pub(crate) struct Epochs {
+    pub(crate) known: Epoch,
+    pub(crate) stamped: Epoch,
 }
 
 #[derive(Default)]
@@ -48,7 +61,7 @@ struct State {
 
 /// Keeps something from garbage collection until it is dropped.
 pub(crate) struct Hold {
-    session: Arc<Session>,
+    pub(crate) session: Arc<Session>,
     held: Held,
 }
 
@@ -71,6 +84,8 @@ impl Session {
             map: watch::Sender::default(),
             count: AtomicU64::new(0),
             calls: AtomicU64::new(0),
+            uncommitted: Mutex::default(),
+            epochs: watch::Sender::default(),
             id: runtime::random(),
             state: Mutex::default(),
             opening: RwLock::new(()),
@@ -102,9 +117,19 @@ impl Session {
         self.renew(Patience::retrying_for(retry), true).await
     }
 
+    /// Fetches the count of requests now. Unlike a refresh, it may be called while opening something.
+    pub(crate) async fn recount(&self, retry: Duration) -> Result<()> {
+        self.exchange(Patience::retrying_for(retry), true).await.map(drop)
+    }
+
     pub(crate) async fn keep_alive(self: Arc<Self>) {
-        let mut fetched = Instant::now();
+        tokio::join!(self.keep_renewing(), stamps::follow_epochs(&self));
+    }
+
+    async fn keep_renewing(&self) {
+        let (mut fetched, mut epochs) = (Instant::now(), self.epochs.subscribe());
         loop {
+            let _ = tokio::time::timeout(STAMPING, epochs.wait_for(|epochs| epochs.stamped >= epochs.known)).await;
             let want_map = fetched.elapsed() > MAP_AGE;
             match self.renew(Patience { retry: Duration::ZERO, work: RENEW_WAIT }, want_map).await {
                 Ok(()) if want_map => fetched = Instant::now(),
@@ -117,7 +142,8 @@ impl Session {
         }
     }
 
-    async fn renew(&self, patience: Patience, want_map: bool) -> Result<()> {
+    /// Returns the epoch.
+    async fn exchange(&self, patience: Patience, want_map: bool) -> Result<Epoch> {
         let attempt = |mut client: proto::manager_client::ManagerClient<_>| async move {
             client.renew(self.request(want_map)).await
         };
@@ -131,11 +157,17 @@ impl Session {
         if let Some(map) = reply.map.filter(|map| map.revision >= self.map.borrow().revision) {
             self.map.send_replace(Arc::new(Map::from(&map)));
         }
-        if reply.epoch > self.state.lock().epoch {
+        Ok(reply.epoch)
+    }
+
+    async fn renew(&self, patience: Patience, want_map: bool) -> Result<()> {
+        let epoch = self.exchange(patience, want_map).await?;
+        if epoch > self.state.lock().epoch {
             // Naming the new epoch tells the managers that our holds cover all that we opened before it.
             let _opened = self.opening.write().await;
             let mut state = self.state.lock();
-            state.epoch = state.epoch.max(reply.epoch);
+            state.epoch = state.epoch.max(epoch);
+            self.epochs.send_modify(|epochs| epochs.known = state.epoch);
         }
         Ok(())
     }

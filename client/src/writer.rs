@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use blobweave_core::chunk;
 use blobweave_core::extent::{Extent, Source};
-use blobweave_core::id::{Epoch, ValueName};
+use blobweave_core::id::ValueName;
 use blobweave_core::limits;
 use bytes::{Bytes, BytesMut};
 use futures::future::try_join_all;
@@ -14,6 +14,7 @@ use tokio::sync::{OnceCell, OwnedSemaphorePermit};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::content::ContentBuilder;
+use crate::stamps::Stamped;
 use crate::stores::Outgoing;
 use crate::wire::runtime;
 use crate::{Content, Error, ErrorKind, Result, Volume};
@@ -34,7 +35,7 @@ pub struct Writer {
     /// The bytes that have been cut into pages.
     cut_bytes: u64,
     uncut: BytesMut,
-    batches: VecDeque<AbortOnDropHandle<Result<Vec<Extent>>>>,
+    batches: VecDeque<AbortOnDropHandle<Result<Arc<Stamped>>>>,
     builder: ContentBuilder,
     broken: bool,
 }
@@ -120,7 +121,7 @@ impl Writer {
         let (client, batch_bytes) = (self.volume.client(), (self.cut_bytes - first) as usize);
         let permits = batch_bytes.min(client.config().window_bytes) as u32;
         let window = client.0.window.clone().acquire_many_owned(permits).await.ok().map(Arc::new);
-        let batch = put_batch(self.volume.clone(), self.builder.epoch, pages, batch_bytes < SMALL_BYTES, window);
+        let batch = put_batch(self.volume.clone(), pages, batch_bytes < SMALL_BYTES, window);
         self.batches.push_back(AbortOnDropHandle::new(tokio::spawn(batch)));
         self.gather(BATCHES_IN_FLIGHT).await
     }
@@ -130,26 +131,23 @@ impl Writer {
         loop {
             let too_many = self.batches.len() > most;
             let Some(batch) = self.batches.pop_front_if(|batch| too_many || batch.is_finished()) else { return Ok(()) };
-            for extent in runtime::joined(batch.await)? {
-                self.builder.push(extent).await?;
-            }
+            self.builder.push_all(runtime::joined(batch.await)?).await?;
         }
     }
 }
 
 async fn put_batch(
     volume: Volume,
-    epoch: Epoch,
     pages: Vec<(u64, Bytes)>,
     small: bool,
     window: Option<Arc<OwnedSemaphorePermit>>,
-) -> Result<Vec<Extent>> {
+) -> Result<Arc<Stamped>> {
     let hash = move || {
         let data = pages.into_iter().filter(|(_, raw)| !chunk::is_zero(raw));
         Ok(data.map(|(start, raw)| (start, ValueName::of_content(&raw), raw)).collect::<Vec<_>>())
     };
     let pages = if small { hash()? } else { runtime::compute(hash).await? };
-    let (volume, options) = (&volume, volume.options());
+    let (volume, options, (epoch, hold)) = (&volume, volume.options(), volume.hold_epoch());
     let put = |(start, name, raw): (u64, ValueName, Bytes)| {
         let length = raw.len() as u64;
         let outgoing = Arc::new(Outgoing {
@@ -164,8 +162,9 @@ async fn put_batch(
         });
         async move {
             let value = volume.values().put(outgoing, |map| volume.page_choices(map)).await?;
-            Ok(Extent { start, length, source: Source::Page { value, offset: 0 } })
+            Ok::<_, Error>(Extent { start, length, source: Source::Page { value, offset: 0 } })
         }
     };
-    try_join_all(pages.into_iter().map(put).collect::<Vec<_>>()).await
+    let extents = try_join_all(pages.into_iter().map(put).collect::<Vec<_>>()).await?;
+    Ok(Stamped::new(volume.values(), extents.into(), (epoch, hold)))
 }

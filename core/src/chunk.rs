@@ -68,7 +68,10 @@ mod tests {
     /// Other cut points would silently end deduplication against what users have stored.
     #[test]
     fn content_cut_points_never_change() {
-        assert_eq!(cuts(Chunking::Content, 65_536, 0, &noise(150_000)), [25_574, 33_537, 21_921, 38_316, 14_362, 16_290]);
+        assert_eq!(
+            cuts(Chunking::Content, 65_536, 0, &noise(150_000)),
+            [25_574, 33_537, 21_921, 38_316, 14_362, 16_290]
+        );
     }
 
     #[test]

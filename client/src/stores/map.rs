@@ -20,7 +20,8 @@ pub struct MappedStore {
     pub address: String,
     pub host: String,
     pub up: bool,
-    pub free_bytes: u64,
+    /// The part of its capacity that is free.
+    room: f64,
 }
 
 #[derive(Debug)]
@@ -30,7 +31,8 @@ pub struct MappedGroup {
     pub members: Vec<StoreId>,
     pub moving: Option<proto::Move>,
     pub moved_in: Epoch,
-    /// Its share of the free space of its fullest member.
+    /// The room of its fullest member. It must not depend on who the members are: then a move would send pages that
+    /// the tenant has to another group.
     weight: f64,
 }
 
@@ -39,25 +41,16 @@ impl From<&proto::ClusterMap> for Map {
         let stores: BTreeMap<StoreId, MappedStore> = (map.stores.iter())
             .filter_map(|store| {
                 let (profile, load) = (store.profile.clone()?, store.load.unwrap_or_default());
-                let free_bytes = load.capacity_bytes.saturating_sub(load.stored_bytes);
+                let room = 1.0 - load.stored_bytes as f64 / load.capacity_bytes.max(1) as f64;
                 Some((
                     StoreId(profile.id),
-                    MappedStore { address: profile.address, host: profile.host, up: store.up, free_bytes },
+                    MappedStore { address: profile.address, host: profile.host, up: store.up, room },
                 ))
             })
             .collect();
-        let mut shares: BTreeMap<(u64, &str, usize), f64> = BTreeMap::new();
-        for group in &map.groups {
-            for member in &group.members {
-                *shares.entry((*member, &group.pool, group.members.len())).or_default() += 1.0;
-            }
-        }
         let groups = map.groups.iter().map(|group| {
-            let share = |member: &u64| {
-                let free_bytes = stores.get(&StoreId(*member)).map_or(0, |store| store.free_bytes);
-                (free_bytes as f64 + 1.0) / shares[&(*member, group.pool.as_str(), group.members.len())]
-            };
-            let weight = group.members.iter().map(share).fold(f64::MAX, f64::min);
+            let members = group.members.iter().filter_map(|member| stores.get(&StoreId(*member)));
+            let weight = members.map(|store| store.room).fold(1.0, f64::min).max(f64::EPSILON);
             let members = group.members.iter().copied().map(StoreId).collect();
             (
                 GroupId(group.id),

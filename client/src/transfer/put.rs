@@ -188,7 +188,8 @@ impl Put<'_> {
             Some(existing) if self.position != Position::End => existing.used_bytes,
             _ => 0,
         };
-        Ok(Room::new(&self.volume.info().await?, replaced_bytes))
+        let info = self.volume.info().await?;
+        Ok(Room::new(&info, if info.releasing { u64::MAX } else { replaced_bytes }))
     }
 
     fn write(&self, existing: Option<&Attributes>, create: Create, content: &Content) -> Commit {

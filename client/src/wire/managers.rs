@@ -78,7 +78,7 @@ impl Managers {
     }
 
     /// Adds a manager's address, and returns its place.
-    pub(crate) fn learn(&self, address: &str) -> Option<usize> {
+    pub fn learn(&self, address: &str) -> Option<usize> {
         let mut known = self.known.lock();
         if let Some(place) = known.links.iter().position(|(known, _)| **known == *address) {
             return Some(place);

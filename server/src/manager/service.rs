@@ -71,7 +71,8 @@ impl Service for Manager {
             By::Name(name) => Volume::named(&*rows, &name),
             By::Id(id) => Volume::load(&*rows, id),
         };
-        answer(volume.map(Into::into))
+        let volume = volume.map_err(Error::from)?;
+        Ok(Response::new(proto::Volume { releasing: volume.has_trash(&*rows)?, ..volume.into() }))
     }
 
     async fn list_volumes(&self, request: Request<proto::ListVolumesRequest>) -> Answer<proto::ListVolumesReply> {
@@ -133,7 +134,7 @@ impl Service for Manager {
 
     async fn flush(&self, request: Request<proto::FlushRequest>) -> Answer<proto::FlushReply> {
         let request = self.accept(request)?;
-        answer(self.leader().await?.flush(request.volume).await)
+        answer(self.leader().await?.flush(request).await)
     }
 
     async fn test_lock(&self, request: Request<proto::TestLockRequest>) -> Answer<proto::TestLockReply> {

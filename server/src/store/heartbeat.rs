@@ -62,6 +62,9 @@ pub async fn run(store: Arc<Store>, managers: Managers, profile: proto::StorePro
         }
         registered = true;
         store.space.reserve(reply.reserved_bytes);
+        for address in &reply.managers {
+            managers.learn(address);
+        }
         let learn = store.blocking(move |store| {
             reply.map.into_iter().for_each(|map| store.adopt(map));
             store.membership.settle(rumour);

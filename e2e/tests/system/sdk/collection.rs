@@ -50,9 +50,9 @@ async fn frozen_before_commit(cluster: &Cluster) -> Frozen<blobweave_client::Res
     .await
 }
 
-/// Collects until the frozen client's lease has lapsed and the store holds `bytes`.
+/// Collects until other clients have let go, and the store holds `bytes`.
 async fn outwait(client: &Client, bytes: usize) {
-    eventually("the frozen client's holds lapse", async || collected(client).await <= bytes + bytes / 16).await;
+    eventually("the garbage is gone", async || collected(client).await <= bytes + bytes / 16).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -243,4 +243,22 @@ async fn a_reader_paused_past_its_lease_gets_errors_and_never_other_bytes() {
     let (stat, bytes) = reader.resume().await;
     assert_refused(stat, ErrorKind::VersionNotFound, "no version 1");
     assert_refused(bytes, ErrorKind::Corrupt, "has expired");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_writer_that_stays_open_keeps_its_own_pages_and_nobody_elses() {
+    let (cluster, volume) = quiet(&FORGETFUL).await;
+    let idle = cluster.client().await.volume("data").await.unwrap();
+    let mut writer = idle.writer(0);
+    // Enough for a list, and some pages after it.
+    writer.write(noise(1, 5 * MIB)).await.unwrap();
+    eventually("the pages are stored", async || cluster.status().await.stored_bytes as usize >= 5 * MIB).await;
+    for seed in 2..5 {
+        volume.put("hot", noise(seed, 2 * MIB)).await.unwrap();
+        outwait(volume.client(), 7 * MIB).await;
+    }
+    writer.write("end").await.unwrap();
+    let content = writer.finish().await.unwrap();
+    idle.commit(Commit::new().create("slow", Create::blob()).write("slow", 0, &content)).await.unwrap();
+    assert!(read_afresh(&cluster, "data", "slow").await == [&noise(1, 5 * MIB)[..], b"end"].concat());
 }

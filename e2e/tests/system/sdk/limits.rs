@@ -30,6 +30,12 @@ async fn each_limit_can_be_reached_and_is_named_when_passed() {
     assert_refused(volume.head().open("huge").await.unwrap().read(0, u64::MAX).await, ErrorKind::TooLarge, "1 GiB");
     let too_many = [
         (repeated(CHANGES_PER_COMMIT + 1, |commit| commit.truncate("a", 0)), "limit of 8192"),
+        (
+            (0..5).fold(Commit::new(), |commit, top| {
+                commit.create(format!("{top}{}", "/d".repeat(2000)), Create::blob().parents())
+            }),
+            "more directories",
+        ),
         (repeated(1025, |commit| commit.append("a", &pages)), "limit of 32768"),
         (repeated(5000, |commit| commit.create("l", Create::symlink([b'x'; 4000]))), "16 MiB"),
     ];

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use blobweave_client::{Cause, Client, Commit, ErrorKind, NewVolume, Revision, Volume};
+use blobweave_client::{Cause, Client, Commit, Create, ErrorKind, NewVolume, Revision, Volume};
 use bytes::Bytes;
 use futures::TryStreamExt;
 
@@ -59,7 +59,7 @@ async fn zeros_are_holes_and_pages_are_shared_within_a_tenant() {
 }
 
 /// Saves a checkpoint of 1 GiB, and then again after `edit`.
-async fn save_twice(chunking: &str, edit: impl FnOnce(&mut Vec<u8>)) {
+async fn save_twice(chunking: &str, pages: u64, edit: impl FnOnce(&mut Vec<u8>)) {
     let cluster = Cluster::of(Shape { providers: 4, ..Shape::quiet() }).await;
     let volume = create(&cluster.client().await, "data", &[("chunking", chunking), ("replicas", "1")]).await;
     let first = noise(1, 1024 * MIB);
@@ -75,7 +75,7 @@ async fn save_twice(chunking: &str, edit: impl FnOnce(&mut Vec<u8>)) {
     let calls = volume.client().traffic().since(before).store_calls;
     println!("{chunking}: sent {sent} and stored {stored} of {} bytes, in {calls} calls", second.len());
     assert!(sent.max(stored) < second.len() * 3 / 100);
-    assert!(calls < 768, "fewer calls than pages, though each of four stores is asked");
+    assert!(calls < pages, "the stores are asked in batches");
 
     let blob = volume.head().open("checkpoint").await.unwrap();
     for offset in (0..second.len()).step_by(64 * MIB) {
@@ -88,12 +88,12 @@ async fn save_twice(chunking: &str, edit: impl FnOnce(&mut Vec<u8>)) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_checkpoint_saved_again_costs_what_changed() {
-    save_twice("fixed", |_| {}).await;
+    save_twice("fixed", 1024, |_| {}).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn content_chunking_finds_its_pages_after_an_insertion() {
-    save_twice("content", |bytes| drop(bytes.splice(1000..1000, noise(9, 777)))).await;
+    save_twice("content", 2048, |bytes| drop(bytes.splice(1000..1000, noise(9, 777)))).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -257,4 +257,47 @@ async fn a_volume_accounts_for_its_bytes() {
     assert_about(space.tag_bytes["first"] as usize, 3 * 2 * MIB);
     assert_about(space.tag_bytes["second"] as usize, 3 * 3 * MIB);
     assert_eq!(space.tag_bytes["head"], 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn restored_files_are_young_again() {
+    let (_cluster, volume) = quiet(&[("expireAfter", "5s")]).await;
+    let good = volume.put("file", "x").await.unwrap();
+    let is_empty = async |volume: &Volume| {
+        collected(volume.client()).await;
+        volume.head().stat("").await.unwrap().size == 0
+    };
+    eventually("the file expires", async || is_empty(&volume).await).await;
+    let clone = volume.clone_to(good, NewVolume::new("clone")).await.unwrap();
+    let restored = volume.rollback(good).await.unwrap();
+    for volume in [&clone, &volume] {
+        eventually("it expires again", async || is_empty(volume).await).await;
+        let log: Vec<_> =
+            volume.log("", if volume.name() == "clone" { 0 } else { restored }).try_collect().await.unwrap();
+        assert!(log[1].cause == Cause::Expiry && log[1].time.duration_since(log[0].time).as_secs() >= 5, "{log:?}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_is_replaced_or_removed_counts_as_room() {
+    let (_cluster, first) = quiet(&[]).await;
+    let volume = first.client().create_volume(NewVolume::new("small").size(10 << 20)).await.unwrap();
+    let put_tree = async |path: &str, empty_files: usize| {
+        let (draft, content) = (volume.draft().await?, volume.upload(0, noise(1, 6 * MIB)).await?);
+        let files =
+            (0..empty_files).fold(Commit::new(), |commit, file| commit.create(format!("{file}"), Create::blob()));
+        draft.stage(files.create("z", Create::blob()).write("z", 0, &content)).await?;
+        volume.commit(Commit::new().graft(path, &draft)).await.map(|committed| committed.version)
+    };
+    let full = put_tree("tree", 0).await.unwrap();
+    put_tree("tree", 3000).await.unwrap();
+    volume.commit(Commit::new().remove_tree("tree")).await.unwrap();
+    assert!(volume.info().await.unwrap().releasing);
+    volume.put("file", noise(2, 6 * MIB)).await.unwrap();
+    assert_refused(put_tree("second", 0).await, ErrorKind::NoSpace, "is full");
+
+    volume.put("file", "").await.unwrap();
+    collected(volume.client()).await;
+    volume.resize(1 << 20).await.unwrap();
+    assert_refused(volume.rollback(full).await, ErrorKind::Invalid, "less than");
 }

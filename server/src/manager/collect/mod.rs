@@ -11,6 +11,7 @@ mod measure;
 mod retention;
 mod sift;
 
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use blobweave_client::wire::RENEW_WAIT;
@@ -89,6 +90,9 @@ impl Collector<'_> {
     }
 
     async fn by_itself(&mut self) -> Result<()> {
+        if self.leader.trash_in_the_way.swap(false, Ordering::Relaxed) {
+            retention::empty_trash(self.leader).await?;
+        }
         self.flatten().await?;
         if Instant::now() >= self.next_relief && self.exhausted_at != Some(self.cluster()?.count) {
             self.relieve().await?;

@@ -12,7 +12,6 @@ use blobweave_core::options::VolumeOptions;
 
 use super::unless_deleted;
 use crate::manager::leader::{Leader, free_bytes};
-use crate::manager::state::Shelf;
 use crate::manager::state::keys::{self, Part, Row};
 use crate::manager::state::record::command::Action;
 use crate::manager::state::record::{Cluster, Expire, ExpireFiles, Inode, Tidy, Volume};
@@ -68,14 +67,7 @@ pub async fn enforce(leader: &Leader) -> Result<bool> {
     {
         changed |= unless_deleted(expire_files(leader, volume.id, age).await)?;
     }
-    let has_trash = |rows: &dyn Rows, volume: &Volume| {
-        let chain = volume.chain(rows, volume.head + 1)?;
-        Ok(volume.files(rows, &chain).shelved(Shelf::Trash)?.first().map(drop))
-    };
-    for (volume, ()) in per_volume(leader, has_trash).await? {
-        changed = true;
-        tidy(leader, volume.id, Vec::new()).await?;
-    }
+    changed |= empty_trash(leader).await?;
     let oldest = |rows: &dyn Rows, volume: &Volume| {
         if volume.oldest == volume.head {
             return Ok(None);
@@ -88,6 +80,15 @@ pub async fn enforce(leader: &Leader) -> Result<bool> {
     let expired = per_volume(leader, oldest).await?;
     expire(leader, &expired).await?;
     Ok(changed || !expired.is_empty())
+}
+
+/// Returns whether there was any.
+pub async fn empty_trash(leader: &Leader) -> Result<bool> {
+    let volumes = per_volume(leader, |rows, volume| Ok(volume.has_trash(rows)?.then_some(()))).await?;
+    for (volume, ()) in &volumes {
+        tidy(leader, volume.id, Vec::new()).await?;
+    }
+    Ok(!volumes.is_empty())
 }
 
 async fn expire(leader: &Leader, volumes: &[(Volume, Version)]) -> Result<()> {
@@ -106,6 +107,9 @@ pub async fn tidy(leader: &Leader, volume: u64, mut drafts: Vec<u64>) -> Result<
 async fn expire_files(leader: &Leader, volume: u64, age: Duration) -> Result<bool> {
     let rows = leader.consensus.read().await?;
     let (record, before) = (Arc::new(Volume::load_live(&*rows, volume)?), ago(&*rows, age)?);
+    if record.restored >= before {
+        return Ok(false);
+    }
     let (mut from, mut any) = (0, false);
     loop {
         let (rows, record) = (rows.clone(), record.clone());

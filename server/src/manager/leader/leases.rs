@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use blobweave_client::wire::{RENEW_WAIT, required, runtime};
-use blobweave_client::{Error, ErrorKind, Result, proto};
+use blobweave_client::{Result, proto};
 use tokio::sync::watch;
 
 use super::Leader;
@@ -17,7 +17,6 @@ use crate::manager::state::record::{Revoke, Volume};
 
 /// A lease that nobody keeps for this long is revoked even if it is in nobody's way.
 const FORGOTTEN: Duration = Duration::from_secs(24 * 3600);
-const FLUSH_PATIENCE: Duration = Duration::from_secs(300);
 
 pub struct Leases(watch::Sender<Book>);
 
@@ -25,6 +24,7 @@ struct Book {
     /// How long this leader has been awake. A stall of its own is not counted against anyone.
     awake: Duration,
     /// Begins at random, so that a holder does not take one leader's number for another's.
+    first_flush: u64,
     last_flush: u64,
     kept: BTreeMap<u64, Kept>,
 }
@@ -49,9 +49,11 @@ impl Book {
 
 impl Leases {
     pub fn new() -> Self {
+        let last_flush = runtime::random::<u64>() / 2;
         Self(watch::Sender::new(Book {
             awake: Duration::ZERO,
-            last_flush: runtime::random::<u64>() / 2,
+            first_flush: last_flush + 1,
+            last_flush,
             kept: BTreeMap::new(),
         }))
     }
@@ -118,13 +120,16 @@ impl Leader {
         Ok(proto::KeepLeaseReply { flush: book.borrow().of(lease).wanted })
     }
 
-    pub async fn flush(&self, volume: u64) -> Result<proto::FlushReply> {
+    pub async fn flush(&self, request: proto::FlushRequest) -> Result<proto::FlushReply> {
         let rows = self.consensus.read().await?;
-        let volume = Volume::load(&*rows, volume)?;
+        let volume = Volume::load(&*rows, request.volume)?;
         let mut leases = volume.leases(&*rows).filter(|_| !volume.retired).collect::<Result<Vec<u64>>>()?;
         drop(rows);
-        let (mut book, mut number) = (self.leases.0.subscribe(), 0);
+        let (mut book, mut number) = (self.leases.0.subscribe(), request.pending);
         self.leases.0.send_if_modified(|book| {
+            if (book.first_flush..=book.last_flush).contains(&number) {
+                return false;
+            }
             book.last_flush += 1;
             number = book.last_flush;
             leases.iter().for_each(|lease| book.kept.entry(*lease).or_default().wanted = number);
@@ -132,19 +137,16 @@ impl Leader {
         });
         let all_done = book.wait_for(|book| {
             let rows = self.consensus.local();
-            let has_ended = |lease: u64| volume.check_lease(&*rows, lease).is_err();
             leases.retain(|&lease| {
-                book.of(lease).flushed < number && book.silence(lease) < self.config.lock_lease && !has_ended(lease)
+                let Kept { flushed, wanted, .. } = book.of(lease);
+                (flushed + 1..=wanted).contains(&number)
+                    && book.silence(lease) < self.config.lock_lease
+                    && volume.check_lease(&*rows, lease).is_ok()
             });
             leases.is_empty()
         });
-        let slow = || {
-            Error::new(
-                ErrorKind::Busy,
-                format!("a mount of volume {} is still uploading: try again, or name a version", volume.name),
-            )
-        };
-        tokio::time::timeout(FLUSH_PATIENCE, all_done).await.map(|_| proto::FlushReply {}).map_err(|_| slow())
+        let done = tokio::time::timeout(RENEW_WAIT, all_done).await.is_ok();
+        Ok(proto::FlushReply { pending: if done { 0 } else { number } })
     }
 
     pub async fn test_lock(&self, request: proto::TestLockRequest) -> Result<proto::TestLockReply> {

@@ -93,6 +93,7 @@ impl Leader {
         }
         let news = self.news();
         Ok(proto::HeartbeatReply {
+            managers: self.consensus.addresses(),
             cluster: self.cluster_bytes(),
             epoch: news.epoch,
             map: (news.map.revision != request.map_revision).then(|| (*news.map).clone()),

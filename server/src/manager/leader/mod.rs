@@ -11,6 +11,7 @@ mod weaver;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use blobweave_client::proto::{self, StoreRole, submit_request};
@@ -25,7 +26,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 
 use super::state::record::command::Action;
-use super::state::record::{Cluster, Command, Reply, Request};
+use super::state::record::{BeginEpoch, Cluster, Command, Reply, Request};
 use super::state::{self, keys};
 use super::{Manager, ManagerConfig, collect};
 use crate::consensus::Consensus;
@@ -33,6 +34,9 @@ use crate::consensus::Consensus;
 /// For how long the leader's own reads and writes wait for a store that is away.
 const STORE_PATIENCE: Duration = Duration::from_secs(3);
 const TAKE_OVER_PAUSE: Duration = Duration::from_millis(100);
+/// An epoch ends early when its commits would fill this part of the smallest provider.
+const EPOCHS_PER_STORE: u64 = 16;
+const LEAST_EPOCH_BYTES: u64 = 1 << 20;
 const WAITING_COLLECTS: usize = 256;
 
 /// Someone who waits for a cycle of garbage collection.
@@ -45,11 +49,14 @@ pub struct Leader {
     pub stores: Arc<Stores>,
     pub sessions: sessions::Sessions,
     pub since: Instant,
+    /// A commit waits for a removed tree to be released.
+    pub trash_in_the_way: AtomicBool,
     news: watch::Sender<News>,
     map: watch::Sender<Arc<Map>>,
     heard: Mutex<BTreeMap<u64, liveness::Heard>>,
     leases: leases::Leases,
     weaves: weaver::Weaves,
+    epoch_bytes: AtomicU64,
     collects: mpsc::Sender<Collecting>,
 }
 
@@ -61,6 +68,7 @@ pub struct News {
     pub map: Arc<proto::ClusterMap>,
     /// For each provider, its share of what is set aside for volumes with `reserve`.
     pub reserved_bytes: Arc<BTreeMap<u64, u64>>,
+    bytes_per_epoch: u64,
 }
 
 /// Leads for as long as each term of this member lasts.
@@ -97,10 +105,12 @@ async fn lead(manager: &Manager) -> Result<()> {
         consensus: manager.consensus.clone(),
         sessions: sessions::Sessions::new(config.session_lease),
         since: Instant::now(),
+        trash_in_the_way: AtomicBool::new(false),
         news: watch::Sender::default(),
         heard: Mutex::default(),
         leases: leases::Leases::new(),
         weaves: weaver::Weaves::default(),
+        epoch_bytes: AtomicU64::new(0),
         config,
         stores,
         map,
@@ -111,6 +121,18 @@ async fn lead(manager: &Manager) -> Result<()> {
     tracing::info!("leading cluster {}", leader.cluster);
     tokio::join!(leader.watch_stores(), leader.move_groups(), leader.finish_weaves(), collect::run(&leader, waiting));
     Ok(())
+}
+
+fn written_bytes(request: &proto::SubmitRequest) -> u64 {
+    use submit_request::Action::{Commit, Stage};
+    let (Some(Commit(proto::Commit { changes })) | Some(Stage(proto::Stage { changes, .. }))) = &request.action else {
+        return 0;
+    };
+    let length = |change: &proto::Change| match &change.action {
+        Some(proto::change::Action::Write(write)) => write.length,
+        _ => 0,
+    };
+    changes.iter().map(length).fold(0, u64::saturating_add)
 }
 
 impl Leader {
@@ -152,6 +174,7 @@ impl Leader {
                 }
             }
         }
+        let written_bytes = written_bytes(&request);
         let request =
             Request { submitted: Some(request), default_replicas: self.config.default_replicas, free_bytes: free };
         let reply = self.decide(Action::Request(request)).await?;
@@ -160,13 +183,26 @@ impl Leader {
         }
         if let Some(refusal) = reply.refusal {
             self.weaves.hurry(volume, &reply.due);
+            self.trash_in_the_way.fetch_or(refusal.reason() == proto::Reason::Busy, Ordering::Relaxed);
             return Err(screened.explain(refusal));
         }
+        self.count_towards_epoch(written_bytes).await?;
         let submitted = reply.submitted.unwrap_or_default();
         if submitted.lease != 0 {
             self.leases.keep(submitted.lease, 0);
         }
         Ok(proto::SubmitReply { tickets: self.issue_tickets(volume, &reply.due), ..submitted })
+    }
+
+    /// A writer that waits for room holds its epoch, and with it all garbage of that epoch. So epochs are kept small.
+    async fn count_towards_epoch(&self, bytes: u64) -> Result<()> {
+        let earlier = self.epoch_bytes.fetch_add(bytes, Ordering::Relaxed);
+        if bytes > 0 && earlier.saturating_add(bytes) > self.news.borrow().bytes_per_epoch {
+            self.epoch_bytes.store(0, Ordering::Relaxed);
+            self.propose(Action::BeginEpoch(BeginEpoch {})).await?;
+            self.publish()?;
+        }
+        Ok(())
     }
 
     pub async fn collect(&self) -> Result<proto::CollectReply> {
@@ -186,7 +222,11 @@ impl Leader {
             store.load = store.profile.as_ref().and_then(|profile| heard.get(&profile.id)?.load);
         }
         let reserved_bytes = Arc::new(liveness::shares(&map, &state::reservations(&*rows)?));
-        let news = News { epoch: Cluster::load(&*rows)?.epoch(), map: Arc::new(map), reserved_bytes };
+        let providers =
+            map.stores.iter().filter(|store| store.profile.as_ref().is_some_and(|it| it.role() == StoreRole::Provider));
+        let smallest = providers.filter_map(|store| Some(store.load?.capacity_bytes)).min().unwrap_or(u64::MAX);
+        let bytes_per_epoch = (smallest / EPOCHS_PER_STORE).max(LEAST_EPOCH_BYTES);
+        let news = News { bytes_per_epoch, epoch: Cluster::load(&*rows)?.epoch(), map: Arc::new(map), reserved_bytes };
         self.map.send_replace(Arc::new(Map::from(&*news.map)));
         self.news.send_if_modified(|known| {
             let old = std::mem::replace(known, news);

@@ -51,10 +51,8 @@ impl Leader {
         }
         let planner = Planner::new(&map, &mover.facts);
         let (has_needs, may_level) = (planner.has_needs(), Instant::now() >= mover.next_level);
-        for (role, levelling) in ROLES.into_iter().zip(&mut mover.levelling) {
-            *levelling |= may_level && planner.is_uneven(role);
-        }
-        if has_needs || mover.levelling.contains(&true) {
+        let suspect = may_level && ROLES.into_iter().any(|role| planner.is_uneven(role));
+        if has_needs || suspect || mover.levelling.contains(&true) {
             for count in self.survey().await?.into_values().flat_map(|reply| reply.groups) {
                 let bytes = mover.facts.group_bytes.entry(count.group).or_default();
                 *bytes = count.stored_bytes.max(*bytes);
@@ -65,10 +63,13 @@ impl Leader {
         let mut planner = Planner::new(&map, &mover.facts);
         planner.end_moves();
         planner.meet_needs();
-        for (role, levelling) in ROLES.into_iter().zip(&mut mover.levelling).filter(|(_, levelling)| **levelling) {
-            // A store that is away would come back to shares that were worked out without it.
-            *levelling = !has_needs && map.stores.iter().all(|store| store.up) && planner.level(role);
-            mover.next_level = Instant::now() + LEVEL_PAUSE;
+        for (role, levelling) in ROLES.into_iter().zip(&mut mover.levelling) {
+            // Heartbeats are of different moments, so only the survey tells a fast writer from an uneven cluster.
+            if *levelling || (suspect && planner.is_uneven(role)) {
+                // A store that is away would come back to shares that were worked out without it.
+                *levelling = !has_needs && map.stores.iter().all(|store| store.up) && planner.level(role);
+                mover.next_level = Instant::now() + LEVEL_PAUSE;
+            }
         }
         if let Some(regroup) = planner.finish() {
             self.propose(Action::Regroup(regroup)).await?;

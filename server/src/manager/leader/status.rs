@@ -71,6 +71,7 @@ impl Leader {
         let down = managers.iter().filter(|manager| !manager.up);
         problems
             .extend(down.map(|manager| format!("version manager {:016x} at {} is down", manager.id, manager.address)));
+        problems.extend(self.consensus.shortage().map(|shortage| shortage.error.to_string()));
         status.serving = true;
         for (role, name) in [(StoreRole::Provider, "provider"), (StoreRole::MetadataShard, "metadata shard")] {
             let mut any_up = false;

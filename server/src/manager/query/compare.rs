@@ -53,14 +53,15 @@ pub fn compare(rows: &dyn Rows, request: proto::CompareRequest) -> Result<proto:
         if part == Part::Entry {
             names.insert((inode, name));
         }
-        if climbed.insert(inode) {
+        let mut above = vec![inode];
+        while let Some(inode) = above.pop() {
+            if !climbed.insert(inode) {
+                continue;
+            }
             for cut in &cuts {
-                let files = cut.files(rows);
-                for (directory, name) in files.get(inode)?.iter().flat_map(|file| file.inode.names()) {
+                for (directory, name) in cut.files(rows).get(inode)?.iter().flat_map(|file| file.inode.names()) {
                     names.insert((directory, name.clone()));
-                    names.extend(
-                        files.ancestry(directory)?.into_iter().map(|file| (file.inode.parent, file.inode.name)),
-                    );
+                    above.push(directory);
                 }
             }
         }

@@ -123,6 +123,12 @@ impl Editor<'_, '_> {
         }
         // A commit that was let in may finish, however many writes it has.
         if file.inode.tail_extents as usize >= TAIL_EXTENTS && !self.laid.contains(&file.id) {
+            // What is staged cannot be woven before it is published.
+            if file.inode.woven >= self.volume.head {
+                let message =
+                    format!("a file of a draft has the limit of {TAIL_EXTENTS} extents: write it in larger parts");
+                return Err(refusal(ErrorKind::TooLarge, message));
+            }
             self.report_due(file);
             let message = format!(
                 "a blob in {} is written faster than its tree is woven: check the metadata shards",

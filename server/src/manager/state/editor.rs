@@ -17,6 +17,14 @@ use crate::rows::Overlay;
 const SET_GROUP_ID: u32 = 0o2000;
 pub const PERMISSIONS: u32 = 0o7777;
 
+/// How a command adds to a volume.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Growth {
+    Commit,
+    Draft,
+    Graft,
+}
+
 /// Everything is written under the number after the volume's newest, where no reader looks until it is published.
 /// So rows can also be staged: they wait there, out of any path's reach, and become part of whichever version is next.
 pub struct Editor<'a, 'b> {
@@ -32,6 +40,8 @@ pub struct Editor<'a, 'b> {
     pub laid: BTreeSet<u64>,
     /// The command has named the lease that the volume is attached under.
     pub under_attachment: bool,
+    /// Of the directories that it makes above other files.
+    pub parents_made: usize,
     used_before: u64,
 }
 
@@ -61,6 +71,7 @@ impl<'a, 'b> Editor<'a, 'b> {
             due,
             laid: BTreeSet::new(),
             under_attachment: false,
+            parents_made: 0,
             used_before,
         })
     }
@@ -183,16 +194,32 @@ impl<'a, 'b> Editor<'a, 'b> {
         (inode.size, inode.used_bytes) = (size, used_bytes);
     }
 
+    /// A draft is built beside the tree that it may replace, so it gets twice the volume's size until it is grafted.
+    pub fn check_size(&self, growth: Growth) -> Outcome<()> {
+        let (name, size, used) = (&self.volume.name, self.volume.size_bytes, self.volume.used_bytes());
+        let limit = if growth == Growth::Draft { size.saturating_mul(2) } else { size };
+        if size == 0 || used <= limit || (used <= self.used_before && growth != Growth::Graft) {
+            return Ok(());
+        }
+        match (self.volume.has_trash(self.txn)?, growth) {
+            // What the graft replaced is not all counted out yet, and may well be enough.
+            (true, Growth::Graft) => Ok(()),
+            (true, _) => Err(refusal(
+                ErrorKind::Busy,
+                format!("volume {name} is full until a removed tree is released: try again"),
+            )),
+            (false, _) => {
+                let message = format!(
+                    "volume {name} is full: it would hold {used} bytes, and its size is {size}. Remove files, or run \
+                     `blobweave volume resize {name}`"
+                );
+                Err(refusal(ErrorKind::NoSpace, message))
+            }
+        }
+    }
+
     /// Keeps what was written for the next version.
     pub fn stage(self) -> Outcome<Volume> {
-        let (name, size, used) = (&self.volume.name, self.volume.size_bytes, self.volume.used_bytes());
-        if size > 0 && used > size && used > self.used_before {
-            let message = format!(
-                "volume {name} is full: it would hold {used} bytes, and its size is {size}. Remove files, or run \
-                 `blobweave volume resize {name}`"
-            );
-            return Err(refusal(ErrorKind::NoSpace, message));
-        }
         self.txn.put(Table::Volume.of(self.volume.id), keys::encode(&self.volume));
         Ok(self.volume)
     }

@@ -171,6 +171,6 @@ impl From<Volume> for proto::Volume {
     fn from(volume: Volume) -> Self {
         let Volume { id, name, tenant, size_bytes, options, head, oldest, created, tally, origin, retired, .. } =
             volume;
-        Self { id, name, tenant, size_bytes, options, head, oldest, created, tally, origin, retired }
+        Self { id, name, tenant, size_bytes, options, head, oldest, created, tally, origin, retired, releasing: false }
     }
 }

@@ -44,7 +44,7 @@ impl Cluster {
     }
 
     pub fn epoch(&self) -> Epoch {
-        self.collections + 1
+        self.ended_epochs + 1
     }
 }
 
@@ -105,7 +105,7 @@ impl<'b> Step<'_, 'b> {
             Action::Drain(drain) => moves::drain(self.txn, drain)?,
             Action::Regroup(regroup) => moves::regroup(self.txn, regroup, self.cluster.epoch())?,
             Action::Revoke(revoke) => self.end_lease(revoke.volume, revoke.lease)?,
-            Action::BeginEpoch(_) => self.cluster.collections += 1,
+            Action::BeginEpoch(_) => self.cluster.ended_epochs += 1,
             Action::SetHorizon(set) => {
                 self.cluster.horizon = set.horizon.clamp(self.cluster.horizon, self.cluster.epoch())
             }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::commit::plain_directory;
 use super::editor::Editor;
-use super::failure::Outcome;
+use super::failure::{Outcome, refusal};
 use super::files::{self, ATTIC, File, ROOT_NAME};
 
 /// Where a name is, or would be.
@@ -28,7 +28,17 @@ impl Editor<'_, '_> {
             file = match (child, parents) {
                 (Some(child), _) => child,
                 (None, _) if depth + 1 == names.len() => return Ok(Slot { directory: file.id, name, taken: None }),
-                (None, Some(like)) => self.make(file.id, |_| name, like)?,
+                (None, Some(_)) if self.parents_made == limits::CHANGES_PER_COMMIT => {
+                    let message = format!(
+                        "a commit would make more directories than the limit of {}: split it",
+                        self.parents_made
+                    );
+                    return Err(refusal(ErrorKind::TooLarge, message));
+                }
+                (None, Some(like)) => {
+                    self.parents_made += 1;
+                    self.make(file.id, |_| name, like)?
+                }
                 (None, None) => return Err(self.files().missing(target)),
             };
         }

@@ -6,6 +6,7 @@
 use blobweave_client::proto::{self, Cause, SubmitReply, submit_request::Action};
 use blobweave_client::{Error, ErrorKind, Result};
 
+use super::editor::Growth;
 use super::failure::{Outcome, given, refusal};
 use super::keys::{self, Table};
 use super::record::{Reply, Request, Volume};
@@ -89,13 +90,17 @@ impl Step<'_, '_> {
             }
             Action::Commit(commit) => {
                 let mut editor = self.edit(id)?;
+                let grafts =
+                    commit.changes.iter().any(|change| matches!(change.action, Some(proto::change::Action::Graft(_))));
                 let outcomes = editor.change_all(commit.changes)?;
+                editor.check_size(if grafts { Growth::Graft } else { Growth::Commit })?;
                 Ok(SubmitReply { version: editor.publish(Cause::Commit, 0)?.head, outcomes, ..SubmitReply::default() })
             }
             Action::Stage(stage) => {
                 let mut editor = self.edit(id)?;
                 let draft = stage.draft.map_or_else(|| editor.begin_draft(), Ok)?;
                 editor.change_draft(draft, stage.changes)?;
+                editor.check_size(Growth::Draft)?;
                 editor.stage().map(|_| SubmitReply { draft: Some(draft), ..SubmitReply::default() })
             }
         }

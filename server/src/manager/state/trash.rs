@@ -8,7 +8,8 @@ use super::commit::plain_directory;
 use super::editor::Editor;
 use super::failure::{Outcome, refusal};
 use super::files::{ATTIC, File, Files};
-use super::record::Entry;
+use super::record::{Entry, Volume};
+use crate::rows::Rows;
 
 /// How many inodes one command releases. A larger tree waits in the trash, so that no command takes long.
 pub const INODES_PER_STEP: usize = 2048;
@@ -24,6 +25,12 @@ pub enum Shelf {
 impl Shelf {
     fn name(self, inode: u64) -> Bytes {
         format!("{}{inode}", char::from(self as u8)).into()
+    }
+}
+
+impl Volume {
+    pub fn has_trash(&self, rows: &dyn Rows) -> Result<bool> {
+        Ok(!self.retired && !self.files(rows, &self.chain(rows, self.head + 1)?).shelved(Shelf::Trash)?.is_empty())
     }
 }
 

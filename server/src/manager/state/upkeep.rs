@@ -49,6 +49,9 @@ impl Step<'_, '_> {
 
     pub fn expire_files(&mut self, expire: ExpireFiles) -> Outcome<()> {
         let mut editor = self.edit(expire.volume)?;
+        if editor.volume.restored >= expire.before {
+            return Ok(());
+        }
         let mut removed = false;
         for inode in expire.inodes {
             let old = editor.files().get(inode)?.filter(|file| file.inode.has_expired(expire.before));

@@ -68,6 +68,7 @@ impl Step<'_, '_> {
             tally: source.logged(self.txn, version)?.and_then(|logged| logged.tally),
             origin: Some(proto::Origin { volume: source.name.clone(), version, tag }),
             last_inode: source.last_inode,
+            restored: self.cluster.time,
             ..Volume::default()
         };
         if clone.size_bytes > 0 {
@@ -210,6 +211,8 @@ impl Step<'_, '_> {
         let mut volume = Volume::load_live(self.txn, id)?;
         let version = volume.offered_version(self.txn, revision)?;
         volume.tally = volume.logged(self.txn, version)?.and_then(|logged| logged.tally);
+        volume.restored = self.cluster.time;
+        check_size(&volume)?;
         let (first, parent) = (volume.head + 1, volume.branch_at(version)?);
         self.fork(&mut volume, first, (parent, version));
         Editor::new(self.txn, self.cluster, volume, self.due)?.publish(Cause::Rollback, version)
@@ -219,8 +222,10 @@ impl Step<'_, '_> {
 fn check_size(volume: &Volume) -> Outcome<()> {
     let (size, used) = (volume.size_bytes, volume.used_bytes());
     if size > 0 && size < used {
-        let message =
-            format!("a size of {size} bytes is less than the {used} that volume {} holds: ask for more", volume.name);
+        let message = format!(
+            "a size of {size} bytes is less than the {used} that volume {} would hold: give it a larger one",
+            volume.name
+        );
         return Err(refusal(ErrorKind::Invalid, message));
     }
     Ok(())
