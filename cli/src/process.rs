@@ -25,8 +25,8 @@ impl fmt::Display for Interrupted {
 impl std::error::Error for Interrupted {}
 
 pub fn start_logging(daemon: bool) {
-    // These two libraries warn of what is routine: a peer that is away, a call that the kernel can do without.
-    let usual = format!("warn,openraft=off,fuser=error{}", if daemon { ",blobweave=info" } else { "" });
+    // openraft warns of what is routine: a peer that is away.
+    let usual = format!("warn,openraft=off{}", if daemon { ",blobweave=info" } else { "" });
     let filter = ["BLOBWEAVE_LOG", "RUST_LOG"].into_iter().find_map(|name| std::env::var(name).ok());
     tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::new(filter.unwrap_or(usual)))
