@@ -88,7 +88,7 @@ where
     F: Future<Output = Result<Response<T>, Status>>,
 {
     let (began, mut patience) = (Instant::now(), config.connect_timeout);
-    let (mut turns, mut hint, mut refusal) = (0, None::<String>, None);
+    let (mut turns, mut unfounded, mut hint, mut refusal) = (0, 0, None::<String>, None);
     loop {
         let hinted = hint.is_some();
         let endpoint = config.endpoints.iter().cycle().nth(turns);
@@ -106,7 +106,10 @@ where
             }
             Err(_) => Error::new(ErrorKind::Unavailable, "it does not answer"),
         };
-        if !matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::NotLeader) {
+        // A wiped manager knows of no cluster either, so that is believed only when all say it.
+        unfounded = if error.kind() == ErrorKind::NotFounded { unfounded + usize::from(!hinted) } else { 0 };
+        let may_pass = matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::NotLeader | ErrorKind::NotFounded);
+        if !may_pass || unfounded == config.endpoints.len() {
             return Err(error);
         }
         // One hint at a time, so that stale ones cannot keep the other endpoints from their turn.

@@ -141,6 +141,8 @@ async fn a_wiped_leader_heals_under_load() {
         cluster.stop(wiped).await;
         cluster.wipe(wiped);
         cluster.resume(wiped).await;
+        let wiped_first = Config::new([wiped, (wiped + 1) % 3].map(|index| cluster.servers[index].address.clone()));
+        assert!(managers(&wiped_first).await.unwrap().len() >= 3);
         eventually("a new id has taken the old one's place", async || {
             let members = managers(&config).await.unwrap();
             members.len() == 3 && members.iter().all(|member| member.voter && member.id != former.id)
