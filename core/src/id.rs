@@ -7,7 +7,7 @@ use crate::format::DecodeError;
 /// Each commit to a volume gets its next number.
 pub type Version = u64;
 
-/// A period between two garbage collections. The first is 1.
+/// A period that pages are stamped with. Each garbage collection begins a new one, and the first is 1.
 pub type Epoch = u64;
 
 macro_rules! number_id {
