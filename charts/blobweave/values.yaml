@@ -9,12 +9,18 @@ imagePullSecrets: []
 
 # A log filter such as `debug`, for the operator and the CSI driver.
 logLevel: warn,blobweave=info
+# `text` or `json`, for all pods.
+logFormat: json
+# An OTLP/gRPC collector such as `http://collector.tracing:4317`. All pods send it their traces.
+otlpEndpoint: ""
 
 crds:
   # The CRD is upgraded with the chart, and stays when the chart is uninstalled.
   install: true
 
 operator:
+  # One leads, and the others stand by.
+  replicas: 1
   resources:
     requests: {cpu: 10m, memory: 32Mi}
   nodeSelector: {}
@@ -37,14 +43,29 @@ sidecars:
     # It needs the VolumeSnapshot CRDs and the snapshot controller, which belong to the Kubernetes cluster.
     enabled: true
     image: registry.k8s.io/sig-storage/csi-snapshotter:v8.7.1
+    # These need the VolumeGroupSnapshot CRDs too.
+    groupSnapshots: false
+  snapshotMetadata:
+    # Changed-block tracking for backup programs. It needs the SnapshotMetadataService CRD.
+    enabled: false
+    image: registry.k8s.io/sig-storage/csi-snapshot-metadata:v0.2.0
+    # A kubernetes.io/tls Secret in the chart's namespace, and its CA's certificate in PEM.
+    tlsSecretName: ""
+    caCert: ""
 
 node:
   kubeletDir: /var/lib/kubelet
-  # A node plugin that restarts breaks the mounts of running pods, so an upgrade waits until its pod is deleted.
-  updateStrategy: OnDelete
+  # The budget of all the mounts of one host.
+  memory: 512Mi
+  updateStrategy: RollingUpdate
   priorityClassName: system-node-critical
   resources:
     requests: {cpu: 50m, memory: 128Mi}
   nodeSelector: {}
   tolerations:
     - operator: Exists
+
+# It runs wherever the node plugin does, and keeps mounts alive while that restarts.
+keeper:
+  resources:
+    requests: {cpu: 1m, memory: 16Mi}
