@@ -2,13 +2,14 @@
 
 mod args;
 mod cluster;
+mod csi;
 mod demo;
 mod files;
 mod history;
-mod kubernetes;
 mod maintenance;
 mod manager;
 mod mount;
+mod operator;
 mod output;
 mod process;
 mod progress;
@@ -64,8 +65,8 @@ async fn run(Cli { global, command }: Cli) -> Result<()> {
         Command::Manager(command) => interruptible(&stop, manager::run(command, &global.config(), out)).await,
         Command::Client(command) => run_with_client(command, global.config(), out, &stop).await,
         Command::Mount(args) => mount::run(args, global.config(), out, &stop).await,
-        Command::Operator(args) => kubernetes::operator(args, stop).await,
-        Command::Csi(command) => kubernetes::csi(command, stop).await,
+        Command::Operator(args) => operator::run(args, stop).await,
+        Command::Csi(command) => csi::run(command, stop).await,
     }
 }
 

@@ -4,10 +4,7 @@
 //! `make test-kubernetes` starts a cluster and asks for them.
 #![cfg(test)]
 
-mod claims;
+mod csi;
 mod harness;
-mod node_plugin;
 mod operator;
 mod quick_start;
-mod sanity;
-mod wire;

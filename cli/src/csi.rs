@@ -1,20 +1,9 @@
-//! The commands that the Helm chart runs: `operator` and `csi`.
+//! `csi`.
 
 use std::path::PathBuf;
 
-use clap::{Args, Subcommand};
+use clap::Subcommand;
 use tokio_util::sync::CancellationToken;
-
-#[derive(Debug, Args)]
-pub struct OperatorArgs {
-    /// The image of the storage pods
-    #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
-    image: String,
-
-    /// When the kubelet pulls that image
-    #[arg(long, value_name = "POLICY", default_value = "IfNotPresent", value_parser = ["Always", "IfNotPresent", "Never"])]
-    image_pull_policy: String,
-}
 
 #[derive(Debug, Subcommand)]
 pub enum CsiCommand {
@@ -36,12 +25,7 @@ pub enum CsiCommand {
     },
 }
 
-pub async fn operator(args: OperatorArgs, stop: CancellationToken) -> anyhow::Result<()> {
-    let OperatorArgs { image, image_pull_policy } = args;
-    Ok(blobweave_operator::run(blobweave_operator::Settings { image, image_pull_policy }, stop).await?)
-}
-
-pub async fn csi(command: CsiCommand, stop: CancellationToken) -> anyhow::Result<()> {
+pub async fn run(command: CsiCommand, stop: CancellationToken) -> anyhow::Result<()> {
     Ok(match command {
         CsiCommand::Controller { socket } => blobweave_csi_driver::run_controller(&socket, stop).await,
         CsiCommand::Node { node_name, kubelet_dir } => {
