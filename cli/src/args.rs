@@ -10,7 +10,7 @@ use blobweave_core::units::parse_duration;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
-use crate::{cluster, demo, files, history, kubernetes, maintenance, manager, mount, serve, volume};
+use crate::{cluster, csi, demo, files, history, maintenance, manager, mount, operator, serve, volume};
 
 pub const DEFAULT_ENDPOINT: &str = "127.0.0.1:7400";
 
@@ -81,10 +81,10 @@ pub enum Command {
     /// Mount a volume, or one version of it, and stay in the foreground
     Mount(mount::MountArgs),
     /// Run the Kubernetes operator
-    Operator(kubernetes::OperatorArgs),
+    Operator(operator::OperatorArgs),
     /// Run a part of the CSI driver
     #[command(subcommand)]
-    Csi(kubernetes::CsiCommand),
+    Csi(csi::CsiCommand),
 }
 
 impl Command {

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use crate::csi::node_plugin;
 use crate::harness::{Kubectl, STORAGE, Test, blobweave, run};
-use crate::node_plugin;
 
 const TREE: &str = "/usr/include/linux";
 /// Lists a tree: every file with its checksum, every directory, and every symlink with its target.

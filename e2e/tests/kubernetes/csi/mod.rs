@@ -1,6 +1,6 @@
 //! The CSI driver.
 
 mod claims;
-mod node_plugin;
+pub mod node_plugin;
 mod sanity;
 mod wire;
