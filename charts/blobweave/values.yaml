@@ -69,3 +69,12 @@ node:
 keeper:
   resources:
     requests: {cpu: 1m, memory: 16Mi}
+
+monitoring:
+  # A PodMonitor and a PrometheusRule, which need the Prometheus operator's CRDs.
+  podMonitor: false
+  rules: false
+  # A ConfigMap that Grafana's sidecar picks up.
+  dashboard: false
+  # For these three, so that Prometheus and Grafana select them.
+  labels: {}

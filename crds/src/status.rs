@@ -25,6 +25,10 @@ pub struct BlobClusterStatus {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub endpoints: Vec<String>,
 
+    /// The Secret of this namespace that holds an administrator's credentials. Without it, traffic is plain text.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub admin_secret: Option<String>,
+
     /// How many version managers' pods are ready, out of how many.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub version_managers: Option<String>,

@@ -71,6 +71,7 @@ pub(crate) fn status(
         conditions,
         cluster_id: existing.record.as_ref().map(|record| record.cluster_id.clone()).or(before.cluster_id),
         endpoints: plan.endpoints(),
+        admin_secret: None,
         version_managers: ready_of(Role::VersionManager),
         metadata_shards: ready_of(Role::MetadataShard),
         providers: ready_of(Role::Provider),

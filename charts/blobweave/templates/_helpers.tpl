@@ -69,3 +69,13 @@ image: {{ include "blobweave.image" . | quote }}
 imagePullPolicy: {{ .Values.image.pullPolicy }}
 terminationMessagePolicy: FallbackToLogsOnError
 {{- end }}
+
+{{/* The entries of `env` for logs, traces and metrics. Takes $. The container names port 9400 `metrics`. */}}
+{{- define "blobweave.telemetry" -}}
+- {name: BLOBWEAVE_LOG, value: {{ .Values.logLevel | quote }}}
+- {name: BLOBWEAVE_LOG_FORMAT, value: {{ .Values.logFormat | quote }}}
+- {name: BLOBWEAVE_METRICS_LISTEN, value: "0.0.0.0:9400"}
+{{- with .Values.otlpEndpoint }}
+- {name: OTEL_EXPORTER_OTLP_ENDPOINT, value: {{ . | quote }}}
+{{- end }}
+{{- end }}
