@@ -17,7 +17,7 @@ use crate::output::{Output, json_name};
 use crate::process::interruptible;
 
 /// Set for the worker, to its keeper's socket.
-const KEEPER: &str = "BLOBWEAVE_MOUNT_KEEPER";
+pub const KEEPER: &str = "BLOBWEAVE_MOUNT_KEEPER";
 
 #[derive(Debug, Args)]
 pub struct MountArgs {
