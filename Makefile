@@ -16,7 +16,7 @@ export PATH := $(CLUSTER_TOOLS)/bin:$(PATH)
 WORKSPACE := --workspace --locked
 BINARY := $(CARGO_TARGET_DIR)/debug/blobweave
 CLUSTER := e2e/cluster/cluster.sh
-KUBERNETES_TESTS := $(CARGO) test $(WORKSPACE) --test kubernetes -- --ignored
+KUBERNETES_TESTS := $(CARGO) test $(WORKSPACE) --test kubernetes -- --ignored --test-threads=16
 # The tests' cluster is not that of `make cluster`, so a test run leaves a trial alone.
 TEST_CLUSTER := CLUSTER_DIR="$${CLUSTER_DIR:-/var/tmp/blobweave-test-cluster}" CLUSTER_PORT="$${CLUSTER_PORT:-17444}"
 
@@ -60,7 +60,7 @@ lint-with-tools: tools
 		diff /dev/null <("$$(go env GOROOT)/bin/gofmt" -d . 2>&1) && go vet -trimpath ./...
 
 test-rust: build-tests ## Run the tests that need no Kubernetes; one checks that the CRDs are current
-	@can_mount=$$(.ci/given fuse "the tests that mount" echo yes); skip=; [[ $$can_mount ]] || skip="--skip mount::"; \
+	@can_mount=$$(.ci/given fuse "the tests that mount" echo yes); skip=; [[ $$can_mount ]] || skip="--skip mount:: --skip through_a_mount"; \
 		set -x; $(CARGO) test $(WORKSPACE) -- $$skip
 
 soak: soak-simulation soak-hosts soak-fuzz soak-mounts ## Run the seeded tests at length; SEEDS=A..B picks other seeds

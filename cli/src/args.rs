@@ -5,12 +5,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use blobweave_client::{Config, Place, Revision};
+use blobweave_client::{Config, Credentials, Place, Revision, Transport};
 use blobweave_core::units::parse_duration;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
-use crate::{cluster, csi, demo, files, history, maintenance, manager, mount, operator, serve, volume};
+use crate::telemetry::TelemetryArgs;
+use crate::{cluster, credentials, csi, demo, files, history, maintenance, manager, mount, operator, serve, volume};
 
 pub const DEFAULT_ENDPOINT: &str = "127.0.0.1:7400";
 
@@ -37,9 +38,13 @@ pub struct Global {
     #[arg(long, global = true, env = "BLOBWEAVE_ENDPOINT", value_name = "HOST:PORT[,...]")]
     endpoint: Option<String>,
 
-    /// Allow plain text to and from addresses other than loopback
+    /// A directory with ca.crt, tls.crt and tls.key, for mutual TLS
+    #[arg(long, global = true, env = "BLOBWEAVE_CREDENTIALS", value_name = "DIR")]
+    credentials: Option<OsString>,
+
+    /// Use plain text, also with addresses other than loopback
     #[arg(long, global = true, env = "BLOBWEAVE_INSECURE", value_parser = switch)]
-    pub insecure: bool,
+    insecure: bool,
 
     /// For how long each step is retried while servers are away [default: 3s to connect, then 30s]
     #[arg(long, global = true, env = "BLOBWEAVE_TIMEOUT", value_name = "DURATION", value_parser = parse_duration)]
@@ -48,12 +53,24 @@ pub struct Global {
     /// Print results as JSON
     #[arg(long, global = true)]
     pub json: bool,
+
+    #[command(flatten)]
+    pub telemetry: TelemetryArgs,
 }
 
 impl Global {
-    pub fn config(&self) -> Config {
+    pub fn transport(&self) -> Result<Transport> {
+        let dir = self.credentials.as_ref().filter(|dir| !dir.is_empty() && !self.insecure);
+        Ok(Transport {
+            insecure: self.insecure,
+            credentials: dir.map(Credentials::from_dir).transpose()?,
+            dialer: None,
+        })
+    }
+
+    pub fn config(&self, transport: Transport) -> Config {
         let endpoints = self.endpoint.as_deref().filter(|endpoints| !endpoints.is_empty()).unwrap_or(DEFAULT_ENDPOINT);
-        let config = Config::new(addresses(endpoints)).insecure(self.insecure);
+        let config = Config::new(addresses(endpoints)).transport(transport);
         match self.timeout {
             Some(timeout) => config.connect_timeout(timeout).timeout(timeout),
             None => config,
@@ -76,6 +93,9 @@ pub enum Command {
     /// List, add and remove version managers
     #[command(subcommand)]
     Manager(manager::ManagerCommand),
+    /// Make certificates for mutual TLS
+    #[command(subcommand)]
+    Credentials(credentials::CredentialsCommand),
     #[command(flatten)]
     Client(ClientCommand),
     /// Mount a volume, or one version of it, and stay in the foreground
@@ -91,6 +111,22 @@ impl Command {
     /// Whether it runs until it is stopped, so that its log is worth reading.
     pub fn is_daemon(&self) -> bool {
         matches!(self, Self::Dev(_) | Self::Serve(_) | Self::Mount(_) | Self::Operator(_) | Self::Csi(_))
+    }
+
+    pub fn serves_mounts(&self) -> bool {
+        matches!(self, Self::Mount(_) | Self::Csi(_))
+    }
+
+    /// What traces call this process.
+    pub fn service(&self) -> String {
+        match self {
+            Self::Serve(args) => args.role().to_string().replace(' ', "-"),
+            Self::Dev(_) => "dev".to_owned(),
+            Self::Mount(_) => "mount".to_owned(),
+            Self::Operator(_) => "operator".to_owned(),
+            Self::Csi(_) => "csi".to_owned(),
+            _ => "cli".to_owned(),
+        }
     }
 }
 
@@ -125,6 +161,9 @@ pub enum ClientCommand {
     Fsck(maintenance::FsckArgs),
     /// Move all that a store holds to others, so that it can be stopped
     Drain(maintenance::DrainArgs),
+    /// Let applications at some volumes, and no others
+    #[command(subcommand)]
+    Grant(credentials::GrantCommand),
 }
 
 /// `A,B,C`

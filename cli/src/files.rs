@@ -24,7 +24,7 @@ pub struct PutArgs {
 
     /// VOLUME/PATH: the resulting path itself, not a directory to copy into
     #[arg(value_parser = newest_place())]
-    place: Place,
+    pub place: Place,
 
     /// Write at this offset, and keep the rest of the blob. Without it, what was there is replaced
     #[arg(long, value_name = "N", value_parser = parse_size)]
@@ -38,14 +38,14 @@ pub struct AppendArgs {
 
     /// VOLUME/PATH, which is made if it is missing
     #[arg(value_parser = newest_place())]
-    place: Place,
+    pub place: Place,
 }
 
 #[derive(Debug, Args)]
 pub struct GetArgs {
     /// VOLUME[@REV][/PATH]
     #[arg(value_parser = place())]
-    place: Place,
+    pub place: Place,
 
     /// The resulting path itself, or - for stdout
     dest: PathBuf,
@@ -63,7 +63,7 @@ pub struct GetArgs {
 pub struct LsArgs {
     /// VOLUME[@REV][/PATH]
     #[arg(value_parser = place())]
-    place: Place,
+    pub place: Place,
 
     /// Also show the mode, the size, the time, and the version that last changed each entry
     #[arg(short, long)]
@@ -78,7 +78,7 @@ pub struct LsArgs {
 pub struct RmArgs {
     /// VOLUME/PATH
     #[arg(value_parser = newest_place())]
-    place: Place,
+    pub place: Place,
 
     /// Accepted out of habit: a directory always goes with all that is in it
     #[arg(short, short_alias = 'R', long)]

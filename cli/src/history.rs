@@ -17,7 +17,7 @@ use crate::volume::{self, Settings};
 pub struct LogArgs {
     /// VOLUME[@REV][/PATH]; the list ends at REV
     #[arg(value_parser = place())]
-    place: Place,
+    pub place: Place,
 
     /// Begin at this version, tag or time [default: the oldest that is kept]
     #[arg(long, value_name = "REV")]
@@ -32,17 +32,17 @@ pub struct LogArgs {
 pub struct DiffArgs {
     /// VOLUME[@REV][/PATH]
     #[arg(value_parser = place())]
-    old: Place,
+    pub old: Place,
 
     /// VOLUME[@REV][/PATH], in the same volume or another
     #[arg(value_parser = place())]
-    new: Place,
+    pub new: Place,
 }
 
 #[derive(Debug, Args)]
 pub struct TagArgs {
     #[arg(value_name = "VOLUME[@REV]", value_parser = whole_volume())]
-    place: Place,
+    pub place: Place,
 
     /// Without a name, the tags are listed
     name: Option<String>,
@@ -55,7 +55,7 @@ pub struct TagArgs {
 #[derive(Debug, Args)]
 pub struct CloneArgs {
     #[arg(value_name = "VOLUME[@REV]", value_parser = whole_volume())]
-    place: Place,
+    pub place: Place,
 
     /// The new volume's name. It has the size and the options of its source, unless they are given
     #[arg(value_parser = volume::name)]
@@ -68,7 +68,7 @@ pub struct CloneArgs {
 #[derive(Debug, Args)]
 pub struct RollbackArgs {
     #[arg(value_name = "VOLUME@REV", value_parser = whole_volume())]
-    place: Place,
+    pub place: Place,
 }
 
 /// The number of the version that a revision names, unless it follows the newest.

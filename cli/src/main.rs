@@ -2,10 +2,12 @@
 
 mod args;
 mod cluster;
+mod credentials;
 mod csi;
 mod demo;
 mod files;
 mod history;
+mod kubectl;
 mod maintenance;
 mod manager;
 mod mount;
@@ -14,19 +16,23 @@ mod output;
 mod process;
 mod progress;
 mod serve;
+mod telemetry;
 mod volume;
 
+use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
-use blobweave_client::Client;
+use blobweave_client::{Client, Transport};
 use clap::Parser;
 use tokio_util::sync::CancellationToken;
+use tracing::Instrument;
 
 use crate::args::{Cli, ClientCommand, Command};
 use crate::output::Output;
 use crate::process::interruptible;
+use crate::telemetry::Telemetry;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -37,34 +43,60 @@ const DISK_THREADS: usize = 4;
 const LAST_THREADS: Duration = Duration::from_millis(500);
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
-    process::start_logging(cli.command.is_daemon());
-    if matches!(cli.command, Command::Mount(_) | Command::Csi(_)) {
-        blobweave_fs::guard_against_reclaim();
-    }
-    let mut runtime = tokio::runtime::Builder::new_multi_thread();
-    if matches!(cli.command, Command::Client(_)) {
-        runtime.max_blocking_threads(std::thread::available_parallelism().map_or(1, usize::from) + DISK_THREADS);
-    }
-    let outcome = runtime.enable_all().build().map_err(Into::into).and_then(|runtime| {
-        let outcome = runtime.block_on(run(cli));
-        runtime.shutdown_timeout(LAST_THREADS);
-        outcome
-    });
+    let program = std::env::args_os().next().unwrap_or_default();
+    let outcome = if Path::new(&program).ends_with(kubectl::PROGRAM) {
+        let plugin = kubectl::Plugin::parse();
+        on_runtime(true, async |stop| {
+            let telemetry = plugin.telemetry.start("cli", false)?;
+            Ok((telemetry, plugin.run(&stop).await))
+        })
+    } else {
+        let cli = Cli::parse();
+        if cli.command.serves_mounts() {
+            blobweave_fs::guard_against_reclaim();
+        }
+        on_runtime(matches!(cli.command, Command::Client(_)), async |stop| {
+            let telemetry = cli.global.telemetry.start(&cli.command.service(), cli.command.is_daemon())?;
+            Ok((telemetry, run(cli, stop).await))
+        })
+    };
     process::conclude(outcome)
 }
 
-async fn run(Cli { global, command }: Cli) -> Result<()> {
-    let (stop, out) = (process::stop_on_signal()?, Output { json: global.json });
+fn on_runtime(brief: bool, work: impl AsyncFnOnce(CancellationToken) -> Result<(Telemetry, Result<()>)>) -> Result<()> {
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    if brief {
+        runtime.max_blocking_threads(std::thread::available_parallelism().map_or(1, usize::from) + DISK_THREADS);
+    }
+    let runtime = runtime.enable_all().build()?;
+    let (telemetry, outcome) = runtime.block_on(async { work(process::stop_on_signal()?).await })?;
+    telemetry.finish();
+    runtime.shutdown_timeout(LAST_THREADS);
+    outcome
+}
+
+async fn run(Cli { global, command }: Cli, stop: CancellationToken) -> Result<()> {
+    let out = Output { json: global.json };
+    // They may be what is about to be made.
+    let transport =
+        if matches!(command, Command::Credentials(_)) { Transport::default() } else { global.transport()? };
+    let is_keeper = matches!(command, Command::Mount(_)) && std::env::var_os("BLOBWEAVE_MOUNT_KEEPER").is_none();
+    let metrics = global.telemetry.metrics_address().filter(|_| command.is_daemon() && !is_keeper);
+    if let Some(address) = metrics {
+        telemetry::serve_metrics(address, transport.credentials.clone(), command.serves_mounts()).await?;
+    }
+    let (config, setting) =
+        (global.config(transport.clone()), serve::Setting { transport, metrics: metrics.is_some() });
     match command {
         Command::Demo(args) => demo::run(args, out, &stop).await,
-        Command::Dev(args) => serve::dev(args, global.insecure, out, stop).await,
-        Command::Serve(args) => serve::serve(args, global.insecure, out, stop).await,
-        Command::Init => interruptible(&stop, cluster::init(&global.config(), out)).await,
-        Command::Status(args) => cluster::status(args, global.config(), out, &stop).await,
-        Command::Manager(command) => interruptible(&stop, manager::run(command, &global.config(), out)).await,
-        Command::Client(command) => run_with_client(command, global.config(), out, &stop).await,
-        Command::Mount(args) => mount::run(args, global.config(), out, &stop).await,
+        Command::Dev(args) => serve::dev(args, setting, out, stop).await,
+        Command::Serve(args) => serve::serve(args, setting, out, stop).await,
+        Command::Init => interruptible(&stop, cluster::init(&config, out)).await,
+        Command::Status(args) => cluster::status(args, config, out, &stop).await,
+        Command::Manager(command) => interruptible(&stop, manager::run(command, &config, out)).await,
+        Command::Credentials(command) => credentials::run(command, out),
+        Command::Client(command) => run_with_client(command, config, out, &stop).await,
+        Command::Mount(args) => mount::run(args, config, out, &stop).await,
         Command::Operator(args) => operator::run(args, stop).await,
         Command::Csi(command) => csi::run(command, stop).await,
     }
@@ -90,7 +122,9 @@ async fn run_with_client(
         ClientCommand::Rollback(args) => history::rollback(args, client, out).await,
         ClientCommand::Drain(args) => maintenance::drain(args, client, out).await,
         ClientCommand::Fsck(args) => maintenance::fsck(args, client, out).await,
+        ClientCommand::Grant(command) => credentials::grant(command, client, out).await,
         ClientCommand::Gc => cluster::gc(client, out).await,
     };
-    process::with_client(config, stop, work).await
+    let traced = async |client: &Client| work(client).instrument(tracing::debug_span!("command")).await;
+    process::with_client(config, stop, traced).await
 }

@@ -1,14 +1,13 @@
-//! How the process begins and ends: the log, signals, the client's session and the exit status.
+//! How the process begins and ends: signals, the client's session and the exit status.
 
 use std::fmt;
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use blobweave_client::{Client, Config};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
-use tracing_subscriber::EnvFilter;
 
 /// What shells report for a program that Ctrl-C ended.
 const INTERRUPTED: u8 = 130;
@@ -23,19 +22,6 @@ impl fmt::Display for Interrupted {
 }
 
 impl std::error::Error for Interrupted {}
-
-pub fn start_logging(daemon: bool) {
-    // openraft warns of what is routine: a peer that is away.
-    let usual = format!("warn,openraft=off{}", if daemon { ",blobweave=info" } else { "" });
-    let filter = ["BLOBWEAVE_LOG", "RUST_LOG"].into_iter().find_map(|name| std::env::var(name).ok());
-    tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::new(filter.unwrap_or(usual)))
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal())
-        // It would report a closed stderr there, with a panic.
-        .log_internal_errors(false)
-        .init();
-}
 
 /// The first SIGINT or SIGTERM asks for a clean stop, and the second ends the process.
 pub fn stop_on_signal() -> Result<CancellationToken> {

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
+use blobweave_client::Transport;
 use blobweave_core::units::{parse_duration, parse_size};
 use blobweave_server::{Listener, ManagerConfig, Role, Running, StoreConfig, start_dev, start_manager, start_store};
 use clap::{Args, ValueEnum};
@@ -79,30 +80,52 @@ pub struct ServeArgs {
     repair_rate: Option<u64>,
 }
 
-pub async fn dev(args: DevArgs, insecure: bool, out: Output, stop: CancellationToken) -> Result<()> {
-    let start = async { start_dev(Listener::bind(&args.listen, insecure).await?, &args.data_dir, insecure).await };
+impl ServeArgs {
+    pub fn role(&self) -> Role {
+        match self.role {
+            ServerRole::VersionManager => Role::VersionManager,
+            ServerRole::Provider => Role::Provider,
+            ServerRole::MetadataShard => Role::MetadataShard,
+        }
+    }
+}
+
+/// What the global flags say to a server.
+pub struct Setting {
+    pub transport: Transport,
+    pub metrics: bool,
+}
+
+impl Setting {
+    fn manager(&self, managers: Vec<String>) -> ManagerConfig {
+        let mut config = ManagerConfig::new(managers);
+        config.metrics = self.metrics;
+        config
+    }
+}
+
+pub async fn dev(args: DevArgs, setting: Setting, out: Output, stop: CancellationToken) -> Result<()> {
+    let start = async {
+        let listener = Listener::bind(&args.listen, &setting.transport).await?;
+        start_dev(listener, &args.data_dir, setting.manager(Vec::new())).await
+    };
     run(start, "dev cluster", out, stop).await
 }
 
-pub async fn serve(args: ServeArgs, insecure: bool, out: Output, stop: CancellationToken) -> Result<()> {
-    let role = match args.role {
-        ServerRole::VersionManager => Role::VersionManager,
-        ServerRole::Provider => Role::Provider,
-        ServerRole::MetadataShard => Role::MetadataShard,
-    };
-    run(start(args, role, insecure), &role.to_string(), out, stop).await
+pub async fn serve(args: ServeArgs, setting: Setting, out: Output, stop: CancellationToken) -> Result<()> {
+    let role = args.role();
+    run(start(args, role, setting), &role.to_string(), out, stop).await
 }
 
-async fn start(args: ServeArgs, role: Role, insecure: bool) -> blobweave_client::Result<Running> {
-    let (listener, managers) = (Listener::bind(&args.listen, insecure).await?, addresses(&args.managers));
+async fn start(args: ServeArgs, role: Role, setting: Setting) -> blobweave_client::Result<Running> {
+    let (listener, managers) = (Listener::bind(&args.listen, &setting.transport).await?, addresses(&args.managers));
     if role == Role::VersionManager {
         if args.advertise.is_some() || args.pool.is_some() || args.capacity.is_some() || args.repair_rate.is_some() {
             tracing::warn!(
                 "--advertise, --pool, --capacity and --repair-rate are for stores: a version manager ignores them"
             );
         }
-        let mut config = ManagerConfig::new(managers);
-        config.insecure = insecure;
+        let mut config = setting.manager(managers);
         config.repair_after = args.repair_after.unwrap_or(config.repair_after);
         return start_manager(listener, &args.data_dir, config).await;
     }
@@ -110,7 +133,7 @@ async fn start(args: ServeArgs, role: Role, insecure: bool) -> blobweave_client:
         tracing::warn!("--repair-after is for version managers: a store ignores it");
     }
     let mut config = StoreConfig::new(role, managers);
-    (config.insecure, config.advertise, config.capacity_bytes) = (insecure, args.advertise, args.capacity);
+    (config.advertise, config.capacity_bytes) = (args.advertise, args.capacity);
     config.host = args.host.unwrap_or(config.host);
     config.zone = args.zone.unwrap_or(config.zone);
     config.repair_bytes_per_second = args.repair_rate.unwrap_or(config.repair_bytes_per_second);

@@ -7,6 +7,7 @@ use std::time::Duration;
 use blobweave_core::id::Version;
 use bytes::Bytes;
 use tokio::time::Instant;
+use tracing::Instrument;
 
 use crate::proto::{self, change, submit_request::Action};
 use crate::session::{Held, Hold};
@@ -75,9 +76,10 @@ impl Volume {
     /// Makes one new version. If it fails with `Unavailable` or `Forgotten`, the version may or may not have been
     /// made; any other failure changed nothing.
     pub async fn commit(&self, commit: Commit) -> Result<Committed> {
-        let reply = self.send(commit, |changes| Action::Commit(proto::Commit { changes })).await?;
+        let span = tracing::debug_span!("commit", volume = self.name(), changes = commit.changes.len());
+        let reply = self.send(commit, |changes| Action::Commit(proto::Commit { changes })).instrument(span).await?;
         for ticket in reply.tickets {
-            self.values().stores.background.spawn(self.clone().weave(ticket));
+            self.values().stores.background.spawn(self.clone().weave(ticket).instrument(tracing::debug_span!("weave")));
         }
         let outcome = |outcome: proto::Outcome| {
             Ok(Outcome { attributes: outcome.attributes.map(TryInto::try_into).transpose()?, offset: outcome.offset })

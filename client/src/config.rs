@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
+use crate::{Credentials, Transport};
+
 /// Settings for [`Client::connect`](crate::Client::connect).
 #[derive(Debug, Clone)]
 pub struct Config {
     pub(crate) endpoints: Vec<String>,
-    pub(crate) insecure: bool,
+    pub(crate) transport: Transport,
     pub(crate) connect_timeout: Duration,
     pub(crate) timeout: Duration,
     pub(crate) host: String,
@@ -18,7 +20,7 @@ impl Config {
     pub fn new(endpoints: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self {
             endpoints: endpoints.into_iter().map(Into::into).collect(),
-            insecure: false,
+            transport: Transport::default(),
             connect_timeout: Duration::from_secs(3),
             timeout: Duration::from_secs(30),
             host: rustix::system::uname().nodename().to_string_lossy().into_owned(),
@@ -26,10 +28,22 @@ impl Config {
         }
     }
 
-    /// Allows plain text to addresses other than loopback.
+    /// Uses plain text with every server. Without this or credentials, only loopback addresses are accepted.
     #[must_use]
     pub fn insecure(self, insecure: bool) -> Self {
-        Self { insecure, ..self }
+        Self { transport: Transport { insecure, ..self.transport }, ..self }
+    }
+
+    /// Uses mutual TLS with every server, unless [`Config::insecure`] is set.
+    #[must_use]
+    pub fn credentials(self, credentials: Credentials) -> Self {
+        Self { transport: Transport { credentials: Some(credentials), ..self.transport }, ..self }
+    }
+
+    /// Sets both of those at once, and how servers are reached.
+    #[must_use]
+    pub fn transport(self, transport: Transport) -> Self {
+        Self { transport, ..self }
     }
 
     /// For how long the first contact is retried: 3 seconds unless set.

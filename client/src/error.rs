@@ -79,6 +79,8 @@ error_kinds! {
     Fenced => FailedPrecondition,
     TooManyLinks => OutOfRange,
     XattrNotFound => NotFound,
+    /// The credentials, or their grant, do not allow it.
+    Denied => PermissionDenied,
 }
 
 /// A kind for programs, and a message for people that names the cause and the remedy.

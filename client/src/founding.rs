@@ -42,7 +42,7 @@ async fn call<F>(
 where
     F: Future<Output = Result<Response<proto::Identity>, Status>>,
 {
-    let manager = MembershipClient::new(wire::link(address, config.insecure, Arc::default())?);
+    let manager = MembershipClient::new(wire::link(address, &config.transport, Arc::default())?);
     let began = Instant::now();
     loop {
         let error = match tokio::time::timeout(timeout, method(manager.clone())).await {

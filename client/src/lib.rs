@@ -51,6 +51,7 @@ mod content;
 mod diff;
 mod error;
 mod founding;
+mod grant;
 mod info;
 mod lease;
 mod log;
@@ -62,6 +63,8 @@ mod stamps;
 mod status;
 mod stores;
 mod target;
+mod tls;
+mod together;
 pub mod transfer;
 mod view;
 mod volume;
@@ -73,6 +76,9 @@ mod writer;
 #[allow(clippy::large_enum_variant)]
 pub mod proto {
     tonic::include_proto!("blobweave.v1");
+
+    /// Their definitions, as an encoded `FileDescriptorSet`.
+    pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors"));
 }
 
 pub use blob::Blob;
@@ -87,14 +93,17 @@ pub use content::Content;
 pub use diff::Difference;
 pub use error::{Error, ErrorKind, Result};
 pub use founding::{found, identify};
+pub use grant::Grant;
 pub use info::{Attributes, Entry, Kind, Origin, Space, Tag, VolumeInfo};
 pub use lease::{Flush, HeldLock, Lease, Lock, LockMode};
 pub use log::{Cause, LogEntry};
 pub use maintenance::{Checked, Drain, Loss};
 pub use membership::{Member, add_manager, managers, remove_manager};
 pub use reader::Piece;
-pub use status::{Collected, Event, ManagerStatus, Status, StoreStatus, Traffic};
+pub use status::{Collected, Event, GroupStatus, ManagerStatus, Status, StoreStatus, Traffic};
 pub use target::Target;
+pub use tls::{Authority, Certificate, Credentials, Identity, Pem, Role};
 pub use view::{Listing, View};
 pub use volume::Volume;
+pub use wire::Transport;
 pub use writer::Writer;

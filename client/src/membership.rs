@@ -43,7 +43,7 @@ pub async fn managers(config: &Config) -> Result<Vec<Member>> {
 /// The cluster finishes an addition whose caller has left, and asking again is harmless. If the manager is a member
 /// already, the cluster only notes its address.
 pub async fn add_manager(config: &Config, address: &str) -> Result<Member> {
-    wire::check_address(address, config.insecure)?;
+    config.transport.check_address(address)?;
     let add = |mut manager: MembershipClient<Link>| {
         let request = proto::AddMemberRequest { address: address.to_owned() };
         async move { manager.add_member(request).await }
@@ -94,7 +94,7 @@ where
         let endpoint = config.endpoints.iter().cycle().nth(turns);
         let address = hint.take().or(endpoint.cloned());
         let address = address.ok_or_else(|| Error::new(ErrorKind::Invalid, "no version manager is named"))?;
-        let manager = MembershipClient::new(wire::link(&address, config.insecure, Arc::default())?);
+        let manager = MembershipClient::new(wire::link(&address, &config.transport, Arc::default())?);
         let error = match timeout(ATTEMPT, method(manager)).await {
             Ok(Ok(reply)) => return Ok(reply.into_inner()),
             Ok(Err(status)) => {

@@ -11,6 +11,7 @@ use futures::future::try_join_all;
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt, TryStreamExt};
 use tokio_util::task::AbortOnDropHandle;
+use tracing::Instrument;
 
 use crate::stores::Values;
 use crate::wire::runtime;
@@ -145,7 +146,7 @@ impl Reader {
     /// Each run is a task of its own, so that checking and decompressing use every core.
     pub(crate) fn stream(&self, offset: u64, length: u64) -> BoxStream<'static, Result<Piece>> {
         let start = |(values, run)| {
-            let task = AbortOnDropHandle::new(tokio::spawn(fetch(values, run)));
+            let task = AbortOnDropHandle::new(tokio::spawn(fetch(values, run).in_current_span()));
             async { runtime::joined(task.await) }
         };
         let runs = self.runs(self.clamp(offset, length)).map_ok(start).try_buffered(RUNS_IN_FLIGHT);

@@ -80,7 +80,7 @@ impl Drop for Hold {
 impl Session {
     pub(crate) async fn open(config: &Config) -> Result<Arc<Self>> {
         let session = Self {
-            managers: Managers::new(&config.endpoints, config.insecure)?,
+            managers: Managers::new(&config.endpoints, &config.transport)?,
             map: watch::Sender::default(),
             count: AtomicU64::new(0),
             calls: AtomicU64::new(0),

@@ -32,6 +32,8 @@ pub struct Status {
     pub copies_missing: u64,
     /// Groups in which one store is taking another's place.
     pub groups_moving: u32,
+    #[serde(skip)]
+    pub groups: Vec<GroupStatus>,
     /// The latest, oldest first.
     pub events: Vec<Event>,
 }
@@ -60,6 +62,15 @@ pub struct StoreStatus {
     pub groups: u32,
     pub capacity_bytes: u64,
     pub stored_bytes: u64,
+}
+
+/// A set of stores that hold the same values.
+#[derive(Debug, Clone)]
+pub struct GroupStatus {
+    /// Their ids.
+    pub members: Vec<String>,
+    /// Every member has said that it holds nothing of the group.
+    pub empty: bool,
 }
 
 /// Something that the cluster did by itself, and that its users should know of.
@@ -135,7 +146,12 @@ impl TryFrom<proto::StatusReply> for Status {
             up,
             leader,
         };
+        let group = |proto::GroupStatus { members, empty }| GroupStatus {
+            members: members.into_iter().map(|id| StoreId(id).to_string()).collect(),
+            empty,
+        };
         Ok(Self {
+            groups: reply.group_statuses.into_iter().map(group).collect(),
             cluster: ClusterId::try_from(&reply.cluster[..])?.to_string(),
             healthy: reply.problems.is_empty(),
             serving: reply.serving,

@@ -12,6 +12,7 @@ use bytes::{Bytes, BytesMut};
 use futures::future::try_join_all;
 use tokio::sync::{OnceCell, OwnedSemaphorePermit};
 use tokio_util::task::AbortOnDropHandle;
+use tracing::Instrument;
 
 use crate::content::ContentBuilder;
 use crate::stamps::Stamped;
@@ -121,8 +122,9 @@ impl Writer {
         let (client, batch_bytes) = (self.volume.client(), (self.cut_bytes - first) as usize);
         let permits = batch_bytes.min(client.config().window_bytes) as u32;
         let window = client.0.window.clone().acquire_many_owned(permits).await.ok().map(Arc::new);
+        let span = tracing::debug_span!("put pages", volume = self.volume.name(), bytes = batch_bytes);
         let batch = put_batch(self.volume.clone(), pages, batch_bytes < SMALL_BYTES, window);
-        self.batches.push_back(AbortOnDropHandle::new(tokio::spawn(batch)));
+        self.batches.push_back(AbortOnDropHandle::new(tokio::spawn(batch.instrument(span))));
         self.gather(BATCHES_IN_FLIGHT).await
     }
 

@@ -14,6 +14,8 @@ pub const LINKS: usize = 1024;
 pub const XATTR_BYTES: usize = 128 << 10;
 /// Locked ranges in one file.
 pub const LOCKS: usize = 4096;
+pub const GRANTS: u64 = 16_384;
+pub const VOLUMES_PER_GRANT: usize = 256;
 /// The largest blob: 16 PiB.
 pub const BLOB_BYTES: u64 = 1 << 54;
 pub const MIN_PAGE_BYTES: u64 = 4 << 10;

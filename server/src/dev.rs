@@ -15,21 +15,22 @@ const READY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Starts a version manager on `listener`, and a provider and a metadata shard on free ports of the same address.
 ///
-/// An empty `data_dir` becomes a new cluster. It returns once the cluster serves.
-pub async fn start_dev(listener: Listener, data_dir: &Path, insecure: bool) -> Result<Running> {
+/// An empty `data_dir` becomes a new cluster. It returns once the cluster serves. It sets the managers and the
+/// default number of copies in `config`.
+pub async fn start_dev(listener: Listener, data_dir: &Path, mut config: ManagerConfig) -> Result<Running> {
     let path = data_dir.to_owned();
     let dir = runtime::blocking(move || DataDir::open(&path, Role::Dev)).await?;
-    let listening = listener.address();
+    let (listening, transport) = (listener.address(), listener.transport().clone());
     let own = match listening {
         SocketAddr::V4(any) if any.ip().is_unspecified() => (Ipv4Addr::LOCALHOST, any.port()).into(),
         SocketAddr::V6(any) if any.ip().is_unspecified() => (Ipv6Addr::LOCALHOST, any.port()).into(),
         address => address,
     };
     let managers = vec![own.to_string()];
-    let config = ManagerConfig { insecure, default_replicas: 1, ..ManagerConfig::new(managers.clone()) };
+    (config.managers, config.default_replicas) = (managers.clone(), 1);
     let mut running = start_manager(listener, &data_dir.join("version-manager"), config).await?;
 
-    let client = Config::new(&managers).insecure(insecure).connect_timeout(READY_TIMEOUT);
+    let client = Config::new(&managers).transport(transport.clone()).connect_timeout(READY_TIMEOUT);
     let cluster = match blobweave_client::identify(&client).await?.pop().flatten() {
         Some(cluster) => cluster,
         // Invariant 7: a cluster that has lost its manager's state is not quietly replaced by an empty one.
@@ -49,8 +50,8 @@ pub async fn start_dev(listener: Listener, data_dir: &Path, insecure: bool) -> R
     });
 
     for (role, name) in [(Role::Provider, "provider"), (Role::MetadataShard, "metadata-shard")] {
-        let listener = Listener::bind(&SocketAddr::new(listening.ip(), 0).to_string(), insecure).await?;
-        let config = StoreConfig { insecure, ..StoreConfig::new(role, managers.clone()) };
+        let listener = Listener::bind(&SocketAddr::new(listening.ip(), 0).to_string(), &transport).await?;
+        let config = StoreConfig::new(role, managers.clone());
         running.adopt(start_store(listener, &data_dir.join(name), config).await?);
     }
     let client = Client::connect(client).await?;

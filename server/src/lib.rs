@@ -8,13 +8,13 @@ mod disk;
 mod fuzz;
 mod manager;
 mod rows;
-mod running;
+mod serving;
 mod store;
 
 pub use data_dir::Role;
 pub use dev::start_dev;
 pub use manager::{ManagerConfig, start_manager};
-pub use running::{Listener, Running};
+pub use serving::{Listener, Running};
 pub use store::{StoreConfig, start_store};
 
 /// What the deterministic simulation needs to give servers its own disks. It is no part of the supported interface.

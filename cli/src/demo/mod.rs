@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use blobweave_client::{Client, Config};
-use blobweave_server::{Listener, start_dev};
+use blobweave_server::{Listener, ManagerConfig, start_dev};
 use clap::Args;
 use tokio_util::sync::CancellationToken;
 
@@ -29,7 +29,10 @@ pub async fn run(args: DemoArgs, out: Output, stop: &CancellationToken) -> Resul
     let sample = Sample::choose(args.path, scratch.path())?;
 
     let data_dir = scratch.path().join("cluster");
-    let start = async { start_dev(Listener::bind("127.0.0.1:0", false).await?, &data_dir, false).await };
+    let start = async {
+        start_dev(Listener::bind("127.0.0.1:0", &Default::default()).await?, &data_dir, ManagerConfig::new(Vec::new()))
+            .await
+    };
     let cluster = interruptible(stop, start).await?;
     let config = Config::new([cluster.address().to_string()]);
     let tour = async |client: &Client| tour::run(client, &config, &sample, out).await;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
+use tracing::{Instrument, Span};
 
 use crate::{Error, ErrorKind, Result};
 
@@ -32,7 +33,7 @@ pub(super) struct Queue<C: Call> {
 }
 
 struct State<C: Call> {
-    waiting: VecDeque<(C, Waiter<C>)>,
+    waiting: VecDeque<(C, Waiter<C>, Span)>,
     senders: usize,
     /// A sender was spawned and has not yet looked at the queue.
     starting: bool,
@@ -48,8 +49,8 @@ impl<C: Call> Queue<C> {
         {
             let mut state = self.state.lock();
             // Behind a silent store, calls whose callers gave up would pile up with their pages.
-            while state.waiting.pop_front_if(|(_, waiter)| waiter.is_closed()).is_some() {}
-            state.waiting.push_back((call, waiter));
+            while state.waiting.pop_front_if(|(_, waiter, _)| waiter.is_closed()).is_some() {}
+            state.waiting.push_back((call, waiter, Span::current()));
             self.add_sender(&mut state);
         }
         reply.await.map_err(|_| Error::new(ErrorKind::Unavailable, "a store left part of a batch unanswered"))?
@@ -64,8 +65,8 @@ impl<C: Call> Queue<C> {
 
     async fn send_all(self: Arc<Self>) {
         let mut first = true;
-        while let Some((calls, waiters)) = self.take_batch(std::mem::take(&mut first)) {
-            match C::send(&self.peer, calls).await {
+        while let Some((calls, waiters, span)) = self.take_batch(std::mem::take(&mut first)) {
+            match C::send(&self.peer, calls).instrument(span).await {
                 Ok(replies) => {
                     waiters.into_iter().zip(replies).for_each(|(waiter, reply)| drop(waiter.send(Ok(reply))))
                 }
@@ -74,18 +75,20 @@ impl<C: Call> Queue<C> {
         }
     }
 
-    /// With nothing to send, the sender is counted out.
-    fn take_batch(self: &Arc<Self>, first: bool) -> Option<(Vec<C>, Vec<Waiter<C>>)> {
+    /// With nothing to send, the sender is counted out. A batch is traced as part of its first call that is.
+    fn take_batch(self: &Arc<Self>, first: bool) -> Option<(Vec<C>, Vec<Waiter<C>>, Span)> {
         let mut state = self.state.lock();
         state.starting &= !first;
         let (mut calls, mut waiters, mut bytes): (Vec<C>, _, _) = (Vec::new(), Vec::new(), 0);
+        let mut span = Span::none();
         while bytes < BATCH_BYTES
             && calls.len() < BATCH_CALLS
-            && let Some((call, waiter)) =
-                state.waiting.pop_front_if(|(call, _)| calls.first().is_none_or(|first| call.goes_with(first)))
+            && let Some((call, waiter, caller)) =
+                state.waiting.pop_front_if(|(call, ..)| calls.first().is_none_or(|first| call.goes_with(first)))
         {
             if !waiter.is_closed() {
                 bytes += call.bytes();
+                span = if span.is_disabled() { caller } else { span };
                 calls.push(call);
                 waiters.push(waiter);
             }
@@ -95,6 +98,6 @@ impl<C: Call> Queue<C> {
             return None;
         }
         self.add_sender(&mut state);
-        Some((calls, waiters))
+        Some((calls, waiters, span))
     }
 }

@@ -119,7 +119,7 @@ impl Stores {
         if let Some(queues) = all.get(&id).filter(|queues| queues.peer.address == *address) {
             return Ok(queues.clone());
         }
-        let link = wire::link(address, self.config.insecure, Arc::default())?;
+        let link = wire::link(address, &self.config.transport, Arc::default())?;
         let queues = Arc::new(Queues::new(Peer::new(id, address, link, self.map.clone(), self.counters.clone())));
         all.insert(id, queues.clone());
         Ok(queues)

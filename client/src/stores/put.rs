@@ -128,7 +128,7 @@ impl Values {
     }
 
     /// Stamps a value with `epoch`. It fails with `StaleEpoch` if a sweep was faster.
-    pub(crate) async fn touch(&self, value: ValueRef, epoch: Epoch) -> Result<()> {
+    pub async fn touch(&self, value: ValueRef, epoch: Epoch) -> Result<()> {
         let tenant = self.tenant;
         let touch = move |member: Member| async move {
             let message = "garbage collection took the data before it was committed: write it again";

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, Timeout, timeout};
 use tonic::{Response, Status};
 
-use super::{Link, link};
+use super::{Link, Transport, link};
 use crate::proto::manager_client::ManagerClient;
 use crate::{Error, ErrorKind, Result};
 
@@ -45,7 +45,7 @@ impl Patience {
 
 #[derive(Debug)]
 pub struct Managers {
-    insecure: bool,
+    transport: Transport,
     given: usize,
     cluster: Arc<OnceLock<ClusterId>>,
     known: Mutex<Known>,
@@ -61,15 +61,15 @@ struct Known {
 type Attempt<F> = Join<Ready<(usize, Arc<str>)>, Timeout<F>>;
 
 impl Managers {
-    pub fn new(addresses: &[String], insecure: bool) -> Result<Self> {
+    pub fn new(addresses: &[String], transport: &Transport) -> Result<Self> {
         if addresses.is_empty() {
             return Err(Error::new(ErrorKind::Invalid, "no version manager is named: give at least one HOST:PORT"));
         }
         let cluster = Arc::new(OnceLock::new());
         let links =
-            addresses.iter().map(|address| Ok((address.as_str().into(), link(address, insecure, cluster.clone())?)));
+            addresses.iter().map(|address| Ok((address.as_str().into(), link(address, transport, cluster.clone())?)));
         let known = Mutex::new(Known { links: links.collect::<Result<_>>()?, favourite: 0 });
-        Ok(Self { insecure, given: addresses.len(), cluster, known })
+        Ok(Self { transport: transport.clone(), given: addresses.len(), cluster, known })
     }
 
     /// Once this is set, managers of any other cluster refuse our calls.
@@ -83,7 +83,7 @@ impl Managers {
         if let Some(place) = known.links.iter().position(|(known, _)| **known == *address) {
             return Some(place);
         }
-        let link = link(address, self.insecure, self.cluster.clone()).ok()?;
+        let link = link(address, &self.transport, self.cluster.clone()).ok()?;
         if known.links.len() == self.given + LEARNED {
             known.links.remove(self.given);
         }
@@ -105,7 +105,7 @@ impl Managers {
         let mut known = self.known.lock();
         // By identity, so that of all the calls that met one silence, only the first does this.
         if let Some(silent) = known.links.iter_mut().find(|(known, _)| Arc::ptr_eq(known, address))
-            && let Ok(link) = link(address, self.insecure, self.cluster.clone())
+            && let Ok(link) = link(address, &self.transport, self.cluster.clone())
         {
             *silent = (Arc::from(&**address), link);
         }

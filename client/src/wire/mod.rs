@@ -1,13 +1,17 @@
 //! What the servers share with the SDK. It is not part of the SDK's supported interface.
 
+mod connection;
 mod convert;
 mod managers;
 pub mod runtime;
+mod trace;
 mod transport;
 
+pub use connection::{Dialer, Duplex, Transport};
 pub use convert::{extent_from, extents_from, nanoseconds, required, timestamp};
 pub use managers::{Managers, Patience};
-pub use transport::{DEFAULT_PORT, Link, check_address, check_cluster, check_format, link, server};
+pub use trace::server_span;
+pub use transport::{DEFAULT_PORT, Link, check_cluster, check_format, link, server};
 
 pub use crate::stores::{Copies, Map, Peer, Stores, Values};
 

@@ -1,11 +1,11 @@
 //! HTTP/2 settings, and the headers that every call carries.
 
-use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use blobweave_core::format::{self, FORMAT};
 use blobweave_core::id::ClusterId;
+use hyper_util::rt::TokioIo;
 use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
@@ -13,6 +13,7 @@ use tonic::transport::{Channel, Endpoint, Server};
 use tonic::{Request, Status};
 
 use super::runtime::SIMULATOR;
+use super::{Transport, trace};
 use crate::{Error, ErrorKind, Result};
 
 pub const DEFAULT_PORT: u16 = 7400;
@@ -44,33 +45,14 @@ impl Interceptor for Headers {
         if let Some(cluster) = self.cluster.get() {
             request.metadata_mut().insert_bin(CLUSTER_HEADER, MetadataValue::from_bytes(&cluster.0));
         }
+        trace::inject(request.metadata_mut());
         Ok(request)
     }
 }
 
-/// Checks `HOST:PORT`, and that plain text may go there.
-pub fn check_address(address: &str, insecure: bool) -> Result<()> {
-    let is_name = |host: &str| !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
-    let loopback = match (address.parse::<std::net::SocketAddr>(), address.rsplit_once(':')) {
-        (Ok(socket), _) => IpAddr::is_loopback(&socket.ip()),
-        (_, Some((host, port))) if is_name(host) && port.parse::<u16>().is_ok() => host == "localhost",
-        _ => {
-            let message = format!("{address:?} is not an address: write HOST:PORT, like 127.0.0.1:{DEFAULT_PORT}");
-            return Err(Error::new(ErrorKind::Invalid, message));
-        }
-    };
-    if loopback || insecure {
-        return Ok(());
-    }
-    Err(Error::new(
-        ErrorKind::Invalid,
-        format!("{address} is not loopback, and this release has no TLS: pass --insecure to allow plain text"),
-    ))
-}
-
 /// A link to `address`. Once `cluster` is set, every call names it.
-pub fn link(address: &str, insecure: bool, cluster: Arc<OnceLock<ClusterId>>) -> Result<Link> {
-    check_address(address, insecure)?;
+pub fn link(address: &str, transport: &Transport, cluster: Arc<OnceLock<ClusterId>>) -> Result<Link> {
+    transport.check_address(address)?;
     let endpoint = Endpoint::from_shared(format!("http://{address}"))
         .map_err(|error| Error::new(ErrorKind::Invalid, format!("{address:?} is not an address")).caused_by(error))?
         .initial_stream_window_size(STREAM_WINDOW_BYTES)
@@ -81,7 +63,13 @@ pub fn link(address: &str, insecure: bool, cluster: Arc<OnceLock<ClusterId>>) ->
         .keep_alive_timeout(PING_TIMEOUT);
     let channel = match SIMULATOR.get() {
         Some(simulator) => simulator.channel(endpoint),
-        None => endpoint.connect_lazy(),
+        None => {
+            let target = Arc::new((transport.clone(), address.to_owned()));
+            endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
+                let target = target.clone();
+                async move { target.0.connect(&target.1).await.map(TokioIo::new) }
+            }))
+        }
     };
     Ok(InterceptedService::new(channel, Headers { cluster }))
 }
@@ -123,18 +111,6 @@ pub fn check_cluster(headers: &MetadataMap, own: ClusterId) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn plain_text_leaves_the_host_only_when_allowed() {
-        for address in ["127.0.0.1:1", "[::1]:1", "localhost:7400"] {
-            assert!(check_address(address, false).is_ok(), "{address}");
-        }
-        assert!(check_address("managers.example:7400", false).unwrap_err().to_string().contains("--insecure"));
-        assert!(check_address("managers.example:7400", true).is_ok());
-        for address in ["", "localhost", ":1", "a:b", "a:99999", "http://a:1", "a/b:1", "me@a:1"] {
-            assert!(check_address(address, true).is_err(), "{address}");
-        }
-    }
 
     #[test]
     fn a_call_of_a_newer_format_is_refused_by_name() {

@@ -97,14 +97,12 @@ impl Server {
         let (listener, disk): (_, seams::OpenDisk) = (network::listen(self.address()), Box::new(move || Ok(disk)));
         let started = if self.role == Role::VersionManager {
             let mut config = ManagerConfig::new(managers());
-            config.insecure = true;
             config.collect_interval = Duration::from_secs(2);
             config.session_lease = Duration::from_millis(LEASE_MS);
             config.repair_after = settings.repair_after;
             seams::start_manager_on(listener, disk, config, settings.log).await
         } else {
             let mut config = StoreConfig::new(self.role, managers());
-            config.insecure = true;
             config.host = format!("host-{}", self.host);
             config.capacity_bytes = settings.capacity_bytes;
             seams::start_store_on(listener, disk, config).await

@@ -12,7 +12,6 @@ use bytes::{Buf, Bytes};
 use futures::channel::mpsc::{UnboundedSender, unbounded};
 use rand::{random_range, random_ratio};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tonic::transport::server::Connected;
 
 use crate::world::{self, Host, Pid};
 
@@ -211,10 +210,4 @@ impl Drop for Stream {
             network.send(self.0 ^ 1, Packet::Close);
         });
     }
-}
-
-impl Connected for Stream {
-    type ConnectInfo = ();
-
-    fn connect_info(&self) {}
 }

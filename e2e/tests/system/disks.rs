@@ -174,7 +174,7 @@ impl Cramped {
         let (status, address) = (self.client.status().await.unwrap(), &self.cluster.servers[self.store].address);
         let mut stores = status.providers.iter().chain(&status.metadata_shards);
         let store = u64::from_str_radix(&stores.find(|store| store.address == *address).unwrap().id, 16).unwrap();
-        let mut client = ValueStoreClient::new(wire::link(address, false, Default::default()).unwrap());
+        let mut client = ValueStoreClient::new(wire::link(address, &Default::default(), Default::default()).unwrap());
         client.survey(SurveyRequest { store }).await.unwrap().get_ref().groups.iter().map(|group| group.values).sum()
     }
 

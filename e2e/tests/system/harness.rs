@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use blobweave_client::{Client, Config};
+use blobweave_client::{Client, Config, Transport};
 use blobweave_server::{Listener, ManagerConfig, Role, Running, StoreConfig, start_manager, start_store};
 use bytes::Bytes;
 use rand::rngs::SmallRng;
@@ -21,11 +21,19 @@ pub struct Shape {
     /// Of each provider.
     pub capacity_bytes: Option<u64>,
     pub tune: fn(&mut ManagerConfig),
+    pub transport: Transport,
 }
 
 impl Default for Shape {
     fn default() -> Self {
-        Self { managers: 1, shards: 1, providers: 3, capacity_bytes: None, tune: |_| {} }
+        Self {
+            managers: 1,
+            shards: 1,
+            providers: 3,
+            capacity_bytes: None,
+            tune: |_| {},
+            transport: Transport::default(),
+        }
     }
 }
 
@@ -41,6 +49,7 @@ pub struct Server {
     pub address: String,
     /// Where a store says it is, if not at its address.
     pub advertise: Option<String>,
+    pub tune: fn(&mut StoreConfig),
     running: Option<Running>,
 }
 
@@ -67,11 +76,13 @@ impl Cluster {
         let [a, b] = rand::random::<[u8; 2]>();
         let mut listeners = Vec::new();
         for role in roles.into_iter().flat_map(|(role, count)| std::iter::repeat_n(role, count)) {
-            let listener = Listener::bind(&format!("127.{}.{b}.2:0", a.max(1)), false).await.unwrap();
+            let listener =
+                Listener::bind(&format!("127.{}.{b}.2:0", a.max(1)), &cluster.shape.transport).await.unwrap();
             cluster.servers.push(Server {
                 role,
                 address: listener.address().to_string(),
                 advertise: None,
+                tune: |_| {},
                 running: None,
             });
             listeners.push(listener);
@@ -98,6 +109,7 @@ impl Cluster {
             let mut config = StoreConfig::new(server.role, managers);
             (config.host, config.advertise) = (format!("host-{index}"), server.advertise.clone());
             config.capacity_bytes = self.shape.capacity_bytes.filter(|_| server.role == Role::Provider);
+            (server.tune)(&mut config);
             start_store(listener, &dir, config).await
         };
         server.running = Some(running.unwrap());
@@ -109,7 +121,7 @@ impl Cluster {
 
     /// Starts a stopped server again, on its directory and address.
     pub async fn resume(&mut self, index: usize) {
-        let listener = Listener::bind(&self.servers[index].address, false).await.unwrap();
+        let listener = Listener::bind(&self.servers[index].address, &self.shape.transport).await.unwrap();
         self.launch(index, listener).await;
     }
 
@@ -119,9 +131,19 @@ impl Cluster {
     }
 
     pub async fn add_store(&mut self, role: Role) {
+        self.add_store_with(role, |_| {}).await;
+    }
+
+    pub async fn add_store_with(&mut self, role: Role, tune: fn(&mut StoreConfig)) {
         let (host, _) = self.servers[0].address.rsplit_once(':').unwrap();
-        let listener = Listener::bind(&format!("{host}:0"), false).await.unwrap();
-        self.servers.push(Server { role, address: listener.address().to_string(), advertise: None, running: None });
+        let listener = Listener::bind(&format!("{host}:0"), &self.shape.transport).await.unwrap();
+        self.servers.push(Server {
+            role,
+            address: listener.address().to_string(),
+            advertise: None,
+            tune,
+            running: None,
+        });
         self.launch(self.servers.len() - 1, listener).await;
     }
 
@@ -144,7 +166,10 @@ impl Cluster {
     }
 
     pub fn config(&self) -> Config {
-        Config::new(self.endpoints()).connect_timeout(DEADLINE).timeout(DEADLINE)
+        Config::new(self.endpoints())
+            .transport(self.shape.transport.clone())
+            .connect_timeout(DEADLINE)
+            .timeout(DEADLINE)
     }
 
     pub async fn client(&self) -> Client {

@@ -10,4 +10,6 @@ mod hosts;
 mod managers;
 mod mount;
 mod sdk;
+mod security;
 mod small_disk;
+mod telemetry;

@@ -23,7 +23,7 @@ struct Newcomer {
 impl Newcomer {
     async fn start(cluster: &Cluster, dir: &Path, listing: Vec<String>) -> Self {
         let (host, _) = cluster.servers[0].address.rsplit_once(':').unwrap();
-        let listener = Listener::bind(&format!("{host}:0"), false).await.unwrap();
+        let listener = Listener::bind(&format!("{host}:0"), &Default::default()).await.unwrap();
         let address = listener.address().to_string();
         let mut config = ManagerConfig::new([listing, vec![address.clone()]].concat());
         config.default_replicas = 1;
@@ -32,7 +32,7 @@ impl Newcomer {
 
     async fn restart(self, dir: &Path) -> Self {
         self.running.stop().await.unwrap();
-        let listener = Listener::bind(&self.address, false).await.unwrap();
+        let listener = Listener::bind(&self.address, &Default::default()).await.unwrap();
         Self { running: start_manager(listener, dir, self.config.clone()).await.unwrap(), ..self }
     }
 }
@@ -161,7 +161,7 @@ async fn create_volume(leader: &str, id: u8) -> Result<proto::SubmitReply, Error
         action: Some(Action::CreateVolume(create)),
         ..Default::default()
     };
-    let managers = wire::Managers::new(&[leader.to_owned()], false)?;
+    let managers = wire::Managers::new(&[leader.to_owned()], &Default::default())?;
     let submit = |mut manager: ManagerClient<wire::Link>| {
         let request = request.clone();
         async move { manager.submit(request).await }

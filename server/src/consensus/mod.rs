@@ -30,7 +30,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use blobweave_client::wire::runtime;
-use blobweave_client::{Error, ErrorKind, Result};
+use blobweave_client::{Error, ErrorKind, Result, Transport};
 use blobweave_core::limits::MANAGER_MESSAGE_BYTES;
 use bytes::Bytes;
 use databases::{Closed, Databases};
@@ -119,11 +119,11 @@ impl Consensus {
     pub async fn start(
         dir: Arc<DataDir>,
         managers: Vec<String>,
-        insecure: bool,
+        transport: Transport,
         machine: Machine,
         limits: Limits,
     ) -> Result<Arc<Self>> {
-        let peers = Peers::new(&dir, managers, insecure)?;
+        let peers = Peers::new(&dir, managers, transport)?;
         Self::start_with(dir, peers, machine, limits).await
     }
 

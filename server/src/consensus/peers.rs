@@ -7,7 +7,7 @@ use std::time::Duration;
 use blobweave_client::proto::IdentifyRequest;
 use blobweave_client::proto::membership_client::MembershipClient;
 use blobweave_client::wire::{self, Link};
-use blobweave_client::{Error, ErrorKind, Result};
+use blobweave_client::{Error, ErrorKind, Result, Transport};
 use blobweave_core::id::ClusterId;
 use bytes::Bytes;
 use futures::StreamExt;
@@ -72,7 +72,7 @@ pub struct Peers {
     pub cluster: Arc<OnceLock<ClusterId>>,
     /// The data directory, for messages.
     directory: String,
-    insecure: bool,
+    transport: Transport,
     /// `--managers` come first.
     slots: Mutex<Vec<Slot>>,
     /// With what each last said of its disk.
@@ -91,7 +91,7 @@ pub async fn within<T>(patience: Duration, call: impl Future<Output = Result<T, 
 }
 
 impl Peers {
-    pub fn new(dir: &DataDir, addresses: Vec<String>, insecure: bool) -> Result<Self> {
+    pub fn new(dir: &DataDir, addresses: Vec<String>, transport: Transport) -> Result<Self> {
         if addresses.is_empty() {
             return Err(Error::new(
                 ErrorKind::Invalid,
@@ -102,7 +102,7 @@ impl Peers {
             own: dir.id,
             cluster: dir.cluster().clone(),
             directory: dir.disk.describe(""),
-            insecure,
+            transport,
             slots: Mutex::default(),
             members: Mutex::default(),
             slots_changed: Notify::new(),
@@ -114,7 +114,7 @@ impl Peers {
 
     /// Managers of other clusters must answer too, so the link names none.
     pub fn link(&self, address: &str) -> Result<Link> {
-        wire::link(address, self.insecure, Arc::default())
+        wire::link(address, &self.transport, Arc::default())
     }
 
     fn slot(&self, address: String, listed: bool) -> Result<Slot> {

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use tonic::{Response, Status};
 
 use super::{cases, mutated, scratch};
-use crate::{Listener, start_dev};
+use crate::{Listener, ManagerConfig, start_dev};
 
 /// A handler that panics resets its stream, which has no refusal of ours in it.
 #[track_caller]
@@ -28,21 +28,28 @@ fn answered<T>(reply: Result<Response<T>, Status>) -> Option<T> {
 async fn servers_answer_or_refuse_every_call_and_go_on() {
     for mut mutator in cases(1) {
         let dir = scratch();
-        let running = start_dev(Listener::bind("127.0.0.1:0", false).await.unwrap(), dir.path(), false).await.unwrap();
+        let running = start_dev(
+            Listener::bind("127.0.0.1:0", &Default::default()).await.unwrap(),
+            dir.path(),
+            ManagerConfig::new(Vec::new()),
+        )
+        .await
+        .unwrap();
         let address = running.address().to_string();
         let client = Client::connect(Config::new([&address])).await.unwrap();
         let volume = client.create_volume(NewVolume::new("data")).await.unwrap();
         let raw = Bytes::from(mutator.noise(40_000));
         volume.put("file", raw.clone()).await.unwrap();
 
-        let mut manager = ManagerClient::new(wire::link(&address, false, Arc::default()).unwrap());
+        let mut manager = ManagerClient::new(wire::link(&address, &Default::default(), Arc::default()).unwrap());
         let renew = proto::RenewRequest { session: 1, want_map: true, ..Default::default() };
         let proto::RenewReply { cluster, epoch, map, .. } = manager.renew(renew.clone()).await.unwrap().into_inner();
         let map = map.unwrap();
         let mut profiles = map.stores.iter().filter_map(|store| store.profile.clone());
         let provider = profiles.find(|profile| profile.role() == StoreRole::Provider).unwrap();
         let group = GroupId(map.groups.iter().find(|group| group.members == [provider.id]).unwrap().id);
-        let mut stores = ValueStoreClient::new(wire::link(&provider.address, false, Arc::default()).unwrap());
+        let mut stores =
+            ValueStoreClient::new(wire::link(&provider.address, &Default::default(), Arc::default()).unwrap());
         let (store, tenant, map_revision) = (provider.id, Bytes::from(vec![1; 16]), map.revision);
 
         let mut read = 0;

@@ -1,9 +1,11 @@
 //! The version manager: a replicated [`state`], the [`query`]s on it, and what its [`leader`] does besides.
 
+mod access;
 mod collect;
 #[cfg(test)]
 mod fuzz;
 mod leader;
+mod metrics;
 mod query;
 mod service;
 mod state;
@@ -12,9 +14,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::Result;
-use blobweave_client::proto::manager_server::ManagerServer;
-use blobweave_client::wire::{self, runtime};
+use blobweave_client::proto::manager_server::{self, ManagerServer};
+use blobweave_client::proto::membership_server;
+use blobweave_client::wire::runtime;
+use blobweave_client::{Result, Transport};
 use blobweave_core::limits::MANAGER_MESSAGE_BYTES;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -29,8 +32,8 @@ use crate::{Listener, Role, Running};
 pub struct ManagerConfig {
     /// The addresses of all version managers, this one included.
     pub managers: Vec<String>,
-    /// Allows plain text to addresses other than loopback.
-    pub insecure: bool,
+    /// Whether the leader keeps looking at the cluster's health, for OpenTelemetry's global meter.
+    pub metrics: bool,
     /// For volumes that do not set `replicas`.
     pub default_replicas: u32,
     /// The least time between two looks at retention, and so between two cycles of garbage collection.
@@ -49,7 +52,7 @@ impl ManagerConfig {
     pub fn new(managers: Vec<String>) -> Self {
         Self {
             managers,
-            insecure: false,
+            metrics: false,
             default_replicas: 3,
             collect_interval: Duration::from_secs(10),
             session_lease: Duration::from_secs(30),
@@ -62,6 +65,7 @@ impl ManagerConfig {
 
 struct Manager {
     config: ManagerConfig,
+    transport: Transport,
     dir: Arc<DataDir>,
     consensus: Arc<Consensus>,
     /// Set while this member leads, once it has caught up.
@@ -79,15 +83,26 @@ pub async fn start_manager_on(
     config: ManagerConfig,
     log: Limits,
 ) -> Result<Running> {
-    config.managers.iter().try_for_each(|address| wire::check_address(address, config.insecure))?;
+    let transport = listener.transport().clone();
+    config.managers.iter().try_for_each(|address| transport.check_address(address))?;
     let dir = Arc::new(runtime::blocking(move || DataDir::on(disk()?, Role::VersionManager)).await?);
-    let consensus = Consensus::start(dir.clone(), config.managers.clone(), config.insecure, state::apply, log).await?;
-    let manager = Arc::new(Manager { config, dir, consensus: consensus.clone(), leader: watch::Sender::default() });
+    let consensus =
+        Consensus::start(dir.clone(), config.managers.clone(), transport.clone(), state::apply, log).await?;
+    let manager =
+        Arc::new(Manager { config, transport, dir, consensus: consensus.clone(), leader: watch::Sender::default() });
     let service = ManagerServer::from_arc(manager.clone()).max_decoding_message_size(MANAGER_MESSAGE_BYTES);
     let stop = CancellationToken::new();
-    let mut running = Running::serve(listener, consensus.routes().add_service(service), stop.clone());
+    let mut running = Running::serve(
+        listener,
+        consensus.routes().add_service(service),
+        &[manager_server::SERVICE_NAME, membership_server::SERVICE_NAME],
+        stop.clone(),
+    );
     running.spawn(manager.dir.released());
     running.spawn(consensus.run(stop));
+    if manager.config.metrics {
+        running.spawn_until_stopped(metrics::report(manager.clone()));
+    }
     running.spawn_until_stopped(leader::lead_when_elected(manager));
     Ok(running)
 }

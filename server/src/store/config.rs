@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use blobweave_client::{Error, ErrorKind, Result, proto, wire};
+use blobweave_client::{Error, ErrorKind, Result, proto};
 use blobweave_core::limits::check_label;
 
-use crate::data_dir::Role;
+use crate::{Listener, Role};
 
 const LEAST_CAPACITY_BYTES: u64 = 1 << 20;
 const LEAST_REPAIR_BYTES_PER_SECOND: u64 = 64 << 10;
@@ -17,8 +17,6 @@ pub struct StoreConfig {
     pub role: Role,
     /// The version managers, each as `HOST:PORT`.
     pub managers: Vec<String>,
-    /// Allows plain text beyond loopback.
-    pub insecure: bool,
     /// Where others reach the store, if not at the address that it listens on.
     pub advertise: Option<String>,
     /// No two copies of a value share a host.
@@ -40,7 +38,6 @@ impl StoreConfig {
         Self {
             role,
             managers,
-            insecure: false,
             advertise: None,
             host: rustix::system::uname().nodename().to_string_lossy().into_owned(),
             zone: String::new(),
@@ -52,7 +49,7 @@ impl StoreConfig {
     }
 
     /// Checks all but the managers, and gives what the store says of itself, less its id.
-    pub(super) fn profile(&self, listening: String) -> Result<proto::StoreProfile> {
+    pub(super) fn profile(&self, listener: &Listener) -> Result<proto::StoreProfile> {
         let invalid = |message: String| Err(Error::new(ErrorKind::Invalid, message));
         let role = match self.role {
             Role::Provider => proto::StoreRole::Provider,
@@ -72,12 +69,12 @@ impl StoreConfig {
             check_label("zone", &self.zone)?;
         }
         if let Some(address) = &self.advertise {
-            wire::check_address(address, self.insecure)?;
+            listener.transport().check_address(address)?;
         }
         Ok(proto::StoreProfile {
             id: 0,
             role: role.into(),
-            address: self.advertise.clone().unwrap_or(listening),
+            address: self.advertise.clone().unwrap_or_else(|| listener.address().to_string()),
             host: self.host.clone(),
             zone: self.zone.clone(),
             pool: self.pool.clone(),

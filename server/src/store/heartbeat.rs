@@ -34,12 +34,13 @@ pub async fn run(store: Arc<Store>, managers: Managers, profile: proto::StorePro
             map_revision: store.membership.map().revision,
             copied: store.membership.copied(),
             damaged_values: store.scrubs.damaged.load(Relaxed),
+            grants_revision: store.access.revision(),
         };
         let call = managers.call(Patience::retrying_for(Duration::ZERO), |mut manager| {
             let request = request.clone();
             async move { manager.heartbeat(request).await }
         });
-        let reply = match call.await {
+        let mut reply = match call.await {
             Ok(reply) => reply,
             Err(error) if !registered && matches!(error.kind(), ErrorKind::Invalid | ErrorKind::NewerFormat) => {
                 return Err(error);
@@ -61,6 +62,7 @@ pub async fn run(store: Arc<Store>, managers: Managers, profile: proto::StorePro
             continue;
         }
         registered = true;
+        store.access.learn(began, reply.epoch, reply.grants.take());
         store.space.reserve(reply.reserved_bytes);
         for address in &reply.managers {
             managers.learn(address);

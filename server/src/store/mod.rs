@@ -3,6 +3,7 @@
 //! Its data directory holds the [`segments`], which are the truth; an [`index`] of them, which can be rebuilt; the
 //! highest epoch of its [`stamps`]; and how far the [`scrub`] has come.
 
+mod access;
 mod backlog;
 mod compact;
 mod config;
@@ -12,6 +13,7 @@ mod heartbeat;
 mod index;
 mod leave;
 mod membership;
+mod metrics;
 mod read;
 mod record;
 mod recover;
@@ -66,6 +68,7 @@ struct Store {
     compactions: compact::Compactions,
     scrubs: scrub::Scrubs,
     membership: membership::Membership,
+    access: access::Access,
     /// Why the store cannot go on.
     failure: Arc<SetOnce<Error>>,
     dir: DataDir,
@@ -105,6 +108,7 @@ impl Store {
             compactions: compact::Compactions::default(),
             scrubs: scrub::Scrubs::default(),
             membership: membership::Membership::default(),
+            access: access::Access::default(),
             failure: Arc::default(),
             dir,
             alive: watch::Sender::new(()),

@@ -11,11 +11,12 @@ use futures::TryStreamExt;
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::Store;
 use super::compact::Effort;
 use super::read::Part;
 use super::record::Key;
 use super::write::Value;
+use super::{Store, metrics};
+use crate::serving::Caller;
 
 pub type Reply<T> = Result<Response<T>, Status>;
 
@@ -49,8 +50,11 @@ fn key(tenant: &[u8], value: Option<&proto::ValueRef>) -> Result<Key> {
 #[tonic::async_trait]
 impl ValueStore for Service {
     async fn put(&self, request: Request<proto::PutRequest>) -> Reply<proto::PutReply> {
-        let request = request.into_inner();
+        let (caller, request) = (Caller::of(&request), request.into_inner());
         self.store.check_id(request.store)?;
+        let stamp = Some(request.values.iter().map(|value| value.epoch).max().unwrap_or_default());
+        self.store.admit(caller, &request.tenant, stamp).await?;
+        metrics::count_bytes("put", request.values.iter().map(|value| value.data.len()).sum());
         let values = request.values.into_iter().map(|put| {
             let key = key(&request.tenant, put.value.as_ref())?;
             Ok(Value { key, page: put.data, stamp: put.epoch, reserved: put.reserved })
@@ -62,8 +66,9 @@ impl ValueStore for Service {
     }
 
     async fn touch(&self, request: Request<proto::TouchRequest>) -> Reply<proto::TouchReply> {
-        let request = request.into_inner();
+        let (caller, request) = (Caller::of(&request), request.into_inner());
         self.store.check_id(request.store)?;
+        self.store.admit(caller, &request.tenant, Some(request.epoch).filter(|epoch| *epoch > 0)).await?;
         let keys = request.values.iter().map(|value| key(&request.tenant, Some(value))).collect::<Result<Vec<_>>>()?;
         let groups = keys.iter().map(|key| key.group).collect();
         let touch = self.store.blocking(move |store| store.touch(&keys, request.epoch));
@@ -77,8 +82,9 @@ impl ValueStore for Service {
     }
 
     async fn get(&self, request: Request<proto::GetRequest>) -> Reply<proto::GetReply> {
-        let request = request.into_inner();
+        let (caller, request) = (Caller::of(&request), request.into_inner());
         self.store.check_id(request.store)?;
+        self.store.admit(caller, &request.tenant, None).await?;
         let wanted = request.ranges.iter().map(|range| {
             Ok((
                 key(&request.tenant, range.value.as_ref())?,
@@ -89,6 +95,7 @@ impl ValueStore for Service {
         let groups: Vec<_> = wanted.iter().map(|(key, _)| key.group).collect();
         self.store.membership.hear(request.map_revision);
         let results = self.store.get(wanted).await?;
+        metrics::count_bytes("get", results.iter().flatten().map(|frames| frames.len()).sum());
         let missed: BTreeSet<_> =
             groups.into_iter().zip(&results).filter(|(_, result)| is_miss(result)).map(|(group, _)| group).collect();
         if !missed.is_empty() {

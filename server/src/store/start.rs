@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::proto::value_store_server::ValueStoreServer;
+use blobweave_client::proto::value_store_server::{self, ValueStoreServer};
 use blobweave_client::wire::{Managers, runtime};
 use blobweave_client::{Result, proto};
 use blobweave_core::limits::STORE_MESSAGE_BYTES;
@@ -12,10 +12,10 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 use super::service::Service;
-use super::{Store, StoreConfig, heartbeat, repair};
+use super::{Store, StoreConfig, heartbeat, metrics, repair};
 use crate::data_dir::DataDir;
 use crate::disk::{self, OpenDisk};
-use crate::running::{Listener, Running};
+use crate::serving::{Listener, Running};
 
 /// How long a store that stops waits for its last calls to let go of the data directory.
 const RELEASE: Duration = Duration::from_secs(10);
@@ -26,13 +26,14 @@ pub async fn start_store(listener: Listener, data_dir: &Path, config: StoreConfi
 }
 
 pub async fn start_store_on(listener: Listener, disk: OpenDisk, config: StoreConfig) -> Result<Running> {
-    let profile = config.profile(listener.address().to_string())?;
-    let managers = Managers::new(&config.managers, config.insecure)?;
+    let profile = config.profile(&listener)?;
+    let managers = Managers::new(&config.managers, listener.transport())?;
     let (role, capacity_bytes) = (config.role, config.capacity_bytes);
     let store =
         runtime::blocking(move || Store::open(DataDir::on(disk()?, role)?, capacity_bytes).map(Arc::new)).await?;
     let profile = proto::StoreProfile { id: store.id.0, ..profile };
     tracing::info!("{role} {} listens on {}", store.id, listener.address());
+    metrics::report(&store, role);
     let mut running = serve(listener, store.clone(), config);
     running.spawn_until_stopped(heartbeat::run(store, managers, profile));
     Ok(running)
@@ -45,11 +46,12 @@ pub(super) fn serve(listener: Listener, store: Arc<Store>, config: StoreConfig) 
         .max_decoding_message_size(STORE_MESSAGE_BYTES)
         .max_encoding_message_size(STORE_MESSAGE_BYTES);
     let routes = Routes::new(values).add_service(repair::source(store.clone()));
-    let mut running = Running::serve(listener, routes, stop.clone());
+    let transport = listener.transport().clone();
+    let mut running = Running::serve(listener, routes, &[value_store_server::SERVICE_NAME], stop.clone());
     running.spawn_until_stopped(store.clone().compact_in_background());
     running.spawn_until_stopped(store.clone().leave_in_background());
     running.spawn_until_stopped(store.clone().scrub_in_background(config.scrub_interval));
-    running.spawn_until_stopped(repair::run(store.clone(), config));
+    running.spawn_until_stopped(repair::run(store.clone(), config, transport));
     let (failure, mut alive) = (store.failure.clone(), store.alive.subscribe());
     running.spawn(async move {
         stop.run_until_cancelled(failure.wait()).await;

@@ -72,7 +72,14 @@ impl Shell {
         assert!(program.exists(), "{program:?} is missing: run `make build` first");
         let mut command = Command::new(program);
         command.args(line.split_whitespace()).current_dir(self.dir.path()).stdin(Stdio::null());
-        for name in ["BLOBWEAVE_INSECURE", "BLOBWEAVE_TIMEOUT", "BLOBWEAVE_LOG", "RUST_LOG"] {
+        for name in [
+            "BLOBWEAVE_INSECURE",
+            "BLOBWEAVE_CREDENTIALS",
+            "OTEL_EXPORTER_OTLP_ENDPOINT",
+            "BLOBWEAVE_TIMEOUT",
+            "BLOBWEAVE_LOG",
+            "RUST_LOG",
+        ] {
             command.env_remove(name);
         }
         command.env("BLOBWEAVE_ENDPOINT", &self.endpoint);

@@ -86,7 +86,8 @@ async fn a_request_that_is_sent_twice_takes_effect_once() {
     let change = proto::Change { target: Some(proto::Target { inode: 1, path: "log".into() }), action: Some(hole) };
     let action = Some(submit_request::Action::Commit(proto::Commit { changes: vec![change] }));
     let request = proto::SubmitRequest { id: vec![7; 16].into(), since: 0, volume: volume.id().0, action };
-    let mut manager = ManagerClient::new(wire::link(&cluster.endpoints()[0], false, Default::default()).unwrap());
+    let mut manager =
+        ManagerClient::new(wire::link(&cluster.endpoints()[0], &Default::default(), Default::default()).unwrap());
     let first = manager.submit(request.clone()).await.unwrap().into_inner();
     assert_eq!(manager.submit(request).await.unwrap().into_inner(), first);
     assert_eq!((volume.info().await.unwrap().version, read(&volume.head(), "log").await.len()), (first.version, 10));

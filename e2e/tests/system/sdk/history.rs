@@ -2,7 +2,7 @@ use blobweave_client::{Cause, Commit, Create, ErrorKind, NewVolume, Revision, Vi
 use futures::TryStreamExt;
 use jiff::SignedDuration;
 
-use super::{MIB, assert_about, assert_refused, collected, quiet, read, read_afresh};
+use super::{MIB, assert_about, assert_refused, collected, create, quiet, read, read_afresh};
 use crate::harness::noise;
 
 #[tokio::test(flavor = "multi_thread")]
@@ -164,4 +164,19 @@ async fn a_draft_shows_only_once_it_is_grafted() {
     let undone = stage(3).await;
     volume.rollback(volume.put("x", "").await.unwrap()).await.unwrap();
     assert_refused(volume.commit(Commit::new().graft("y", &undone)).await, ErrorKind::Conflict, "rolled back");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn volumes_are_tagged_all_together_or_not_at_all() {
+    let (_cluster, data) = quiet(&[]).await;
+    let client = data.client().clone();
+    let both = [data, create(&client, "log", &[]).await];
+    both[1].put("file", "text").await.unwrap();
+    both[1].tag(0, "taken").await.unwrap();
+    assert_refused(client.tag_together(&both, "taken").await, ErrorKind::AlreadyExists, "taken");
+    let versions: Vec<_> = client.tag_together(&both, "cut").await.unwrap().iter().map(|tag| tag.version).collect();
+    assert_eq!(versions, [0, 1]);
+    let holders = async |name| Vec::from_iter(client.tagged(name).await.unwrap().into_iter().map(|(volume, _)| volume));
+    assert_eq!(holders("taken").await, ["log"]);
+    assert_eq!(holders("cut").await, ["data", "log"]);
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use blobweave_client::{Drain, ErrorKind, Status, StoreId, StoreStatus, Volume};
+use blobweave_client::{Drain, ErrorKind, NewVolume, Status, StoreId, StoreStatus, Volume};
 use blobweave_server::Role;
 
 use super::faults::Gate;
@@ -223,4 +223,21 @@ async fn reads_and_writes_go_around_a_store_that_is_up_and_silent() {
 /// A call to a silent store ends only after half a minute, so the read is done by then only if it was hedged.
 async fn read_first(volume: &Volume) -> bytes::Bytes {
     tokio::time::timeout(Duration::from_secs(25), read(&volume.head(), "old")).await.unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_pool_can_be_drained_once_no_volume_names_it() {
+    let mut cluster = Cluster::of(Shape::quiet()).await;
+    cluster.add_store_with(Role::Provider, |config| config.pool = "fast".into()).await;
+    eventually("the pool is up", async || cluster.status().await.providers.len() == 2).await;
+    let (client, last) = (cluster.client().await, cluster.servers.len() - 1);
+    let pinned = create(&client, "pinned", &[("pool", "fast")]).await;
+    let version = pinned.put("file", noise(1, MIB)).await.unwrap();
+    let clone = pinned.clone_to(version, NewVolume::new("clone").option("pool", "any")).await.unwrap();
+    let store = id(on_host(&cluster.status().await, last).unwrap());
+    assert_refused(client.drain(store, Drain::Begin).await, ErrorKind::Invalid, "in pool fast");
+    pinned.delete().await.unwrap();
+    eventually("the store is empty", async || client.drain(store, Drain::Begin).await.unwrap() == 0).await;
+    cluster.stop(last).await;
+    assert!(read(&clone.head(), "file").await == noise(1, MIB));
 }

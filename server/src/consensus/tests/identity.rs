@@ -87,7 +87,7 @@ async fn a_wiped_member_neither_founds_nor_stands_in_for_its_former_self() {
     assert_eq!(group.get(0).read().await.err().unwrap().kind(), ErrorKind::NotLeader);
 
     let ask = async |place: usize, target: proto::Target| {
-        let link = blobweave_client::wire::link(&group.addresses[place], false, Arc::default()).unwrap();
+        let link = blobweave_client::wire::link(&group.addresses[place], &Default::default(), Arc::default()).unwrap();
         let vote = Some(proto::Vote { term: 99, member: 1, committed: false });
         let request = proto::VoteRequest { target: Some(target), vote, ..Default::default() };
         Error::from(proto::raft_client::RaftClient::new(link).request_vote(request).await.unwrap_err()).kind()
@@ -109,7 +109,7 @@ async fn a_directory_of_another_cluster_is_refused() {
     group.stop(0).await;
     let foreign = Directory::new();
     foreign.dir.join(ClusterId([7; 16])).unwrap();
-    let listener = Listener::bind(&group.addresses[0], false).await.unwrap();
+    let listener = Listener::bind(&group.addresses[0], &Default::default()).await.unwrap();
     let error = match Member::start(foreign.dir.clone(), listener, &group.addresses).await {
         Err(error) => {
             assert_eq!(foreign.names(""), ["identity.json"]);

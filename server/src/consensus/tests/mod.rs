@@ -57,7 +57,7 @@ async fn eventually<T>(what: &str, mut attempt: impl AsyncFnMut() -> Option<T>) 
 }
 
 async fn listen() -> Listener {
-    Listener::bind("127.0.0.1:0", false).await.unwrap()
+    Listener::bind("127.0.0.1:0", &Default::default()).await.unwrap()
 }
 
 struct Member {
@@ -67,10 +67,10 @@ struct Member {
 
 impl Member {
     async fn start(dir: Arc<DataDir>, listener: Listener, managers: &[String]) -> Result<Self> {
-        let peers = Peers::new(&dir, managers.to_vec(), false)?;
+        let peers = Peers::new(&dir, managers.to_vec(), Default::default())?;
         let consensus = Consensus::start_with(dir, peers, machine, SMALL).await?;
         let stop = CancellationToken::new();
-        let mut running = Running::serve(listener, consensus.routes(), stop.clone());
+        let mut running = Running::serve(listener, consensus.routes(), &[], stop.clone());
         running.spawn(consensus.clone().run(stop));
         Ok(Self { consensus, running })
     }
@@ -128,7 +128,7 @@ impl Group {
     async fn start_on_new_ports(&mut self) {
         let mut listeners = Vec::new();
         for _ in &self.directories {
-            listeners.push(Listener::bind(&format!("{}:0", self.host), false).await.unwrap());
+            listeners.push(Listener::bind(&format!("{}:0", self.host), &Default::default()).await.unwrap());
         }
         self.addresses = listeners.iter().map(|listener| listener.address().to_string()).collect();
         let starts = listeners.into_iter().zip(&self.directories);
@@ -138,7 +138,7 @@ impl Group {
     }
 
     async fn start(&mut self, place: usize) {
-        let listener = Listener::bind(&self.addresses[place], false).await.unwrap();
+        let listener = Listener::bind(&self.addresses[place], &Default::default()).await.unwrap();
         let member = Member::start(self.directories[place].dir.clone(), listener, &self.addresses);
         self.members[place] = Some(member.await.unwrap());
     }

@@ -17,6 +17,7 @@ use std::time::Duration;
 use blobweave_client::wire::RENEW_WAIT;
 use blobweave_client::{ErrorKind, Result, proto};
 pub use check::check;
+pub use mark::Marker;
 pub use measure::measure;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
@@ -148,7 +149,9 @@ impl Collector<'_> {
     async fn cycle(&mut self, compact: bool) -> Result<proto::CollectReply> {
         let count = self.cluster()?.count;
         (self.collected_at, self.last_cycle) = (None, Instant::now());
-        let (reply, complete) = cycle::run(self.leader, compact).await?;
+        let outcome = cycle::run(self.leader, compact).await;
+        super::metrics::count_collection(outcome.is_ok());
+        let (reply, complete) = outcome?;
         self.collected_at = complete.then_some(count);
         Ok(reply)
     }

@@ -154,7 +154,12 @@ impl<'a> Maker<'a> {
             1..4 => Action::CloneVolume(proto::CloneVolume { revision: self.revision(), name, size_bytes, options }),
             4 => Action::ResizeVolume(proto::ResizeVolume { size_bytes }),
             5 => Action::DeleteVolume(proto::DeleteVolume { keep_tags: self.mutator.one_in(2) }),
-            6..9 => Action::CreateTag(proto::CreateTag { name, revision: self.revision() }),
+            6 => self.mutator.pick(&[
+                Action::TagTogether(proto::TagTogether { name: name.clone(), volumes: vec![1, 2] }),
+                Action::Grant(proto::Grant { name: name.clone(), tenant: name.clone(), ..Default::default() }),
+                Action::Revoke(name),
+            ]),
+            7..9 => Action::CreateTag(proto::CreateTag { name, revision: self.revision() }),
             9..12 => Action::DeleteTag(proto::DeleteTag { name }),
             12..14 => Action::Rollback(proto::Rollback { revision: self.revision() }),
             14..17 => Action::Stage(proto::Stage::default()),

@@ -5,14 +5,15 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use blobweave_client::proto::{self, ClusterMap, StoreProfile, StoreRole};
-use blobweave_client::wire::{self, required};
-use blobweave_client::{Error, ErrorKind, Result};
+use blobweave_client::wire::required;
+use blobweave_client::{Error, ErrorKind, Result, Transport};
 use blobweave_core::id::StoreId;
 use blobweave_core::options::VolumeOptions;
 use tokio::time::Instant;
 
 use super::Leader;
 use super::planner::Facts;
+use crate::manager::state::grants;
 use crate::manager::state::map::{find, id_of, is_of_class};
 use crate::manager::state::record::SetStore;
 use crate::manager::state::record::command::Action;
@@ -63,7 +64,7 @@ impl Leader {
         {
             profile.address = SocketAddr::new(caller.ip().to_canonical(), listener.port()).to_string();
         }
-        wire::check_address(&profile.address, true)?;
+        Transport::insecure().check_address(&profile.address)?;
         if profile.id == 0 || profile.role() == StoreRole::Unspecified {
             return Err(Error::new(ErrorKind::Invalid, "a store needs an id and a role"));
         }
@@ -93,6 +94,7 @@ impl Leader {
         }
         let news = self.news();
         Ok(proto::HeartbeatReply {
+            grants: grants::for_stores(&*self.consensus.local(), request.grants_revision)?,
             managers: self.consensus.addresses(),
             cluster: self.cluster_bytes(),
             epoch: news.epoch,

@@ -97,8 +97,10 @@ pub async fn lead_when_elected(manager: Arc<Manager>) -> Result<()> {
 async fn lead(manager: &Manager) -> Result<()> {
     manager.consensus.read().await?;
     let (config, map) = (manager.config.clone(), watch::Sender::default());
-    let stores =
-        Stores::new(Config::new(&config.managers).insecure(config.insecure).timeout(STORE_PATIENCE), map.subscribe());
+    let stores = Stores::new(
+        Config::new(&config.managers).transport(manager.transport.clone()).timeout(STORE_PATIENCE),
+        map.subscribe(),
+    );
     let (collects, waiting) = mpsc::channel(WAITING_COLLECTS);
     let leader = Arc::new(Leader {
         cluster: *required(manager.dir.cluster().get(), "cluster")?,
@@ -156,7 +158,8 @@ impl Leader {
         reply.refusal.map_or(Ok(reply.more), |refusal| Err(refusal.into()))
     }
 
-    pub async fn submit(&self, mut request: proto::SubmitRequest) -> Result<proto::SubmitReply> {
+    /// A caller that acts under a grant is not trusted with tickets.
+    pub async fn submit(&self, mut request: proto::SubmitRequest, granted: bool) -> Result<proto::SubmitReply> {
         use submit_request::Action::{CloneVolume, CreateVolume, DeleteVolume, ResizeVolume};
         let screened = self.screen(&mut request).await?;
         let volume = request.volume;
@@ -175,8 +178,12 @@ impl Leader {
             }
         }
         let written_bytes = written_bytes(&request);
-        let request =
-            Request { submitted: Some(request), default_replicas: self.config.default_replicas, free_bytes: free };
+        let request = Request {
+            submitted: Some(request),
+            default_replicas: self.config.default_replicas,
+            free_bytes: free,
+            granted,
+        };
         let reply = self.decide(Action::Request(request)).await?;
         if claims_space {
             self.publish()?;
@@ -190,6 +197,10 @@ impl Leader {
         let submitted = reply.submitted.unwrap_or_default();
         if submitted.lease != 0 {
             self.leases.keep(submitted.lease, 0);
+        }
+        if granted {
+            self.weaves.hurry(volume, &reply.due);
+            return Ok(submitted);
         }
         Ok(proto::SubmitReply { tickets: self.issue_tickets(volume, &reply.due), ..submitted })
     }

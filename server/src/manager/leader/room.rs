@@ -20,7 +20,8 @@ fn adds(action: &Action) -> bool {
     use change::Action::{Remove, Require};
     match action {
         Action::Commit(commit) => !commit.changes.iter().all(|it| matches!(it.action, Some(Remove(_) | Require(_)))),
-        Action::Stage(_) | Action::CreateVolume(_) | Action::CloneVolume(_) | Action::CreateTag(_) => true,
+        Action::Stage(_) | Action::CreateVolume(_) | Action::CloneVolume(_) => true,
+        Action::CreateTag(_) | Action::TagTogether(_) => true,
         _ => false,
     }
 }

@@ -93,7 +93,15 @@ impl Leader {
         let stuck = map.groups.iter().filter(|group| members_up(group) < majority(group.members.len())).count();
         problems.extend((stuck > 0).then(|| format!("{stuck} groups have no majority of their stores up")));
         status.serving &= stuck == 0;
-        status.copies_missing = copies_missing(&map, [&first, &counts(&survey)]);
+        let last = counts(&survey);
+        status.copies_missing = copies_missing(&map, [&first, &last]);
+        for proto::Group { id, members, .. } in &map.groups {
+            let holds_nothing = |member: &u64| {
+                survey.contains_key(member) && last.get(&(*member, *id)).is_none_or(|(values, _)| *values == 0)
+            };
+            let empty = members.iter().all(holds_nothing);
+            status.group_statuses.push(proto::GroupStatus { members: members.clone(), empty });
+        }
         problems.extend(
             (status.copies_missing > 0).then(|| format!("at least {} copies are missing", status.copies_missing)),
         );

@@ -36,7 +36,7 @@ type BlobId = (u64, u64);
 pub struct Weaves {
     /// The latest ticket of each blob that is due, or when it was first seen to be.
     issued: Mutex<BTreeMap<BlobId, Issued>>,
-    /// Blobs whose tails are full.
+    /// Blobs that no writer is waited for.
     urgent: Mutex<BTreeSet<BlobId>>,
     wake: Notify,
 }
@@ -48,7 +48,7 @@ struct Issued {
 }
 
 impl Weaves {
-    /// Has the leader weave now, for the sake of a commit that found a tail full.
+    /// Has the leader weave now: a commit found a tail full, or its writer gets no ticket.
     pub fn hurry(&self, volume: u64, due: &[Due]) {
         let mut urgent = self.urgent.lock();
         for due in due.iter().take(BLOBS_PER_LOOK.saturating_sub(urgent.len())) {

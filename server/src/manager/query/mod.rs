@@ -17,6 +17,7 @@ use super::state::record::{Id, Volume};
 use crate::rows::{Rows, Scan};
 
 const PAGE_ROWS: usize = 512;
+const PAGE_GRANTS: usize = 128;
 
 /// A volume at a version.
 struct Cut {
@@ -52,9 +53,25 @@ pub fn volumes(rows: &dyn Rows, request: proto::ListVolumesRequest) -> Result<pr
     })
 }
 
+pub fn grants(rows: &dyn Rows, request: proto::ListGrantsRequest) -> Result<proto::ListGrantsReply> {
+    let grants = named_after(rows, Table::Grant.key(), &request.after).take(PAGE_GRANTS);
+    Ok(proto::ListGrantsReply { grants: grants.map(|row| keys::decode(row?.1)).collect::<Result<_>>()? })
+}
+
 pub fn tags(rows: &dyn Rows, request: proto::ListTagsRequest) -> Result<proto::ListTagsReply> {
     let tags = named_after(rows, Table::Tag.of(Volume::load(rows, request.volume)?.id), &request.after);
     Ok(proto::ListTagsReply { tags: tags.map(|row| keys::decode(row?.1)).collect::<Result<_>>()? })
+}
+
+pub fn find_tag(rows: &dyn Rows, request: proto::FindTagRequest) -> Result<proto::FindTagReply> {
+    blobweave_core::place::check_tag(&request.name)?;
+    let mut found = Vec::new();
+    for volume in Volume::all(rows) {
+        let Volume { id, name, .. } = volume?;
+        let tag = Table::Tag.of(id).bytes(request.name.as_bytes()).get(rows)?;
+        found.extend(tag.map(|tag| proto::FoundTag { volume: name, tag: Some(tag) }));
+    }
+    Ok(proto::FindTagReply { found })
 }
 
 pub fn stat(rows: &dyn Rows, request: proto::StatRequest) -> Result<proto::StatReply> {

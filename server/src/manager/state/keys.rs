@@ -14,6 +14,7 @@
 //! | `Due` | volume, inode | nothing: the blobs that need a weave |
 //! | `Lease` | volume, lease | nothing: the leases that stand |
 //! | `Lock` | volume, inode | its locks |
+//! | `Grant` | name | the grant |
 //!
 //! A value is the format version and then a protobuf message. In `File`, an empty message says that the row is gone.
 
@@ -43,6 +44,7 @@ pub enum Table {
     Due = 14,
     Lease = 15,
     Lock = 16,
+    Grant = 17,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

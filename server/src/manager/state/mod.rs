@@ -6,6 +6,7 @@ mod commit;
 mod editor;
 mod failure;
 pub mod files;
+pub mod grants;
 mod history;
 pub mod keys;
 pub mod leases;

@@ -9,9 +9,9 @@ use blobweave_core::id::{Epoch, StoreId};
 
 use super::failure::{Outcome, refusal};
 use super::map::{self, find, id_of, live};
-use super::record::Regroup;
 use super::record::move_step::Step;
-use crate::rows::Overlay;
+use super::record::{Regroup, Volume};
+use crate::rows::{Overlay, Rows};
 
 pub fn involves(group: &Group, store: u64) -> bool {
     group.members.contains(&store) || group.r#move.is_some_and(|moving| moving.joining == store)
@@ -29,8 +29,23 @@ pub fn successors<'a>(map: &'a ClusterMap, group: &'a Group, leaving: u64) -> Ve
     stores.into_iter().map(|store| (store, staying.iter().filter(|member| member.zone == store.zone).count())).collect()
 }
 
+/// Frees the groups of the store's pool from it, unless a volume names the pool. Otherwise no pool could ever go.
+fn release_pool(rows: &dyn Rows, map: &mut ClusterMap, store: u64) -> Result<()> {
+    let pool = find(map, store).and_then(|store| store.profile.as_ref()).map(|profile| profile.pool.clone());
+    for volume in Volume::all(rows) {
+        if volume?.parsed_options()?.pool == pool {
+            return Ok(());
+        }
+    }
+    map.groups.iter_mut().filter(|group| Some(&group.pool) == pool.as_ref()).for_each(|group| group.pool.clear());
+    Ok(())
+}
+
 pub fn drain(txn: &mut Overlay<'_>, request: DrainRequest) -> Outcome<()> {
     let (mut map, id) = (map::load(txn)?, StoreId(request.store));
+    if !request.undo {
+        release_pool(txn, &mut map, id.0)?;
+    }
     let refuse = |complaint: &str| Err(refusal(ErrorKind::Invalid, format!("store {id} {complaint}")));
     let Some((store, profile)) = find(&map, id.0).and_then(|store| Some((store, store.profile.as_ref()?))) else {
         return refuse("is not in the cluster (`blobweave status` lists the stores)");
@@ -53,8 +68,13 @@ pub fn drain(txn: &mut Overlay<'_>, request: DrainRequest) -> Outcome<()> {
     if !request.undo {
         if let Some(group) = stuck {
             let copies = group.members.len();
+            let pool = if group.pool.is_empty() {
+                String::new()
+            } else {
+                format!(" in pool {}, which a volume names,", group.pool)
+            };
             return refuse(&format!(
-                "cannot be drained: too few stores would remain for {copies} copies on distinct hosts. Add one first"
+                "cannot be drained: too few stores would remain{pool} for {copies} copies on distinct hosts. Add one first"
             ));
         }
         if live(&map, profile.role(), "").all(|other| other.id == id.0) {

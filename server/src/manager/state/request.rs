@@ -75,15 +75,24 @@ impl Step<'_, '_> {
             Action::ResizeVolume(resize) => self.resize_volume(id, resize.size_bytes, request).map(described),
             Action::Rollback(rollback) => self.rollback(id, rollback.revision.as_ref()).map(described),
             Action::DeleteVolume(delete) => self.delete_volume(id, delete.keep_tags).map(done),
-            Action::DeleteTag(tag) => self.delete_tag(id, &tag.name).map(done),
+            Action::DeleteTag(tag) => self.delete_tag(id, &tag.name, request.granted).map(done),
+            Action::Grant(grant) => self.grant(grant).map(done),
+            Action::Revoke(name) => self.revoke(&name).map(done),
             Action::Woven(woven) => self.woven(id, woven).map(done),
             Action::TakeLease(_) => Ok(SubmitReply { lease: self.take_lease(id)?, ..SubmitReply::default() }),
             Action::ReleaseLease(lease) => self.end_lease(id, lease).map(done),
             Action::Attach(lease) => self.attach(id, lease).map(done),
             Action::SetLock(set) => Ok(SubmitReply { obstacle: self.set_lock(id, set)?, ..SubmitReply::default() }),
             Action::CreateTag(tag) => {
-                let tag = self.create_tag(id, tag)?;
+                let tag = self.create_tag(id, tag, request.granted)?;
                 Ok(SubmitReply { version: tag.version, tag: Some(tag), ..SubmitReply::default() })
+            }
+            Action::TagTogether(proto::TagTogether { name, volumes }) => {
+                let tag = |id| self.create_tag(id, proto::CreateTag { name: name.clone(), revision: None }, false);
+                Ok(SubmitReply {
+                    tags: volumes.into_iter().map(tag).collect::<Outcome<_>>()?,
+                    ..SubmitReply::default()
+                })
             }
             Action::Commit(proto::Commit { changes }) if changes.is_empty() => {
                 Err(refusal(ErrorKind::Invalid, "a commit needs at least one change"))

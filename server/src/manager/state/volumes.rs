@@ -177,7 +177,7 @@ impl Step<'_, '_> {
         Ok(())
     }
 
-    pub fn create_tag(&mut self, id: u64, create: proto::CreateTag) -> Outcome<proto::Tag> {
+    pub fn create_tag(&mut self, id: u64, create: proto::CreateTag, granted: bool) -> Outcome<proto::Tag> {
         place::check_tag(&create.name)?;
         let volume = Volume::load(self.txn, id)?;
         let key = Table::Tag.of(id).bytes(create.name.as_bytes());
@@ -189,15 +189,20 @@ impl Step<'_, '_> {
             return Err(refusal(ErrorKind::AlreadyExists, message));
         }
         let version = volume.offered_version(self.txn, create.revision.as_ref())?;
-        let tag = proto::Tag { name: create.name, version, created: self.cluster.time };
+        let tag = proto::Tag { name: create.name, version, created: self.cluster.time, granted };
         self.txn.put(key, keys::encode(&tag));
         self.txn.put(Table::Tagged.of(id).number(version).bytes(tag.name.as_bytes()), EMPTY);
         Ok(tag)
     }
 
-    pub fn delete_tag(&mut self, id: u64, name: &str) -> Outcome<()> {
+    pub fn delete_tag(&mut self, id: u64, name: &str, granted: bool) -> Outcome<()> {
         let mut volume = Volume::load(self.txn, id)?;
-        let version = volume.tag(self.txn, name)?.version;
+        let tag = volume.tag(self.txn, name)?;
+        if granted && !tag.granted {
+            let message = format!("tag {name} is a snapshot, or an admin's: it takes an admin to delete it");
+            return Err(refusal(ErrorKind::Denied, message));
+        }
+        let version = tag.version;
         self.txn.delete(Table::Tag.of(id).bytes(name.as_bytes()));
         self.txn.delete(Table::Tagged.of(id).number(version).bytes(name.as_bytes()));
         // It may have readers. The next collection asks.

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use blobweave_client::proto::Copied;
-use blobweave_client::{Error, ErrorKind, Result};
+use blobweave_client::{Error, ErrorKind, Result, Transport};
 use blobweave_core::id::{GroupId, StoreId};
 use futures::future::try_join_all;
 pub use source::source;
@@ -38,7 +38,7 @@ const COMPLAINT: Duration = Duration::from_secs(60);
 
 struct Repair {
     store: Arc<Store>,
-    insecure: bool,
+    transport: Transport,
     bytes_per_second: u64,
     map: Arc<Map>,
     peers: BTreeMap<StoreId, Peer>,
@@ -48,11 +48,11 @@ struct Repair {
     complain_at: Instant,
 }
 
-pub async fn run(store: Arc<Store>, config: StoreConfig) -> Result<()> {
+pub async fn run(store: Arc<Store>, config: StoreConfig, transport: Transport) -> Result<()> {
     let mut maps = store.membership.watch();
     let mut repair = Repair {
         store,
-        insecure: config.insecure,
+        transport,
         bytes_per_second: config.repair_bytes_per_second,
         map: Arc::default(),
         peers: BTreeMap::new(),
@@ -91,7 +91,7 @@ impl Repair {
                 let Some(address) = map.up.get(&member) else { continue };
                 if !self.peers.contains_key(&member) {
                     let known = old_peers.remove(&member).filter(|peer| peer.address == *address);
-                    match known.map_or_else(|| Peer::new(&self.store, member, address, self.insecure), Ok) {
+                    match known.map_or_else(|| Peer::new(&self.store, member, address, &self.transport), Ok) {
                         Ok(peer) => drop(self.peers.insert(member, peer)),
                         Err(error) => {
                             tracing::warn!("cannot copy from store {member}: {error:#}");

@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::Result;
 use blobweave_client::wire::{self, Link};
+use blobweave_client::{Result, Transport};
 use blobweave_core::id::{GroupId, StoreId};
 use blobweave_core::limits::STORE_MESSAGE_BYTES;
 use tokio::time::Instant;
@@ -35,8 +35,8 @@ pub struct Peer {
 }
 
 impl Peer {
-    pub fn new(store: &Store, id: StoreId, address: &str, insecure: bool) -> Result<Self> {
-        let link = wire::link(address, insecure, store.dir.cluster().clone())?;
+    pub fn new(store: &Store, id: StoreId, address: &str, transport: &Transport) -> Result<Self> {
+        let link = wire::link(address, transport, store.dir.cluster().clone())?;
         let client = RepairClient::new(link).max_decoding_message_size(STORE_MESSAGE_BYTES);
         Ok(Self { id, address: address.to_owned(), client, groups: BTreeMap::new(), ready_at: Instant::now() })
     }

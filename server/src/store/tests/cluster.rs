@@ -75,7 +75,7 @@ fn map_of(profiles: Vec<proto::StoreProfile>) -> proto::ClusterMap {
 }
 
 async fn listen() -> Listener {
-    Listener::bind("127.0.0.1:0", false).await.unwrap()
+    Listener::bind("127.0.0.1:0", &Default::default()).await.unwrap()
 }
 
 async fn start_manager(cluster: u8) -> (Manager, Running, StoreConfig) {
@@ -96,7 +96,7 @@ async fn a_store_joins_one_cluster_for_good_and_serves_only_under_its_own_id() {
     let (store, profile) = manager.stores.lock().pop_first().unwrap();
     assert_eq!(profile.address, running.address().to_string());
 
-    let mut client = ValueStoreClient::new(wire::link(&profile.address, false, Arc::default()).unwrap());
+    let mut client = ValueStoreClient::new(wire::link(&profile.address, &Default::default(), Arc::default()).unwrap());
     let (raw, tenant) = (raw(1, 5 * MIB), bytes::Bytes::from_static(&TENANT.0));
     let Value { key, page, .. } = value_of(&raw);
     let value = proto::ValueRef { group: GROUP.0, name: key.name.0.to_vec().into() };

@@ -1,0 +1,17 @@
+//! Certificates: who holds one, who signs it, and the TLS settings that follow from it.
+
+mod authority;
+mod certificate;
+mod credentials;
+#[cfg(test)]
+mod tests;
+
+pub use authority::Authority;
+pub use certificate::{Certificate, Identity, Role};
+pub use credentials::{Credentials, Pem};
+
+use crate::{Error, ErrorKind};
+
+fn invalid<E: std::error::Error + Send + Sync + 'static>(message: &'static str) -> impl FnOnce(E) -> Error {
+    move |cause| Error::new(ErrorKind::Invalid, message).caused_by(cause)
+}

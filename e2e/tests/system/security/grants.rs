@@ -1,0 +1,205 @@
+use blobweave_client::proto::manager_client::ManagerClient;
+use blobweave_client::proto::value_store_client::ValueStoreClient;
+use blobweave_client::proto::{self, change, extent, get_result, submit_request};
+use blobweave_client::wire::Link;
+use blobweave_client::{Client, Error, ErrorKind, Grant, NewVolume, Revision, Role, Volume};
+use blobweave_core::id::TenantId;
+use bytes::Bytes;
+
+use super::{Secured, denied};
+use crate::harness::{Shape, eventually, noise};
+
+const BYTES: usize = 100_000;
+
+/// Tenant `red` has the volumes `own` and `next-door`, and `blue` has `foreign`. Each holds a file of its own.
+struct Tenants {
+    secured: Secured,
+    admin: Client,
+    volumes: Vec<Volume>,
+}
+
+fn access(name: &str) -> Role {
+    Role::Access(name.into())
+}
+
+fn tenant(name: &str) -> Bytes {
+    TenantId::of(name).0.to_vec().into()
+}
+
+impl Tenants {
+    async fn start() -> Self {
+        let secured = Secured::start(Shape::quiet()).await;
+        let (admin, mut volumes) = (secured.client(Role::Admin).await, Vec::new());
+        for (name, tenant) in [("own", "red"), ("next-door", "red"), ("foreign", "blue")] {
+            let volume = admin.create_volume(NewVolume::new(name).tenant(tenant)).await.unwrap();
+            volume.put("file", noise(volumes.len() as u64, BYTES)).await.unwrap();
+            volumes.push(volume);
+        }
+        for (name, read_only) in [("writer", false), ("reader", true)] {
+            // Naming a volume of another tenant opens nothing.
+            let volumes = vec!["own".into(), "foreign".into()];
+            admin.grant(&Grant { name: name.into(), tenant: "red".into(), volumes, read_only }).await.unwrap();
+        }
+        Self { secured, admin, volumes }
+    }
+
+    fn manager(&self, role: Role) -> ManagerClient<Link> {
+        ManagerClient::new(self.secured.link(role, &self.secured.cluster.endpoints()[0]))
+    }
+
+    fn cut(&self, volume: usize) -> Option<proto::Cut> {
+        Some(proto::Cut { volume: self.volumes[volume].id().0, revision: None })
+    }
+
+    fn stat(&self, volume: usize) -> proto::StatRequest {
+        let target = Some(proto::Target { inode: 1, path: "file".into() });
+        proto::StatRequest { cut: self.cut(volume), target, want_layout: true }
+    }
+
+    /// The one page of a volume's file.
+    async fn page(&self, volume: usize) -> proto::ValueRef {
+        let layout = self.manager(Role::Admin).stat(self.stat(volume)).await.unwrap().into_inner().layout.unwrap();
+        let Some(extent::Source::Page(page)) = layout.tail[0].source.clone() else { panic!("{layout:?}") };
+        page.value.unwrap()
+    }
+}
+
+fn submit(volume: &Volume, action: submit_request::Action) -> proto::SubmitRequest {
+    let id = rand::random::<[u8; 16]>().to_vec().into();
+    proto::SubmitRequest { id, since: 0, volume: volume.id().0, action: Some(action) }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn managers_hold_a_grant_to_its_volumes_and_its_mode() {
+    let tenants = Tenants::start().await;
+    let (writer, reader) =
+        (tenants.secured.client(access("writer")).await, tenants.secured.client(access("reader")).await);
+    let (own, shown) = (writer.volume("own").await.unwrap(), reader.volume("own").await.unwrap());
+    let names: Vec<_> = writer.volumes().await.unwrap().into_iter().map(|volume| volume.name).collect();
+    assert_eq!(names, ["own"]);
+    for name in ["next-door", "foreign", "absent"] {
+        denied(writer.volume(name).await, "does not cover");
+    }
+    let mut manager = tenants.manager(access("writer"));
+    for other in [1, 2] {
+        let (volume, cut, cause) = (tenants.volumes[other].id().0, tenants.cut(other), "does not cover");
+        let by = Some(proto::get_volume_request::By::Id(volume));
+        denied(manager.get_volume(proto::GetVolumeRequest { by }).await, cause);
+        denied(manager.stat(tenants.stat(other)).await, cause);
+        denied(manager.get_xattrs(tenants.stat(other)).await, cause);
+        denied(manager.list(proto::ListRequest { cut: cut.clone(), ..Default::default() }).await, cause);
+        denied(manager.compare(proto::CompareRequest { old: tenants.cut(0), new: cut }).await, cause);
+        denied(manager.log(proto::LogRequest { volume, ..Default::default() }).await, cause);
+        denied(manager.list_tags(proto::ListTagsRequest { volume, ..Default::default() }).await, cause);
+        denied(manager.measure(proto::MeasureRequest { volume }).await, cause);
+        denied(manager.flush(proto::FlushRequest { volume, ..Default::default() }).await, cause);
+        denied(manager.keep_lease(proto::KeepLeaseRequest { volume, ..Default::default() }).await, cause);
+        denied(manager.test_lock(proto::TestLockRequest { volume, ..Default::default() }).await, cause);
+        let commit = submit_request::Action::Commit(proto::Commit::default());
+        denied(manager.submit(submit(&tenants.volumes[other], commit)).await, cause);
+    }
+
+    denied(writer.create_volume(NewVolume::new("more")).await, "admin");
+    denied(own.clone_to(1, NewVolume::new("more")).await, "admin");
+    denied(own.resize(1 << 40).await, "admin");
+    denied(own.delete().await, "admin");
+    denied(writer.status().await, "admin");
+    denied(writer.collect_garbage().await, "admin");
+    denied(writer.grants().await, "admin");
+    denied(writer.revoke("reader").await, "admin");
+    let wider = Grant { name: "writer".into(), tenant: "blue".into(), volumes: Vec::new(), read_only: false };
+    denied(writer.grant(&wider).await, "admin");
+    denied(blobweave_client::managers(&tenants.secured.config(access("writer"))).await, "admin");
+
+    tenants.volumes[0].tag(Revision::Head, "snapshot").await.unwrap();
+    denied(own.untag("snapshot").await, "admin");
+    own.tag(Revision::Head, "mine").await.unwrap();
+    denied(shown.untag("mine").await, "read-only");
+    denied(shown.rollback(0).await, "read-only");
+    own.untag("mine").await.unwrap();
+
+    // Many extents make lists, and many commits a tree, which the leader must weave.
+    let mut scattered = own.writer(0);
+    for seed in 0..100 {
+        scattered.write(noise(seed, 10)).await.unwrap();
+        scattered.skip(10).await.unwrap();
+    }
+    let commit = blobweave_client::Commit::new().write("file", 0, &scattered.finish().await.unwrap());
+    own.commit(commit).await.unwrap();
+    for seed in 0..70 {
+        own.append("file", noise(seed, 10)).await.unwrap();
+    }
+    eventually("the leader has woven the tree", async || {
+        manager.stat(tenants.stat(0)).await.unwrap().into_inner().layout.unwrap().root.is_some()
+    })
+    .await;
+    assert_eq!(shown.head().open("file").await.unwrap().read(99 * 20, 10).await.unwrap(), noise(99, 10));
+
+    // Such a commit would stop garbage collection for every tenant.
+    let root = manager.stat(tenants.stat(0)).await.unwrap().into_inner().layout.unwrap().root.unwrap();
+    let Some(extent::Source::Node(node)) = root.source else { panic!("{root:?}") };
+    let value = Some(proto::ValueRef { group: node.group, name: vec![7; 32].into() });
+    let source = Some(extent::Source::List(proto::ListSource { value, offset: 0, data_bytes: 10 }));
+    let extents = vec![proto::Extent { start: 0, length: 10, source }];
+    let action = Some(change::Action::Write(proto::Write { offset: None, length: 10, extents, epoch: 1 }));
+    let changes = vec![proto::Change { target: tenants.stat(0).target, action }];
+    let dangling = manager.submit(submit(&own, submit_request::Action::Commit(proto::Commit { changes }))).await;
+    assert_eq!(Error::from(dangling.unwrap_err()).kind(), ErrorKind::StaleEpoch);
+    denied(manager.submit(submit(&own, submit_request::Action::Woven(Default::default()))).await, "admin");
+    tenants.admin.collect_garbage().await.unwrap();
+
+    tenants.admin.revoke("writer").await.unwrap();
+    denied(own.info().await, "revoked");
+    denied(own.rollback(0).await, "revoked");
+    assert_eq!(tenants.admin.grants().await.unwrap().len(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn stores_hold_a_grant_to_its_tenant_and_its_mode() {
+    let tenants = Tenants::start().await;
+    let provider = tenants.admin.status().await.unwrap().providers.remove(0);
+    let (store, map_revision) = (u64::from_str_radix(&provider.id, 16).unwrap(), 1 << 40);
+    let [mut writer, mut reader] =
+        ["writer", "reader"].map(|name| ValueStoreClient::new(tenants.secured.link(access(name), &provider.address)));
+    let (own, foreign) = (tenants.page(0).await, tenants.page(2).await);
+    let get = |name: &str, value: &proto::ValueRef| {
+        let ranges = vec![proto::GetRange { value: Some(value.clone()), offset: 0, length: 0 }];
+        proto::GetRequest { store, tenant: tenant(name), ranges, map_revision }
+    };
+    let touch = |name: &str, value: &proto::ValueRef, epoch| proto::TouchRequest {
+        store,
+        tenant: tenant(name),
+        values: vec![value.clone()],
+        epoch,
+        map_revision,
+    };
+    let put = |name: &str| proto::PutRequest { store, tenant: tenant(name), values: Vec::new(), map_revision };
+    let is_frames = |reply: tonic::Response<proto::GetReply>| {
+        matches!(reply.into_inner().results[0].outcome, Some(get_result::Outcome::Frames(_)))
+    };
+
+    assert!(is_frames(reader.get(get("red", &own)).await.unwrap()));
+    denied(reader.put(put("red")).await, "read-only");
+    denied(reader.touch(touch("red", &own, 1)).await, "read-only");
+    denied(writer.get(get("blue", &foreign)).await, "another tenant");
+    denied(writer.touch(touch("blue", &foreign, 0)).await, "another tenant");
+    denied(writer.put(put("blue")).await, "another tenant");
+    denied(writer.touch(touch("red", &own, u64::MAX)).await, "has not begun");
+    denied(writer.survey(proto::SurveyRequest { store }).await, "member");
+    denied(writer.sweep(futures::stream::empty()).await, "member");
+
+    // Knowing another tenant's data, or its hash, shows nothing of whether it is stored.
+    assert!(!is_frames(writer.get(get("red", &foreign)).await.unwrap()));
+    assert_eq!(writer.touch(touch("red", &foreign, 0)).await.unwrap().into_inner().sizes[0].stored_bytes, 0);
+    let client = tenants.secured.client(access("writer")).await;
+    let volume = client.volume("own").await.unwrap();
+    volume.put("known", noise(0, BYTES)).await.unwrap();
+    assert_eq!(client.traffic().sent_bytes, 0);
+    volume.put("guess", noise(2, BYTES)).await.unwrap();
+    assert!(client.traffic().sent_bytes >= BYTES as u64);
+
+    tenants.admin.revoke("reader").await.unwrap();
+    eventually("the store has heard", async || reader.get(get("red", &own)).await.is_err()).await;
+    denied(reader.get(get("red", &own)).await, "revoked");
+    assert!(is_frames(writer.get(get("red", &own)).await.unwrap()));
+}

@@ -1,0 +1,59 @@
+//! Mutual TLS, and what each role and grant is refused.
+
+mod grants;
+mod tls;
+
+use std::time::Duration;
+
+use blobweave_client::wire::{self, Link};
+use blobweave_client::{Authority, Client, Config, Credentials, Error, ErrorKind, Identity, Pem, Role, Transport};
+
+use crate::harness::{Cluster, Shape};
+
+const REALM: &str = "main.test";
+const DAY: Duration = Duration::from_secs(86_400);
+
+fn issue(authority: &Authority, role: Role, lifetime: Duration) -> Pem {
+    let (cert, key) = authority.issue(&Identity { realm: REALM.into(), role }, lifetime).unwrap();
+    Pem { ca: authority.cert_pem().into(), cert, key }
+}
+
+struct Secured {
+    cluster: Cluster,
+    authority: Authority,
+    /// Those of every server.
+    members: Credentials,
+}
+
+impl Secured {
+    async fn start(shape: Shape) -> Self {
+        let authority = Authority::generate(REALM, DAY).unwrap();
+        let members = Credentials::from_pem(&issue(&authority, Role::Member, DAY)).unwrap();
+        let cluster = Cluster::of(Shape { transport: Transport::tls(members.clone()), ..shape }).await;
+        Self { cluster, authority, members }
+    }
+
+    fn credentials(&self, role: Role) -> Credentials {
+        Credentials::from_pem(&issue(&self.authority, role, DAY)).unwrap()
+    }
+
+    fn config(&self, role: Role) -> Config {
+        self.cluster.config().credentials(self.credentials(role))
+    }
+
+    async fn client(&self, role: Role) -> Client {
+        Client::connect(self.config(role)).await.unwrap()
+    }
+
+    /// For calls that the SDK would not make.
+    fn link(&self, role: Role, address: &str) -> Link {
+        wire::link(address, &Transport::tls(self.credentials(role)), Default::default()).unwrap()
+    }
+}
+
+#[track_caller]
+fn denied<T: std::fmt::Debug>(outcome: Result<T, impl Into<Error>>, cause: &str) {
+    let error = outcome.map_err(Into::into).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Denied, "{error:#}");
+    assert!(format!("{error:#}").contains(cause), "{error:#}");
+}

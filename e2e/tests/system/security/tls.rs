@@ -1,0 +1,111 @@
+use std::time::Duration;
+
+use blobweave_client::proto::manager_client::ManagerClient;
+use blobweave_client::proto::value_store_client::ValueStoreClient;
+use blobweave_client::{Authority, Client, Credentials, Identity, NewVolume, Pem, Role, Transport, proto};
+use blobweave_server::Listener;
+use rustix::process::Signal;
+
+use super::{DAY, REALM, Secured, denied, issue};
+use crate::cli::program::Shell;
+use crate::harness::{Shape, eventually, noise};
+
+#[tokio::test(flavor = "multi_thread")]
+async fn only_the_clusters_own_certificates_get_in() {
+    let secured = Secured::start(Shape::quiet()).await;
+    let config = secured.cluster.config().connect_timeout(Duration::ZERO);
+    let refusal = async |pem: Pem| {
+        let config = config.clone().credentials(Credentials::from_pem(&pem).unwrap());
+        format!("{:#}", Client::connect(config).await.unwrap_err())
+    };
+    denied(Client::connect(secured.cluster.config().insecure(true)).await, "--credentials");
+
+    let stranger = issue(&Authority::generate(REALM, DAY).unwrap(), Role::Admin, DAY);
+    assert!(refusal(stranger.clone()).await.contains("cannot reach the cluster"));
+    // It trusts the cluster, and the cluster does not trust it.
+    let stranger = Pem { ca: secured.authority.cert_pem().into(), ..stranger };
+    assert!(refusal(stranger.clone()).await.contains("cannot reach the cluster"));
+    let neighbour = Identity { realm: "other.test".into(), role: Role::Admin };
+    let (cert, key) = secured.authority.issue(&neighbour, DAY).unwrap();
+    assert!(refusal(Pem { cert, key, ..stranger }).await.contains("cannot reach the cluster"));
+
+    let admin = secured.client(Role::Admin).await;
+    let provider = admin.status().await.unwrap().providers.remove(0);
+    let mut store = ValueStoreClient::new(secured.link(Role::Admin, &provider.address));
+    denied(store.sweep(futures::stream::empty()).await, "member");
+    let mut manager = ManagerClient::new(secured.link(Role::Admin, &secured.cluster.endpoints()[0]));
+    denied(manager.heartbeat(proto::HeartbeatRequest::default()).await, "member");
+    let serving = Listener::bind("127.0.0.1:0", &Transport::tls(secured.credentials(Role::Admin))).await;
+    assert!(serving.unwrap_err().to_string().contains("needs a member's"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_authority_changes_under_a_running_client_and_expired_members_recover() {
+    let mut secured = Secured::start(Shape { managers: 3, providers: 1, ..Shape::default() }).await;
+    let own = secured.credentials(Role::Admin);
+    let client = Client::connect(secured.cluster.config().credentials(own.clone())).await.unwrap();
+    let volume = client.create_volume(NewVolume::new("data")).await.unwrap();
+    let (old, new) = (secured.authority.clone(), Authority::generate(REALM, DAY).unwrap());
+    let both = [old.cert_pem(), new.cert_pem()].concat();
+    let provider = secured.cluster.servers.len() - 1;
+    // Each step leaves the two sides at different stages, and a restart makes them shake hands anew.
+    let stages = [(&old, both.as_str()), (&new, &both), (&new, new.cert_pem())];
+    for (step, (signer, trusted)) in stages.into_iter().enumerate() {
+        for (credentials, role) in [(&secured.members, Role::Member), (&own, Role::Admin)] {
+            credentials.replace(&Pem { ca: trusted.into(), ..issue(signer, role, DAY) }).unwrap();
+            secured.cluster.stop(provider).await;
+            secured.cluster.resume(provider).await;
+            volume.append("file", noise(step as u64, 100_000)).await.unwrap();
+        }
+    }
+    let outdated = secured.config(Role::Admin).connect_timeout(Duration::ZERO);
+    assert!(Client::connect(outdated).await.is_err());
+
+    secured.members.replace(&issue(&new, Role::Member, Duration::ZERO)).unwrap();
+    eventually("they have expired", async || {
+        secured.members.expires().as_second() < jiff::Timestamp::now().as_second()
+    })
+    .await;
+    for index in 0..=provider {
+        secured.cluster.stop(index).await;
+        secured.cluster.resume(index).await;
+    }
+    let hasty = secured.cluster.config().credentials(own).connect_timeout(Duration::ZERO);
+    assert!(Client::connect(hasty).await.is_err());
+    secured.members.replace(&issue(&new, Role::Member, DAY)).unwrap();
+    let blob = volume.head().open("file").await.unwrap();
+    assert_eq!(blob.read(500_000, 200_000).await.unwrap(), noise(2, 100_000));
+}
+
+#[test]
+fn the_command_line_makes_credentials_and_a_server_takes_up_new_ones() {
+    let mut shell = Shell::alone();
+    shell.ok("credentials authority ca");
+    shell.fails("credentials authority ca", "already");
+    shell.fails("credentials issue ca --authority ca --admin", "holds an authority");
+    shell.fails("credentials issue admin --authority nowhere --admin", "is no authority");
+    shell.fails("status --credentials nowhere", "ca.crt");
+    for role in ["member --member", "admin --admin", "app --grant app"] {
+        shell.ok(&format!("credentials issue --authority ca {role}"));
+    }
+    let mut dev = shell.spawn("dev --data-dir cluster --listen 127.0.0.1:0 --credentials member --json");
+    shell.endpoint = dev.json_line()["address"].as_str().unwrap().to_owned();
+    shell.fails("volume ls", "--credentials");
+    shell.ok("--credentials admin volume create data");
+    shell.pipe("secret", "--credentials admin put - data/file");
+    shell.fails("--credentials app get data/file -", "never made");
+    shell.ok("--credentials admin grant add app data --read-only");
+    assert_eq!(shell.json("--credentials admin grant ls")[0]["readOnly"], true);
+    assert_eq!(shell.ok("--credentials app get data/file -"), "secret");
+    shell.fails("--credentials app rm data/file", "read-only");
+    shell.ok("--credentials admin grant rm app");
+    shell.fails("--credentials admin grant rm app", "no grant");
+    shell.fails("--credentials app get data/file -", "revoked");
+
+    shell.ok("credentials authority next");
+    shell.ok("credentials issue member --authority next --member");
+    shell.fails("--credentials admin volume ls", "TLS failed");
+    shell.ok("credentials issue admin --authority next --admin");
+    assert_eq!(shell.ok("--credentials admin get data/file -"), "secret");
+    assert!(dev.end(Signal::TERM).success());
+}

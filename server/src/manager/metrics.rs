@@ -1,0 +1,74 @@
+//! What the leader reports of the whole cluster. The other version managers report only that they do not lead.
+
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use blobweave_client::{Result, Status};
+use opentelemetry::KeyValue;
+use opentelemetry::metrics::{AsyncInstrument, Counter};
+use parking_lot::Mutex;
+
+use super::Manager;
+use crate::serving::meter;
+
+/// Each look asks every store.
+const LOOK_EVERY: Duration = Duration::from_secs(10);
+
+type Figure = fn(&Status) -> u64;
+
+const FIGURES: [(&str, &str, Figure); 6] = [
+    ("blobweave_cluster_healthy", "1 if every member is up and no copy is missing", |it| it.healthy.into()),
+    ("blobweave_cluster_serving", "1 if every group has a majority up", |it| it.serving.into()),
+    ("blobweave_cluster_copies_missing", "A lower bound", |it| it.copies_missing),
+    ("blobweave_cluster_groups_moving", "Groups in which a store is being replaced", |it| it.groups_moving.into()),
+    ("blobweave_cluster_volumes", "Volumes", |it| it.volumes),
+    ("blobweave_cluster_logical_bytes", "The blobs of the newest version of each volume", |it| it.logical_bytes),
+];
+
+pub fn count_collection(succeeded: bool) {
+    static CYCLES: LazyLock<Counter<u64>> = LazyLock::new(|| {
+        meter().u64_counter("blobweave_collections").with_description("Cycles of garbage collection").build()
+    });
+    CYCLES.add(1, &[KeyValue::new("outcome", if succeeded { "done" } else { "failed" })]);
+}
+
+fn members(status: &Status, out: &dyn AsyncInstrument<u64>) {
+    let roles: [(_, Vec<bool>); 3] = [
+        ("version-manager", status.managers.iter().map(|it| it.up).collect()),
+        ("metadata-shard", status.metadata_shards.iter().map(|it| it.up).collect()),
+        ("provider", status.providers.iter().map(|it| it.up).collect()),
+    ];
+    for (role, members) in roles {
+        for (state, up) in [("up", true), ("down", false)] {
+            let count = members.iter().filter(|member| **member == up).count();
+            out.observe(count as u64, &[KeyValue::new("role", role), KeyValue::new("state", state)]);
+        }
+    }
+}
+
+pub async fn report(manager: Arc<Manager>) -> Result<()> {
+    let latest: Arc<Mutex<Option<Status>>> = Arc::default();
+    let gauge = |name, description, observe: Box<dyn Fn(&Status, &dyn AsyncInstrument<u64>) + Send + Sync>| {
+        let latest = latest.clone();
+        let gauge = meter().u64_observable_gauge(name).with_description(description).with_callback(move |out| {
+            latest.lock().iter().for_each(|status| observe(status, out));
+        });
+        gauge.build();
+    };
+    for (name, description, figure) in FIGURES {
+        gauge(name, description, Box::new(move |status, out| out.observe(figure(status), &[])));
+    }
+    gauge("blobweave_cluster_members", "Members by role and state", Box::new(members));
+    let leads = meter().u64_gauge("blobweave_manager_leads").with_description("1 on the leader").build();
+    let mut leaders = manager.leader.subscribe();
+    loop {
+        let leader = leaders.borrow_and_update().clone();
+        let status = match leader {
+            Some(leader) => leader.status().await.and_then(Status::try_from).ok(),
+            None => None,
+        };
+        leads.record(status.is_some().into(), &[]);
+        *latest.lock() = status;
+        drop(tokio::time::timeout(LOOK_EVERY, leaders.changed()).await);
+    }
+}
