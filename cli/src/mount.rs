@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use blobweave_client::{Client, Config, Place, Revision};
-use blobweave_fs::{Keeper, Kept, Mount, MountOptions, Worker};
+use blobweave_fs::{BlockOptions, FsType, Keeper, Kept, Mount, MountOptions, Worker};
 use clap::Args;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
@@ -18,6 +18,8 @@ use crate::process::interruptible;
 
 /// Set for the worker, to its keeper's socket.
 pub const KEEPER: &str = "BLOBWEAVE_MOUNT_KEEPER";
+/// How often a block volume's size is looked at.
+const GROW_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Args)]
 pub struct MountArgs {
@@ -34,6 +36,18 @@ pub struct MountArgs {
     /// Let other users in, which root's mounts always do
     #[arg(long)]
     allow_other: bool,
+
+    /// Attach it as a raw block device, to which DIR/device then leads
+    #[arg(long, conflicts_with = "fs_type")]
+    block: bool,
+
+    /// Attach it as a block device, and mount the ext4 or xfs on that. A new volume is formatted
+    #[arg(long, value_name = "TYPE")]
+    fs_type: Option<FsType>,
+
+    /// A mount option for the ext4 or xfs
+    #[arg(short = 'o', long = "option", value_name = "OPTION", requires = "fs_type")]
+    options: Vec<String>,
 
     /// Where writes wait on the local disk until they are committed
     #[arg(long, value_name = "DIR", env = "BLOBWEAVE_JOURNAL_DIR", default_value = "/var/tmp")]
@@ -75,7 +89,11 @@ async fn work(args: MountArgs, socket: &Path, config: Config, out: Output, stop:
             Some(kept) => resume(&worker, &client, kept).await?,
             None => mount(args, &worker, &client, out, stop).await?,
         };
-        stop.run_until_cancelled(mount.ended()).await;
+        tokio::select! {
+        () = stop.cancelled() => {}
+        () = mount.ended() => {}
+        () = follow_size(&mount), if mount.device().is_some() => {}
+        }
         Ok(mount.unmount().await?)
     };
     let outcome = served.await;
@@ -90,21 +108,46 @@ async fn mount(
     out: Output,
     stop: &CancellationToken,
 ) -> Result<Mount> {
-    let MountArgs { place, dir, read_only, allow_other, .. } = args;
+    let MountArgs { place, dir, read_only, allow_other, block, fs_type, options: mount_options, .. } = args;
     let volume = interruptible(stop, client.volume(&place.volume)).await?;
     let read_only = read_only || place.revision != Revision::Head;
-    let allow_other = allow_other || rustix::process::geteuid().is_root();
-    let mut options = MountOptions::default();
-    (options.revision, options.read_only, options.allow_other) = (place.revision.clone(), read_only, allow_other);
-    let mount = worker.mount(volume, &dir, options).await?;
-    let json = json!({"volume": place.volume, "dir": json_name(dir.as_os_str().as_bytes()), "readOnly": read_only});
+    let mount = if block || fs_type.is_some() {
+        let mut options = BlockOptions::default();
+        (options.revision, options.read_only) = (place.revision.clone(), read_only);
+        (options.fs_type, options.mount_options) = (fs_type, mount_options);
+        worker.attach(volume, &dir, options).await?
+    } else {
+        let allow_other = allow_other || rustix::process::geteuid().is_root();
+        let mut options = MountOptions::default();
+        (options.revision, options.read_only, options.allow_other) = (place.revision.clone(), read_only, allow_other);
+        worker.mount(volume, &dir, options).await?
+    };
+    let (name, device) = (json_name(dir.as_os_str().as_bytes()), mount.device());
+    let json = json!({"volume": place.volume, "dir": name, "readOnly": read_only, "device": device});
+    let text = match device.filter(|_| block) {
+        Some(device) => format!("{place} is attached as {}", device.display()),
+        None => format!("{place} is mounted on {}", dir.display()),
+    };
     // The mount goes on whether or not anyone reads this.
-    let _ = out.result(&json, format_args!("{place} is mounted on {}", dir.display()));
+    let _ = out.result(&json, format_args!("{text}"));
     Ok(mount)
 }
 
+/// Grows a block volume after each `volume resize`, for ever.
+async fn follow_size(mount: &Mount) {
+    let mut last = None;
+    loop {
+        tokio::time::sleep(GROW_PAUSE).await;
+        let failure = mount.grow().await.err().map(|error| format!("{error:#}"));
+        if let Some(failure) = failure.as_ref().filter(|_| failure != last) {
+            tracing::warn!("{failure}");
+        }
+        last = failure;
+    }
+}
+
 async fn resume(worker: &Worker, client: &Client, kept: Kept) -> Result<Mount> {
-    let resumed = async { worker.resume(client.volume(kept.volume()).await?, &kept, None).await }.await;
+    let resumed = async { worker.resume(client.volume(kept.volume()).await?, &kept).await }.await;
     if resumed.is_err() {
         worker.discard(kept).await;
     }

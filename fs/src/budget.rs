@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Instant;
 
+use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 const UPLOADS_PER_MOUNT: usize = 8;
@@ -16,6 +18,26 @@ pub(crate) struct Budget {
     pub(crate) inodes: Arc<Allowance>,
     /// Staged pieces that have been read and wait for the cluster. Each mount has its own.
     pub(crate) uploads: Arc<Semaphore>,
+    /// Each mount has its own.
+    pub(crate) progress: Progress,
+}
+
+/// When pending writes last got anywhere.
+#[derive(Debug, Clone)]
+pub(crate) struct Progress(Arc<Mutex<Instant>>);
+
+impl Progress {
+    fn new() -> Self {
+        Self(Arc::new(Mutex::new(Instant::now())))
+    }
+
+    pub(crate) fn note(&self) {
+        *self.0.lock() = Instant::now();
+    }
+
+    pub(crate) fn last(&self) -> Instant {
+        *self.0.lock()
+    }
 }
 
 impl Budget {
@@ -23,11 +45,11 @@ impl Budget {
     pub(crate) fn new(bytes: usize) -> Self {
         let allowance = |limit_bytes| Arc::new(Allowance { limit_bytes, used_bytes: AtomicUsize::new(0) });
         let [writes, reads, inodes] = [bytes / 4, bytes / 8, bytes / 8].map(allowance);
-        Self { writes, reads, inodes, uploads: Arc::new(Semaphore::new(0)) }
+        Self { writes, reads, inodes, uploads: Arc::new(Semaphore::new(0)), progress: Progress::new() }
     }
 
     pub(crate) fn for_mount(&self) -> Self {
-        Self { uploads: Arc::new(Semaphore::new(UPLOADS_PER_MOUNT)), ..self.clone() }
+        Self { uploads: Arc::new(Semaphore::new(UPLOADS_PER_MOUNT)), progress: Progress::new(), ..self.clone() }
     }
 }
 
@@ -41,6 +63,14 @@ impl Allowance {
     /// A share of no bytes yet.
     pub(crate) fn share(self: &Arc<Self>) -> Share {
         Share { allowance: self.clone(), bytes: 0 }
+    }
+
+    pub(crate) fn used_bytes(&self) -> usize {
+        self.used_bytes.load(Relaxed)
+    }
+
+    pub(crate) fn limit_bytes(&self) -> usize {
+        self.limit_bytes
     }
 
     pub(crate) fn is_tight(&self) -> bool {

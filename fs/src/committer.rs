@@ -8,10 +8,23 @@ use tokio::sync::{Mutex, watch};
 
 use crate::journal::{Journal, Key};
 
+/// What a mount may do to its volume.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    Reader,
+    Writer,
+    /// The only writer, until another host takes over.
+    Attached,
+    /// It shows a fixed version. A file that is opened for writing becomes a private copy, as if it had been removed.
+    Scratch,
+}
+
 /// Every commit of a mount goes through here.
 pub(crate) struct Committer {
     pub(crate) volume: Volume,
     pub(crate) journal: Journal,
+    pub(crate) role: Role,
+    defers: AtomicBool,
     /// A read-only mount has none until it takes a lock.
     lease: watch::Sender<Option<Lease>>,
     /// Held while a lease is taken or released.
@@ -24,12 +37,13 @@ pub(crate) struct Committer {
 
 impl Committer {
     /// With the lease that the journal names, if it does.
-    pub(crate) async fn new(volume: Volume, journal: Journal, writable: bool, attach: bool) -> Result<Self> {
+    pub(crate) async fn new(volume: Volume, journal: Journal, role: Role) -> Result<Self> {
         let resumed = journal.records.get(Key::Lease).map(|[number, ..]| volume.resume_lease(number));
         let (is_new, lease) = (resumed.is_none(), watch::Sender::new(resumed));
-        let (turn, released, attachment, fenced) = Default::default();
-        let mut committer = Self { volume, journal, lease, turn, released, attachment, fenced };
-        if !writable {
+        let (turn, released, attachment, fenced, defers) = Default::default();
+        let mut committer = Self { volume, journal, role, defers, lease, turn, released, attachment, fenced };
+        let attach = role == Role::Attached;
+        if !committer.commits() {
             return Ok(committer);
         }
         let attached = async {
@@ -47,6 +61,19 @@ impl Committer {
             }
         }
         Ok(committer)
+    }
+
+    fn commits(&self) -> bool {
+        matches!(self.role, Role::Writer | Role::Attached)
+    }
+
+    /// While this is on, pending writes stay so, also through a sync. If the mount ends meanwhile, they are dropped.
+    pub(crate) fn defer(&self, on: bool) {
+        self.defers.store(on, Ordering::SeqCst);
+    }
+
+    pub(crate) fn defers(&self) -> bool {
+        self.defers.load(Ordering::SeqCst)
     }
 
     /// Takes one if the mount has none.
@@ -92,7 +119,9 @@ impl Committer {
     /// Of all commits with one key, also those of earlier workers, one takes effect. The outcomes of the commit's own
     /// changes come last.
     pub(crate) async fn commit(&self, mut commit: Commit, once: Option<Key>) -> Result<Committed> {
-        if let Some(lease) = &self.attachment {
+        if !self.commits() {
+            return Err(Error::new(ErrorKind::Invalid, "the mount is read-only: write through another"));
+        } else if let Some(lease) = &self.attachment {
             commit = Commit::new().require_lease(lease).then(commit);
         }
         if let Some(id) = once.and_then(|key| self.journal.commit_id(key, self.volume.client())) {

@@ -39,6 +39,14 @@ impl Error {
         if is_gone(&error) { Self::Stale } else { Self::Cluster(error) }
     }
 
+    /// For a caller other than the kernel.
+    pub(crate) fn into_public(self) -> blobweave_client::Error {
+        match self {
+            Self::Cluster(error) => error,
+            other => blobweave_client::Error::new(ErrorKind::Invalid, other.to_string()),
+        }
+    }
+
     /// As much of a loss as the journal keeps.
     pub(crate) fn code(&self) -> u64 {
         match self {

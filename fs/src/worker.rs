@@ -1,17 +1,16 @@
 //! Mounting, and resuming the mounts of an earlier worker.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use blobweave_client::wire::runtime;
-use blobweave_client::{Error, ErrorKind, Result, Revision, Volume};
+use blobweave_client::{Error, ErrorKind, Result, Revision, View, Volume};
 use blobweave_core::options::WriteMode;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio_util::sync::CancellationToken;
 
+use crate::block::{BlockOptions, clear_dead_device};
 use crate::budget::Budget;
-use crate::flush::{FlushHook, Flusher};
-use crate::fuse::Point;
+use crate::committer::Role;
+use crate::fuse::{Device, Point};
 use crate::journal::{Description, Folder, Journal, Records};
 use crate::keeper::{Kept, Link};
 use crate::mount::{Mount, MountOptions, Served};
@@ -54,7 +53,9 @@ pub(crate) fn allow_many_descriptors() {
 
 impl Worker {
     pub fn new(budget_bytes: usize) -> Self {
-        Self { budget: Budget::new(budget_bytes), journal_dir: DEFAULT_JOURNAL_DIR.into(), keeper: None }
+        let budget = Budget::new(budget_bytes);
+        crate::metrics::watch(&budget);
+        Self { budget, journal_dir: DEFAULT_JOURNAL_DIR.into(), keeper: None }
     }
 
     /// Where writes wait on the local disk: staged ones, and with a keeper all. It is `/var/tmp` unless set, and must
@@ -73,33 +74,24 @@ impl Worker {
         Ok((Self { keeper: Some(link), ..self }, kept))
     }
 
+    /// Whether a keeper is connected and holds every mount. Before Linux 6.9 it can hold none.
+    pub fn is_kept(&self) -> bool {
+        self.keeper.as_ref().is_some_and(Link::is_supplied)
+    }
+
     /// Returns once `dir` shows the volume. Calls on it are served on the current Tokio runtime.
     pub async fn mount(&self, volume: Volume, dir: &Path, options: MountOptions) -> Result<Mount> {
-        let MountOptions { revision, read_only, allow_other, attach, before_flush, label } = options;
+        let MountOptions { revision, read_only, allow_other, label } = options;
         let (source, view) = match revision {
             Revision::Head => (volume.name().to_owned(), volume.head()),
             revision => (format!("{}@{revision}", volume.name()), volume.at(revision).await?),
         };
-        let (id, version) = (runtime::random(), view.version());
-        let read_only = read_only || version.is_some();
-        let journal = self.journal(&volume, id, read_only)?;
-        let system = FileSystem::new(volume.clone(), view, journal, read_only, attach, self.budget.for_mount());
-        let (system, dir) = (Arc::new(system.await?), dir.to_owned());
-        let (point, device) =
-            match runtime::blocking(move || Point::attach(&dir, &source, read_only, allow_other)).await {
-                Ok(attached) => attached,
-                Err(error) => {
-                    system.committer.give_up().await;
-                    return Err(error);
-                }
-            };
-        let (volume_id, volume, dir) = (volume.id(), volume.name().to_owned(), point.dir.clone());
-        let description =
-            Description { id, volume_id, version, read_only, attach, device: point.device, dir, volume, label };
-        let (flusher, kept) =
-            (Flusher { system, device, hook: before_flush }, self.keeper.clone().map(|link| (link, id)));
-        let served = Served { flusher, point, kept, ended: CancellationToken::new() };
-        if let Err(error) = self.introduce(&served, &description).await {
+        let (read_only, dir) = (read_only || view.version().is_some(), dir.to_owned());
+        let attach = move || Point::attach(&dir, &source, read_only, allow_other).map(|attached| (attached, ()));
+        let role = if read_only { Role::Reader } else { Role::Writer };
+        let (served, description, ()) = self.connect(volume, view, role, label, attach).await?;
+        served.point.widen_read_ahead();
+        if let Err(error) = self.keep(&served, &description).await {
             drop(served.detach());
             served.give_up().await;
             return Err(error);
@@ -107,36 +99,93 @@ impl Worker {
         served.start()
     }
 
-    fn journal(&self, volume: &Volume, id: u64, read_only: bool) -> Result<Journal> {
+    /// Attaches a block volume. It returns once `dir` shows the file system, or has a link `device` to the raw device.
+    /// It fails with `Conflict` while another live host is attached for writing.
+    pub async fn attach(&self, volume: Volume, dir: &Path, options: BlockOptions) -> Result<Mount> {
+        let (view, role) = if options.read_only || options.revision != Revision::Head {
+            let role = if options.fs_type.is_some() { Role::Scratch } else { Role::Reader };
+            (volume.at(options.revision.clone()).await?, role)
+        } else {
+            (volume.head(), Role::Attached)
+        };
+        let (dir, source) = (dir.to_owned(), volume.name().to_owned());
+        let attach = move || clear_dead_device(&dir).and_then(|()| Point::attach_nowhere(&dir, &source));
+        let (served, description, root) = self.connect(volume, view, role, options.label.clone(), attach).await?;
+        let mount = served.start()?;
+        let attached = async {
+            let disk = Some(mount.0.attach_disk(root, options, &self.journal_dir).await?);
+            self.keep(&mount.0, &Description { disk, ..description }).await
+        };
+        match attached.await {
+            Ok(()) => Ok(mount),
+            Err(error) => {
+                drop(mount.unmount().await);
+                Err(error)
+            }
+        }
+    }
+
+    /// Makes a file system, and a connection to the kernel by `attach`. Nothing is served or kept yet.
+    async fn connect<T: Send + 'static>(
+        &self,
+        volume: Volume,
+        view: View,
+        role: Role,
+        label: String,
+        attach: impl FnOnce() -> Result<((Point, Device), T)> + Send + 'static,
+    ) -> Result<(Served, Description, T)> {
+        let (id, version) = (runtime::random(), view.version());
+        let journal = self.journal(&volume, id, role)?;
+        let system = FileSystem::new(volume.clone(), view, journal, role, self.budget.for_mount()).await?;
+        let attach_and_greet = move || {
+            let ((point, mut device), more) = attach()?;
+            // The kernel has queued its first request by the time that mounting returns, so this does not wait.
+            match device.greet(version.is_none()) {
+                Ok(()) => Ok((point, device, more)),
+                Err(error) => {
+                    drop(point.detach(&device));
+                    Err(Error::io(format!("cannot mount on {}", point.dir.display()), error))
+                }
+            }
+        };
+        let (point, device, more) = match runtime::blocking(attach_and_greet).await {
+            Ok(attached) => attached,
+            Err(error) => {
+                system.committer.give_up().await;
+                return Err(error);
+            }
+        };
+        let (volume_id, volume, dir) = (volume.id(), volume.name().to_owned(), point.dir.clone());
+        let description =
+            Description { id, volume_id, version, role, device: point.device, disk: None, dir, volume, label };
+        Ok((self.served(system, device, point, id), description, more))
+    }
+
+    fn served(&self, system: FileSystem, mut device: Device, point: Point, id: u64) -> Served {
+        device.errands = self.keeper.as_ref().map(Link::errands).unwrap_or_default();
+        Served::new(system, device, point, self.keeper.clone().map(|link| (link, id)))
+    }
+
+    fn journal(&self, volume: &Volume, id: u64, role: Role) -> Result<Journal> {
         let failure = |error| {
             let dir = self.journal_dir.display();
             Error::io(format!("cannot keep a journal in {dir} (name a writable directory on a local disk)"), error)
         };
-        let logs = !read_only && (self.keeper.is_some() || volume.options().write_mode == WriteMode::Staged);
+        let logs = role != Role::Reader && (self.keeper.is_some() || volume.options().write_mode == WriteMode::Staged);
         let records = if self.keeper.is_some() { Records::create().map_err(failure)? } else { Records::default() };
         let folder = logs.then(|| Folder::create(&self.journal_dir, id)).transpose().map_err(failure)?;
         Ok(Journal { records, folder })
     }
 
-    /// Greets the kernel, and gives the mount to the keeper.
-    async fn introduce(&self, served: &Served, description: &Description) -> Result<()> {
-        let (Flusher { system, device, .. }, dir) = (&served.flusher, description.dir.display());
-        // The kernel has queued its first request by the time that mounting returns, so this does not wait.
-        let greeted = device.greet(!system.is_fixed());
-        let can_resend = greeted.map_err(|error| Error::io(format!("cannot mount on {dir}"), error))?;
-        served.point.widen_read_ahead();
-        match &self.keeper {
-            Some(link) if can_resend => link.keep(description, &system.committer.journal, device).await?,
-            Some(_) => tracing::warn!("the mount on {dir} ends if this process dies: surviving takes Linux 6.9"),
-            None => {}
-        }
-        Ok(())
+    async fn keep(&self, Served { system, device, .. }: &Served, description: &Description) -> Result<()> {
+        let Some(link) = &self.keeper else { return Ok(()) };
+        link.keep(description, &system.committer.journal, device).await
     }
 
-    /// Serves a mount that an earlier worker left, with its descriptors, locks, lease and pending writes. After a
-    /// failure it can be tried again.
-    pub async fn resume(&self, volume: Volume, kept: &Kept, before_flush: Option<FlushHook>) -> Result<Mount> {
-        let Description { id, volume_id, version, read_only, attach, device: number, ref dir, .. } = kept.description;
+    /// Serves a mount or a block volume that an earlier worker left, with its descriptors, locks, lease and pending
+    /// writes. After a failure it can be tried again.
+    pub async fn resume(&self, volume: Volume, kept: &Kept) -> Result<Mount> {
+        let Description { id, volume_id, version, role, device: number, disk, ref dir, .. } = kept.description;
         if volume.id() != volume_id {
             let message = format!("the volume on {} has been deleted: unmount it", dir.display());
             return Err(Error::new(ErrorKind::VolumeNotFound, message));
@@ -146,14 +195,12 @@ impl Worker {
             None => volume.head(),
         };
         let (journal, device) = kept.open()?;
-        let system =
-            Arc::new(FileSystem::new(volume, view, journal, read_only, attach, self.budget.for_mount()).await?);
+        let system = FileSystem::new(volume, view, journal, role, self.budget.for_mount()).await?;
         system.resume().await?;
         device.resend();
-        let (flusher, point) =
-            (Flusher { system, device, hook: before_flush }, Point { dir: dir.clone(), device: number });
-        Served { flusher, point, kept: self.keeper.clone().map(|link| (link, id)), ended: CancellationToken::new() }
-            .start()
+        let mut served = self.served(system, device, Point { dir: dir.clone(), device: number }, id);
+        served.disk = disk.map(Into::into).unwrap_or_default();
+        served.start()
     }
 
     /// Gives up a mount that cannot be resumed, with its pending writes. It stays on its directory, and once all

@@ -13,6 +13,7 @@ use std::time::Instant;
 use blobweave_client::{Attributes, Blob, Commit, Committed, ErrorKind, Version, View, Volume};
 use futures::future::try_join_all;
 use tokio::sync::MutexGuard;
+use tracing::Instrument;
 
 pub(crate) use self::ahead::ReadAhead;
 use self::pending::Pending;
@@ -157,11 +158,13 @@ impl<'a> Locked<'a> {
     }
 
     async fn commit_once(&mut self, once: Option<Key>) -> Result<()> {
-        let orphan = self.is_orphan();
-        let Some(pending) = self.file.pending.take_if(|_| !orphan) else { return Ok(()) };
+        let stays = self.is_orphan() || self.committer.defers();
+        let Some(pending) = self.file.pending.take_if(|_| !stays) else { return Ok(()) };
         let (volume, id) = (self.volume, self.inode.id);
-        let committed = async { self.send(pending.into_commit(volume, id).await?, once).await }.await;
+        let span = tracing::debug_span!("write back", volume = volume.name());
+        let committed = async { self.send(pending.into_commit(volume, id).await?, once).await }.instrument(span).await;
         let attributes = self.or_lose(committed)?;
+        self.budget.progress.note();
         self.end_log();
         self.settle(attributes);
         Ok(())

@@ -119,6 +119,7 @@ impl Upload {
                 writer.skip(0).await?;
             }
             self.sent_bytes.store(end, Relaxed);
+            self.budget.progress.note();
         }
     }
 }

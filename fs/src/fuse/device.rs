@@ -1,16 +1,17 @@
 //! A mount's connection to the kernel: an open `/dev/fuse`.
 
 use std::fs::File;
-use std::io::{self, IoSlice, Write};
+use std::io::{self, IoSlice};
 use std::ops::Range;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
-use tokio::sync::RwLock;
 
 use super::wire::{Out, Request, op};
 use crate::inode::Number;
+use crate::keeper::{Errand, Errands};
 
 const WRITE_BYTES: u32 = 1 << 20;
 const BACKGROUND_REQUESTS: u16 = 64;
@@ -40,19 +41,40 @@ const CAPABILITIES: u64 = (ASYNC_READ | ASYNC_DIO | BIG_WRITES | MAX_PAGES | DIR
     | (ATOMIC_O_TRUNC | HANDLE_KILLPRIV_V2 | INIT_EXT);
 
 const NOTIFY_INVAL_INODE: i32 = 2;
+const NOTIFY_STORE: i32 = 4;
 const NOTIFY_RESEND: i32 = 7;
 const SMALLEST_MEMORY_PAGE: usize = 4096;
 
 #[derive(Clone)]
 pub(crate) struct Device {
     pub(crate) file: Arc<File>,
-    /// Shared by the purges that wait in the kernel.
-    purges: Arc<RwLock<()>>,
+    pub(crate) errands: Errands,
+    /// Whether the kernel can send requests again, to another worker.
+    pub(crate) can_resend: bool,
+}
+
+fn send(device: BorrowedFd<'_>, unique: u64, code: i32, body: &[u8]) -> io::Result<()> {
+    // As for the buffer, the kernel must find every page in place.
+    std::hint::black_box(body.iter().step_by(SMALLEST_MEMORY_PAGE).chain(body.last()).fold(0, |all, byte| all | byte));
+    let header = Out::default().u32s([16 + body.len() as u32, code as u32]).u64s([unique]);
+    Ok(rustix::io::writev(device, &[IoSlice::new(&header.0), IoSlice::new(body)]).map(drop)?)
+}
+
+/// Has the kernel forget a file's attributes and some of its bytes. A length of 0 reaches to the end.
+pub(crate) fn purge(device: BorrowedFd<'_>, number: Number, offset: u64, length: u64) -> io::Result<()> {
+    send(device, 0, NOTIFY_INVAL_INODE, &Out::default().u64s([number.0, offset, length]).0)
+}
+
+/// A purge fails only when the kernel has forgotten the inode already, or the mount has ended.
+fn note_purge(number: Number, outcome: io::Result<()>) {
+    if let Err(error) = outcome {
+        tracing::debug!("cannot purge the kernel's cache of inode {}: {error}", number.0);
+    }
 }
 
 impl Device {
     pub(crate) fn new(file: File) -> Self {
-        Self { file: Arc::new(file), purges: Arc::default() }
+        Self { file: Arc::new(file), errands: Errands::default(), can_resend: true }
     }
 
     /// Not zeros: the kernel fails a request if it has to fault in a page for a process that is being killed.
@@ -72,9 +94,8 @@ impl Device {
         }
     }
 
-    /// Blocks. Answers a new mount's first request, and says whether the kernel can send requests again. Without
-    /// `locks`, the kernel keeps locks to itself.
-    pub(crate) fn greet(&self, locks: bool) -> io::Result<bool> {
+    /// Blocks. Answers a new mount's first request. Without `locks`, the kernel keeps locks to itself.
+    pub(crate) fn greet(&mut self, locks: bool) -> io::Result<()> {
         let first = self.receive(&mut Self::buffer())?.filter(|request| request.op == op::INIT);
         let mut init = first.ok_or(io::ErrorKind::NotConnected)?;
         let [major, minor, read_ahead, low, high] = init.u32s();
@@ -91,17 +112,12 @@ impl Device {
             .u16s([(WRITE_BYTES as usize / SMALLEST_MEMORY_PAGE) as u16, 0])
             .u32s([(taken >> 32) as u32])
             .u32s([0; 7]);
-        self.send(init.unique, 0, &out.0)?;
-        Ok(offered & HAS_RESEND != 0)
+        self.can_resend = offered & HAS_RESEND != 0;
+        self.send(init.unique, 0, &out.0)
     }
 
     fn send(&self, unique: u64, code: i32, body: &[u8]) -> io::Result<()> {
-        // As for the buffer, the kernel must find every page in place.
-        std::hint::black_box(
-            body.iter().step_by(SMALLEST_MEMORY_PAGE).chain(body.last()).fold(0, |all, byte| all | byte),
-        );
-        let header = Out::default().u32s([16 + body.len() as u32, code as u32]).u64s([unique]);
-        (&*self.file).write_vectored(&[IoSlice::new(&header.0), IoSlice::new(body)]).map(drop)
+        send(self.file.as_fd(), unique, code, body)
     }
 
     pub(super) fn reply(&self, unique: u64, answer: Result<&[u8], Errno>) {
@@ -111,7 +127,7 @@ impl Device {
         }
     }
 
-    pub(super) fn has_ended(&self) -> bool {
+    pub(crate) fn has_ended(&self) -> bool {
         let mut watched = [PollFd::new(&self.file, PollFlags::empty())];
         poll(&mut watched, Some(&Timespec::default())).is_ok() && watched[0].revents().contains(PollFlags::ERR)
     }
@@ -123,8 +139,15 @@ impl Device {
         }
     }
 
+    /// Tells the kernel that a file which bypasses its cache has grown, by giving it a last byte. New attributes would
+    /// not do: the kernel drops those that cross a write.
+    pub(crate) fn extend(&self, number: Number, size: u64) -> io::Result<()> {
+        let Out(store) = Out::default().u64s([number.0, size.saturating_sub(1)]).u32s([1, 0]);
+        self.send(0, NOTIFY_STORE, &[&store[..], &[0]].concat())
+    }
+
     pub(super) fn purge_attributes(&self, number: Number) {
-        self.purge(number, u64::MAX, 0);
+        note_purge(number, purge(self.file.as_fd(), number, u64::MAX, 0));
     }
 
     /// The kernel first writes back the pages that are dirty.
@@ -134,19 +157,8 @@ impl Device {
 
     /// The kernel first waits for reads of those bytes, which we must go on serving.
     pub(super) async fn purge_bytes(&self, number: Number, range: Range<u64>) {
-        let (device, _purging) = (self.clone(), self.purges.read().await);
-        drop(tokio::task::spawn_blocking(move || device.purge(number, range.start, range.end - range.start)).await);
-    }
-
-    /// It fails only when the kernel has forgotten the inode already, or the mount has ended.
-    fn purge(&self, number: Number, offset: u64, length: u64) {
-        if let Err(error) = self.send(0, NOTIFY_INVAL_INODE, &Out::default().u64s([number.0, offset, length]).0) {
-            tracing::debug!("cannot purge the kernel's cache of inode {}: {error}", number.0);
-        }
-    }
-
-    /// For good. A process cannot end while one of its threads waits in a purge.
-    pub(crate) async fn stop_purges(&self) {
-        std::mem::forget(self.purges.write().await);
+        let (device, errand) =
+            (self.clone(), Errand::Purge { number, offset: range.start, length: range.end - range.start });
+        drop(tokio::task::spawn_blocking(move || note_purge(number, device.errands.run(errand, &device.file))).await);
     }
 }

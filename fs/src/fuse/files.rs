@@ -1,8 +1,8 @@
 //! Requests about open files.
 
 use rustix::io::Errno;
-use tokio::sync::OwnedSemaphorePermit;
 
+use super::incoming::Data;
 use super::wire::{Out, PERMISSIONS, Request, op};
 use super::{Adapter, Answer, DONE, OUTGOING_BYTES};
 use crate::system::{Access, HandleId, Opened, Process, Write};
@@ -59,13 +59,14 @@ impl Adapter {
         Ok(self.system.read(handle, offset, length).await?)
     }
 
-    pub(super) async fn write(&self, mut request: Request, room: Option<OwnedSemaphorePermit>) -> Answer {
+    pub(super) async fn write(&self, mut request: Request, data: Data) -> Answer {
+        let (data, room) = self.incoming.fetch(data).await?;
         let (handle, offset, [length, how]) = (request.handle(), request.u64(), request.u32s());
         let (writer, from_cache) = (Process(request.u64()), how & WRITE_FROM_CACHE != 0);
         let flags = if from_cache { 0 } else { request.u32() as i32 };
         let write = Write {
             offset: (flags & libc::O_APPEND == 0).then_some(offset),
-            data: std::mem::take(&mut request.data),
+            data,
             writer: (how & WRITE_NAMES_WRITER != 0).then_some(writer),
             call: request.call(),
             sync: flags & libc::O_DSYNC != 0,
@@ -107,6 +108,7 @@ impl Adapter {
 
     pub(super) async fn finish(&self, mut request: Request) -> Answer {
         let [handle, _, closer] = request.u64s();
+        self.await_abandoned_locks(request.number).await;
         match request.op {
             op::FLUSH => self.system.close(HandleId(handle), Process(closer)).await?,
             op::FSYNC => self.system.sync(HandleId(handle)).await?,

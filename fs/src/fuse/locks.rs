@@ -44,6 +44,14 @@ impl Adapter {
         answer
     }
 
+    /// A lock that is set after its caller has died must still end with that caller's `close`.
+    pub(super) async fn await_abandoned_locks(&self, number: Number) {
+        let earlier: Vec<_> = self.abandoned.lock().values().filter(|(on, _)| *on == number).cloned().collect();
+        for (_, done) in earlier {
+            done.cancelled().await;
+        }
+    }
+
     /// With `signal` it waits, until that is cancelled.
     async fn lock(&self, number: Number, wanted: &Wanted, signal: Option<CancellationToken>) -> Answer {
         if self.system.gives_up_mapped(wanted)? {

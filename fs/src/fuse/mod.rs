@@ -4,9 +4,11 @@
 //! that outlives its worker must leave a request unanswered rather than fail it. The `fuser` crate does none of these.
 
 mod attributes;
+mod callers;
 mod device;
 mod errno;
 mod files;
+mod incoming;
 mod locks;
 mod names;
 mod point;
@@ -15,7 +17,7 @@ mod wire;
 use std::collections::HashMap;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
-use std::task::{Context, Waker};
+use std::task::{Context, Poll, Waker};
 use std::{io, thread};
 
 use bytes::Bytes;
@@ -27,16 +29,16 @@ use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-pub(crate) use self::device::Device;
+use self::callers::Callers;
+pub(crate) use self::device::{Device, purge};
+use self::incoming::Incoming;
 pub(crate) use self::point::Point;
 use self::wire::{Out, Request, op};
 use crate::inode::Number;
 use crate::journal::Call;
-use crate::system::FileSystem;
+use crate::system::{FileSystem, HandleId};
 
-/// The bytes of write requests that one mount holds at a time. Further ones wait in the kernel.
-const INCOMING_BYTES: usize = 16 << 20;
-/// The bytes of read requests that it serves at a time.
+/// The bytes of read requests that one mount serves at a time.
 const OUTGOING_BYTES: usize = 16 << 20;
 
 type Answer = Result<Bytes, Errno>;
@@ -51,16 +53,29 @@ impl From<Out> for Answer {
 struct Adapter {
     system: Arc<FileSystem>,
     device: Device,
-    incoming: Arc<Semaphore>,
+    incoming: Incoming,
     outgoing: Semaphore,
-    /// The calls that wait for a lock. A signal ends no other.
+    /// The calls that wait for a lock. A signal that the caller survives ends no other.
     waiters: Mutex<HashMap<Call, CancellationToken>>,
+    callers: Callers,
+    /// The calls for locks that go on without their callers: the file, and what is cancelled when one is done.
+    abandoned: Mutex<HashMap<Call, (Number, CancellationToken)>>,
+}
+
+/// What is kept of a request while it is served.
+#[derive(Clone, Copy)]
+struct Asked {
+    op: u32,
+    unique: u64,
+    number: Number,
+    thread: u32,
 }
 
 /// Serves on a thread of its own and on the current runtime. `ended` is cancelled when the kernel lets go.
 pub(crate) fn serve(system: Arc<FileSystem>, device: Device, ended: CancellationToken) -> io::Result<()> {
-    let (incoming, outgoing) = (Arc::new(Semaphore::new(INCOMING_BYTES)), Semaphore::new(OUTGOING_BYTES));
-    let adapter = Arc::new(Adapter { system, device, incoming, outgoing, waiters: Mutex::default() });
+    let (incoming, outgoing) = (Incoming::new(), Semaphore::new(OUTGOING_BYTES));
+    let (waiters, callers, abandoned) = Default::default();
+    let adapter = Arc::new(Adapter { system, device, incoming, outgoing, waiters, callers, abandoned });
     let (runtime, ended) = (Handle::current(), ended.drop_guard());
     let serve = move || {
         let (_runtime, _ended, mut buffer) = (runtime.enter(), ended, Device::buffer());
@@ -85,29 +100,63 @@ impl Adapter {
                 let [count, _] = request.u32s();
                 (0..count).for_each(|_| self.system.forget(Number(request.u64()), request.u64()));
             }
-            op::INTERRUPT => {
-                self.waiters.lock().get(&wire::call(request.u64())).into_iter().for_each(CancellationToken::cancel);
-            }
+            op::INTERRUPT => self.interrupt(wire::call(request.u64())),
             _ => self.start(request),
         }
+    }
+
+    fn interrupt(&self, call: Call) {
+        self.waiters.lock().get(&call).into_iter().for_each(CancellationToken::cancel);
     }
 
     /// Starts a request on the thread that read it, and gives it a task only if it has to wait. A gathered write, or
     /// a read that was fetched ahead, is thus answered without a change of thread.
     fn start(self: &Arc<Self>, request: Request) {
-        let (adapter, unique, call) = (self.clone(), request.unique, request.call());
+        let asked = Asked { op: request.op, unique: request.unique, number: request.number, thread: request.thread };
         let work = AssertUnwindSafe(self.clone().dispatch(request)).catch_unwind();
-        let mut served = Box::pin(async move {
-            let answer = work.await.unwrap_or(Err(Errno::IO));
-            adapter.device.reply(unique, answer.as_deref().map_err(|errno| *errno));
-            adapter.system.committer.journal.answered(call);
-        });
-        if served.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
-            tokio::spawn(served);
+        let mut work = work.map(|answer| answer.unwrap_or(Err(Errno::IO)));
+        match work.poll_unpin(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(answer) => self.answer(asked, answer),
+            Poll::Pending => drop(tokio::spawn(self.clone().await_answer(asked, work))),
         }
     }
 
-    fn dispatch(self: Arc<Self>, request: Request) -> BoxFuture<'static, Answer> {
+    fn answer(&self, Asked { unique, .. }: Asked, answer: Answer) {
+        self.device.reply(unique, answer.as_deref().map_err(|errno| *errno));
+        self.system.committer.journal.answered(wire::call(unique));
+    }
+
+    async fn await_answer(self: Arc<Self>, asked: Asked, mut work: impl Future<Output = Answer> + Unpin) {
+        tokio::select! {
+            biased;
+            answer = &mut work => self.answer(asked, answer),
+            () = self.callers.dying(asked.thread, asked.op == op::FLUSH, &self.system.budget.progress) => {
+                self.abandon(asked, work).await;
+            }
+        }
+    }
+
+    /// Lets the caller die. The work goes on, so that nothing pending is lost, and what it leaves is cleared away.
+    async fn abandon(&self, Asked { op, unique, number, .. }: Asked, work: impl Future<Output = Answer>) {
+        let (call, done) = (wire::call(unique), CancellationToken::new());
+        if matches!(op, op::SETLK | op::SETLKW) {
+            self.abandoned.lock().insert(call, (number, done.clone()));
+            self.interrupt(call);
+        }
+        self.device.reply(unique, Err(Errno::INTR));
+        match work.await.map(|_| op) {
+            Ok(op::OPEN | op::CREATE) => drop(self.system.release(HandleId(call.0)).await),
+            Ok(op::OPENDIR) => self.system.release_directory(HandleId(call.0)),
+            // The kernel believes that nothing has changed.
+            Ok(op::WRITE | op::SETATTR | op::FALLOCATE) => self.device.purge_all(number).await,
+            _ => {}
+        }
+        self.abandoned.lock().remove(&call);
+        done.cancel();
+        self.system.committer.journal.answered(call);
+    }
+
+    fn dispatch(self: Arc<Self>, mut request: Request) -> BoxFuture<'static, Answer> {
         macro_rules! by {
             ($method:ident $(, $more:expr)?) => {
                 async move { self.$method(request $(, $more)?).await }.boxed()
@@ -134,9 +183,9 @@ impl Adapter {
             op::CREATE => by!(create),
             op::READ => by!(read),
             op::WRITE => {
-                let room = self.incoming.clone().acquire_many_owned(request.data.len() as u32);
-                let room = futures::executor::block_on(room).ok();
-                by!(write, room)
+                let folder = self.system.committer.journal.folder.as_ref();
+                let data = self.incoming.admit(std::mem::take(&mut request.data), folder);
+                by!(write, data)
             }
             op::FALLOCATE => by!(allocate),
             op::LSEEK => by!(seek),

@@ -11,7 +11,10 @@ use std::process::Command;
 use blobweave_client::{Error, ErrorKind, Result};
 use rustix::fs::{AtFlags, CWD, StatxFlags, major, makedev, minor, statx};
 use rustix::io::Errno;
-use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
+use rustix::mount::{
+    FsMountFlags, FsOpenFlags, MountAttrFlags, MountFlags, UnmountFlags, fsconfig_create, fsconfig_set_flag,
+    fsconfig_set_string, fsmount, fsopen, mount, unmount,
+};
 use rustix::process::{getegid, geteuid};
 
 use super::Device;
@@ -25,20 +28,15 @@ const READ_AHEAD_KIB: &str = "1024";
 #[derive(Debug, Clone)]
 pub(crate) struct Point {
     pub(crate) dir: PathBuf,
-    /// Tells the mount from any other on the same directory.
+    /// Tells the mount from any other on the same directory. It is 0 for a mount that is in none.
     pub(crate) device: u64,
 }
 
 impl Point {
     /// `source` is what the mount table shows.
     pub(crate) fn attach(dir: &Path, source: &str, read_only: bool, allow_other: bool) -> Result<(Self, Device)> {
-        let refusal =
-            |remedy: &str, error| Error::io(format!("cannot mount {source} on {}{remedy}", dir.display()), error);
-        check(dir)?;
-        let dir = dir.canonicalize().map_err(|error| refusal("", error))?;
-        let file = File::options().read(true).write(true).open(DEVICE).map_err(|error| {
-            refusal(" without /dev/fuse (load the fuse module, and let this user or container use the device)", error)
-        })?;
+        let (dir, file) = prepare(dir, source)?;
+        let refusal = |remedy, error| refusal(&dir, source, remedy, error);
         let options = format!("default_permissions{}", if allow_other { ",allow_other" } else { "" });
         let attached = match attach_directly(&file, &dir, source, read_only, &options) {
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
@@ -51,6 +49,15 @@ impl Point {
             .map_err(|error| refusal(" (that takes root, or fusermount3 and a directory of your own)", error))?;
         let device = device_at(&dir).map_err(|error| refusal("", error))?;
         Ok((Self { dir, device }, Device::new(file)))
+    }
+
+    /// A mount for root that is in no directory. It lasts for as long as its root, which this gives too, or a file in it
+    /// is open. `dir` is only whom it is for.
+    pub(crate) fn attach_nowhere(dir: &Path, source: &str) -> Result<((Self, Device), OwnedFd)> {
+        let (dir, file) = prepare(dir, source)?;
+        let root = attach_nowhere(&file, source)
+            .map_err(|error| refusal(&dir, source, " (a block volume takes root, and Linux 5.8)", error))?;
+        Ok(((Self { dir, device: 0 }, Device::new(file)), root))
     }
 
     /// The kernel reads 128 KiB at a time unless root says otherwise, once the mount is greeted.
@@ -73,6 +80,29 @@ impl Point {
             Err(error) => Err(error.into()),
         }
     }
+}
+
+fn refusal(dir: &Path, source: &str, remedy: &str, error: io::Error) -> Error {
+    Error::io(format!("cannot mount {source} on {}{remedy}", dir.display()), error)
+}
+
+/// The directory without symlinks, and a new connection.
+fn prepare(dir: &Path, source: &str) -> Result<(PathBuf, File)> {
+    check(dir)?;
+    let remedy = " without /dev/fuse (load the fuse module, and let this user or container use the device)";
+    let file = File::options().read(true).write(true).open(DEVICE).map_err(|error| refusal(dir, source, remedy, error));
+    Ok((dir.canonicalize().map_err(|error| refusal(dir, source, "", error))?, file?))
+}
+
+fn attach_nowhere(file: &File, source: &str) -> io::Result<OwnedFd> {
+    let (context, descriptor) = (fsopen("fuse", FsOpenFlags::FSOPEN_CLOEXEC)?, file.as_raw_fd().to_string());
+    let owner = [("user_id", "0"), ("group_id", "0")];
+    for (key, value) in [("source", source), ("fd", &descriptor), ("rootmode", "40000")].into_iter().chain(owner) {
+        fsconfig_set_string(&context, key, value)?;
+    }
+    fsconfig_set_flag(&context, "allow_other")?;
+    fsconfig_create(&context)?;
+    Ok(fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::MOUNT_ATTR_NOATIME)?)
 }
 
 fn device_at(dir: &Path) -> io::Result<u64> {

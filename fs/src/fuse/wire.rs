@@ -88,6 +88,8 @@ pub(super) struct Request {
     pub(super) number: Number,
     /// The caller's user and group.
     pub(super) owner: (u32, u32),
+    /// The caller's thread.
+    pub(super) thread: u32,
     /// What a write writes.
     pub(super) data: Vec<u8>,
     fields: Vec<u8>,
@@ -104,12 +106,13 @@ impl Request {
             unique: 0,
             number: Number::ROOT,
             owner: (0, 0),
+            thread: 0,
             data: data.into(),
             fields: fields.into(),
             taken: 4,
         };
         (request.op, request.unique, request.number) = (request.u32(), request.u64(), Number(request.u64()));
-        (request.owner, request.taken) = ((request.u32(), request.u32()), HEADER_BYTES);
+        (request.owner, request.thread, request.taken) = ((request.u32(), request.u32()), request.u32(), HEADER_BYTES);
         request
     }
 

@@ -2,7 +2,7 @@
 
 use std::ffi::CString;
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Write};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::Path;
@@ -45,6 +45,13 @@ impl Folder {
 
     pub(super) fn open(&self, name: &str, flags: OFlags) -> io::Result<File> {
         Ok(openat(self, name, flags | OFlags::RDWR | OFlags::CLOEXEC, Mode::RUSR | Mode::WUSR)?.into())
+    }
+
+    /// A file without a name, which has these bytes.
+    pub(crate) fn set_aside(&self, data: &[u8]) -> io::Result<File> {
+        self.check_room()?;
+        let mut file = self.open(".", OFlags::TMPFILE)?;
+        file.write_all(data).map(|()| file)
     }
 
     pub(super) fn unlink(&self, name: &str) {

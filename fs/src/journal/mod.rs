@@ -43,18 +43,18 @@ impl Journal {
 }
 
 /// The unit of both records and logs. It divides a memory page.
-type Words = [u64; 8];
-const WORDS_BYTES: usize = size_of::<Words>();
+pub(crate) type Words = [u64; 8];
+pub(crate) const WORDS_BYTES: usize = size_of::<Words>();
 
-fn encode(words: Words) -> [u8; WORDS_BYTES] {
+pub(crate) fn encode(words: Words) -> [u8; WORDS_BYTES] {
     std::array::from_fn(|at| words[at / 8].to_le_bytes()[at % 8])
 }
 
-fn decode(bytes: &[u8; WORDS_BYTES]) -> Words {
+pub(crate) fn decode(bytes: &[u8; WORDS_BYTES]) -> Words {
     std::array::from_fn(|at| u64::from_le_bytes(bytes.as_chunks().0[at]))
 }
 
 /// Fills up with zeros.
-fn padded<const N: usize>(words: &[u64]) -> [u64; N] {
+pub(crate) fn padded<const N: usize>(words: &[u64]) -> [u64; N] {
     std::array::from_fn(|at| words.get(at).copied().unwrap_or_default())
 }

@@ -14,11 +14,16 @@ use parking_lot::Mutex;
 use rustix::fs::{MemfdFlags, memfd_create};
 
 use super::{Call, WORDS_BYTES, Words, decode, encode, padded};
+use crate::block::{Disk, FsType};
+use crate::committer::Role;
 use crate::inode::Number;
 
 /// Of the whole journal.
 const FORMAT: u64 = 1;
 const DESCRIPTION_BYTES: usize = 16 << 10;
+/// Each is stored as its place here.
+const ROLES: [Role; 4] = [Role::Writer, Role::Reader, Role::Attached, Role::Scratch];
+const FS_TYPES: [Option<FsType>; 3] = [None, Some(FsType::Ext4), Some(FsType::Xfs)];
 
 /// What a record is about, and what its value holds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -97,10 +102,10 @@ pub(crate) struct Description {
     pub(crate) id: u64,
     pub(crate) volume_id: VolumeId,
     pub(crate) version: Option<Version>,
-    pub(crate) read_only: bool,
-    pub(crate) attach: bool,
+    pub(crate) role: Role,
     /// The mount's device number, which tells it from a later one on the same directory.
     pub(crate) device: u64,
+    pub(crate) disk: Option<Disk>,
     pub(crate) dir: PathBuf,
     pub(crate) volume: String,
     pub(crate) label: String,
@@ -108,9 +113,12 @@ pub(crate) struct Description {
 
 impl Description {
     pub(crate) fn write(&self, file: &File) -> io::Result<()> {
-        let flags = u64::from(self.version.is_some()) | u64::from(self.read_only) << 1 | u64::from(self.attach) << 2;
+        let flags = u64::from(self.version.is_some()) | place(&ROLES, self.role) << 1;
+        let [disk, fs_type] =
+            self.disk.map_or([0; 2], |disk| [u64::from(disk.number) + 1, place(&FS_TYPES, disk.fs_type)]);
+        let version = self.version.unwrap_or(0);
         let mut bytes =
-            encode([FORMAT, self.id, self.volume_id.0, self.version.unwrap_or(0), flags, self.device, 0, 0]).to_vec();
+            encode([FORMAT, self.id, self.volume_id.0, version, flags, self.device, disk, fs_type]).to_vec();
         for text in [self.dir.as_os_str().as_bytes(), self.volume.as_bytes(), self.label.as_bytes()] {
             bytes.put_u64_le(text.len() as u64);
             bytes.put_slice(text);
@@ -125,7 +133,7 @@ impl Description {
         let mut bytes = vec![0; DESCRIPTION_BYTES];
         file.read_exact_at(&mut bytes, 0).map_err(unreadable)?;
         let (words, mut rest) = bytes.split_first_chunk().unwrap_or((&[0; WORDS_BYTES], &[]));
-        let [format, id, volume_id, version, flags, device, ..] = decode(words);
+        let [format, id, volume_id, version, flags, device, disk, fs_type] = decode(words);
         if format > FORMAT {
             let message = format!("a mount's journal has format {format}, and this program reads {FORMAT}: upgrade it");
             return Err(Error::new(ErrorKind::NewerFormat, message));
@@ -135,13 +143,14 @@ impl Description {
             Some(rest.split_off(..length as usize)?.to_vec())
         };
         let mut parse = || {
+            let fs_type = *FS_TYPES.get(fs_type as usize)?;
             Some(Self {
                 id,
                 volume_id: VolumeId(volume_id),
                 version: (flags & 1 != 0).then_some(version),
-                read_only: flags & 2 != 0,
-                attach: flags & 4 != 0,
+                role: *ROLES.get(flags as usize >> 1)?,
                 device,
+                disk: disk.checked_sub(1).map(|number| Disk { number: number as u32, fs_type }),
                 dir: OsString::from_vec(text()?).into(),
                 volume: String::from_utf8(text()?).ok()?,
                 label: String::from_utf8(text()?).ok()?,
@@ -149,6 +158,10 @@ impl Description {
         };
         parse().filter(|_| format == FORMAT).ok_or_else(|| unreadable(io::ErrorKind::InvalidData.into()))
     }
+}
+
+fn place<T: PartialEq>(all: &[T], one: T) -> u64 {
+    all.iter().position(|each| *each == one).unwrap_or(0) as u64
 }
 
 fn unreadable(error: io::Error) -> Error {

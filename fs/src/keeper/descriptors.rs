@@ -12,7 +12,7 @@ use rustix::net::{
 /// A later worker may have the keeper hold more for a mount than this one does.
 const SPACE_BYTES: usize = rustix::cmsg_space!(ScmRights(16));
 
-pub(crate) fn send(socket: impl AsFd, byte: u8, descriptors: &[OwnedFd]) -> io::Result<()> {
+pub(crate) fn send(socket: impl AsFd, byte: u8, descriptors: &[impl AsFd]) -> io::Result<()> {
     let descriptors: Vec<_> = descriptors.iter().map(AsFd::as_fd).collect();
     let mut space = [MaybeUninit::uninit(); SPACE_BYTES];
     let mut attached = SendAncillaryBuffer::new(&mut space);

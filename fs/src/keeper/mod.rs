@@ -2,6 +2,7 @@
 //! too, so that it outlives the keeper.
 
 pub(crate) mod descriptors;
+mod errand;
 mod link;
 mod parent;
 mod peer;
@@ -20,10 +21,11 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+pub(crate) use self::errand::{Errand, Errands};
 pub use self::link::Kept;
 pub(crate) use self::link::Link;
 pub use self::parent::stop_with_keeper;
-use self::peer::{Held, Peer, SUCCESSOR};
+use self::peer::{ERRAND, Held, Peer, SUCCESSOR};
 
 const MOST_CALLERS: usize = 16;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -111,6 +113,10 @@ impl Shelf {
         let mut dismissals = self.dismissals.subscribe();
         let served = match Peer::answer(stream).await {
             Ok((peer, SUCCESSOR)) => self.hand_over(&peer).await,
+            // Not waited for, since it may wait for a worker that has yet to call.
+            Ok((Peer(stream), ERRAND)) => {
+                stream.into_std().map(|stream| drop(tokio::task::spawn_blocking(|| errand::serve(stream))))
+            }
             Ok((peer, _)) => tokio::select! {
                 served = self.serve_worker(&peer) => served,
                 _ = dismissals.changed() => Ok(()),

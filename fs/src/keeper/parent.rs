@@ -13,7 +13,6 @@ use tokio_util::sync::CancellationToken;
 
 use super::Keeper;
 
-const WATCH_PAUSE: Duration = Duration::from_millis(200);
 /// A worker that crashes by itself this often in a row, each time this soon, is not started again.
 const MOST_CRASHES: usize = 5;
 const SOON: Duration = Duration::from_secs(10);
@@ -32,7 +31,6 @@ impl Keeper {
                 return Ok(code);
             }
             crashes = if status.signal() == Some(libc::SIGKILL) || began.elapsed() > SOON { 0 } else { crashes + 1 };
-            self.shelf.dismissals.send_replace(());
             if self.mounts() == 0 || crashes == MOST_CRASHES {
                 let message = format!(
                     "the mount's worker has died ({status}) and cannot be replaced, so what was not committed is \
@@ -46,31 +44,13 @@ impl Keeper {
 }
 
 async fn watch(mut child: Child, stop: &CancellationToken) -> io::Result<ExitStatus> {
-    let (mut stdin, pid, mut was_dead, mut asked) = (child.stdin.take(), child.id(), false, false);
-    loop {
-        tokio::select! {
-            biased;
-            status = child.wait() => return status,
-            () = stop.cancelled(), if !asked => {
-                asked = true;
-                if let Some(stdin) = &mut stdin {
-                    drop(stdin.write_all(b"\n").await);
-                }
-            }
-            // A killed worker with a thread that waits for its own mount ends only once the next serves that.
-            () = tokio::time::sleep(WATCH_PAUSE) => {
-                if std::mem::replace(&mut was_dead, pid.is_some_and(is_dead)) {
-                    return Ok(ExitStatus::from_raw(libc::SIGKILL));
-                }
-            }
-        }
+    let mut stdin = child.stdin.take();
+    if stop.run_until_cancelled(child.wait()).await.is_none()
+        && let Some(stdin) = &mut stdin
+    {
+        drop(stdin.write_all(b"\n").await);
     }
-}
-
-/// Whether its main thread has ended.
-fn is_dead(pid: u32) -> bool {
-    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
-    stat.rsplit_once(") ").is_some_and(|(_, fields)| fields.starts_with('Z'))
+    child.wait().await
 }
 
 /// For the child of [`Keeper::supervise`]: cancels `stop` when the keeper asks for that, or has died. A keeper that

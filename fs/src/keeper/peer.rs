@@ -4,7 +4,7 @@
 //! sends its whole set whenever that changes, and the keeper holds that instead. Each set is acknowledged.
 
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -13,9 +13,10 @@ use tokio::net::UnixStream;
 
 use super::descriptors;
 
-const FORMAT: u8 = 1;
+pub(super) const FORMAT: u8 = 1;
 pub(super) const WORKER: u8 = b'w';
 pub(super) const SUCCESSOR: u8 = b's';
+pub(super) const ERRAND: u8 = b'e';
 const MOUNT: u8 = b'm';
 const END: u8 = b'.';
 const TAKEN: u8 = b'+';
@@ -23,7 +24,22 @@ const TAKEN: u8 = b'+';
 /// The descriptors of one mount. A keeper does not look into them, so it can be older or newer than the worker.
 pub(crate) type Held = Arc<[OwnedFd]>;
 
-pub(super) struct Peer(UnixStream);
+pub(super) struct Peer(pub(super) UnixStream);
+
+/// Whoever has a mount's descriptors sees and answers all of its requests.
+#[allow(unsafe_code)]
+pub(super) fn check_user(stream: impl AsFd) -> io::Result<()> {
+    // Not through rustix, which cannot hold the pid 0 of a peer in another container.
+    let (mut peer, mut length) = (libc::ucred { pid: 0, uid: 0, gid: 0 }, size_of::<libc::ucred>() as libc::socklen_t);
+    let (socket, into) = (stream.as_fd().as_raw_fd(), (&raw mut peer).cast());
+    // SAFETY: it writes at most `length` bytes.
+    if unsafe { libc::getsockopt(socket, libc::SOL_SOCKET, libc::SO_PEERCRED, into, &raw mut length) } != 0 {
+        return Err(io::Error::last_os_error());
+    } else if peer.uid != rustix::process::geteuid().as_raw() {
+        return Err(io::Error::new(io::ErrorKind::PermissionDenied, "keeper and worker must run as one user"));
+    }
+    Ok(())
+}
 
 impl Peer {
     /// `None` if no keeper is there.
@@ -51,12 +67,8 @@ impl Peer {
         Ok((peer, role))
     }
 
-    /// Whoever has a mount's descriptors sees and answers all of its requests.
     fn of_our_user(stream: UnixStream) -> io::Result<Self> {
-        if stream.peer_cred()?.uid() != rustix::process::geteuid().as_raw() {
-            return Err(io::Error::new(io::ErrorKind::PermissionDenied, "keeper and worker must run as one user"));
-        }
-        Ok(Self(stream))
+        check_user(&stream).map(|()| Self(stream))
     }
 
     async fn send(&self, byte: u8, held: &[OwnedFd]) -> io::Result<()> {

@@ -11,6 +11,7 @@ use super::attributes::unprivileged_mode;
 use super::{FileSystem, HandleId, Process};
 use crate::error::{Error, Result};
 use crate::file::{Locked, Source};
+use crate::inode::Number;
 use crate::journal::Call;
 
 /// How often growing a file is tried while other mounts keep changing it.
@@ -38,6 +39,8 @@ fn range(offset: u64, length: u64) -> Result<Range<u64>> {
 
 impl FileSystem {
     pub(crate) async fn read(&self, handle: HandleId, offset: u64, length: u32) -> Result<Bytes> {
+        // What another host has written since does not go with what the kernel has cached.
+        self.committer.check_not_fenced()?;
         let open = self.files.get(handle)?;
         let range = offset..offset.saturating_add(length.into());
         // A past file's bytes are held since its open, so the view is only ever used for a live one.
@@ -124,6 +127,16 @@ impl FileSystem {
             file.punch(range.clone()).await?;
         }
         if grow && range.end > file.size() { self.grow(&mut file, range.end).await } else { Ok(()) }
+    }
+
+    /// Makes a file at least this long, durably.
+    pub(crate) async fn extend(&self, number: Number, size: u64) -> Result<()> {
+        let inode = self.inode(number).await?;
+        let mut file = self.lock_to_change(&inode).await?;
+        if size > file.size() {
+            self.grow(&mut file, size).await?;
+        }
+        file.commit().await
     }
 
     async fn grow(&self, file: &mut Locked<'_>, size: u64) -> Result<()> {

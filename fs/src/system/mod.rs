@@ -30,7 +30,7 @@ pub(crate) use self::names::Rename;
 use self::open::OpenFile;
 pub(crate) use self::open::{Access, Opened, Process};
 use crate::budget::Budget;
-use crate::committer::Committer;
+use crate::committer::{Committer, Role};
 use crate::error::{Error, Result};
 use crate::file::Locked;
 use crate::history::{History, Past, VERSIONS};
@@ -42,12 +42,12 @@ const FILES_AT_ONCE: usize = 32;
 
 /// Its futures must run to their end, so each caller gives them a task of their own.
 pub(crate) struct FileSystem {
-    volume: Volume,
+    pub(crate) volume: Volume,
     pub(crate) committer: Committer,
     /// What is mounted: the newest version, or a fixed one.
-    view: View,
+    pub(crate) view: View,
     read_only: AtomicBool,
-    budget: Budget,
+    pub(crate) budget: Budget,
     table: Mutex<Table>,
     history: Mutex<History>,
     files: Handles<OpenFile>,
@@ -59,8 +59,7 @@ impl FileSystem {
         volume: Volume,
         view: View,
         journal: Journal,
-        read_only: bool,
-        attach: bool,
+        role: Role,
         budget: Budget,
     ) -> blobweave_client::Result<Self> {
         let (asked, mut table) = (Instant::now(), Table::new(budget.inodes.share()));
@@ -69,10 +68,9 @@ impl FileSystem {
         versions.mode = 0o555;
         table.pin(Inode::new(Number::ROOT, None, root, asked));
         table.pin(Inode::new(VERSIONS, None, versions, asked));
-        let read_only = read_only || view.version().is_some();
         Ok(Self {
-            read_only: AtomicBool::new(read_only),
-            committer: Committer::new(volume.clone(), journal, !read_only, attach).await?,
+            read_only: AtomicBool::new(role == Role::Reader),
+            committer: Committer::new(volume.clone(), journal, role).await?,
             volume,
             view,
             budget,
@@ -94,6 +92,10 @@ impl FileSystem {
 
     pub(crate) fn is_fixed(&self) -> bool {
         self.view.version().is_some()
+    }
+
+    fn is_scratch(&self) -> bool {
+        self.committer.role == Role::Scratch
     }
 
     async fn inode(&self, number: Number) -> Result<Arc<Inode>> {
@@ -135,7 +137,7 @@ impl FileSystem {
 
     fn check_writable(&self, inode: &Inode) -> Result<()> {
         self.committer.check_not_fenced()?;
-        if self.is_live(inode) && !self.is_read_only() { Ok(()) } else { Err(Error::ReadOnly) }
+        if (self.is_live(inode) || self.is_scratch()) && !self.is_read_only() { Ok(()) } else { Err(Error::ReadOnly) }
     }
 
     async fn lock<'a>(&'a self, inode: &'a Inode) -> Locked<'a> {

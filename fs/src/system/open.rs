@@ -119,6 +119,11 @@ impl FileSystem {
         let prepared = async {
             if !file.is_orphan() {
                 self.refresh(&mut file, access).await?;
+                if changes && self.is_scratch() {
+                    let held = file.hold(&self.view).await?;
+                    self.committer.journal.records.put(Key::Orphan(number), []);
+                    file.orphan(held);
+                }
             }
             if access.truncate { self.truncate_on_open(&mut file, access).await } else { Ok(()) }
         };

@@ -48,7 +48,7 @@ impl FileSystem {
         let (inode, blob, is_gone) = self.reopen(number).await?;
         let (mut file, held) = (self.lock(&inode).await, blob.attributes().clone());
         file.adopt_blob(blob, asked);
-        if is_gone && records.get(Key::Orphan(number)).is_some() {
+        if (is_gone || self.is_scratch()) && records.get(Key::Orphan(number)).is_some() {
             file.orphan(held);
         } else {
             records.remove(Key::Orphan(number));

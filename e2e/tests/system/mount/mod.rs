@@ -2,6 +2,7 @@
 //!
 //! The tests block on their mounts, which the runtime's other threads serve, so each needs a threaded runtime.
 
+mod block;
 mod files;
 mod history;
 mod leases;
@@ -11,7 +12,9 @@ mod mapping;
 mod memory;
 mod model;
 mod names;
+mod outage;
 mod posix;
+mod postgres;
 mod process;
 mod programs;
 mod sharing;

@@ -13,6 +13,8 @@ pub(super) struct Program {
     pub(super) process: Process,
     pub(super) shell: Shell,
     dir: PathBuf,
+    /// Of a block volume.
+    pub(super) device: PathBuf,
 }
 
 impl Deref for Program {
@@ -29,18 +31,27 @@ impl Site {
     }
 
     pub(super) fn program_with(&self, adjust: impl FnOnce(&mut Command)) -> Program {
+        self.start("data", adjust)
+    }
+
+    /// `line` is the volume, and flags.
+    pub(super) fn attach(&self, line: &str) -> Program {
+        self.start(line, |_| {})
+    }
+
+    fn start(&self, line: &str, adjust: impl FnOnce(&mut Command)) -> Program {
         let shell = Shell::at(&self.cluster.endpoints().join(","));
         fs::create_dir(shell.path("mnt")).unwrap();
-        let mut command = mount_command(&shell);
+        let mut command = mount_command(&shell, &format!("{line} mnt --json"));
         adjust(&mut command);
         let mut process = Process::start(&mut command);
-        process.line();
-        Program { process, dir: shell.path("mnt"), shell }
+        let device = process.json_line()["device"].as_str().unwrap_or_default().into();
+        Program { process, device, dir: shell.path("mnt"), shell }
     }
 }
 
-pub(super) fn mount_command(shell: &Shell) -> Command {
-    let mut command = shell.command("mount data mnt");
+pub(super) fn mount_command(shell: &Shell, arguments: &str) -> Command {
+    let mut command = shell.command(&format!("mount {arguments}"));
     command.env("BLOBWEAVE_JOURNAL_DIR", shell.path("journal")).env("TMPDIR", shell.path(""));
     command.env("BLOBWEAVE_LOG", "error");
     command
@@ -54,7 +65,7 @@ fn status(pid: &str, field: &str) -> Option<u64> {
 
 impl Program {
     /// One that has died has no memory.
-    fn workers(&self) -> Vec<String> {
+    pub(super) fn workers(&self) -> Vec<String> {
         let is_worker = |pid: &String| {
             status(pid, "PPid:") == Some(self.process.child.id().into()) && status(pid, "VmHWM:").is_some()
         };
@@ -63,7 +74,10 @@ impl Program {
 
     /// Once it answers.
     fn worker(&self) -> String {
-        rustix::fs::statvfs(&self.dir).unwrap();
+        match File::open(&self.device) {
+            Ok(device) => device.sync_all().unwrap(),
+            Err(_) => _ = rustix::fs::statvfs(&self.dir).unwrap(),
+        }
         self.workers().pop().unwrap()
     }
 
@@ -73,6 +87,12 @@ impl Program {
 
     pub(super) fn kill_worker(&self) {
         kill_process(self.worker_pid(), Signal::KILL).unwrap();
+    }
+
+    /// Asks it to unmount, and says whether that went well.
+    pub(super) fn stop(&mut self) -> bool {
+        self.process.signal(Signal::TERM);
+        self.process.child.wait().unwrap().success()
     }
 
     /// The most memory that the worker has ever had.
@@ -89,5 +109,12 @@ impl Drop for Program {
             let _ = kill_process(pid, Signal::KILL);
         }
         let _ = Command::new("fusermount3").arg("-uz").arg(&self.dir).stderr(Stdio::null()).status();
+        for _ in 0..100 {
+            // The kernel believes the attributes of a dead device for a second.
+            if blobweave_fs::clear_dead_device(&self.dir).is_ok() {
+                break;
+            }
+            std::thread::sleep(std::time::Duration::from_millis(50));
+        }
     }
 }

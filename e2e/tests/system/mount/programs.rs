@@ -7,7 +7,7 @@ use std::thread;
 use super::*;
 
 /// `None`, with a note for the end of `make test`, if it is not installed.
-fn installed(name: &str) -> Option<PathBuf> {
+pub(super) fn installed(name: &str) -> Option<PathBuf> {
     let variable = |name: &str| std::env::var_os(name).map(PathBuf::from);
     let cache = variable("XDG_CACHE_HOME").or_else(|| Some(variable("HOME")?.join(".cache"))).unwrap_or_default();
     let tools = variable("CLUSTER_TOOLS").unwrap_or_else(|| cache.join("blobweave/tools"));
@@ -20,7 +20,7 @@ fn installed(name: &str) -> Option<PathBuf> {
     found
 }
 
-fn leave_out(reason: &str) {
+pub(super) fn leave_out(reason: &str) {
     assert!(std::env::var("CI").as_deref() != Ok("true"), "{reason}: run `make setup`");
     eprintln!("skipped: {reason}");
     if let Some(path) = std::env::var_os("LEFT_OUT") {

@@ -146,7 +146,7 @@ async fn keepers_and_workers_recover_from_each_other() {
     harness::eventually("the worker has supplied the new keeper", async || second.mounts() == 1).await;
 
     // Starting a program closes its copy of `file`, which needs a worker. So the next one is started now, and waits.
-    let (worker, mut waiting) = (mount_command(&root.shell), Command::new("sh"));
+    let (worker, mut waiting) = (mount_command(&root.shell, "data mnt"), Command::new("sh"));
     waiting.args(["-c", "echo; read go; exec \"$@\"", "sh"]).arg(worker.get_program()).args(worker.get_args());
     waiting.envs(worker.get_envs().filter_map(|(name, value)| Some((name, value?))));
     let mut next = Process::start(waiting.current_dir(root.shell.path("")).env("BLOBWEAVE_MOUNT_KEEPER", &socket));

@@ -1,0 +1,131 @@
+//! While the cluster is away, calls wait, and only death ends the wait.
+
+use std::io::Write;
+use std::os::unix::process::ExitStatusExt;
+use std::time::Duration;
+
+use blobweave_server::Role;
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::*;
+use crate::cli::program::Process;
+use crate::harness::eventually;
+
+/// A Python program in a mount that has done `first`, and does `then` when it is told to.
+struct Caller(Process);
+
+impl Caller {
+    fn start(root: &Path, first: &str, then: &str) -> Self {
+        let script = format!(
+            "import ctypes, fcntl, os, signal\nos.chdir({root:?})\n{first}\nprint(flush=True)\ninput()\n{then}"
+        );
+        let mut process = Process::start(Command::new("python3").args(["-c", &script]));
+        process.line();
+        Self(process)
+    }
+
+    /// Returns once it waits for the mount.
+    async fn go_on(&mut self) {
+        self.0.child.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
+        let wchan = format!("/proc/{}/wchan", self.0.child.id());
+        eventually("it waits", async || text(&wchan).contains("request_wait_answer")).await;
+    }
+
+    async fn ended(&mut self) -> std::process::ExitStatus {
+        eventually("it has ended", async || self.0.child.try_wait().unwrap().is_some()).await;
+        self.0.child.wait().unwrap()
+    }
+}
+
+fn written(name: &str) -> String {
+    format!("f = os.open('{name}', os.O_RDWR | os.O_CREAT); os.write(f, b'kept')")
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_waiting_process_can_die_and_loses_nothing() {
+    let mut site = Site::without_interval().await;
+    let (root, other) = (site.program(), site.mount().await);
+    let handler = |name| format!("{}\nsignal.signal(signal.SIGUSR1, lambda *_: None)", written(name));
+    let start = |first: &str, then| Caller::start(&root, first, then);
+    let mut killed = [
+        start(&written("synced"), "os.fsync(f)"),
+        start(&handler("signalled"), "os.fsync(f)"),
+        start(&written("locked"), "fcntl.lockf(f, fcntl.LOCK_EX)"),
+        start(&written("looked"), "os.open('missing', os.O_RDONLY)"),
+    ];
+    let mut exiting = start(&written("exited"), "os._exit(0)");
+    // Python would hide an EINTR by calling again.
+    let mut survivor = start(&handler("survived"), "os._exit(ctypes.CDLL(None).fsync(f))");
+    let manager = site.cluster.indexes(Role::VersionManager)[0];
+    site.cluster.stop(manager).await;
+
+    for caller in killed.iter_mut().chain([&mut exiting, &mut survivor]) {
+        caller.go_on().await;
+    }
+    [&killed[1], &survivor].iter().for_each(|caller| caller.0.signal(Signal::USR1));
+    tokio::time::sleep(Duration::from_millis(100)).await;
+    killed.iter().for_each(|caller| caller.0.signal(Signal::KILL));
+    for caller in &mut killed {
+        assert_eq!(caller.ended().await.signal(), Some(libc::SIGKILL));
+    }
+    assert!(exiting.ended().await.success() && survivor.0.child.try_wait().unwrap().is_none());
+
+    site.cluster.resume(manager).await;
+    assert!(survivor.ended().await.success());
+    site.volume.flush_mounts().await.unwrap();
+    for name in ["synced", "signalled", "locked", "looked", "exited", "survived"] {
+        assert_eq!(site.committed(name).await, b"kept", "{name}");
+    }
+    let mut next = Caller::start(&other, &written("locked"), "fcntl.lockf(f, fcntl.LOCK_EX)");
+    next.0.child.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
+    assert!(next.ended().await.success());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn more_writers_than_memory_takes_can_be_killed() {
+    let mut site = Site::without_interval().await;
+    let (root, provider) = (site.program(), site.cluster.indexes(Role::Provider)[0]);
+    let script = "import threading\ndata = os.urandom(1000_000)\n\
+                  def write(f):\n for _ in range(8): os.write(f, data)\n\
+                  files = [os.open(str(n), os.O_WRONLY | os.O_CREAT) for n in range(48)]";
+    let all = "for f in files: threading.Thread(target=write, args=[f]).start()\nos.fsync(small)";
+    let mut writers = Caller::start(&root, &format!("{script}\n{}; small = f", written("small")), all);
+    site.cluster.stop(provider).await;
+    writers.go_on().await;
+    let descriptors = format!("/proc/{}/fd", root.workers()[0]);
+    let is_set_aside = |name: &String| {
+        fs::read_link(format!("{descriptors}/{name}")).is_ok_and(|file| file.display().to_string().contains("/#"))
+    };
+    eventually("writes wait on the disk", async || names(&descriptors).iter().any(is_set_aside)).await;
+    writers.0.signal(Signal::KILL);
+    writers.ended().await;
+    site.cluster.resume(provider).await;
+    site.volume.flush_mounts().await.unwrap();
+    assert_eq!(site.committed("small").await, b"kept");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_worker_that_is_killed_in_a_purge_ends_without_a_successor() {
+    let mut site = Site::without_interval().await;
+    site.volume.put("file", noise(1, 4096)).await.unwrap();
+    let (root, provider) = (site.program(), site.cluster.indexes(Role::Provider)[0]);
+    let mut reader = Caller::start(&root, "f = os.open('file', os.O_RDONLY)", "os.read(f, 3)");
+    let mut locker = Caller::start(&root, "f = os.open('file', os.O_RDONLY)", "fcntl.flock(f, fcntl.LOCK_SH)");
+    let (worker, keeper) = (root.worker_pid(), Pid::from_child(&root.process.child));
+    let waits_for_a_page = |pid: Pid| {
+        let waits = |task: &String| fs::read_to_string(format!("/proc/{pid}/task/{task}/wchan"));
+        names(format!("/proc/{pid}/task")).iter().any(|task| waits(task).is_ok_and(|at| at.contains("folio")))
+    };
+    site.cluster.stop(provider).await;
+    reader.0.child.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
+    eventually("the page is locked", async || waits_for_a_page(Pid::from_child(&reader.0.child))).await;
+    locker.go_on().await;
+    eventually("the purge waits", async || waits_for_a_page(worker) || waits_for_a_page(keeper)).await;
+
+    root.process.signal(Signal::STOP);
+    kill_process(worker, Signal::KILL).unwrap();
+    eventually("all its threads have ended", async || names(format!("/proc/{worker}/task")).len() == 1).await;
+    root.process.signal(Signal::CONT);
+    site.cluster.resume(provider).await;
+    assert!(locker.ended().await.success() && reader.ended().await.success());
+}
