@@ -3,11 +3,15 @@ apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
   annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
     helm.sh/resource-policy: keep
+    kustomize.toolkit.fluxcd.io/prune: disabled
   name: blobclusters.blobweave.io
 spec:
   group: blobweave.io
   names:
+    categories:
+    - blobweave
     kind: BlobCluster
     plural: blobclusters
     singular: blobcluster
@@ -35,6 +39,10 @@ spec:
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
     name: v1alpha1
     schema:
       openAPIV3Schema:
@@ -44,6 +52,10 @@ spec:
             default: {}
             description: The members of the cluster and their disks. Every field has a default.
             properties:
+              disruptionBudgets:
+                default: true
+                description: Whether PodDisruptionBudgets keep node drains from taking a majority or a last copy.
+                type: boolean
               imagePullSecrets:
                 description: Secrets of this namespace with which to pull Blobweave's image.
                 items:
@@ -63,16 +75,90 @@ spec:
                     size: 10Gi
                 description: The stores that hold the nodes of blobs' segment trees.
                 properties:
+                  pods:
+                    description: Settings for these pods, laid over those for all.
+                    properties:
+                      affinity:
+                        description: As in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
+                        properties:
+                          nodeAffinity:
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          podAffinity:
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          podAntiAffinity:
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                        type: object
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: Annotations of the pods.
+                        type: object
+                      labels:
+                        additionalProperties:
+                          type: string
+                        description: Labels beside the operator's own, which cannot be replaced.
+                        type: object
+                      nodeSelector:
+                        additionalProperties:
+                          type: string
+                        description: Labels that a pod's Kubernetes node must have.
+                        type: object
+                      priorityClassName:
+                        description: The pods' PriorityClass.
+                        nullable: true
+                        type: string
+                      resources:
+                        description: As in a container. Unless set, it requests 50m of CPU and 256Mi of memory, and has no limit.
+                        nullable: true
+                        properties:
+                          limits:
+                            additionalProperties:
+                              pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
+                              x-kubernetes-int-or-string: true
+                            description: The most that each pod may use.
+                            type: object
+                          requests:
+                            additionalProperties:
+                              pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
+                              x-kubernetes-int-or-string: true
+                            description: 'What is set aside for each pod, such as `memory: 4Gi`.'
+                            type: object
+                        type: object
+                      tolerations:
+                        description: As in a pod.
+                        items:
+                          description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
+                          properties:
+                            effect:
+                              description: Effect indicates the taint effect to match. Empty means match all taint effects. When specified, allowed values are NoSchedule, PreferNoSchedule and NoExecute.
+                              type: string
+                            key:
+                              description: Key is the taint key that the toleration applies to. Empty means match all taint keys. If the key is empty, operator must be Exists; this combination means to match all values and all keys.
+                              type: string
+                            operator:
+                              description: Operator represents a key's relationship to the value. Valid operators are Exists, Equal, Lt, and Gt. Defaults to Equal. Exists is equivalent to wildcard for value, so that a pod can tolerate all taints of a particular category. Lt and Gt perform numeric comparisons (requires feature gate TaintTolerationComparisonOperators).
+                              type: string
+                            tolerationSeconds:
+                              description: TolerationSeconds represents the period of time the toleration (which must be of effect NoExecute, otherwise this field is ignored) tolerates the taint. By default, it is not set, which means tolerate the taint forever (do not evict). Zero and negative values will be treated as 0 (evict immediately) by the system.
+                              format: int64
+                              type: integer
+                            value:
+                              description: Value is the taint value the toleration matches to. If the operator is Exists, the value should be empty, otherwise just a regular string.
+                              type: string
+                          type: object
+                        nullable: true
+                        type: array
+                    type: object
                   replicas:
                     default: 3
-                    description: How many there are. It can grow, but not shrink.
+                    description: How many there are. Those that are to go are drained, and then their claims are deleted.
                     format: int32
                     maximum: 1000.0
                     minimum: 1.0
                     type: integer
-                    x-kubernetes-validations:
-                    - message: 'metadata shards cannot be removed: their nodes would be lost'
-                      rule: self >= oldSelf
                   storage:
                     default:
                       size: 10Gi
@@ -80,7 +166,7 @@ spec:
                     properties:
                       size:
                         default: 10Gi
-                        description: The size of the claim, such as 500Gi. It cannot change.
+                        description: The size of the claim, such as 500Gi. It can grow, if the StorageClass allows expansion.
                         maxLength: 24
                         type: string
                         x-kubernetes-validations:
@@ -93,8 +179,85 @@ spec:
                         type: string
                     type: object
                     x-kubernetes-validations:
-                    - message: 'storage cannot change: for more room, add replicas or a pool'
-                      rule: self == oldSelf
+                    - message: 'the StorageClass cannot change: to move pages to other disks, add a pool and remove this one'
+                      rule: 'has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)'
+                type: object
+              pods:
+                description: Settings for all storage pods. A change restarts them, one at a time.
+                properties:
+                  affinity:
+                    description: As in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
+                    properties:
+                      nodeAffinity:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      podAffinity:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      podAntiAffinity:
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                    type: object
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Annotations of the pods.
+                    type: object
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Labels beside the operator's own, which cannot be replaced.
+                    type: object
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    description: Labels that a pod's Kubernetes node must have.
+                    type: object
+                  priorityClassName:
+                    description: The pods' PriorityClass.
+                    nullable: true
+                    type: string
+                  resources:
+                    description: As in a container. Unless set, it requests 50m of CPU and 256Mi of memory, and has no limit.
+                    nullable: true
+                    properties:
+                      limits:
+                        additionalProperties:
+                          pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
+                          x-kubernetes-int-or-string: true
+                        description: The most that each pod may use.
+                        type: object
+                      requests:
+                        additionalProperties:
+                          pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
+                          x-kubernetes-int-or-string: true
+                        description: 'What is set aside for each pod, such as `memory: 4Gi`.'
+                        type: object
+                    type: object
+                  tolerations:
+                    description: As in a pod.
+                    items:
+                      description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
+                      properties:
+                        effect:
+                          description: Effect indicates the taint effect to match. Empty means match all taint effects. When specified, allowed values are NoSchedule, PreferNoSchedule and NoExecute.
+                          type: string
+                        key:
+                          description: Key is the taint key that the toleration applies to. Empty means match all taint keys. If the key is empty, operator must be Exists; this combination means to match all values and all keys.
+                          type: string
+                        operator:
+                          description: Operator represents a key's relationship to the value. Valid operators are Exists, Equal, Lt, and Gt. Defaults to Equal. Exists is equivalent to wildcard for value, so that a pod can tolerate all taints of a particular category. Lt and Gt perform numeric comparisons (requires feature gate TaintTolerationComparisonOperators).
+                          type: string
+                        tolerationSeconds:
+                          description: TolerationSeconds represents the period of time the toleration (which must be of effect NoExecute, otherwise this field is ignored) tolerates the taint. By default, it is not set, which means tolerate the taint forever (do not evict). Zero and negative values will be treated as 0 (evict immediately) by the system.
+                          format: int64
+                          type: integer
+                        value:
+                          description: Value is the taint value the toleration matches to. If the operator is Exists, the value should be empty, otherwise just a regular string.
+                          type: string
+                      type: object
+                    nullable: true
+                    type: array
                 type: object
               providerPools:
                 default:
@@ -102,7 +265,9 @@ spec:
                   replicas: 3
                   storage:
                     size: 10Gi
-                description: The stores that hold pages, in sets with the same kind of disk. The volume option `pool` picks one.
+                description: |-
+                  The stores that hold pages, in sets with the same kind of disk. The volume option `pool` picks one.
+                  A pool that is taken out of this list is drained, and then its claims are deleted.
                 items:
                   properties:
                     name:
@@ -113,16 +278,90 @@ spec:
                       x-kubernetes-validations:
                       - message: a pool cannot be called any, which stands for all pools
                         rule: self != 'any'
+                    pods:
+                      description: Settings for these pods, laid over those for all.
+                      properties:
+                        affinity:
+                          description: As in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
+                          properties:
+                            nodeAffinity:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                            podAffinity:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                            podAntiAffinity:
+                              type: object
+                              x-kubernetes-preserve-unknown-fields: true
+                          type: object
+                        annotations:
+                          additionalProperties:
+                            type: string
+                          description: Annotations of the pods.
+                          type: object
+                        labels:
+                          additionalProperties:
+                            type: string
+                          description: Labels beside the operator's own, which cannot be replaced.
+                          type: object
+                        nodeSelector:
+                          additionalProperties:
+                            type: string
+                          description: Labels that a pod's Kubernetes node must have.
+                          type: object
+                        priorityClassName:
+                          description: The pods' PriorityClass.
+                          nullable: true
+                          type: string
+                        resources:
+                          description: As in a container. Unless set, it requests 50m of CPU and 256Mi of memory, and has no limit.
+                          nullable: true
+                          properties:
+                            limits:
+                              additionalProperties:
+                                pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
+                                x-kubernetes-int-or-string: true
+                              description: The most that each pod may use.
+                              type: object
+                            requests:
+                              additionalProperties:
+                                pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
+                                x-kubernetes-int-or-string: true
+                              description: 'What is set aside for each pod, such as `memory: 4Gi`.'
+                              type: object
+                          type: object
+                        tolerations:
+                          description: As in a pod.
+                          items:
+                            description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
+                            properties:
+                              effect:
+                                description: Effect indicates the taint effect to match. Empty means match all taint effects. When specified, allowed values are NoSchedule, PreferNoSchedule and NoExecute.
+                                type: string
+                              key:
+                                description: Key is the taint key that the toleration applies to. Empty means match all taint keys. If the key is empty, operator must be Exists; this combination means to match all values and all keys.
+                                type: string
+                              operator:
+                                description: Operator represents a key's relationship to the value. Valid operators are Exists, Equal, Lt, and Gt. Defaults to Equal. Exists is equivalent to wildcard for value, so that a pod can tolerate all taints of a particular category. Lt and Gt perform numeric comparisons (requires feature gate TaintTolerationComparisonOperators).
+                                type: string
+                              tolerationSeconds:
+                                description: TolerationSeconds represents the period of time the toleration (which must be of effect NoExecute, otherwise this field is ignored) tolerates the taint. By default, it is not set, which means tolerate the taint forever (do not evict). Zero and negative values will be treated as 0 (evict immediately) by the system.
+                                format: int64
+                                type: integer
+                              value:
+                                description: Value is the taint value the toleration matches to. If the operator is Exists, the value should be empty, otherwise just a regular string.
+                                type: string
+                            type: object
+                          nullable: true
+                          type: array
+                      type: object
                     replicas:
                       default: 3
-                      description: How many providers the pool has. It can grow, but not shrink.
+                      description: How many providers the pool has. Those that are to go are drained, and then their claims are deleted.
                       format: int32
                       maximum: 1000.0
                       minimum: 1.0
                       type: integer
-                      x-kubernetes-validations:
-                      - message: 'providers cannot be removed: their pages would be lost'
-                        rule: self >= oldSelf
                     storage:
                       default:
                         size: 10Gi
@@ -130,7 +369,7 @@ spec:
                       properties:
                         size:
                           default: 10Gi
-                          description: The size of the claim, such as 500Gi. It cannot change.
+                          description: The size of the claim, such as 500Gi. It can grow, if the StorageClass allows expansion.
                           maxLength: 24
                           type: string
                           x-kubernetes-validations:
@@ -143,8 +382,8 @@ spec:
                           type: string
                       type: object
                       x-kubernetes-validations:
-                      - message: 'storage cannot change: for more room, add replicas or a pool'
-                        rule: self == oldSelf
+                      - message: 'the StorageClass cannot change: to move pages to other disks, add a pool and remove this one'
+                        rule: 'has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)'
                   required:
                   - name
                   type: object
@@ -154,9 +393,67 @@ spec:
                 x-kubernetes-list-map-keys:
                 - name
                 x-kubernetes-list-type: map
+              tls:
+                default:
+                  authorityLifetime: 43800h
+                  certificateLifetime: 2160h
+                  enabled: true
+                description: Mutual TLS between all members and clients.
+                properties:
+                  authorityLifetime:
+                    default: 43800h
+                    description: For how long the operator's own CA is valid. It is replaced in time.
+                    maxLength: 16
+                    type: string
+                    x-kubernetes-validations:
+                    - message: the lifetime must be written like 43800h, 30m or 90s
+                      rule: self.matches('^([0-9]{1,6}[hms])+$')
+                  authoritySecret:
+                    description: A Secret of this namespace whose tls.crt and tls.key are the CA to sign with. Unless set, the operator makes one.
+                    maxLength: 253
+                    nullable: true
+                    pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
+                    type: string
+                  certificateLifetime:
+                    default: 2160h
+                    description: For how long a certificate is valid, in h, m or s. It is renewed half way.
+                    maxLength: 16
+                    type: string
+                    x-kubernetes-validations:
+                    - message: the lifetime must be at least 10s, and written like 2160h, 30m or 90s
+                      rule: self.matches('^([0-9]{1,6}[hms])+$') && duration(self) >= duration('10s')
+                  enabled:
+                    default: true
+                    description: Without it, any pod that reaches the storage pods can read and change every volume. It cannot change.
+                    type: boolean
+                    x-kubernetes-validations:
+                    - message: 'TLS cannot be switched while the cluster runs: delete the BlobCluster, which keeps its data, and apply it again'
+                      rule: self == oldSelf
+                type: object
                 x-kubernetes-validations:
-                - message: 'a provider pool cannot be removed or renamed: its pages would be lost'
-                  rule: oldSelf.all(old, self.exists(pool, pool.name == old.name))
+                - message: authorityLifetime must be at least four times certificateLifetime, to leave time for replacing the CA
+                  rule: has(self.authoritySecret) || duration(self.authorityLifetime).getSeconds() >= 4 * duration(self.certificateLifetime).getSeconds()
+                - message: authoritySecret needs TLS enabled
+                  rule: self.enabled || !has(self.authoritySecret)
+              topology:
+                description: The labels of Kubernetes nodes that tell hosts and zones apart.
+                nullable: true
+                properties:
+                  hostLabel:
+                    description: |-
+                      No two copies of a page go to Kubernetes nodes with the same value of this label. Unless set, each Kubernetes
+                      node is a host.
+                    maxLength: 317
+                    nullable: true
+                    pattern: ^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$
+                    type: string
+                  zoneLabel:
+                    description: 'Copies go to distinct values of this label where there are enough: topology.kubernetes.io/zone unless set.'
+                    maxLength: 317
+                    nullable: true
+                    pattern: ^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$
+                    type: string
+                type: object
               versionManagers:
                 default:
                   replicas: 3
@@ -164,16 +461,91 @@ spec:
                     size: 10Gi
                 description: The Raft group that orders commits and holds the directories.
                 properties:
+                  pods:
+                    description: Settings for these pods, laid over those for all.
+                    properties:
+                      affinity:
+                        description: As in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
+                        properties:
+                          nodeAffinity:
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          podAffinity:
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                          podAntiAffinity:
+                            type: object
+                            x-kubernetes-preserve-unknown-fields: true
+                        type: object
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: Annotations of the pods.
+                        type: object
+                      labels:
+                        additionalProperties:
+                          type: string
+                        description: Labels beside the operator's own, which cannot be replaced.
+                        type: object
+                      nodeSelector:
+                        additionalProperties:
+                          type: string
+                        description: Labels that a pod's Kubernetes node must have.
+                        type: object
+                      priorityClassName:
+                        description: The pods' PriorityClass.
+                        nullable: true
+                        type: string
+                      resources:
+                        description: As in a container. Unless set, it requests 50m of CPU and 256Mi of memory, and has no limit.
+                        nullable: true
+                        properties:
+                          limits:
+                            additionalProperties:
+                              pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
+                              x-kubernetes-int-or-string: true
+                            description: The most that each pod may use.
+                            type: object
+                          requests:
+                            additionalProperties:
+                              pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
+                              x-kubernetes-int-or-string: true
+                            description: 'What is set aside for each pod, such as `memory: 4Gi`.'
+                            type: object
+                        type: object
+                      tolerations:
+                        description: As in a pod.
+                        items:
+                          description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
+                          properties:
+                            effect:
+                              description: Effect indicates the taint effect to match. Empty means match all taint effects. When specified, allowed values are NoSchedule, PreferNoSchedule and NoExecute.
+                              type: string
+                            key:
+                              description: Key is the taint key that the toleration applies to. Empty means match all taint keys. If the key is empty, operator must be Exists; this combination means to match all values and all keys.
+                              type: string
+                            operator:
+                              description: Operator represents a key's relationship to the value. Valid operators are Exists, Equal, Lt, and Gt. Defaults to Equal. Exists is equivalent to wildcard for value, so that a pod can tolerate all taints of a particular category. Lt and Gt perform numeric comparisons (requires feature gate TaintTolerationComparisonOperators).
+                              type: string
+                            tolerationSeconds:
+                              description: TolerationSeconds represents the period of time the toleration (which must be of effect NoExecute, otherwise this field is ignored) tolerates the taint. By default, it is not set, which means tolerate the taint forever (do not evict). Zero and negative values will be treated as 0 (evict immediately) by the system.
+                              format: int64
+                              type: integer
+                            value:
+                              description: Value is the taint value the toleration matches to. If the operator is Exists, the value should be empty, otherwise just a regular string.
+                              type: string
+                          type: object
+                        nullable: true
+                        type: array
+                    type: object
                   replicas:
                     default: 3
-                    description: 1, 3, 5 or 7. The cluster serves while more than half of them are up. It cannot change.
+                    description: 1, 3, 5 or 7. The cluster serves while more than half of them are up. They join and leave one at a time.
                     format: int32
                     type: integer
                     x-kubernetes-validations:
                     - message: there must be 1, 3, 5 or 7 version managers
                       rule: self in [1, 3, 5, 7]
-                    - message: the number of version managers cannot change
-                      rule: self == oldSelf
                   storage:
                     default:
                       size: 10Gi
@@ -181,7 +553,7 @@ spec:
                     properties:
                       size:
                         default: 10Gi
-                        description: The size of the claim, such as 500Gi. It cannot change.
+                        description: The size of the claim, such as 500Gi. It can grow, if the StorageClass allows expansion.
                         maxLength: 24
                         type: string
                         x-kubernetes-validations:
@@ -194,20 +566,28 @@ spec:
                         type: string
                     type: object
                     x-kubernetes-validations:
-                    - message: 'storage cannot change: for more room, add replicas or a pool'
-                      rule: self == oldSelf
+                    - message: 'the StorageClass cannot change: to move pages to other disks, add a pool and remove this one'
+                      rule: 'has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)'
                 type: object
             type: object
           status:
+            default:
+              observedGeneration: -1
             description: The cluster as the operator last saw it.
             nullable: true
             properties:
+              adminSecret:
+                description: The Secret of this namespace that holds an administrator's credentials. Without it, traffic is plain text.
+                nullable: true
+                type: string
               clusterId:
                 description: Chosen when the cluster was founded.
                 nullable: true
                 type: string
               conditions:
-                description: 'Ready: the cluster serves. Healthy: nothing is down or missing. Stalled: the operator needs a person''s help.'
+                description: |-
+                  Ready: the cluster serves, and is as the spec says. Healthy: nothing is down or missing. Reconciling: the
+                  operator is at work. Stalled: it needs a person's help.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:

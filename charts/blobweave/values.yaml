@@ -15,7 +15,7 @@ logFormat: json
 otlpEndpoint: ""
 
 crds:
-  # The CRD is upgraded with the chart, and stays when the chart is uninstalled.
+  # The CRDs are upgraded with the chart, and stay when the chart is uninstalled.
   install: true
 
 operator:
@@ -43,8 +43,8 @@ sidecars:
     # It needs the VolumeSnapshot CRDs and the snapshot controller, which belong to the Kubernetes cluster.
     enabled: true
     image: registry.k8s.io/sig-storage/csi-snapshotter:v8.7.1
-    # These need the VolumeGroupSnapshot CRDs too.
-    groupSnapshots: false
+    # Where the VolumeGroupSnapshot CRDs are missing, the snapshotter does without these.
+    groupSnapshots: true
   snapshotMetadata:
     # Changed-block tracking for backup programs. It needs the SnapshotMetadataService CRD.
     enabled: false
@@ -57,6 +57,8 @@ node:
   kubeletDir: /var/lib/kubelet
   # The budget of all the mounts of one host.
   memory: 512Mi
+  # A folder on each host's disk that caches pages for all its mounts. Off if empty.
+  readCache: {hostPath: "", size: 10Gi}
   updateStrategy: RollingUpdate
   priorityClassName: system-node-critical
   resources:

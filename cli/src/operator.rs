@@ -1,20 +1,34 @@
 //! `operator`.
 
+use blobweave_operator::Settings;
 use clap::Args;
+use clap::builder::NonEmptyStringValueParser;
 use tokio_util::sync::CancellationToken;
+
+/// Storage pods get the operator's own values of these.
+const HANDED_ON: [&str; 2] = ["BLOBWEAVE_LOG_FORMAT", "OTEL_EXPORTER_OTLP_ENDPOINT"];
 
 #[derive(Debug, Args)]
 pub struct OperatorArgs {
     /// The image of the storage pods
-    #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    #[arg(long, value_parser = NonEmptyStringValueParser::new())]
     image: String,
 
     /// When the kubelet pulls that image
     #[arg(long, value_name = "POLICY", default_value = "IfNotPresent", value_parser = ["Always", "IfNotPresent", "Never"])]
     image_pull_policy: String,
+
+    /// The namespace of the operator's Lease, and of the CSI driver's service accounts
+    #[arg(long, default_value = "blobweave-system", value_parser = NonEmptyStringValueParser::new())]
+    namespace: String,
+
+    /// This operator's name in the Lease, which no other may have
+    #[arg(long, value_name = "NAME", env = "HOSTNAME", value_parser = NonEmptyStringValueParser::new())]
+    identity: String,
 }
 
 pub async fn run(args: OperatorArgs, stop: CancellationToken) -> anyhow::Result<()> {
-    let OperatorArgs { image, image_pull_policy } = args;
-    Ok(blobweave_operator::run(blobweave_operator::Settings { image, image_pull_policy }, stop).await?)
+    let OperatorArgs { image, image_pull_policy, namespace, identity } = args;
+    let environment = HANDED_ON.iter().filter_map(|name| Some((name.to_string(), std::env::var(name).ok()?))).collect();
+    Ok(blobweave_operator::run(Settings { image, image_pull_policy, environment, namespace, identity }, stop).await?)
 }

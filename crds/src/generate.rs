@@ -1,27 +1,45 @@
-//! The CRD as YAML, for `kubectl apply` and for the chart.
+//! The CRDs as YAML, for `kubectl apply` and for the chart.
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{CustomResourceDefinition, JSON};
-use kube::CustomResourceExt;
+use kube::{CustomResourceExt, ResourceExt};
+use serde_json::json;
 
-use crate::BlobCluster;
+use crate::{BlobAccess, BlobCluster};
 
 const NOTICE: &str = "# Generated from crds/src by `make generate`. Do not edit.\n";
 
+/// Removing a definition removes all its resources, so no tool may do that along with the rest of an installation.
+const KEEP: [(&str, &str); 3] = [
+    ("helm.sh/resource-policy", "keep"),
+    ("argocd.argoproj.io/sync-options", "Prune=false,Delete=false"),
+    ("kustomize.toolkit.fluxcd.io/prune", "disabled"),
+];
+
 /// Each generated file's path from the repository's root, and its contents.
-pub fn generated_files() -> Result<[(&'static str, String); 2], serde_yaml::Error> {
-    let plain = format!("{NOTICE}{}", serde_yaml::to_string(&definition())?);
-    let template = ["{{- if .Values.crds.install }}\n", &plain, "{{- end }}\n"].concat();
-    Ok([("crds/blobclusters.yaml", plain), ("charts/blobweave/templates/crds.yaml", template)])
+pub fn generated_files() -> Result<[(&'static str, String); 3], serde_yaml::Error> {
+    let clusters = serde_yaml::to_string(&complete(BlobCluster::crd(), true))?;
+    let accesses = serde_yaml::to_string(&complete(BlobAccess::crd(), false))?;
+    let template = ["{{- if .Values.crds.install }}\n", NOTICE, &clusters, "---\n", &accesses, "{{- end }}\n"];
+    Ok([
+        ("charts/blobweave/templates/crds.yaml", template.concat()),
+        ("crds/blobclusters.yaml", [NOTICE, &clusters].concat()),
+        ("crds/blobaccesses.yaml", [NOTICE, &accesses].concat()),
+    ])
 }
 
-/// The derived definition, changed so that a resource with no spec at all gets the defaults too.
-fn definition() -> CustomResourceDefinition {
-    let mut definition = BlobCluster::crd();
+/// Adds what cannot be derived.
+fn complete(mut definition: CustomResourceDefinition, spec_is_optional: bool) -> CustomResourceDefinition {
+    definition.annotations_mut().extend(KEEP.map(|(key, value)| (key.into(), value.into())));
     let schemas = definition.spec.versions.iter_mut().filter_map(|version| version.schema.as_mut());
     for schema in schemas.filter_map(|schema| schema.open_api_v3_schema.as_mut()) {
-        schema.required = None;
-        if let Some(spec) = schema.properties.as_mut().and_then(|properties| properties.get_mut("spec")) {
-            spec.default = Some(JSON(serde_json::json!({})));
+        schema.required.take_if(|_| spec_is_optional);
+        for (name, property) in schema.properties.iter_mut().flatten() {
+            match name.as_str() {
+                "spec" if spec_is_optional => property.default = Some(JSON(json!({}))),
+                // To kstatus, a resource with no status at all is ready.
+                "status" => property.default = Some(JSON(json!({"observedGeneration": -1}))),
+                _ => {}
+            }
         }
     }
     definition

@@ -4,7 +4,7 @@ use k8s_openapi::api::core::v1::LocalObjectReference;
 use kube::{CustomResource, KubeSchema};
 use serde::{Deserialize, Serialize};
 
-use crate::BlobClusterStatus;
+use crate::{BlobClusterStatus, PodSettings, Tls, Topology};
 
 /// The members of the cluster and their disks. Every field has a default.
 #[derive(CustomResource, KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
@@ -15,7 +15,7 @@ use crate::BlobClusterStatus;
     namespaced,
     status = "BlobClusterStatus",
     doc = "A Blobweave storage cluster. Deleting it stops its pods and keeps its data.",
-    annotation("helm.sh/resource-policy", "keep"),
+    category = "blobweave",
     printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
     printcolumn(name = "Healthy", type_ = "string", json_path = ".status.conditions[?(@.type==\"Healthy\")].status"),
     printcolumn(name = "Reason", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].reason"),
@@ -23,6 +23,7 @@ use crate::BlobClusterStatus;
     printcolumn(name = "Shards", type_ = "string", json_path = ".status.metadataShards"),
     printcolumn(name = "Providers", type_ = "string", json_path = ".status.providers"),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(name = "Message", type_ = "string", priority = 1, json_path = ".status.conditions[?(@.type==\"Ready\")].message"),
     // With the longest pool name, this keeps a StatefulSet's name within the 52 characters that its pods allow.
     validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]{0,24}[a-z0-9])?$')")
         .message("the name must begin with a letter, and have at most 26 lowercase letters, digits and dashes")
@@ -38,46 +39,63 @@ pub struct BlobClusterSpec {
     pub metadata_shards: MetadataShards,
 
     /// The stores that hold pages, in sets with the same kind of disk. The volume option `pool` picks one.
+    /// A pool that is taken out of this list is drained, and then its claims are deleted.
     #[serde(default = "one_pool")]
     #[schemars(length(min = 1, max = 32))]
-    #[x_kube(
-        merge_strategy = ListMerge::Map(vec!["name".into()]),
-        validation = Rule::new("oldSelf.all(old, self.exists(pool, pool.name == old.name))")
-            .message("a provider pool cannot be removed or renamed: its pages would be lost")
-    )]
+    #[x_kube(merge_strategy = ListMerge::Map(vec!["name".into()]))]
     pub provider_pools: Vec<ProviderPool>,
 
     /// Secrets of this namespace with which to pull Blobweave's image.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub image_pull_secrets: Vec<LocalObjectReference>,
+
+    /// Settings for all storage pods. A change restarts them, one at a time.
+    #[serde(default, skip_serializing_if = "PodSettings::is_empty")]
+    pub pods: PodSettings,
+
+    /// The labels of Kubernetes nodes that tell hosts and zones apart.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub topology: Option<Topology>,
+
+    /// Mutual TLS between all members and clients.
+    #[serde(default)]
+    pub tls: Tls,
+
+    /// Whether PodDisruptionBudgets keep node drains from taking a majority or a last copy.
+    #[serde(default = "yes")]
+    pub disruption_budgets: bool,
 }
 
 #[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
 pub struct VersionManagers {
-    /// 1, 3, 5 or 7. The cluster serves while more than half of them are up. It cannot change.
+    /// 1, 3, 5 or 7. The cluster serves while more than half of them are up. They join and leave one at a time.
     #[serde(default = "three")]
-    #[x_kube(
-        validation = Rule::new("self in [1, 3, 5, 7]").message("there must be 1, 3, 5 or 7 version managers"),
-        validation = Rule::new("self == oldSelf").message("the number of version managers cannot change")
-    )]
+    #[x_kube(validation = Rule::new("self in [1, 3, 5, 7]").message("there must be 1, 3, 5 or 7 version managers"))]
     pub replicas: i32,
 
     /// The disk of each version manager.
     #[serde(default)]
     pub storage: Storage,
+
+    /// Settings for these pods, laid over those for all.
+    #[serde(default, skip_serializing_if = "PodSettings::is_empty")]
+    pub pods: PodSettings,
 }
 
 #[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
 pub struct MetadataShards {
-    /// How many there are. It can grow, but not shrink.
+    /// How many there are. Those that are to go are drained, and then their claims are deleted.
     #[serde(default = "three")]
     #[schemars(range(min = 1, max = 1000))]
-    #[x_kube(validation = Rule::new("self >= oldSelf").message("metadata shards cannot be removed: their nodes would be lost"))]
     pub replicas: i32,
 
     /// The disk of each metadata shard.
     #[serde(default)]
     pub storage: Storage,
+
+    /// Settings for these pods, laid over those for all.
+    #[serde(default, skip_serializing_if = "PodSettings::is_empty")]
+    pub pods: PodSettings,
 }
 
 #[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
@@ -87,22 +105,32 @@ pub struct ProviderPool {
     #[x_kube(validation = Rule::new("self != 'any'").message("a pool cannot be called any, which stands for all pools"))]
     pub name: String,
 
-    /// How many providers the pool has. It can grow, but not shrink.
+    /// How many providers the pool has. Those that are to go are drained, and then their claims are deleted.
     #[serde(default = "three")]
     #[schemars(range(min = 1, max = 1000))]
-    #[x_kube(validation = Rule::new("self >= oldSelf").message("providers cannot be removed: their pages would be lost"))]
     pub replicas: i32,
 
     /// The disk of each provider.
     #[serde(default)]
     pub storage: Storage,
+
+    /// Settings for these pods, laid over those for all.
+    #[serde(default, skip_serializing_if = "PodSettings::is_empty")]
+    pub pods: PodSettings,
 }
 
 #[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
 #[serde(rename_all = "camelCase")]
-#[x_kube(validation = Rule::new("self == oldSelf").message("storage cannot change: for more room, add replicas or a pool"))]
+#[x_kube(
+    validation = Rule::new(
+        "has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName \
+         : !has(oldSelf.storageClassName)"
+    )
+    .message("the StorageClass cannot change: to move pages to other disks, add a pool and remove this one")
+)]
 pub struct Storage {
-    /// The size of the claim, such as 500Gi. It cannot change.
+    /// The size of the claim, such as 500Gi. It can grow, if the StorageClass allows expansion.
+    // The operator refuses a smaller one. A rule here would keep an expansion that failed from being taken back.
     #[serde(default = "ten_gibibytes")]
     #[schemars(length(max = 24))]
     #[x_kube(
@@ -121,23 +149,32 @@ fn three() -> i32 {
     3
 }
 
+pub(crate) fn yes() -> bool {
+    true
+}
+
 fn ten_gibibytes() -> String {
     "10Gi".into()
 }
 
 fn one_pool() -> Vec<ProviderPool> {
-    vec![ProviderPool { name: "default".into(), replicas: three(), storage: Storage::default() }]
+    vec![ProviderPool {
+        name: "default".into(),
+        replicas: three(),
+        storage: Storage::default(),
+        pods: PodSettings::default(),
+    }]
 }
 
 impl Default for VersionManagers {
     fn default() -> Self {
-        Self { replicas: three(), storage: Storage::default() }
+        Self { replicas: three(), storage: Storage::default(), pods: PodSettings::default() }
     }
 }
 
 impl Default for MetadataShards {
     fn default() -> Self {
-        Self { replicas: three(), storage: Storage::default() }
+        Self { replicas: three(), storage: Storage::default(), pods: PodSettings::default() }
     }
 }
 

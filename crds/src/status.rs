@@ -12,7 +12,8 @@ pub struct BlobClusterStatus {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
 
-    /// Ready: the cluster serves. Healthy: nothing is down or missing. Stalled: the operator needs a person's help.
+    /// Ready: the cluster serves, and is as the spec says. Healthy: nothing is down or missing. Reconciling: the
+    /// operator is at work. Stalled: it needs a person's help.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[x_kube(merge_strategy = ListMerge::Map(vec!["type".into()]))]
     pub conditions: Vec<Condition>,
@@ -46,14 +47,22 @@ pub struct BlobClusterStatus {
 pub enum ConditionType {
     Ready,
     Healthy,
+    Reconciling,
     Stalled,
 }
 
 impl ConditionType {
+    pub const ALL: [Self; 4] = [Self::Ready, Self::Healthy, Self::Reconciling, Self::Stalled];
+
+    pub fn among(self, conditions: &[Condition]) -> Option<&Condition> {
+        conditions.iter().find(|condition| condition.type_ == self.as_str())
+    }
+
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Ready => "Ready",
             Self::Healthy => "Healthy",
+            Self::Reconciling => "Reconciling",
             Self::Stalled => "Stalled",
         }
     }
@@ -61,6 +70,6 @@ impl ConditionType {
 
 impl BlobClusterStatus {
     pub fn condition(&self, wanted: ConditionType) -> Option<&Condition> {
-        self.conditions.iter().find(|condition| condition.type_ == wanted.as_str())
+        wanted.among(&self.conditions)
     }
 }

@@ -1,4 +1,6 @@
-//! What keeps a reconciliation from finishing.
+//! What keeps a pass from finishing.
+
+use crate::conditions::Remark;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -9,7 +11,16 @@ pub enum Error {
         #[source]
         source: Box<kube::Error>,
     },
+    #[error("cannot use the operator's Lease: check that the chart's roles are installed")]
+    Lease(#[source] Box<kube_lease_manager::LeaseManagerError>),
+    #[error(transparent)]
+    Blobweave(#[from] blobweave_client::Error),
+    /// The operator will not go on, or cannot, until a person acts.
+    #[error("{message}")]
+    Refused { reason: &'static str, message: String },
 }
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
 impl Error {
     /// `action` reads like "list claims".
@@ -17,23 +28,44 @@ impl Error {
         |source| Self::Kube { action: action.into(), source: Box::new(source) }
     }
 
-    /// What the API server said, if it refused the request in a way that trying again will not mend.
-    pub(crate) fn rejection(&self) -> Option<String> {
-        let Self::Kube { source, .. } = self;
-        match &**source {
-            kube::Error::Api(status) if status.is_invalid() || status.is_forbidden() => {
-                Some(format!("{self}: {}", status.message))
-            }
-            _ => None,
+    /// For a resource that the CRD let through, as one of another version might.
+    pub(crate) fn unreadable(error: kube::core::dynamic::ParseDynamicObjectError) -> Self {
+        let cause = std::error::Error::source(&error).map(ToString::to_string).unwrap_or_default();
+        let message = format!("cannot read the resource (check that the CRDs are of the operator's version): {cause}");
+        Self::Refused { reason: "InvalidSpec", message }
+    }
+
+    /// The HTTP status, if it is the API server's answer.
+    pub(crate) fn code(&self) -> Option<u16> {
+        self.answer().map(|status| status.code)
+    }
+
+    fn answer(&self) -> Option<&kube::core::Status> {
+        let Self::Kube { source, .. } = self else { return None };
+        if let kube::Error::Api(status) = &**source { Some(status) } else { None }
+    }
+
+    /// What to tell a person, if trying again will not mend it. Otherwise the error stays one.
+    pub(crate) fn into_refusal(self) -> Result<Remark> {
+        // A field that the schema lacks comes back as an internal error.
+        let is_final = |status: &&kube::core::Status| {
+            matches!(status.code, 400 | 403 | 422) || status.message.contains("failed to create typed patch object")
+        };
+        if let Some(status) = self.answer().filter(is_final) {
+            return Ok(Remark::new("Rejected", format!("{self}: {}", status.message)));
+        }
+        match self {
+            Self::Refused { reason, message } => Ok(Remark::new(reason, message)),
+            other => Err(other),
         }
     }
-}
 
-/// Something that the operator will not do, or cannot mend, until a person acts.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Refusal {
-    /// The condition's reason.
-    pub reason: &'static str,
-    /// The cause and the remedy.
-    pub message: String,
+    /// With its causes.
+    pub(crate) fn in_full(&self) -> String {
+        let causes = std::iter::successors(Some(self as &dyn std::error::Error), |error| error.source());
+        match self.answer() {
+            Some(status) => format!("{self}: {}", status.message),
+            None => causes.map(ToString::to_string).collect::<Vec<_>>().join(": "),
+        }
+    }
 }

@@ -1,63 +1,53 @@
-//! Reconciles each `BlobCluster` into StatefulSets and Services, founds it once, and reports how it is.
+//! Runs the storage pods of each `BlobCluster`, and gives each `BlobAccess` its Secret.
 //!
-//! A reconciliation goes through `fetch`, `validate`, `build`, apply, `observe` and `report`. Validating, building
-//! and reporting take no client.
+//! Every pass starts from what Kubernetes and the version managers say now, and takes at most one step. So the operator
+//! may stop at any moment, and its successor goes on from there.
 
-mod build;
+mod access;
+mod api;
+mod apply;
+mod cluster;
+mod conditions;
+mod context;
+mod controllers;
 mod error;
-mod fetch;
-mod observe;
-mod plan;
-mod reconcile;
-mod record;
-mod report;
-mod validate;
+mod leader;
+mod metrics;
+mod tls;
 
-use std::sync::Arc;
-
-use blobweave_crds::BlobCluster;
-use futures::StreamExt;
-use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::core::v1::Service;
-use kube::Api;
 use kube::api::ListParams;
-use kube::runtime::{Controller, controller, watcher};
 use tokio_util::sync::CancellationToken;
 
 pub use error::Error;
 
-/// What the operator puts into every storage pod.
+use crate::api::Kind;
+use crate::metrics::Metrics;
+
 #[derive(Debug, Clone)]
 pub struct Settings {
+    /// Of the storage pods.
     pub image: String,
     pub image_pull_policy: String,
+    /// Variables that every storage pod gets.
+    pub environment: Vec<(String, String)>,
+    /// Of the operator's Lease, and of the CSI driver's service accounts.
+    pub namespace: String,
+    /// What tells this operator from the others that stand for the Lease.
+    pub identity: String,
 }
-
-/// Clusters that are reconciled at once, so that one that does not answer holds up no other.
-const CONCURRENCY: u16 = 16;
 
 /// Runs until `stop`, on the Kubernetes that the pod's service account or the kubeconfig names.
 pub async fn run(settings: Settings, stop: CancellationToken) -> Result<(), Error> {
-    let kube =
+    let client =
         kube::Client::try_default().await.map_err(Error::kube("find Kubernetes: run in a pod, or set KUBECONFIG"))?;
-    let clusters = Api::<BlobCluster>::all(kube.clone());
     // A watch would wait in silence for a CRD or a permission that is missing.
-    let first = clusters.list_metadata(&ListParams::default().limit(1)).await;
-    first.map_err(Error::kube("list BlobClusters: check that the chart's CRD and roles are installed"))?;
-
-    let ours = watcher::Config::default().labels(plan::CLUSTER_LABEL);
-    let controller = Controller::new(clusters, watcher::Config::default())
-        .owns(Api::<StatefulSet>::all(kube.clone()), ours.clone())
-        .owns(Api::<Service>::all(kube.clone()), ours)
-        .with_config(controller::Config::default().concurrency(CONCURRENCY))
-        .run(reconcile::reconcile, reconcile::retry, Arc::new(reconcile::Context { kube, settings }))
-        .for_each(|outcome| async {
-            if let Err(controller::Error::QueueError(error)) = outcome {
-                tracing::warn!(%error, "a watch failed, and will be started again");
-            }
-        });
-    tracing::info!("watching BlobClusters in all namespaces");
-    // Every step can be repeated, so there is nothing to wait for.
-    stop.run_until_cancelled(controller).await;
-    Ok(())
+    for kind in [Kind::CLUSTER, Kind::ACCESS] {
+        let first = kind.everywhere(&client).list(&ListParams::default().limit(1)).await;
+        first.map_err(Error::kube(format!(
+            "list {}: check that the chart's CRDs and roles are installed",
+            kind.plural
+        )))?;
+    }
+    let metrics = Metrics::new();
+    leader::lead(&client, &settings, &metrics, &stop, || controllers::run(&client, &settings, &metrics)).await
 }

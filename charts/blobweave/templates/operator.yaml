@@ -4,15 +4,59 @@ apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
   {{- include "blobweave.metadata" (list . "operator") | nindent 2 }}
-# It may delete nothing, least of all a claim.
 rules:
-  - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get, list, watch]}
-  - {apiGroups: [blobweave.io], resources: [blobclusters/status], verbs: [patch]}
-  - {apiGroups: [blobweave.io], resources: [blobclusters/finalizers], verbs: [update]}
-  - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch]}
-  - {apiGroups: [""], resources: [services], verbs: [get, list, watch, create, patch]}
-  - {apiGroups: [""], resources: [configmaps], verbs: [get, create]}
-  - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [list]}
+  - {apiGroups: [blobweave.io], resources: [blobclusters, blobaccesses], verbs: [get, list, watch]}
+  - {apiGroups: [blobweave.io], resources: [blobclusters/status, blobaccesses/status], verbs: [patch]}
+  - {apiGroups: [blobweave.io], resources: [blobclusters/finalizers, blobaccesses/finalizers], verbs: [update]}
+  - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch, delete]}
+  - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, create, patch, delete]}
+  - {apiGroups: [""], resources: [services], verbs: [get, create, patch, delete]}
+  - {apiGroups: [""], resources: [configmaps], verbs: [get, create, patch]}
+  # It annotates storage pods, and replaces them one at a time. It makes none itself.
+  - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch, delete]}
+  - {apiGroups: [""], resources: [pods/eviction], verbs: [create]}
+  # It deletes a claim only after draining a member that the spec no longer has.
+  - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, patch, delete]}
+  - {apiGroups: [""], resources: [persistentvolumes, nodes], verbs: [get]}
+  # It lets the CSI driver read each cluster's admin Secret, and can hand on no right that it lacks.
+  - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, patch]}
+  - {apiGroups: [rbac.authorization.k8s.io], resources: [roles, rolebindings], verbs: [get, create, patch]}
+  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  {{- include "blobweave.metadata" (list . "operator") | nindent 2 }}
+  namespace: {{ .Release.Namespace | quote }}
+rules:
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
+  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [blobweave-operator], verbs: [get, patch]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  {{- include "blobweave.metadata" (list . "operator") | nindent 2 }}
+  namespace: {{ .Release.Namespace | quote }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: blobweave-operator}
+subjects:
+  - {kind: ServiceAccount, name: blobweave-operator, namespace: {{ .Release.Namespace | quote }}}
+---
+# Whoever may edit a namespace can mount its claims, and so may open them through the API too.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  {{- include "blobweave.metadata" (list . "edit") | nindent 2 }}
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+rules:
+  - {apiGroups: [blobweave.io], resources: [blobaccesses], verbs: [create, update, patch, delete, deletecollection]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  {{- include "blobweave.metadata" (list . "view") | nindent 2 }}
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+rules:
+  - {apiGroups: [blobweave.io], resources: [blobclusters, blobaccesses], verbs: [get, list, watch]}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -20,8 +64,8 @@ metadata:
   {{- include "blobweave.metadata" (list . "operator") | nindent 2 }}
   namespace: {{ .Release.Namespace | quote }}
 spec:
-  # One at a time: the operator elects no leader.
-  replicas: 1
+  replicas: {{ .Values.operator.replicas }}
+  # Two versions would take turns at the Lease, and each would upgrade the storage pods to its own.
   strategy: {type: Recreate}
   selector:
     matchLabels:
@@ -30,16 +74,36 @@ spec:
     metadata:
       labels:
         {{- include "blobweave.selector" "operator" | nindent 8 }}
+      annotations:
+        # The storage pods' image. Here, unlike in an argument, kustomize can rewrite it.
+        blobweave.io/image: {{ include "blobweave.image" . | quote }}
     spec:
       {{- include "blobweave.pod" (list . "operator" .Values.operator) | nindent 6 }}
+      topologySpreadConstraints:
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              {{- include "blobweave.selector" "operator" | nindent 14 }}
       containers:
         - name: operator
           {{- include "blobweave.container" . | nindent 10 }}
           args:
             - operator
-            - {{ printf "--image=%s" (include "blobweave.image" .) | quote }}
+            - --image=$(IMAGE)
             - --image-pull-policy={{ .Values.image.pullPolicy }}
+            - --namespace=$(NAMESPACE)
+            - --identity=$(POD_NAME)
           env:
-            - {name: BLOBWEAVE_LOG, value: {{ .Values.logLevel | quote }}}
+            {{- include "blobweave.telemetry" . | nindent 12 }}
+            - name: IMAGE
+              valueFrom: {fieldRef: {fieldPath: "metadata.annotations['blobweave.io/image']"}}
+            - name: NAMESPACE
+              valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
+            - name: POD_NAME
+              valueFrom: {fieldRef: {fieldPath: metadata.name}}
+          ports:
+            - {name: metrics, containerPort: 9400}
           resources: {{ toJson .Values.operator.resources }}
           {{- include "blobweave.restricted" . | nindent 10 }}

@@ -108,6 +108,12 @@ impl Kubectl {
         self.try_shell(pod, script).unwrap_or_else(|said| panic!("in {pod}, `{script}` failed:\n{said}"))
     }
 
+    /// Runs the command line in a pod of Blobweave's image, with that pod's endpoint and credentials.
+    pub fn blobweave(self, pod: &str, arguments: &str, input: &[u8]) -> Result<String, String> {
+        let command = ["exec", "-i", pod, "--", "blobweave"].into_iter().chain(arguments.split(' '));
+        self.attempt(&command.collect::<Vec<_>>(), input)
+    }
+
     /// Writes an executable file in a pod.
     #[track_caller]
     pub fn upload(self, pod: &str, path: &str, contents: &[u8]) {
@@ -164,25 +170,25 @@ pub fn claim(name: &str, class: &str, size: &str) -> Value {
     })
 }
 
-/// Runs Blobweave's command line against the quick start's cluster, from within the operator's pod.
+/// Runs Blobweave's command line against the quick start's cluster.
 pub fn blobweave(arguments: &str) -> Result<String, String> {
-    let endpoint = format!("--endpoint={}", STORAGE.get("blobcluster/main", ".status.endpoints[*]").replace(' ', ","));
-    let mut command = vec!["exec", "deployment/blobweave-operator", "--", "blobweave"];
-    command.extend(arguments.split(' ').chain(["--insecure", &endpoint]));
-    SYSTEM.attempt(&command, b"")
+    STORAGE.blobweave("main-version-manager-0", arguments, b"")
 }
 
 /// The first half of the README's quick start.
-fn install() -> RwLock<()> {
+pub fn install() {
     assert!(std::env::var_os("KUBECONFIG").is_some(), "set KUBECONFIG, or run `make test-kubernetes`");
     let _report = ReportOnPanic(vec![SYSTEM, STORAGE]);
     run(&["helm", "upgrade", "--install", "blobweave", "charts/blobweave", "-n", SYSTEM.0, "--create-namespace"]);
+    STORAGE.wait("crd/blobclusters.blobweave.io crd/blobaccesses.blobweave.io", "condition=Established");
     STORAGE.run("apply -f examples/quick-start/cluster.yaml -f examples/quick-start/classes.yaml");
     STORAGE.wait("blobcluster/main", "condition=Ready");
-    RwLock::new(())
 }
 
-static INSTALLATION: LazyLock<RwLock<()>> = LazyLock::new(install);
+static INSTALLATION: LazyLock<RwLock<()>> = LazyLock::new(|| {
+    install();
+    RwLock::new(())
+});
 
 struct ReportOnPanic(Vec<Kubectl>);
 

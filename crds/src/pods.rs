@@ -1,0 +1,104 @@
+//! Where storage pods run, and with what.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::api::core::v1::Toleration;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+const LABEL_KEY: &str = "^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$";
+
+#[derive(JsonSchema, Serialize, Deserialize, Debug, Clone, Default, PartialEq)]
+#[serde(rename_all = "camelCase")]
+pub struct PodSettings {
+    /// Labels beside the operator's own, which cannot be replaced.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub labels: BTreeMap<String, String>,
+
+    /// Annotations of the pods.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub annotations: BTreeMap<String, String>,
+
+    /// As in a container. Unless set, it requests 50m of CPU and 256Mi of memory, and has no limit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub resources: Option<Resources>,
+
+    /// Labels that a pod's Kubernetes node must have.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub node_selector: BTreeMap<String, String>,
+
+    /// As in a pod.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tolerations: Option<Vec<Toleration>>,
+
+    /// As in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
+    #[serde(default, skip_serializing_if = "Map::is_empty")]
+    #[schemars(schema_with = "affinity")]
+    pub affinity: Map<String, Value>,
+
+    /// The pods' PriorityClass.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub priority_class_name: Option<String>,
+}
+
+/// Quantities stay as they were written, since Kubernetes takes numbers as well as text.
+#[derive(JsonSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
+pub struct Resources {
+    /// What is set aside for each pod, such as `memory: 4Gi`.
+    #[serde(default, skip_serializing_if = "Map::is_empty")]
+    #[schemars(schema_with = "quantities")]
+    pub requests: Map<String, Value>,
+
+    /// The most that each pod may use.
+    #[serde(default, skip_serializing_if = "Map::is_empty")]
+    #[schemars(schema_with = "quantities")]
+    pub limits: Map<String, Value>,
+}
+
+#[derive(JsonSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
+#[serde(rename_all = "camelCase")]
+pub struct Topology {
+    /// No two copies of a page go to Kubernetes nodes with the same value of this label. Unless set, each Kubernetes
+    /// node is a host.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 317), regex(pattern = LABEL_KEY))]
+    pub host_label: Option<String>,
+
+    /// Copies go to distinct values of this label where there are enough: topology.kubernetes.io/zone unless set.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 317), regex(pattern = LABEL_KEY))]
+    pub zone_label: Option<String>,
+}
+
+impl PodSettings {
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// Maps are merged by key, and every other field is taken whole.
+    #[must_use]
+    pub fn laid_over(&self, base: &Self) -> Self {
+        let (own, base) = (self.clone(), base.clone());
+        Self {
+            labels: base.labels.into_iter().chain(own.labels).collect(),
+            annotations: base.annotations.into_iter().chain(own.annotations).collect(),
+            resources: own.resources.or(base.resources),
+            node_selector: base.node_selector.into_iter().chain(own.node_selector).collect(),
+            tolerations: own.tolerations.or(base.tolerations),
+            affinity: base.affinity.into_iter().chain(own.affinity).collect(),
+            priority_class_name: own.priority_class_name.or(base.priority_class_name),
+        }
+    }
+}
+
+/// Four copies of the whole schema would make the CRD too large for `kubectl apply`. The StatefulSet's checks the rest.
+fn affinity(_: &mut SchemaGenerator) -> Schema {
+    let part = json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true});
+    json_schema!({"type": "object", "properties": {"nodeAffinity": part, "podAffinity": part, "podAntiAffinity": part}})
+}
+
+fn quantities(_: &mut SchemaGenerator) -> Schema {
+    let pattern = "^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$";
+    json_schema!({"type": "object", "additionalProperties": {"x-kubernetes-int-or-string": true, "pattern": pattern}})
+}

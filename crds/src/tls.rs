@@ -1,0 +1,68 @@
+//! Who signs a cluster's certificates, and for how long.
+
+use kube::KubeSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::spec::yes;
+
+#[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
+#[serde(rename_all = "camelCase")]
+#[x_kube(
+    validation = Rule::new(
+        "has(self.authoritySecret) \
+         || duration(self.authorityLifetime).getSeconds() >= 4 * duration(self.certificateLifetime).getSeconds()"
+    )
+    .message("authorityLifetime must be at least four times certificateLifetime, to leave time for replacing the CA"),
+    validation = Rule::new("self.enabled || !has(self.authoritySecret)").message("authoritySecret needs TLS enabled")
+)]
+pub struct Tls {
+    /// Without it, any pod that reaches the storage pods can read and change every volume. It cannot change.
+    #[serde(default = "yes")]
+    #[x_kube(
+        validation = Rule::new("self == oldSelf")
+            .message("TLS cannot be switched while the cluster runs: delete the BlobCluster, which keeps its data, and apply it again")
+    )]
+    pub enabled: bool,
+
+    /// A Secret of this namespace whose tls.crt and tls.key are the CA to sign with. Unless set, the operator makes one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), regex(pattern = "^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$"))]
+    pub authority_secret: Option<String>,
+
+    /// For how long a certificate is valid, in h, m or s. It is renewed half way.
+    #[serde(default = "ninety_days")]
+    #[schemars(length(max = 16))]
+    #[x_kube(
+        validation = Rule::new("self.matches('^([0-9]{1,6}[hms])+$') && duration(self) >= duration('10s')")
+            .message("the lifetime must be at least 10s, and written like 2160h, 30m or 90s")
+    )]
+    pub certificate_lifetime: String,
+
+    /// For how long the operator's own CA is valid. It is replaced in time.
+    #[serde(default = "five_years")]
+    #[schemars(length(max = 16))]
+    #[x_kube(
+        validation = Rule::new("self.matches('^([0-9]{1,6}[hms])+$')")
+            .message("the lifetime must be written like 43800h, 30m or 90s")
+    )]
+    pub authority_lifetime: String,
+}
+
+fn ninety_days() -> String {
+    "2160h".into()
+}
+
+fn five_years() -> String {
+    "43800h".into()
+}
+
+impl Default for Tls {
+    fn default() -> Self {
+        Self {
+            enabled: yes(),
+            authority_secret: None,
+            certificate_lifetime: ninety_days(),
+            authority_lifetime: five_years(),
+        }
+    }
+}

@@ -1,0 +1,429 @@
+# Generated from the chart by `make generate`. Do not edit.
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: blobweave-csi-controller
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: csi-controller
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+  namespace: "blobweave-system"
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: blobweave-csi-node
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: csi-node
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+  namespace: "blobweave-system"
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: blobweave-operator
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+  namespace: "blobweave-system"
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: blobweave-csi-controller
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: csi-controller
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+rules:
+  - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get]}
+  # The rest is for the sidecars.
+  - {apiGroups: [""], resources: [events], verbs: [list, watch, create, update, patch]}
+  - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
+  - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, update]}
+  - {apiGroups: [""], resources: [persistentvolumeclaims/status], verbs: [patch]}
+  - {apiGroups: [storage.k8s.io], resources: [storageclasses, volumeattributesclasses], verbs: [get, list, watch]}
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshots], verbs: [get, list, watch, update]}
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotclasses], verbs: [get, list, watch]}
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents], verbs: [get, list, watch, update, patch]}
+  - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents/status], verbs: [update, patch]}
+  # Read for claims of a class that binds on the first consumer.
+  - {apiGroups: [""], resources: [nodes], verbs: [get, list, watch]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: blobweave-csi-node
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: csi-node
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+rules:
+  - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: blobweave-operator
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+rules:
+  - {apiGroups: [blobweave.io], resources: [blobclusters, blobaccesses], verbs: [get, list, watch]}
+  - {apiGroups: [blobweave.io], resources: [blobclusters/status, blobaccesses/status], verbs: [patch]}
+  - {apiGroups: [blobweave.io], resources: [blobclusters/finalizers, blobaccesses/finalizers], verbs: [update]}
+  - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch, delete]}
+  - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, create, patch, delete]}
+  - {apiGroups: [""], resources: [services], verbs: [get, create, patch, delete]}
+  - {apiGroups: [""], resources: [configmaps], verbs: [get, create, patch]}
+  # It annotates storage pods, and replaces them one at a time. It makes none itself.
+  - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch, delete]}
+  - {apiGroups: [""], resources: [pods/eviction], verbs: [create]}
+  # It deletes a claim only after draining a member that the spec no longer has.
+  - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, patch, delete]}
+  - {apiGroups: [""], resources: [persistentvolumes, nodes], verbs: [get]}
+  # It lets the CSI driver read each cluster's admin Secret, and can hand on no right that it lacks.
+  - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, patch]}
+  - {apiGroups: [rbac.authorization.k8s.io], resources: [roles, rolebindings], verbs: [get, create, patch]}
+  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
+---
+# Whoever may edit a namespace can mount its claims, and so may open them through the API too.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: blobweave-edit
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: edit
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+rules:
+  - {apiGroups: [blobweave.io], resources: [blobaccesses], verbs: [create, update, patch, delete, deletecollection]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: blobweave-view
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: view
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+rules:
+  - {apiGroups: [blobweave.io], resources: [blobclusters, blobaccesses], verbs: [get, list, watch]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: blobweave-csi-controller
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: csi-controller
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: blobweave-csi-controller}
+subjects:
+  - {kind: ServiceAccount, name: blobweave-csi-controller, namespace: "blobweave-system"}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: blobweave-csi-node
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: csi-node
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: blobweave-csi-node}
+subjects:
+  - {kind: ServiceAccount, name: blobweave-csi-node, namespace: "blobweave-system"}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: blobweave-operator
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: blobweave-operator}
+subjects:
+  - {kind: ServiceAccount, name: blobweave-operator, namespace: "blobweave-system"}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: blobweave-operator
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+  namespace: "blobweave-system"
+rules:
+  - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
+  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [blobweave-operator], verbs: [get, patch]}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: blobweave-operator
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+  namespace: "blobweave-system"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: blobweave-operator}
+subjects:
+  - {kind: ServiceAccount, name: blobweave-operator, namespace: "blobweave-system"}
+---
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: blobweave-csi-node
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: csi-node
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+  namespace: "blobweave-system"
+spec:
+  updateStrategy: {type: RollingUpdate}
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: blobweave
+      app.kubernetes.io/component: csi-node
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: blobweave
+        app.kubernetes.io/component: csi-node
+    spec:
+      serviceAccountName: blobweave-csi-node
+      enableServiceLinks: false
+      nodeSelector: {"kubernetes.io/os":"linux"}
+      tolerations: [{"operator":"Exists"}]
+      priorityClassName: "system-node-critical"
+      # Time to commit what pods have written and not yet synced.
+      terminationGracePeriodSeconds: 60
+      volumes:
+        - name: kubelet
+          hostPath: {path: "/var/lib/kubelet", type: Directory}
+        - name: fuse
+          hostPath: {path: /dev/fuse, type: CharDevice}
+        - {name: tmp, emptyDir: {}}
+      containers:
+        - name: driver
+          image: "blobweave:0.1.0"
+          imagePullPolicy: IfNotPresent
+          terminationMessagePolicy: FallbackToLogsOnError
+          args:
+            - csi
+            - node
+            - --node-name=$(NODE_NAME)
+            - "--kubelet-dir=/var/lib/kubelet"
+          env:
+            - {name: BLOBWEAVE_LOG, value: "warn,blobweave=info"}
+            - name: NODE_NAME
+              valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+          volumeMounts:
+            # At the same path as on the host, because the kubelet's requests name the host's paths.
+            - {name: kubelet, mountPath: "/var/lib/kubelet", mountPropagation: Bidirectional}
+            - {name: fuse, mountPath: /dev/fuse}
+            - {name: tmp, mountPath: /tmp}
+          resources: {"requests":{"cpu":"50m","memory":"128Mi"}}
+          securityContext: {privileged: true, runAsUser: 0, runAsGroup: 0, readOnlyRootFilesystem: true}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: blobweave-csi-controller
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: csi-controller
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+  namespace: "blobweave-system"
+spec:
+  replicas: 1
+  strategy: {type: Recreate}
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: blobweave
+      app.kubernetes.io/component: csi-controller
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: blobweave
+        app.kubernetes.io/component: csi-controller
+      annotations:
+        kubectl.kubernetes.io/default-container: driver
+    spec:
+      serviceAccountName: blobweave-csi-controller
+      enableServiceLinks: false
+      nodeSelector: {"kubernetes.io/os":"linux"}
+      volumes:
+        - {name: socket, emptyDir: {}}
+      containers:
+        - name: driver
+          image: "blobweave:0.1.0"
+          imagePullPolicy: IfNotPresent
+          terminationMessagePolicy: FallbackToLogsOnError
+          args: [csi, controller, --socket=/csi/csi.sock]
+          env:
+            - {name: BLOBWEAVE_LOG, value: "warn,blobweave=info"}
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+          resources: {"requests":{"cpu":"10m","memory":"32Mi"}}
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 65532
+            runAsGroup: 65532
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
+        - name: provisioner
+          image: "registry.k8s.io/sig-storage/csi-provisioner:v6.4.1"
+          imagePullPolicy: IfNotPresent
+          args: ["--csi-address=/csi/csi.sock","--retry-interval-max=30s","--timeout=60s","--extra-create-metadata"]
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+          resources: {"requests":{"cpu":"10m","memory":"32Mi"}}
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 65532
+            runAsGroup: 65532
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
+        - name: resizer
+          image: "registry.k8s.io/sig-storage/csi-resizer:v2.3.1"
+          imagePullPolicy: IfNotPresent
+          args: ["--csi-address=/csi/csi.sock","--retry-interval-max=30s","--resize-timeout=60s","--handle-volume-inuse-error=false"]
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+          resources: {"requests":{"cpu":"10m","memory":"32Mi"}}
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 65532
+            runAsGroup: 65532
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
+        - name: snapshotter
+          image: "registry.k8s.io/sig-storage/csi-snapshotter:v8.7.1"
+          imagePullPolicy: IfNotPresent
+          args: ["--csi-address=/csi/csi.sock","--retry-interval-max=30s","--timeout=60s"]
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+          resources: {"requests":{"cpu":"10m","memory":"32Mi"}}
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 65532
+            runAsGroup: 65532
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: blobweave-operator
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+  namespace: "blobweave-system"
+spec:
+  replicas: 1
+  # Two versions would take turns at the Lease, and each would upgrade the storage pods to its own.
+  strategy: {type: Recreate}
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: blobweave
+      app.kubernetes.io/component: operator
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: blobweave
+        app.kubernetes.io/component: operator
+      annotations:
+        # The storage pods' image. Here, unlike in an argument, kustomize can rewrite it.
+        blobweave.io/image: "blobweave:0.1.0"
+    spec:
+      serviceAccountName: blobweave-operator
+      enableServiceLinks: false
+      nodeSelector: {"kubernetes.io/os":"linux"}
+      topologySpreadConstraints:
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: blobweave
+              app.kubernetes.io/component: operator
+      containers:
+        - name: operator
+          image: "blobweave:0.1.0"
+          imagePullPolicy: IfNotPresent
+          terminationMessagePolicy: FallbackToLogsOnError
+          args:
+            - operator
+            - --image=$(IMAGE)
+            - --image-pull-policy=IfNotPresent
+            - --namespace=$(NAMESPACE)
+            - --identity=$(POD_NAME)
+          env:
+            - {name: BLOBWEAVE_LOG, value: "warn,blobweave=info"}
+            - {name: BLOBWEAVE_LOG_FORMAT, value: "json"}
+            - {name: BLOBWEAVE_METRICS_LISTEN, value: "0.0.0.0:9400"}
+            - name: IMAGE
+              valueFrom: {fieldRef: {fieldPath: "metadata.annotations['blobweave.io/image']"}}
+            - name: NAMESPACE
+              valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
+            - name: POD_NAME
+              valueFrom: {fieldRef: {fieldPath: metadata.name}}
+          ports:
+            - {name: metrics, containerPort: 9400}
+          resources: {"requests":{"cpu":"10m","memory":"32Mi"}}
+          securityContext:
+            runAsNonRoot: true
+            runAsUser: 65532
+            runAsGroup: 65532
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
+---
+apiVersion: storage.k8s.io/v1
+kind: CSIDriver
+metadata:
+  name: csi.blobweave.io
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: csi-driver
+spec:
+  attachRequired: false
+  podInfoOnMount: false
+  # The kubelet would otherwise change the group of every file at every mount. A new volume's root has mode 0777.
+  fsGroupPolicy: None
+  volumeLifecycleModes: [Persistent]
