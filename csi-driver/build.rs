@@ -1,4 +1,4 @@
-//! Generates the gRPC servers, and keeps the descriptors for the test that compares them with upstream's.
+//! Generates the gRPC code, and keeps the descriptors for the test that compares them with upstream's.
 
 use std::path::Path;
 
@@ -8,5 +8,5 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
     let descriptors = protox::compile(["csi.proto", "registration.proto"], ["proto"])?;
     std::fs::write(Path::new(&std::env::var("OUT_DIR")?).join("descriptors.bin"), descriptors.encode_to_vec())?;
-    Ok(tonic_prost_build::configure().build_client(false).btree_map(".").compile_fds(descriptors)?)
+    Ok(tonic_prost_build::configure().btree_map(".").compile_fds(descriptors)?)
 }

@@ -43,7 +43,7 @@ metadata:
     app.kubernetes.io/instance: "blobweave"
     app.kubernetes.io/version: "0.1.0"
 rules:
-  - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get]}
+  - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get, list]}
   # The rest is for the sidecars.
   - {apiGroups: [""], resources: [events], verbs: [list, watch, create, update, patch]}
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
@@ -56,6 +56,11 @@ rules:
   - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents/status], verbs: [update, patch]}
   # Read for claims of a class that binds on the first consumer.
   - {apiGroups: [""], resources: [nodes], verbs: [get, list, watch]}
+  - {apiGroups: [groupsnapshot.storage.k8s.io], resources: [volumegroupsnapshotclasses], verbs: [get, list, watch]}
+  - apiGroups: [groupsnapshot.storage.k8s.io]
+    resources: [volumegroupsnapshotcontents]
+    verbs: [get, list, watch, update, patch]
+  - {apiGroups: [groupsnapshot.storage.k8s.io], resources: [volumegroupsnapshotcontents/status], verbs: [update, patch]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -68,6 +73,7 @@ metadata:
     app.kubernetes.io/version: "0.1.0"
 rules:
   - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get]}
+  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -194,6 +200,62 @@ subjects:
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
+  name: blobweave-csi-keeper
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: csi-keeper
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+  namespace: "blobweave-system"
+spec:
+  # A new keeper takes over while the old one runs. A surge also replaces a deleted pod before that has ended.
+  updateStrategy:
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 10%, maxUnavailable: 0}
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: blobweave
+      app.kubernetes.io/component: csi-keeper
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: blobweave
+        app.kubernetes.io/component: csi-keeper
+    spec:
+      serviceAccountName: blobweave-csi-node
+      enableServiceLinks: false
+      nodeSelector: {"kubernetes.io/os":"linux"}
+      tolerations: [{"operator":"Exists"}]
+      automountServiceAccountToken: false
+      priorityClassName: "system-node-critical"
+      # Time for the next keeper to start.
+      terminationGracePeriodSeconds: 60
+      volumes:
+        - name: socket
+          hostPath:
+            path: "/var/lib/kubelet/plugins/csi.blobweave.io/keeper"
+            type: DirectoryOrCreate
+      containers:
+        - name: keeper
+          image: "blobweave:0.1.0"
+          imagePullPolicy: IfNotPresent
+          terminationMessagePolicy: FallbackToLogsOnError
+          args: [csi, keeper, --socket=/keeper/keeper.sock]
+          ports:
+            - {name: metrics, containerPort: 9400}
+          env:
+            - {name: BLOBWEAVE_LOG, value: "warn,blobweave=info"}
+            - {name: BLOBWEAVE_LOG_FORMAT, value: "json"}
+            - {name: BLOBWEAVE_METRICS_LISTEN, value: "0.0.0.0:9400"}
+          volumeMounts:
+            - {name: socket, mountPath: /keeper}
+          resources: {"requests":{"cpu":"1m","memory":"16Mi"}}
+          # It also makes the calls that wait for a mount, such as growing a file system, on the node plugin's behalf.
+          securityContext: {privileged: true, runAsUser: 0, runAsGroup: 0, readOnlyRootFilesystem: true}
+---
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
   name: blobweave-csi-node
   labels:
     app.kubernetes.io/name: blobweave
@@ -202,7 +264,10 @@ metadata:
     app.kubernetes.io/version: "0.1.0"
   namespace: "blobweave-system"
 spec:
-  updateStrategy: {type: RollingUpdate}
+  updateStrategy:
+    type: RollingUpdate
+    # The new pod stands by before the old one stops, so that no pod's I/O waits for an image to be pulled.
+    rollingUpdate: {maxSurge: 10%, maxUnavailable: 0}
   selector:
     matchLabels:
       app.kubernetes.io/name: blobweave
@@ -218,13 +283,15 @@ spec:
       nodeSelector: {"kubernetes.io/os":"linux"}
       tolerations: [{"operator":"Exists"}]
       priorityClassName: "system-node-critical"
-      # Time to commit what pods have written and not yet synced.
+      # Time to commit what pods have written, should there be no keeper.
       terminationGracePeriodSeconds: 60
+      # To see that a process which waits for the cluster is being killed, and let it go.
+      hostPID: true
       volumes:
         - name: kubelet
           hostPath: {path: "/var/lib/kubelet", type: Directory}
-        - name: fuse
-          hostPath: {path: /dev/fuse, type: CharDevice}
+        - name: devices
+          hostPath: {path: /dev, type: Directory}
         - {name: tmp, emptyDir: {}}
       containers:
         - name: driver
@@ -236,14 +303,20 @@ spec:
             - node
             - --node-name=$(NODE_NAME)
             - "--kubelet-dir=/var/lib/kubelet"
+            - "--memory=512Mi"
+          ports:
+            - {name: metrics, containerPort: 9400}
           env:
             - {name: BLOBWEAVE_LOG, value: "warn,blobweave=info"}
+            - {name: BLOBWEAVE_LOG_FORMAT, value: "json"}
+            - {name: BLOBWEAVE_METRICS_LISTEN, value: "0.0.0.0:9400"}
             - name: NODE_NAME
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
           volumeMounts:
             # At the same path as on the host, because the kubelet's requests name the host's paths.
             - {name: kubelet, mountPath: "/var/lib/kubelet", mountPropagation: Bidirectional}
-            - {name: fuse, mountPath: /dev/fuse}
+            # Loop devices appear after the container has started.
+            - {name: devices, mountPath: /dev}
             - {name: tmp, mountPath: /tmp}
           resources: {"requests":{"cpu":"50m","memory":"128Mi"}}
           securityContext: {privileged: true, runAsUser: 0, runAsGroup: 0, readOnlyRootFilesystem: true}
@@ -286,6 +359,10 @@ spec:
           args: [csi, controller, --socket=/csi/csi.sock]
           env:
             - {name: BLOBWEAVE_LOG, value: "warn,blobweave=info"}
+            - {name: BLOBWEAVE_LOG_FORMAT, value: "json"}
+            - {name: BLOBWEAVE_METRICS_LISTEN, value: "0.0.0.0:9400"}
+          ports:
+            - {name: metrics, containerPort: 9400}
           volumeMounts:
             - {name: socket, mountPath: /csi}
           resources: {"requests":{"cpu":"10m","memory":"32Mi"}}
@@ -424,6 +501,6 @@ metadata:
 spec:
   attachRequired: false
   podInfoOnMount: false
-  # The kubelet would otherwise change the group of every file at every mount. A new volume's root has mode 0777.
+  # The kubelet would otherwise change the group of every file at every mount. The driver sets that of the root.
   fsGroupPolicy: None
   volumeLifecycleModes: [Persistent]

@@ -2,8 +2,13 @@
 
 use std::path::PathBuf;
 
+use anyhow::{Result, ensure};
+use blobweave_core::units::{format_size, parse_size};
+use blobweave_csi_driver::{Host, Scope, run_controller, run_keeper, run_node};
 use clap::Subcommand;
 use tokio_util::sync::CancellationToken;
+
+const LEAST_MEMORY_BYTES: u64 = 64 << 20;
 
 #[derive(Debug, Subcommand)]
 pub enum CsiCommand {
@@ -12,6 +17,10 @@ pub enum CsiCommand {
         /// The Unix socket to serve
         #[arg(long, value_name = "PATH")]
         socket: PathBuf,
+
+        /// List the volumes and snapshots of one tenant, not those of every BlobCluster
+        #[arg(long, value_name = "NAMESPACE/CLUSTER/TENANT")]
+        list_only: Option<Scope>,
     },
     /// Mount volumes for the pods of one Kubernetes node
     Node {
@@ -22,14 +31,34 @@ pub enum CsiCommand {
         /// The kubelet's root directory, which must have the same path here as on the host
         #[arg(long, value_name = "DIR", default_value = "/var/lib/kubelet")]
         kubelet_dir: PathBuf,
+
+        /// The memory budget that all mounts share
+        #[arg(long, value_name = "SIZE", default_value = "512Mi", value_parser = parse_memory)]
+        memory: usize,
+    },
+    /// Keep the mounts of one Kubernetes node alive while `csi node` restarts
+    Keeper {
+        /// The Unix socket to serve: plugins/csi.blobweave.io/keeper/keeper.sock in the kubelet's root directory
+        #[arg(long, value_name = "PATH")]
+        socket: PathBuf,
     },
 }
 
-pub async fn run(command: CsiCommand, stop: CancellationToken) -> anyhow::Result<()> {
-    Ok(match command {
-        CsiCommand::Controller { socket } => blobweave_csi_driver::run_controller(&socket, stop).await,
-        CsiCommand::Node { node_name, kubelet_dir } => {
-            blobweave_csi_driver::run_node(node_name, &kubelet_dir, stop).await
+fn parse_memory(text: &str) -> Result<usize> {
+    let bytes = parse_size(text)?;
+    ensure!(bytes >= LEAST_MEMORY_BYTES, "mounts need at least {}", format_size(LEAST_MEMORY_BYTES));
+    Ok(bytes.try_into()?)
+}
+
+pub async fn run(command: CsiCommand, stop: CancellationToken) -> Result<()> {
+    match command {
+        CsiCommand::Controller { socket, list_only } => Ok(run_controller(&socket, list_only, stop).await?),
+        CsiCommand::Keeper { socket } => Ok(run_keeper(&socket, stop).await?),
+        CsiCommand::Node { node_name, kubelet_dir, memory } => {
+            let outcome = run_node(Host { name: node_name, kubelet_dir, memory_bytes: memory }, stop).await;
+            // A runtime that shuts down would fail the calls on mounts that it cuts short.
+            let outcome = outcome.map_err(|error| tracing::error!("{:#}", anyhow::Error::from(error)));
+            std::process::exit(outcome.is_err().into())
         }
-    }?)
+    }
 }

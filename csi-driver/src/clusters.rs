@@ -1,60 +1,139 @@
-//! Finds a `BlobCluster`'s version managers, and keeps one client for each cluster.
+//! Finds a `BlobCluster`'s version managers and its credentials, and keeps one client for each cluster.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use blobweave_client::{Client, Config, Volume, VolumeInfo};
-use blobweave_crds::BlobCluster;
-use kube::Api;
+use blobweave_crds::{BlobCluster, BlobClusterStatus};
+use kube::api::ListParams;
+use kube::{Api, ResourceExt};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
+use tokio_util::sync::CancellationToken;
 
+use crate::credentials::Followed;
 use crate::error::{Error, Result};
 use crate::id::{ClusterRef, VolumeRef};
 
 pub(crate) struct Clusters {
     kube: kube::Client,
     configure: Box<dyn Fn(Config) -> Config + Send + Sync>,
-    connections: Mutex<HashMap<ClusterRef, Connection>>,
+    known: Mutex<Known>,
 }
 
 #[derive(Default)]
-struct Connection {
-    cluster_id: String,
-    client: Arc<OnceCell<Client>>,
+struct Known {
+    /// The Secret that each cluster last had, by the cluster's id.
+    secrets: HashMap<String, Option<String>>,
+    connections: HashMap<ClusterRef, (Access, Arc<OnceCell<Connection>>)>,
+    outdated: CancellationToken,
+}
+
+/// Which cluster a name stands for, and how it is reached.
+#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Access {
+    pub cluster_id: String,
+    /// Without one, traffic is plain text.
+    pub secret: Option<String>,
+}
+
+/// Its credentials are kept fresh for as long as it, or a clone, exists.
+#[derive(Clone)]
+pub(crate) struct Connection {
+    pub client: Client,
+    pub access: Access,
+    _credentials: Option<Arc<Followed>>,
+}
+
+impl Known {
+    fn admit(&mut self, cluster: &ClusterRef, access: &Access) -> Result<Arc<OnceCell<Connection>>> {
+        let before = self.secrets.entry(access.cluster_id.clone()).or_insert_with(|| access.secret.clone());
+        if let (Some(secret), None) = (&before, &access.secret) {
+            return Err(Error::Unavailable(format!(
+                "BlobCluster {cluster} no longer names its Secret {secret}, and plain text is not tried. To turn TLS \
+                 off, stop the pods that use the cluster before, and delete the driver's pods afterwards"
+            )));
+        }
+        if std::mem::replace(before, access.secret.clone()) != access.secret {
+            self.outdated.cancel();
+        }
+        let entry = self.connections.entry(cluster.clone()).or_insert_with(|| (access.clone(), Arc::default()));
+        if entry.0 != *access {
+            *entry = (access.clone(), Arc::default());
+        }
+        Ok(entry.1.clone())
+    }
 }
 
 impl Clusters {
     pub fn new(kube: kube::Client, configure: impl Fn(Config) -> Config + Send + Sync + 'static) -> Self {
-        Self { kube, configure: Box::new(configure), connections: Mutex::default() }
+        Self { kube, configure: Box::new(configure), known: Mutex::default() }
+    }
+
+    /// Those that have been founded, in order.
+    pub async fn all(&self) -> Result<Vec<ClusterRef>> {
+        let listed = Api::<BlobCluster>::all(self.kube.clone()).list(&ListParams::default()).await;
+        let founded = |found: &BlobCluster| found.status.as_ref().is_some_and(|status| status.cluster_id.is_some());
+        let name = |found: BlobCluster| Some(ClusterRef { namespace: found.namespace()?, name: found.name_any() });
+        let listed = listed.map_err(Error::kube("list the BlobClusters"))?;
+        let mut all: Vec<_> = listed.into_iter().filter(founded).filter_map(name).collect();
+        all.sort();
+        Ok(all)
+    }
+
+    /// Takes note of how an earlier process reached a cluster, so that this one does not settle for less.
+    pub fn recall(&self, access: &Access) {
+        if access.secret.is_some() {
+            self.known.lock().secrets.insert(access.cluster_id.clone(), access.secret.clone());
+        }
+    }
+
+    /// Waits until [`Clusters::connect`] finds that a cluster has gained or changed its Secret. The earlier
+    /// connections cannot follow that.
+    pub async fn outdated(&self) {
+        let outdated = self.known.lock().outdated.clone();
+        outdated.cancelled().await;
     }
 
     /// Reads the `BlobCluster` every time, because its name may have passed to another cluster.
-    pub async fn client(&self, cluster: &ClusterRef) -> Result<Client> {
+    pub async fn connect(&self, cluster: &ClusterRef) -> Result<Connection> {
+        let BlobClusterStatus { cluster_id, admin_secret, endpoints, .. } = self.status(cluster).await?;
+        let cluster_id = cluster_id.ok_or_else(|| {
+            Error::Unavailable(format!("BlobCluster {cluster} has not been founded yet: its Ready condition says why"))
+        })?;
+        let access = Access { cluster_id, secret: admin_secret };
+        let connection = self.known.lock().admit(cluster, &access)?;
+        let connect = || async {
+            let followed = match &access.secret {
+                Some(secret) => Some(Arc::new(Followed::start(self.kube.clone(), &cluster.namespace, secret).await?)),
+                None => None,
+            };
+            let config = match &followed {
+                Some(followed) => Config::new(endpoints).credentials(followed.credentials.clone()),
+                None => Config::new(endpoints).insecure(true),
+            };
+            let client = Client::connect((self.configure)(config)).await?;
+            Ok(Connection { client, access: access.clone(), _credentials: followed })
+        };
+        connection.get_or_try_init(connect).await.cloned()
+    }
+
+    async fn status(&self, cluster: &ClusterRef) -> Result<BlobClusterStatus> {
         let api = Api::<BlobCluster>::namespaced(self.kube.clone(), &cluster.namespace);
         let Some(resource) =
             api.get_opt(&cluster.name).await.map_err(Error::kube(format!("read BlobCluster {cluster}")))?
         else {
-            self.connections.lock().remove(cluster);
+            self.known.lock().connections.remove(cluster);
             // Not "not found", which would let a deletion pass: the data outlives its BlobCluster.
             return Err(Error::Precondition(format!(
                 "there is no BlobCluster {cluster}: apply it, or correct the StorageClass's parameter `cluster`"
             )));
         };
-        let status = resource.status.unwrap_or_default();
-        let cluster_id = status.cluster_id.ok_or_else(|| {
-            Error::Unavailable(format!("BlobCluster {cluster} has not been founded yet: its Ready condition says why"))
-        })?;
-        let client = {
-            let mut connections = self.connections.lock();
-            let connection = connections.entry(cluster.clone()).or_default();
-            if connection.cluster_id != cluster_id {
-                *connection = Connection { cluster_id, client: Arc::default() };
-            }
-            connection.client.clone()
-        };
-        let connect = || Client::connect((self.configure)(Config::new(status.endpoints).insecure(true)));
-        Ok(client.get_or_try_init(connect).await?.clone())
+        Ok(resource.status.unwrap_or_default())
+    }
+
+    pub async fn client(&self, cluster: &ClusterRef) -> Result<Client> {
+        Ok(self.connect(cluster).await?.client)
     }
 
     /// The volume, even if it is deleted but for its snapshots.
@@ -62,13 +141,37 @@ impl Clusters {
         Ok(self.client(&volume.cluster).await?.volume(&volume.name).await?)
     }
 
-    /// The volume, unless it is deleted.
     pub async fn live_volume(&self, id: &VolumeRef) -> Result<(Volume, VolumeInfo)> {
-        let volume = self.volume(id).await?;
-        let info = volume.info().await?;
-        if info.retired {
-            return Err(Error::NotFound(format!("volume {id} is deleted: only its snapshots can be restored")));
-        }
-        Ok((volume, info))
+        live_volume(&self.client(&id.cluster).await?, id).await
+    }
+}
+
+/// The volume, unless it is deleted.
+pub(crate) async fn live_volume(client: &Client, id: &VolumeRef) -> Result<(Volume, VolumeInfo)> {
+    let volume = client.volume(&id.name).await?;
+    let info = volume.info().await?;
+    if info.retired {
+        return Err(Error::NotFound(format!("volume {id} is deleted: only its snapshots can be restored")));
+    }
+    Ok((volume, info))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cluster_can_gain_credentials_but_not_lose_them() {
+        let (mut known, cluster) = (Known::default(), ClusterRef::parse("storage/main").unwrap());
+        let access = |id: &str, secret: Option<&str>| Access { cluster_id: id.into(), secret: secret.map(Into::into) };
+        let plain = known.admit(&cluster, &access("one", None)).unwrap();
+        assert!(Arc::ptr_eq(&plain, &known.admit(&cluster, &access("one", None)).unwrap()));
+        assert!(!known.outdated.is_cancelled());
+
+        assert!(!Arc::ptr_eq(&plain, &known.admit(&cluster, &access("one", Some("admin"))).unwrap()));
+        assert!(known.outdated.is_cancelled());
+        known.connections.clear();
+        assert!(known.admit(&cluster, &access("one", None)).is_err());
+        assert!(known.admit(&cluster, &access("two", None)).is_ok());
     }
 }

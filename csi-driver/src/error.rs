@@ -7,6 +7,7 @@ use blobweave_client::ErrorKind;
 use tonic::{Code, Response, Status};
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+pub(crate) type Reply<T> = Result<Response<T>, Status>;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -26,6 +27,8 @@ pub enum Error {
     Precondition(String),
     #[error("{0}")]
     Unavailable(String),
+    #[error("{0:?} is not a token of this list: list again from the start")]
+    Token(String),
     #[error("the kubelet refused to register the driver: {0}")]
     Unregistered(String),
     #[error("the call was cut short")]
@@ -57,6 +60,14 @@ impl Error {
         move |source| Self::Io { action: format!("{action} {}", path.display()), source: source.into() }
     }
 
+    /// Whether the volume or the snapshot is known not to exist.
+    pub(crate) fn is_gone(&self) -> bool {
+        match self {
+            Self::Cluster(error) => matches!(error.kind(), ErrorKind::VolumeNotFound | ErrorKind::VersionNotFound),
+            other => matches!(other, Self::NotFound(_)),
+        }
+    }
+
     pub(crate) fn code(&self) -> Code {
         match self {
             Self::Invalid(_) => Code::InvalidArgument,
@@ -64,6 +75,7 @@ impl Error {
             Self::Mismatch(_) => Code::AlreadyExists,
             Self::OutOfRange(_) => Code::OutOfRange,
             Self::Precondition(_) => Code::FailedPrecondition,
+            Self::Token(_) => Code::Aborted,
             Self::Unavailable(_) | Self::Kube { .. } => Code::Unavailable,
             Self::Unregistered(_) | Self::Task(_) | Self::Io { .. } => Code::Internal,
             // The call may have taken effect. Only a code that is not final makes the sidecars ask again.
@@ -79,16 +91,22 @@ impl From<blobweave_core::Invalid> for Error {
     }
 }
 
+/// An error with all its causes.
+pub(crate) fn explain(error: &dyn std::error::Error) -> String {
+    std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}
+
 /// Where an error stops: it is logged, and sent with all its causes, since that text is what reaches a claim's events.
-pub(crate) fn respond<T>(call: &str, outcome: Result<T>) -> Result<Response<T>, Status> {
-    outcome.map(Response::new).map_err(|error| {
-        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-        let mut message = causes.map(ToString::to_string).collect::<Vec<_>>().join(": ");
-        tracing::warn!(call, code = ?error.code(), "{message}");
-        // A status travels in headers, which have a limit.
-        message.truncate(message.floor_char_boundary(2000));
-        Status::new(error.code(), message)
-    })
+pub(crate) fn refuse(call: &str, error: &Error) -> Status {
+    let mut message = explain(error);
+    tracing::warn!(call, code = ?error.code(), "{message}");
+    // A status travels in headers, which have a limit.
+    message.truncate(message.floor_char_boundary(2000));
+    Status::new(error.code(), message)
+}
+
+pub(crate) fn respond<T>(call: &str, outcome: Result<T>) -> Reply<T> {
+    outcome.map(Response::new).map_err(|error| refuse(call, &error))
 }
 
 /// A string field that the specification requires.

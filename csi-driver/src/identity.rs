@@ -1,8 +1,8 @@
 //! The CSI identity service, which both halves of the driver serve alike.
 
+use blobweave_crds::DRIVER;
 use tonic::{Request, Response, Status};
 
-use crate::DRIVER_NAME;
 use crate::proto::csi::plugin_capability::{self, Type, VolumeExpansion, service, volume_expansion};
 use crate::proto::csi::{
     GetPluginCapabilitiesRequest, GetPluginCapabilitiesResponse, GetPluginInfoRequest, GetPluginInfoResponse,
@@ -18,7 +18,7 @@ impl identity_server::Identity for Service {
         _: Request<GetPluginInfoRequest>,
     ) -> Result<Response<GetPluginInfoResponse>, Status> {
         Ok(Response::new(GetPluginInfoResponse {
-            name: DRIVER_NAME.into(),
+            name: DRIVER.into(),
             vendor_version: env!("CARGO_PKG_VERSION").into(),
         }))
     }
@@ -27,8 +27,11 @@ impl identity_server::Identity for Service {
         &self,
         _: Request<GetPluginCapabilitiesRequest>,
     ) -> Result<Response<GetPluginCapabilitiesResponse>, Status> {
+        let serves = |service: service::Type| Type::Service(plugin_capability::Service { r#type: service.into() });
         let capabilities = [
-            Type::Service(plugin_capability::Service { r#type: service::Type::ControllerService.into() }),
+            serves(service::Type::ControllerService),
+            serves(service::Type::GroupControllerService),
+            serves(service::Type::SnapshotMetadataService),
             Type::VolumeExpansion(VolumeExpansion { r#type: volume_expansion::Type::Online.into() }),
         ];
         let capabilities = capabilities.map(|kind| PluginCapability { r#type: Some(kind) }).into();

@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
+use blobweave_crds::DRIVER;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
-use crate::DRIVER_NAME;
 use crate::error::{Error, Result};
 use crate::proto::registration::registration_server::{Registration, RegistrationServer};
 use crate::proto::registration::{InfoRequest, PluginInfo, RegistrationStatus, RegistrationStatusResponse};
@@ -16,7 +16,7 @@ use crate::socket::Socket;
 /// Serves until `stop`, or until the kubelet refuses the first registration.
 pub(crate) async fn serve(kubelet_dir: &Path, endpoint: &Path, stop: &CancellationToken) -> Result<()> {
     // The kubelet sends the socket's escaped path as the HTTP/2 authority, where escapes may only precede an `@`.
-    let socket = Socket::bind(kubelet_dir.join("plugins_registry").join(format!("{DRIVER_NAME}@reg.sock")))?;
+    let socket = Socket::bind(kubelet_dir.join("plugins_registry").join(format!("{DRIVER}@reg.sock")))?;
     let (verdicts, mut verdict) = mpsc::channel(1);
     let service = Service { endpoint: endpoint.to_string_lossy().into(), verdicts };
     let first_verdict = async {
@@ -40,7 +40,7 @@ impl Registration for Service {
     async fn get_info(&self, _: Request<InfoRequest>) -> Result<Response<PluginInfo>, Status> {
         Ok(Response::new(PluginInfo {
             r#type: "CSIPlugin".into(),
-            name: DRIVER_NAME.into(),
+            name: DRIVER.into(),
             endpoint: self.endpoint.clone(),
             supported_versions: vec!["1.0.0".into()],
         }))

@@ -5,7 +5,7 @@ kind: ClusterRole
 metadata:
   {{- include "blobweave.metadata" (list . "csi-controller") | nindent 2 }}
 rules:
-  - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get]}
+  - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get, list]}
   # The rest is for the sidecars.
   - {apiGroups: [""], resources: [events], verbs: [list, watch, create, update, patch]}
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
@@ -18,6 +18,18 @@ rules:
   - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents/status], verbs: [update, patch]}
   # Read for claims of a class that binds on the first consumer.
   - {apiGroups: [""], resources: [nodes], verbs: [get, list, watch]}
+  {{- if .Values.sidecars.snapshotter.groupSnapshots }}
+  - {apiGroups: [groupsnapshot.storage.k8s.io], resources: [volumegroupsnapshotclasses], verbs: [get, list, watch]}
+  - apiGroups: [groupsnapshot.storage.k8s.io]
+    resources: [volumegroupsnapshotcontents]
+    verbs: [get, list, watch, update, patch]
+  - {apiGroups: [groupsnapshot.storage.k8s.io], resources: [volumegroupsnapshotcontents/status], verbs: [update, patch]}
+  {{- end }}
+  {{- if .Values.sidecars.snapshotMetadata.enabled }}
+  - {apiGroups: [cbt.storage.k8s.io], resources: [snapshotmetadataservices], verbs: [get, list, watch]}
+  - {apiGroups: [authentication.k8s.io], resources: [tokenreviews], verbs: [create]}
+  - {apiGroups: [authorization.k8s.io], resources: [subjectaccessreviews], verbs: [create]}
+  {{- end }}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -40,12 +52,19 @@ spec:
       {{- include "blobweave.pod" (list . "csi-controller" .Values.controller) | nindent 6 }}
       volumes:
         - {name: socket, emptyDir: {}}
+        {{- if .Values.sidecars.snapshotMetadata.enabled }}
+        {{- $why := "sidecars.snapshotMetadata.tlsSecretName must name a kubernetes.io/tls Secret" }}
+        - name: metadata-tls
+          secret: {secretName: {{ required $why .Values.sidecars.snapshotMetadata.tlsSecretName | quote }}}
+        {{- end }}
       containers:
         - name: driver
           {{- include "blobweave.container" . | nindent 10 }}
           args: [csi, controller, --socket=/csi/csi.sock]
           env:
-            - {name: BLOBWEAVE_LOG, value: {{ .Values.logLevel | quote }}}
+            {{- include "blobweave.telemetry" . | nindent 12 }}
+          ports:
+            - {name: metrics, containerPort: 9400}
           volumeMounts:
             - {name: socket, mountPath: /csi}
           resources: {{ toJson .Values.controller.resources }}
@@ -55,7 +74,8 @@ spec:
           "provisioner" (list "--timeout=60s" "--extra-create-metadata")
           "resizer" (list "--resize-timeout=60s" "--handle-volume-inuse-error=false") }}
         {{- if .Values.sidecars.snapshotter.enabled }}
-        {{- $_ := set $flags "snapshotter" (list "--timeout=60s") }}
+        {{- $groups := .Values.sidecars.snapshotter.groupSnapshots | ternary list (list "--feature-gates=CSIVolumeGroupSnapshot=false") }}
+        {{- $_ := set $flags "snapshotter" (append $groups "--timeout=60s") }}
         {{- end }}
         {{- range $name, $own := $flags }}
         - name: {{ $name }}
@@ -66,4 +86,17 @@ spec:
             - {name: socket, mountPath: /csi}
           resources: {{ toJson $.Values.sidecars.resources }}
           {{- include "blobweave.restricted" $ | nindent 10 }}
+        {{- end }}
+        {{- if .Values.sidecars.snapshotMetadata.enabled }}
+        - name: snapshot-metadata
+          image: {{ .Values.sidecars.snapshotMetadata.image | quote }}
+          imagePullPolicy: IfNotPresent
+          args: [--csi-address=/csi/csi.sock, --port=50051, --tls-cert=/tls/tls.crt, --tls-key=/tls/tls.key]
+          ports:
+            - {name: metadata, containerPort: 50051}
+          volumeMounts:
+            - {name: socket, mountPath: /csi}
+            - {name: metadata-tls, mountPath: /tls, readOnly: true}
+          resources: {{ toJson .Values.sidecars.resources }}
+          {{- include "blobweave.restricted" . | nindent 10 }}
         {{- end }}

@@ -7,6 +7,6 @@ metadata:
 spec:
   attachRequired: false
   podInfoOnMount: false
-  # The kubelet would otherwise change the group of every file at every mount. A new volume's root has mode 0777.
+  # The kubelet would otherwise change the group of every file at every mount. The driver sets that of the root.
   fsGroupPolicy: None
   volumeLifecycleModes: [Persistent]

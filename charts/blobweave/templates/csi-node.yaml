@@ -6,6 +6,7 @@ metadata:
   {{- include "blobweave.metadata" (list . "csi-node") | nindent 2 }}
 rules:
   - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get]}
+  - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
 ---
 apiVersion: apps/v1
 kind: DaemonSet
@@ -13,7 +14,12 @@ metadata:
   {{- include "blobweave.metadata" (list . "csi-node") | nindent 2 }}
   namespace: {{ .Release.Namespace | quote }}
 spec:
-  updateStrategy: {type: {{ .Values.node.updateStrategy }}}
+  updateStrategy:
+    type: {{ .Values.node.updateStrategy }}
+    {{- if eq .Values.node.updateStrategy "RollingUpdate" }}
+    # The new pod stands by before the old one stops, so that no pod's I/O waits for an image to be pulled.
+    rollingUpdate: {maxSurge: 10%, maxUnavailable: 0}
+    {{- end }}
   selector:
     matchLabels:
       {{- include "blobweave.selector" "csi-node" | nindent 6 }}
@@ -24,13 +30,15 @@ spec:
     spec:
       {{- include "blobweave.pod" (list . "csi-node" .Values.node) | nindent 6 }}
       priorityClassName: {{ .Values.node.priorityClassName | quote }}
-      # Time to commit what pods have written and not yet synced.
+      # Time to commit what pods have written, should there be no keeper.
       terminationGracePeriodSeconds: 60
+      # To see that a process which waits for the cluster is being killed, and let it go.
+      hostPID: true
       volumes:
         - name: kubelet
           hostPath: {path: {{ .Values.node.kubeletDir | quote }}, type: Directory}
-        - name: fuse
-          hostPath: {path: /dev/fuse, type: CharDevice}
+        - name: devices
+          hostPath: {path: /dev, type: Directory}
         - {name: tmp, emptyDir: {}}
       containers:
         - name: driver
@@ -40,14 +48,18 @@ spec:
             - node
             - --node-name=$(NODE_NAME)
             - {{ printf "--kubelet-dir=%s" .Values.node.kubeletDir | quote }}
+            - {{ printf "--memory=%s" (toString .Values.node.memory) | quote }}
+          ports:
+            - {name: metrics, containerPort: 9400}
           env:
-            - {name: BLOBWEAVE_LOG, value: {{ .Values.logLevel | quote }}}
+            {{- include "blobweave.telemetry" . | nindent 12 }}
             - name: NODE_NAME
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
           volumeMounts:
             # At the same path as on the host, because the kubelet's requests name the host's paths.
             - {name: kubelet, mountPath: {{ .Values.node.kubeletDir | quote }}, mountPropagation: Bidirectional}
-            - {name: fuse, mountPath: /dev/fuse}
+            # Loop devices appear after the container has started.
+            - {name: devices, mountPath: /dev}
             - {name: tmp, mountPath: /tmp}
           resources: {{ toJson .Values.node.resources }}
           securityContext: {privileged: true, runAsUser: 0, runAsGroup: 0, readOnlyRootFilesystem: true}

@@ -1,23 +1,27 @@
 //! The CSI controller service. Every call can be repeated, and finds what an earlier one did by its name.
 
+mod blocks;
+mod groups;
+mod lists;
 mod request;
 mod snapshots;
 mod volumes;
 
-use blobweave_client::ErrorKind;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response};
 
 use crate::clusters::Clusters;
-use crate::error::{Error, Result, respond};
+use crate::error::{Reply, Result, respond};
 use crate::proto::csi::controller_service_capability::{Rpc, Type, rpc};
 use crate::proto::csi::{self, controller_server};
+
+pub use lists::Scope;
 
 pub(crate) struct Service {
     pub kube: kube::Client,
     pub clusters: Clusters,
+    /// What is listed, if not all.
+    pub scope: Option<Scope>,
 }
-
-type Reply<T> = Result<Response<T>, Status>;
 
 #[tonic::async_trait]
 impl controller_server::Controller for Service {
@@ -25,9 +29,19 @@ impl controller_server::Controller for Service {
         &self,
         _: Request<csi::ControllerGetCapabilitiesRequest>,
     ) -> Reply<csi::ControllerGetCapabilitiesResponse> {
-        use rpc::Type::{CloneVolume, CreateDeleteSnapshot, CreateDeleteVolume, ExpandVolume};
-        let capabilities = [CreateDeleteVolume, CreateDeleteSnapshot, CloneVolume, ExpandVolume]
-            .map(|call| csi::ControllerServiceCapability { r#type: Some(Type::Rpc(Rpc { r#type: call.into() })) });
+        let capabilities = [
+            rpc::Type::CreateDeleteVolume,
+            rpc::Type::CloneVolume,
+            rpc::Type::ExpandVolume,
+            rpc::Type::ListVolumes,
+            rpc::Type::GetCapacity,
+            rpc::Type::GetVolumeHealth,
+            rpc::Type::SingleNodeMultiWriter,
+            rpc::Type::CreateDeleteSnapshot,
+            rpc::Type::GetSnapshot,
+            rpc::Type::ListSnapshots,
+        ]
+        .map(|call| csi::ControllerServiceCapability { r#type: Some(Type::Rpc(Rpc { r#type: call.into() })) });
         Ok(Response::new(csi::ControllerGetCapabilitiesResponse { capabilities: capabilities.into() }))
     }
 
@@ -54,6 +68,21 @@ impl controller_server::Controller for Service {
         respond("DeleteVolume", unless_gone(deleted).map(|()| csi::DeleteVolumeResponse {}))
     }
 
+    async fn list_volumes(&self, request: Request<csi::ListVolumesRequest>) -> Reply<csi::ListVolumesResponse> {
+        respond("ListVolumes", self.volumes(request.into_inner()).await)
+    }
+
+    async fn get_capacity(&self, request: Request<csi::GetCapacityRequest>) -> Reply<csi::GetCapacityResponse> {
+        respond("GetCapacity", volumes::capacity(&self.clusters, request.into_inner()).await)
+    }
+
+    async fn controller_get_volume_health(
+        &self,
+        request: Request<csi::ControllerGetVolumeHealthRequest>,
+    ) -> Reply<csi::ControllerGetVolumeHealthResponse> {
+        respond("ControllerGetVolumeHealth", volumes::health(&self.clusters, request.into_inner().volume_id).await)
+    }
+
     async fn create_snapshot(
         &self,
         request: Request<csi::CreateSnapshotRequest>,
@@ -68,22 +97,18 @@ impl controller_server::Controller for Service {
         let deleted = snapshots::delete(&self.clusters, &request.get_ref().snapshot_id).await;
         respond("DeleteSnapshot", unless_gone(deleted).map(|()| csi::DeleteSnapshotResponse {}))
     }
-}
 
-/// What does not exist is as good as deleted.
-fn unless_gone<T: Default>(outcome: Result<T>) -> Result<T> {
-    match outcome {
-        Err(Error::NotFound(_)) => Ok(T::default()),
-        Err(Error::Cluster(error))
-            if matches!(error.kind(), ErrorKind::VolumeNotFound | ErrorKind::VersionNotFound) =>
-        {
-            Ok(T::default())
-        }
-        outcome => outcome,
+    async fn get_snapshot(&self, request: Request<csi::GetSnapshotRequest>) -> Reply<csi::GetSnapshotResponse> {
+        let found = snapshots::get(&self.clusters, &request.get_ref().snapshot_id).await;
+        respond("GetSnapshot", found.map(|snapshot| csi::GetSnapshotResponse { snapshot: Some(snapshot) }))
+    }
+
+    async fn list_snapshots(&self, request: Request<csi::ListSnapshotsRequest>) -> Reply<csi::ListSnapshotsResponse> {
+        respond("ListSnapshots", self.snapshots(request.into_inner()).await)
     }
 }
 
-/// A volume's size as CSI has it, where 0 is "unknown".
-fn capacity_bytes(size: Option<u64>) -> i64 {
-    size.unwrap_or_default().try_into().unwrap_or(i64::MAX)
+/// What does not exist is as good as deleted, and has nothing to list.
+fn unless_gone<T: Default>(outcome: Result<T>) -> Result<T> {
+    outcome.or_else(|error| if error.is_gone() { Ok(T::default()) } else { Err(error) })
 }

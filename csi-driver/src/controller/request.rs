@@ -3,47 +3,41 @@
 use std::collections::BTreeMap;
 
 use blobweave_client::{NewVolume, VolumeOptions};
+use blobweave_fs::BLOCK_DEFAULTS;
 
-use crate::capability;
-use crate::error::{Error, Result, missing};
-use crate::id::{ClusterRef, SnapshotRef, VolumeRef, name_for};
+use crate::capability::{Kind, common_kind};
+use crate::error::{Error, Result, missing, required};
+use crate::id::{ClusterRef, SnapshotRef, VolumeRef};
+use crate::proto::csi::CreateVolumeRequest;
 use crate::proto::csi::volume_content_source::Type;
-use crate::proto::csi::{CapacityRange, CreateVolumeRequest};
+use crate::size::SizeRange;
 
 /// Parameters that begin so come from the sidecars, not from the user.
 pub(super) const SIDECAR_PREFIX: &str = "csi.storage.k8s.io/";
+pub(super) const CLUSTER: &str = "cluster";
 const CLAIM_NAMESPACE: &str = "csi.storage.k8s.io/pvc/namespace";
 const CLAIM_NAME: &str = "csi.storage.k8s.io/pvc/name";
 
-/// The sizes that a caller accepts.
-#[derive(Debug, Clone, Copy, Default)]
-pub(super) struct SizeRange {
-    pub least: Option<u64>,
-    pub most: Option<u64>,
+/// A StorageClass's parameters.
+pub(super) struct Class {
+    pub cluster: ClusterRef,
+    pub options: BTreeMap<String, String>,
 }
 
-impl SizeRange {
-    pub fn parse(range: CapacityRange) -> Result<Self> {
-        let bound = |bytes: i64| match u64::try_from(bytes) {
-            Ok(bytes) => Ok(Some(bytes).filter(|bytes| *bytes > 0)),
-            Err(_) => Err(Error::Invalid(format!("a size cannot be negative, as {bytes} is"))),
-        };
-        match (bound(range.required_bytes)?, bound(range.limit_bytes)?) {
-            (Some(least), Some(most)) if least > most => {
-                Err(Error::Invalid(format!("{least} bytes are required, which is above the limit of {most}")))
-            }
-            (least, most) => Ok(Self { least, most }),
-        }
+impl Class {
+    pub fn parse(parameters: &BTreeMap<String, String>) -> Result<Self> {
+        let mut options = parameters.clone();
+        let cluster = options.remove(CLUSTER).as_deref().and_then(ClusterRef::parse).ok_or_else(|| {
+            Error::Invalid(
+                "the StorageClass must name its BlobCluster with the parameter `cluster: NAMESPACE/NAME`".into(),
+            )
+        })?;
+        options.retain(|key, _| !key.starts_with(SIDECAR_PREFIX));
+        Ok(Self { cluster, options })
     }
 
-    /// The size to give, if the caller cares.
-    pub fn wanted(self) -> Option<u64> {
-        self.least.or(self.most)
-    }
-
-    /// `None` is a volume with no limit.
-    pub fn admits(self, size: Option<u64>) -> bool {
-        (self.least.unwrap_or(0)..=self.most.unwrap_or(u64::MAX)).contains(&size.unwrap_or(u64::MAX))
+    pub fn volume_options(&self) -> Result<VolumeOptions> {
+        Ok(VolumeOptions::default().with(&self.options)?)
     }
 }
 
@@ -65,47 +59,43 @@ impl Source {
 #[derive(Debug)]
 pub(super) struct Claim {
     pub namespace: String,
-    pub name: String,
+    pub name: Option<String>,
 }
 
 #[derive(Debug)]
 pub(super) struct Wanted {
     pub id: VolumeRef,
+    pub kind: Kind,
     /// Absent if the caller is not Kubernetes' provisioner.
     pub claim: Option<Claim>,
-    pub size: SizeRange,
+    pub sizes: SizeRange,
+    /// With none, a clone has its source's, and another volume has no limit.
+    pub size: Option<u64>,
     pub options: BTreeMap<String, String>,
     pub source: Option<Source>,
 }
 
 impl Wanted {
     pub fn parse(request: &CreateVolumeRequest) -> Result<Self> {
-        let name = name_for(&request.name)?;
-        capability::check_all(&request.volume_capabilities)?;
+        let name = required("name", &request.name)?;
+        let kind = common_kind(&request.volume_capabilities)?;
         if !request.mutable_parameters.is_empty() {
             return Err(Error::Invalid(
                 "a VolumeAttributesClass is not supported: use the StorageClass's parameters".into(),
             ));
         }
 
-        let mut options = request.parameters.clone();
-        let cluster = options.remove("cluster").as_deref().and_then(ClusterRef::parse).ok_or_else(|| {
-            Error::Invalid(
-                "the StorageClass must name its BlobCluster with the parameter `cluster: NAMESPACE/NAME`".into(),
-            )
-        })?;
-        let claim = options.remove(CLAIM_NAMESPACE).zip(options.remove(CLAIM_NAME));
-        options.retain(|key, _| !key.starts_with(SIDECAR_PREFIX));
-        VolumeOptions::default().with(&options)?;
+        let class = Class::parse(&request.parameters)?;
+        if class.volume_options()?.expire_after.is_some() && kind.is_block() {
+            return Err(Error::Invalid(format!("expireAfter would remove all of {kind}: use a class without it")));
+        }
+        let Class { cluster, options } = class;
+        let claim = (request.parameters.get(CLAIM_NAMESPACE).cloned())
+            .map(|namespace| Claim { namespace, name: request.parameters.get(CLAIM_NAME).cloned() });
 
         let source = request.volume_content_source.as_ref().map(|source| match &source.r#type {
             Some(Type::Volume(source)) => VolumeRef::of_existing(&source.volume_id).map(Source::Volume),
-            Some(Type::Snapshot(source)) => {
-                SnapshotRef::parse(&source.snapshot_id).map(Source::Snapshot).ok_or_else(|| {
-                    let id = &source.snapshot_id;
-                    Error::NotFound(format!("there is no snapshot {id:?}: an id reads NAMESPACE/CLUSTER/VOLUME@TAG"))
-                })
-            }
+            Some(Type::Snapshot(source)) => SnapshotRef::of_existing(&source.snapshot_id).map(Source::Snapshot),
             None => Err(missing("type of content source")),
         });
         let source = source.transpose()?;
@@ -115,23 +105,30 @@ impl Wanted {
             )));
         }
 
+        let sizes = SizeRange::parse(request.capacity_range)?;
         Ok(Self {
-            id: VolumeRef { cluster, name },
-            claim: claim.map(|(namespace, name)| Claim { namespace, name }),
-            size: SizeRange::parse(request.capacity_range.unwrap_or_default())?,
+            id: VolumeRef::for_name(&cluster, name),
+            kind,
+            claim,
+            sizes,
+            size: if source.is_some() { sizes.wanted(kind) } else { sizes.for_empty(kind) }?,
             options,
             source,
         })
     }
 
     pub fn new_volume(&self) -> NewVolume {
-        // A pod may run as any user, and nothing changes the root's owner for it.
-        let new = NewVolume::new(&self.id.name).mode(0o777).options(self.options.clone());
-        let new = new.size(self.size.wanted().unwrap_or_default());
-        match &self.claim {
-            Some(claim) => new.tenant(&claim.namespace),
-            None => new,
+        let mut new = NewVolume::new(&self.id.name).size(self.size.unwrap_or_default());
+        if !self.kind.is_block() {
+            // A pod may run as any user, with or without an fsGroup.
+            new = new.mode(0o777);
+        } else if self.source.is_none() {
+            new = BLOCK_DEFAULTS.into_iter().fold(new, |new, (key, value)| new.option(key, value));
         }
+        if let Some(claim) = &self.claim {
+            new = new.tenant(&claim.namespace);
+        }
+        new.options(self.options.clone())
     }
 }
 
@@ -140,9 +137,10 @@ mod tests {
     use tonic::Code;
 
     use super::*;
-    use crate::proto::csi::volume_capability::{AccessMode, AccessType, MountVolume, access_mode::Mode};
+    use crate::capability::tests::mount;
+    use crate::proto::csi::volume_capability::access_mode::Mode;
     use crate::proto::csi::volume_content_source::VolumeSource;
-    use crate::proto::csi::{VolumeCapability, VolumeContentSource};
+    use crate::proto::csi::{CapacityRange, VolumeContentSource};
 
     fn request() -> CreateVolumeRequest {
         let parameters = [
@@ -154,10 +152,7 @@ mod tests {
         ];
         CreateVolumeRequest {
             name: "pvc-1".into(),
-            volume_capabilities: vec![VolumeCapability {
-                access_type: Some(AccessType::Mount(MountVolume::default())),
-                access_mode: Some(AccessMode { mode: Mode::MultiNodeMultiWriter.into() }),
-            }],
+            volume_capabilities: vec![mount(Mode::MultiNodeMultiWriter, "", &[])],
             parameters: parameters.map(|(key, value)| (key.into(), value.into())).into(),
             ..CreateVolumeRequest::default()
         }
@@ -182,5 +177,10 @@ mod tests {
             let source = VolumeContentSource { r#type: Some(Type::Volume(VolumeSource { volume_id: id.into() })) };
             assert_eq!(code(CreateVolumeRequest { volume_content_source: Some(source), ..request() }), expected);
         }
+        let mut expiring = request();
+        expiring.parameters.insert("expireAfter".into(), "7d".into());
+        assert!(Wanted::parse(&expiring).is_ok());
+        expiring.volume_capabilities = vec![mount(Mode::SingleNodeWriter, "ext4", &[])];
+        assert_eq!(code(expiring), Code::InvalidArgument);
     }
 }

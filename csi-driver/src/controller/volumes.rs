@@ -1,16 +1,20 @@
 //! Creating, cloning, growing and deleting volumes.
 
-use blobweave_client::{Client, ErrorKind, Revision, VolumeInfo, VolumeOptions};
+use blobweave_client::{Client, ErrorKind, Revision, Volume, VolumeInfo, VolumeOptions};
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::{Api, ResourceExt};
 
-use super::request::{Claim, SizeRange, Source, Wanted};
-use super::{Service, capacity_bytes};
-use crate::capability;
-use crate::clusters::Clusters;
+use super::Service;
+use super::blocks::{Contents, contents};
+use super::request::{CLUSTER, Claim, Class, Source, Wanted};
+use crate::capability::{Kind, common_kind};
+use crate::clusters::{Clusters, live_volume};
 use crate::error::{Error, Result, missing, required};
+use crate::health;
 use crate::id::VolumeRef;
+use crate::proto::csi::volume_capability::access_mode::Mode;
 use crate::proto::csi::{self, validate_volume_capabilities_response::Confirmed};
+use crate::size::{SizeRange, signed};
 
 /// On a claim whose `dataSource` is another claim: the past version of that one to start from.
 const AT_ANNOTATION: &str = "blobweave.io/at";
@@ -24,7 +28,7 @@ pub(super) async fn create(service: &Service, request: csi::CreateVolumeRequest)
             Err(Error::Cluster(error)) if error.kind() == ErrorKind::AlreadyExists => {
                 client.volume(&wanted.id.name).await?
             }
-            made => made?,
+            made => made.inspect(|_| tracing::info!(volume = %wanted.id, source = ?wanted.source, "created"))?,
         },
         found => found?,
     };
@@ -33,41 +37,61 @@ pub(super) async fn create(service: &Service, request: csi::CreateVolumeRequest)
         return Err(Error::Mismatch(format!("volume {} exists already, {difference}", wanted.id)));
     }
     let volume = csi::Volume {
-        capacity_bytes: capacity_bytes(info.size_bytes),
+        capacity_bytes: signed(info.size_bytes),
         volume_id: wanted.id.to_string(),
         content_source: request.volume_content_source,
     };
     Ok(csi::CreateVolumeResponse { volume: Some(volume) })
 }
 
-async fn make(service: &Service, client: &Client, wanted: &Wanted) -> Result<blobweave_client::Volume> {
-    let volume = match &wanted.source {
-        None => client.create_volume(wanted.new_volume()).await?,
+async fn make(service: &Service, client: &Client, wanted: &Wanted) -> Result<Volume> {
+    let at = annotated_revision(&service.kube, wanted).await?;
+    let (source, revision) = match (&wanted.source, at) {
+        (Some(Source::Volume(id)), at) => {
+            let (source, info) = live_volume(client, id).await?;
+            check_holds(wanted, info.size_bytes)?;
+            (source, at.unwrap_or(Revision::Head))
+        }
+        (_, Some(_)) => {
+            return Err(Error::Invalid(format!(
+                "the annotation {AT_ANNOTATION} is for a claim whose dataSource is another claim: name one, or remove it"
+            )));
+        }
         // The source may have grown since the snapshot, so its size says nothing. The cluster checks that the data fits.
-        Some(Source::Snapshot(snapshot)) => {
-            let source = client.volume(&snapshot.volume.name).await?;
-            source.clone_to(Revision::Tag(snapshot.tag.clone()), wanted.new_volume()).await?
+        (Some(Source::Snapshot(snapshot)), None) => {
+            (client.volume(&snapshot.volume.name).await?, Revision::Tag(snapshot.tag.clone()))
         }
-        Some(Source::Volume(id)) => {
-            let (source, info) = service.clusters.live_volume(id).await?;
-            if let Some((size, source_size)) = wanted.size.wanted().zip(info.size_bytes)
-                && size < source_size
-            {
-                let message = format!("a clone cannot be smaller than its source: ask for {source_size} bytes or more");
-                return Err(Error::OutOfRange(message));
-            }
-            source.clone_to(starting_point(&service.kube, wanted.claim.as_ref()).await?, wanted.new_volume()).await?
-        }
+        (None, None) => return Ok(client.create_volume(wanted.new_volume()).await?),
     };
-    tracing::info!(volume = %wanted.id, source = ?wanted.source, "created");
-    Ok(volume)
+    if wanted.kind.is_block() {
+        match contents(&source.at(revision.clone()).await?).await? {
+            Contents::Empty => {}
+            Contents::Device(blob) => check_holds(wanted, Some(blob.size()))?,
+            Contents::Files => {
+                return Err(Error::Invalid(format!(
+                    "the source is a shared file system, and cannot become {}: use a StorageClass without an fstype",
+                    wanted.kind
+                )));
+            }
+        }
+    }
+    Ok(source.clone_to(revision, wanted.new_volume()).await?)
 }
 
-async fn starting_point(kube: &kube::Client, claim: Option<&Claim>) -> Result<Revision> {
-    let Some(Claim { namespace, name }) = claim else { return Ok(Revision::Head) };
+fn check_holds(wanted: &Wanted, source_size: Option<u64>) -> Result<()> {
+    match wanted.size.zip(source_size) {
+        Some((size, source_size)) if size < source_size => Err(Error::OutOfRange(format!(
+            "a clone cannot be smaller than its source: ask for {source_size} bytes or more"
+        ))),
+        _ => Ok(()),
+    }
+}
+
+async fn annotated_revision(kube: &kube::Client, wanted: &Wanted) -> Result<Option<Revision>> {
+    let Some(Claim { namespace, name: Some(name) }) = &wanted.claim else { return Ok(None) };
     let claims = Api::<PersistentVolumeClaim>::namespaced(kube.clone(), namespace);
     let claim = claims.get_metadata(name).await.map_err(Error::kube(format!("read the claim {namespace}/{name}")))?;
-    let revision = claim.annotations().get(AT_ANNOTATION).map_or(Ok(Revision::Head), |text| text.trim().parse());
+    let revision = claim.annotations().get(AT_ANNOTATION).map(|text| text.trim().parse()).transpose();
     revision.map_err(|error| Error::Invalid(format!("annotation {AT_ANNOTATION}: {error}")))
 }
 
@@ -83,7 +107,7 @@ fn difference(wanted: &Wanted, info: &VolumeInfo, options: &VolumeOptions) -> Re
     };
     let checks = [
         (!info.retired, "deleted but for its snapshots"),
-        (wanted.size.admits(info.size_bytes), "with another size"),
+        (wanted.sizes.admits(info.size_bytes), "with another size"),
         (options.clone().with(&wanted.options)? == *options, "with other options"),
         (same_origin, "with another source or tenant"),
     ];
@@ -98,10 +122,11 @@ pub(super) async fn validate(
     if volume_capabilities.is_empty() {
         return Err(missing("volume capabilities"));
     }
-    clusters.live_volume(&VolumeRef::of_existing(&request.volume_id)?).await?;
-    let (confirmed, message) = match capability::check_all(&volume_capabilities) {
-        Ok(()) => (Some(Confirmed { volume_capabilities }), String::new()),
-        Err(unsupported) => (None, unsupported.to_string()),
+    let (volume, _) = clusters.live_volume(&VolumeRef::of_existing(&request.volume_id)?).await?;
+    let (confirmed, message) = match (common_kind(&volume_capabilities), contents(&volume.head()).await?) {
+        (Err(unsupported), _) => (None, unsupported.to_string()),
+        (Ok(kind), Contents::Files) if kind.is_block() => (None, "it is a shared file system".into()),
+        (Ok(_), _) => (Some(Confirmed { volume_capabilities }), String::new()),
     };
     Ok(csi::ValidateVolumeCapabilitiesResponse { confirmed, message })
 }
@@ -111,19 +136,44 @@ pub(super) async fn expand(
     request: csi::ControllerExpandVolumeRequest,
 ) -> Result<csi::ControllerExpandVolumeResponse> {
     required("volume id", &request.volume_id)?;
-    let range = SizeRange::parse(request.capacity_range.unwrap_or_default())?;
-    let wanted = range.wanted().ok_or_else(|| missing("capacity range"))?;
+    let sizes = SizeRange::parse(request.capacity_range)?;
+    let kind = request.volume_capability.as_ref().map(Kind::of).transpose()?;
+    let wanted = sizes.wanted(kind.unwrap_or(Kind::Shared))?.ok_or_else(|| missing("capacity range"))?;
     let id = VolumeRef::of_existing(&request.volume_id)?;
     let (volume, info) = clusters.live_volume(&id).await?;
     let size = match info.size_bytes {
         Some(size) if size < wanted => volume.resize(wanted).await?.size_bytes,
-        size if !range.admits(size) => {
+        size if !sizes.admits(size) => {
             return Err(Error::OutOfRange(format!("volume {id} is larger, and cannot shrink")));
         }
         size => size.or(Some(wanted)),
     };
-    // Mounts take the size from the cluster.
-    Ok(csi::ControllerExpandVolumeResponse { capacity_bytes: capacity_bytes(size), node_expansion_required: false })
+    // The mounts of a shared volume take the size from the cluster.
+    let node_expansion_required = kind.is_none_or(Kind::is_block);
+    Ok(csi::ControllerExpandVolumeResponse { capacity_bytes: signed(size), node_expansion_required })
+}
+
+/// Without a cluster, or with capabilities that no volume has, there is room for none.
+pub(super) async fn capacity(
+    clusters: &Clusters,
+    request: csi::GetCapacityRequest,
+) -> Result<csi::GetCapacityResponse> {
+    // The provisioner asks with a capability that has no access mode.
+    let mut capabilities = request.volume_capabilities;
+    capabilities.retain(|capability| capability.access_mode.unwrap_or_default().mode() != Mode::Unknown);
+    if !request.parameters.contains_key(CLUSTER) || !capabilities.is_empty() && common_kind(&capabilities).is_err() {
+        return Ok(csi::GetCapacityResponse { available_capacity: 0 });
+    }
+    let class = Class::parse(&request.parameters)?;
+    let options = class.volume_options()?;
+    let free = health::free_bytes(&clusters.client(&class.cluster).await?, &options).await?;
+    Ok(csi::GetCapacityResponse { available_capacity: signed(free) })
+}
+
+pub(super) async fn health(clusters: &Clusters, volume_id: String) -> Result<csi::ControllerGetVolumeHealthResponse> {
+    let problem = health::of_cluster(clusters, &VolumeRef::of_existing(&volume_id)?).await?;
+    let volume_health = csi::VolumeHealth { volume_id, health_statuses: problem.into_iter().collect() };
+    Ok(csi::ControllerGetVolumeHealthResponse { volume_health: Some(volume_health) })
 }
 
 /// The volume's snapshots stay, as Kubernetes expects, and the volume goes with the last of them.

@@ -1,126 +1,101 @@
 //! The CSI node service. Staging mounts a volume once on this host; publishing binds that mount into a pod's directory.
 
 mod binds;
+mod handover;
+mod ledger;
+mod report;
+mod service;
+mod staged;
 mod stages;
 mod table;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
-use rustix::mount::MountFlags;
-use tonic::{Request, Response, Status};
+use blobweave_client::Config;
+use blobweave_crds::DRIVER;
+use blobweave_fs::{Keeper, Worker};
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
 
-use crate::capability::mount_flags;
-use crate::error::{Error, Result, missing, required, respond};
-use crate::id::VolumeRef;
-use crate::proto::csi::node_service_capability::{Rpc, Type, rpc};
-use crate::proto::csi::{self, node_server};
+use self::ledger::Ledger;
+use self::stages::Stages;
+use crate::clusters::Clusters;
+use crate::error::Result;
+use crate::proto::csi::identity_server::IdentityServer;
+use crate::proto::csi::node_server::NodeServer;
+use crate::socket::Socket;
+use crate::{identity, kubernetes, registration};
 
-pub(crate) use stages::Stages;
+/// For how long a keeper that is told to stop waits for the next. It is within the pod's grace period.
+const SUCCESSOR_PATIENCE: Duration = Duration::from_secs(50);
+const SUCCESSOR_PAUSE: Duration = Duration::from_millis(200);
 
-pub(crate) struct Service {
+/// What a node plugin must know of its host.
+#[derive(Debug, Clone)]
+pub struct Host {
+    /// The Kubernetes node's.
     pub name: String,
-    pub stages: Arc<Stages>,
+    pub kubelet_dir: PathBuf,
+    /// The budget of all mounts.
+    pub memory_bytes: usize,
 }
 
-type Reply<T> = Result<Response<T>, Status>;
+/// Serves the kubelet until `stop`, and leaves the mounts to the next node plugin. Whatever it returns, end the process
+/// next, by [`std::process::exit`].
+pub async fn run_node(host: Host, stop: CancellationToken) -> Result<()> {
+    let (dir, kube) = (host.kubelet_dir.join("plugins").join(DRIVER), kubernetes().await?);
+    let ledger = Ledger::open(dir.join("staged"), kube.clone(), &host.name).await?;
+    let start = async {
+        // It is held until the process has ended.
+        std::mem::forget(handover::take_turn(&dir.join("lock")).await?);
+        let worker = Worker::new(host.memory_bytes).journal_dir(dir.join("journal"));
+        Result::<_>::Ok(worker.with_keeper(&dir.join("keeper/keeper.sock")).await?)
+    };
+    let Some((worker, kept)) = stop.run_until_cancelled(start).await.transpose()? else { return Ok(()) };
 
-#[tonic::async_trait]
-impl node_server::Node for Service {
-    async fn node_get_info(&self, _: Request<csi::NodeGetInfoRequest>) -> Reply<csi::NodeGetInfoResponse> {
-        Ok(Response::new(csi::NodeGetInfoResponse { node_id: self.name.clone() }))
-    }
-
-    async fn node_get_capabilities(
-        &self,
-        _: Request<csi::NodeGetCapabilitiesRequest>,
-    ) -> Reply<csi::NodeGetCapabilitiesResponse> {
-        let stage = Type::Rpc(Rpc { r#type: rpc::Type::StageUnstageVolume.into() });
-        let capabilities = vec![csi::NodeServiceCapability { r#type: Some(stage) }];
-        Ok(Response::new(csi::NodeGetCapabilitiesResponse { capabilities }))
-    }
-
-    async fn node_stage_volume(
-        &self,
-        request: Request<csi::NodeStageVolumeRequest>,
-    ) -> Reply<csi::NodeStageVolumeResponse> {
-        respond("NodeStageVolume", self.stage(request.into_inner()).await.map(|()| csi::NodeStageVolumeResponse {}))
-    }
-
-    async fn node_publish_volume(
-        &self,
-        request: Request<csi::NodePublishVolumeRequest>,
-    ) -> Reply<csi::NodePublishVolumeResponse> {
-        respond(
-            "NodePublishVolume",
-            self.publish(request.into_inner()).await.map(|()| csi::NodePublishVolumeResponse {}),
-        )
-    }
-
-    async fn node_unpublish_volume(
-        &self,
-        request: Request<csi::NodeUnpublishVolumeRequest>,
-    ) -> Reply<csi::NodeUnpublishVolumeResponse> {
-        respond(
-            "NodeUnpublishVolume",
-            unpublish(request.into_inner()).await.map(|()| csi::NodeUnpublishVolumeResponse {}),
-        )
-    }
-
-    async fn node_unstage_volume(
-        &self,
-        request: Request<csi::NodeUnstageVolumeRequest>,
-    ) -> Reply<csi::NodeUnstageVolumeResponse> {
-        respond(
-            "NodeUnstageVolume",
-            self.unstage(request.into_inner()).await.map(|()| csi::NodeUnstageVolumeResponse {}),
-        )
-    }
+    let name = host.name.clone();
+    // A pod's I/O waits for a cluster that is away, as it would for a disk.
+    let clusters = Clusters::new(kube, move |config: Config| config.host(&name).timeout(Duration::MAX));
+    let stages = Arc::new(Stages::new(clusters, worker, ledger));
+    stages.take_over(kept).await;
+    let routes = Routes::new(IdentityServer::new(identity::Service))
+        .add_service(NodeServer::new(service::Service { name: host.name, stages: stages.clone() }));
+    let serve = async {
+        // The socket listens before the kubelet hears of it.
+        let endpoint = dir.join("csi.sock");
+        let socket = Socket::bind(endpoint.clone())?;
+        tokio::try_join!(socket.serve(routes, &stop), registration::serve(&host.kubelet_dir, &endpoint, &stop))
+            .map(drop)
+    };
+    let served = tokio::select! {
+        served = serve => served,
+        () = stages.needs_successor() => Ok(()),
+    };
+    stages.leave().await;
+    std::mem::forget(stages);
+    served
 }
 
-impl Service {
-    async fn stage(&self, request: csi::NodeStageVolumeRequest) -> Result<()> {
-        let staging = path("staging path", &request.staging_target_path)?;
-        mount_flags(request.volume_capability.as_ref())?;
-        self.stages.stage(VolumeRef::of_existing(&request.volume_id)?, staging, None).await
-    }
-
-    async fn publish(&self, request: csi::NodePublishVolumeRequest) -> Result<()> {
-        required("volume id", &request.volume_id)?;
-        let target = path("target path", &request.target_path)?;
-        let mut flags = mount_flags(request.volume_capability.as_ref())?;
-        if request.readonly {
-            flags |= MountFlags::RDONLY;
+/// Holds the mounts of this host's node plugin until `stop`, and then until the next keeper has them.
+pub async fn run_keeper(socket: &Path, stop: CancellationToken) -> Result<()> {
+    let Some(keeper) = stop.run_until_cancelled(Keeper::start(socket)).await.transpose()? else { return Ok(()) };
+    tracing::info!(mounts = keeper.mounts(), "listening on {}", socket.display());
+    // Also once it is replaced: if it ended, the kubelet would start it again, and it would take the mounts back.
+    stop.cancelled().await;
+    let needless = async {
+        while keeper.mounts() > 0 {
+            tokio::select! {
+                () = keeper.replaced() => return,
+                () = tokio::time::sleep(SUCCESSOR_PAUSE) => {}
+            }
         }
-        if request.staging_target_path.is_empty() {
-            return Err(Error::Precondition(format!("{}: stage the volume first", missing("staging path"))));
-        }
-        let staging = path("staging path", &request.staging_target_path)?;
-        // The kubelet does not stage again after this plugin restarts, so publishing has to.
-        self.stages
-            .stage(VolumeRef::of_existing(&request.volume_id)?, staging, Some(binds::Bind { target, flags }))
-            .await
+    };
+    if tokio::time::timeout(SUCCESSOR_PATIENCE, needless).await.is_err() {
+        tracing::warn!("no keeper has taken over: until one starts, mounts end with the node plugin");
     }
-
-    async fn unstage(&self, request: csi::NodeUnstageVolumeRequest) -> Result<()> {
-        required("volume id", &request.volume_id)?;
-        self.stages.unstage(request.volume_id, path("staging path", &request.staging_target_path)?).await
-    }
-}
-
-/// Needs neither the cluster nor the stage, so a pod can go whatever has become of them.
-async fn unpublish(request: csi::NodeUnpublishVolumeRequest) -> Result<()> {
-    required("volume id", &request.volume_id)?;
-    let target = path("target path", &request.target_path)?;
-    blocking(move || binds::unbind(&target)).await
-}
-
-fn path(field: &str, text: &str) -> Result<PathBuf> {
-    let path = Path::new(required(field, text)?);
-    if !path.is_absolute() || path.file_name().is_none() {
-        return Err(Error::Invalid(format!("the {field} {text:?} must be an absolute path to a directory")));
-    }
-    Ok(path.into())
+    Ok(())
 }
 
 /// A system call on a mount may wait for this very process to answer FUSE, so none runs on the runtime's threads.

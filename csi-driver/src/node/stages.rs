@@ -1,127 +1,111 @@
-//! The volumes that this process has mounted, by staging path.
+//! The volumes that this host serves. Calls for one take turns. Those for others, which may be of a cluster that
+//! answers, do not wait.
 
-use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
-use blobweave_client::ErrorKind;
-use blobweave_fs::{Mount, MountOptions, Worker};
-use tokio::sync::{Mutex, OwnedMutexGuard};
+use blobweave_fs::Worker;
+use rustix::mount::MountFlags;
+use tokio::sync::Mutex;
 
 use super::binds::{self, Bind};
 use super::blocking;
-use super::table::mounted_at;
+use super::ledger::Ledger;
+use super::staged::{Place, Staged};
+use super::table::Table;
+use crate::capability::Capability;
 use crate::clusters::Clusters;
 use crate::error::{Error, Result};
 use crate::id::VolumeRef;
 
-/// The node plugin's clients wait for ever, but a kubelet should hear why its pod does not start.
-const LOOKUP_TIMEOUT: Duration = Duration::from_secs(30);
+pub(super) type Slot = Arc<Mutex<Option<Staged>>>;
 
-pub(crate) struct Stages {
-    clusters: Clusters,
-    worker: Worker,
-    /// Calls for one path take turns. Those for others, which may be of a cluster that answers, do not wait.
-    slots: parking_lot::Mutex<HashMap<PathBuf, Arc<Mutex<Option<Staged>>>>>,
-}
-
-struct Staged {
-    id: VolumeRef,
-    mount: Mount,
+pub(super) struct Stages {
+    pub clusters: Clusters,
+    pub worker: Worker,
+    pub ledger: Ledger,
+    slots: parking_lot::Mutex<BTreeMap<Place, Slot>>,
 }
 
 impl Stages {
-    pub fn new(clusters: Clusters) -> Self {
-        Self { clusters, worker: Worker::default(), slots: parking_lot::Mutex::default() }
+    pub fn new(clusters: Clusters, worker: Worker, ledger: Ledger) -> Self {
+        Self { clusters, worker, ledger, slots: parking_lot::Mutex::default() }
     }
 
     /// Mounts the volume unless this process has, and then makes the bind, if there is one.
-    pub(super) async fn stage(self: &Arc<Self>, id: VolumeRef, staging: PathBuf, bind: Option<Bind>) -> Result<()> {
-        let (mut slot, stages) = (self.lock(&staging).await, self.clone());
+    pub async fn stage(self: &Arc<Self>, place: Place, wanted: Capability, bind: Option<Bind>) -> Result<()> {
+        let (mut slot, stages) = (self.slot(&place)?.lock_owned().await, self.clone());
         // A task of its own, so that a caller who gives up cannot leave a mount half made.
         let work = async move {
-            if let Some(other) = slot.as_ref().filter(|staged| staged.id != id) {
-                return Err(Error::Mismatch(format!("volume {} is staged at {}", other.id, staging.display())));
+            if let Some(origin) = slot.as_ref().map(Staged::origin)
+                && blocking(move || origin.source(&Table::read()?)).await?.is_none()
+            {
+                stages.release(&mut slot).await?;
             }
-            let path = staging.clone();
-            if blocking(move || mounted_at(&path)).await?.is_none() {
-                // Someone else has unmounted it.
-                release(&mut slot).await?;
+            let staged = match &*slot {
+                Some(staged) => staged,
+                None => {
+                    let staged = Staged::mount(&stages.worker, &stages.clusters, &place, &wanted).await?;
+                    stages.ledger.enter(&staged.label).await;
+                    slot.insert(staged)
+                }
+            };
+            if let Some(shortfall) = staged.shortfall(&wanted) {
+                return Err(if bind.is_some() { Error::Precondition(shortfall) } else { Error::Mismatch(shortfall) });
             }
-            if slot.is_none() {
-                *slot = Some(Staged { mount: stages.mount(&id, &staging).await?, id });
+            let Some(bind) = bind else { return Ok(()) };
+            if let Some(group) = wanted.group.filter(|_| !bind.flags.contains(MountFlags::RDONLY)) {
+                staged.admit_group(group).await?;
             }
-            blocking(move || bind.map_or(Ok(()), |bind| bind.make(&staging))).await
+            let origin = staged.origin();
+            blocking(move || bind.make(&origin)).await
         };
         tokio::spawn(work).await?
     }
 
     /// Returns once what was written is durable.
-    pub(super) async fn unstage(&self, id: String, staging: PathBuf) -> Result<()> {
-        let mut slot = self.lock(&staging).await;
-        if slot.as_ref().is_some_and(|staged| staged.id.to_string() != id) {
-            return Ok(());
-        }
+    pub async fn unstage(self: &Arc<Self>, place: Place) -> Result<()> {
+        // If another volume is staged there, this one is not.
+        let Ok(slot) = self.slot(&place) else { return Ok(()) };
+        let (mut slot, stages) = (slot.lock_owned().await, self.clone());
         let work = async move {
-            release(&mut slot).await?;
-            blocking(move || binds::detach_all(&staging)).await
+            stages.release(&mut slot).await?;
+            blocking(move || binds::clear_dead(&place.staging)).await
         };
         tokio::spawn(work).await?
     }
 
-    /// For the end of the process. The binds stay, dead, so that pods get errors rather than an empty directory.
-    pub async fn flush_all(&self) -> Result<()> {
-        let slots: Vec<_> = self.slots.lock().values().cloned().collect();
-        let flushes = slots.iter().map(|slot| async {
-            match slot.lock().await.as_ref() {
-                Some(staged) => flush(staged).await,
-                None => Ok(()),
+    async fn release(&self, slot: &mut Option<Staged>) -> Result<()> {
+        // If this fails, the mount stays, so that the next call can try again. A block volume's failure is for good.
+        if let Some(staged) = slot.as_ref().filter(|staged| !staged.kind().is_block()) {
+            staged.flush().await?;
+        }
+        let Some(Staged { mount, label, _connection, .. }) = slot.take() else { return Ok(()) };
+        let unmounted = mount.unmount().await;
+        self.ledger.strike(&label).await;
+        match unmounted {
+            Ok(()) => tracing::info!(volume = label.volume_id, "unstaged"),
+            Err(ref error) => {
+                self.ledger.report_loss(&label, &format!("its last writes were not committed: {error:#}"))
             }
-        });
-        futures::future::join_all(flushes).await.into_iter().collect()
+        }
+        Ok(unmounted?)
     }
 
-    async fn lock(&self, staging: &Path) -> OwnedMutexGuard<Option<Staged>> {
-        let slot = {
-            let mut slots = self.slots.lock();
-            slots.retain(|_, slot| Arc::get_mut(slot).is_none_or(|idle| idle.get_mut().is_some()));
-            slots.entry(staging.into()).or_default().clone()
-        };
-        slot.lock_owned().await
+    pub fn slot(&self, place: &Place) -> Result<Slot> {
+        let mut slots = self.slots.lock();
+        slots.retain(|_, slot| Arc::get_mut(slot).is_none_or(|idle| idle.get_mut().is_some()));
+        if let Some(other) = slots.keys().find(|other| other.staging == place.staging && other.id != place.id) {
+            return Err(Error::Mismatch(format!("volume {} is staged at {}", other.id, other.staging.display())));
+        }
+        Ok(slots.entry(place.clone()).or_default().clone())
     }
 
-    async fn mount(&self, id: &VolumeRef, staging: &Path) -> Result<Mount> {
-        let found = tokio::time::timeout(LOOKUP_TIMEOUT, self.clusters.live_volume(id)).await;
-        let (volume, _) = found.map_err(|_| {
-            Error::Unavailable(format!("BlobCluster {} does not answer: its Ready condition says why", id.cluster))
-        })??;
-        // Whatever is mounted there died with an earlier process.
-        let path = staging.to_owned();
-        blocking(move || binds::detach_all(&path).and_then(|()| binds::make_directory(&path))).await?;
-        let mut options = MountOptions::default();
-        options.allow_other = true;
-        let mount = self.worker.mount(volume, staging, options).await?;
-        tracing::info!(volume = %id, "staged");
-        Ok(mount)
+    pub fn slots(&self) -> Vec<(Place, Slot)> {
+        self.slots.lock().iter().map(|(place, slot)| (place.clone(), slot.clone())).collect()
     }
-}
 
-/// If the data cannot be committed, the mount stays, so that the next call can try again.
-async fn release(slot: &mut Option<Staged>) -> Result<()> {
-    if let Some(staged) = slot.as_ref() {
-        flush(staged).await?;
-    }
-    if let Some(Staged { id, mount }) = slot.take() {
-        mount.unmount().await?;
-        tracing::info!(volume = %id, "unstaged");
-    }
-    Ok(())
-}
-
-async fn flush(staged: &Staged) -> Result<()> {
-    match staged.mount.flush().await {
-        Err(error) if error.kind() == ErrorKind::VolumeNotFound => Ok(()),
-        flushed => Ok(flushed?),
+    pub fn slots_of(&self, id: &VolumeRef) -> Vec<Slot> {
+        self.slots.lock().iter().filter(|(place, _)| place.id == *id).map(|(_, slot)| slot.clone()).collect()
     }
 }

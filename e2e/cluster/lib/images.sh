@@ -44,10 +44,21 @@ add_busybox() {
   done
 }
 
+# add_blobweave BINARY: with the programs that the node plugin runs on block volumes, and the machine's CA certificates.
+add_blobweave() {
+  local program path authorities=/etc/ssl/certs/ca-certificates.crt
+  add_program "$1"
+  if [[ -f $authorities ]]; then install -D -m 644 "$authorities" ".$authorities"; fi
+  for program in mkfs.ext4 e2fsck resize2fs mkfs.xfs; do
+    path=$(PATH=$PATH:/usr/sbin:/sbin command -v "$program") || die "the image needs $program (make setup installs it)"
+    add_program "$path"
+  done
+}
+
 # pack_blobweave ARCHIVE BINARY
 pack_blobweave() {
   [[ -x $2 ]] || die "there is no program at $2: run make build"
-  pack_image "$1" "$(chart_image blobweave)" '["blobweave"]' add_program "$(realpath "$2")"
+  pack_image "$1" "$(chart_image blobweave)" '["blobweave"]' add_blobweave "$(realpath "$2")"
 }
 
 # pack_upstream FOLDER: what a cluster with a network would pull, under the names it would pull them by.

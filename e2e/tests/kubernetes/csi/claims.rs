@@ -1,16 +1,14 @@
 //! What can be done with a claim beyond the quick start: clone, grow, delete, and get wrong.
 
+use blobweave_csi_driver::proto::csi::GetCapacityRequest;
+use blobweave_csi_driver::proto::csi::controller_client::ControllerClient;
 use serde_json::{Value, json};
 
+use super::objects::{
+    BOUND, READY_TO_USE, apply_all, from_claim, from_snapshot, grow, in_group, kibibytes, pod, start,
+};
+use super::probe::{Probe, hosts};
 use crate::harness::{Kubectl, Test, blobweave, claim, storage_class, until_contains};
-
-const BOUND: &str = "jsonpath={.status.phase}=Bound";
-
-fn from(source: Value, name: &str, size: &str) -> Value {
-    let mut claim = claim(name, "blobweave", size);
-    claim["spec"]["dataSource"] = source;
-    claim
-}
 
 /// Deletes a claim, and waits until its PersistentVolume has gone, which is after the driver has agreed.
 fn delete_claim(kubectl: Kubectl, name: &str) -> String {
@@ -37,33 +35,30 @@ fn claims_are_cloned_grown_and_deleted_and_a_snapshot_outlives_its_claim() {
     blobweave(&format!("tag {volume} first-draft")).unwrap();
     kubectl.shell("first", "echo two >/data/file");
     kubectl.run("apply -f examples/quick-start/snapshot.yaml");
-    kubectl.wait("volumesnapshot/before", "jsonpath={.status.readyToUse}=true");
+    kubectl.wait("volumesnapshot/before", READY_TO_USE);
     kubectl.shell("first", "echo three >/data/file");
 
-    let source = json!({"kind": "PersistentVolumeClaim", "name": "data"});
-    let mut past = from(source.clone(), "past", "1Gi");
+    let mut past = from_claim(claim("past", "blobweave", "1Gi"), "data");
     past["metadata"]["annotations"] = json!({"blobweave.io/at": "first-draft"});
     kubectl.apply(&past);
-    kubectl.apply(&from(source, "copy", "1Gi"));
+    kubectl.apply(&from_claim(claim("copy", "blobweave", "1Gi"), "data"));
     kubectl.wait("pvc/past pvc/copy", BOUND);
     kubectl.start_pod("second", &["past", "copy"], None);
     assert_eq!(kubectl.shell("second", "cat /past/file /copy/file; echo four >/copy/file"), "one\nthree");
     assert_eq!(kubectl.shell("first", "cat /data/file"), "three");
 
-    let kibibytes = |pod: &str, mount: &str| kubectl.shell(pod, &format!("df -kP {mount} | awk 'END {{print $2}}'"));
-    assert_eq!(kibibytes("second", "/copy"), (1 << 20).to_string());
-    kubectl.run(r#"patch pvc/copy -p {"spec":{"resources":{"requests":{"storage":"3Gi"}}}}"#);
+    assert_eq!(kibibytes(kubectl, "second", "/copy"), 1 << 20);
+    grow(kubectl, "copy", "3Gi");
     kubectl.wait("pvc/copy", "jsonpath={.status.capacity.storage}=3Gi");
-    until_contains(&(3 << 20).to_string(), || kibibytes("second", "/copy"));
+    until_contains(&(3 << 20).to_string(), || kibibytes(kubectl, "second", "/copy").to_string());
 
     blobweave(&format!("tag --delete {volume} first-draft")).unwrap();
     kubectl.run("delete pod/first");
     delete_claim(kubectl, "data");
-    let snapshot = json!({"apiGroup": "snapshot.storage.k8s.io", "kind": "VolumeSnapshot", "name": "before"});
-    kubectl.apply(&from(snapshot, "restored", "2Gi"));
+    kubectl.apply(&from_snapshot(claim("restored", "blobweave", "2Gi"), "before"));
     kubectl.wait("pvc/restored", BOUND);
     kubectl.start_pod("third", &["restored"], None);
-    assert_eq!(kibibytes("third", "/restored"), (2 << 20).to_string());
+    assert_eq!(kibibytes(kubectl, "third", "/restored"), 2 << 20);
 
     // With its last snapshot the deleted volume goes too. What was made from it is unharmed.
     kubectl.run("delete volumesnapshot/before");
@@ -86,23 +81,66 @@ fn a_claim_that_cannot_be_served_gets_an_event_that_says_why() {
         ("copies", json!({"cluster": "default/main", "replicas": "9"}), "hosts"),
         ("unnamed", json!({}), "cluster: NAMESPACE/NAME"),
         ("absent", json!({"cluster": "default/nowhere"}), "there is no BlobCluster default/nowhere"),
-        (
-            "ext4",
-            json!({"cluster": "default/main", "csi.storage.k8s.io/fstype": "ext4"}),
-            "remove csi.storage.k8s.io/fstype",
-        ),
-        ("block", json!({"cluster": "default/main"}), "use volumeMode: Filesystem"),
+        ("btrfs", json!({"cluster": "default/main", "csi.storage.k8s.io/fstype": "btrfs"}), "to ext4 or xfs"),
+        ("ext4", json!({"cluster": "default/main", "csi.storage.k8s.io/fstype": "ext4"}), "one host at a time"),
+        ("block", json!({"cluster": "default/main"}), "one host at a time"),
+        ("at", json!({"cluster": "default/main"}), "whose dataSource is another claim"),
     ];
     for (name, parameters, _) in &cases {
         let class = format!("{}-{name}", kubectl.0);
         let mut claim = claim(name, &class, "1Gi");
         claim["spec"]["volumeMode"] = json!(if *name == "block" { "Block" } else { "Filesystem" });
-        kubectl
-            .apply(&json!({"apiVersion": "v1", "kind": "List", "items": [storage_class(&class, parameters), claim]}));
+        if *name == "at" {
+            claim["metadata"]["annotations"] = json!({"blobweave.io/at": "7"});
+        }
+        apply_all(kubectl, &[storage_class(&class, parameters), claim]);
     }
     for (name, _, remedy) in cases {
         until_contains(remedy, || kubectl.run(&format!("events --for pvc/{name}")));
         assert_eq!(kubectl.get(&format!("pvc/{name}"), ".status.phase"), "Pending");
         kubectl.run(&format!("delete storageclass/{}-{name}", kubectl.0));
     }
+}
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn a_claim_is_given_to_a_pods_group_and_reports_its_usage() {
+    let test = Test::start("access");
+    let kubectl = test.kubectl;
+    let mut own = claim("own", "blobweave", "1Gi");
+    own["spec"]["accessModes"] = json!(["ReadWriteOncePod"]);
+    kubectl.apply(&own);
+    let (host, _) = hosts();
+    let probe = Probe::start(kubectl, &host);
+    start(kubectl, &[pod("root", &["own"], &host)]);
+    kubectl.shell("root", "chmod 700 /own; head -c 3000000 /dev/urandom >/own/old");
+    let usage = probe.usage("root", "own");
+    assert_eq!((usage[0].total, usage[0].used, usage[0].available), (1 << 30, 3_000_000, (1 << 30) - 3_000_000));
+    assert_eq!(usage[1].used.to_string(), kubectl.shell("root", "df -iP /own | awk 'END {print $3}'"));
+
+    let mut copy = from_claim(claim("copy", "blobweave", "1Gi"), "own");
+    copy["spec"]["accessModes"] = json!(["ReadOnlyMany"]);
+    kubectl.apply(&copy);
+    kubectl.wait("pvc/copy", BOUND);
+    kubectl.run("delete pod/root");
+    start(
+        kubectl,
+        &[in_group(pod("member", &["own"], &host), 1000, 2000), in_group(pod("reader", &["copy"], &host), 0, 2000)],
+    );
+    // Only the root has changed hands.
+    let owners =
+        kubectl.shell("member", "mkdir /own/dir; touch /own/dir/new; cd /own; stat -c '%n %u:%g' . old dir/new");
+    assert_eq!(owners, ". 0:2000\nold 0:0\ndir/new 1000:2000");
+    assert_eq!(kubectl.shell("reader", "stat -c '%a %g' /copy; wc -c </copy/old"), "700 0\n3000000");
+    assert!(kubectl.try_shell("reader", "touch /copy/new").unwrap_err().contains("Read-only file system"));
+
+    let mut controller = ControllerClient::new(probe.controller());
+    let mut capacity = |replicas: &str| {
+        let parameters =
+            [("cluster", "default/main"), ("replicas", replicas)].map(|(key, value)| (key.into(), value.into()));
+        let request = GetCapacityRequest { parameters: parameters.into(), ..Default::default() };
+        probe.call(controller.get_capacity(request)).unwrap().available_capacity
+    };
+    let [one, three, nine] = ["1", "3", "9"].map(&mut capacity);
+    assert!(one > 2 * three && three > 0 && nine == 0, "{one} {three} {nine}");
 }

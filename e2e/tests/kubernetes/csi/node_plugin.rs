@@ -1,64 +1,205 @@
-//! What becomes of mounts when the node plugin that serves them ends.
+//! What becomes of mounts when the node plugin, its keeper or their cluster goes away.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
-use crate::harness::{Kubectl, SYSTEM, Test, blobweave, claim, idle_pod, storage_class, until_contains};
+use super::objects::apply_all;
+use super::objects::{class, device_claim, formatted_class, one_host_claim, pod, start, volume_name};
+use super::probe::{Probe, compile, hosts, pods_on};
+use crate::harness::{Kubectl, SYSTEM, Test, blobweave, claim, run, until_contains};
 
-fn plugin_on(host: &str) -> String {
-    format!("pods -l app.kubernetes.io/component=csi-node --field-selector spec.nodeName={host}")
-}
+const CLAIMS: [&str; 4] = ["shared", "ext4", "xfs", "raw"];
+/// More than a writer's ring holds, so that all that it wrote before has been read back.
+const ROUNDS: u64 = 20;
 
 /// Deletes the plugin's pod, which sends it SIGTERM.
 pub fn restart(host: &str) {
-    assert!(SYSTEM.run(&format!("delete {}", plugin_on(host))).contains("deleted"));
+    assert!(SYSTEM.run(&format!("delete {}", pods_on(host, "csi-node"))).contains("deleted"));
 }
 
-/// Sends SIGKILL to the first process of the plugin's container, from a pod that sees the host's processes.
-fn kill(kubectl: Kubectl, host: &str) {
-    let mut pod = idle_pod("killer", json!([]), json!([]));
-    (pod["spec"]["nodeName"], pod["spec"]["hostPID"]) = (json!(host), json!(true));
-    kubectl.apply(&pod);
-    kubectl.wait("pod/killer", "condition=Ready");
-    SYSTEM.wait(&plugin_on(host), "condition=Ready");
-    let container = SYSTEM.get(&plugin_on(host), ".items[0].status.containerStatuses[0].containerID");
-    let (_, container) = container.split_once("://").unwrap();
-    let pid = kubectl.shell("killer", &format!("(grep -ls {container} /proc/[0-9]*/cgroup || true) | cut -d/ -f3"));
-    kubectl.shell("killer", &format!("kill -KILL {}", pid.parse::<u32>().unwrap()));
+fn path_in(claim: &str) -> String {
+    if claim == "raw" { "/raw".into() } else { format!("/{claim}/rings") }
+}
+
+/// Programs in one pod that each keep a descriptor and a mapping, and check all that they write.
+struct Writers {
+    kubectl: Kubectl,
+    pod: &'static str,
+    claims: &'static [&'static str],
+}
+
+impl Writers {
+    fn start(kubectl: Kubectl, pod: &'static str, claims: &'static [&'static str], program: &[u8]) -> Self {
+        kubectl.upload(pod, "/tmp/writer", program);
+        let start = |claim: &&str| format!("/tmp/writer {} </dev/null &>/tmp/{claim}.log &\n", path_in(claim));
+        kubectl.shell(pod, &claims.iter().map(start).collect::<String>());
+        Self { kubectl, pod, claims }
+    }
+
+    /// The last word of each.
+    fn said(&self) -> Vec<String> {
+        let script =
+            format!("for claim in {}; do (echo 0; cat /tmp/$claim.log) | tail -n 1; done", self.claims.join(" "));
+        self.kubectl.shell(self.pod, &script).lines().map(Into::into).collect()
+    }
+
+    #[track_caller]
+    fn go_on(&self, event: &str) {
+        let rounds = || {
+            let said = self.said();
+            let rounds: Result<Vec<u64>, _> = said.iter().map(|line| line.parse()).collect();
+            rounds.unwrap_or_else(|_| panic!("after {event}, the writers of {:?} say {said:?}", self.claims))
+        };
+        let before = rounds();
+        until_contains("true", || {
+            let now = rounds();
+            let have_gone_on = before.iter().zip(&now).all(|(before, now)| *now >= before + ROUNDS);
+            format!("after {event}, {before:?} became {now:?}: {have_gone_on}")
+        });
+    }
+
+    /// Ends them, and gives the script that checks what they left.
+    fn end(self) -> String {
+        self.kubectl.shell(self.pod, "kill $(pidof writer)");
+        until_contains("true", || {
+            let said = self.said();
+            format!("{said:?} {}", said.iter().all(|line| line.starts_with("ended after ")))
+        });
+        let check = |(claim, said): (&&str, String)| format!("/tmp/writer {} {}\n", path_in(claim), &said[12..]);
+        self.claims.iter().zip(self.said()).map(check).collect()
+    }
+}
+
+/// Leaves a write in `/CLAIM/open` that is neither closed nor synced.
+fn write_and_hold(kubectl: Kubectl, pod: &str, claim: &str) {
+    kubectl
+        .shell(pod, &format!("({{ echo unsynced; sleep 1d; }} | dd of=/{claim}/open bs=9) </dev/null &>/dev/null &"));
+    let size = format!("stat -c '%s bytes' /{claim}/open");
+    until_contains("9 bytes", || kubectl.try_shell(pod, &size).unwrap_or_default());
+}
+
+/// The least there can be.
+fn side_cluster() -> Value {
+    let one = json!({"replicas": 1, "storage": {"size": "256Mi"}});
+    let pool = json!({"name": "pool", "replicas": 1, "storage": {"size": "256Mi"}});
+    let spec = json!({
+        "versionManagers": one, "metadataShards": one, "providerPools": [pool],
+    });
+    json!({"apiVersion": "blobweave.io/v1alpha1", "kind": "BlobCluster", "metadata": {"name": "side"}, "spec": spec})
+}
+
+fn remove_side_cluster(kubectl: Kubectl) {
+    kubectl.run("delete blobcluster/side --cascade=foreground");
+    kubectl.wait("pods -l blobweave.io/cluster=side", "delete");
+}
+
+fn upgrade_chart() {
+    let generation: u32 = SYSTEM.get("daemonset/blobweave-csi-keeper", ".metadata.generation").parse().unwrap();
+    let values = format!("node.memory={}Mi,keeper.resources.requests.memory={}Mi", 400 + generation, 16 + generation);
+    run(&["helm", "upgrade", "blobweave", "charts/blobweave", "-n", SYSTEM.0, "--reuse-values", "--set", &values]);
+    for name in ["csi-keeper", "csi-node"] {
+        SYSTEM.roll_out(&format!("daemonset/blobweave-{name}"));
+    }
+}
+
+fn driver_pods(host: &str) -> Vec<String> {
+    let of = |component| SYSTEM.get(&pods_on(host, component), ".items[*].metadata.name");
+    format!("{} {}", of("csi-node"), of("csi-keeper")).split(' ').map(Into::into).collect()
 }
 
 #[test]
 #[ignore = "needs Kubernetes"]
-fn a_plugin_commits_before_it_stops_and_its_successor_replaces_dead_mounts() {
+fn pods_lose_no_write_unless_plugin_and_keeper_die_together() {
     let mut test = Test::start("node-plugin");
     let kubectl = test.kubectl;
-    kubectl.apply(&storage_class(kubectl.0, &json!({"cluster": "default/main", "commitInterval": "never"})));
-    kubectl.apply(&claim("data", kubectl.0, "1Gi"));
-    kubectl.start_pod("first", &["data"], None);
-    let host = kubectl.get("pod/first", ".spec.nodeName");
-    let volume = kubectl.get("pvc/data", ".spec.volumeName");
-    let committed = || blobweave(&format!("get {volume}/open -"));
-    // Its programs get errors, not an empty directory that they would write into.
-    let loses_its_mount =
-        |pod: &str| until_contains("not connected", || kubectl.try_shell(pod, "ls /data").err().unwrap_or_default());
+    kubectl.apply(&side_cluster());
+    let never = class(kubectl, "never", json!({"commitInterval": "never"}));
+    let side = json!({"cluster": format!("{}/side", kubectl.0), "replicas": "1", "commitInterval": "never"});
+    let (side, program) = (class(kubectl, "side", side), compile(include_str!("writer.c")));
+    kubectl.wait("blobcluster/side", "condition=Ready");
+    apply_all(
+        kubectl,
+        &[
+            claim("shared", &never, "1Gi"),
+            one_host_claim("ext4", &formatted_class(kubectl, "ext4"), "32Mi"),
+            one_host_claim("xfs", &formatted_class(kubectl, "xfs"), "300Mi"),
+            device_claim("raw", "16Mi"),
+            claim("far", &side, "16Mi"),
+            claim("left", &side, "16Mi"),
+        ],
+    );
+    let (host, other_host) = hosts();
+    let probe = Probe::start(kubectl, &host);
+    start(kubectl, &[pod("near", &CLAIMS, &host), pod("far", &["far"], &host), pod("leaver", &["left"], &host)]);
 
     test.exclude_others();
-    kubectl.shell("first", "({ echo unsynced; sleep 1d; } | dd of=/data/open bs=9) </dev/null &>/dev/null &");
-    until_contains("9 bytes", || kubectl.try_shell("first", "stat -c '%s bytes' /data/open").unwrap_or_default());
-    assert_eq!(committed().unwrap_or_default(), "");
+    let near = Writers::start(kubectl, "near", &CLAIMS, &program);
+    let far = Writers::start(kubectl, "far", &["far"], &program);
+    write_and_hold(kubectl, "near", "shared");
+    write_and_hold(kubectl, "leaver", "left");
+    let committed = |volume: &str| blobweave(&format!("get {volume}/open -")).unwrap();
+    let (shared, left) = (volume_name(kubectl, "shared"), volume_name(kubectl, "left"));
+    until_contains("[]", || probe.health("near", "shared"));
+    far.go_on("the start");
+
+    // A pod can go while its cluster is away, but its volume stays staged until its write is durable.
+    remove_side_cluster(kubectl);
+    assert_eq!(probe.health("far", "far"), "[ClusterUnreachable]");
+    kubectl.run("delete pod/leaver");
+    assert!(probe.attachments().contains(&format!("{left} ")));
+    // It comes back with another CA, which the plugin must learn of by itself.
+    kubectl.apply(&side_cluster());
+    far.go_on("the cluster's return");
+    until_contains("false", || probe.attachments().contains(&left).to_string());
+    near.go_on("another cluster's absence");
+
+    // One cluster that is away holds up no other's mounts.
+    remove_side_cluster(kubectl);
+    probe.kill(&["csi-node"]);
+    near.go_on("SIGKILL");
+    kubectl.apply(&side_cluster());
+    far.go_on("SIGKILL while the cluster was away");
+
+    SYSTEM.run(&format!("delete {}", pods_on(&host, "csi-keeper")));
     restart(&host);
-    assert_eq!(committed().unwrap(), "unsynced");
-    loses_its_mount("first");
+    near.go_on("the deletion of the keeper's pod and the plugin's");
 
-    // The first pod is still there, so the kubelet takes the volume to be staged.
-    kubectl.start_pod("second", &["data"], Some(&host));
-    assert_eq!(kubectl.shell("second", "echo closed >/data/closed; cat /data/open"), "unsynced");
-    kill(kubectl, &host);
-    loses_its_mount("second");
-    kubectl.start_pod("third", &["data"], Some(&host));
-    assert_eq!(kubectl.shell("third", "cat /data/open /data/closed"), "unsynced\nclosed");
+    let before = driver_pods(&host);
+    upgrade_chart();
+    before.iter().for_each(|pod| SYSTEM.wait(&format!("pod/{pod}"), "delete"));
+    near.go_on("an upgrade");
+    far.go_on("an upgrade");
 
-    assert!(kubectl.shell("killer", "cat /proc/1/mounts").contains(&volume));
-    kubectl.run("delete pod/first pod/second pod/third");
-    until_contains("unmounted", || kubectl.shell("killer", &format!("grep {volume} /proc/1/mounts || echo unmounted")));
-    kubectl.run(&format!("delete storageclass/{}", kubectl.0));
+    // All along, it was the journal that held this write.
+    assert_eq!((committed(&shared), kubectl.shell("near", "cat /shared/open")), (String::new(), "unsynced".into()));
+    let check = near.end() + &far.end();
+    kubectl.shell("near", "kill $(pidof dd)");
+    until_contains("unsynced", || committed(&shared));
+
+    // Pods get errors, not an empty directory that they would write into.
+    probe.kill(&["csi-node", "csi-keeper"]);
+    until_contains("not connected", || kubectl.try_shell("near", "ls /shared").err().unwrap_or_default());
+    for claim in CLAIMS {
+        until_contains("[MountLost]", || probe.health("near", claim));
+        let note = format!("{}: its mount ended", volume_name(kubectl, claim));
+        until_contains(&note, || kubectl.run("get events -A --field-selector reason=MountLost"));
+    }
+    // The first pod is still there, so the kubelet takes the volumes to be staged.
+    let all = ["shared", "ext4", "xfs", "raw", "far", "left"];
+    start(kubectl, &[pod("fresh", &all, &host)]);
+    kubectl.upload("fresh", "/tmp/writer", &program);
+    assert_eq!(kubectl.shell("fresh", &format!("{check} cat /left/open; echo late >/ext4/note")), "unsynced");
+    assert_eq!([probe.health("fresh", "raw"), probe.health("near", "raw")], ["[]", "[MountLost]"]);
+
+    // Unstaging commits what was not synced, and leaves nothing.
+    let volumes = all.map(|claim| volume_name(kubectl, claim));
+    kubectl.run("delete pod/near pod/far pod/fresh");
+    until_contains("false", || {
+        let attachments = probe.attachments();
+        volumes.iter().any(|volume| attachments.contains(volume)).to_string()
+    });
+    start(kubectl, &[pod("elsewhere", &["ext4"], &other_host)]);
+    assert_eq!(kubectl.shell("elsewhere", "cat /ext4/note"), "late");
+    // While their cluster is there to delete them.
+    kubectl.run("delete pvc/far pvc/left");
+    kubectl.wait(&format!("pv/{} pv/{left}", volumes[4]), "delete");
 }

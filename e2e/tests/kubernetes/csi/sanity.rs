@@ -1,49 +1,51 @@
-//! The CSI project's conformance suite, against the driver as the chart deployed it.
+//! The CSI project's conformance suite, against the node plugin that the chart deployed and a copy of its controller.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
-use crate::harness::{SYSTEM, Test, idle_pod, run, until_contains};
+use super::objects::owned;
+use super::probe::{PLUGIN, hosts};
+use crate::harness::{SYSTEM, Test, idle_pod, run};
 
 /// How many of the suite's cases apply to the capabilities that the driver declares. Fewer means that one was lost.
-const CASES: usize = 48;
+const CASES: usize = 81;
 
 #[test]
 #[ignore = "needs Kubernetes"]
-fn csi_sanity_passes() {
+fn csi_sanity_passes_for_mounts_and_devices() {
     let test = Test::start("sanity");
-    let kubectl = test.kubectl;
-    let controller = "pods -l app.kubernetes.io/component=csi-controller";
-    SYSTEM.wait(controller, "condition=Ready");
-    let host = SYSTEM.get(controller, ".items[0].spec.nodeName");
-    until_contains("csi.blobweave.io", || SYSTEM.get(&format!("csinode/{host}"), ".spec.drivers[*].name"));
-
-    // A pod beside the controller reaches both sockets, and sees paths as the node plugin does.
-    let plugin = "/var/lib/kubelet/plugins/csi.blobweave.io";
-    let uid = SYSTEM.get(controller, ".items[0].metadata.uid");
-    let socket = format!("/var/lib/kubelet/pods/{uid}/volumes/kubernetes.io~empty-dir/socket");
+    let name = test.kubectl.0;
+    // The suite counts what is listed, so its controller must not list what other tests make meanwhile.
+    let driver = SYSTEM.get("deployment/blobweave-csi-controller", ".spec.template.spec.containers[0]");
+    let mut driver: Value = serde_json::from_str(&driver).unwrap();
+    driver["args"].as_array_mut().unwrap().push(json!(format!("--list-only=default/main/{name}")));
     let mut pod = idle_pod(
-        "sanity",
+        name,
         json!([
-            {"name": "plugin", "mountPath": plugin, "mountPropagation": "HostToContainer"},
-            {"name": "controller", "mountPath": "/controller"},
+            {"name": "plugin", "mountPath": PLUGIN, "mountPropagation": "HostToContainer"},
+            {"name": "socket", "mountPath": "/csi"},
         ]),
-        json!([{"name": "plugin", "hostPath": {"path": plugin}}, {"name": "controller", "hostPath": {"path": socket}}]),
+        json!([{"name": "plugin", "hostPath": {"path": PLUGIN}}, {"name": "socket", "emptyDir": {}}]),
     );
-    pod["spec"]["nodeName"] = json!(host);
-    kubectl.apply(&pod);
-    kubectl.wait("pod/sanity", "condition=Ready");
-    kubectl.upload("sanity", "/tmp/csi-sanity", &run(&["sh", "-c", r#"cat "$(command -v csi-sanity)""#]));
+    pod["spec"]["containers"].as_array_mut().unwrap().push(driver);
+    (pod["spec"]["nodeName"], pod["spec"]["serviceAccountName"]) =
+        (json!(hosts().0), json!("blobweave-csi-controller"));
+    SYSTEM.apply(&owned(test.kubectl, pod));
+    SYSTEM.wait(&format!("pod/{name}"), "condition=Ready");
+    SYSTEM.upload(name, "/tmp/csi-sanity", &run(&["sh", "-c", r#"cat "$(command -v csi-sanity)""#]));
 
-    let scratch = format!("{plugin}/{}", kubectl.0);
-    let report = kubectl.shell(
-        "sanity",
-        &format!(
-            "echo 'cluster: default/main' >/tmp/parameters
-             /tmp/csi-sanity --ginkgo.no-color --ginkgo.seed=1 --csi.testvolumeparameters=/tmp/parameters \
-               --csi.endpoint={plugin}/csi.sock --csi.controllerendpoint=/controller/csi.sock \
-               --csi.mountdir={scratch}-target --csi.stagingdir={scratch}-staging"
-        ),
-    );
-    assert!(report.contains(&format!("{CASES} Passed | 0 Failed")), "{report}");
-    assert!(!kubectl.shell("sanity", "cat /proc/mounts").contains(&scratch), "a mount was left behind");
+    let scratch = format!("{PLUGIN}/{name}");
+    for access in ["mount", "block"] {
+        let report = SYSTEM.shell(
+            name,
+            &format!(
+                "echo '{{cluster: default/main, csi.storage.k8s.io/pvc/namespace: {name}}}' >/tmp/parameters
+                 /tmp/csi-sanity --ginkgo.no-color --ginkgo.seed=1 --csi.testvolumeparameters=/tmp/parameters \
+                   --csi.testvolumeaccesstype={access} --csi.endpoint={PLUGIN}/csi.sock \
+                   --csi.controllerendpoint=/csi/csi.sock --csi.mountdir={scratch}-target \
+                   --csi.stagingdir={scratch}-staging"
+            ),
+        );
+        assert!(report.contains(&format!("{CASES} Passed | 0 Failed")), "{report}");
+        assert!(!SYSTEM.shell(name, "cat /proc/mounts").contains(&scratch), "a mount was left behind");
+    }
 }

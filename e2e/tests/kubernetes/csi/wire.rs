@@ -46,9 +46,12 @@ fn add_types(facts: &mut BTreeSet<String>, scope: &str, messages: &[DescriptorPr
 #[ignore = "needs the programs of `make tools`"]
 fn the_drivers_definitions_are_a_subset_of_the_upstream_ones() {
     let (ours, upstream) = (facts(blobweave_csi_driver::DESCRIPTORS), facts(&run(&["descriptors"])));
-    for known in
-        ["csi.v1.Node/NodeStageVolume", "csi.v1.Snapshot.creation_time = 4", "pluginregistration.PluginInfo.name"]
-    {
+    for known in [
+        "csi.v1.Node/NodeStageVolume",
+        "csi.v1.SnapshotMetadata/GetMetadataDelta",
+        "csi.v1.Snapshot.creation_time = 4",
+        "pluginregistration.PluginInfo.name",
+    ] {
         assert!(ours.iter().any(|fact| fact.starts_with(known)), "{known} is missing");
     }
     let invented: Vec<_> = ours.difference(&upstream).collect();

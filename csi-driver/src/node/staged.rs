@@ -1,0 +1,147 @@
+//! One volume that this host serves.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use blobweave_client::{Commit, ErrorKind, InodeId, SetAttributes, Volume};
+use blobweave_fs::{BlockOptions, Mount, MountOptions, Worker};
+use serde::{Deserialize, Serialize};
+
+use super::binds::{self, Origin};
+use super::blocking;
+use crate::capability::{Capability, Kind};
+use crate::clusters::{Access, Clusters, Connection, live_volume};
+use crate::error::{Error, Result};
+use crate::health::within;
+use crate::id::VolumeRef;
+
+/// The node plugin's clients wait for ever, but a kubelet should hear why its pod does not start.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(30);
+/// For how long a mount may show attributes that were changed from elsewhere.
+const ATTRIBUTES_LINGER: Duration = Duration::from_secs(1);
+/// All rights for the group, and new files get that group.
+const GROUP_BITS: u32 = 0o2070;
+
+/// A volume, and where it is staged.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Place {
+    pub id: VolumeRef,
+    pub staging: PathBuf,
+}
+
+/// What the next process needs in order to serve a mount. Later releases read it, so fields can only be added.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Label {
+    pub volume_id: String,
+    pub staging: PathBuf,
+    pub read_only: bool,
+    pub access: Access,
+}
+
+impl Label {
+    pub fn place(&self) -> Option<Place> {
+        Some(Place { id: VolumeRef::parse(&self.volume_id)?, staging: self.staging.clone() })
+    }
+}
+
+pub(super) struct Staged {
+    pub mount: Mount,
+    pub volume: Volume,
+    pub label: Label,
+    /// Keeps the credentials fresh.
+    pub _connection: Connection,
+}
+
+impl Staged {
+    pub async fn mount(worker: &Worker, clusters: &Clusters, place: &Place, wanted: &Capability) -> Result<Self> {
+        let Place { id, staging } = place;
+        let find = async {
+            let connection = clusters.connect(&id.cluster).await?;
+            Ok((live_volume(&connection.client, id).await?.0, connection))
+        };
+        let (volume, connection) = within(LOOKUP_TIMEOUT, &id.cluster, find).await?;
+        // Whatever is there died with an earlier process.
+        let path = staging.clone();
+        blocking(move || binds::clear_dead(&path).and_then(|()| binds::make_directory(&path))).await?;
+
+        let (read_only, access) = (wanted.read_only, connection.access.clone());
+        let label = Label { volume_id: id.to_string(), staging: staging.clone(), read_only, access };
+        let text = serde_json::to_string(&label).map_err(Error::io("describe the mount on", staging))?;
+        let mount = if wanted.kind.is_block() {
+            let mut options = BlockOptions::default();
+            (options.read_only, options.mount_options, options.label) = (read_only, wanted.options.clone(), text);
+            if let Kind::Formatted(fs_type) = wanted.kind {
+                options.fs_type = Some(fs_type);
+            }
+            worker.attach(volume.clone(), staging, options).await?
+        } else {
+            let mut options = MountOptions::default();
+            (options.read_only, options.allow_other, options.label) = (read_only, true, text);
+            worker.mount(volume.clone(), staging, options).await?
+        };
+        tracing::info!(volume = %id, "staged as {}", wanted.kind);
+        Ok(Self { mount, volume, label, _connection: connection })
+    }
+
+    pub fn kind(&self) -> Kind {
+        match (self.mount.fs_type(), self.mount.device()) {
+            (Some(fs_type), _) => Kind::Formatted(fs_type),
+            (None, Some(_)) => Kind::Device,
+            (None, None) => Kind::Shared,
+        }
+    }
+
+    pub fn origin(&self) -> Origin {
+        match self.mount.device().filter(|_| self.mount.fs_type().is_none()) {
+            Some(node) => Origin::Device(node),
+            None => Origin::Directory(self.label.staging.clone()),
+        }
+    }
+
+    /// How it falls short of a capability, if it does.
+    pub fn shortfall(&self, wanted: &Capability) -> Option<String> {
+        let (id, kind) = (&self.label.volume_id, self.kind());
+        if kind != wanted.kind {
+            return Some(format!("volume {id} is staged as {kind}, not as {}", wanted.kind));
+        }
+        (self.label.read_only && !wanted.read_only).then(|| format!("volume {id} is staged read-only"))
+    }
+
+    /// Gives the root directory, and with it all that is made from now on, to a pod's `fsGroup`.
+    pub async fn admit_group(&self, group: u32) -> Result<()> {
+        if self.kind().is_block() {
+            let root = self.label.staging.clone();
+            return blocking(move || set_group(&root, group).map_err(Error::io("set the group of", &root))).await;
+        }
+        // Not through the mount: this process must never wait for itself.
+        let root = self.volume.head().stat(InodeId::ROOT).await?;
+        if (root.gid, root.mode & GROUP_BITS) != (group, GROUP_BITS) {
+            let mut set = SetAttributes::default();
+            (set.gid, set.mode) = (Some(group), Some(root.mode | GROUP_BITS));
+            self.volume.commit(Commit::new().set_attributes(InodeId::ROOT, set)).await?;
+            if root.mode & 0o777 != 0o777 {
+                tokio::time::sleep(ATTRIBUTES_LINGER).await;
+            }
+        }
+        Ok(())
+    }
+
+    /// Commits all that was written. A volume that has been deleted wants none of it.
+    pub async fn flush(&self) -> Result<()> {
+        match self.mount.flush().await {
+            Err(error) if error.kind() == ErrorKind::VolumeNotFound => Ok(()),
+            flushed => Ok(flushed?),
+        }
+    }
+}
+
+fn set_group(root: &Path, group: u32) -> std::io::Result<()> {
+    let found = fs::metadata(root)?;
+    if (found.gid(), found.mode() & GROUP_BITS) != (group, GROUP_BITS) {
+        chown(root, None, Some(group))?;
+        fs::set_permissions(root, Permissions::from_mode(found.mode() | GROUP_BITS))?;
+    }
+    Ok(())
+}
