@@ -94,6 +94,14 @@ impl History {
         Ok((Some(past.ok_or(Error::Stale)?), id))
     }
 
+    /// What every mount locks a file by. Slots are each mount's own.
+    pub(crate) fn lock_id(&self, number: Number) -> InodeId {
+        match self.locate(number) {
+            Ok((Some(past), id)) => InodeId(PAST | (past.version % SLOTS) << ID_BITS | id.0),
+            _ => InodeId(number.0),
+        }
+    }
+
     fn free_slot(&mut self) -> Result<u64> {
         let taken = |slot: &u64| self.pasts.values().any(|(taken, _)| taken == slot);
         let mut slots = (self.last_slot + 1..SLOTS).chain(1..=self.last_slot);

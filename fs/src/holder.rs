@@ -16,8 +16,7 @@ pub(crate) struct Locker {
 }
 
 impl Locker {
-    pub(crate) fn lock(self, number: Number, range: Range<u64>, mode: LockMode) -> Lock {
-        let inode = InodeId(number.0);
+    pub(crate) fn lock(self, inode: InodeId, range: Range<u64>, mode: LockMode) -> Lock {
         if self.whole_file {
             Lock::whole_file(inode, self.owner, mode)
         } else {
@@ -39,30 +38,46 @@ pub(crate) struct Holder {
     pub(crate) lease: Lease,
     /// Whether any of its locks has been.
     pub(crate) exclusive: bool,
-    /// All of its locks are within these.
-    pub(crate) bounds: Range<u64>,
+    /// What it has locked, in no order. The journal keeps only their bounds.
+    pub(crate) ranges: Vec<Range<u64>>,
 }
 
 impl Holder {
     pub(crate) fn save(&self, number: Number, records: &Records) {
-        let Self { locker, handle, lease, exclusive, bounds } = self;
-        records.put(locker.key(number), [handle.0, lease.number(), u64::from(*exclusive), bounds.start, bounds.end]);
+        let Self { locker, handle, lease, exclusive, ranges } = self;
+        let start = ranges.iter().map(|range| range.start).min().unwrap_or(0);
+        let end = ranges.iter().map(|range| range.end).max().unwrap_or(0);
+        records.put(locker.key(number), [handle.0, lease.number(), u64::from(*exclusive), start, end]);
     }
 
     /// `current` is the mount's lease.
     pub(crate) fn load(locker: Locker, value: [u64; 5], current: &Lease, volume: &Volume) -> Self {
         let [handle, lease, exclusive, start, end] = value;
         let lease = if lease == current.number() { current.clone() } else { volume.resume_lease(lease) };
-        Self { locker, handle: HandleId(handle), lease, exclusive: exclusive != 0, bounds: start..end }
+        Self {
+            locker,
+            handle: HandleId(handle),
+            lease,
+            exclusive: exclusive != 0,
+            ranges: Vec::from_iter(Some(start..end)),
+        }
+    }
+
+    pub(crate) fn add(&mut self, mut range: Range<u64>) {
+        self.ranges.retain(|held| {
+            let apart = held.end < range.start || range.end < held.start;
+            if !apart {
+                range = held.start.min(range.start)..held.end.max(range.end);
+            }
+            apart
+        });
+        self.ranges.push(range);
     }
 
     /// What is left when a range is unlocked.
     pub(crate) fn without(mut self, range: &Range<u64>) -> Option<Self> {
-        if range.start <= self.bounds.start {
-            self.bounds.start = self.bounds.start.max(range.end);
-        } else if range.end >= self.bounds.end {
-            self.bounds.end = self.bounds.end.min(range.start);
-        }
-        (!self.bounds.is_empty()).then_some(self)
+        let sides = |held: Range<u64>| [held.start..held.end.min(range.start), held.start.max(range.end)..held.end];
+        self.ranges = self.ranges.into_iter().flat_map(sides).filter(|left| !left.is_empty()).collect();
+        (!self.ranges.is_empty()).then_some(self)
     }
 }

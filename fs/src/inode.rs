@@ -47,6 +47,8 @@ pub(crate) struct Known {
     pub(crate) local: Option<(Box<Attributes>, Instant)>,
     /// When it was removed through this mount, if it has been open ever since.
     pub(crate) orphaned: Option<Instant>,
+    /// A name of it was removed through this mount. The kernel opens FIFOs without us, so it may well be open.
+    pub(crate) unlinked: bool,
     pub(crate) opens: usize,
     /// The opens through which a mapping could write.
     pub(crate) mappers: usize,
@@ -68,6 +70,7 @@ impl Inode {
             committed: attributes,
             local: None,
             orphaned: None,
+            unlinked: false,
             opens: 0,
             mappers: 0,
             holders: Vec::new(),
@@ -82,10 +85,9 @@ impl Inode {
 
     pub(crate) fn stat(&self) -> Stat {
         let known = self.known.lock();
-        let (attributes, fresh_for) = match &known.local {
-            Some((local, _)) => (&**local, FRESH_FOR),
-            None => (&known.committed, known.asked.map_or(Duration::ZERO, remaining)),
-        };
+        let attributes = known.local.as_ref().map_or(&known.committed, |(local, _)| local);
+        let fresh_for =
+            if known.orphaned.is_some() { FRESH_FOR } else { known.asked.map_or(Duration::ZERO, remaining) };
         Stat { number: self.number, attributes: attributes.clone(), fresh_for }
     }
 }
@@ -98,9 +100,13 @@ pub(crate) fn remaining(asked: Instant) -> Duration {
 impl Known {
     /// Takes in an answer, unless something newer is known. Pending changes keep the attributes that they build on.
     pub(crate) fn offer(&mut self, attributes: Attributes, asked: Instant) {
-        if self.local.is_none() && Some(asked) >= self.asked.max(self.changed_here) {
+        if self.local.is_none() && self.is_older_than(asked) {
             self.accept(attributes, asked);
         }
+    }
+
+    pub(crate) fn is_older_than(&self, asked: Instant) -> bool {
+        Some(asked) >= self.asked.max(self.changed_here)
     }
 
     pub(crate) fn accept(&mut self, attributes: Attributes, asked: Instant) {

@@ -137,8 +137,10 @@ impl Served {
         }
         let detached = runtime::blocking(move || served.detach()).await;
         drop(tokio::time::timeout(GRACE, self.ended.cancelled()).await);
-        self.system.make_read_only();
+        // Stores into mappings reach us as writes, so they have to come first.
         let committed = self.commit().await.and(committed);
+        self.system.make_read_only();
+        let committed = self.system.flush().await.and(committed);
         self.give_up().await;
         committed.and(detached)
     }
@@ -173,7 +175,7 @@ impl Mount {
     }
 
     /// Frees the directory, also if it fails, and returns once all that was written is durable. Programs that still
-    /// use the mount can go on reading.
+    /// use the mount can go on reading while this process lasts.
     pub async fn unmount(self) -> Result<()> {
         runtime::joined(tokio::spawn(self.0.clone().unmount()).await)
     }

@@ -4,7 +4,7 @@
 //! not for the inode. If that leads elsewhere the open fails as stale, and the kernel walks again, asking for every
 //! name. It does so only once, so the name is then *contested* for a while: it is not remembered at all, which makes
 //! each lookup of it part of the open that follows, and that open needs no check. Nor
-//! are the names of a file with several remembered.
+//! are the names of a file with several remembered. The directories above such a name are still checked.
 //!
 //! The kernel may remember more inodes than the budget has room for. Those that are not in use are then dropped, and
 //! *recalled* from the cluster when the kernel names one.
@@ -24,6 +24,8 @@ use crate::inode::{FRESH_FOR, Inode, Number, remaining};
 /// The kernel may walk a name at the end of its life, and send the open a little later.
 const SLACK: Duration = Duration::from_secs(1);
 const MOST_CONTESTED: usize = 4096;
+/// Rows that are out of date can form a ring.
+const MOST_FLEETING_NAMES: usize = 64;
 const MOST_SPARES: usize = 256;
 /// A row, its inode and its name, with the slack of the maps.
 const ROW_BYTES: usize = 1024;
@@ -50,6 +52,22 @@ struct Row {
     remembered: Option<Instant>,
     /// Lookups by other names meanwhile. Each is part of an open that needs no check.
     detours: u32,
+    /// The directory in which it was last looked up by a name that the kernel does not remember, and when.
+    via: Option<(Number, Instant)>,
+    /// How many walks to it the kernel has been sent to make again, and when the first was.
+    retries: Option<(u32, Instant)>,
+}
+
+impl Row {
+    fn new(inode: Inode, lookups: u64) -> Self {
+        Self { inode: Arc::new(inode), lookups, name: None, remembered: None, detours: 0, via: None, retries: None }
+    }
+}
+
+/// Names that the kernel may have trusted, and the inode that it takes them to lead to.
+pub(crate) struct Route {
+    pub(crate) names: Target,
+    pub(crate) to: InodeId,
 }
 
 pub(crate) struct Table {
@@ -79,9 +97,7 @@ impl Table {
     pub(crate) fn recall(&mut self, inode: Inode) -> Arc<Inode> {
         self.make_room();
         self.lacks_names = true;
-        let (number, row) =
-            (inode.number, Row { inode: Arc::new(inode), lookups: 1, name: None, remembered: None, detours: 0 });
-        self.rows.entry(number).or_insert(row).inode.clone()
+        self.rows.entry(inode.number).or_insert(Row::new(inode, 1)).inode.clone()
     }
 
     /// Returns whether the budget has room for one more row.
@@ -107,10 +123,7 @@ impl Table {
 
     /// Adds an inode that is never forgotten.
     pub(crate) fn pin(&mut self, inode: Inode) {
-        self.rows.insert(
-            inode.number,
-            Row { inode: Arc::new(inode), lookups: u64::MAX, name: None, remembered: None, detours: 0 },
-        );
+        self.rows.insert(inode.number, Row::new(inode, u64::MAX));
     }
 
     pub(crate) fn get(&self, number: Number) -> Option<Arc<Inode>> {
@@ -137,22 +150,22 @@ impl Table {
         let is_linked = attributes.kind != Kind::Directory && attributes.links > 1;
         let fleeting = !self.make_room() || is_linked || self.is_contested(&name);
         self.lacks_names |= is_linked;
-        let row = self.rows.entry(number).or_insert_with(|| {
-            let inode = Arc::new(Inode::new(number, past.cloned(), attributes.clone(), asked));
-            Row { inode, lookups: 0, name: None, remembered: None, detours: 0 }
-        });
+        let new = || Row::new(Inode::new(number, past.cloned(), attributes.clone(), asked), 0);
+        let row = self.rows.entry(number).or_insert_with(new);
         let inode = row.inode.clone();
         let mut known = inode.known.lock();
         known.offer(attributes, asked);
         let fresh_for = if fleeting || known.orphaned.is_some() { Duration::ZERO } else { remaining(asked) };
         drop(known);
         row.lookups = row.lookups.saturating_add(1);
+        row.via = Some((name.parent, Instant::now()));
         // The kernel may still trust another name of it. That of a directory it moves instead.
         if inode.kind != Kind::Directory && row.remembered > Some(Instant::now()) && row.name.as_ref() != Some(&name) {
             (row.detours, self.lacks_names) = (row.detours.saturating_add(1), true);
             return (inode, Duration::ZERO);
         }
         row.detours = 0;
+        row.via = row.via.filter(|_| fresh_for.is_zero());
         row.remembered = (!fresh_for.is_zero()).then(|| Instant::now() + fresh_for + SLACK);
         self.set_name(number, Some(name));
         (inode, fresh_for)
@@ -197,28 +210,40 @@ impl Table {
         self.names.extend(name.map(|name| (name, number)));
     }
 
-    /// The remembered names through which the kernel may have come to an inode of the newest version.
-    pub(crate) fn path(&mut self, mut number: Number) -> Option<Target> {
-        if let Some(row) = self.rows.get_mut(&number).filter(|row| row.detours > 0) {
-            row.detours -= 1;
-            return None;
+    /// The last stretch of remembered names through which the kernel may have come to an inode of the newest version.
+    pub(crate) fn route(&mut self, mut number: Number) -> Option<Route> {
+        let (now, row) = (Instant::now(), self.rows.get_mut(&number)?);
+        // A second walk asks for all of its names. Any other lies above the directory that it started from.
+        let retry = row.retries.take().filter(|(_, since)| since.elapsed() < SLACK);
+        row.retries = retry.and_then(|(count, since)| (count > 1).then(|| (count - 1, since)));
+        let oldest = Some(retry.map_or(now, |(_, since)| since + FRESH_FOR + SLACK));
+        let mut is_detour = row.detours > 0;
+        row.detours -= u32::from(is_detour);
+        for _ in 0..MOST_FLEETING_NAMES {
+            let row = self.rows.get(&number)?;
+            if !std::mem::take(&mut is_detour) && row.remembered >= oldest {
+                break;
+            }
+            (number, _) = row.via.filter(|(_, when)| when.elapsed() < SLACK)?;
         }
-        let (now, mut names, mut length) = (Instant::now(), Vec::new(), 0);
-        while let Some(Row { name: Some(name), remembered: Some(until), .. }) = self.rows.get(&number) {
+        let (to, mut names, mut length) = (InodeId(number.0), Vec::new(), 0);
+        while let Some(Row { name: Some(name), remembered, .. }) = self.rows.get(&number) {
             length += name.bytes.len() + 1;
-            if *until < now || length > PATH_BYTES {
+            if *remembered < oldest || length > PATH_BYTES {
                 break;
             }
             names.push(&name.bytes[..]);
             number = name.parent;
         }
         names.reverse();
-        (!names.is_empty()).then(|| Target::below(InodeId(number.0), names.join(&b'/')))
+        (!names.is_empty()).then(|| Route { names: Target::below(InodeId(number.0), names.join(&b'/')), to })
     }
 
     /// Notes that the kernel is being sent to walk to this inode again.
     pub(crate) fn contest(&mut self, number: Number) {
         let Some(row) = self.rows.get_mut(&number) else { return };
+        let (count, since) = row.retries.filter(|(_, since)| since.elapsed() < SLACK).unwrap_or((0, Instant::now()));
+        row.retries = Some((count.saturating_add(1), since));
         // A walk that starts at a directory does not look it up, and must succeed the second time as well.
         if row.inode.kind == Kind::Directory {
             row.remembered = None;

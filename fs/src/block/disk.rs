@@ -11,7 +11,7 @@ use std::process::Command;
 use blobweave_client::{Error, ErrorKind, Result};
 use rustix::fs::{Mode, OFlags, openat};
 use rustix::io::Errno;
-use rustix::mount::{MountFlags, UnmountFlags, mount, unmount};
+use rustix::mount::{MountFlags, UnmountFlags, mount, mount_remount, unmount};
 
 use super::format::{self, FsType};
 use super::{BLOCK_BLOB, ioctl};
@@ -149,6 +149,9 @@ impl Disk {
         // An xfs that has shut down fails every call.
         let is_mounted = || self.root(dir).map_or_else(|error| is(&error, Errno::IO), |root| root.is_some());
         if !has_ended && is_mounted() {
+            // Another mount namespace may keep it alive for long. This leaves it clean even so, unless a file is open
+            // for writing.
+            let _ = mount_remount(dir, MountFlags::RDONLY, "");
             unmount(dir, UnmountFlags::DETACH | UnmountFlags::NOFOLLOW)?;
         }
         Ok(())

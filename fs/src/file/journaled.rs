@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use blobweave_client::{Blob, Content, ErrorKind, SetAttributes};
 use blobweave_core::options::WriteMode;
+use jiff::Timestamp;
 
 use super::staged::Logged;
 use super::{Locked, Source};
@@ -31,7 +32,8 @@ impl Locked<'_> {
         if self.records().get(Key::Appended(call)).is_some() {
             return Ok(());
         }
-        self.change(Step::Write { offset, length: data.len() as u64, call }, Payload::Data(data)).await
+        let step = Step::Write { offset, length: data.len() as u64, call, time: Timestamp::now() };
+        self.change(step, Payload::Data(data)).await
     }
 
     pub(crate) async fn punch(&mut self, range: Range<u64>) -> Result<()> {
@@ -40,6 +42,14 @@ impl Locked<'_> {
 
     pub(crate) async fn set_later(&mut self, set: SetAttributes) -> Result<()> {
         self.change(Step::Set(set), Payload::None).await
+    }
+
+    pub(crate) async fn grow(&mut self, size: u64) -> Result<()> {
+        // A commit grows the file first, which would move these.
+        if self.file.pending.as_ref().is_some_and(|pending| pending.appends()) {
+            self.commit().await?;
+        }
+        self.change(Step::Grow(size), Payload::None).await
     }
 
     /// Writes a range of a committed file, without moving its data.
@@ -136,6 +146,7 @@ impl Locked<'_> {
         let (volume, budget) = (self.volume, self.budget);
         let staged = self.file.log.as_ref().filter(|_| self.is_staged()).map(|log| log.data.clone()).zip(position);
         let (pending, mut applied) = (self.begin(), Ok(()));
+        let written = if let Step::Write { time, .. } = step { Some(time) } else { None };
         match (step, payload, staged) {
             (Step::Write { offset, length, .. }, _, Some((data, position))) => {
                 pending.stage(volume, budget, offset, Logged { data, position, length });
@@ -145,9 +156,11 @@ impl Locked<'_> {
             }
             (Step::Copy { offset, .. }, Payload::Content(content), _) => pending.share(offset, content),
             (Step::Punch(range), ..) => pending.punch(range),
+            (Step::Grow(size), ..) => pending.grow(size),
             (Step::Set(set), ..) => pending.set(set),
             _ => applied = Err(unreadable(io::ErrorKind::InvalidData.into())),
         }
+        written.into_iter().for_each(|time| pending.date(time));
         self.show();
         self.or_lose(applied)
     }

@@ -25,6 +25,8 @@ use crate::inode::Inode;
 use crate::journal::{Key, Log, Records};
 
 const BEHIND_BYTES: u64 = 8 << 20;
+/// How often growing a file is tried while other mounts keep changing it.
+const GROW_ATTEMPTS: usize = 1000;
 
 /// Shared by all of a mount's descriptors of one file, and empty while there are none.
 #[derive(Default)]
@@ -52,6 +54,10 @@ pub(crate) struct Locked<'a> {
 impl<'a> Locked<'a> {
     pub(crate) async fn new(inode: &'a Inode, committer: &'a Committer, budget: &'a Budget) -> Self {
         Self { file: inode.file.lock().await, inode, committer, volume: &committer.volume, budget }
+    }
+
+    pub(crate) fn if_free(inode: &'a Inode, committer: &'a Committer, budget: &'a Budget) -> Option<Self> {
+        Some(Self { file: inode.file.try_lock().ok()?, inode, committer, volume: &committer.volume, budget })
     }
 
     fn records(&self) -> &'a Records {
@@ -162,7 +168,9 @@ impl<'a> Locked<'a> {
         let Some(pending) = self.file.pending.take_if(|_| !stays) else { return Ok(()) };
         let (volume, id) = (self.volume, self.inode.id);
         let span = tracing::debug_span!("write back", volume = volume.name());
-        let committed = async { self.send(pending.into_commit(volume, id).await?, once).await }.instrument(span).await;
+        let least_size = pending.least_size();
+        let send = async { self.send_grown(least_size, pending.into_commit(volume, id).await?, once).await };
+        let committed = send.instrument(span).await;
         let attributes = self.or_lose(committed)?;
         self.budget.progress.note();
         self.end_log();
@@ -179,6 +187,30 @@ impl<'a> Locked<'a> {
             self.settle(attributes)
         }
         Ok(())
+    }
+
+    /// Another mount may have made the file longer still, so a new size is set only on the version that we saw.
+    async fn send_grown(
+        &self,
+        least_size: Option<u64>,
+        commit: Commit,
+        once: Option<Key>,
+    ) -> blobweave_client::Result<Attributes> {
+        let (id, mut attempts) = (self.inode.id, 1..GROW_ATTEMPTS);
+        while let Some(size) = least_size {
+            let seen = self.volume.head().stat(id).await?;
+            if seen.size >= size {
+                break;
+            }
+            match self.send(Commit::new().require(id, seen.version).truncate(id, size).then(commit.clone()), once).await
+            {
+                Err(error) if error.kind() == ErrorKind::Conflict && attempts.next().is_some() => {
+                    once.into_iter().for_each(|key| self.records().remove(key));
+                }
+                outcome => return outcome,
+            }
+        }
+        self.send(commit, once).await
     }
 
     /// A file under a lock is changed only while the lock's lease stands.

@@ -25,6 +25,8 @@ enum Change {
     Shared(u64, Content),
     Punch(Range<u64>),
     Resize(u64),
+    /// To at least this size, which cuts off nothing that other mounts write.
+    Grow(u64),
 }
 
 impl Change {
@@ -36,6 +38,7 @@ impl Change {
             Self::Shared(offset, content) => *offset..offset + content.length(),
             Self::Punch(range) => range.clone(),
             Self::Resize(size) => *size..u64::MAX,
+            Self::Grow(_) => 0..0,
         }
     }
 }
@@ -98,6 +101,7 @@ impl Pending {
                 }
                 Change::Shared(offset, content) => self.size = self.size.max(*offset + content.length()),
                 Change::Resize(size) => self.size = *size,
+                Change::Grow(size) => self.size = self.size.max(*size),
                 Change::Punch(_) => {}
             }
         }
@@ -110,9 +114,12 @@ impl Pending {
     }
 
     /// The commit carries this time, so that what `stat` showed before it still holds after it.
+    pub(super) fn date(&mut self, time: Timestamp) {
+        (self.changed, self.set.modified) = (time, Some(time));
+    }
+
     fn modify(&mut self) {
-        self.changed = Timestamp::now();
-        self.set.modified = Some(self.changed);
+        self.date(Timestamp::now());
     }
 
     /// Without an offset it appends.
@@ -140,7 +147,6 @@ impl Pending {
     /// Notes that bytes are written, and says where.
     fn cover(&mut self, offset: Option<u64>, length: u64) -> Range<u64> {
         let start = offset.unwrap_or(self.size);
-        self.modify();
         self.size = self.size.max(start + length);
         self.written_bytes += length;
         start..start + length
@@ -164,6 +170,7 @@ impl Pending {
     }
 
     pub(super) fn share(&mut self, offset: u64, content: Content) {
+        self.modify();
         self.cover(Some(offset), content.length());
         self.changes.push(Change::Shared(offset, content));
     }
@@ -186,6 +193,26 @@ impl Pending {
     pub(super) fn punch(&mut self, range: Range<u64>) {
         self.modify();
         self.changes.push(Change::Punch(range));
+    }
+
+    pub(super) fn grow(&mut self, size: u64) {
+        self.modify();
+        self.size = self.size.max(size);
+        // After a cut, the size is ours alone.
+        let was_cut = self.changes.iter().any(|change| matches!(change, Change::Resize(_)));
+        self.changes.push(if was_cut { Change::Resize(self.size) } else { Change::Grow(size) });
+    }
+
+    /// The size that the file must have before the commit's changes, which leave that out.
+    pub(super) fn least_size(&self) -> Option<u64> {
+        self.changes.iter().filter_map(|change| if let Change::Grow(size) = change { Some(*size) } else { None }).max()
+    }
+
+    pub(super) fn appends(&self) -> bool {
+        let appends = |change: &Change| {
+            matches!(change, Change::Write(Run { append: true, .. }) | Change::Staged(Staged { append: true, .. }))
+        };
+        self.changes.iter().any(appends)
     }
 
     pub(super) fn set(&mut self, set: SetAttributes) {
@@ -241,6 +268,7 @@ impl Pending {
                 Change::Shared(offset, content) => commit.write(id, offset, &content),
                 Change::Punch(range) => commit.punch(id, range.start, range.end - range.start),
                 Change::Resize(size) => commit.truncate(id, size),
+                Change::Grow(_) => commit,
             };
         }
         Ok(commit.set_attributes(id, self.set))
@@ -258,7 +286,7 @@ impl Pending {
                     Change::Shared(offset, content) => {
                         Source::Content(content.slice(part.start - *offset..part.end - *offset))
                     }
-                    Change::Punch(_) | Change::Resize(_) => Source::Zeros(part.end - part.start),
+                    Change::Punch(_) | Change::Resize(_) | Change::Grow(_) => Source::Zeros(part.end - part.start),
                 };
                 parts.push((part.start, source));
             }

@@ -23,6 +23,7 @@ fn access(flags: u32, open_flags: u32) -> Access {
         write: flags & libc::O_ACCMODE != libc::O_RDONLY,
         append: flags & libc::O_APPEND != 0,
         direct: flags & libc::O_DIRECT != 0,
+        sync: flags & libc::O_DSYNC != 0,
         truncate: flags & libc::O_TRUNC != 0,
         exclusive: flags & libc::O_EXCL != 0,
         drop_privileges: open_flags & OPEN_DROPS_PRIVILEGES != 0,

@@ -58,7 +58,7 @@ struct Adapter {
     /// The calls that wait for a lock. A signal that the caller survives ends no other.
     waiters: Mutex<HashMap<Call, CancellationToken>>,
     callers: Callers,
-    /// The calls for locks that go on without their callers: the file, and what is cancelled when one is done.
+    /// The calls that set or end locks and go on without their callers: the file, and what is cancelled when one is done.
     abandoned: Mutex<HashMap<Call, (Number, CancellationToken)>>,
 }
 
@@ -139,7 +139,7 @@ impl Adapter {
     /// Lets the caller die. The work goes on, so that nothing pending is lost, and what it leaves is cleared away.
     async fn abandon(&self, Asked { op, unique, number, .. }: Asked, work: impl Future<Output = Answer>) {
         let (call, done) = (wire::call(unique), CancellationToken::new());
-        if matches!(op, op::SETLK | op::SETLKW) {
+        if matches!(op, op::SETLK | op::SETLKW | op::FLUSH) {
             self.abandoned.lock().insert(call, (number, done.clone()));
             self.interrupt(call);
         }

@@ -6,13 +6,10 @@ use std::io::{self, Write};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::Path;
-use std::time::Duration;
 
 use rustix::fs::{AtFlags, Dir, FlockOperation, Mode, OFlags, flock, fstatvfs, open, openat, unlinkat};
 
 const PREFIX: &str = "blobweave-journal-";
-/// A younger folder may be one whose maker is about to lock it.
-const SETTLED: Duration = Duration::from_secs(60);
 /// A tenth of the disk is left to others, but no more than this.
 const SPARED_BYTES: u64 = 1 << 30;
 
@@ -29,8 +26,11 @@ impl Folder {
     pub(crate) fn create(root: &Path, id: u64) -> io::Result<Self> {
         fs::create_dir_all(root)?;
         remove_abandoned(root);
-        fs::DirBuilder::new().mode(0o700).create(root.join(name(id)))?;
-        Self::lock(root, name(id))
+        // It gets its name once it is locked, or another mount would take it for abandoned.
+        let fresh = format!(".{}", name(id));
+        fs::DirBuilder::new().mode(0o700).create(root.join(&fresh))?;
+        let Self { descriptor, .. } = Self::lock(root, fresh.clone())?;
+        fs::rename(root.join(fresh), root.join(name(id))).map(|()| Self::resume(descriptor, id))
     }
 
     pub(crate) fn resume(descriptor: OwnedFd, id: u64) -> Self {
@@ -87,14 +87,11 @@ impl AsFd for Folder {
 
 /// What a worker and its keeper left when both died. It cannot be committed: nobody knows what is in a version already.
 fn remove_abandoned(root: &Path) {
-    let is_old_and_ours = |found: fs::Metadata| {
-        let age = found.modified().ok().and_then(|time| time.elapsed().ok());
-        found.uid() == rustix::process::geteuid().as_raw() && age > Some(SETTLED)
-    };
+    let is_ours = |found: fs::Metadata| found.uid() == rustix::process::geteuid().as_raw();
     for entry in fs::read_dir(root).into_iter().flatten().flatten() {
         if let Ok(name) = entry.file_name().into_string()
             && name.starts_with(PREFIX)
-            && entry.metadata().is_ok_and(is_old_and_ours)
+            && entry.metadata().is_ok_and(is_ours)
             && Folder::lock(root, name).and_then(|folder| folder.remove()).unwrap_or(false)
         {
             let path = entry.path();

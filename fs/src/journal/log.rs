@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use blobweave_client::wire::{nanoseconds, timestamp};
 use blobweave_client::{InodeId, SetAttributes, Version};
+use jiff::Timestamp;
 use rustix::fs::OFlags;
 
 use super::{Call, Folder, WORDS_BYTES, Words, decode, encode, padded};
@@ -26,9 +27,12 @@ pub(crate) enum Step {
         offset: Option<u64>,
         length: u64,
         call: Call,
+        time: Timestamp,
     },
     Punch(Range<u64>),
     Set(SetAttributes),
+    /// Makes the file at least this long.
+    Grow(u64),
     /// Shares a range of a committed file.
     Copy {
         offset: u64,
@@ -41,9 +45,15 @@ pub(crate) enum Step {
 impl Step {
     fn words(&self) -> Words {
         match self {
-            Self::Write { offset: Some(offset), length, call } => padded(&[1, *length, call.0, *offset]),
-            Self::Write { offset: None, length, call } => padded(&[2, *length, call.0]),
+            Self::Write { offset, length, call, time } => padded(&[
+                1 + u64::from(offset.is_none()),
+                *length,
+                call.0,
+                offset.unwrap_or(0),
+                nanoseconds(*time) as u64,
+            ]),
             Self::Punch(range) => padded(&[3, range.start, range.end]),
+            Self::Grow(size) => padded(&[6, *size]),
             Self::Copy { offset, from, version, range } => {
                 padded(&[4, *offset, from.0, *version, range.start, range.end])
             }
@@ -62,8 +72,12 @@ impl Step {
 
     fn of(words: Words) -> Option<Self> {
         Some(match words {
-            [1, length, call, offset, ..] => Self::Write { offset: Some(offset), length, call: Call(call) },
-            [2, length, call, ..] => Self::Write { offset: None, length, call: Call(call) },
+            [kind @ (1 | 2), length, call, offset, time, ..] => Self::Write {
+                offset: (kind == 1).then_some(offset),
+                length,
+                call: Call(call),
+                time: timestamp(time as i64),
+            },
             [3, start, end, ..] if start <= end => Self::Punch(start..end),
             [4, offset, from, version, start, end, ..] if start <= end => {
                 Self::Copy { offset, from: InodeId(from), version, range: start..end }
@@ -76,6 +90,7 @@ impl Step {
                 [set.accessed, set.modified] = [4, 5].map(|at| Some(timestamp(field(at)? as i64)));
                 Self::Set(set)
             }
+            [6, size, ..] => Self::Grow(size),
             _ => return None,
         })
     }
@@ -160,10 +175,11 @@ mod tests {
         let mut set = SetAttributes::default();
         (set.size, set.gid, set.modified) = (Some(0), Some(7), Some(timestamp(-5)));
         let steps = [
-            Step::Write { offset: Some(0), length: 3, call: Call(8) },
-            Step::Write { offset: None, length: 4, call: Call(10) },
+            Step::Write { offset: Some(0), length: 3, call: Call(8), time: timestamp(1) },
+            Step::Write { offset: None, length: 4, call: Call(10), time: timestamp(2) },
             Step::Punch(5..9),
             Step::Set(set),
+            Step::Grow(6),
             Step::Copy { offset: 1, from: InodeId(2), version: 3, range: 4..5 },
         ];
         for step in steps {

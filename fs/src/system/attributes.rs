@@ -37,17 +37,20 @@ impl FileSystem {
             return Ok(stat);
         }
         let asked = Instant::now();
-        let attributes = match if_there(self.view.stat(inode.id).await)? {
-            Some(attributes) => attributes,
-            // It was removed from elsewhere, and its descriptors still read what they hold.
-            None if inode.known.lock().opens > 0 => {
-                let mut last = stat.attributes;
-                last.links = 0;
-                last
-            }
-            None => return Err(self.stale(&inode)),
+        let newest = if_there(self.view.stat(inode.id).await)?;
+        let (may_be_open, mut last) = {
+            let known = inode.known.lock();
+            (known.opens > 0 || known.unlinked, known.committed.clone())
         };
-        inode.known.lock().offer(attributes, asked);
+        last.links = 0;
+        // If it was removed, its descriptors still read what they hold.
+        let attributes = newest.or(may_be_open.then_some(last)).ok_or_else(|| self.stale(&inode))?;
+        match Locked::if_free(&inode, &self.committer, &self.budget) {
+            Some(mut file) if file.is_dirty() && !file.is_orphan() && inode.known.lock().is_older_than(asked) => {
+                file.adopt(attributes, asked);
+            }
+            _ => inode.known.lock().offer(attributes, asked),
+        }
         Ok(inode.stat())
     }
 

@@ -1,21 +1,17 @@
 //! Reading and changing the bytes of an open file.
 
 use std::ops::Range;
-use std::time::Instant;
 
-use blobweave_client::{Commit, ErrorKind, SetAttributes};
+use blobweave_client::SetAttributes;
 use blobweave_core::limits;
 use bytes::Bytes;
 
 use super::attributes::unprivileged_mode;
 use super::{FileSystem, HandleId, Process};
 use crate::error::{Error, Result};
-use crate::file::{Locked, Source};
+use crate::file::Source;
 use crate::inode::Number;
 use crate::journal::Call;
-
-/// How often growing a file is tried while other mounts keep changing it.
-const GROW_ATTEMPTS: usize = 100;
 
 pub(crate) struct Write {
     /// `None` appends.
@@ -107,6 +103,9 @@ impl FileSystem {
         file.check(open.losses)?;
         open.writers.lock().add(None);
         file.copy(range(to.1, length)?.start, blob, shared).await?;
+        if open.access.sync {
+            file.commit().await?;
+        }
         Ok(length)
     }
 
@@ -126,7 +125,11 @@ impl FileSystem {
         if punch {
             file.punch(range.clone()).await?;
         }
-        if grow && range.end > file.size() { self.grow(&mut file, range.end).await } else { Ok(()) }
+        let grows = grow && range.end > file.size();
+        if grows {
+            file.grow(range.end).await?;
+        }
+        if open.access.sync || grows && !self.commits_only_on_close() { file.commit().await } else { Ok(()) }
     }
 
     /// Makes a file at least this long, durably.
@@ -134,30 +137,8 @@ impl FileSystem {
         let inode = self.inode(number).await?;
         let mut file = self.lock_to_change(&inode).await?;
         if size > file.size() {
-            self.grow(&mut file, size).await?;
+            file.grow(size).await?;
         }
         file.commit().await
-    }
-
-    async fn grow(&self, file: &mut Locked<'_>, size: u64) -> Result<()> {
-        if self.commits_only_on_close() || file.is_orphan() {
-            let mut set = SetAttributes::default();
-            set.size = Some(size);
-            return file.set_later(set).await;
-        }
-        file.commit().await?;
-        let (id, mut attempts) = (file.inode.id, 1..GROW_ATTEMPTS);
-        // Another mount may have made it longer still, so the new size is set only on the version that we saw.
-        loop {
-            let (asked, seen) = (Instant::now(), self.view.stat(id).await.map_err(Error::or_stale)?);
-            if seen.size >= size {
-                file.adopt(seen, asked);
-                return Ok(());
-            }
-            match file.commit_alone(Commit::new().require(id, seen.version).truncate(id, size), None).await {
-                Err(Error::Cluster(error)) if error.kind() == ErrorKind::Conflict && attempts.next().is_some() => {}
-                outcome => return outcome,
-            }
-        }
     }
 }

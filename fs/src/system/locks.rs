@@ -19,12 +19,6 @@ pub(crate) struct Wanted {
     pub(crate) pid: u32,
 }
 
-impl Wanted {
-    fn lock(&self, number: Number) -> Lock {
-        self.locker.lock(number, self.range.clone(), self.mode).pid(self.pid)
-    }
-}
-
 fn holder(inode: &Inode, locker: Locker) -> Option<Holder> {
     inode.known.lock().holders.iter().find(|holder| holder.locker == locker).cloned()
 }
@@ -34,6 +28,14 @@ fn refusal(error: blobweave_client::Error) -> Error {
 }
 
 impl FileSystem {
+    pub(super) fn unlocking(&self, number: Number, locker: Locker, range: Range<u64>) -> Lock {
+        locker.lock(self.history.lock().lock_id(number), range, LockMode::Unlocked)
+    }
+
+    fn locking(&self, number: Number, wanted: &Wanted) -> Lock {
+        wanted.locker.lock(self.history.lock().lock_id(number), wanted.range.clone(), wanted.mode).pid(wanted.pid)
+    }
+
     /// Whether this lets others at bytes that may have been changed through a mapping.
     pub(crate) fn gives_up_mapped(&self, wanted: &Wanted) -> Result<bool> {
         let inode = &self.files.get(wanted.handle)?.inode;
@@ -76,15 +78,17 @@ impl FileSystem {
                 Some(held) => held,
                 None => {
                     let lease = self.committer.lease().await?;
-                    Holder { locker: *locker, handle: *handle, lease, exclusive: false, bounds: range.clone() }
+                    Holder { locker: *locker, handle: *handle, lease, exclusive: false, ranges: Vec::new() }
                 }
             };
+            // The kernel reuses the name of an open file, whose release may be yet to come.
+            holder.handle = *handle;
             holder.exclusive |= *mode == LockMode::Exclusive;
-            holder.bounds = holder.bounds.start.min(range.start)..holder.bounds.end.max(range.end);
+            holder.add(range.clone());
             // Noted first, so that the next worker knows of a lock that this one did not live to hear of.
             let lease = holder.lease.clone();
             self.note(inode, *locker, Some(holder));
-            let outcome = lease.try_lock(wanted.lock(inode.number)).await;
+            let outcome = lease.try_lock(self.locking(inode.number, wanted)).await;
             if !matches!(outcome, Ok(None)) {
                 self.note(inode, *locker, held.clone());
             }
@@ -112,7 +116,7 @@ impl FileSystem {
     pub(super) async fn unlock(&self, file: &mut Locked<'_>, locker: Locker, range: Range<u64>) -> Result<()> {
         let Some(held) = holder(file.inode, locker) else { return Ok(()) };
         let committed = file.commit().await;
-        match held.lease.try_lock(locker.lock(file.inode.number, range.clone(), LockMode::Unlocked)).await {
+        match held.lease.try_lock(self.unlocking(file.inode.number, locker, range.clone())).await {
             Err(error) if !matches!(error.kind(), ErrorKind::Fenced | ErrorKind::VolumeNotFound) => {
                 return Err(refusal(error));
             }
@@ -143,7 +147,7 @@ impl FileSystem {
     pub(crate) async fn test_lock(&self, wanted: &Wanted) -> Result<Option<HeldLock>> {
         let (number, lease) =
             (self.files.get(wanted.handle)?.inode.number, self.committer.lease().await.map_err(refusal)?);
-        let mut obstacle = lease.test_lock(wanted.lock(number)).await?;
+        let mut obstacle = lease.test_lock(self.locking(number, wanted)).await?;
         obstacle.iter_mut().filter(|held| held.lease != lease.number()).for_each(|held| held.pid = 0);
         Ok(obstacle)
     }
@@ -152,7 +156,7 @@ impl FileSystem {
     pub(crate) async fn lock_is_free(&self, wanted: &Wanted) -> Result<()> {
         let (number, lease) =
             (self.files.get(wanted.handle)?.inode.number, self.committer.lease().await.map_err(refusal)?);
-        Ok(lease.lock_is_free(wanted.lock(number)).await?)
+        Ok(lease.lock_is_free(self.locking(number, wanted)).await?)
     }
 
     /// Runs `purge` if the kernel's cache of an open file may be wrong.

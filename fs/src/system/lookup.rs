@@ -11,7 +11,7 @@ use super::FileSystem;
 use crate::error::{Error, Result, if_there};
 use crate::history::{Past, VERSIONS, VERSIONS_NAME};
 use crate::inode::{FRESH_FOR, Inode, Number, Stat};
-use crate::table::Name;
+use crate::table::{Name, Route};
 
 /// What a name leads to. It counts as one lookup, until [`FileSystem::forget`].
 pub(crate) struct Found {
@@ -103,15 +103,28 @@ impl FileSystem {
     pub(crate) async fn read_link(&self, number: Number) -> Result<Bytes> {
         let inode = self.inode(number).await?;
         // A symlink never changes, but its name may have gone to another.
-        if self.path(&inode).is_some() && !self.still_there(&inode).await? {
+        if !self.holds(self.route(&inode)).await? {
             return Err(self.stale(&inode));
         }
         Ok(inode.stat().attributes.symlink)
     }
 
     /// The names that the kernel may have trusted on its way to the inode, if any could be wrong.
-    pub(super) fn path(&self, inode: &Inode) -> Option<Target> {
-        if self.is_live(inode) { self.table.lock().path(inode.number) } else { None }
+    pub(super) fn route(&self, inode: &Inode) -> Option<Route> {
+        if self.is_live(inode) { self.table.lock().route(inode.number) } else { None }
+    }
+
+    /// What to ask for an inode by, and a route to a directory above it that has to be checked besides.
+    pub(super) fn target(&self, inode: &Inode) -> (Option<Target>, Option<Route>) {
+        match self.route(inode) {
+            Some(route) if route.to == inode.id => (Some(route.names), None),
+            above => (None, above),
+        }
+    }
+
+    pub(super) async fn holds(&self, route: Option<Route>) -> Result<bool> {
+        let Some(Route { names, to }) = route else { return Ok(true) };
+        Ok(if_there(self.view.stat(names).await)?.is_some_and(|found| found.inode == to))
     }
 
     /// Whether it exists, and is where the kernel takes it to be.
@@ -119,14 +132,15 @@ impl FileSystem {
         if inode.number == Number::ROOT || !self.is_live(inode) {
             return Ok(true);
         }
-        let (asked, target) = (Instant::now(), self.path(inode).unwrap_or_else(|| inode.id.into()));
+        let (asked, (path, above)) = (Instant::now(), self.target(inode));
+        let target = path.unwrap_or_else(|| inode.id.into());
         let Some(found) = if_there(self.view.stat(target).await)?.filter(|found| found.inode == inode.id) else {
             return Ok(false);
         };
         if inode.kind == Kind::Directory {
             inode.known.lock().offer(found, asked);
         }
-        Ok(true)
+        self.holds(above).await
     }
 
     /// Sends the kernel to walk the path again.

@@ -135,6 +135,7 @@ impl FileSystem {
         held.iter().for_each(|_| records.put(Key::Orphan(inode.number), []));
         let committed = self.commit_for(call, commit).await;
         inode.known.lock().expire();
+        inode.known.lock().unlinked |= committed.is_ok() && inode.kind != Kind::Blob;
         let Some(held) = held else { return committed };
         // The name may have been another file's by then, and this one's writes must not vanish on a guess.
         let asked = Instant::now();

@@ -22,6 +22,7 @@ pub(crate) struct Access {
     pub(crate) write: bool,
     pub(crate) append: bool,
     pub(crate) direct: bool,
+    pub(crate) sync: bool,
     pub(crate) truncate: bool,
     pub(crate) exclusive: bool,
     pub(crate) drop_privileges: bool,
@@ -44,12 +45,14 @@ impl Access {
 
     /// What still matters once the file is open, for the journal.
     fn bits(self) -> u64 {
-        [self.direct, self.append, self.write, self.read].into_iter().fold(0, |bits, set| bits << 1 | u64::from(set))
+        [self.sync, self.direct, self.append, self.write, self.read]
+            .into_iter()
+            .fold(0, |bits, set| bits << 1 | u64::from(set))
     }
 
     pub(super) fn of_bits(bits: u64) -> Self {
-        let [read, write, append, direct] = [1, 2, 4, 8].map(|bit| bits & bit != 0);
-        Self { read, write, append, direct, truncate: false, exclusive: false, drop_privileges: false }
+        let [read, write, append, direct, sync] = [1, 2, 4, 8, 16].map(|bit| bits & bit != 0);
+        Self { read, write, append, direct, sync, truncate: false, exclusive: false, drop_privileges: false }
     }
 
     /// Whether a user surely may. Only the kernel knows the user's other groups.
@@ -118,7 +121,9 @@ impl FileSystem {
         let mut file = if changes { self.lock_to_change(&inode).await? } else { self.lock(&inode).await };
         let prepared = async {
             if !file.is_orphan() {
-                self.refresh(&mut file, access).await?;
+                if !self.refresh(&mut file, access).await? {
+                    return Ok(());
+                }
                 if changes && self.is_scratch() {
                     let held = file.hold(&self.view).await?;
                     self.committer.journal.records.put(Key::Orphan(number), []);
@@ -143,21 +148,28 @@ impl FileSystem {
         self.files.get(HandleId(call.0)).ok().map(|_| Opened { handle: HandleId(call.0), unchanged: false })
     }
 
-    /// The one question of an open: whether the path still leads to the file, and what is in it now.
-    async fn refresh(&self, file: &mut Locked<'_>, access: Access) -> Result<()> {
+    /// The one question of an open: whether the path still leads to the file, and what is in it now. It returns false
+    /// for a file that was replaced after this very open had looked it up.
+    async fn refresh(&self, file: &mut Locked<'_>, access: Access) -> Result<bool> {
         let (inode, asked) = (file.inode, Instant::now());
-        let (view, path) = (self.view(inode).await?, self.path(inode));
+        let (view, (path, above)) = (self.view(inode).await?, self.target(inode));
+        if !self.holds(above).await? {
+            return Err(self.stale(inode));
+        }
         let just_looked_up = path.is_none() && self.is_live(inode);
         let target = path.unwrap_or_else(|| inode.id.into());
         if access.read && !access.truncate {
-            let found = if_there(view.open(target).await)?.filter(|blob| blob.attributes().inode == inode.id);
-            let spare = || self.table.lock().spare(inode.id).filter(|_| just_looked_up);
-            file.adopt_blob(found.or_else(spare).ok_or_else(|| self.stale(inode))?, asked);
-        } else {
-            let found = if_there(view.stat(target).await)?.filter(|found| found.inode == inode.id);
-            file.adopt(found.ok_or_else(|| self.stale(inode))?, asked);
+            if let Some(blob) = if_there(view.open(target).await)?.filter(|blob| blob.attributes().inode == inode.id) {
+                file.adopt_blob(blob, asked);
+                return Ok(true);
+            }
+        } else if let Some(found) = if_there(view.stat(target).await)?.filter(|found| found.inode == inode.id) {
+            file.adopt(found, asked);
+            return Ok(true);
         }
-        Ok(())
+        let spare = self.table.lock().spare(inode.id).filter(|_| just_looked_up);
+        file.adopt_blob(spare.ok_or_else(|| self.stale(inode))?, asked);
+        Ok(false)
     }
 
     async fn truncate_on_open(&self, file: &mut Locked<'_>, access: Access) -> Result<()> {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use blobweave_client::{Blob, LockMode};
+use blobweave_client::Blob;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::open::OpenFile;
@@ -97,7 +97,7 @@ impl FileSystem {
         journal.folder.iter().for_each(|folder| Log::remove(folder, number));
         for &(key, _) in saved {
             if let Key::Holder { owner, whole_file, .. } = key {
-                let lock = Locker { owner, whole_file }.lock(number, 0..u64::MAX, LockMode::Unlocked);
+                let lock = self.unlocking(number, Locker { owner, whole_file }, 0..u64::MAX);
                 if let Err(error) = async { self.committer.lease().await?.try_lock(lock).await }.await {
                     tracing::debug!("cannot end a lock on a file that is gone: {error:#}");
                 }

@@ -168,7 +168,13 @@ async fn a_file_system_is_cloned_and_grown(fs_type: &str, size_mib: usize) {
         eventually("the file system has grown", async || capacity_bytes(&root) > 600 * MIB).await;
     }
     fs::write(root.join("last"), "unsynced too").unwrap();
+    let lingering = File::open(root.join("last")).unwrap();
     assert!(root.stop() && names(&*root).is_empty());
+    if fs_type == "ext4" {
+        // No journal is left to replay.
+        assert_eq!(site.volume.head().open(BLOCK_BLOB).await.unwrap().read(1024 + 0x60, 1).await.unwrap()[0] & 4, 0);
+    }
+    drop(lingering);
 
     let mut root = site.attach(&format!("data --fs-type {fs_type}"));
     assert_eq!((text(root.join("last")), capacity_bytes(&root) > 600 * MIB), ("unsynced too".into(), true));

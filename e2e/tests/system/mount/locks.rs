@@ -117,6 +117,10 @@ async fn a_holder_that_is_frozen_past_its_lease_has_its_late_write_refused() {
     let site = Site::on(Cluster::of(shape).await, |new| new.option("commitInterval", "never")).await;
     let (frozen, other) = (site.program(), site.mount().await);
     let (late, next, worker) = (read_write(frozen.join("file")), read_write(other.join("file")), frozen.worker_pid());
+    let unlocked = read_write(frozen.join("unlocked"));
+    for (kind, start) in [(F_WRLCK, 0), (F_WRLCK, 20), (F_UNLCK, 20), (F_UNLCK, 0)] {
+        fcntl(&unlocked, F_OFD_SETLK, kind, start, 10).unwrap();
+    }
     late.lock().unwrap();
     late.write_all_at(b"late", 0).unwrap();
     kill_process(worker, Signal::STOP).unwrap();
@@ -129,9 +133,41 @@ async fn a_holder_that_is_frozen_past_its_lease_has_its_late_write_refused() {
     assert_eq!(site.committed("file").await, b"next");
 
     // The mount goes on, under a new lease.
+    unlocked.write_all_at(b"free", 0).unwrap();
+    unlocked.sync_all().unwrap();
     let again = read_write(frozen.join("file"));
     again.lock().unwrap();
     again.write_all_at(b"anew", 0).unwrap();
     again.unlock().unwrap();
     assert_eq!(site.committed("file").await, b"anew");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_lock_outlasts_the_late_release_of_an_earlier_open() {
+    let site = Site::new().await;
+    let (one, other) = (site.mount().await, site.mount().await);
+    for _ in 0..if soaks() { 20 } else { 2 } {
+        // The kernel queues releases behind these, and gives the next open file the name of the last one closed.
+        let crowd: Vec<_> = (0..100).map(|_| read_write(one.join("crowd"))).collect();
+        let earlier = read_write(one.join("file"));
+        crowd.iter().for_each(|file| file.lock_shared().unwrap());
+        earlier.lock().unwrap();
+        drop((crowd, earlier));
+        let later = read_write(one.join("file"));
+        later.lock().unwrap();
+        read_write(other.join("crowd")).lock().unwrap();
+        assert!(read_write(other.join("file")).try_lock().is_err());
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_lock_on_a_past_file_is_on_that_version_for_every_mount() {
+    let site = Site::new().await;
+    let versions = [site.volume.put("file", "one").await.unwrap(), site.volume.put("file", "two").await.unwrap()];
+    let (one, other) = (site.mount().await, site.mount().await);
+    let past = |root: &Path, at: usize| File::open(root.join(format!(".versions/{}/file", versions[at]))).unwrap();
+    let held = past(&one, 0);
+    held.lock().unwrap();
+    past(&other, 1).try_lock().unwrap();
+    assert!(past(&other, 0).try_lock().is_err());
 }

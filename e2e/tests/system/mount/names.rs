@@ -115,3 +115,10 @@ async fn permissions_and_ownership_hold() {
         assert_eq!(stat("suid").mode() & 0o7777, 0o777);
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_removed_fifo_or_directory_that_is_open_has_attributes() {
+    let site = Site::new().await;
+    let script = "mkfifo fifo; mkdir dir; exec 3<>fifo 4<dir; rm -r fifo dir; stat -L -c %h /dev/fd/3 /dev/fd/4";
+    assert_eq!(shell(&site.mount().await, script), "0\n0\n");
+}

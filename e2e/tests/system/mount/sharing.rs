@@ -205,3 +205,61 @@ async fn put_rollback_and_removal_show_under_a_live_mount() {
     site.volume.rollback(first).await.unwrap();
     assert_eq!(text(root.join("dir/file")), "first");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn pending_changes_neither_hide_nor_cut_those_of_others() {
+    let site = Site::without_interval().await;
+    let (one, other) = (site.mount().await, site.mount().await);
+    for (name, expected) in [("shorter", &b"A\0B\0"[..]), ("longer", b"A\0\0\0\0\0B")] {
+        let ours = read_write(one.join(name));
+        rustix::fs::fallocate(&ours, rustix::fs::FallocateFlags::empty(), 0, 4).unwrap();
+        ours.write_all_at(b"A", 0).unwrap();
+        let offset = expected.iter().position(|byte| *byte == b'B').unwrap();
+        write_only(other.join(name)).write_all_at(b"B", offset as u64).unwrap();
+        shell(&other, &format!("chmod 600 {name}"));
+        let is_shown = |found: fs::Metadata| {
+            (found.len(), std::os::unix::fs::MetadataExt::mode(&found) & 0o777) == (expected.len() as u64, 0o600)
+        };
+        harness::eventually("stat shows both", async || is_shown(ours.metadata().unwrap())).await;
+        drop(ours);
+        assert_eq!(site.committed(name).await, expected);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_replaced_directory_shows_at_once_above_a_file_with_several_names() {
+    let site = Site::new().await;
+    let (one, other) = (site.mount().await, site.mount().await);
+    shell(&one, "mkdir live next; printf old > live/file; printf new > next/file; ln live/file kept");
+    assert_eq!(text(other.join("live/file")), "old");
+    shell(&one, "mv live former; mv next live");
+    assert_eq!(text(other.join("live/file")), "new");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_working_directory_may_be_renamed_from_elsewhere() {
+    let site = Site::new().await;
+    let (one, other) = (site.mount().await, site.mount().await);
+    shell(&one, "mkdir -p before/dir; echo text > before/dir/file");
+    let rename = format!("mv {0}/before {0}/after", one.display());
+    let script = format!("cd before; {rename}; ls dir; cat dir/file; echo more > dir/new; cat dir/new");
+    assert_eq!(shell(&other, &script), "file\ntext\nmore\n");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_name_that_keeps_being_replaced_can_be_opened_for_writing() {
+    let site = Site::new().await;
+    let (one, other) = (site.mount().await, site.mount().await);
+    fs::write(one.join("log"), "").unwrap();
+    std::thread::scope(|scope| {
+        let rotate = scope.spawn(|| {
+            for _ in 0..150 {
+                fs::write(one.join("next"), "").unwrap();
+                fs::rename(one.join("next"), one.join("log")).unwrap();
+            }
+        });
+        while !rotate.is_finished() {
+            File::options().append(true).create(true).open(other.join("log")).unwrap();
+        }
+    });
+}

@@ -39,6 +39,7 @@ async fn all_that_is_open_outlives_the_worker() {
     fs::remove_file(other.join("dir/replaced")).unwrap();
     let past = File::open(root.join(format!(".versions/{version}/dir/replaced"))).unwrap();
     let listing = fs::read_dir(root.join("dir")).unwrap();
+    let logged = log.metadata().unwrap().modified().unwrap();
 
     root.kill_worker();
     root.kill_worker();
@@ -54,6 +55,9 @@ async fn all_that_is_open_outlives_the_worker() {
     written.unlock().unwrap();
     rival.try_lock().unwrap();
     assert_same(&contents(&rival), &noise(3, 3 * MIB)[..3 * MIB - 5]);
+
+    log.sync_all().unwrap();
+    assert_eq!(fs::metadata(other.join("log")).unwrap().modified().unwrap(), logged);
 
     // The lease has been taken up too.
     log.write_all(b"two").unwrap();
@@ -168,9 +172,10 @@ async fn keepers_and_workers_recover_from_each_other() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn with_both_lost_every_call_fails_and_a_new_mount_says_why() {
-    let site = Site::new().await;
+    let site = Site::without_interval().await;
     let root = site.program();
     let (file, worker) = (write_only(root.join("file")), root.worker_pid());
+    file.write_all_at(b"pending", 0).unwrap();
     root.process.signal(Signal::STOP);
     kill_process(worker, Signal::KILL).unwrap();
     root.process.signal(Signal::KILL);
@@ -178,6 +183,10 @@ async fn with_both_lost_every_call_fails_and_a_new_mount_says_why() {
     assert_eq!(errno(file.write_all_at(b"late", 0)), Errno::NOTCONN);
     harness::eventually("its attributes have expired", async || fs::metadata(&*root).is_err()).await;
     root.shell.fails("mount data mnt", "whose process is gone");
+    // It fails later, for want of a directory.
+    let said = mount_command(&root.shell, "data missing").output().unwrap().stderr;
+    assert!(String::from_utf8_lossy(&said).contains("writes that were never committed"));
+    assert!(names(root.shell.path("journal")).is_empty());
 }
 
 #[tokio::test(flavor = "multi_thread")]

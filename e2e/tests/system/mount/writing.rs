@@ -141,3 +141,20 @@ async fn calls_wait_while_the_cluster_is_away() {
     sync.join().unwrap().unwrap();
     assert_eq!(site.committed("file").await, b"patient");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn copies_and_holes_through_a_synchronous_descriptor_are_committed_at_once() {
+    use std::os::unix::fs::OpenOptionsExt;
+
+    use rustix::fs::{FallocateFlags, copy_file_range, fallocate};
+
+    let site = Site::without_interval().await;
+    site.volume.put("source", "text").await.unwrap();
+    let root = site.mount().await;
+    let copy =
+        File::options().write(true).create_new(true).custom_flags(libc::O_DSYNC).open(root.join("copy")).unwrap();
+    copy_file_range(File::open(root.join("source")).unwrap(), None, &copy, None, 4).unwrap();
+    assert_eq!(site.committed("copy").await, b"text");
+    fallocate(&copy, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 1, 2).unwrap();
+    assert_eq!(site.committed("copy").await, b"t\0\0t");
+}
