@@ -21,7 +21,7 @@ KUBERNETES_TESTS := $(CARGO) test $(WORKSPACE) --test kubernetes -- --ignored --
 TEST_CLUSTER := CLUSTER_DIR="$${CLUSTER_DIR:-/var/tmp/blobweave-test-cluster}" CLUSTER_PORT="$${CLUSTER_PORT:-17444}"
 
 .PHONY: help setup build build-tests tools generate lint lint-with-tools test test-rust test-kubernetes \
-	soak soak-simulation soak-hosts soak-fuzz soak-mounts cluster cluster-down cluster-load
+	soak soak-simulation soak-hosts soak-fuzz soak-mounts bench-tiers cluster cluster-down cluster-load
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-16s %s\n", $$1, $$2}' Makefile
@@ -43,15 +43,16 @@ build-tests: setup
 tools: setup ## Build kubectl, helm and csi-sanity, and print their folder
 	@$(CLUSTER) tools
 
-generate: setup ## Write the CRDs from their Rust types
+generate: tools ## Write the CRDs from their Rust types, and the plain manifests from the chart
 	$(CARGO) build $(WORKSPACE) --example generate-crds
 	"$(CARGO_TARGET_DIR)/debug/examples/generate-crds" .
+	manifests/generate.sh
 
 lint: setup ## Check formatting and run the linters
 	$(CARGO) fmt --all --check
 	$(CARGO) check $(WORKSPACE)
 	$(CARGO) clippy $(WORKSPACE) --all-targets $(CLIPPY_FLAGS)
-	.ci/given shellcheck shellcheck shellcheck --external-sources .ci/* $$(find e2e examples -name '*.sh')
+	.ci/given shellcheck shellcheck shellcheck --external-sources .ci/* $$(find e2e examples manifests -name '*.sh')
 	@.ci/given go "helm lint, gofmt and go vet" $(MAKE) lint-with-tools
 
 lint-with-tools: tools
@@ -86,6 +87,9 @@ ifeq ($(origin KUBECONFIG),command line)
 else
 	$(TEST_CLUSTER) .ci/given cluster "the Kubernetes tests" $(CLUSTER) with "$(BINARY)" $(KUBERNETES_TESTS) $(ONLY)
 endif
+
+bench-tiers: build ## Measure writes with each durability, and reads from each tier
+	e2e/bench/tiers.sh "$(BINARY)"
 
 cluster: ## Start a local Kubernetes with Blobweave's image in it, and print its kubeconfig
 	@$(MAKE) build >&2

@@ -5,13 +5,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use blobweave_client::{Config, Credentials, Place, Revision, Transport};
-use blobweave_core::units::parse_duration;
+use blobweave_client::{Config, Credentials, Place, ReadCache, Revision, Transport};
+use blobweave_core::units::{parse_duration, parse_size};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
 use crate::telemetry::TelemetryArgs;
-use crate::{cluster, credentials, csi, demo, files, history, maintenance, manager, mount, operator, serve, volume};
+use crate::{
+    cluster, credentials, csi, demo, files, history, locate, maintenance, manager, mount, operator, serve, volume,
+};
 
 pub const DEFAULT_ENDPOINT: &str = "127.0.0.1:7400";
 
@@ -50,6 +52,23 @@ pub struct Global {
     #[arg(long, global = true, env = "BLOBWEAVE_TIMEOUT", value_name = "DURATION", value_parser = parse_duration)]
     timeout: Option<Duration>,
 
+    /// This host, as stores name theirs. No two copies share one, and reads prefer it [default: this machine's name]
+    #[arg(long, global = true, env = "BLOBWEAVE_HOST")]
+    pub host: Option<String>,
+
+    /// This host's zone. Copies go to distinct zones where there are enough, and reads prefer it
+    #[arg(long, global = true, env = "BLOBWEAVE_ZONE")]
+    pub zone: Option<String>,
+
+    /// Keep the pages that are read in this directory, which all programs on a host can share
+    #[arg(long, global = true, env = "BLOBWEAVE_READ_CACHE", value_name = "DIR")]
+    read_cache: Option<OsString>,
+
+    /// The most that the read cache holds
+    #[arg(long, global = true, env = "BLOBWEAVE_READ_CACHE_SIZE", value_name = "SIZE", default_value = "10Gi")]
+    #[arg(value_parser = parse_size)]
+    read_cache_size: u64,
+
     /// Print results as JSON
     #[arg(long, global = true)]
     pub json: bool,
@@ -68,13 +87,25 @@ impl Global {
         })
     }
 
-    pub fn config(&self, transport: Transport) -> Config {
+    pub fn config(&self, transport: Transport) -> Result<Config> {
         let endpoints = self.endpoint.as_deref().filter(|endpoints| !endpoints.is_empty()).unwrap_or(DEFAULT_ENDPOINT);
-        let config = Config::new(addresses(endpoints)).transport(transport);
-        match self.timeout {
+        let mut config =
+            Config::new(addresses(endpoints)).transport(transport).zone(self.zone.clone().unwrap_or_default());
+        if let Some(host) = &self.host {
+            config = config.host(host);
+        }
+        if let Some(cache) = self.read_cache()? {
+            config = config.read_cache(cache);
+        }
+        Ok(match self.timeout {
             Some(timeout) => config.connect_timeout(timeout).timeout(timeout),
             None => config,
-        }
+        })
+    }
+
+    pub fn read_cache(&self) -> Result<Option<ReadCache>> {
+        let dir = self.read_cache.as_ref().filter(|dir| !dir.is_empty());
+        Ok(dir.map(|dir| ReadCache::new(dir, self.read_cache_size)).transpose()?)
     }
 }
 
@@ -155,6 +186,10 @@ pub enum ClientCommand {
     Clone(history::CloneArgs),
     /// Make a new version that equals an old one
     Rollback(history::RollbackArgs),
+    /// Show which hosts hold a file or a directory, and a node affinity to schedule by
+    Locate(locate::LocateArgs),
+    /// Make a recovery point in the archive now
+    Archive,
     /// Run a whole cycle of garbage collection
     Gc,
     /// Check every copy, and name the files that have no good one

@@ -1,11 +1,12 @@
-//! `init`, `status` and `gc`.
+//! `init`, `status`, `gc` and `archive`.
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use blobweave_client::{Client, Config, ErrorKind, Status, StoreStatus};
-use blobweave_core::units::parse_duration;
+use blobweave_core::units::{format_duration, parse_duration};
 use clap::Args;
+use jiff::Timestamp;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
@@ -32,6 +33,14 @@ pub async fn gc(client: &Client, out: Output) -> Result<()> {
     let collected = client.collect_garbage().await?;
     let (bytes, values) = (size(collected.removed_bytes), collected.removed_values);
     out.result(&collected, format_args!("removed {bytes} in {values} copies of pages and nodes"))
+}
+
+pub async fn archive(client: &Client, out: Output) -> Result<()> {
+    let point = client.archive().await?;
+    out.result(
+        &json!({"recoveryPoint": point}),
+        format_args!("the archive has the cluster as it was at {}", time(point)),
+    )
 }
 
 pub async fn status(args: StatusArgs, mut config: Config, out: Output, stop: &CancellationToken) -> Result<()> {
@@ -73,7 +82,7 @@ fn describe(status: &Status) -> String {
         (false, true) => "serving, but not healthy",
         (false, false) => "not serving",
     };
-    let summary = [
+    let mut summary = vec![
         row!["cluster", status.cluster],
         row!["state", health],
         row!["data", format!("{} in {}", size(status.logical_bytes), count(status.volumes, "volume"))],
@@ -81,6 +90,16 @@ fn describe(status: &Status) -> String {
         row!["copies missing", status.copies_missing],
         row!["groups moving", status.groups_moving],
     ];
+    if let Some(archive) = &status.archive {
+        let age = |point| {
+            format_duration(Duration::from_secs(Timestamp::now().duration_since(point).as_secs().max(0) as u64))
+        };
+        let point = archive.recovery_point.map(|point| format!("{}, {} old", time(point), age(point)));
+        summary.push(row!["archived", size(archive.stored_bytes)]);
+        summary.push(row!["recovery point", point.as_deref().unwrap_or("none")]);
+        summary.extend((archive.restoring_bytes > 0).then(|| row!["left to restore", size(archive.restoring_bytes)]));
+        summary.extend(archive.problem.iter().map(|problem| row!["archiving fails", problem]));
+    }
     let state = |up: bool| if up { "up" } else { "down" };
     let mut members = vec![row!["ROLE", "ID", "ADDRESS", "STATE", "HOST", "ZONE", "POOL", "STORED", "CAPACITY"]];
     members.extend(status.managers.iter().map(|manager| {

@@ -112,6 +112,7 @@ fn json_entry(entry: &LogEntry) -> Value {
 fn entry_line(entry: &LogEntry) -> String {
     let cause = match entry.cause {
         Cause::Rollback => format!("rollback to {}", entry.restored.unwrap_or_default()),
+        Cause::Recovery => format!("recovery to {}", entry.restored.unwrap_or_default()),
         cause => json!(cause).as_str().unwrap_or_default().to_owned(),
     };
     let mut paths: Vec<_> = entry.paths.iter().map(|path| shown(path)).collect();

@@ -8,6 +8,7 @@ mod demo;
 mod files;
 mod history;
 mod kubectl;
+mod locate;
 mod maintenance;
 mod manager;
 mod mount;
@@ -80,13 +81,14 @@ async fn run(Cli { global, command }: Cli, stop: CancellationToken) -> Result<()
     // They may be what is about to be made.
     let transport =
         if matches!(command, Command::Credentials(_)) { Transport::default() } else { global.transport()? };
-    let is_keeper = matches!(command, Command::Mount(_)) && std::env::var_os("BLOBWEAVE_MOUNT_KEEPER").is_none();
+    let is_keeper = matches!(command, Command::Mount(_)) && std::env::var_os(mount::KEEPER).is_none();
     let metrics = global.telemetry.metrics_address().filter(|_| command.is_daemon() && !is_keeper);
     if let Some(address) = metrics {
         telemetry::serve_metrics(address, transport.credentials.clone(), command.serves_mounts()).await?;
     }
-    let (config, setting) =
-        (global.config(transport.clone()), serve::Setting { transport, metrics: metrics.is_some() });
+    let config = global.config(transport.clone())?;
+    let setting =
+        serve::Setting { transport, metrics: metrics.is_some(), host: global.host.clone(), zone: global.zone.clone() };
     match command {
         Command::Demo(args) => demo::run(args, out, &stop).await,
         Command::Dev(args) => serve::dev(args, setting, out, stop).await,
@@ -123,6 +125,8 @@ async fn run_with_client(
         ClientCommand::Drain(args) => maintenance::drain(args, client, out).await,
         ClientCommand::Fsck(args) => maintenance::fsck(args, client, out).await,
         ClientCommand::Grant(command) => credentials::grant(command, client, out).await,
+        ClientCommand::Locate(args) => locate::run(args, client, out).await,
+        ClientCommand::Archive => cluster::archive(client, out).await,
         ClientCommand::Gc => cluster::gc(client, out).await,
     };
     let traced = async |client: &Client| work(client).instrument(tracing::debug_span!("command")).await;

@@ -1,12 +1,13 @@
 //! `volume` and its subcommands.
 
 use anyhow::{Context, Result};
-use blobweave_client::{Client, NewVolume, Space, Tag, VolumeInfo};
+use blobweave_client::{Client, NewVolume, Place, Revision, Space, Tag, VolumeInfo};
 use blobweave_core::limits::check_label;
 use blobweave_core::units::parse_size;
 use clap::{Args, Subcommand};
 use serde_json::json;
 
+use crate::args::whole_volume;
 use crate::output::{Output, row, size, table, time};
 
 #[derive(Debug, Subcommand)]
@@ -30,6 +31,11 @@ pub enum VolumeCommand {
     Show {
         #[arg(value_parser = name)]
         name: String,
+    },
+    /// Wait until a version is safe on disk, with what mounts have not committed yet, and print its number
+    Sync {
+        #[arg(value_name = "VOLUME[@REV]", value_parser = whole_volume())]
+        place: Place,
     },
     /// Set the most that a volume may hold
     Resize {
@@ -90,9 +96,10 @@ pub async fn run(command: VolumeCommand, client: &Client, out: Output) -> Result
             let volumes = client.volumes().await?;
             let rows = volumes.iter().map(|volume| {
                 let name = format!("{}{}", volume.name, if volume.retired { " (tags only)" } else { "" });
-                row![name, volume.version, size(volume.used_bytes), limit(volume), volume.tenant, time(volume.created)]
+                let (used, claim) = (size(volume.used_bytes), volume.claim.as_deref().unwrap_or_default());
+                row![name, volume.version, used, limit(volume), volume.tenant, time(volume.created), claim]
             });
-            let heading = row!["NAME", "VERSION", "USED", "SIZE", "TENANT", "CREATED"];
+            let heading = row!["NAME", "VERSION", "USED", "SIZE", "TENANT", "CREATED", "CLAIM"];
             out.result(&volumes, table(std::iter::once(heading).chain(rows)))
         }
         VolumeCommand::Show { name } => {
@@ -104,6 +111,15 @@ pub async fn run(command: VolumeCommand, client: &Client, out: Output) -> Result
             }
             json["tags"] = json!(tags);
             out.result(&json, describe(&info, &space, &tags))
+        }
+        VolumeCommand::Sync { place } => {
+            let volume = client.volume(&place.volume).await?;
+            if place.revision == Revision::Head {
+                volume.flush_mounts().await?;
+            }
+            let version = volume.at(place.revision).await?.version().context("the version is not known")?;
+            volume.wait_until_safe(version).await?;
+            out.committed(version, json!({}), format_args!("{} is flushed up to version", place.volume))
         }
         VolumeCommand::Resize { name, to, size } => {
             let info = client.volume(&name).await?.resize(to.or(size).context("give the new size")?).await?;
@@ -126,6 +142,7 @@ fn describe(info: &VolumeInfo, space: &Space, tags: &[Tag]) -> String {
         row!["tenant", info.tenant],
         row!["created", time(info.created)],
         row!["version", info.version],
+        row!["safe on disk", info.safe_version.map_or("none: its pool is ephemeral".to_owned(), |it| it.to_string())],
         row!["oldest untagged version", info.oldest_version],
         row!["size", limit(info)],
         row!["files and directories", info.inodes],
@@ -136,6 +153,7 @@ fn describe(info: &VolumeInfo, space: &Space, tags: &[Tag]) -> String {
         row!["stored, with history and copies", size(space.stored_bytes)],
     ];
     facts.extend(info.origin.iter().map(|origin| row!["cloned from", format!("{}@{}", origin.volume, origin.version)]));
+    facts.extend(info.claim.iter().map(|claim| row!["made for claim", claim]));
     facts.extend(info.retired.then(|| row!["state", "deleted but for its tags"]));
     let options = info.options.iter().map(|(key, value)| row![key, value]);
     let mut parts = vec![table(facts), table(std::iter::once(row!["OPTION", "VALUE"]).chain(options))];

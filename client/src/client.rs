@@ -18,7 +18,7 @@ use crate::proto::manager_client::ManagerClient;
 use crate::proto::{self, get_volume_request, submit_request::Action};
 use crate::session::Session;
 use crate::stores::Stores;
-use crate::wire::{Link, Patience, required, runtime};
+use crate::wire::{Link, Patience, RENEW_WAIT, required, runtime, timestamp};
 use crate::{Collected, Config, Error, ErrorKind, Result, Status, Traffic, Volume, VolumeInfo};
 
 /// Calls one method of the leader, with the client's usual patience or with time for it to work.
@@ -94,6 +94,13 @@ impl NewVolume {
         self
     }
 
+    /// The Kubernetes claim that it is for, as `NAMESPACE/NAME`. It is only shown.
+    #[must_use]
+    pub fn claim(mut self, claim: impl Into<String>) -> Self {
+        self.0.claim = claim.into();
+        self
+    }
+
     /// The permissions of its root directory: `0o755` unless set. A clone has its source's.
     #[must_use]
     pub fn mode(mut self, mode: u32) -> Self {
@@ -153,6 +160,11 @@ impl Client {
         Ok(Collected { removed_values: reply.removed_values, removed_bytes: reply.removed_bytes })
     }
 
+    /// Makes a recovery point in the archive now, and returns its time. The cluster also makes them by itself.
+    pub async fn archive(&self) -> Result<jiff::Timestamp> {
+        Ok(timestamp(ask!(self, archive, proto::ArchiveRequest {}, Duration::MAX).await?.recovery_point))
+    }
+
     /// What this client has asked of the cluster so far.
     pub fn traffic(&self) -> Traffic {
         let counters = &self.0.stores.counters;
@@ -180,6 +192,14 @@ impl Client {
         let _ = tokio::time::timeout(Duration::from_secs(5), self.settle()).await;
         self.0.keep_alive.abort();
         self.0.session.close().await;
+    }
+
+    /// Makes every call of this client and its clones fail with `VolumeNotFound`, those that wait too. It is for a
+    /// cluster that is known to be destroyed, and must not be waited for.
+    pub fn abandon(&self) {
+        self.0.keep_alive.abort();
+        self.0.session.managers.abandoned.cancel();
+        self.0.stores.abandoned.cancel();
     }
 
     pub(crate) fn config(&self) -> &Config {
@@ -217,6 +237,8 @@ impl Client {
         action: Action,
     ) -> Result<proto::SubmitReply> {
         let session = &self.0.session;
+        let is_tag = matches!(action, Action::CreateTag(_) | Action::TagTogether(_));
+        let flushing = if is_tag { RENEW_WAIT } else { Duration::ZERO };
         let mut request = proto::SubmitRequest { volume: volume.0, action: Some(action), ..Default::default() };
         let bytes = request.encoded_len();
         if bytes + 64 > MANAGER_MESSAGE_BYTES {
@@ -233,7 +255,7 @@ impl Client {
                 async move { manager.submit(request).await }
             };
             // A microsecond a byte is ample for sending and applying it.
-            match self.ask(Duration::from_micros(bytes as u64), &request, send).await {
+            match self.ask(Duration::from_micros(bytes as u64) + flushing, &request, send).await {
                 // Sent only once, it cannot have happened: it is our count that is old.
                 Err(error) if error.kind() == ErrorKind::Forgotten && given.is_none() && attempts.into_inner() == 1 => {
                     session.recount(self.config().timeout).await?;

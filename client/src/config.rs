@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{Credentials, Transport};
+use crate::{Credentials, ReadCache, Transport};
 
 /// Settings for [`Client::connect`](crate::Client::connect).
 #[derive(Debug, Clone)]
@@ -12,6 +12,8 @@ pub struct Config {
     pub(crate) connect_timeout: Duration,
     pub(crate) timeout: Duration,
     pub(crate) host: String,
+    pub(crate) zone: String,
+    pub(crate) read_cache: Option<ReadCache>,
     pub(crate) window_bytes: usize,
 }
 
@@ -24,6 +26,8 @@ impl Config {
             connect_timeout: Duration::from_secs(3),
             timeout: Duration::from_secs(30),
             host: rustix::system::uname().nodename().to_string_lossy().into_owned(),
+            zone: String::new(),
+            read_cache: None,
             window_bytes: 32 << 20,
         }
     }
@@ -64,6 +68,18 @@ impl Config {
     #[must_use]
     pub fn host(self, host: impl Into<String>) -> Self {
         Self { host: host.into(), ..self }
+    }
+
+    /// Reads prefer this zone, after the client's host. Unless set, it is the zone of a store on that host.
+    #[must_use]
+    pub fn zone(self, zone: impl Into<String>) -> Self {
+        Self { zone: zone.into(), ..self }
+    }
+
+    /// Keeps the pages that are read on the local disk.
+    #[must_use]
+    pub fn read_cache(self, cache: ReadCache) -> Self {
+        Self { read_cache: Some(cache), ..self }
     }
 
     /// How many bytes all of the client's writes may have in flight: 32 MiB unless set.

@@ -174,11 +174,15 @@ impl Volume {
     }
 
     pub(crate) fn check_tenant(&self, source: &Values) -> Result<()> {
-        if source.tenant == self.values().tenant && Arc::ptr_eq(&source.stores, &self.values().stores) {
+        let (own, name) = (self.values(), self.name());
+        let pool = |values: &Values| values.buffering.as_ref().map(|buffering| buffering.pool.clone());
+        let message = if source.tenant != own.tenant || !Arc::ptr_eq(&source.stores, &own.stores) {
+            format!("volume {name} cannot share data of another tenant or client: read it and write it")
+        } else if source.buffering.is_some() && pool(source) != pool(own) {
+            format!("volume {name} cannot share data that was written with less durability: read it and write it")
+        } else {
             return Ok(());
-        }
-        let message =
-            format!("volume {} cannot share data of another tenant or client: read it and write it", self.name());
+        };
         Err(Error::new(ErrorKind::Invalid, message))
     }
 }

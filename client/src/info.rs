@@ -23,6 +23,8 @@ pub struct VolumeInfo {
     pub options: BTreeMap<String, String>,
     /// The newest version.
     pub version: Version,
+    /// The newest version that a power loss would leave. A volume in an ephemeral pool has none.
+    pub safe_version: Option<Version>,
     /// The oldest version that is kept without a tag.
     pub oldest_version: Version,
     pub created: Timestamp,
@@ -33,6 +35,8 @@ pub struct VolumeInfo {
     /// The same without holes.
     pub used_bytes: u64,
     pub origin: Option<Origin>,
+    /// The Kubernetes claim that it was made for.
+    pub claim: Option<String>,
     /// Deleted but for its tags.
     pub retired: bool,
     /// The counts still include part of a large tree that was removed.
@@ -59,6 +63,8 @@ impl From<proto::Volume> for VolumeInfo {
             size_bytes: Some(volume.size_bytes).filter(|bytes| *bytes > 0),
             options: volume.options,
             version: volume.head,
+            safe_version: Some(volume.flushed).filter(|_| !volume.ephemeral),
+            claim: Some(volume.claim).filter(|claim| !claim.is_empty()),
             oldest_version: volume.oldest,
             created: timestamp(volume.created),
             inodes: tally.inodes,

@@ -24,6 +24,8 @@ pub enum Cause {
     Expiry,
     /// The inodes of a large removed tree or an abandoned draft were released. No path changed.
     Cleanup,
+    /// Data that was not safe on disk was lost, and the volume returned to a whole version.
+    Recovery,
 }
 
 #[derive(Debug, Clone)]
@@ -32,7 +34,7 @@ pub struct LogEntry {
     pub version: Version,
     pub time: Timestamp,
     pub cause: Cause,
-    /// The version that a rollback returned to.
+    /// The version that a rollback or a recovery returned to.
     pub restored: Option<Version>,
     pub tags: Vec<String>,
     /// The first few paths that it changed, from the root and without a leading slash.
@@ -48,6 +50,7 @@ impl From<proto::LogEntry> for LogEntry {
             proto::Cause::Clone => Cause::Clone,
             proto::Cause::Commit => Cause::Commit,
             proto::Cause::Rollback => Cause::Rollback,
+            proto::Cause::Recovery => Cause::Recovery,
             proto::Cause::Expiry => Cause::Expiry,
             proto::Cause::Cleanup => Cause::Cleanup,
         };
@@ -55,7 +58,7 @@ impl From<proto::LogEntry> for LogEntry {
             version: entry.version,
             time: timestamp(entry.time),
             cause,
-            restored: (cause == Cause::Rollback).then_some(entry.restored),
+            restored: matches!(cause, Cause::Rollback | Cause::Recovery).then_some(entry.restored),
             tags: entry.tags,
             paths: entry.paths,
             more_paths: entry.more_paths,

@@ -94,7 +94,7 @@ async fn fetch(values: Values, run: Vec<Extent>) -> Result<Vec<Piece>> {
         earlier.end = if close { earlier.end.max(range.end) } else { earlier.end };
         close
     });
-    let gets = parts.iter().map(|(value, range)| values.get(*value, Some(range.clone())));
+    let gets = parts.iter().map(|(value, range)| values.read(*value, range.clone()));
     let fetched: Vec<Bytes> = try_join_all(gets.collect::<Vec<_>>()).await?.into_iter().map(Bytes::from).collect();
     let piece = |extent: &Extent| {
         let Some((value, range)) = part_of_page(extent) else { return Piece::Hole(extent.length) };

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use blobweave_core::extent::{Extent, Source};
+use blobweave_core::extent::Extent;
 use blobweave_core::id::{Epoch, ValueRef};
 use blobweave_core::tree::NodeSource;
 use futures::future::{join_all, try_join_all};
@@ -96,11 +96,7 @@ impl Stamped {
 }
 
 pub(crate) async fn touch_all(values: &Values, extents: &[Extent], epoch: Epoch) -> Result<()> {
-    let value = |extent: &Extent| match extent.source {
-        Source::Page { value, .. } | Source::List { value, .. } => Some(value),
-        Source::Hole | Source::Node { .. } => None,
-    };
-    let named: Vec<ValueRef> = extents.iter().filter_map(value).collect();
+    let named: Vec<ValueRef> = extents.iter().filter_map(Extent::value).collect();
     try_join_all(named.into_iter().map(|value| values.touch(value, epoch)).collect::<Vec<_>>()).await.map(drop)
 }
 

@@ -32,6 +32,7 @@ pub struct Status {
     pub copies_missing: u64,
     /// Groups in which one store is taking another's place.
     pub groups_moving: u32,
+    pub archive: Option<ArchiveStatus>,
     #[serde(skip)]
     pub groups: Vec<GroupStatus>,
     /// The latest, oldest first.
@@ -58,10 +59,24 @@ pub struct StoreStatus {
     pub pool: String,
     pub up: bool,
     pub draining: bool,
+    pub ephemeral: bool,
     /// That it is in, or is joining.
     pub groups: u32,
     pub capacity_bytes: u64,
     pub stored_bytes: u64,
+}
+
+#[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct ArchiveStatus {
+    /// A restore would bring the cluster back as it was then.
+    pub recovery_point: Option<Timestamp>,
+    pub stored_bytes: u64,
+    /// What is still only in the archive that the cluster was restored from.
+    pub restoring_bytes: u64,
+    /// Why archiving fails. The cluster may be healthy all the same.
+    pub problem: Option<String>,
 }
 
 /// A set of stores that hold the same values.
@@ -133,6 +148,7 @@ impl TryFrom<proto::StatusReply> for Status {
                 zone: profile.zone,
                 pool: profile.pool,
                 up: store.up,
+                ephemeral: profile.ephemeral,
                 draining: store.draining,
                 groups: reply.groups.get(&profile.id).copied().unwrap_or_default(),
                 capacity_bytes: load.capacity_bytes,
@@ -150,7 +166,14 @@ impl TryFrom<proto::StatusReply> for Status {
             members: members.into_iter().map(|id| StoreId(id).to_string()).collect(),
             empty,
         };
+        let archive = |status: proto::ArchiveStatus| ArchiveStatus {
+            recovery_point: (status.recovery_point != 0).then(|| timestamp(status.recovery_point)),
+            stored_bytes: status.stored_bytes,
+            restoring_bytes: status.restoring_bytes,
+            problem: Some(status.problem).filter(|problem| !problem.is_empty()),
+        };
         Ok(Self {
+            archive: reply.archive.map(archive),
             groups: reply.group_statuses.into_iter().map(group).collect(),
             cluster: ClusterId::try_from(&reply.cluster[..])?.to_string(),
             healthy: reply.problems.is_empty(),

@@ -5,13 +5,13 @@ use futures::future::try_join_all;
 use crate::client::ask;
 use crate::proto::{self, submit_request::Action};
 use crate::wire::required;
-use crate::{Client, Result, Tag, Volume, VolumeId};
+use crate::{Client, Result, Revision, Tag, Volume, VolumeId};
 
 impl Client {
     /// Has every mount of the volumes commit what was written to it, and then tags the newest version of each, all at
     /// one instant. If any has the name already, none is tagged. The tags are in the order of the volumes.
     pub async fn tag_together(&self, volumes: &[Volume], name: &str) -> Result<Vec<Tag>> {
-        try_join_all(volumes.iter().map(Volume::flush_mounts).collect::<Vec<_>>()).await?;
+        try_join_all(volumes.iter().map(|volume| volume.safe(&Revision::Head)).collect::<Vec<_>>()).await?;
         let volumes = volumes.iter().map(|volume| volume.id().0).collect();
         let reply = self.submit(VolumeId(0), Action::TagTogether(proto::TagTogether { name: name.into(), volumes }));
         Ok(reply.await?.tags.into_iter().map(Tag::from).collect())

@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use blobweave_core::id::{TenantId, Version, VolumeId};
-use blobweave_core::options::VolumeOptions;
+use blobweave_core::options::{Durability, VolumeOptions};
 use blobweave_core::place::Revision;
 use parking_lot::Mutex;
 
 use crate::client::ask;
 use crate::proto::{self, get_volume_request, submit_request::Action};
-use crate::stores::{Choices, Map, Values};
-use crate::wire::required;
-use crate::{Client, NewVolume, Result, Space, Tag, VolumeInfo};
+use crate::stores::{Buffering, Choices, Map, Values};
+use crate::wire::{RENEW_WAIT, required};
+use crate::{Client, NewVolume, Result, Space, Tag, View, VolumeInfo};
 
 /// A tree of named blobs with one history. Clones of the handle are cheap.
 ///
@@ -39,10 +39,13 @@ impl fmt::Debug for Volume {
 
 impl Volume {
     pub(crate) fn new(client: Client, volume: proto::Volume) -> Result<Self> {
+        let options = VolumeOptions::default().with(&volume.options)?;
+        let buffering = (options.durability == Durability::Memory)
+            .then(|| Arc::new(Buffering { flush_interval: options.flush_interval, pool: options.pool.clone() }));
         Ok(Self(Arc::new(Handle {
             id: VolumeId(volume.id),
-            options: VolumeOptions::default().with(&volume.options)?,
-            values: client.0.stores.of_tenant(TenantId::of(&volume.tenant)),
+            options,
+            values: Values { buffering, ..client.0.stores.of_tenant(TenantId::of(&volume.tenant)) },
             name: volume.name,
             choices: Mutex::default(),
             client,
@@ -94,8 +97,11 @@ impl Volume {
     /// Names a version, and keeps it. A name that is taken is refused with `AlreadyExists`.
     ///
     /// With `Revision::Head`, every mount first commits what has been written to it, as for [`Volume::clone_to`].
+    /// Both return only once the version is safe on disk.
     pub async fn tag(&self, revision: impl Into<Revision>, name: &str) -> Result<Tag> {
-        let tag = proto::CreateTag { name: name.to_owned(), revision: self.flushed(revision.into()).await? };
+        let revision = revision.into();
+        let _held = self.safe(&revision).await?;
+        let tag = proto::CreateTag { name: name.to_owned(), revision: Some(revision.into()) };
         Ok(required(self.submit(Action::CreateTag(tag)).await?.tag, "tag")?.into())
     }
 
@@ -119,8 +125,14 @@ impl Volume {
 
     /// Makes a writable copy of a version, in one small commit. The clone counts its versions on from that one.
     pub async fn clone_to(&self, revision: impl Into<Revision>, new: NewVolume) -> Result<Self> {
-        let proto::CreateVolume { name, size_bytes, options, .. } = new.0;
-        let clone = proto::CloneVolume { revision: self.flushed(revision.into()).await?, name, size_bytes, options };
+        let proto::CreateVolume { name, size_bytes, options, claim, .. } = new.0;
+        let mut revision = revision.into();
+        // While it waits, a newer version would come, which is not safe either.
+        let held = self.safe(&revision).await?;
+        if let Some(version) = held.as_ref().and_then(View::version).filter(|_| !matches!(revision, Revision::Tag(_))) {
+            revision = Revision::Number(version);
+        }
+        let clone = proto::CloneVolume { revision: Some(revision.into()), name, size_bytes, options, claim };
         Self::new(self.client().clone(), required(self.submit(Action::CloneVolume(clone)).await?.volume, "volume")?)
     }
 
@@ -129,11 +141,25 @@ impl Volume {
         Ok(self.submit(Action::Rollback(proto::Rollback { revision: Some(revision.into().into()) })).await?.version)
     }
 
-    async fn flushed(&self, revision: Revision) -> Result<Option<proto::Revision>> {
-        if revision == Revision::Head {
+    /// Has the providers flush now, and returns once the version is safe on disk. With `durability: disk` it is already.
+    ///
+    /// It fails with `VersionNotFound` if the version was lost.
+    pub async fn wait_until_safe(&self, version: Version) -> Result<()> {
+        let request = proto::AwaitSafeRequest { volume: self.id().0, version };
+        while !ask!(self.client(), await_safe, request, RENEW_WAIT).await?.safe {}
+        Ok(())
+    }
+
+    /// Brings a revision from the mounts and the buffers to disk. Gives the version that it waited for, if any.
+    pub(crate) async fn safe(&self, revision: &Revision) -> Result<Option<View>> {
+        if *revision == Revision::Head {
             self.flush_mounts().await?;
         }
-        Ok(Some(revision.into()))
+        if self.values().buffering.is_none() {
+            return Ok(None);
+        }
+        let view = self.at(revision.clone()).await?;
+        self.wait_until_safe(required(view.version(), "version")?).await.map(|()| Some(view))
     }
 
     pub(crate) async fn submit(&self, action: Action) -> Result<proto::SubmitReply> {

@@ -158,6 +158,7 @@ async fn put_batch(
             compression: options.compression,
             epoch,
             reserved: options.reserve,
+            flush_within: volume.values().buffering.as_ref().map(|buffering| buffering.flush_interval),
             probe: !small,
             encoded: OnceCell::new(),
             _window: window.clone(),

@@ -19,7 +19,7 @@ fn stores() -> Vec<proto::Store> {
     let store = |id| proto::Store {
         profile: Some(proto::StoreProfile { id, role: StoreRole::Provider.into(), ..Default::default() }),
         up: id > 1,
-        load: Some(proto::StoreLoad { capacity_bytes: u64::MAX / 3, stored_bytes: 100 }),
+        load: Some(proto::StoreLoad { capacity_bytes: u64::MAX / 3, stored_bytes: 100, evicts: false }),
         ..Default::default()
     };
     (1..5).map(store).collect()
@@ -87,7 +87,7 @@ fn reports_keep_their_figures_and_times() {
         }
         let reply = mutated!(mutator, proto::LogEntry { version: 3, time, cause: 3, ..Default::default() });
         assert_eq!(wire::nanoseconds(LogEntry::from(reply.clone()).time), reply.time);
-        let reply = mutated!(mutator, proto::Tag { name: "good".into(), version: 3, created: time });
+        let reply = mutated!(mutator, proto::Tag { name: "good".into(), version: 3, created: time, granted: false });
         assert_eq!(wire::nanoseconds(Tag::from(reply.clone()).created), reply.created);
         let reply = mutated!(mutator, proto::Volume { id: 1, head: 3, created: time, ..Default::default() });
         assert_eq!(wire::nanoseconds(VolumeInfo::from(reply.clone()).created), reply.created);
@@ -111,7 +111,7 @@ fn any_refusal_can_be_passed_on() {
 fn an_address_that_passes_as_loopback_is_loopback() {
     for mut mutator in cases(20_000) {
         let address = mutator.text(&["127.0.0.1:7400", "[::1]:1", "localhost:7400", "manager-0.main:7400"]);
-        if wire::check_address(&address, false).is_ok() {
+        if wire::Transport::default().check_address(&address).is_ok() {
             let host = address.rsplit_once(':').unwrap().0;
             let is_loopback = |ip: &str| ip.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback());
             assert!(host == "localhost" || is_loopback(host.trim_matches(['[', ']'])), "{address:?}");

@@ -62,6 +62,11 @@ impl Extent {
         }
     }
 
+    /// The page, list or node that it names.
+    pub fn value(&self) -> Option<ValueRef> {
+        if let Source::Page { value, .. } = self.source { Some(value) } else { self.indirection() }
+    }
+
     /// The list or node that must be fetched to learn more.
     pub fn indirection(&self) -> Option<ValueRef> {
         match self.source {

@@ -8,7 +8,7 @@ use crate::page::Compression;
 use crate::units::{format_duration, format_size, parse_duration, parse_size};
 use crate::{Invalid, limits};
 
-pub const KEYS: [&str; 14] = [
+pub const KEYS: [&str; 15] = [
     "replicas",
     "pool",
     "pageSize",
@@ -17,6 +17,7 @@ pub const KEYS: [&str; 14] = [
     "chunking",
     "compression",
     "durability",
+    "flushInterval",
     "writeMode",
     "commitInterval",
     "keepFor",
@@ -35,6 +36,16 @@ pub enum Placement {
     Spread,
     /// Those with a member on the writer's host, if there are any.
     Local,
+}
+
+/// When a write is acknowledged.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Durability {
+    /// Once a majority of its copies are on disk.
+    Disk,
+    /// Once a majority are in the providers' RAM.
+    Memory,
 }
 
 /// Where a mount keeps writes until they are uploaded.
@@ -58,6 +69,9 @@ pub struct VolumeOptions {
     pub placement: Placement,
     pub chunking: Chunking,
     pub compression: Compression,
+    pub durability: Durability,
+    /// With [`Durability::Memory`], how long data may stay only in RAM.
+    pub flush_interval: Duration,
     pub write_mode: WriteMode,
     /// How long a mount lets writes wait for a commit. With `None` they wait for close or fsync.
     pub commit_interval: Option<Duration>,
@@ -77,6 +91,8 @@ impl Default for VolumeOptions {
             placement: Placement::Spread,
             chunking: Chunking::Fixed,
             compression: Compression::Lz4,
+            durability: Durability::Disk,
+            flush_interval: Duration::from_secs(5),
             write_mode: WriteMode::Stream,
             commit_interval: Some(Duration::from_secs(5)),
             keep_for: Duration::from_secs(3600),
@@ -120,7 +136,10 @@ impl VolumeOptions {
             }
             "chunking" => self.chunking = choose(value, &[("fixed", Chunking::Fixed), ("content", Chunking::Content)])?,
             "compression" => self.compression = compression(value)?,
-            "durability" => only(value, "disk", "memory")?,
+            "durability" => {
+                self.durability = choose(value, &[("disk", Durability::Disk), ("memory", Durability::Memory)])?
+            }
+            "flushInterval" => self.flush_interval = period(value, "set durability=disk")?,
             "writeMode" => {
                 self.write_mode = choose(value, &[("stream", WriteMode::Stream), ("staged", WriteMode::Staged)])?
             }
@@ -148,7 +167,8 @@ impl VolumeOptions {
                 Compression::Zstd { level: DEFAULT_ZSTD_LEVEL } => "zstd".into(),
                 Compression::Zstd { level } => format!("zstd:{level}"),
             },
-            "disk".into(),
+            if self.durability == Durability::Disk { "disk" } else { "memory" }.into(),
+            format_duration(self.flush_interval),
             if self.write_mode == WriteMode::Stream { "stream" } else { "staged" }.into(),
             self.commit_interval.map_or("never".into(), format_duration),
             format_duration(self.keep_for),
@@ -170,14 +190,6 @@ fn choose<T: Copy>(value: &str, choices: &[(&str, T)]) -> Result<T, Invalid> {
     let chosen = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(value)).map(|(_, choice)| *choice);
     chosen
         .ok_or_else(|| unknown("one of its values", value, &choices.iter().map(|(word, _)| *word).collect::<Vec<_>>()))
-}
-
-/// An option whose other value is refused, rather than accepted and not honoured.
-fn only(value: &str, supported: &str, unsupported: &str) -> Result<(), Invalid> {
-    if value.eq_ignore_ascii_case(unsupported) {
-        return Err(Invalid(format!("this release does not support {unsupported}: use {supported}")));
-    }
-    choose(value, &[(supported, ())])
 }
 
 fn count(value: &str, most: u64) -> Result<u64, Invalid> {
@@ -253,7 +265,7 @@ mod tests {
             ("replicas", "0", "from 1 to 9"),
             ("compression", "zstd:99", "from 1 to 22"),
             ("expireAfter", "0s", "or off"),
-            ("durability", "memory", "use disk"),
+            ("durability", "memroy", "did you mean memory"),
         ];
         for (key, value, hint) in cases {
             let error = VolumeOptions::default().with([(key, value)]).unwrap_err().to_string();

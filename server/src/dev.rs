@@ -28,6 +28,7 @@ pub async fn start_dev(listener: Listener, data_dir: &Path, mut config: ManagerC
     };
     let managers = vec![own.to_string()];
     (config.managers, config.default_replicas) = (managers.clone(), 1);
+    let archives = (config.archive.clone(), config.restore_from.clone());
     let mut running = start_manager(listener, &data_dir.join("version-manager"), config).await?;
 
     let client = Config::new(&managers).transport(transport.clone()).connect_timeout(READY_TIMEOUT);
@@ -51,7 +52,8 @@ pub async fn start_dev(listener: Listener, data_dir: &Path, mut config: ManagerC
 
     for (role, name) in [(Role::Provider, "provider"), (Role::MetadataShard, "metadata-shard")] {
         let listener = Listener::bind(&SocketAddr::new(listening.ip(), 0).to_string(), &transport).await?;
-        let config = StoreConfig::new(role, managers.clone());
+        let (archive, restore_from) = archives.clone();
+        let config = StoreConfig { archive, restore_from, ..StoreConfig::new(role, managers.clone()) };
         running.adopt(start_store(listener, &data_dir.join(name), config).await?);
     }
     let client = Client::connect(client).await?;

@@ -1,5 +1,6 @@
 //! Blobweave's version manager, and the store that providers and metadata shards run.
 
+mod archive;
 mod consensus;
 mod data_dir;
 mod dev;
@@ -11,6 +12,7 @@ mod rows;
 mod serving;
 mod store;
 
+pub use archive::ArchiveConfig;
 pub use data_dir::Role;
 pub use dev::start_dev;
 pub use manager::{ManagerConfig, start_manager};

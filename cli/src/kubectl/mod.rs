@@ -16,7 +16,7 @@ use crate::args::{ClientCommand, whole_volume};
 use crate::output::Output;
 use crate::process::{interruptible, with_client};
 use crate::telemetry::TelemetryArgs;
-use crate::{cluster, files, history};
+use crate::{cluster, files, history, locate};
 use claims::Claims;
 
 pub const PROGRAM: &str = "kubectl-blobweave";
@@ -68,6 +68,8 @@ enum Command {
     Rollback(history::RollbackArgs),
     /// Name a version so that it is kept; or list or delete tags
     Tag(history::TagArgs),
+    /// Show which hosts hold a file or a directory, and a node affinity to schedule by
+    Locate(locate::LocateArgs),
     /// List a directory
     Ls(files::LsArgs),
     /// Copy a file or a directory out of one version
@@ -114,6 +116,7 @@ impl Plugin {
             Command::Diff(args) => ClientCommand::Diff(args),
             Command::Rollback(args) => ClientCommand::Rollback(args),
             Command::Tag(args) => ClientCommand::Tag(args),
+            Command::Locate(args) => ClientCommand::Locate(args),
             Command::Ls(args) => ClientCommand::Ls(args),
             Command::Get(args) => ClientCommand::Get(args),
             Command::Put(args) => ClientCommand::Put(args),
@@ -129,6 +132,7 @@ fn places(command: &mut ClientCommand) -> Vec<&mut Place> {
         ClientCommand::Log(history::LogArgs { place, .. })
         | ClientCommand::Rollback(history::RollbackArgs { place })
         | ClientCommand::Tag(history::TagArgs { place, .. })
+        | ClientCommand::Locate(locate::LocateArgs { place, .. })
         | ClientCommand::Ls(files::LsArgs { place, .. })
         | ClientCommand::Get(files::GetArgs { place, .. })
         | ClientCommand::Put(files::PutArgs { place, .. }) => vec![place],

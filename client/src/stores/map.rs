@@ -13,13 +13,19 @@ pub struct Map {
     pub revision: u64,
     pub stores: BTreeMap<StoreId, MappedStore>,
     pub groups: BTreeMap<GroupId, MappedGroup>,
+    /// By host, for those that have one.
+    pub zones: BTreeMap<String, String>,
 }
 
 #[derive(Debug)]
 pub struct MappedStore {
     pub address: String,
     pub host: String,
+    pub zone: String,
     pub up: bool,
+    /// It will not come back with what it held.
+    pub lost: bool,
+    ephemeral: bool,
     /// The part of its capacity that is free.
     room: f64,
 }
@@ -41,10 +47,19 @@ impl From<&proto::ClusterMap> for Map {
         let stores: BTreeMap<StoreId, MappedStore> = (map.stores.iter())
             .filter_map(|store| {
                 let (profile, load) = (store.profile.clone()?, store.load.unwrap_or_default());
-                let room = 1.0 - load.stored_bytes as f64 / load.capacity_bytes.max(1) as f64;
+                let room =
+                    if load.evicts { 1.0 } else { 1.0 - load.stored_bytes as f64 / load.capacity_bytes.max(1) as f64 };
                 Some((
                     StoreId(profile.id),
-                    MappedStore { address: profile.address, host: profile.host, up: store.up, room },
+                    MappedStore {
+                        address: profile.address,
+                        host: profile.host,
+                        zone: profile.zone,
+                        up: store.up,
+                        lost: store.lost,
+                        ephemeral: profile.ephemeral,
+                        room,
+                    },
                 ))
             })
             .collect();
@@ -64,7 +79,9 @@ impl From<&proto::ClusterMap> for Map {
                 },
             )
         });
-        Self { revision: map.revision, groups: groups.collect(), stores }
+        let zoned = stores.values().filter(|store| !store.zone.is_empty());
+        let zones = zoned.map(|store| (store.host.clone(), store.zone.clone())).collect();
+        Self { revision: map.revision, groups: groups.collect(), zones, stores }
     }
 }
 
@@ -109,10 +126,12 @@ impl Map {
 
     /// Where a volume's pages go when they are written from `host`.
     pub fn page_choices(&self, volume: VolumeId, options: &VolumeOptions, host: &str) -> Choices {
+        let is_ephemeral = |member: &StoreId| self.stores.get(member).is_some_and(|store| store.ephemeral);
         let groups = self.groups.iter().filter(|(_, group)| {
             group.role == StoreRole::Provider
                 && group.members.len() == options.replicas
                 && group.pool == options.pool.as_deref().unwrap_or_default()
+                && (options.pool.is_some() || !group.members.iter().any(is_ephemeral))
         });
         let stripe = options.stripe_width.map(|width| {
             let seed = ValueName::of_content(&volume.0.to_le_bytes());

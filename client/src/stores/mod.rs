@@ -1,5 +1,6 @@
 //! Putting and getting values: copies, majorities, failover and the cache of nodes.
 
+mod ask;
 mod batch;
 mod get;
 mod map;
@@ -11,21 +12,22 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
+pub use ask::{Answer, Copies};
 use blobweave_core::id::{Epoch, GroupId, StoreId, TenantId, ValueRef};
 use blobweave_core::tree::Node;
-pub use get::Copies;
 pub use map::{Choices, Map};
 use parking_lot::Mutex;
 pub use peer::Peer;
-use peer::{Queues, Scope, Touch};
+use peer::{Look, Queues, Scope, Touch};
 pub(crate) use put::Outgoing;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use tokio::sync::watch;
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::proto::ValueSize;
+use crate::proto::{Medium, ValueSize};
 use crate::{Config, Error, ErrorKind, Result, wire};
 
 const NODE_CACHE_BYTES: u64 = 32 << 20;
@@ -68,10 +70,17 @@ impl Member {
     }
 
     /// Asks after a value, and stamps it unless `epoch` is 0.
-    async fn touch(&self, tenant: TenantId, value: ValueRef, epoch: Epoch) -> Result<Option<ValueSize>> {
-        Ok(Some(self.queues.touches.call(Touch(self.scope(tenant), epoch, value)).await?)
-            .filter(|size| size.stored_bytes > 0))
+    async fn touch(&self, tenant: TenantId, value: ValueRef, epoch: Epoch, look: Look) -> Result<ValueSize> {
+        self.queues.touches.call(Touch(self.scope(tenant), (epoch, look), value)).await
     }
+}
+
+/// Whether a store has the value that it gave this size for, unless it cannot tell yet.
+fn is_held(size: ValueSize) -> Result<bool> {
+    if size.medium() == Medium::Unknown {
+        return Err(Error::new(ErrorKind::Unavailable, "a store is still reading the archive's contents"));
+    }
+    Ok(size.stored_bytes > 0)
 }
 
 /// All the stores of a cluster.
@@ -80,6 +89,7 @@ pub struct Stores {
     pub(crate) counters: Arc<Counters>,
     /// Work that outlasts the call which began it: last copies, and weaves.
     pub(crate) background: TaskTracker,
+    pub(crate) abandoned: CancellationToken,
     map: watch::Receiver<Arc<Map>>,
     queues: Mutex<BTreeMap<StoreId, Arc<Queues>>>,
     nodes: Cache<(TenantId, ValueRef), Arc<Node>, NodeBytes>,
@@ -93,6 +103,7 @@ impl Stores {
             config,
             counters: Arc::default(),
             background: TaskTracker::new(),
+            abandoned: CancellationToken::new(),
             map,
             queues: Mutex::default(),
             nodes: Cache::with_weighter(8192, NODE_CACHE_BYTES, NodeBytes),
@@ -109,7 +120,7 @@ impl Stores {
     }
 
     pub fn of_tenant(self: &Arc<Self>, tenant: TenantId) -> Values {
-        Values { stores: self.clone(), tenant }
+        Values { stores: self.clone(), tenant, buffering: None }
     }
 
     fn queues(&self, map: &Map, id: StoreId) -> Result<Arc<Queues>> {
@@ -148,13 +159,13 @@ impl Stores {
         let began = Instant::now();
         let mut map = self.map.clone();
         let patience = |error: &Error| match error.kind() {
-            ErrorKind::Unavailable => self.config.timeout,
+            ErrorKind::Unavailable | ErrorKind::Busy => self.config.timeout,
             ErrorKind::NoSpace => self.config.timeout.min(ROOM_WAIT),
             _ => Duration::ZERO,
         };
         loop {
             map.mark_unchanged();
-            match attempt().await {
+            match wire::unless_abandoned(&self.abandoned, attempt()).await {
                 Err(error) if began.elapsed() < patience(&error) => {
                     tokio::select! {
                         Ok(()) = map.changed() => {}
@@ -172,6 +183,19 @@ impl Stores {
 pub struct Values {
     pub(crate) stores: Arc<Stores>,
     pub(crate) tenant: TenantId,
+    /// Set for a volume with `durability: memory`.
+    pub(crate) buffering: Option<Arc<Buffering>>,
+}
+
+pub(crate) struct Buffering {
+    pub(crate) flush_interval: Duration,
+    pub(crate) pool: Option<String>,
+}
+
+impl Values {
+    fn look(&self) -> Look {
+        if self.buffering.is_some() { Look::Buffered } else { Look::Durable }
+    }
 }
 
 /// Of two failures, the one that decides what happens next: a store that is away may yet come back.

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use blobweave_core::id::{Epoch, StoreId, TenantId, ValueRef};
-use blobweave_core::limits::STORE_MESSAGE_BYTES;
+use blobweave_core::limits::{MAX_PAGE_BYTES, STORE_MESSAGE_BYTES};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -87,12 +87,20 @@ pub(super) struct Queues {
     pub(super) puts: Arc<Queue<Put>>,
     pub(super) touches: Arc<Queue<Touch>>,
     pub(super) gets: Arc<Queue<Get>>,
+    /// Apart from the others, so that a slow archive holds up nothing else.
+    pub(super) cold_gets: Arc<Queue<Get>>,
 }
 
 impl Queues {
     pub(super) fn new(peer: Peer) -> Self {
         let peer = Arc::new(peer);
-        Self { puts: Queue::new(peer.clone()), touches: Queue::new(peer.clone()), gets: Queue::new(peer.clone()), peer }
+        Self {
+            puts: Queue::new(peer.clone()),
+            touches: Queue::new(peer.clone()),
+            gets: Queue::new(peer.clone()),
+            cold_gets: Queue::new(peer.clone()),
+            peer,
+        }
     }
 }
 
@@ -121,7 +129,7 @@ impl Call for Put {
     }
 
     fn goes_with(&self, first: &Self) -> bool {
-        self.0 == first.0 && self.1.reserved == first.1.reserved
+        self.0 == first.0 && (self.1.reserved, self.1.flush_within_ms) == (first.1.reserved, first.1.flush_within_ms)
     }
 
     async fn send(peer: &Peer, calls: Vec<Self>) -> Result<Vec<()>> {
@@ -138,7 +146,17 @@ impl Call for Put {
     }
 }
 
-pub(super) struct Touch(pub(super) Scope, pub(super) Epoch, pub(super) ValueRef);
+/// Which copies a touch counts.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Look {
+    Durable,
+    /// Also those in a store's buffer.
+    Buffered,
+    /// The same, and the store begins to flush.
+    Hurry,
+}
+
+pub(super) struct Touch(pub(super) Scope, pub(super) (Epoch, Look), pub(super) ValueRef);
 
 impl Call for Touch {
     type Peer = Peer;
@@ -159,46 +177,53 @@ impl Call for Touch {
             store: peer.id.0,
             tenant,
             map_revision,
-            epoch: calls[0].1,
+            epoch: calls[0].1.0,
+            buffered: calls[0].1.1 != Look::Durable,
+            hurry: calls[0].1.1 == Look::Hurry,
             values: calls.iter().map(|call| call.2.into()).collect(),
         };
         Ok(peer.call(CALL_TIMEOUT, |mut client| async move { client.touch(request).await }).await?.sizes)
     }
 }
 
-pub(super) struct Get(pub(super) Scope, pub(super) proto::GetRange);
+pub(super) struct Get {
+    pub(super) scope: Scope,
+    pub(super) range: proto::GetRange,
+    /// Wait for the archive.
+    pub(super) cold: bool,
+    /// It is for all of a page, which may be of any size.
+    pub(super) whole_page: bool,
+}
 
 impl Call for Get {
     type Peer = Peer;
-    /// The frames, or why the store cannot give them.
-    type Reply = Result<Bytes, String>;
+    type Reply = get_result::Outcome;
     const SENDERS: usize = 4;
 
-    /// A range may cost a frame more than it asks for, and a whole value is a node, which is less than a frame.
+    /// A range may cost a frame more than it asks for, and a node is less than a frame.
     fn bytes(&self) -> usize {
-        self.1.length as usize + (16 << 10)
+        if self.whole_page { MAX_PAGE_BYTES as usize } else { self.range.length as usize + (16 << 10) }
     }
 
     fn goes_with(&self, first: &Self) -> bool {
-        self.0 == first.0
+        self.scope == first.scope
     }
 
     async fn send(peer: &Peer, calls: Vec<Self>) -> Result<Vec<Self::Reply>> {
-        let (tenant, map_revision) = calls[0].0.fields();
+        let (tenant, map_revision) = calls[0].scope.fields();
         let request = proto::GetRequest {
             store: peer.id.0,
             tenant,
             map_revision,
-            ranges: calls.into_iter().map(|call| call.1).collect(),
+            cold: calls[0].cold,
+            ranges: calls.into_iter().map(|call| call.range).collect(),
         };
         let reply = peer.call(CALL_TIMEOUT, |mut client| async move { client.get(request).await }).await?;
-        let outcome = |result: proto::GetResult| match result.outcome {
-            Some(get_result::Outcome::Frames(frames)) => {
+        let outcome = |result: proto::GetResult| {
+            if let Some(get_result::Outcome::Frames(frames)) = &result.outcome {
                 peer.counters.received_bytes.fetch_add(frames.len() as u64, Ordering::Relaxed);
-                Ok(frames)
             }
-            Some(get_result::Outcome::Failure(cause)) => Err(cause),
-            None => Err("its answer is empty".to_owned()),
+            result.outcome.unwrap_or_else(|| get_result::Outcome::Failure("its answer is empty".to_owned()))
         };
         Ok(reply.results.into_iter().map(outcome).collect())
     }

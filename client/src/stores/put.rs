@@ -14,8 +14,8 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use tokio::sync::{OnceCell, OwnedSemaphorePermit};
 
-use super::peer::Put;
-use super::{Choices, Map, Member, Values, weightier};
+use super::peer::{Look, Put};
+use super::{Choices, Map, Member, Values, is_held, weightier};
 use crate::wire::{required, runtime};
 use crate::{Error, ErrorKind, Result, proto};
 
@@ -33,6 +33,8 @@ pub(crate) struct Outgoing {
     pub(crate) compression: Compression,
     pub(crate) epoch: Epoch,
     pub(crate) reserved: bool,
+    /// For how long stores may keep it only in RAM.
+    pub(crate) flush_within: Option<Duration>,
     /// Ask each store first whether it has the value.
     pub(crate) probe: bool,
     pub(crate) encoded: OnceCell<Bytes>,
@@ -49,6 +51,7 @@ impl Outgoing {
             compression,
             epoch,
             reserved: false,
+            flush_within: None,
             probe: false,
             encoded,
             _window: None,
@@ -64,11 +67,19 @@ impl Outgoing {
 
     async fn copy_to(self: Arc<Self>, member: Member, tenant: TenantId, group: GroupId) -> Result<()> {
         let value = ValueRef { group, name: self.name };
-        if self.probe && member.touch(tenant, value, self.epoch).await?.is_some() {
+        let look = if self.flush_within.is_some() { Look::Buffered } else { Look::Durable };
+        if self.probe && member.touch(tenant, value, self.epoch, look).await?.stored_bytes > 0 {
             return Ok(());
         }
         let data = self.encoded.get_or_try_init(|| self.encode()).await?.clone();
-        let put = proto::PutValue { value: Some(value.into()), data, epoch: self.epoch, reserved: self.reserved };
+        let flush_within_ms = self.flush_within.map_or(0, |time| time.as_millis().clamp(1, u64::MAX.into()) as u64);
+        let put = proto::PutValue {
+            value: Some(value.into()),
+            data,
+            epoch: self.epoch,
+            reserved: self.reserved,
+            flush_within_ms,
+        };
         member.queues.puts.call(Put(member.scope(tenant), put)).await
     }
 }
@@ -110,6 +121,8 @@ impl Values {
             {
                 match self.put_in(group, &outgoing).await {
                     Ok(()) => return Ok(ValueRef { group, name: outgoing.name }),
+                    // In another group, it would not be found again.
+                    Err(error) if error.kind() == ErrorKind::Busy => return Err(error),
                     Err(error) => failure = weightier(failure, error),
                 }
                 tried.push(group);
@@ -118,7 +131,8 @@ impl Values {
                 .unwrap_or_else(|| Error::new(ErrorKind::Unavailable, "no group has a majority of its stores up")))
         };
         (self.stores.patiently(attempt).await).map_err(|error| {
-            Error::new(error.kind(), "cannot store the data (see `blobweave status`)").caused_by(error)
+            let kind = if error.kind() == ErrorKind::Busy { ErrorKind::Unavailable } else { error.kind() };
+            Error::new(kind, "cannot store the data (see `blobweave status`)").caused_by(error)
         })
     }
 
@@ -129,14 +143,11 @@ impl Values {
 
     /// Stamps a value with `epoch`. It fails with `StaleEpoch` if a sweep was faster.
     pub async fn touch(&self, value: ValueRef, epoch: Epoch) -> Result<()> {
-        let tenant = self.tenant;
+        let (tenant, look) = (self.tenant, self.look());
         let touch = move |member: Member| async move {
             let message = "garbage collection took the data before it was committed: write it again";
-            member
-                .touch(tenant, value, epoch)
-                .await?
-                .map(drop)
-                .ok_or_else(|| Error::new(ErrorKind::StaleEpoch, message))
+            let is_held = is_held(member.touch(tenant, value, epoch, look).await?)?;
+            if is_held { Ok(()) } else { Err(Error::new(ErrorKind::StaleEpoch, message)) }
         };
         let attempt = || async {
             // A joining store may not have the value yet. Sweeps make up for the stamps that it misses.

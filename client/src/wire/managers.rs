@@ -10,6 +10,7 @@ use futures::future::{Join, Ready, join, ready};
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use tokio::time::{Instant, Timeout, timeout};
+use tokio_util::sync::CancellationToken;
 use tonic::{Response, Status};
 
 use super::{Link, Transport, link};
@@ -46,6 +47,7 @@ impl Patience {
 #[derive(Debug)]
 pub struct Managers {
     transport: Transport,
+    pub(crate) abandoned: CancellationToken,
     given: usize,
     cluster: Arc<OnceLock<ClusterId>>,
     known: Mutex<Known>,
@@ -69,7 +71,13 @@ impl Managers {
         let links =
             addresses.iter().map(|address| Ok((address.as_str().into(), link(address, transport, cluster.clone())?)));
         let known = Mutex::new(Known { links: links.collect::<Result<_>>()?, favourite: 0 });
-        Ok(Self { transport: transport.clone(), given: addresses.len(), cluster, known })
+        Ok(Self {
+            transport: transport.clone(),
+            abandoned: CancellationToken::new(),
+            given: addresses.len(),
+            cluster,
+            known,
+        })
     }
 
     /// Once this is set, managers of any other cluster refuse our calls.
@@ -112,7 +120,14 @@ impl Managers {
     }
 
     /// Calls the leader. `attempt` may run many times, also at once, so what it asks must be safe to ask again.
-    pub async fn call<T, F>(&self, patience: Patience, mut attempt: impl FnMut(ManagerClient<Link>) -> F) -> Result<T>
+    pub async fn call<T, F>(&self, patience: Patience, attempt: impl FnMut(ManagerClient<Link>) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        unless_abandoned(&self.abandoned, self.retry(patience, attempt)).await
+    }
+
+    async fn retry<T, F>(&self, patience: Patience, mut attempt: impl FnMut(ManagerClient<Link>) -> F) -> Result<T>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
@@ -187,6 +202,14 @@ impl Managers {
             }
         }
     }
+}
+
+pub(crate) async fn unless_abandoned<T>(
+    abandoned: &CancellationToken,
+    work: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    let gone = || Err(Error::new(ErrorKind::VolumeNotFound, "the cluster has been destroyed"));
+    abandoned.run_until_cancelled(work).await.unwrap_or_else(gone)
 }
 
 fn give_up(address: &str, error: Error) -> Error {

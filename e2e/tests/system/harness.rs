@@ -4,7 +4,9 @@ use std::ops::Range;
 use std::time::Duration;
 
 use blobweave_client::{Client, Config, Transport};
-use blobweave_server::{Listener, ManagerConfig, Role, Running, StoreConfig, start_manager, start_store};
+use blobweave_server::{
+    ArchiveConfig, Listener, ManagerConfig, Role, Running, StoreConfig, start_manager, start_store,
+};
 use bytes::Bytes;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -22,6 +24,8 @@ pub struct Shape {
     pub capacity_bytes: Option<u64>,
     pub tune: fn(&mut ManagerConfig),
     pub transport: Transport,
+    pub archive: Option<ArchiveConfig>,
+    pub restore_from: Option<ArchiveConfig>,
 }
 
 impl Default for Shape {
@@ -33,6 +37,8 @@ impl Default for Shape {
             capacity_bytes: None,
             tune: |_| {},
             transport: Transport::default(),
+            archive: None,
+            restore_from: None,
         }
     }
 }
@@ -66,6 +72,17 @@ impl Cluster {
     }
 
     pub async fn of(shape: Shape) -> Self {
+        let cluster = Self::launch_all(shape).await;
+        cluster.await_health().await;
+        cluster
+    }
+
+    /// Founds it, and does not wait until it serves.
+    pub async fn launch_all(shape: Shape) -> Self {
+        // The servers log only with RUST_LOG, and only the first cluster sets that up.
+        let filter =
+            tracing_subscriber::EnvFilter::builder().parse_lossy(std::env::var("RUST_LOG").unwrap_or_default());
+        drop(tracing_subscriber::fmt().with_env_filter(filter).try_init());
         let roles = [
             (Role::VersionManager, shape.managers),
             (Role::MetadataShard, shape.shards),
@@ -93,22 +110,24 @@ impl Cluster {
                 blobweave_client::found(&cluster.config()).await.unwrap();
             }
         }
-        cluster.await_health().await;
         cluster
     }
 
     async fn launch(&mut self, index: usize, listener: Listener) {
-        let (managers, dir) = (self.endpoints(), self.dir.path().join(index.to_string()));
+        let (managers, dir) = (self.endpoints(), self.dir(index));
+        let archives = (self.shape.archive.clone(), self.shape.restore_from.clone());
         let server = &mut self.servers[index];
         let running = if server.role == Role::VersionManager {
             let mut config = ManagerConfig::new(managers);
             config.default_replicas = self.shape.providers.clamp(1, 3) as u32;
+            (config.archive, config.restore_from) = archives;
             (self.shape.tune)(&mut config);
             start_manager(listener, &dir, config).await
         } else {
             let mut config = StoreConfig::new(server.role, managers);
             (config.host, config.advertise) = (format!("host-{index}"), server.advertise.clone());
             config.capacity_bytes = self.shape.capacity_bytes.filter(|_| server.role == Role::Provider);
+            (config.archive, config.restore_from) = archives;
             (server.tune)(&mut config);
             start_store(listener, &dir, config).await
         };
@@ -123,6 +142,19 @@ impl Cluster {
     pub async fn resume(&mut self, index: usize) {
         let listener = Listener::bind(&self.servers[index].address, &self.shape.transport).await.unwrap();
         self.launch(index, listener).await;
+    }
+
+    /// Ends a server with no farewell. Its directory may stay in use for a while.
+    pub fn kill(&mut self, index: usize) {
+        self.servers[index].running = None;
+    }
+
+    /// Starts a new server at the address of one that was killed, on another disk.
+    pub async fn resume_elsewhere(&mut self, index: usize) {
+        std::fs::rename(self.dir(index), self.dir(index).with_extension("old")).unwrap();
+        let address = &self.servers[index].address;
+        eventually("its port is free", async || Listener::bind(address, &self.shape.transport).await.is_ok()).await;
+        self.resume(index).await;
     }
 
     /// Empties a stopped server's directory.

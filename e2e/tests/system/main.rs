@@ -13,3 +13,4 @@ mod sdk;
 mod security;
 mod small_disk;
 mod telemetry;
+mod tiers;

@@ -56,19 +56,30 @@ async fn servers_answer_or_refuse_every_call_and_go_on() {
         for _ in 0..500 {
             let (name, raw) = (ValueName::of_content(&mutator.noise(8)), raw.slice(mutator.below(raw.len())..));
             let (value, data) = (ValueRef { group, name }.into(), page::encode(&name, &raw, Compression::None).into());
-            let values =
-                vec![proto::PutValue { value: Some(proto::ValueRef::clone(&value)), data, epoch, reserved: false }];
+            let values = vec![proto::PutValue {
+                value: Some(proto::ValueRef::clone(&value)),
+                data,
+                epoch,
+                ..Default::default()
+            }];
             let put = proto::PutRequest { store, tenant: tenant.clone(), values, map_revision };
             answered(stores.put(proto::PutRequest { map_revision, ..mutated!(mutator, put.clone()) }).await);
             answered(stores.put(put).await);
 
-            let touch =
-                proto::TouchRequest { store, tenant: tenant.clone(), values: vec![value.clone()], epoch, map_revision };
+            let touch = proto::TouchRequest {
+                store,
+                tenant: tenant.clone(),
+                values: vec![value.clone()],
+                epoch,
+                map_revision,
+                ..Default::default()
+            };
             answered(stores.touch(proto::TouchRequest { map_revision, ..mutated!(mutator, touch) }).await);
             let range = mutated!(mutator, proto::GetRange { value: Some(value), offset: 1, length: 1 });
             let wanted =
                 (range.length > 0).then(|| range.offset as usize..range.offset as usize + range.length as usize);
-            let get = proto::GetRequest { store, tenant: tenant.clone(), ranges: vec![range], map_revision };
+            let get =
+                proto::GetRequest { store, tenant: tenant.clone(), ranges: vec![range], map_revision, cold: false };
             for result in answered(stores.get(get).await).into_iter().flat_map(|reply| reply.results) {
                 let Some(Outcome::Frames(frames)) = result.outcome else {
                     continue;
@@ -86,7 +97,8 @@ async fn servers_answer_or_refuse_every_call_and_go_on() {
             let holds = vec![proto::Hold { volume: 1, number: 1 }];
             let renew = proto::RenewRequest { epoch, versions: holds.clone(), drafts: holds, ..renew.clone() };
             answered(manager.renew(proto::RenewRequest { want_map: true, ..mutated!(mutator, renew) }).await);
-            let load = proto::StoreLoad { capacity_bytes: mutator.number(), stored_bytes: mutator.number() };
+            let load =
+                proto::StoreLoad { capacity_bytes: mutator.number(), stored_bytes: mutator.number(), evicts: false };
             let profile = proto::StoreProfile {
                 id: 1 + mutator.small(6),
                 host: mutator.small(4).to_string(),

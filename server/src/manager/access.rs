@@ -50,6 +50,7 @@ scoped! {
     TestLockRequest: Write, |it| [it.volume];
     ListTagsRequest: Read, |it| [it.volume];
     LogRequest: Read, |it| [it.volume];
+    AwaitSafeRequest: Read, |it| [it.volume];
     MeasureRequest: Read, |it| [it.volume];
     StatRequest: Read, |it| it.cut.as_ref().map(|cut| cut.volume);
     ListRequest: Read, |it| it.cut.as_ref().map(|cut| cut.volume);

@@ -3,7 +3,7 @@
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use blobweave_client::{Result, Status};
+use blobweave_client::{ArchiveStatus, Result, Status};
 use opentelemetry::KeyValue;
 use opentelemetry::metrics::{AsyncInstrument, Counter};
 use parking_lot::Mutex;
@@ -14,6 +14,7 @@ use crate::serving::meter;
 /// Each look asks every store.
 const LOOK_EVERY: Duration = Duration::from_secs(10);
 
+type Observer = Box<dyn Fn(&Status, &dyn AsyncInstrument<u64>) + Send + Sync>;
 type Figure = fn(&Status) -> u64;
 
 const FIGURES: [(&str, &str, Figure); 6] = [
@@ -25,11 +26,28 @@ const FIGURES: [(&str, &str, Figure); 6] = [
     ("blobweave_cluster_logical_bytes", "The blobs of the newest version of each volume", |it| it.logical_bytes),
 ];
 
+type ArchiveFigure = fn(&ArchiveStatus) -> u64;
+
+const ARCHIVE_FIGURES: [(&str, &str, ArchiveFigure); 4] = [
+    ("blobweave_archive_recovery_point_timestamp_seconds", "The time of the newest, or 0", |it| {
+        it.recovery_point.map_or(0, |time| time.as_second().max(0) as u64)
+    }),
+    ("blobweave_archive_stored_bytes", "The values in its packs", |it| it.stored_bytes),
+    ("blobweave_archive_restoring_bytes", "What is only in the archive that was restored from", |it| {
+        it.restoring_bytes
+    }),
+    ("blobweave_archive_failing", "1 while archiving fails", |it| it.problem.is_some().into()),
+];
+
 pub fn count_collection(succeeded: bool) {
+    add_collections(if succeeded { "done" } else { "failed" }, 1);
+}
+
+fn add_collections(outcome: &'static str, count: u64) {
     static CYCLES: LazyLock<Counter<u64>> = LazyLock::new(|| {
         meter().u64_counter("blobweave_collections").with_description("Cycles of garbage collection").build()
     });
-    CYCLES.add(1, &[KeyValue::new("outcome", if succeeded { "done" } else { "failed" })]);
+    CYCLES.add(count, &[KeyValue::new("outcome", outcome)]);
 }
 
 fn members(status: &Status, out: &dyn AsyncInstrument<u64>) {
@@ -47,8 +65,10 @@ fn members(status: &Status, out: &dyn AsyncInstrument<u64>) {
 }
 
 pub async fn report(manager: Arc<Manager>) -> Result<()> {
+    // Prometheus misses the increase that a series begins with.
+    ["done", "failed"].into_iter().for_each(|outcome| add_collections(outcome, 0));
     let latest: Arc<Mutex<Option<Status>>> = Arc::default();
-    let gauge = |name, description, observe: Box<dyn Fn(&Status, &dyn AsyncInstrument<u64>) + Send + Sync>| {
+    let gauge = |name, description, observe: Observer| {
         let latest = latest.clone();
         let gauge = meter().u64_observable_gauge(name).with_description(description).with_callback(move |out| {
             latest.lock().iter().for_each(|status| observe(status, out));
@@ -59,6 +79,13 @@ pub async fn report(manager: Arc<Manager>) -> Result<()> {
         gauge(name, description, Box::new(move |status, out| out.observe(figure(status), &[])));
     }
     gauge("blobweave_cluster_members", "Members by role and state", Box::new(members));
+    for (name, description, figure) in ARCHIVE_FIGURES {
+        gauge(
+            name,
+            description,
+            Box::new(move |status, out| status.archive.iter().for_each(|it| out.observe(figure(it), &[]))),
+        );
+    }
     let leads = meter().u64_gauge("blobweave_manager_leads").with_description("1 on the leader").build();
     let mut leaders = manager.leader.subscribe();
     loop {

@@ -1,6 +1,7 @@
 //! The version manager: a replicated [`state`], the [`query`]s on it, and what its [`leader`] does besides.
 
 mod access;
+mod archiver;
 mod collect;
 #[cfg(test)]
 mod fuzz;
@@ -17,15 +18,18 @@ use std::time::Duration;
 use blobweave_client::proto::manager_server::{self, ManagerServer};
 use blobweave_client::proto::membership_server;
 use blobweave_client::wire::runtime;
-use blobweave_client::{Result, Transport};
+use blobweave_client::{Error, ErrorKind, Result, Transport};
 use blobweave_core::limits::MANAGER_MESSAGE_BYTES;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
+use crate::archive::{ArchiveConfig, Archives};
 use crate::consensus::{Consensus, Limits};
 use crate::data_dir::DataDir;
 use crate::disk::{self, OpenDisk};
 use crate::{Listener, Role, Running};
+
+const ARCHIVE_INTERVALS: std::ops::RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_hours(365 * 24);
 
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -46,6 +50,11 @@ pub struct ManagerConfig {
     pub weave_delay: Duration,
     /// For how long a store that is down is waited for, before its copies are made anew on others.
     pub repair_after: Duration,
+    /// Both must be the same on every server.
+    pub archive: Option<ArchiveConfig>,
+    pub restore_from: Option<ArchiveConfig>,
+    /// Between two recovery points.
+    pub archive_interval: Duration,
 }
 
 impl ManagerConfig {
@@ -53,6 +62,9 @@ impl ManagerConfig {
         Self {
             managers,
             metrics: false,
+            archive: None,
+            restore_from: None,
+            archive_interval: Duration::from_secs(300),
             default_replicas: 3,
             collect_interval: Duration::from_secs(10),
             session_lease: Duration::from_secs(30),
@@ -66,6 +78,7 @@ impl ManagerConfig {
 struct Manager {
     config: ManagerConfig,
     transport: Transport,
+    archives: Archives,
     dir: Arc<DataDir>,
     consensus: Arc<Consensus>,
     /// Set while this member leads, once it has caught up.
@@ -85,11 +98,21 @@ pub async fn start_manager_on(
 ) -> Result<Running> {
     let transport = listener.transport().clone();
     config.managers.iter().try_for_each(|address| transport.check_address(address))?;
+    let archives = Archives::new(config.archive.as_ref(), config.restore_from.as_ref())?;
+    if !ARCHIVE_INTERVALS.contains(&config.archive_interval) {
+        return Err(Error::new(ErrorKind::Invalid, "give --archive-interval at least 1s, and at most 365d"));
+    }
     let dir = Arc::new(runtime::blocking(move || DataDir::on(disk()?, Role::VersionManager)).await?);
     let consensus =
         Consensus::start(dir.clone(), config.managers.clone(), transport.clone(), state::apply, log).await?;
-    let manager =
-        Arc::new(Manager { config, transport, dir, consensus: consensus.clone(), leader: watch::Sender::default() });
+    let manager = Arc::new(Manager {
+        config,
+        transport,
+        archives,
+        dir,
+        consensus: consensus.clone(),
+        leader: watch::Sender::default(),
+    });
     let service = ManagerServer::from_arc(manager.clone()).max_decoding_message_size(MANAGER_MESSAGE_BYTES);
     let stop = CancellationToken::new();
     let mut running = Running::serve(

@@ -9,9 +9,10 @@ use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::id::ClusterId;
 use tonic::{Request, Response, Status};
 
-use super::access::{Grant, Scoped};
+use super::access::{Grant, Mode, Scoped};
 use super::leader::Leader;
-use super::state::record::Volume;
+use super::state::packs;
+use super::state::record::{Archive, Volume};
 use super::{Manager, collect, query};
 use crate::rows::Rows;
 use crate::serving::Caller;
@@ -24,7 +25,7 @@ fn answer<T>(result: Result<T, impl Into<Error>>) -> Answer<T> {
 
 impl Manager {
     /// A request's message and its caller's grant, unless it is meant for another cluster.
-    async fn open<T>(&self, request: Request<T>) -> Result<(T, Option<Grant>)> {
+    async fn admit<T>(&self, request: Request<T>) -> Result<(T, Option<Grant>)> {
         if let Some(cluster) = self.dir.cluster().get() {
             wire::check_cluster(request.metadata(), *cluster)?;
         }
@@ -34,10 +35,23 @@ impl Manager {
         Ok((request.into_inner(), Some(Grant::load(&*self.consensus.local(), &grant)?)))
     }
 
+    /// The same for a request that needs the catalogue.
+    async fn open<T>(&self, request: Request<T>) -> Result<(T, Option<Grant>)> {
+        let admitted = self.admit(request).await?;
+        self.leader().await?.archiver.check_restored().map(|()| admitted)
+    }
+
     /// The message of a request that is about volumes, unless its caller's grant forbids it.
     async fn accept<T: Scoped>(&self, request: Request<T>) -> Result<T> {
         let (request, grant) = self.open(request).await?;
-        grant.map_or(Ok(()), |grant| grant.check(&*self.consensus.local(), &request)).map(|()| request)
+        grant.map_or(Ok(()), |grant| grant.check(&*self.consensus.local(), &request))?;
+        if T::MODE == Mode::Read {
+            let leader = self.leader().await?;
+            for volume in request.volumes() {
+                leader.flushing.vouch(volume).await?;
+            }
+        }
+        Ok(request)
     }
 
     /// The leader's side of this member. Whether it still leads, only a read or a proposal shows.
@@ -65,7 +79,7 @@ impl Manager {
 #[tonic::async_trait]
 impl Service for Manager {
     async fn renew(&self, request: Request<proto::RenewRequest>) -> Answer<proto::RenewReply> {
-        let (mut request, grant) = self.open(request).await?;
+        let (mut request, grant) = self.admit(request).await?;
         grant.inspect(|grant| grant.limit_holds(&*self.consensus.local(), &mut request));
         answer(self.leader().await?.renew(request).await)
     }
@@ -146,13 +160,29 @@ impl Service for Manager {
     }
 
     async fn status(&self, request: Request<proto::StatusRequest>) -> Answer<proto::StatusReply> {
-        self.open(request).await?;
+        self.admit(request).await?;
         answer(self.leader().await?.status().await)
     }
 
     async fn collect(&self, request: Request<proto::CollectRequest>) -> Answer<proto::CollectReply> {
         self.open(request).await?;
         answer(self.leader().await?.collect().await)
+    }
+
+    async fn await_safe(&self, request: Request<proto::AwaitSafeRequest>) -> Answer<proto::AwaitSafeReply> {
+        let proto::AwaitSafeRequest { volume, version } = self.accept(request).await?;
+        Ok(Response::new(proto::AwaitSafeReply { safe: self.leader().await?.await_safe(volume, version).await? }))
+    }
+
+    async fn archive(&self, request: Request<proto::ArchiveRequest>) -> Answer<proto::ArchiveReply> {
+        self.open(request).await?;
+        self.leader().await?.archiver.round_now().await?;
+        let newest = Archive::load(&*self.consensus.local())?.newest.unwrap_or_default();
+        Ok(Response::new(proto::ArchiveReply { recovery_point: newest.time }))
+    }
+
+    async fn get_packs(&self, request: Request<proto::GetPacksRequest>) -> Answer<proto::GetPacksReply> {
+        self.query(self.open(request).await?.0, packs::tables).await
     }
 
     async fn get_xattrs(&self, request: Request<proto::StatRequest>) -> Answer<proto::Xattrs> {

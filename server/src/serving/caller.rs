@@ -31,9 +31,9 @@ fn rank_needed(method: &str) -> Rank {
         | (
             "blobweave.v1.Manager",
             "Renew" | "Submit" | "GetVolume" | "ListVolumes" | "ListTags" | "Stat" | "List" | "GetXattrs" | "Log"
-            | "Compare" | "Measure" | "KeepLease" | "Flush" | "TestLock",
+            | "Compare" | "Measure" | "KeepLease" | "Flush" | "TestLock" | "AwaitSafe",
         ) => Rank::Access,
-        ("blobweave.v1.Manager", "Status" | "Collect" | "Drain" | "Check" | "ListGrants" | "FindTag")
+        ("blobweave.v1.Manager", "Status" | "Collect" | "Drain" | "Check" | "ListGrants" | "FindTag" | "Archive")
         | ("blobweave.v1.Membership", _) => Rank::Admin,
         _ => Rank::Member,
     }
@@ -54,6 +54,13 @@ pub fn read_only(name: &str) -> Error {
 impl Caller {
     pub fn of<T>(request: &Request<T>) -> Self {
         request.extensions().get().cloned().unwrap_or_default()
+    }
+
+    #[cfg(test)]
+    pub fn member_asks<T>(message: T) -> Request<T> {
+        let mut request = Request::new(message);
+        request.extensions_mut().insert(Self { address: None, role: Some(Role::Member) });
+        request
     }
 
     /// The grant that limits the caller, or `None` for one whom nothing limits.

@@ -5,6 +5,7 @@ mod doorway;
 mod listener;
 mod metrics;
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,8 +14,10 @@ use blobweave_client::wire::{self, runtime};
 use blobweave_client::{Error, ErrorKind, Result, proto};
 pub use caller::{Caller, denied, no_grant, read_only};
 use doorway::Doorway;
+use futures::future::{BoxFuture, OptionFuture};
 pub use listener::Listener;
 pub use metrics::meter;
+use parking_lot::Mutex;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tonic::service::{InterceptorLayer, Routes};
@@ -37,11 +40,17 @@ fn with_health_and_reflection(routes: Routes, services: &[&str]) -> Result<Route
 }
 
 /// A server's tasks. Dropping it aborts them.
-#[derive(Debug)]
 pub struct Running {
     address: SocketAddr,
     stop: CancellationToken,
     tasks: JoinSet<Result<()>>,
+    farewell: Mutex<Option<BoxFuture<'static, ()>>>,
+}
+
+impl fmt::Debug for Running {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_tuple("Running").field(&self.address).finish()
+    }
 }
 
 impl Running {
@@ -52,7 +61,8 @@ impl Running {
         public: &'static [&'static str],
         stop: CancellationToken,
     ) -> Self {
-        let mut running = Self { address: listener.address(), stop: stop.clone(), tasks: JoinSet::new() };
+        let mut running =
+            Self { address: listener.address(), stop: stop.clone(), tasks: JoinSet::new(), farewell: Mutex::default() };
         running.spawn(async move {
             let routes = Arc::new(with_health_and_reflection(routes, public)?.prepare());
             let server = wire::server().layer(InterceptorLayer::new(wire::check_format));
@@ -83,6 +93,11 @@ impl Running {
         self.spawn(async move { stop.run_until_cancelled(task).await.unwrap_or(Ok(())) });
     }
 
+    /// Sets what the server does when it is told to stop, while it still serves.
+    pub(crate) fn before_stopping(&mut self, farewell: impl Future<Output = ()> + Send + 'static) {
+        *self.farewell.get_mut() = Some(Box::pin(farewell));
+    }
+
     /// Makes another server part of this one: they stop together.
     pub(crate) fn adopt(&mut self, other: Self) {
         self.spawn(other.run_until(self.stop.clone().cancelled_owned()));
@@ -95,7 +110,11 @@ impl Running {
     /// Runs until `signal`, or until the server cannot go on.
     pub async fn run_until(mut self, signal: impl Future<Output = ()>) -> Result<()> {
         let stop = self.stop.clone();
-        let mut signal = std::pin::pin!(signal);
+        let farewell = OptionFuture::from(self.farewell.get_mut().take());
+        let mut signal = std::pin::pin!(async {
+            signal.await;
+            farewell.await;
+        });
         let mut outcome = Ok(());
         loop {
             tokio::select! {

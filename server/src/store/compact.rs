@@ -62,6 +62,9 @@ impl Store {
     /// The segments are chosen once, so that it ends even while others put and sweep.
     pub(super) async fn compact(self: &Arc<Self>, effort: Effort) -> Result<()> {
         let _turn = self.compactions.turn.lock().await;
+        if self.cold.evicts() {
+            self.blocking(Self::evict).await?;
+        }
         let (empty, others) = self.blocking(move |store| store.choose_segments(effort)).await?;
         // These need no space to go, and make some for the rest.
         self.blocking(move |store| store.remove_segments(&empty)).await?;

@@ -5,8 +5,9 @@ use std::time::Duration;
 use blobweave_client::{Error, ErrorKind, Result, proto};
 use blobweave_core::limits::check_label;
 
-use crate::{Listener, Role};
+use crate::{ArchiveConfig, Listener, Role};
 
+pub const BUFFER_BYTES: usize = 256 << 20;
 const LEAST_CAPACITY_BYTES: u64 = 1 << 20;
 const LEAST_REPAIR_BYTES_PER_SECOND: u64 = 64 << 10;
 
@@ -30,6 +31,15 @@ pub struct StoreConfig {
     pub repair_bytes_per_second: u64,
     /// About how long the background scrub takes to read all that the store holds.
     pub scrub_interval: Duration,
+    /// The RAM for pages of volumes with `durability: memory` that are not on the disk yet.
+    pub buffer_bytes: usize,
+    /// Its directory goes when its host does. Only volumes that name its pool use it.
+    pub ephemeral: bool,
+    /// For how long an ephemeral store that is told to stop stays, until others have what it holds.
+    pub hand_over_for: Duration,
+    /// Both must be the same on every server.
+    pub archive: Option<ArchiveConfig>,
+    pub restore_from: Option<ArchiveConfig>,
 }
 
 impl StoreConfig {
@@ -45,6 +55,11 @@ impl StoreConfig {
             capacity_bytes: None,
             repair_bytes_per_second: 128 << 20,
             scrub_interval: Duration::from_secs(7 * 24 * 3600),
+            buffer_bytes: BUFFER_BYTES,
+            ephemeral: false,
+            hand_over_for: Duration::from_secs(100),
+            archive: None,
+            restore_from: None,
         }
     }
 
@@ -63,6 +78,15 @@ impl StoreConfig {
             let rate = self.repair_bytes_per_second;
             return invalid(format!("repair at {rate} bytes a second is too slow: give --repair-rate at least 64Ki"));
         }
+        if (self.buffer_bytes as u64) < LEAST_CAPACITY_BYTES {
+            return invalid(format!(
+                "a buffer of {} bytes is too small: give --buffer at least 1Mi",
+                self.buffer_bytes
+            ));
+        }
+        if self.ephemeral && role != proto::StoreRole::Provider {
+            return invalid("only providers can be ephemeral: leave out --ephemeral".to_owned());
+        }
         check_label("host", &self.host)?;
         check_label("pool", &self.pool)?;
         if !self.zone.is_empty() {
@@ -78,6 +102,7 @@ impl StoreConfig {
             host: self.host.clone(),
             zone: self.zone.clone(),
             pool: self.pool.clone(),
+            ephemeral: self.ephemeral,
         })
     }
 }

@@ -78,7 +78,8 @@ fn damage_a_row(mutator: &mut Mutator, database: &Arc<Backlog>) {
     let all = || database.snapshot().scan(&[0], &[0xff]).collect::<Result<Vec<_>>>().unwrap();
     database.write(all().into_iter().map(|(key, _)| (key, None)).collect()).unwrap();
     let position = Position { segment: mutator.number(), offset: mutator.number() };
-    let entry = Entry { position, stamp: mutator.number(), stored_bytes: 9, raw_bytes: 5, reserved: true };
+    let entry =
+        Entry { position, packed: None, stamp: mutator.number(), stored_bytes: 9, raw_bytes: 5, reserved: true };
     let keys = [(); 3].map(|()| key(mutator));
     let enter = |edit: &mut index::Edit<'_>| {
         keys.iter().for_each(|key| edit.replace(*key, None, Some(entry)));

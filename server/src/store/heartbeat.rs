@@ -21,12 +21,16 @@ const RETRY: Duration = Duration::from_millis(100);
 const COMPLAINT: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(60));
 
 /// Ends only with an error: the managers belong to another cluster, or will not have this store.
-pub async fn run(store: Arc<Store>, managers: Managers, profile: proto::StoreProfile) -> Result<()> {
+pub async fn run(store: Arc<Store>, managers: Arc<Managers>, profile: proto::StoreProfile) -> Result<()> {
     let (mut registered, mut complain_at) = (false, Instant::now() + COMPLAINT.0);
     loop {
         let (began, rumour) = (Instant::now(), store.membership.rumour());
         let cluster = store.dir.cluster().get().copied();
-        let load = store.blocking(|store| store.space.room()).await?.load();
+        let look = |store: &Store| {
+            let load = store.load()?;
+            Ok((load, store.groups_to_pack(load.capacity_bytes)))
+        };
+        let (load, unpacked) = store.blocking(look).await?;
         let request = proto::HeartbeatRequest {
             cluster: cluster.map(|cluster| Bytes::copy_from_slice(&cluster.0)).unwrap_or_default(),
             profile: Some(profile.clone()),
@@ -34,6 +38,7 @@ pub async fn run(store: Arc<Store>, managers: Managers, profile: proto::StorePro
             map_revision: store.membership.map().revision,
             copied: store.membership.copied(),
             damaged_values: store.scrubs.damaged.load(Relaxed),
+            unpacked,
             grants_revision: store.access.revision(),
         };
         let call = managers.call(Patience::retrying_for(Duration::ZERO), |mut manager| {
@@ -63,6 +68,7 @@ pub async fn run(store: Arc<Store>, managers: Managers, profile: proto::StorePro
         }
         registered = true;
         store.access.learn(began, reply.epoch, reply.grants.take());
+        store.cold.hear(reply.packs_revision);
         store.space.reserve(reply.reserved_bytes);
         for address in &reply.managers {
             managers.learn(address);

@@ -1,14 +1,18 @@
 //! The store of immutable values that providers and metadata shards run.
 //!
 //! Its data directory holds the [`segments`], which are the truth; an [`index`] of them, which can be rebuilt; the
-//! highest epoch of its [`stamps`]; and how far the [`scrub`] has come.
+//! highest epoch of its [`stamps`]; and how far the [`scrub`] has come. Values may also be in its
+//! [`buffer`], or only in the archive, which makes them [`cold`].
 
 mod access;
 mod backlog;
+mod buffer;
+mod cold;
 mod compact;
 mod config;
 #[cfg(test)]
 mod fuzz;
+mod hand_over;
 mod heartbeat;
 mod index;
 mod leave;
@@ -35,7 +39,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use blobweave_client::wire::runtime;
-use blobweave_client::{Error, ErrorKind, Result};
+use blobweave_client::{Error, ErrorKind, Result, proto};
 use blobweave_core::id::StoreId;
 pub use config::StoreConfig;
 use parking_lot::Mutex;
@@ -69,6 +73,8 @@ struct Store {
     scrubs: scrub::Scrubs,
     membership: membership::Membership,
     access: access::Access,
+    buffer: buffer::Buffer,
+    cold: cold::Cold,
     /// Why the store cannot go on.
     failure: Arc<SetOnce<Error>>,
     dir: DataDir,
@@ -109,6 +115,8 @@ impl Store {
             scrubs: scrub::Scrubs::default(),
             membership: membership::Membership::default(),
             access: access::Access::default(),
+            buffer: buffer::Buffer::new(config::BUFFER_BYTES),
+            cold: cold::Cold::new(),
             failure: Arc::default(),
             dir,
             alive: watch::Sender::new(()),
@@ -122,6 +130,10 @@ impl Store {
     ) -> Result<T> {
         let store = self.clone();
         runtime::blocking(move || work(&store)).await
+    }
+
+    fn load(&self) -> Result<proto::StoreLoad> {
+        Ok(proto::StoreLoad { evicts: self.cold.evicts(), ..self.space.room()?.load() })
     }
 
     /// Refuses a call that is meant for another store.

@@ -41,7 +41,7 @@ pub enum Part {
 }
 
 #[derive(Clone)]
-struct PageWeight;
+pub struct PageWeight;
 
 impl quick_cache::Weighter<Key, Bytes> for PageWeight {
     fn weight(&self, _: &Key, page: &Bytes) -> u64 {
@@ -95,6 +95,8 @@ enum Progress {
 
 impl Store {
     /// For each part, its bytes or why this store cannot give them. Together they fit in one message.
+    ///
+    /// `Busy` says that only the archive has the value.
     pub(super) async fn get(self: &Arc<Self>, wanted: Vec<(Key, Part)>) -> Result<Vec<Result<Bytes>>> {
         if wanted.len() > RANGES_PER_CALL {
             let message = format!("a get of {} ranges is over the limit of {RANGES_PER_CALL}: split it", wanted.len());
@@ -102,7 +104,7 @@ impl Store {
         }
         // A few values from the cache need no other thread.
         if wanted.len() <= 256 {
-            let cached = wanted.iter().map(|(key, part)| self.reads.cached(key).map(|page| cut(&page, *part)));
+            let cached = wanted.iter().map(|(key, part)| self.in_memory(key).map(|page| cut(&page, *part)));
             if let Some(results) = cached.collect() {
                 return Ok(results);
             }
@@ -123,6 +125,10 @@ impl Store {
                 self.blocking(move |store| Ok(store.carry_out(plan, permit))).await
             }
         }
+    }
+
+    fn in_memory(&self, key: &Key) -> Option<Bytes> {
+        self.buffer.page(key).or_else(|| self.reads.cached(key))
     }
 
     fn plan(&self, wanted: Vec<(Key, Part)>) -> Result<Plan> {
@@ -148,23 +154,34 @@ impl Store {
         };
         let results = plan.wanted.into_iter().map(|(key, part, entry)| {
             let left = room.ok_or_else(overflow)?;
-            let bytes = self.read(&key, entry, part)?;
+            let bytes = match entry.filter(|entry| !entry.is_cold()) {
+                Some(entry) => self.read(&key, Some(entry), part)?,
+                None => match self.buffer.page(&key) {
+                    Some(page) => cut(&page, part)?,
+                    // It may have left the buffer since it was looked up.
+                    None => self.read(&key, self.view(|rows| index::get(rows, &key))?, part)?,
+                },
+            };
+            self.note_read(key);
             room = left.checked_sub(bytes.len());
             room.map(|_| Bytes::from_owner(Counted { bytes, _permit: permit.clone() })).ok_or_else(overflow)
         });
         results.collect()
     }
 
-    fn read(&self, key: &Key, mut entry: Option<Entry>, part: Part) -> Result<Bytes> {
+    pub(super) fn read(&self, key: &Key, mut entry: Option<Entry>, part: Part) -> Result<Bytes> {
         for _ in 0..ATTEMPTS {
             let Some(found) = entry else {
                 return Err(Error::new(ErrorKind::Corrupt, format!("store {} lacks it", self.id)));
             };
+            if found.is_cold() {
+                return Err(Error::new(ErrorKind::Busy, "it is in the archive"));
+            }
             let error = match self.read_entry(key, &found, part) {
                 Err(error) if error.kind() == ErrorKind::Corrupt => error,
                 outcome => return outcome,
             };
-            if self.drop_unreadable(key, &found, &error)? {
+            if self.drop_unreadable(key, &found, &error)? && found.packed.is_none() {
                 return Err(error);
             }
             entry = self.view(|rows| index::get(rows, key))?;
@@ -222,11 +239,11 @@ impl Store {
         Error::new(ErrorKind::Corrupt, format!("the copy on store {} is damaged", self.id)).caused_by(cause)
     }
 
-    /// Forgets a value so that repair fetches it again, unless it has moved since `entry` was looked up.
+    /// Forgets a record so that repair fetches it again, or leaves it to the archive, unless it has moved.
     pub(super) fn drop_unreadable(&self, key: &Key, entry: &Entry, cause: &Error) -> Result<bool> {
         let dropped = self.edit(&mut self.state.lock().index, |edit| {
             let current = edit.get(key)?.filter(|current| current.position == entry.position);
-            Ok(current.inspect(|_| edit.replace(*key, current, None)).is_some())
+            Ok(current.inspect(|entry| edit.replace(*key, current, entry.cooled())).is_some())
         })?;
         if dropped {
             self.scrubs.damaged.fetch_add(1, Relaxed);
@@ -243,7 +260,7 @@ impl Store {
 }
 
 /// A part of a page that was verified.
-fn cut(page: &Bytes, part: Part) -> Result<Bytes> {
+pub fn cut(page: &Bytes, part: Part) -> Result<Bytes> {
     let header = page::Header::decode(page)?;
     match part {
         Part::Page => Ok(page.clone()),

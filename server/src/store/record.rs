@@ -24,6 +24,11 @@ impl Key {
         self.name.0[0]
     }
 
+    /// What it adds to the digest of its bucket.
+    pub fn print(&self) -> u64 {
+        self.name.fingerprint(self.tenant, 0)
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         [&self.group.0.to_be_bytes()[..], &self.name.0, &self.tenant.0].concat()
     }
@@ -40,6 +45,11 @@ impl Key {
 pub struct Position {
     pub segment: SegmentId,
     pub offset: u64,
+}
+
+impl Position {
+    /// That of a value which is only in the archive. No segment has this number.
+    pub const COLD: Self = Self { segment: 0, offset: 0 };
 }
 
 /// What precedes each page in a segment.

@@ -70,8 +70,14 @@ fn catch_up(disk: &dyn Disk, index: &mut Index, segments: &Segments, segment: Se
     while let Some((position, header)) = scan.next_record()? {
         let Ok(page) = page::verify(&header.key.name, scan.page(position, &header)?) else { continue };
         let raw_bytes = page.raw_length;
-        let entry =
-            Entry { position, stamp: 0, stored_bytes: header.stored_bytes, raw_bytes, reserved: header.reserved };
+        let entry = Entry {
+            position,
+            packed: None,
+            stamp: 0,
+            stored_bytes: header.stored_bytes,
+            raw_bytes,
+            reserved: header.reserved,
+        };
         found.push((header.key, entry));
         end = position.offset + record_bytes(header.stored_bytes);
         if found.len() == VALUES_PER_WRITE {
@@ -89,7 +95,8 @@ fn catch_up(disk: &dyn Disk, index: &mut Index, segments: &Segments, segment: Se
 fn enter(disk: &dyn Disk, index: &mut Index, found: Vec<(Key, Entry)>, segment: SegmentId, end: u64) -> Result<()> {
     let entered = index.edit(|edit| {
         for (key, entry) in found {
-            edit.replace(key, edit.get(&key)?, Some(entry));
+            let old = edit.get(&key)?;
+            edit.replace(key, old, Some(Entry { packed: old.and_then(|old| old.packed), ..entry }));
         }
         edit.advance(segment, end);
         Ok(())

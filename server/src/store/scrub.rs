@@ -104,6 +104,10 @@ impl Store {
         }
         let mut read_bytes = 0;
         for (key, entry) in values {
+            if entry.is_cold() {
+                pass.after = Some(key);
+                continue;
+            }
             let bytes = record_bytes(entry.stored_bytes);
             let Some(credit_bytes) = pass.credit_bytes.checked_sub(bytes) else { return Ok(false) };
             match self.check_record(&key, &entry) {

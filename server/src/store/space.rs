@@ -69,7 +69,11 @@ impl Space {
 
 impl Room {
     pub fn load(&self) -> proto::StoreLoad {
-        proto::StoreLoad { capacity_bytes: self.stored_bytes + self.free_bytes, stored_bytes: self.stored_bytes }
+        proto::StoreLoad {
+            capacity_bytes: self.stored_bytes + self.free_bytes,
+            stored_bytes: self.stored_bytes,
+            evicts: false,
+        }
     }
 
     pub fn unreserved_bytes(&self) -> u64 {

@@ -6,13 +6,16 @@ use std::time::Duration;
 
 use blobweave_client::proto::value_store_server::{self, ValueStoreServer};
 use blobweave_client::wire::{Managers, runtime};
-use blobweave_client::{Result, proto};
+use blobweave_client::{Config, Result, proto};
 use blobweave_core::limits::STORE_MESSAGE_BYTES;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
+use super::buffer::Buffer;
+use super::cold::Setting;
 use super::service::Service;
-use super::{Store, StoreConfig, heartbeat, metrics, repair};
+use super::{Store, StoreConfig, hand_over, heartbeat, metrics, repair};
+use crate::archive::Archives;
 use crate::data_dir::DataDir;
 use crate::disk::{self, OpenDisk};
 use crate::serving::{Listener, Running};
@@ -27,14 +30,23 @@ pub async fn start_store(listener: Listener, data_dir: &Path, config: StoreConfi
 
 pub async fn start_store_on(listener: Listener, disk: OpenDisk, config: StoreConfig) -> Result<Running> {
     let profile = config.profile(&listener)?;
-    let managers = Managers::new(&config.managers, listener.transport())?;
+    let managers = Arc::new(Managers::new(&config.managers, listener.transport())?);
+    let archives = Archives::new(config.archive.as_ref(), config.restore_from.as_ref())?;
+    let cluster = Config::new(&config.managers).transport(listener.transport().clone());
     let (role, capacity_bytes) = (config.role, config.capacity_bytes);
-    let store =
-        runtime::blocking(move || Store::open(DataDir::on(disk()?, role)?, capacity_bytes).map(Arc::new)).await?;
+    let store = runtime::blocking(move || Store::open(DataDir::on(disk()?, role)?, capacity_bytes)).await?;
+    let store = Arc::new(Store { buffer: Buffer::new(config.buffer_bytes), ..store });
+    store.cold.setting.get_or_init(|| Setting { archives, role, managers: managers.clone() });
     let profile = proto::StoreProfile { id: store.id.0, ..profile };
     tracing::info!("{role} {} listens on {}", store.id, listener.address());
     metrics::report(&store, role);
+    let hand_over_for = config.ephemeral.then_some(config.hand_over_for);
     let mut running = serve(listener, store.clone(), config);
+    if let Some(patience) = hand_over_for {
+        running.spawn_until_stopped(hand_over::come_back(cluster.clone(), store.id));
+        running.before_stopping(hand_over::hand_over(cluster, store.id, patience));
+    }
+    running.spawn_until_stopped(store.clone().follow_archive());
     running.spawn_until_stopped(heartbeat::run(store, managers, profile));
     Ok(running)
 }
@@ -48,6 +60,7 @@ pub(super) fn serve(listener: Listener, store: Arc<Store>, config: StoreConfig) 
     let routes = Routes::new(values).add_service(repair::source(store.clone()));
     let transport = listener.transport().clone();
     let mut running = Running::serve(listener, routes, &[value_store_server::SERVICE_NAME], stop.clone());
+    running.spawn(store.clone().flush_behind(stop.clone()));
     running.spawn_until_stopped(store.clone().compact_in_background());
     running.spawn_until_stopped(store.clone().leave_in_background());
     running.spawn_until_stopped(store.clone().scrub_in_background(config.scrub_interval));

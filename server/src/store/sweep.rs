@@ -36,12 +36,12 @@ struct LastSweep {
     at: Instant,
 }
 
-struct Sweep {
-    group: GroupId,
+pub struct Sweep {
+    pub group: GroupId,
     horizon: Epoch,
-    salt: u64,
+    pub salt: u64,
     /// Sorted, once they are all there.
-    marks: Vec<u64>,
+    pub marks: Vec<u64>,
 }
 
 impl Sweeps {
@@ -97,7 +97,7 @@ impl Store {
         Ok(removed)
     }
 
-    async fn receive_marks(
+    pub(super) async fn receive_marks(
         &self,
         parts: impl Stream<Item = Result<SweepPart>>,
     ) -> Result<(Sweep, Option<SemaphorePermit<'_>>)> {

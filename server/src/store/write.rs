@@ -13,7 +13,7 @@ use blobweave_core::id::Epoch;
 use blobweave_core::page;
 use bytes::Bytes;
 use parking_lot::MutexGuard;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::index::Entry;
 use super::record::{Header, Key, Position, SegmentId, record_bytes};
@@ -23,7 +23,7 @@ use crate::disk::File;
 /// The pages of puts in progress. A put that waits has its pages in memory already, so more are turned away.
 const INTAKE_BYTES: usize = 256 << 20;
 /// What a value costs in memory besides its page.
-const VALUE_OVERHEAD_BYTES: usize = 128;
+pub const VALUE_OVERHEAD_BYTES: usize = 128;
 const THREADS: usize = 128;
 /// Values that a touch stamps before it lets others have the lock.
 const TOUCH_STEP: usize = 1024;
@@ -66,6 +66,13 @@ impl Intake {
     pub fn new() -> Self {
         Self { bytes: Arc::new(Semaphore::new(INTAKE_BYTES)), threads: Arc::new(Semaphore::new(THREADS)) }
     }
+
+    pub fn admit(&self, values: &[Value]) -> Result<OwnedSemaphorePermit> {
+        let bytes: usize = values.iter().map(|value| value.page.len() + VALUE_OVERHEAD_BYTES).sum();
+        let behind =
+            |_| Error::new(ErrorKind::Unavailable, "the store's disk is behind with its puts: try again shortly");
+        self.bytes.clone().try_acquire_many_owned(bytes.min(INTAKE_BYTES) as u32).map_err(behind)
+    }
 }
 
 /// The end of the segments.
@@ -93,11 +100,7 @@ impl Log {
 impl Store {
     /// Returns once every value is durable and stamped.
     pub(super) async fn put(self: &Arc<Self>, values: Vec<Value>) -> Result<()> {
-        let bytes: usize = values.iter().map(|value| value.page.len() + VALUE_OVERHEAD_BYTES).sum();
-        let behind =
-            || Error::new(ErrorKind::Unavailable, "the store's disk is behind with its puts: try again shortly");
-        let memory = self.intake.bytes.clone().try_acquire_many_owned(bytes.min(INTAKE_BYTES) as u32);
-        let permits = (memory.map_err(|_| behind())?, self.intake.threads.clone().acquire_owned().await);
+        let permits = (self.intake.admit(&values)?, self.intake.threads.clone().acquire_owned().await);
         self.blocking(move |store| {
             let _permits = permits;
             store.write(values.into_iter().map(verify).collect::<Result<_>>()?)
@@ -127,7 +130,7 @@ impl Store {
             .map_err(|error| if error.kind() == ErrorKind::NoSpace { error } else { self.fail(error) })
     }
 
-    fn write(&self, values: Vec<Checked>) -> Result<()> {
+    pub(super) fn write(&self, values: Vec<Checked>) -> Result<()> {
         self.prepare_to_stamp(values.iter().map(|checked| checked.value.stamp).max().unwrap_or(0))?;
         // With the log held, nobody else can add one of these values between the look and the append.
         let log = self.log.lock();
@@ -136,6 +139,9 @@ impl Store {
             return Ok(());
         }
         let room = self.space.room()?;
+        if self.should_evict(&room) {
+            self.compactions.wake();
+        }
         room.admit(new.iter().map(|checked| (checked.record_bytes(), checked.value.reserved)))
             .inspect_err(|_| self.compactions.wake())?;
         self.append_durably(log, &new, room.segment_bytes)
@@ -148,7 +154,7 @@ impl Store {
         self.edit(index, |edit| {
             for checked in values {
                 let Value { key, stamp, .. } = checked.value;
-                if edit.stamp(&key, stamp)?.is_some() {
+                if edit.stamp(&key, stamp)?.is_some_and(|entry| !entry.is_cold()) {
                     continue;
                 }
                 if let Some(written) = unsynced.get_mut(&key) {
@@ -238,7 +244,7 @@ impl Store {
             let Value { key, stamp, reserved, .. } = record.value;
             let (position, stored_bytes) = (Position { segment, offset: end }, record.value.page.len() as u32);
             headers.push(Header { key, stored_bytes, reserved }.encode(self.id, position));
-            let entry = Entry { position, stamp, stored_bytes, raw_bytes: record.raw_bytes, reserved };
+            let entry = Entry { position, packed: None, stamp, stored_bytes, raw_bytes: record.raw_bytes, reserved };
             unsynced.push((key, Unsynced { entry, moved_from: record.moved_from, append }));
             end += record.record_bytes();
         }
@@ -276,7 +282,11 @@ impl Store {
                 let old = edit.get(&key)?;
                 if written.moved_from.is_none_or(|original| old.is_some_and(|old| old.position == original)) {
                     let stamp = written.entry.stamp.max(old.map_or(0, |old| old.stamp));
-                    edit.replace(key, old, Some(Entry { stamp, ..written.entry }));
+                    edit.replace(
+                        key,
+                        old,
+                        Some(Entry { stamp, packed: old.and_then(|old| old.packed), ..written.entry }),
+                    );
                 }
             }
             full.iter().chain(&active).for_each(|writing| edit.advance(writing.segment, writing.length));
@@ -303,7 +313,7 @@ impl Store {
     }
 }
 
-fn verify(value: Value) -> Result<Checked> {
+pub fn verify(value: Value) -> Result<Checked> {
     match page::verify(&value.key.name, &value.page) {
         Ok(header) => Ok(Checked { value, raw_bytes: header.raw_length, moved_from: None }),
         Err(cause) => {

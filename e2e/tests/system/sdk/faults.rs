@@ -136,3 +136,19 @@ async fn pass_on(mut caller: TcpStream, shard: String, position: watch::Sender<P
         ended = tokio::io::copy(&mut from_shard, &mut to_caller) => ended.map(drop),
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_abandoned_client_waits_for_nothing() {
+    let (mut cluster, volume) = super::quiet(&[]).await;
+    let blob = volume.at(volume.put("file", "text").await.unwrap()).await.unwrap().open("file").await.unwrap();
+    for index in 0..cluster.servers.len() {
+        cluster.stop(index).await;
+    }
+    let abandon = async {
+        tokio::task::yield_now().await;
+        volume.client().abandon();
+    };
+    let (read, info, ()) = tokio::join!(blob.read(0, 4), volume.info(), abandon);
+    super::assert_refused(read, blobweave_client::ErrorKind::VolumeNotFound, "destroyed");
+    super::assert_refused(info, blobweave_client::ErrorKind::VolumeNotFound, "destroyed");
+}

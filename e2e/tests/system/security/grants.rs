@@ -164,7 +164,7 @@ async fn stores_hold_a_grant_to_its_tenant_and_its_mode() {
     let (own, foreign) = (tenants.page(0).await, tenants.page(2).await);
     let get = |name: &str, value: &proto::ValueRef| {
         let ranges = vec![proto::GetRange { value: Some(value.clone()), offset: 0, length: 0 }];
-        proto::GetRequest { store, tenant: tenant(name), ranges, map_revision }
+        proto::GetRequest { store, tenant: tenant(name), ranges, map_revision, cold: false }
     };
     let touch = |name: &str, value: &proto::ValueRef, epoch| proto::TouchRequest {
         store,
@@ -172,6 +172,7 @@ async fn stores_hold_a_grant_to_its_tenant_and_its_mode() {
         values: vec![value.clone()],
         epoch,
         map_revision,
+        ..Default::default()
     };
     let put = |name: &str| proto::PutRequest { store, tenant: tenant(name), values: Vec::new(), map_revision };
     let is_frames = |reply: tonic::Response<proto::GetReply>| {

@@ -18,7 +18,7 @@ use super::peers::Peers;
 use super::{Consensus, proto};
 use crate::data_dir::{DataDir, Role};
 use crate::rows::{Overlay, Rows};
-use crate::running::{Listener, Running};
+use crate::serving::{Listener, Running};
 
 const SMALL: Limits = Limits { entries: 100, bytes: 1 << 20, segment_bytes: 4 << 10 };
 /// Only there to end a test that hangs.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use blobweave_client::wire::{Values, runtime};
 use blobweave_client::{Error, ErrorKind, Result, proto};
-use blobweave_core::extent::{Extent, Source};
+use blobweave_core::extent::Extent;
 use blobweave_core::id::{StoreId, TenantId, ValueRef, Version};
 use blobweave_core::tree::{Layout, NodeSource};
 use futures::future::{join_all, try_join_all};
@@ -21,15 +21,8 @@ use crate::rows::Rows;
 const VALUES_AT_ONCE: usize = 1024;
 const MOST_LOSSES: usize = 1000;
 
-fn value_of(extent: &Extent) -> Option<ValueRef> {
-    match extent.source {
-        Source::Page { value, .. } => Some(value),
-        _ => extent.indirection(),
-    }
-}
-
 /// Like a mark, but it asks after every value, and goes on past those that are lost.
-struct Inspector {
+pub struct Inspector {
     values: Values,
     asked: HashSet<ValueRef>,
     lost: HashSet<ValueRef>,
@@ -37,20 +30,24 @@ struct Inspector {
 }
 
 impl Inspector {
+    pub fn new(values: Values) -> Self {
+        Self { values, asked: HashSet::new(), lost: HashSet::new(), degraded: 0 }
+    }
+
     /// Whether the extents reach something that is lost.
-    async fn reaches_loss(&mut self, mut pending: Vec<Extent>, entered: &mut HashSet<Extent>) -> Result<bool> {
+    pub async fn reaches_loss(&mut self, mut pending: Vec<Extent>, entered: &mut HashSet<Extent>) -> Result<bool> {
         let mut any = false;
         while !pending.is_empty() {
             let batch = pending.split_off(pending.len().saturating_sub(VALUES_AT_ONCE));
             let new: Vec<ValueRef> =
-                batch.iter().filter_map(value_of).filter(|value| self.asked.insert(*value)).collect();
+                batch.iter().filter_map(Extent::value).filter(|value| self.asked.insert(*value)).collect();
             let copies = try_join_all(new.iter().map(|value| self.values.copies(*value)).collect::<Vec<_>>()).await?;
             for (value, copies) in new.into_iter().zip(copies) {
                 self.degraded += u64::from((1..copies.wanted).contains(&copies.found));
                 self.lost.extend((copies.found == 0).then_some(value));
             }
             let (lost, sound): (Vec<Extent>, Vec<Extent>) =
-                batch.into_iter().partition(|extent| value_of(extent).is_some_and(|value| self.lost.contains(&value)));
+                batch.into_iter().partition(|extent| extent.value().is_some_and(|value| self.lost.contains(&value)));
             any |= !lost.is_empty();
             let parents: Vec<(Extent, [ValueRef; 1])> = sound
                 .into_iter()
@@ -87,13 +84,7 @@ pub async fn check(leader: &Leader, quick: bool) -> Result<proto::CheckReply> {
     let mut inspectors: BTreeMap<TenantId, Inspector> = BTreeMap::new();
     for volume in Volume::all(&*rows).collect::<Result<Vec<_>>>()? {
         let tenant = TenantId::of(&volume.tenant);
-        let fresh = || Inspector {
-            values: leader.stores.of_tenant(tenant),
-            asked: HashSet::new(),
-            lost: HashSet::new(),
-            degraded: 0,
-        };
-        let inspector = inspectors.entry(tenant).or_insert_with(fresh);
+        let inspector = inspectors.entry(tenant).or_insert_with(|| Inspector::new(leader.stores.of_tenant(tenant)));
         let mut cuts = Cuts::default();
         cuts.add_volume(&*rows, &volume)?;
         let (cuts, mut entered, mut damaged) = (Arc::new(cuts), HashSet::new(), false);

@@ -50,6 +50,7 @@ impl Cuts {
     pub fn add(&mut self, rows: &dyn Rows, volume: &Volume, versions: Range<Version>) -> Result<()> {
         let ends = volume.spans.iter().skip(1).map(|next| next.first).chain([Version::MAX]);
         for (span, end) in volume.spans.iter().zip(ends) {
+            let end = if span.lost_from > 0 { end.min(span.lost_from) } else { end };
             let run = versions.start.max(span.first)..versions.end.min(end);
             if !run.is_empty() {
                 self.add_ancestry(rows, span.branch)?;

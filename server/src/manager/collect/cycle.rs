@@ -7,25 +7,27 @@
 //! 4. Only when the mark is whole do the stores sweep.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use blobweave_client::wire::runtime;
+use blobweave_client::wire::{extents_from, runtime};
 use blobweave_client::{Error, ErrorKind, Result, proto};
+use blobweave_core::extent::Extent;
 use blobweave_core::id::{Epoch, GroupId, StoreId, TenantId};
 use bytes::Bytes;
 use futures::future::join_all;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use tokio::sync::Mutex;
 
 use super::cuts::Cuts;
 use super::mark::Marker;
 use super::sift::Sifting;
 use super::{retention, unless_deleted};
 use crate::manager::leader::{Holds, Leader};
-use crate::manager::state::Shelf;
 use crate::manager::state::keys::{self, Key, Table};
 use crate::manager::state::record::command::Action;
 use crate::manager::state::record::{BeginEpoch, Branch, Cluster, Forget, Keep, SetHorizon, Volume};
+use crate::manager::state::{Shelf, unflushed};
 use crate::rows::Rows;
 
 const KEYS_PER_COMMAND: usize = 4096;
@@ -35,18 +37,36 @@ const GROUPS_AT_ONCE: usize = 4;
 pub const STORE_WORK: Duration = Duration::from_secs(3600);
 
 /// Fingerprints by group.
-type Marks = BTreeMap<GroupId, HashSet<u64>>;
+pub type Marks = BTreeMap<GroupId, HashSet<u64>>;
+
+/// The marks of the recovery point that is being made, and their salt. A cycle holds the lock throughout.
+#[derive(Default)]
+pub struct Pinned(Mutex<(u64, Weak<Marks>)>);
+
+/// A snapshot, a salt, and the snapshot's marks. Collections spare those for as long as they are kept.
+pub async fn pin(leader: &Leader) -> Result<(Arc<dyn Rows>, u64, Arc<Marks>)> {
+    let (mut pinned, salt) = (leader.pinned.0.lock().await, runtime::random());
+    let rows = leader.consensus.read().await?;
+    let marks = Arc::new(mark(leader, rows.clone(), None, salt).await?);
+    *pinned = (salt, Arc::downgrade(&marks));
+    Ok((rows, salt, marks))
+}
 
 /// Returns what was removed, and whether that was all the garbage there is.
 pub async fn run(leader: &Leader, compact: bool) -> Result<(proto::CollectReply, bool)> {
+    let pinned = leader.pinned.0.lock().await;
     let holds = gather_holds(leader).await?;
     let mut complete = keep(leader, &holds).await?;
     leader.propose(Action::SetHorizon(SetHorizon { horizon: holds.epoch })).await?;
 
     let rows = leader.consensus.read().await?;
-    let (cluster, salt) = (Cluster::load(&*rows)?, runtime::random());
-    complete &= cluster.horizon == cluster.epoch() && holds.drafts.is_empty();
-    let marks = mark(leader, rows, cluster.flatten_steps, salt).await?;
+    let (cluster, spared) = (Cluster::load(&*rows)?, pinned.1.upgrade());
+    let salt = if spared.is_some() { pinned.0 } else { runtime::random() };
+    complete &= cluster.horizon == cluster.epoch() && holds.drafts.is_empty() && spared.is_none();
+    let mut marks = mark(leader, rows, Some(cluster.flatten_steps), salt).await?;
+    for (group, spared) in spared.iter().flat_map(|spared| spared.iter()) {
+        marks.entry(*group).or_default().extend(spared);
+    }
     let (reply, reached_all) = sweep(leader, marks, cluster.horizon, salt).await;
     if compact {
         compact_all(leader).await;
@@ -93,10 +113,10 @@ async fn keep(leader: &Leader, holds: &Holds) -> Result<bool> {
     propose_all(leader, commands).await.map(|()| all)
 }
 
-/// Deletes rows in batches, in the order given.
+/// Deletes rows in batches, in the order given. Without `flatten_steps` it leaves them.
 struct Bin<'a> {
     leader: &'a Leader,
-    flatten_steps: u64,
+    flatten_steps: Option<u64>,
     keys: Vec<Bytes>,
 }
 
@@ -109,14 +129,35 @@ impl Bin<'_> {
     async fn empty_to(&mut self, most: usize) -> Result<()> {
         while self.keys.len() > most {
             let keys = self.keys.drain(..self.keys.len().min(KEYS_PER_COMMAND)).collect();
-            self.leader.propose(Action::Forget(Forget { keys, flatten_steps: self.flatten_steps })).await?;
+            if let Some(flatten_steps) = self.flatten_steps {
+                self.leader.propose(Action::Forget(Forget { keys, flatten_steps })).await?;
+            }
         }
         Ok(())
     }
 }
 
-/// Marks what the snapshot's versions reach, and deletes the rows that none of them needs.
-async fn mark(leader: &Leader, rows: Arc<dyn Rows>, flatten_steps: u64, salt: u64) -> Result<Marks> {
+struct Marking<'a> {
+    leader: &'a Leader,
+    salt: u64,
+    marks: Marks,
+    markers: BTreeMap<TenantId, Marker>,
+}
+
+impl Marking<'_> {
+    async fn mark(&mut self, tenant: TenantId, extents: Vec<Extent>) -> Result<()> {
+        let marker = self.markers.entry(tenant).or_insert_with(|| Marker::new(self.leader.stores.of_tenant(tenant)));
+        let found = marker.mark(extents, |value, _| {
+            self.marks.entry(value.group).or_default().insert(value.name.fingerprint(tenant, self.salt));
+        });
+        found.await.map_err(|error| {
+            Error::new(ErrorKind::Internal, "nothing was swept, since not all metadata could be read").caused_by(error)
+        })
+    }
+}
+
+/// Marks what the snapshot's versions reach, and with `flatten_steps`, deletes the rows that none of them needs.
+async fn mark(leader: &Leader, rows: Arc<dyn Rows>, flatten_steps: Option<u64>, salt: u64) -> Result<Marks> {
     let snapshot = rows.clone();
     let (cuts, branches) = runtime::blocking(move || {
         let mut cuts = Cuts::default();
@@ -126,28 +167,29 @@ async fn mark(leader: &Leader, rows: Arc<dyn Rows>, flatten_steps: u64, salt: u6
     })
     .await?;
 
-    let (mut marks, mut markers) = (Marks::new(), BTreeMap::new());
+    let mut marking = Marking { leader, salt, marks: Marks::new(), markers: BTreeMap::new() };
     let mut bin = Bin { leader, flatten_steps, keys: Vec::new() };
     // Children first, so that no branch outlasts its parent.
     for (id, branch) in branches.into_iter().rev() {
         let tenant = TenantId::of(&branch.tenant);
-        let marker = markers.entry(tenant).or_insert_with(|| Marker::new(leader.stores.of_tenant(tenant)));
         let mut sifting = Sifting::of(rows.clone(), cuts.clone(), id, branch.parent != 0);
         while let Some(sifted) = sifting.next().await? {
-            let found = marker.mark(sifted.live, |value, _| {
-                marks.entry(value.group).or_default().insert(value.name.fingerprint(tenant, salt));
-            });
-            found.await.map_err(|error| {
-                Error::new(ErrorKind::Internal, "nothing was swept, since not all metadata could be read")
-                    .caused_by(error)
-            })?;
+            marking.mark(tenant, sifted.live).await?;
             bin.add(sifted.garbage).await?;
         }
         if !cuts.branches.contains_key(&id) {
             bin.add(vec![Table::Branch.of(id).into()]).await?;
         }
     }
-    for table in [Table::Log, Table::Tag, Table::Tagged, Table::Lease, Table::Lock] {
+    // Even what no version needs must stay until it is flushed, or it would pass for lost.
+    for volume in unflushed::volumes(&*rows)? {
+        let mut extents = Vec::new();
+        for row in volume.unflushed(&*rows) {
+            extents.extend(extents_from(&row?.1.extents)?);
+        }
+        marking.mark(TenantId::of(&volume.tenant), extents).await?;
+    }
+    for table in [Table::Log, Table::Tag, Table::Tagged, Table::Lease, Table::Lock, Table::Unflushed, Table::Flushing] {
         let mut next = Some(table.key());
         while let Some(from) = next {
             let rows = rows.clone();
@@ -156,7 +198,7 @@ async fn mark(leader: &Leader, rows: Arc<dyn Rows>, flatten_steps: u64, salt: u6
             bin.add(keys).await?;
         }
     }
-    bin.empty_to(0).await.map(|()| marks)
+    bin.empty_to(0).await.map(|()| marking.marks)
 }
 
 /// The next rows of a table of history that belong to a deleted volume or a version that is not kept, and where to go on.
@@ -168,6 +210,9 @@ fn stale_history(rows: &dyn Rows, table: Table, mut from: Key) -> Result<(Vec<By
         let end = match (&volume, table) {
             (None, _) => table.of(id).end(),
             (Some(volume), Table::Log) => table.of(id).number(volume.kept_from),
+            (Some(volume), Table::Unflushed) => {
+                table.of(id).number(volume.first_unflushed.map_or(u64::MAX, |it| it.count))
+            }
             (Some(_), _) => table.of(id),
         };
         for row in rows.scan(&first, &end.0) {
@@ -176,7 +221,7 @@ fn stale_history(rows: &dyn Rows, table: Table, mut from: Key) -> Result<(Vec<By
                 return Ok((stale, Some(Key(key.into()))));
             }
             match &volume {
-                Some(volume) if volume.keeps(rows, keys::number_in(&key, 1)?)? => {}
+                Some(volume) if matches!(table, Table::Log) && volume.keeps(rows, keys::number_in(&key, 1)?)? => {}
                 _ => stale.push(key),
             }
         }
@@ -213,6 +258,15 @@ async fn sweep(leader: &Leader, mut marks: Marks, horizon: Epoch, salt: u64) -> 
     (reply, failures.is_empty() && map.groups.values().all(|group| group.moved_in < horizon && group.moving.is_none()))
 }
 
+pub fn in_parts(part: proto::SweepPart, marks: Arc<[u64]>) -> impl Stream<Item = proto::SweepPart> {
+    let count = marks.len().div_ceil(MARKS_PER_PART).max(1);
+    stream::iter(0..count).map(move |index| proto::SweepPart {
+        marks: marks.chunks(MARKS_PER_PART).nth(index).unwrap_or_default().to_vec(),
+        last: index + 1 == count,
+        ..part.clone()
+    })
+}
+
 async fn sweep_store(
     leader: &Leader,
     store: StoreId,
@@ -222,13 +276,7 @@ async fn sweep_store(
     if !leader.stores.map().is_up(store) {
         return Err(Error::new(ErrorKind::Unavailable, format!("store {store} is down")));
     }
-    let count = marks.len().div_ceil(MARKS_PER_PART).max(1);
-    let parts = stream::iter(0..count).map(move |index| proto::SweepPart {
-        store: store.0,
-        marks: marks.chunks(MARKS_PER_PART).nth(index).unwrap_or_default().to_vec(),
-        last: index + 1 == count,
-        ..part.clone()
-    });
+    let parts = in_parts(proto::SweepPart { store: store.0, ..part }, marks);
     leader.stores.peer(store)?.call(STORE_WORK, |mut client| async move { client.sweep(parts).await }).await
 }
 

@@ -9,6 +9,7 @@ pub(super) mod flatten;
 mod mark;
 mod measure;
 mod retention;
+mod salvage;
 mod sift;
 
 use std::sync::atomic::Ordering;
@@ -17,6 +18,7 @@ use std::time::Duration;
 use blobweave_client::wire::RENEW_WAIT;
 use blobweave_client::{ErrorKind, Result, proto};
 pub use check::check;
+pub use cycle::{Marks, Pinned, in_parts, pin};
 pub use mark::Marker;
 pub use measure::measure;
 use tokio::sync::mpsc;
@@ -95,6 +97,7 @@ impl Collector<'_> {
             retention::empty_trash(self.leader).await?;
         }
         self.flatten().await?;
+        salvage::salvage(self.leader).await?;
         if Instant::now() >= self.next_relief && self.exhausted_at != Some(self.cluster()?.count) {
             self.relieve().await?;
         }

@@ -13,6 +13,7 @@ use blobweave_core::options::VolumeOptions;
 use super::unless_deleted;
 use crate::manager::leader::{Leader, free_bytes};
 use crate::manager::state::keys::{self, Part, Row};
+use crate::manager::state::map::is_in;
 use crate::manager::state::record::command::Action;
 use crate::manager::state::record::{Cluster, Expire, ExpireFiles, Inode, Tidy, Volume};
 use crate::rows::Rows;
@@ -47,10 +48,10 @@ fn ago(rows: &dyn Rows, age: Duration) -> Result<i64> {
     Ok(now.saturating_sub(age.as_nanos().try_into().unwrap_or(i64::MAX)))
 }
 
-/// The oldest version that `keepLast` keeps.
+/// The oldest version that `keepLast` keeps, or the last that is safe on disk if that is older.
 fn oldest_by_count(rows: &dyn Rows, volume: &Volume, options: &VolumeOptions) -> Result<Version> {
     let ordinal = volume.ordinal.saturating_sub(options.keep_last - 1);
-    Ok(volume.last_where(rows, |logged| logged.ordinal <= ordinal)?.unwrap_or_default())
+    Ok(volume.last_where(rows, |logged| logged.ordinal <= ordinal)?.unwrap_or_default().min(volume.flushed()))
 }
 
 /// The version that was the newest at `time`.
@@ -140,6 +141,10 @@ pub fn short_stores(leader: &Leader) -> Vec<StoreProfile> {
     let news = leader.news();
     let short = news.map.stores.iter().filter_map(|store| {
         let (profile, load) = (store.profile.as_ref().filter(|_| store.up)?, store.load?);
+        // It makes room by leaving pages to the archive.
+        if profile.role() == StoreRole::Provider && leader.archiver.is_on() {
+            return None;
+        }
         let reserved = news.reserved_bytes.get(&profile.id).copied().unwrap_or_default();
         (free_bytes(store).saturating_sub(reserved) <= load.capacity_bytes.saturating_sub(reserved) / SHORT)
             .then(|| profile.clone())
@@ -155,7 +160,7 @@ pub async fn make_room(leader: &Leader) -> Result<bool> {
     let spare = move |rows: &dyn Rows, volume: &Volume| {
         let options = volume.parsed_options()?;
         let is_used = |store: &StoreProfile| {
-            store.role() != StoreRole::Provider || options.pool.as_ref().is_none_or(|pool| *pool == store.pool)
+            store.role() != StoreRole::Provider || is_in(store, options.pool.as_deref().unwrap_or_default())
         };
         let versions = oldest_by_count(rows, volume, &options)?.saturating_sub(volume.oldest);
         if versions == 0 || !short.iter().any(is_used) {

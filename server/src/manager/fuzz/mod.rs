@@ -65,7 +65,8 @@ impl Subject {
             request = mutated!(mutator, request);
         }
         let free_bytes = [("default".into(), mutator.number())].into();
-        let request = Action::Request(Request { submitted: Some(request), default_replicas: 1, free_bytes });
+        let request =
+            Action::Request(Request { submitted: Some(request), default_replicas: 1, free_bytes, granted: false });
         let (first, wrote) = self.apply(request.clone());
         if wrote {
             let (again, wrote) = self.apply(request);

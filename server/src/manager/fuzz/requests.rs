@@ -151,7 +151,13 @@ impl<'a> Maker<'a> {
         let lease = self.cluster.last_lease.saturating_sub(self.mutator.small(2));
         let action = match if self.volume.id == 0 { 0 } else { self.mutator.below(100) } {
             0 => Action::CreateVolume(proto::CreateVolume { name, size_bytes, options, ..Default::default() }),
-            1..4 => Action::CloneVolume(proto::CloneVolume { revision: self.revision(), name, size_bytes, options }),
+            1..4 => Action::CloneVolume(proto::CloneVolume {
+                revision: self.revision(),
+                name,
+                size_bytes,
+                options,
+                claim: String::new(),
+            }),
             4 => Action::ResizeVolume(proto::ResizeVolume { size_bytes }),
             5 => Action::DeleteVolume(proto::DeleteVolume { keep_tags: self.mutator.one_in(2) }),
             6 => self.mutator.pick(&[

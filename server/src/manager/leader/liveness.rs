@@ -15,8 +15,8 @@ use super::Leader;
 use super::planner::Facts;
 use crate::manager::state::grants;
 use crate::manager::state::map::{find, id_of, is_of_class};
-use crate::manager::state::record::SetStore;
 use crate::manager::state::record::command::Action;
+use crate::manager::state::record::{Archive, SetStore};
 
 const TICK: Duration = Duration::from_secs(1);
 /// Ticks are counted, not seconds, so a leader that was itself stalled blames nobody.
@@ -35,6 +35,22 @@ pub struct Heard {
 
 pub fn free_bytes(store: &proto::Store) -> u64 {
     store.load.map_or(0, |load| load.capacity_bytes.saturating_sub(load.stored_bytes))
+}
+
+fn is_ephemeral(store: &proto::Store) -> bool {
+    store.profile.as_ref().is_some_and(|profile| profile.ephemeral)
+}
+
+/// Refuses a store that would make its pool part ephemeral, since volumes were promised one or the other.
+fn check_pool(map: &ClusterMap, new: &StoreProfile) -> Result<()> {
+    let mut stores = map.stores.iter().filter_map(|store| store.profile.as_ref());
+    if stores
+        .any(|it| (it.id == new.id || (it.role, &it.pool) == (new.role, &new.pool)) && it.ephemeral != new.ephemeral)
+    {
+        let message = format!("all stores of pool {} must be ephemeral, or none: name another with --pool", new.pool);
+        return Err(Error::new(ErrorKind::Invalid, message));
+    }
+    Ok(())
 }
 
 /// Spreads each reservation over the providers as its volume's pages would be.
@@ -73,6 +89,10 @@ impl Leader {
         let id = profile.id;
         let (map, now) = (self.news().map, Some(Instant::now()));
         let known = find(&map, id);
+        if known.is_none_or(|store| store.profile.as_ref() != Some(&profile)) {
+            check_pool(&map, &profile)?;
+        }
+        self.archiver.want_packs(id, &request.unpacked);
         let proto::HeartbeatRequest { load, copied, damaged_values, .. } = request;
         let earlier = {
             let mut all = self.heard.lock();
@@ -94,6 +114,7 @@ impl Leader {
         }
         let news = self.news();
         Ok(proto::HeartbeatReply {
+            packs_revision: Archive::load(&*self.consensus.local())?.revision,
             grants: grants::for_stores(&*self.consensus.local(), request.grants_revision)?,
             managers: self.consensus.addresses(),
             cluster: self.cluster_bytes(),
@@ -141,8 +162,8 @@ impl Leader {
         self.publish()
     }
 
-    /// A store that is down is waited for, unless its time is up, it is being drained, or a new store has turned up on
-    /// its host since, which is how a replaced disk looks. A wrong guess costs only copying.
+    /// A store that is down is waited for, unless its time is up, it is ephemeral or being drained, or a new store has
+    /// turned up on its host since, which is how a replaced disk looks. A wrong guess costs only copying.
     pub(super) fn facts(&self) -> Facts {
         let (map, heard) = (self.news().map, self.heard.lock());
         let is_gone = |store: &&proto::Store| {
@@ -158,13 +179,25 @@ impl Leader {
                     && (address(other) == address(store) || arrived > own.and_then(|own| own.last))
             };
             let time_is_up = own.is_some_and(|own| TICK * own.silent_ticks >= self.config.repair_after);
-            !store.up && (time_is_up || store.draining || map.stores.iter().any(is_successor))
+            !store.up && (time_is_up || is_ephemeral(store) || store.draining || map.stores.iter().any(is_successor))
         };
         Facts {
             gone: map.stores.iter().filter(is_gone).map(id_of).collect(),
             copied: heard.iter().map(|(id, heard)| (*id, heard.copied.clone())).collect(),
             ..Facts::default()
         }
+    }
+
+    /// The ephemeral stores that will not come back: their time is up, or another store has their address.
+    pub(super) fn vanished(&self) -> Vec<u64> {
+        let (map, heard) = (self.news().map, self.heard.lock());
+        let address = |store: &proto::Store| store.profile.as_ref().map(|profile| profile.address.clone());
+        let has_vanished = |store: &&proto::Store| {
+            heard.get(&id_of(store)).is_some_and(|own| TICK * own.silent_ticks >= self.config.repair_after)
+                || map.stores.iter().any(|other| other.up && address(other) == address(store))
+        };
+        let away = map.stores.iter().filter(|store| !store.up && !store.lost && is_ephemeral(store));
+        away.filter(has_vanished).map(id_of).collect()
     }
 
     /// Asks every store that is up what it holds now. Those that do not answer are left out.

@@ -1,5 +1,6 @@
 //! What only the leader knows and does. None of it is replicated: each term begins afresh.
 
+mod flushing;
 mod leases;
 mod liveness;
 mod mover;
@@ -28,11 +29,12 @@ use tokio::time::Instant;
 use super::state::record::command::Action;
 use super::state::record::{BeginEpoch, Cluster, Command, Reply, Request};
 use super::state::{self, keys};
-use super::{Manager, ManagerConfig, collect};
+use super::{Manager, ManagerConfig, archiver, collect};
 use crate::consensus::Consensus;
 
 /// For how long the leader's own reads and writes wait for a store that is away.
 const STORE_PATIENCE: Duration = Duration::from_secs(3);
+const ARCHIVE_PATIENCE: Duration = Duration::from_secs(60);
 const TAKE_OVER_PAUSE: Duration = Duration::from_millis(100);
 /// An epoch ends early when its commits would fill this part of the smallest provider.
 const EPOCHS_PER_STORE: u64 = 16;
@@ -48,6 +50,9 @@ pub struct Leader {
     pub consensus: Arc<Consensus>,
     pub stores: Arc<Stores>,
     pub sessions: sessions::Sessions,
+    pub flushing: flushing::Flushing,
+    pub archiver: archiver::Archiver,
+    pub pinned: collect::Pinned,
     pub since: Instant,
     /// A commit waits for a removed tree to be released.
     pub trash_in_the_way: AtomicBool,
@@ -95,7 +100,7 @@ pub async fn lead_when_elected(manager: Arc<Manager>) -> Result<()> {
 }
 
 async fn lead(manager: &Manager) -> Result<()> {
-    manager.consensus.read().await?;
+    let rows = manager.consensus.read().await?;
     let (config, map) = (manager.config.clone(), watch::Sender::default());
     let stores = Stores::new(
         Config::new(&config.managers).transport(manager.transport.clone()).timeout(STORE_PATIENCE),
@@ -106,6 +111,9 @@ async fn lead(manager: &Manager) -> Result<()> {
         cluster: *required(manager.dir.cluster().get(), "cluster")?,
         consensus: manager.consensus.clone(),
         sessions: sessions::Sessions::new(config.session_lease),
+        flushing: flushing::Flushing::new(&*rows)?,
+        archiver: archiver::Archiver::new(manager.archives.clone(), &*rows)?,
+        pinned: collect::Pinned::default(),
         since: Instant::now(),
         trash_in_the_way: AtomicBool::new(false),
         news: watch::Sender::default(),
@@ -118,10 +126,17 @@ async fn lead(manager: &Manager) -> Result<()> {
         map,
         collects,
     });
+    drop(rows);
     leader.publish()?;
     manager.leader.send_replace(Some(leader.clone()));
     tracing::info!("leading cluster {}", leader.cluster);
-    tokio::join!(leader.watch_stores(), leader.move_groups(), leader.finish_weaves(), collect::run(&leader, waiting));
+    let upkeep = async {
+        // Half a catalogue would pass for garbage.
+        archiver::restore(&leader).await;
+        let (collection, archiving) = (collect::run(&leader, waiting), archiver::run(&leader));
+        tokio::join!(leader.move_groups(), leader.finish_weaves(), leader.follow_flushes(), collection, archiving);
+    };
+    tokio::join!(leader.watch_stores(), upkeep);
     Ok(())
 }
 
@@ -166,6 +181,11 @@ impl Leader {
         if let Some(submit_request::Action::Attach(lease)) = request.action {
             self.detach_lapsed(volume, lease).await?;
         }
+        let tagged = match &request.action {
+            Some(submit_request::Action::TagTogether(together)) => together.volumes.clone(),
+            Some(submit_request::Action::Commit(_)) => self.flushing.vouch(volume).await.map(|()| Vec::new())?,
+            _ => vec![volume],
+        };
         let claims_space =
             matches!(request.action, Some(CreateVolume(_) | CloneVolume(_) | ResizeVolume(_) | DeleteVolume(_)));
         let mut free: BTreeMap<String, u64> = BTreeMap::new();
@@ -195,6 +215,7 @@ impl Leader {
         }
         self.count_towards_epoch(written_bytes).await?;
         let submitted = reply.submitted.unwrap_or_default();
+        self.await_tags(&tagged, &submitted).await?;
         if submitted.lease != 0 {
             self.leases.keep(submitted.lease, 0);
         }
@@ -220,7 +241,12 @@ impl Leader {
         let (waiter, reply) = oneshot::channel();
         let deposed = || Error::new(ErrorKind::Unavailable, "the leader changed during the collection");
         self.collects.send(waiter).await.map_err(|_| deposed())?;
-        reply.await.map_err(|_| deposed())?
+        let reply = reply.await.map_err(|_| deposed())??;
+        // The archive's space comes back too, but an archive that fails or is slow delays only itself.
+        if self.archiver.is_on() {
+            drop(tokio::time::timeout(ARCHIVE_PATIENCE, self.archiver.round_now()).await);
+        }
+        Ok(reply)
     }
 
     /// Brings the news up to date with the rows and the heartbeats, and wakes those who wait for it.

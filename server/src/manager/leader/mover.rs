@@ -49,9 +49,14 @@ impl Leader {
             );
             self.announce(message).await?;
         }
+        for store in self.vanished() {
+            self.propose(Action::Lose(store)).await?;
+        }
+        // With an archive, providers are a cache, which is always about full.
+        let levels = |role: &StoreRole| *role != StoreRole::Provider || !self.archiver.is_on();
         let planner = Planner::new(&map, &mover.facts);
         let (has_needs, may_level) = (planner.has_needs(), Instant::now() >= mover.next_level);
-        let suspect = may_level && ROLES.into_iter().any(|role| planner.is_uneven(role));
+        let suspect = may_level && ROLES.into_iter().filter(levels).any(|role| planner.is_uneven(role));
         if has_needs || suspect || mover.levelling.contains(&true) {
             for count in self.survey().await?.into_values().flat_map(|reply| reply.groups) {
                 let bytes = mover.facts.group_bytes.entry(count.group).or_default();
@@ -63,7 +68,8 @@ impl Leader {
         let mut planner = Planner::new(&map, &mover.facts);
         planner.end_moves();
         planner.meet_needs();
-        for (role, levelling) in ROLES.into_iter().zip(&mut mover.levelling) {
+        planner.spread_ephemeral();
+        for (role, levelling) in ROLES.into_iter().zip(&mut mover.levelling).filter(|(role, _)| levels(role)) {
             // Heartbeats are of different moments, so only the survey tells a fast writer from an uneven cluster.
             if *levelling || (suspect && planner.is_uneven(role)) {
                 // A store that is away would come back to shares that were worked out without it.

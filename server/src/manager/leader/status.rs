@@ -44,7 +44,10 @@ fn copies_missing(map: &ClusterMap, looks: [&Counts; 2]) -> u64 {
 
 impl Leader {
     pub async fn status(&self) -> Result<proto::StatusReply> {
+        let restoring = self.archiver.check_restored().err();
+        let doubtful = if restoring.is_none() { self.look_at_flushes().await? } else { Vec::new() };
         let rows = self.consensus.read().await?;
+        let archive = self.archiver.status(&*rows)?;
         let (managers, survey) = tokio::join!(self.consensus.members(), self.survey());
         let mut survey = survey?;
         let first = counts(&survey);
@@ -72,7 +75,9 @@ impl Leader {
         problems
             .extend(down.map(|manager| format!("version manager {:016x} at {} is down", manager.id, manager.address)));
         problems.extend(self.consensus.shortage().map(|shortage| shortage.error.to_string()));
-        status.serving = true;
+        status.serving = restoring.is_none();
+        problems.extend(restoring.map(|error| error.to_string()));
+        problems.extend(doubtful.iter().map(|name| format!("volume {name} waits for data that was only in RAM")));
         for (role, name) in [(StoreRole::Provider, "provider"), (StoreRole::MetadataShard, "metadata shard")] {
             let mut any_up = false;
             for store in &map.stores {
@@ -116,6 +121,6 @@ impl Leader {
             problems.push("the cluster is new, and stores may still be joining".to_owned());
         }
         status.groups_moving = map.groups.iter().filter(|group| group.r#move.is_some()).count() as u32;
-        Ok(proto::StatusReply { cluster: self.cluster_bytes(), managers, ..status })
+        Ok(proto::StatusReply { cluster: self.cluster_bytes(), managers, archive, ..status })
     }
 }

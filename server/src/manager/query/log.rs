@@ -43,7 +43,7 @@ pub fn log(rows: &dyn Rows, request: proto::LogRequest) -> Result<proto::LogRepl
         if filter.is_empty()
             || more_paths
             || !paths.is_empty()
-            || matches!(logged.cause(), Cause::Clone | Cause::Rollback)
+            || matches!(logged.cause(), Cause::Clone | Cause::Rollback | Cause::Recovery)
         {
             let Logged { time, cause, restored, .. } = logged;
             reply.entries.push(proto::LogEntry {

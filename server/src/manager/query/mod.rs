@@ -39,17 +39,20 @@ impl Cut {
     }
 }
 
-/// One page of the rows that are keyed by a name after `prefix`.
-fn named_after<'a>(rows: &'a dyn Rows, prefix: Key, after: &str) -> std::iter::Take<Scan<'a>> {
+/// The rows that are keyed by a name after `prefix`.
+fn named_after<'a>(rows: &'a dyn Rows, prefix: Key, after: &str) -> Scan<'a> {
     let after = after.as_bytes();
     let from = prefix.clone().bytes(&after[..after.len().min(blobweave_core::limits::LABEL_BYTES)]).bytes(&[0]);
-    prefix.scan_from(rows, &from).take(PAGE_ROWS)
+    prefix.scan_from(rows, &from)
 }
 
 pub fn volumes(rows: &dyn Rows, request: proto::ListVolumesRequest) -> Result<proto::ListVolumesReply> {
     let volume = |row: Result<(Bytes, Bytes)>| Ok(Volume::load(rows, keys::decode::<Id>(row?.1)?.id)?.into());
     Ok(proto::ListVolumesReply {
-        volumes: named_after(rows, Table::Name.key(), &request.after).map(volume).collect::<Result<_>>()?,
+        volumes: named_after(rows, Table::Name.key(), &request.after)
+            .take(PAGE_ROWS)
+            .map(volume)
+            .collect::<Result<_>>()?,
     })
 }
 
@@ -59,17 +62,21 @@ pub fn grants(rows: &dyn Rows, request: proto::ListGrantsRequest) -> Result<prot
 }
 
 pub fn tags(rows: &dyn Rows, request: proto::ListTagsRequest) -> Result<proto::ListTagsReply> {
-    let tags = named_after(rows, Table::Tag.of(Volume::load(rows, request.volume)?.id), &request.after);
-    Ok(proto::ListTagsReply { tags: tags.map(|row| keys::decode(row?.1)).collect::<Result<_>>()? })
+    let volume = Volume::load(rows, request.volume)?;
+    let tags =
+        named_after(rows, Table::Tag.of(volume.id), &request.after).map(|row| keys::decode::<proto::Tag>(row?.1));
+    let safe = tags.filter(|tag| !tag.as_ref().is_ok_and(|tag| tag.version > volume.flushed()));
+    Ok(proto::ListTagsReply { tags: safe.take(PAGE_ROWS).collect::<Result<_>>()? })
 }
 
 pub fn find_tag(rows: &dyn Rows, request: proto::FindTagRequest) -> Result<proto::FindTagReply> {
     blobweave_core::place::check_tag(&request.name)?;
     let mut found = Vec::new();
     for volume in Volume::all(rows) {
-        let Volume { id, name, .. } = volume?;
-        let tag = Table::Tag.of(id).bytes(request.name.as_bytes()).get(rows)?;
-        found.extend(tag.map(|tag| proto::FoundTag { volume: name, tag: Some(tag) }));
+        let volume = volume?;
+        let tag = Table::Tag.of(volume.id).bytes(request.name.as_bytes()).get::<proto::Tag>(rows)?;
+        let tag = tag.filter(|tag| tag.version <= volume.flushed());
+        found.extend(tag.map(|tag| proto::FoundTag { volume: volume.name, tag: Some(tag) }));
     }
     Ok(proto::FindTagReply { found })
 }

@@ -93,12 +93,13 @@ impl Volume {
 
     /// Whether a version can be opened.
     pub fn offers(&self, rows: &dyn Rows, version: Version) -> Result<bool> {
-        Ok((self.oldest..=self.head).contains(&version) || !self.tags_at(rows, version)?.is_empty())
+        Ok(((self.oldest..=self.head).contains(&version) && !self.is_lost(version))
+            || !self.tags_at(rows, version)?.is_empty())
     }
 
     /// Whether a version's rows are still whole, for those who opened it in time.
     pub fn keeps(&self, rows: &dyn Rows, version: Version) -> Result<bool> {
-        Ok((self.kept_from..=self.head).contains(&version)
+        Ok(((self.kept_from..=self.head).contains(&version) && !self.is_lost(version))
             || self.held.contains(&version)
             || self.offers(rows, version)?)
     }
@@ -109,6 +110,11 @@ impl Volume {
             Some(By::Tag(name)) => Ok(self.tag(rows, name)?.version),
             Some(&By::Number(version)) if self.offers(rows, version)? => Ok(version),
             Some(&By::Held(version)) if self.keeps(rows, version)? => Ok(version),
+            Some(&(By::Number(version) | By::Held(version))) if version <= self.head && self.is_lost(version) => {
+                let message =
+                    format!("version {version} of volume {} was lost before it was flushed to disk", self.name);
+                Err(refusal(ErrorKind::VersionNotFound, message))
+            }
             Some(&(By::Number(version) | By::Held(version))) => Err(self.lacks(&format!("version {version}"))),
             Some(&By::Time(time)) => {
                 let found = self.last_where(rows, |logged| logged.time <= time)?;
@@ -169,8 +175,26 @@ impl Volume {
 
 impl From<Volume> for proto::Volume {
     fn from(volume: Volume) -> Self {
-        let Volume { id, name, tenant, size_bytes, options, head, oldest, created, tally, origin, retired, .. } =
-            volume;
-        Self { id, name, tenant, size_bytes, options, head, oldest, created, tally, origin, retired, releasing: false }
+        let (flushed, ephemeral, releasing) = (volume.flushed(), volume.ephemeral, false);
+        let Volume {
+            id, name, tenant, size_bytes, options, head, oldest, created, tally, origin, retired, claim, ..
+        } = volume;
+        Self {
+            id,
+            name,
+            tenant,
+            size_bytes,
+            options,
+            head,
+            oldest,
+            created,
+            tally,
+            origin,
+            retired,
+            releasing,
+            flushed,
+            ephemeral,
+            claim,
+        }
     }
 }

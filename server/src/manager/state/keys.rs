@@ -2,7 +2,7 @@
 //!
 //! | Table | Key | Value |
 //! |---|---|---|
-//! | `Cluster`, `Map`, `Events` | | one row each |
+//! | `Cluster`, `Map`, `Events`, `Archive` | | one row each |
 //! | `Volume`, `Reserved` | volume | the volume; nothing, if it has `reserve` |
 //! | `Name` | name | the volume's id |
 //! | `Tag`, `Tagged` | volume, name; volume, version, name | the tag; nothing |
@@ -15,6 +15,8 @@
 //! | `Lease` | volume, lease | nothing: the leases that stand |
 //! | `Lock` | volume, inode | its locks |
 //! | `Grant` | name | the grant |
+//! | `Unflushed`, `Flushing` | volume, count of the request; volume | the extents that it wrote; nothing, if it has any |
+//! | `Pack`, `PackTable` | group, pack; group | the pack; the revision of the group's table |
 //!
 //! A value is the format version and then a protobuf message. In `File`, an empty message says that the row is gone.
 
@@ -45,6 +47,11 @@ pub enum Table {
     Lease = 15,
     Lock = 16,
     Grant = 17,
+    Unflushed = 18,
+    Flushing = 19,
+    Archive = 20,
+    Pack = 21,
+    PackTable = 22,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -13,6 +13,8 @@ use super::keys::{self, Table};
 use crate::rows::{Overlay, Rows};
 
 pub const NODE_COPIES: usize = 3;
+/// An ephemeral pool gets more groups when its stores have fewer than this each.
+const SHARED_GROUPS: usize = 3;
 
 /// Without loads, which only the leader follows.
 pub fn load(rows: &dyn Rows) -> Result<ClusterMap> {
@@ -61,9 +63,12 @@ pub fn provide_for(txn: &mut Overlay<'_>, options: &VolumeOptions) -> Outcome<()
         return Ok(());
     }
     let hosts = hosts(&map, StoreRole::Provider, pool);
-    let pools: BTreeSet<&str> = live(&map, StoreRole::Provider, "").map(|store| store.pool.as_str()).collect();
+    let up = map.stores.iter().filter(|store| store.up).filter_map(|store| store.profile.as_ref());
+    let pools: BTreeSet<&str> = up.filter(|it| it.role() == StoreRole::Provider).map(|it| it.pool.as_str()).collect();
     let complaint = if pools.is_empty() {
         "no provider is up: start one (`blobweave status` shows the stores)".to_owned()
+    } else if hosts == 0 && pool.is_empty() {
+        "no provider with a lasting disk is up: start one, or name an ephemeral pool with pool=NAME".to_owned()
     } else if hosts == 0 {
         format!("no provider of pool {pool} is up: the pools are {}", Vec::from_iter(pools).join(", "))
     } else if hosts < replicas {
@@ -85,10 +90,14 @@ pub fn is_of_class(group: &Group, role: StoreRole, pool: &str, replicas: usize) 
     group.role() == role && group.pool == pool && group.members.len() == replicas
 }
 
-/// The stores that can be given groups. An empty pool is any.
+/// The stores that can be given groups. An empty pool is any that is not ephemeral.
 pub fn live<'a>(map: &'a ClusterMap, role: StoreRole, pool: &'a str) -> impl Iterator<Item = &'a StoreProfile> {
     let up = map.stores.iter().filter(|store| store.up && !store.draining).filter_map(|store| store.profile.as_ref());
-    up.filter(move |store| store.role() == role && (pool.is_empty() || store.pool == pool))
+    up.filter(move |store| store.role() == role && is_in(store, pool))
+}
+
+pub fn is_in(store: &StoreProfile, pool: &str) -> bool {
+    if pool.is_empty() { !store.ephemeral } else { store.pool == pool }
 }
 
 fn hosts(map: &ClusterMap, role: StoreRole, pool: &str) -> usize {
@@ -122,6 +131,10 @@ fn add_groups(map: &mut ClusterMap, role: StoreRole, pool: &str, replicas: usize
         .map(|store| (store, if share_hosts { store.id.to_string() } else { store.host.clone() }))
         .collect();
     let class = || map.groups.iter().filter(|group| is_of_class(group, role, pool, replicas));
+    // Ephemeral stores come and go, and groups stay. So a newcomer takes over groups, until there are too few for all.
+    if stores.iter().any(|(store, _)| store.ephemeral) && class().count() * replicas >= stores.len() * SHARED_GROUPS {
+        return;
+    }
     let candidates = stores.iter().map(|(store, host)| Candidate {
         id: StoreId(store.id),
         host,

@@ -13,10 +13,13 @@ pub mod leases;
 pub mod map;
 pub mod moves;
 mod names;
+pub mod packs;
 mod request;
+pub mod restore;
 #[cfg(test)]
 mod tests;
 mod trash;
+pub mod unflushed;
 mod upkeep;
 mod volumes;
 
@@ -103,9 +106,21 @@ impl<'b> Step<'_, 'b> {
                 more = branch::flatten(self.txn, flatten.branch)?;
             }
             Action::SetStore(store) => map::set_store(self.txn, failure::given(store.profile, "profile")?, store.up)?,
-            Action::Drain(drain) => moves::drain(self.txn, drain)?,
+            Action::Drain(drain) => {
+                moves::drain(self.txn, drain)?;
+                self.cluster.losses += u64::from(drain.lost);
+            }
             Action::Regroup(regroup) => moves::regroup(self.txn, regroup, self.cluster.epoch())?,
             Action::Revoke(revoke) => self.end_lease(revoke.volume, revoke.lease)?,
+            Action::Flushed(flushed) => self.flushed(flushed)?,
+            Action::Recover(recover) => self.recover(recover)?,
+            Action::Lose(store) => self.cluster.losses += u64::from(moves::lose(self.txn, store)?),
+            Action::LossesChecked(losses) => self.cluster.losses_checked = losses,
+            Action::BeginRound(round) => self.begin_round(round)?,
+            Action::ChangePacks(change) => self.change_packs(change)?,
+            Action::Pointed(pointed) => self.pointed(pointed)?,
+            Action::Import(import) => self.import(import)?,
+            Action::Restored(point) => self.restored(point)?,
             Action::BeginEpoch(_) => self.cluster.ended_epochs += 1,
             Action::SetHorizon(set) => {
                 self.cluster.horizon = set.horizon.clamp(self.cluster.horizon, self.cluster.epoch())

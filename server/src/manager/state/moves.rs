@@ -3,7 +3,7 @@
 //! While a move is under way, writers need a majority of the old members and one of the new, and stores refuse writers
 //! with an older map. The joining store then copies from enough old members to meet every old majority.
 
-use blobweave_client::proto::{ClusterMap, DrainRequest, Group, StoreProfile, StoreRole};
+use blobweave_client::proto::{ClusterMap, DrainRequest, Group, Store, StoreProfile, StoreRole};
 use blobweave_client::{ErrorKind, Result};
 use blobweave_core::id::{Epoch, StoreId};
 
@@ -20,10 +20,17 @@ pub fn involves(group: &Group, store: u64) -> bool {
 /// The stores that could join a group in place of `leaving`, each with the number of other members in its zone.
 pub fn successors<'a>(map: &'a ClusterMap, group: &'a Group, leaving: u64) -> Vec<(&'a StoreProfile, usize)> {
     let staying = group.members.iter().filter(|member| **member != leaving);
-    let staying: Vec<&StoreProfile> = staying.filter_map(|member| find(map, *member)?.profile.as_ref()).collect();
-    let outsiders = live(map, group.role(), &group.pool).filter(|store| !group.members.contains(&store.id));
+    let staying = staying.filter_map(|member| find(map, *member)).filter(|member| !member.lost);
+    let staying: Vec<&StoreProfile> = staying.filter_map(|member| member.profile.as_ref()).collect();
+    let is_outsider = |store: &&StoreProfile| !group.members.contains(&store.id);
+    let mut outsiders: Vec<_> = live(map, group.role(), &group.pool).filter(is_outsider).collect();
+    // The only copy waits on a lasting disk until its pool has a store again.
+    let is_leaving = |store: &Store| store.up && store.profile.as_ref().is_some_and(|profile| profile.ephemeral);
+    if outsiders.is_empty() && staying.is_empty() && find(map, leaving).is_some_and(is_leaving) {
+        outsiders = live(map, group.role(), "").collect();
+    }
     let (apart, close): (Vec<_>, Vec<_>) =
-        outsiders.partition(|store| staying.iter().all(|member| member.host != store.host));
+        outsiders.into_iter().partition(|store| staying.iter().all(|member| member.host != store.host));
     // Three copies of the nodes on too few hosts still beat fewer copies.
     let stores = if apart.is_empty() && group.role() == StoreRole::MetadataShard { close } else { apart };
     stores.into_iter().map(|store| (store, staying.iter().filter(|member| member.zone == store.zone).count())).collect()
@@ -86,6 +93,15 @@ pub fn drain(txn: &mut Overlay<'_>, request: DrainRequest) -> Outcome<()> {
     map.stores.iter_mut().filter(|store| id_of(store) == id.0).for_each(|store| (store.draining, store.lost) = flags);
     map::save(txn, map);
     Ok(())
+}
+
+/// Gives up a store that is down. Returns whether it did.
+pub fn lose(txn: &mut Overlay<'_>, id: u64) -> Result<bool> {
+    let mut map = map::load(txn)?;
+    let Some(store) = map.stores.iter_mut().find(|store| id_of(store) == id && !store.up) else { return Ok(false) };
+    store.lost = true;
+    map::save(txn, map);
+    Ok(true)
 }
 
 pub fn regroup(txn: &mut Overlay<'_>, regroup: Regroup, epoch: Epoch) -> Result<()> {

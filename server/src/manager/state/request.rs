@@ -101,6 +101,7 @@ impl Step<'_, '_> {
                 let mut editor = self.edit(id)?;
                 let grafts =
                     commit.changes.iter().any(|change| matches!(change.action, Some(proto::change::Action::Graft(_))));
+                editor.note_unflushed(&commit.changes)?;
                 let outcomes = editor.change_all(commit.changes)?;
                 editor.check_size(if grafts { Growth::Graft } else { Growth::Commit })?;
                 Ok(SubmitReply { version: editor.publish(Cause::Commit, 0)?.head, outcomes, ..SubmitReply::default() })
@@ -108,6 +109,7 @@ impl Step<'_, '_> {
             Action::Stage(stage) => {
                 let mut editor = self.edit(id)?;
                 let draft = stage.draft.map_or_else(|| editor.begin_draft(), Ok)?;
+                editor.note_unflushed(&stage.changes)?;
                 editor.change_draft(draft, stage.changes)?;
                 editor.check_size(Growth::Draft)?;
                 editor.stage().map(|_| SubmitReply { draft: Some(draft), ..SubmitReply::default() })

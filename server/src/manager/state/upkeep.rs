@@ -13,7 +13,7 @@ const EVENTS: usize = 32;
 impl Step<'_, '_> {
     pub fn expire(&mut self, id: u64, oldest: u64) -> Outcome<()> {
         let volume = Volume::load_live(self.txn, id)?;
-        self.save(Volume { oldest: oldest.clamp(volume.oldest, volume.head), ..volume });
+        self.save(Volume { oldest: oldest.min(volume.flushed()).max(volume.oldest), ..volume });
         Ok(())
     }
 

@@ -1,9 +1,11 @@
 //! Making, cloning, tagging, rolling back and deleting volumes. Each is a few rows, whatever the volume holds.
 
+use std::collections::BTreeMap;
+
 use blobweave_client::proto::{self, Cause, revision::By};
 use blobweave_client::{ErrorKind, Result};
 use blobweave_core::id::{InodeId, Version};
-use blobweave_core::options::VolumeOptions;
+use blobweave_core::options::{Durability, VolumeOptions};
 use blobweave_core::{limits, place};
 use bytes::Bytes;
 
@@ -31,13 +33,14 @@ impl Step<'_, '_> {
     pub fn create_volume(&mut self, create: proto::CreateVolume, request: &Request) -> Outcome<Volume> {
         let tenant = if create.tenant.is_empty() { DEFAULT_TENANT.to_owned() } else { create.tenant };
         limits::check_label("tenant", &tenant)?;
-        let options = VolumeOptions::default()
-            .with([("replicas", request.default_replicas.to_string())])?
-            .with(&create.options)?;
+        let defaults = VolumeOptions::default().with([("replicas", request.default_replicas.to_string())])?;
+        let (options, ephemeral) = self.settle_options(defaults, &create.options, false)?;
         let volume = Volume {
             name: create.name,
             tenant,
             size_bytes: create.size_bytes,
+            ephemeral,
+            claim: create.claim,
             last_inode: InodeId::ROOT.0,
             ..Volume::default()
         };
@@ -52,7 +55,11 @@ impl Step<'_, '_> {
     pub fn clone_volume(&mut self, id: u64, clone: proto::CloneVolume, request: &Request) -> Outcome<Volume> {
         let source = Volume::load(self.txn, id)?;
         let version = source.offered_version(self.txn, clone.revision.as_ref())?;
-        let options = source.parsed_options()?.with(&clone.options)?;
+        if version > source.flushed() {
+            let message = format!("version {version} of {} is not on disk yet: wait until it is safe", source.name);
+            return Err(refusal(ErrorKind::Conflict, message));
+        }
+        let (options, ephemeral) = self.settle_options(source.parsed_options()?, &clone.options, source.ephemeral)?;
         let tag = match clone.revision.and_then(|revision| revision.by) {
             Some(By::Tag(tag)) => tag,
             _ => String::new(),
@@ -69,6 +76,8 @@ impl Step<'_, '_> {
             origin: Some(proto::Origin { volume: source.name.clone(), version, tag }),
             last_inode: source.last_inode,
             restored: self.cluster.time,
+            ephemeral,
+            claim: clone.claim,
             ..Volume::default()
         };
         if clone.size_bytes > 0 {
@@ -76,6 +85,26 @@ impl Step<'_, '_> {
         }
         let volume = self.admit(volume, &options, (source.branch_at(version)?, version), request)?;
         Editor::at(version, self.txn, self.cluster, volume, self.due)?.publish(Cause::Clone, 0)
+    }
+
+    /// A new volume's options, and whether any of its pages will be in an ephemeral pool.
+    fn settle_options(
+        &self,
+        base: VolumeOptions,
+        given: &BTreeMap<String, String>,
+        shares_ephemeral: bool,
+    ) -> Outcome<(VolumeOptions, bool)> {
+        let mut options = base.with(given)?;
+        let map = super::map::load(self.txn)?;
+        let mut stores = map.stores.iter().filter_map(|store| store.profile.as_ref());
+        let ephemeral = shares_ephemeral || stores.any(|it| it.ephemeral && Some(&it.pool) == options.pool.as_ref());
+        if ephemeral && options.durability == Durability::Disk && given.keys().any(|key| key.trim() == "durability") {
+            let message =
+                "durability=disk cannot hold for pages in an ephemeral pool: leave it out, or use another pool";
+            return Err(refusal(ErrorKind::Invalid, message));
+        }
+        options.durability = if ephemeral { Durability::Memory } else { options.durability };
+        Ok((options, ephemeral))
     }
 
     /// Gives a new volume its name, its id, its first branch and somewhere to keep its data.
@@ -87,6 +116,9 @@ impl Step<'_, '_> {
         request: &Request,
     ) -> Outcome<Volume> {
         limits::check_label("volume", &volume.name)?;
+        if !volume.claim.is_empty() {
+            volume.claim.splitn(2, '/').try_for_each(|part| limits::check_label("claim", part))?;
+        }
         let name = Table::Name.key().bytes(volume.name.as_bytes());
         if self.txn.get(&name.0)?.is_some() {
             return Err(refusal(
@@ -108,7 +140,7 @@ impl Step<'_, '_> {
         self.cluster.last_branch += 1;
         let branch = Branch { tenant: volume.tenant.clone(), parent, fork, ..Branch::default() };
         self.txn.put(Table::Branch.of(self.cluster.last_branch), keys::encode(&branch));
-        volume.spans.push(Span { first, branch: self.cluster.last_branch });
+        volume.spans.push(Span { first, branch: self.cluster.last_branch, lost_from: 0 });
     }
 
     fn reserve(&mut self, volume: &Volume, request: &Request) -> Outcome<()> {
@@ -213,14 +245,19 @@ impl Step<'_, '_> {
     }
 
     pub fn rollback(&mut self, id: u64, revision: Option<&proto::Revision>) -> Outcome<Volume> {
-        let mut volume = Volume::load_live(self.txn, id)?;
+        let volume = Volume::load_live(self.txn, id)?;
         let version = volume.offered_version(self.txn, revision)?;
+        let volume = self.restore(volume, version, Cause::Rollback)?;
+        check_size(&volume).map(|()| volume)
+    }
+
+    /// Makes a new version that equals an old one.
+    pub(super) fn restore(&mut self, mut volume: Volume, version: Version, cause: Cause) -> Outcome<Volume> {
         volume.tally = volume.logged(self.txn, version)?.and_then(|logged| logged.tally);
         volume.restored = self.cluster.time;
-        check_size(&volume)?;
         let (first, parent) = (volume.head + 1, volume.branch_at(version)?);
         self.fork(&mut volume, first, (parent, version));
-        Editor::new(self.txn, self.cluster, volume, self.due)?.publish(Cause::Rollback, version)
+        Editor::new(self.txn, self.cluster, volume, self.due)?.publish(cause, version)
     }
 }
 

@@ -10,9 +10,10 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::peer::Peer;
-use super::proto::{FetchRequest, ListRequest, Listed};
+use super::proto::{Cold, FetchRequest, ListRequest, Listed};
 use super::within;
-use crate::store::record::{Key, record_bytes};
+use crate::store::index::{Entry, Packed};
+use crate::store::record::{Key, Position, record_bytes};
 use crate::store::write::Value;
 use crate::store::{Store, index};
 
@@ -122,14 +123,39 @@ impl Pull {
 fn sift(store: &Store, group: GroupId, values: Vec<Listed>, joining: bool) -> Result<VecDeque<(Key, Listed)>> {
     let keyed = values.into_iter().map(|listed| Ok((Key::decode(&listed.key)?, listed))).collect::<Result<Vec<_>>>()?;
     let (mut lacking, mut behind) = (VecDeque::new(), BTreeMap::<Epoch, Vec<Key>>::new());
+    let (mut cold, has_room) = (Vec::new(), !store.should_evict(&store.space.room()?));
     store.view(|rows| {
         for (key, listed) in keyed.into_iter().filter(|(key, _)| key.group == group) {
             match index::get(rows, &key)? {
+                None if listed.cold.is_some() => cold.push((key, listed)),
+                None if !joining && store.buffer.page(&key).is_some() => {}
                 None => lacking.push_back((key, listed)),
+                // What the members have at hand, their successor should have too.
+                Some(entry) if joining && entry.is_cold() && listed.cold.is_none() && has_room => {
+                    lacking.push_back((key, listed));
+                }
                 Some(entry) if joining && entry.stamp < listed.stamp => {
                     behind.entry(listed.stamp).or_default().push(key)
                 }
                 Some(_) => {}
+            }
+        }
+        Ok(())
+    })?;
+    // A copy in the archive needs no fetching, only the peer's word for where it is.
+    store.edit(&mut store.state.lock().index, |edit| {
+        for (key, listed) in cold {
+            let Listed { stored_bytes, stamp, reserved, .. } = listed;
+            match listed.cold.filter(|cold| store.cold.is_sound(group, cold.pack)) {
+                Some(Cold { pack, offset, raw_bytes }) if joining || !store.sweeps.doubts(group, stamp, None) => {
+                    let packed = Some(Packed { pack, offset, stored_bytes });
+                    let entry = Entry { position: Position::COLD, packed, stamp: 0, stored_bytes, raw_bytes, reserved };
+                    let old = edit.get(&key)?;
+                    edit.replace(key, old, old.or(Some(entry)));
+                    behind.entry(stamp).or_default().push(key);
+                }
+                None if joining => lacking.push_back((key, listed)),
+                _ => {}
             }
         }
         Ok(())

@@ -10,7 +10,7 @@ use tonic::{Request, Response};
 
 use super::proto::repair_server::{Repair, RepairServer};
 use super::proto::{
-    BucketDigests, CompareReply, CompareRequest, FetchReply, FetchRequest, ListReply, ListRequest, Listed,
+    BucketDigests, Cold, CompareReply, CompareRequest, FetchReply, FetchRequest, ListReply, ListRequest, Listed,
 };
 use crate::store::read::Part;
 use crate::store::record::Key;
@@ -40,6 +40,10 @@ impl Repair for Source {
         let request = request.into_inner();
         self.0.check_id(request.store)?;
         self.0.membership.reach(request.map_revision).await?;
+        // A move must leave out nothing that was acknowledged.
+        if request.map_revision > 0 && request.after.is_empty() {
+            self.0.flush_buffer().await;
+        }
         Ok(Response::new(self.0.blocking(move |store| list(store, &request)).await?))
     }
 
@@ -47,10 +51,14 @@ impl Repair for Source {
         let request = request.into_inner();
         self.0.check_id(request.store)?;
         let wanted = request.keys.iter().map(|key| Ok((Key::decode(key).map_err(malformed)?, Part::Page)));
-        let wanted = wanted.collect::<Result<_>>()?;
-        let pages =
-            self.0.get(wanted).await?.into_iter().map(|page| if is_miss(&page) { Ok(Bytes::new()) } else { page });
-        Ok(Response::new(FetchReply { pages: pages.collect::<Result<_>>()? }))
+        let wanted: Vec<(Key, Part)> = wanted.collect::<Result<_>>()?;
+        let mut pages = Vec::with_capacity(wanted.len());
+        for ((key, part), page) in wanted.clone().into_iter().zip(self.0.get(wanted).await?) {
+            let is_cold = page.as_ref().is_err_and(|error| error.kind() == ErrorKind::Busy);
+            let page = if is_cold { self.0.get_cold(key, part).await } else { page };
+            pages.push(if is_miss(&page) { Bytes::new() } else { page? });
+        }
+        Ok(Response::new(FetchReply { pages }))
     }
 }
 
@@ -85,6 +93,11 @@ fn list(store: &Store, request: &ListRequest) -> Result<ListReply> {
                 stored_bytes: entry.stored_bytes,
                 stamp: entry.stamp.max(floor),
                 reserved: entry.reserved,
+                cold: (entry.packed.filter(|_| entry.is_cold())).map(|packed| Cold {
+                    pack: packed.pack,
+                    offset: packed.offset,
+                    raw_bytes: entry.raw_bytes,
+                }),
             }));
         }
         Ok(())

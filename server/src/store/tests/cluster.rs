@@ -18,7 +18,7 @@ use tonic::server::{Grpc, NamedService, UnaryService};
 use tonic::{Request, Response, Status};
 
 use super::*;
-use crate::running::{Listener, Running};
+use crate::serving::{Listener, Running};
 use crate::store::{StoreConfig, start, start_store};
 
 #[derive(Clone, Default)]
@@ -81,7 +81,7 @@ async fn listen() -> Listener {
 async fn start_manager(cluster: u8) -> (Manager, Running, StoreConfig) {
     let manager = Manager { cluster: [cluster; 16], ..Default::default() };
     let running =
-        Running::serve(listen().await, tonic::service::Routes::new(manager.clone()), CancellationToken::new());
+        Running::serve(listen().await, tonic::service::Routes::new(manager.clone()), &[], CancellationToken::new());
     let mut config = StoreConfig::new(Role::Provider, vec![running.address().to_string()]);
     config.host = "host".into();
     (manager, running, config)
@@ -100,7 +100,7 @@ async fn a_store_joins_one_cluster_for_good_and_serves_only_under_its_own_id() {
     let (raw, tenant) = (raw(1, 5 * MIB), bytes::Bytes::from_static(&TENANT.0));
     let Value { key, page, .. } = value_of(&raw);
     let value = proto::ValueRef { group: GROUP.0, name: key.name.0.to_vec().into() };
-    let values = vec![proto::PutValue { value: Some(value.clone()), data: page, epoch: 1, reserved: false }];
+    let values = vec![proto::PutValue { value: Some(value.clone()), data: page, epoch: 1, ..Default::default() }];
     let put = proto::PutRequest { map_revision: 1, store, tenant: tenant.clone(), values };
     let kind = |status: Status| Error::from(status).kind();
     let (misdirected, nameless) = (
@@ -110,12 +110,21 @@ async fn a_store_joins_one_cluster_for_good_and_serves_only_under_its_own_id() {
     assert_eq!(kind(client.put(misdirected).await.unwrap_err()), ErrorKind::WrongPeer);
     assert_eq!(kind(client.put(nameless).await.unwrap_err()), ErrorKind::Invalid);
     client.put(put).await.unwrap();
-    let touch =
-        proto::TouchRequest { map_revision: 1, store, tenant: tenant.clone(), values: vec![value.clone()], epoch: 1 };
+    let touch = proto::TouchRequest {
+        map_revision: 1,
+        store,
+        tenant: tenant.clone(),
+        values: vec![value.clone()],
+        epoch: 1,
+        ..Default::default()
+    };
     assert_eq!(client.touch(touch).await.unwrap().get_ref().sizes[0].raw_bytes as usize, raw.len());
     let ranges = vec![proto::GetRange { value: Some(value), offset: 70_000, length: 10 }];
-    let mut reply =
-        client.get(proto::GetRequest { map_revision: 1, store, tenant, ranges }).await.unwrap().into_inner();
+    let mut reply = client
+        .get(proto::GetRequest { map_revision: 1, store, tenant, ranges, cold: false })
+        .await
+        .unwrap()
+        .into_inner();
     let Some(Outcome::Frames(frames)) = reply.results.remove(0).outcome else { panic!("no frames") };
     assert_eq!(page::decode(&key.name, &frames, Some(70_000..70_010)).unwrap(), raw[70_000..70_010]);
     assert_eq!(client.survey(proto::SurveyRequest { store }).await.unwrap().get_ref().groups[0].values, 1);

@@ -5,11 +5,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use blobweave_client::proto::value_store_server::ValueStore;
 use blobweave_client::{Error, ErrorKind, proto};
 use tempfile::tempdir;
-use tonic::Request;
 
 use super::cluster::serve;
 use super::faulty::open_faulty;
 use super::*;
+use crate::serving::Caller;
 use crate::store::service::Service;
 
 /// `stores` at a revision in which the group changed to this.
@@ -47,16 +47,29 @@ async fn call(store: &Arc<Store>, call: Call, value: &Value, map_revision: u64) 
     let named = proto::ValueRef { group: GROUP.0, name: value.key.name.0.to_vec().into() };
     let refusal = match call {
         Call::Put => {
-            let put = proto::PutValue { value: Some(named), data: value.page.clone(), epoch: 1, reserved: false };
-            service.put(Request::new(proto::PutRequest { store, tenant, values: vec![put], map_revision })).await.err()
+            let put = proto::PutValue { value: Some(named), data: value.page.clone(), epoch: 1, ..Default::default() };
+            service
+                .put(Caller::member_asks(proto::PutRequest { store, tenant, values: vec![put], map_revision }))
+                .await
+                .err()
         }
         Call::Touch => {
-            let touch = proto::TouchRequest { store, tenant, values: vec![named], epoch: 1, map_revision };
-            service.touch(Request::new(touch)).await.err()
+            let touch = proto::TouchRequest {
+                store,
+                tenant,
+                values: vec![named],
+                epoch: 1,
+                map_revision,
+                ..Default::default()
+            };
+            service.touch(Caller::member_asks(touch)).await.err()
         }
         Call::Get => {
             let ranges = vec![proto::GetRange { value: Some(named), offset: 0, length: 0 }];
-            service.get(Request::new(proto::GetRequest { store, tenant, ranges, map_revision })).await.err()
+            service
+                .get(Caller::member_asks(proto::GetRequest { store, tenant, ranges, map_revision, cold: false }))
+                .await
+                .err()
         }
     };
     refusal.map(|status| Error::from(status).kind())

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use blobweave_client::proto::{ClusterMap, Copied, Group, Move, Store, StoreProfile, StoreRole};
 use blobweave_core::placement::majority;
 
-use crate::manager::state::map::{NODE_COPIES, find, id_of, live};
+use crate::manager::state::map::{NODE_COPIES, find, id_of, is_in, live};
 use crate::manager::state::moves::{involves, successors};
 use crate::manager::state::record::move_step::Step;
 use crate::manager::state::record::{MoveStep, Regroup};
@@ -92,6 +92,10 @@ impl<'a> Planner<'a> {
         find(self.map, store).is_some_and(|store| store.up)
     }
 
+    fn profile(&self, store: u64) -> Option<&'a StoreProfile> {
+        find(self.map, store)?.profile.as_ref()
+    }
+
     fn is_draining(&self, store: u64) -> bool {
         find(self.map, store).is_some_and(|store| store.draining)
     }
@@ -133,6 +137,7 @@ impl<'a> Planner<'a> {
         let should_grow = group.role() == StoreRole::MetadataShard && group.members.len() < NODE_COPIES;
         (members().find(|member| self.facts.gone.contains(member)))
             .or_else(|| members().find(|member| self.is_draining(*member)))
+            .or_else(|| members().find(|member| self.profile(*member).is_some_and(|it| !is_in(it, &group.pool))))
             .or(should_grow.then_some(0))
             .filter(|leaving| !successors(self.map, group, *leaving).is_empty())
     }
@@ -159,6 +164,24 @@ impl<'a> Planner<'a> {
             let has_source = group.members.iter().any(|member| self.is_up(*member)) || self.is_enough(group, |_| false);
             if let Some(joining) = best.filter(|best| has_source && self.of(*best).incoming < MOVES_PER_STORE) {
                 self.push(group, Step::Begin(Move { joining, leaving }));
+            }
+        }
+    }
+
+    /// Gives each store of an ephemeral pool about as many groups, since a newcomer gets none of its own.
+    pub fn spread_ephemeral(&mut self) {
+        for group in &self.map.groups {
+            let is_idle = group.r#move.is_none() && !self.steps.contains_key(&group.id);
+            let can_move = is_idle && group.members.iter().all(|member| self.is_up(*member));
+            let ephemeral = group.members.iter().copied().filter(|it| self.profile(*it).is_some_and(|it| it.ephemeral));
+            let moves = ephemeral.filter(|_| can_move).flat_map(|leaving| {
+                let successors = successors(self.map, group, leaving).into_iter().filter(|(store, _)| store.ephemeral);
+                successors.map(move |(store, _)| Move { joining: store.id, leaving })
+            });
+            let gain = |moving: &Move| self.of(moving.leaving).groups.saturating_sub(self.of(moving.joining).groups);
+            let best = moves.filter(|moving| self.of(moving.joining).incoming < MOVES_PER_STORE).max_by_key(gain);
+            if let Some(moving) = best.filter(|moving| gain(moving) > 1) {
+                self.push(group, Step::Begin(moving));
             }
         }
     }
@@ -210,7 +233,7 @@ impl<'a> Planner<'a> {
         stores.iter().filter(|store| store.1 > 0.0).find_map(|&(leaving, excess, share)| {
             let mut best: Option<(f64, &'a Group, Move)> = None;
             for group in self.map.groups.iter().filter(|group| group.members.contains(&leaving)).filter(can_move) {
-                let profile = |id: &u64| find(self.map, *id).and_then(|store| store.profile.as_ref());
+                let profile = |id: &u64| self.profile(*id);
                 let others = || group.members.iter().filter(|member| **member != leaving).filter_map(profile);
                 let in_zone_now =
                     others().filter(|other| profile(&leaving).is_some_and(|own| own.zone == other.zone)).count();

@@ -19,6 +19,7 @@ fn cluster(stores: &[(&str, u64)], groups: &[&[u64]]) -> (ClusterMap, Facts) {
         load: Some(StoreLoad {
             capacity_bytes: gib * GIB,
             stored_bytes: GIB * groups.iter().filter(|members| members.contains(&id)).count() as u64,
+            evicts: false,
         }),
         ..Store::default()
     };
@@ -85,7 +86,7 @@ fn the_last_copy_goes_first_and_a_move_from_it_ends_only_when_a_store_is_given_u
     groups.push(&[1, 3, 4]);
     let (mut map, mut facts) = cluster(&[("", 99); 5], &groups);
     (map.stores[2].up, map.stores[3].up, facts.gone) = (false, false, [3, 4].into());
-    map.stores[1].load = Some(StoreLoad { capacity_bytes: 1, stored_bytes: 1 });
+    map.stores[1].load = Some(StoreLoad { capacity_bytes: 1, stored_bytes: 1, evicts: false });
     let moving = round(&mut map, &facts);
     assert!(moving.len() == MOVES_PER_STORE + 1 && moving.iter().any(|(group, _)| *group == 21), "{moving:?}");
 

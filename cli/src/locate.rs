@@ -1,0 +1,43 @@
+//! `locate`.
+
+use anyhow::Result;
+use blobweave_client::{Client, Place};
+use blobweave_core::units::parse_size;
+use clap::Args;
+use serde_json::json;
+
+use crate::args::place;
+use crate::output::{Output, row, size, table};
+
+#[derive(Debug, Args)]
+pub struct LocateArgs {
+    /// A file or a directory, as VOLUME[@REV][/PATH]
+    #[arg(value_parser = place())]
+    pub place: Place,
+
+    /// Where in a file the range begins
+    #[arg(long, value_name = "N", value_parser = parse_size)]
+    offset: Option<u64>,
+
+    /// How long the range is [default: to the end]
+    #[arg(long, value_name = "N", value_parser = parse_size)]
+    length: Option<u64>,
+}
+
+pub async fn run(LocateArgs { place, offset, length }: LocateArgs, client: &Client, out: Output) -> Result<()> {
+    let view = client.volume(&place.volume).await?.at(place.revision).await?;
+    let location = match (offset, length) {
+        (None, None) => view.locate(&place.path[..]).await?,
+        _ => view.open(&place.path[..]).await?.locate(offset.unwrap_or(0), length.unwrap_or(u64::MAX)).await?,
+    };
+    let (mut json, affinity) = (json!(location), location.affinity());
+    let share = |bytes: u64| format!("{:.0}%", 100.0 * bytes as f64 / location.data_bytes.max(1) as f64);
+    let mut rows = vec![row!["HOST", "ZONE", "HOLDS", "SHARE"]];
+    rows.extend(location.hosts.iter().map(|it| row![it.host, it.zone, size(it.bytes), share(it.bytes)]));
+    let elsewhere = location.elsewhere_bytes;
+    rows.extend((elsewhere > 0).then(|| row!["(archive, or down)", "", size(elsewhere), share(elsewhere)]));
+    // JSON is YAML, so this goes into a pod's spec as it is.
+    let text = format!("{}\n\naffinity: {affinity}", table(rows));
+    json["affinity"] = affinity;
+    out.result(&json, text)
+}

@@ -1,0 +1,140 @@
+use std::time::Duration;
+
+use blobweave_client::{Client, Commit, Create, ErrorKind, Revision};
+use blobweave_server::Role;
+use rustix::process::Signal;
+
+use super::s3::{S3, SECRET};
+use super::{MIB, assert_sound, create, read};
+use crate::harness::{Cluster, Shape, eventually, noise};
+
+const CAPACITY: usize = 8 * MIB;
+
+async fn small_cluster(s3: &S3, providers: usize) -> Cluster {
+    let capacity_bytes = Some(CAPACITY as u64);
+    Cluster::of(Shape { providers, capacity_bytes, archive: s3.archive("main"), ..Shape::quiet() }).await
+}
+
+async fn problem(client: &Client) -> Option<String> {
+    client.status().await.unwrap().archive.unwrap().problem
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_volume_outgrows_the_providers_and_collection_frees_the_archive() {
+    let s3 = S3::start().await;
+    let mut cluster = small_cluster(&s3, 3).await;
+    let client = cluster.client().await;
+    let (volume, data) = (create(&client, "data", "keepFor=0 pageSize=256Ki").await, noise(1, 4 * CAPACITY));
+    // One commit, so pages leave the providers before any version names them, and collections run meanwhile.
+    let content = volume.upload(0, data.clone()).await.unwrap();
+    client.collect_garbage().await.unwrap();
+    volume.commit(Commit::new().create("big", Create::blob()).write("big", 0, &content)).await.unwrap();
+    drop(content);
+    assert!(cluster.segment_bytes() <= 3 * CAPACITY);
+    assert!(read(&volume, Revision::Head, "big").await == data);
+    client.archive().await.unwrap();
+    // One copy, in few objects.
+    assert!((data.len()..data.len() * 5 / 4).contains(&s3.bytes("main")), "{}", s3.bytes("main"));
+
+    let blob = volume.head().open("big").await.unwrap();
+    assert!(blob.locate(0, u64::MAX).await.unwrap().elsewhere_bytes >= CAPACITY as u64);
+    eventually("a page that is read comes back", async || {
+        assert_eq!(blob.read(5, 10).await.unwrap(), data.slice(5..15));
+        blob.locate(0, 100).await.unwrap().elsewhere_bytes == 0
+    })
+    .await;
+    drop(blob);
+    let sent = client.traffic().sent_bytes;
+    volume.put("again", data.slice(..2 * CAPACITY)).await.unwrap();
+    assert!(client.traffic().sent_bytes - sent < MIB as u64, "cold pages deduplicate too");
+
+    // One provider loses its disk, and another its index, which alone knew of its cold pages.
+    let providers = cluster.indexes(Role::Provider);
+    for (index, wipe) in [(providers[0], true), (providers[1], false)] {
+        cluster.stop(index).await;
+        let dir = if wipe { cluster.dir(index) } else { cluster.dir(index).join("index") };
+        std::fs::remove_dir_all(dir).unwrap();
+        cluster.resume(index).await;
+        cluster.await_health().await;
+    }
+    cluster.stop(providers[2]).await;
+    assert!(read(&volume, Revision::Head, "big").await == data);
+    cluster.resume(providers[2]).await;
+    cluster.await_health().await;
+
+    let half = (data.len() / 2) as u64;
+    volume.commit(Commit::new().truncate("big", half / 2).remove_tree("again")).await.unwrap();
+    eventually("the archive holds only what is left", async || {
+        client.collect_garbage().await.unwrap();
+        s3.bytes("main") < data.len() / 4 + MIB
+    })
+    .await;
+    assert!(read(&volume, Revision::Head, "big").await == data.slice(..data.len() / 4));
+    assert_sound(&client).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_archive_that_fails_delays_only_archiving_and_cold_reads() {
+    let mut s3 = S3::start().await;
+    let cluster = small_cluster(&s3, 1).await;
+    let client = cluster.client().await;
+    let (volume, data) = (create(&client, "data", "pageSize=256Ki").await, noise(1, 3 * CAPACITY));
+    volume.put("big", data.clone()).await.unwrap();
+    let mut point = client.archive().await.unwrap();
+
+    for (round, fault) in ["silent", "refusing", "down"].into_iter().enumerate() {
+        let blob = volume.head().open("big").await.unwrap();
+        let mut cold = (round * 2 * MIB) as u64;
+        while blob.locate(cold, 1).await.unwrap().elsewhere_bytes == 0 {
+            cold += 256 << 10;
+        }
+        match fault {
+            "silent" => s3.signal(Signal::STOP),
+            "refusing" => s3.serve("another").await,
+            _ => s3.stop(),
+        }
+        let waiting = tokio::spawn(async move { blob.read(cold, 1000).await });
+        for seed in 0..3 {
+            let hot = noise(100 * round as u64 + seed + 2, 100_000);
+            volume.put("hot", hot.clone()).await.unwrap();
+            assert_eq!(read(&volume, Revision::Head, "hot").await, hot);
+        }
+        volume.tag(Revision::Head, fault).await.unwrap();
+        if fault != "silent" {
+            let error = client.archive().await.unwrap_err();
+            assert!(format!("{error:#}").contains("s3://bucket/main"), "{error:#}");
+            assert!(problem(&client).await.is_some());
+            client.collect_garbage().await.unwrap();
+            let hasty = Client::connect(cluster.config().timeout(Duration::ZERO)).await.unwrap();
+            let blob = hasty.volume("data").await.unwrap().head().open("big").await.unwrap();
+            assert_eq!(blob.read(cold, 1000).await.unwrap_err().kind(), ErrorKind::Unavailable);
+        }
+        let status = client.status().await.unwrap();
+        assert!(status.healthy && status.archive.unwrap().recovery_point == Some(point));
+        assert!(!waiting.is_finished());
+
+        if fault == "silent" {
+            s3.signal(Signal::CONT)
+        } else {
+            s3.serve(SECRET).await
+        }
+        assert_eq!(waiting.await.unwrap().unwrap(), data.slice(cold as usize..).slice(..1000));
+        let earlier = std::mem::replace(&mut point, client.archive().await.unwrap());
+        assert!(point > earlier && problem(&client).await.is_none());
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_archive_belongs_to_one_cluster() {
+    let s3 = S3::start().await;
+    let (first, second) = tokio::join!(small_cluster(&s3, 1), small_cluster(&s3, 1));
+    let mut outcomes = Vec::new();
+    for cluster in [&first, &second] {
+        let client = cluster.client().await;
+        create(&client, "data", "").await.put("file", noise(outcomes.len() as u64, 2 * MIB)).await.unwrap();
+        outcomes.push(client.archive().await.map_err(|error| format!("{error:#}")));
+    }
+    let refusals: Vec<_> = outcomes.into_iter().filter_map(Result::err).collect();
+    assert!(refusals.len() == 1 && refusals[0].contains("belongs to cluster"), "{refusals:?}");
+    assert!((2 * MIB..3 * MIB).contains(&s3.bytes("main")));
+}

@@ -1,0 +1,104 @@
+use std::time::Duration;
+
+use blobweave_client::{Cause, ErrorKind, NewVolume, Revision};
+use blobweave_server::Role;
+use futures::TryStreamExt;
+
+use super::{MIB, assert_sound, create, read};
+use crate::harness::{Cluster, Shape, eventually, noise};
+
+/// One lasting provider, and a pool `spot`. Gives the pool's places.
+async fn with_pool(stores: usize) -> (Cluster, Vec<usize>) {
+    let mut cluster = Cluster::of(Shape::quiet()).await;
+    for _ in 0..stores {
+        cluster.add_store_with(Role::Provider, |config| (config.ephemeral, config.pool) = (true, "spot".into())).await;
+    }
+    eventually("the pool is up", async || cluster.status().await.providers.len() == stores + 1).await;
+    let pool = cluster.indexes(Role::Provider).split_off(1);
+    (cluster, pool)
+}
+
+/// Each is replaced as soon as the one before has started, as a rolling update would.
+async fn replace_all(cluster: &mut Cluster, pool: &[usize]) {
+    for index in pool {
+        cluster.stop(*index).await;
+        cluster.wipe(*index);
+        cluster.resume(*index).await;
+    }
+}
+
+async fn survives_replacement(stores: usize, replicas: usize) {
+    let (mut cluster, pool) = with_pool(stores).await;
+    let client = cluster.client().await;
+    let volume =
+        create(&client, "data", &format!("pool=spot replicas={replicas} pageSize=16Ki flushInterval=1h")).await;
+    let (mut model, groups) = (noise(0, MIB).to_vec(), cluster.status().await.groups.len());
+    volume.put("file", model.clone()).await.unwrap();
+    let replaced = std::cell::Cell::new(false);
+    let write = async {
+        while !replaced.get() {
+            let record = noise(model.len() as u64, 20_000);
+            volume.append("file", record.clone()).await.unwrap();
+            model.extend(record);
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    };
+    tokio::join!(write, async {
+        replace_all(&mut cluster, &pool).await;
+        replaced.set(true);
+    });
+    eventually("the pool has it all again", async || {
+        let status = cluster.status().await;
+        let is_used = |store: &blobweave_client::StoreStatus| store.ephemeral == (store.groups > 0);
+        status.healthy && status.groups_moving == 0 && status.providers.iter().all(is_used)
+    })
+    .await;
+    assert!(read(&volume, Revision::Head, "file").await == model);
+    assert_eq!(cluster.status().await.groups.len(), groups, "the map does not grow with each replacement");
+    assert_sound(&client).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_only_copy_is_handed_to_the_rest_of_the_pool() {
+    survives_replacement(2, 1).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_only_copy_waits_on_a_disk_while_the_only_store_is_replaced() {
+    survives_replacement(1, 1).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_store_that_nobody_can_relieve_stays_until_its_groups_are_whole() {
+    survives_replacement(3, 3).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn only_those_who_ask_use_the_pool_and_losing_it_leaves_a_whole_version() {
+    let (mut cluster, pool) = with_pool(2).await;
+    let client = cluster.client().await;
+    let promised = NewVolume::new("promised").option("pool", "spot").option("durability", "disk");
+    assert_eq!(client.create_volume(promised).await.unwrap_err().kind(), ErrorKind::Invalid);
+    let lasting = create(&client, "lasting", "pageSize=16Ki").await;
+    lasting.put("file", noise(0, MIB)).await.unwrap();
+    let volume = create(&client, "scratch", "pool=spot replicas=2").await;
+    let whole = volume.put("empty", "").await.unwrap();
+    volume.wait_until_safe(volume.put("file", noise(1, MIB)).await.unwrap()).await.unwrap();
+    assert_eq!(volume.info().await.unwrap().safe_version, None);
+
+    for index in &pool {
+        cluster.kill(*index);
+    }
+    for index in &pool {
+        cluster.resume_elsewhere(*index).await;
+    }
+    eventually("the volume has returned", async || {
+        let last = volume.log("", 0).try_collect::<Vec<_>>().await.unwrap().pop().unwrap();
+        (last.cause, last.restored) == (Cause::Recovery, Some(whole))
+    })
+    .await;
+    assert!(cluster.status().await.events.iter().any(|event| event.message.contains("with its ephemeral pool")));
+    volume.put("file", noise(2, MIB)).await.unwrap();
+    assert!(read(&volume, Revision::Head, "file").await == noise(2, MIB));
+    assert!(read(&lasting, Revision::Head, "file").await == noise(0, MIB));
+}

@@ -1,0 +1,134 @@
+use std::process::Command;
+
+use blobweave_client::{Commit, Drain, ErrorKind, Revision, StoreId};
+use blobweave_server::{Listener, Role, StoreConfig, start_store};
+use rustix::process::Signal;
+
+use super::{MIB, assert_sound, create, read};
+use crate::cli::program::{Shell, column};
+use crate::harness::{Cluster, Shape, eventually, noise};
+use crate::small_disk::SmallDisk;
+
+#[test]
+fn after_every_process_is_killed_the_volume_is_at_its_safe_version_and_says_so() {
+    let mut shell = Shell::with_dev();
+    shell.ok("volume create quick -o durability=memory -o flushInterval=1h -o keepFor=0");
+    let safe = |shell: &Shell| shell.json("volume show quick")["safeVersion"].as_u64().unwrap();
+    let first = shell.pipe(noise(1, MIB), "put - quick/file");
+    assert_eq!(safe(&shell), 0);
+    assert_eq!(shell.commit("volume sync quick"), first);
+    let tagged = shell.pipe(noise(2, MIB), "put - quick/file");
+    assert_eq!(safe(&shell), first);
+    shell.ok("tag quick kept");
+    let last_safe = shell.pipe(noise(3, MIB), "append - quick/file");
+    shell.ok("clone quick copy");
+    assert_eq!(safe(&shell), last_safe);
+
+    let lost = shell.pipe(noise(4, MIB), "put - quick/file");
+    shell.pipe(noise(5, 100), "put - quick/other");
+    // Neither retention nor deduplication may lean on what is only in RAM.
+    shell.ok("gc");
+    shell.pipe(noise(4, MIB).slice(..MIB / 2), "put - data/durable");
+    shell.pipe(noise(5, 100), "put - data/twin");
+    assert!(shell.bytes("get quick/file -") == noise(4, MIB) && safe(&shell) == last_safe);
+    shell.stop_dev(Signal::KILL);
+    shell.start_dev();
+
+    let whole = [noise(2, MIB), noise(3, MIB)].concat();
+    assert!(shell.bytes("get quick/file -") == whole && shell.bytes("get copy/file -") == whole);
+    shell.fails("get quick/other -", "other");
+    shell.fails(&format!("get quick@{lost}/file -"), "lost before it was flushed");
+    assert!(shell.bytes(&format!("get quick@{tagged}/file -")) == noise(2, MIB));
+    assert!(shell.bytes("get data/twin -") == noise(5, 100));
+    assert!(shell.ok("log quick").contains(&format!("recovery to {last_safe}")));
+    assert!(column(&shell.json("status")["events"], "message").to_string().contains("only in RAM"));
+    shell.ok("fsck");
+    shell.ok("gc");
+
+    // A clean stop loses nothing.
+    shell.pipe(noise(6, MIB), "put - quick/file");
+    assert!(shell.stop_dev(Signal::TERM).success());
+    shell.start_dev();
+    assert!(shell.bytes("get quick/file -") == noise(6, MIB));
+    shell.ok("fsck");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn data_is_flushed_unasked_and_outlives_one_host_or_a_drain_before_that() {
+    let mut cluster = Cluster::of(Shape { providers: 3, ..Shape::quiet() }).await;
+    let client = cluster.client().await;
+    let soon = create(&client, "soon", "durability=memory flushInterval=100ms").await;
+    let version = soon.put("file", noise(0, 1000)).await.unwrap();
+    eventually("it is on disk", async || soon.info().await.unwrap().safe_version == Some(version)).await;
+
+    let late = create(&client, "late", "durability=memory flushInterval=1h").await;
+    let version = late.put("file", noise(1, 2 * MIB)).await.unwrap();
+    let durable = create(&client, "durable", "").await;
+    let content = late.upload(0, "text").await.unwrap();
+    let refused = durable.commit(Commit::new().append("file", &content)).await;
+    assert_eq!(refused.unwrap_err().kind(), ErrorKind::Invalid);
+    let providers = cluster.indexes(Role::Provider);
+    cluster.stop(providers[0]).await;
+    cluster.wipe(providers[0]);
+    cluster.resume(providers[0]).await;
+    cluster.await_health().await;
+    late.wait_until_safe(version).await.unwrap();
+    assert!(read(&late, Revision::Head, "file").await == noise(1, 2 * MIB));
+
+    let single = create(&client, "single", "durability=memory flushInterval=1h replicas=1 pageSize=16Ki").await;
+    let version = single.put("file", noise(2, MIB)).await.unwrap();
+    cluster.add_store(Role::Provider).await;
+    eventually("the newcomer is up", async || cluster.status().await.providers.len() == 4).await;
+    let host = format!("host-{}", providers[1]);
+    let store = cluster.status().await.providers.into_iter().find(|store| store.host == host).unwrap();
+    let store = StoreId(u64::from_str_radix(&store.id, 16).unwrap());
+    eventually("it is drained", async || client.drain(store, Drain::Begin).await.unwrap() == 0).await;
+    cluster.stop(providers[1]).await;
+    single.wait_until_safe(version).await.unwrap();
+    assert!(read(&single, Revision::Head, "file").await == noise(2, MIB));
+    assert_sound(&client).await;
+}
+
+/// Holds up every write to a disk until it is dropped.
+struct Frozen<'a>(&'a SmallDisk);
+
+impl<'a> Frozen<'a> {
+    fn new(disk: &'a SmallDisk) -> Self {
+        assert!(Command::new("fsfreeze").arg("--freeze").arg(disk.path()).status().unwrap().success());
+        Self(disk)
+    }
+}
+
+impl Drop for Frozen<'_> {
+    fn drop(&mut self) {
+        drop(Command::new("fsfreeze").arg("--unfreeze").arg(self.0.path()).status());
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn writers_wait_for_the_disk_only_when_the_buffer_is_full() {
+    let Some(disk) = SmallDisk::new(128 << 20) else { return };
+    let cluster = Cluster::launch_all(Shape { providers: 0, ..Shape::quiet() }).await;
+    let mut config = StoreConfig::new(Role::Provider, cluster.endpoints());
+    config.buffer_bytes = 8 * MIB;
+    let listener = Listener::bind("127.0.0.1:0", &Default::default()).await.unwrap();
+    let provider = start_store(listener, &disk.path().join("provider"), config).await.unwrap();
+    eventually("the cluster serves", async || cluster.status().await.serving).await;
+    let volume = create(&cluster.client().await, "data", "durability=memory flushInterval=1ms").await;
+    let safe = volume.put("first", noise(0, MIB)).await.unwrap();
+    volume.wait_until_safe(safe).await.unwrap();
+
+    let frozen = Frozen::new(&disk);
+    for seed in 1..7 {
+        volume.append("file", noise(seed, MIB)).await.unwrap();
+    }
+    assert!(read(&volume, Revision::Head, "file").await.slice(5 * MIB..) == noise(6, MIB));
+    let writer = volume.clone();
+    let too_much = tokio::spawn(async move { writer.put("more", noise(7, 12 * MIB)).await });
+    volume.commit(Commit::new().rename("first", "renamed")).await.unwrap();
+    assert!(!too_much.is_finished() && volume.info().await.unwrap().safe_version == Some(safe));
+    drop(frozen);
+    volume.wait_until_safe(too_much.await.unwrap().unwrap()).await.unwrap();
+    assert!(read(&volume, Revision::Head, "more").await == noise(7, 12 * MIB));
+    provider.stop().await.unwrap();
+}

@@ -1,0 +1,113 @@
+use blobweave_client::{Client, NewVolume, Revision, Version};
+use blobweave_server::{ArchiveConfig, Role};
+use bytes::Bytes;
+use futures::TryStreamExt;
+
+use super::s3::S3;
+use super::{MIB, assert_sound, create, read};
+use crate::harness::{Cluster, Shape, eventually, noise};
+
+/// Each volume's name, a revision, and what its file `file` held there.
+type Expected = Vec<(&'static str, Revision, Bytes)>;
+
+/// Fills a cluster, makes a recovery point, and loses the cluster with every disk.
+async fn lose_a_cluster(archive: Option<ArchiveConfig>, providers: usize) -> (Expected, Version) {
+    let cluster = Cluster::of(Shape { providers, archive, ..Shape::quiet() }).await;
+    let (client, mut expected) = (cluster.client().await, Expected::new());
+    let new = NewVolume::new("data").option("pageSize", "16Ki").tenant("team").claim("team/results");
+    let (data, mut model) = (client.create_volume(new).await.unwrap(), noise(1, 6 * MIB).to_vec());
+    // Lists, a tree, and a tail.
+    data.put("file", model.clone()).await.unwrap();
+    for seed in 0..80 {
+        let (offset, patch) = (seed * 70_001, noise(seed as u64 + 2, 999));
+        model[offset..][..999].copy_from_slice(&patch);
+        let version = data.write("file", offset as u64, patch).await.unwrap();
+        expected.extend((seed % 39 == 0).then(|| ("data", version.into(), model.clone().into())));
+    }
+    data.tag(Revision::Head, "good").await.unwrap();
+    expected.push(("data", Revision::Tag("good".into()), model.clone().into()));
+    let clone = data.clone_to(Revision::Head, NewVolume::new("clone")).await.unwrap();
+    clone.append("file", "more").await.unwrap();
+    expected.push(("clone", Revision::Head, [&model[..], b"more"].concat().into()));
+    let quick = create(&client, "quick", "durability=memory flushInterval=1h").await;
+    quick.put("file", noise(0, MIB)).await.unwrap();
+    expected.push(("quick", Revision::Head, noise(0, MIB)));
+    data.lease().await.unwrap().attach().await.unwrap();
+
+    client.archive().await.unwrap();
+    clone.put("file", "too late").await.unwrap();
+    (expected, data.info().await.unwrap().version)
+}
+
+async fn assert_holds(client: &Client, expected: &Expected) {
+    for (name, revision, bytes) in expected {
+        assert!(
+            read(&client.volume(name).await.unwrap(), revision.clone(), "file").await == bytes,
+            "{name}@{revision}"
+        );
+    }
+}
+
+async fn is_restored(client: &Client) -> bool {
+    client.status().await.unwrap().archive.is_none_or(|archive| archive.restoring_bytes == 0)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_lost_cluster_comes_back_whole_and_then_needs_its_source_no_more() {
+    let mut s3 = S3::start().await;
+    let (expected, head) = lose_a_cluster(s3.archive("old"), 3).await;
+    let before = s3.objects("old");
+    let own = tempfile::tempdir().unwrap();
+    let archive = Some(ArchiveConfig::new(format!("file://{}", own.path().display()), None));
+    let shape = Shape { managers: 3, shards: 2, providers: 4, restore_from: s3.archive("old"), ..Shape::quiet() };
+    let cluster = Cluster::of(Shape { archive: archive.clone(), ..shape }).await;
+    let client = cluster.client().await;
+    assert_holds(&client, &expected).await;
+    let data = client.volume("data").await.unwrap();
+    let info = data.info().await.unwrap();
+    assert_eq!((info.version, info.tenant, info.claim), (head, "team".into(), Some("team/results".into())));
+    assert_eq!(data.log("", 0).try_collect::<Vec<_>>().await.unwrap().len() as u64, head + 1);
+    // The old cluster's attachment has ended with it.
+    assert_eq!(data.put("new", "text").await.unwrap(), head + 1);
+    create(&client, "another", "").await.put("file", "text").await.unwrap();
+
+    eventually("all is copied", async || is_restored(&client).await).await;
+    s3.stop();
+    client.collect_garbage().await.unwrap();
+    assert_holds(&client, &expected).await;
+    assert_sound(&client).await;
+    assert_eq!(s3.objects("old"), before, "the source is only read");
+
+    // Its own archive is whole too, and a cluster without one takes all of that onto its disks.
+    client.archive().await.unwrap();
+    drop((client, cluster));
+    let cluster = Cluster::of(Shape { providers: 3, restore_from: archive, ..Shape::quiet() }).await;
+    let client = cluster.client().await;
+    eventually("all is copied", async || is_restored(&client).await).await;
+    drop(own);
+    assert_holds(&client, &expected).await;
+    assert_eq!(read(&client.volume("another").await.unwrap(), Revision::Head, "file").await, "text");
+    assert_sound(&client).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_restore_says_what_it_waits_for_and_serves_what_it_has_no_room_for() {
+    let s3 = S3::start().await;
+    let (expected, _) = lose_a_cluster(s3.archive("old"), 2).await;
+    // It also names the old archive as its own, which it must never write to.
+    let (archive, restore_from, before) = (s3.archive("old"), s3.archive("old"), s3.objects("old"));
+    let shape = Shape { archive, restore_from, capacity_bytes: Some(2 * MIB as u64), ..Shape::quiet() };
+    let mut cluster = Cluster::launch_all(shape).await;
+    eventually("it names what it lacks", async || {
+        let status = cluster.status().await;
+        assert!(!status.serving);
+        status.problems.iter().any(|problem| problem.contains("providers on 2 hosts"))
+    })
+    .await;
+    cluster.add_store(Role::Provider).await;
+    let client = cluster.client().await;
+    assert_holds(&client, &expected).await;
+    assert!(format!("{:#}", client.archive().await.unwrap_err()).contains("belongs to cluster"));
+    assert!(!is_restored(&client).await);
+    assert_eq!(s3.objects("old"), before);
+}

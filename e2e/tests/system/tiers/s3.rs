@@ -1,0 +1,83 @@
+//! A real S3 server on loopback.
+
+use std::fs;
+use std::net::TcpStream;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use blobweave_server::ArchiveConfig;
+use rustix::process::Signal;
+use tempfile::TempDir;
+
+use crate::cli::program::Process;
+use crate::harness::eventually;
+
+pub struct S3 {
+    dir: TempDir,
+    host: String,
+    server: Option<Process>,
+}
+
+const PORT: &str = "8014";
+pub const SECRET: &str = "secret";
+
+impl S3 {
+    pub async fn start() -> Self {
+        let [a, b] = rand::random::<[u8; 2]>();
+        let mut s3 = Self { dir: TempDir::new().unwrap(), host: format!("127.{}.{b}.4", a.max(1)), server: None };
+        fs::create_dir_all(s3.dir.path().join("root/bucket")).unwrap();
+        fs::create_dir(s3.settings()).unwrap();
+        // With explicit credentials, no metadata address is ever asked.
+        let endpoint = format!("http://{}:{PORT}", s3.host);
+        let settings =
+            [("ACCESS_KEY_ID", "key"), ("SECRET_ACCESS_KEY", SECRET), ("ENDPOINT", &endpoint), ("ALLOW_HTTP", "true")];
+        settings.iter().for_each(|(name, value)| fs::write(s3.settings().join(format!("AWS_{name}")), value).unwrap());
+        s3.serve(SECRET).await;
+        s3
+    }
+
+    fn settings(&self) -> PathBuf {
+        self.dir.path().join("settings")
+    }
+
+    pub fn archive(&self, prefix: &str) -> Option<ArchiveConfig> {
+        Some(ArchiveConfig::new(format!("s3://bucket/{prefix}"), Some(self.settings())))
+    }
+
+    pub async fn serve(&mut self, secret: &str) {
+        self.stop();
+        let mut command = Command::new("s3s-fs");
+        command.args(["--host", &self.host, "--port", PORT, "--access-key", "key", "--secret-key", secret]);
+        self.server = Some(Process::start(command.arg(self.dir.path().join("root")).env("RUST_LOG", "off")));
+        eventually("S3 listens", async || TcpStream::connect(format!("{}:{PORT}", self.host)).is_ok()).await;
+    }
+
+    pub fn stop(&mut self) {
+        self.server = None;
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        self.server.as_ref().unwrap().signal(signal);
+    }
+
+    /// Every object below a prefix, with its size.
+    pub fn objects(&self, prefix: &str) -> Vec<(PathBuf, u64)> {
+        files(&self.dir.path().join("root/bucket").join(prefix))
+    }
+
+    pub fn bytes(&self, prefix: &str) -> usize {
+        self.objects(prefix).iter().map(|(_, bytes)| *bytes as usize).sum()
+    }
+}
+
+pub fn files(dir: &Path) -> Vec<(PathBuf, u64)> {
+    let mut found = Vec::new();
+    for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
+        match entry.metadata() {
+            Ok(metadata) if metadata.is_file() => found.push((entry.path(), metadata.len())),
+            _ => found.extend(files(&entry.path())),
+        }
+    }
+    found.sort();
+    found
+}

@@ -1,0 +1,195 @@
+//! Object storage, and what a cluster keeps in it.
+//!
+//! ```text
+//! owner.json              the cluster that may write here, for ever
+//! packs/GROUP/ID          values: see `pack`
+//! points/ROUND/part-N     the version managers' rows
+//! points/ROUND/point      what those parts are; it is written last
+//! ```
+//!
+//! No object is ever written twice.
+
+mod open;
+pub mod pack;
+
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use blobweave_client::wire::runtime;
+use blobweave_client::{Error, ErrorKind, Result};
+use blobweave_core::format::{self, FORMAT};
+use blobweave_core::id::{ClusterId, ValueName};
+use blobweave_core::page::{self, Compression};
+use bytes::Bytes;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use object_store::path::Path;
+use object_store::{ObjectStore, ObjectStoreExt, PutMode, PutPayload};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+const OWNER: &str = "owner.json";
+
+/// Where an archive is.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ArchiveConfig {
+    /// `s3://BUCKET/PREFIX`, `gs://BUCKET/PREFIX`, `az://CONTAINER/PREFIX`, `file:///PATH` or `/PATH`.
+    pub url: String,
+    /// A directory with a file for each setting, such as `AWS_ACCESS_KEY_ID`. They are laid over the environment's,
+    /// and read again after a failure.
+    pub settings: Option<PathBuf>,
+}
+
+impl ArchiveConfig {
+    pub fn new(url: impl Into<String>, settings: Option<PathBuf>) -> Self {
+        Self { url: url.into(), settings }
+    }
+}
+
+/// The archive that a cluster writes to, and the one that it was restored from and only reads.
+#[derive(Debug, Clone, Default)]
+pub struct Archives {
+    pub own: Option<Arc<Archive>>,
+    pub source: Option<Arc<Archive>>,
+}
+
+impl Archives {
+    /// It checks the settings, and reaches neither archive.
+    pub fn new(own: Option<&ArchiveConfig>, source: Option<&ArchiveConfig>) -> Result<Self> {
+        let archive = |config: &ArchiveConfig| {
+            open::check(config).map(|()| Arc::new(Archive { config: config.clone(), objects: Mutex::default() }))
+        };
+        Ok(Self { own: own.map(archive).transpose()?, source: source.map(archive).transpose()? })
+    }
+
+    pub fn get(&self, foreign: bool) -> Result<&Archive> {
+        let (archive, flag) = if foreign { (&self.source, "--restore-from") } else { (&self.own, "--archive") };
+        let message = || format!("this server needs the cluster's archive: start every server with the same {flag}");
+        archive.as_deref().ok_or_else(|| Error::new(ErrorKind::Invalid, message()))
+    }
+}
+
+#[derive(Debug)]
+pub struct Archive {
+    config: ArchiveConfig,
+    objects: Mutex<Option<Arc<dyn ObjectStore>>>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Owner {
+    format: u8,
+    #[serde(default)]
+    cluster: String,
+}
+
+impl Archive {
+    pub fn url(&self) -> &str {
+        &self.config.url
+    }
+
+    async fn objects(&self) -> Result<Arc<dyn ObjectStore>> {
+        if let Some(objects) = self.objects.lock().clone() {
+            return Ok(objects);
+        }
+        let config = self.config.clone();
+        let objects = runtime::blocking(move || open::open(&config)).await?;
+        Ok(self.objects.lock().insert(objects).clone())
+    }
+
+    /// An object that is not there is `PathNotFound`.
+    fn failure(&self, verb: &str, name: &str, cause: object_store::Error) -> Error {
+        let kind = match cause {
+            object_store::Error::NotFound { .. } => ErrorKind::PathNotFound,
+            object_store::Error::AlreadyExists { .. } => ErrorKind::AlreadyExists,
+            _ => {
+                // The credentials may have been renewed.
+                *self.objects.lock() = None;
+                ErrorKind::Unavailable
+            }
+        };
+        // Its text has its causes already.
+        Error::new(kind, format!("cannot {verb} {name} in the archive {}: {cause}", self.url()))
+    }
+
+    pub async fn read(&self, name: &str, range: Option<Range<u64>>) -> Result<Bytes> {
+        let (objects, path) = (self.objects().await?, Path::from(name));
+        let read = async {
+            match range {
+                Some(range) => objects.get_range(&path, range).await,
+                None => objects.get(&path).await?.bytes().await,
+            }
+        };
+        read.await.map_err(|cause| self.failure("read", name, cause))
+    }
+
+    pub async fn write(&self, name: &str, parts: impl IntoIterator<Item = Bytes>) -> Result<()> {
+        let payload = PutPayload::from_iter(parts);
+        let written = self.objects().await?.put(&Path::from(name), payload).await;
+        written.map(drop).map_err(|cause| self.failure("write", name, cause))
+    }
+
+    pub async fn remove(&self, name: &str) -> Result<()> {
+        match self.objects().await?.delete(&Path::from(name)).await {
+            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+            Err(cause) => Err(self.failure("remove", name, cause)),
+        }
+    }
+
+    /// The names of all objects below a folder, in no order.
+    pub async fn list<'a>(&'a self, folder: &'a str) -> Result<BoxStream<'a, Result<String>>> {
+        let objects = self.objects().await?.list(Some(&Path::from(folder)));
+        Ok(objects.map_ok(|object| object.location.into()).map_err(|cause| self.failure("list", folder, cause)).boxed())
+    }
+
+    async fn owner(&self) -> Result<Option<String>> {
+        let text = match self.read(OWNER, None).await {
+            Err(error) if error.kind() == ErrorKind::PathNotFound => return Ok(None),
+            other => other?,
+        };
+        let owner: Owner = serde_json::from_slice(&text).map_err(|cause| {
+            let message = format!("{OWNER} in the archive {} is damaged, or is not ours", self.url());
+            Error::new(ErrorKind::Corrupt, message).caused_by(cause)
+        })?;
+        format::check(owner.format)?;
+        Ok(Some(owner.cluster))
+    }
+
+    /// Takes the archive for a cluster, if it is nobody's. Of two that try at once, the storage lets one succeed.
+    pub async fn claim(&self, cluster: ClusterId) -> Result<()> {
+        if self.owner().await?.is_none() {
+            let text = serde_json::json!(Owner { format: FORMAT, cluster: cluster.to_string() }).to_string();
+            match self.objects().await?.put_opts(&Path::from(OWNER), text.into(), PutMode::Create.into()).await {
+                Ok(_) | Err(object_store::Error::AlreadyExists { .. }) => {}
+                Err(cause) => return Err(self.failure("write", OWNER, cause)),
+            }
+        }
+        self.check_owner(cluster).await
+    }
+
+    /// To be called before each write.
+    pub async fn check_owner(&self, cluster: ClusterId) -> Result<()> {
+        let cause = match self.owner().await? {
+            Some(owner) if owner == cluster.to_string() => return Ok(()),
+            Some(owner) => format!("belongs to cluster {owner}: give this cluster another bucket or prefix"),
+            None => format!("has no {OWNER}, so it is not the one that this cluster has been using: name that one"),
+        };
+        Err(Error::new(ErrorKind::Conflict, format!("the archive {} {cause}", self.url())))
+    }
+}
+
+/// Gives an object's bytes the format version and checksums, which also cover its name.
+pub fn seal(name: &str, bytes: &[u8]) -> Bytes {
+    page::encode(&ValueName::of_content(name.as_bytes()), bytes, Compression::Lz4).into()
+}
+
+pub fn unseal(name: &str, sealed: &[u8]) -> Result<Bytes> {
+    let check = ValueName::of_content(name.as_bytes());
+    let header = page::verify(&check, sealed);
+    let bytes = header.and_then(|header| page::decode(&check, &sealed[header.table_end()..], None));
+    bytes.map(Bytes::from).map_err(|cause| {
+        let cause = Error::from(cause);
+        Error::new(cause.kind(), format!("{name} in the archive cannot be read")).caused_by(cause)
+    })
+}

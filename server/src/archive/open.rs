@@ -1,0 +1,120 @@
+//! From a URL and settings to an object store.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use blobweave_client::{Error, ErrorKind, Result};
+use object_store::aws::AmazonS3Builder;
+use object_store::azure::MicrosoftAzureBuilder;
+use object_store::gcp::GoogleCloudStorageBuilder;
+use object_store::local::LocalFileSystem;
+use object_store::prefix::PrefixStore;
+use object_store::{ObjectStore, RetryConfig};
+
+use super::ArchiveConfig;
+
+/// For one request, which may carry a whole pack.
+const TIMEOUT: &str = "120s";
+/// Our callers try again themselves, and report the failure meanwhile.
+const RETRIES: (usize, Duration) = (3, Duration::from_secs(10));
+
+fn invalid(config: &ArchiveConfig, cause: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::Invalid, format!("cannot use the archive {}: {cause}", config.url))
+}
+
+fn local_path(url: &str) -> Option<&Path> {
+    Some(Path::new(url.strip_prefix("file://").unwrap_or(url))).filter(|path| path.is_absolute())
+}
+
+fn read_settings(dir: &Path) -> std::io::Result<Vec<(String, String)>> {
+    let mut settings = Vec::new();
+    for file in std::fs::read_dir(dir)? {
+        let name = file?.file_name().to_string_lossy().into_owned();
+        // A mounted Secret has such entries of its own.
+        if !name.starts_with('.') {
+            let value = std::fs::read_to_string(dir.join(&name))?;
+            settings.push((name, value.trim_start_matches('\u{feff}').trim().to_owned()));
+        }
+    }
+    settings.sort();
+    Ok(settings)
+}
+
+/// A path may not be mounted yet, so it is not looked at.
+pub fn check(config: &ArchiveConfig) -> Result<()> {
+    if local_path(&config.url).is_some() { Ok(()) } else { open(config).map(drop) }
+}
+
+/// It blocks.
+pub fn open(config: &ArchiveConfig) -> Result<Arc<dyn ObjectStore>> {
+    if let Some(path) = local_path(&config.url) {
+        let files = LocalFileSystem::new_with_prefix(path).ok().filter(|_| path.is_dir());
+        let files = files.ok_or_else(|| invalid(config, "it is no directory: make it, or mount it"))?;
+        return Ok(Arc::new(files.with_fsync(true).with_automatic_cleanup(true)));
+    }
+    let (scheme, rest) = config.url.split_once("://").unwrap_or_default();
+    let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+    let settings = config.settings.as_deref().map(read_settings).transpose();
+    let settings = settings.map_err(|cause| invalid(config, format!("its settings cannot be read: {cause}")))?;
+
+    macro_rules! build {
+        ($builder:ty, $with_bucket:ident, $variables:literal) => {{
+            let retry = RetryConfig { max_retries: RETRIES.0, retry_timeout: RETRIES.1, ..RetryConfig::default() };
+            let mut builder = <$builder>::new().with_retry(retry);
+            let variables = std::env::vars_os()
+                .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
+                .filter(|(name, _)| name.starts_with($variables));
+            // The environment also holds what is meant for other programs.
+            let lenient = [("timeout".to_owned(), TIMEOUT.to_owned())].into_iter().chain(variables);
+            let strict = settings.into_iter().flatten().map(|setting| (setting, true));
+            for ((name, value), strict) in lenient.map(|setting| (setting, false)).chain(strict) {
+                match name.to_ascii_lowercase().parse() {
+                    Ok(key) => builder = builder.with_config(key, value),
+                    Err(_) if strict => {
+                        return Err(invalid(config, format!("{name} is no setting of {scheme}: remove or rename it")));
+                    }
+                    Err(_) => {}
+                }
+            }
+            let prefix = object_store::path::Path::parse(prefix).map_err(|cause| invalid(config, cause))?;
+            let objects = builder.$with_bucket(bucket).build().map_err(|cause| invalid(config, cause))?;
+            Ok(Arc::new(PrefixStore::new(objects, prefix)))
+        }};
+    }
+    match (scheme, bucket.is_empty()) {
+        ("s3", false) => build!(AmazonS3Builder, with_bucket_name, "AWS_"),
+        ("gs", false) => build!(GoogleCloudStorageBuilder, with_bucket_name, "GOOGLE_"),
+        ("az", false) => build!(MicrosoftAzureBuilder, with_container_name, "AZURE_"),
+        _ => {
+            Err(invalid(config, "write s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///PATH"))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn with(url: &str, settings: &[(&str, &str)]) -> Result<()> {
+        let dir = tempfile::tempdir().unwrap();
+        settings.iter().for_each(|(name, value)| std::fs::write(dir.path().join(name), value).unwrap());
+        check(&ArchiveConfig::new(url, Some(dir.path().into())))
+    }
+
+    #[test]
+    fn urls_and_settings_are_checked_without_a_request() {
+        let s3 = [("AWS_ACCESS_KEY_ID", "id\r\n"), ("aws_secret_access_key", "key"), (".hidden", "")];
+        with("s3://bucket", &s3).unwrap();
+        with("s3://bucket/some/prefix/", &s3).unwrap();
+        with("gs://bucket/prefix", &[("GOOGLE_SKIP_SIGNATURE", "true")]).unwrap();
+        with("az://box/prefix", &[("AZURE_STORAGE_ACCOUNT_NAME", "me"), ("AZURE_STORAGE_ACCOUNT_KEY", "a2V5")])
+            .unwrap();
+        with("file:///not/mounted/yet", &[]).unwrap();
+        for url in ["", "bucket", "s3://", "http://host/bucket", "file://relative"] {
+            assert!(with(url, &s3).unwrap_err().to_string().contains("write s3://BUCKET"), "{url}");
+        }
+        assert!(with("s3://bucket/../up", &s3).is_err());
+        assert!(with("s3://bucket", &[("AWS_ACCES_KEY", "id")]).unwrap_err().to_string().contains("AWS_ACCES_KEY"));
+    }
+}

@@ -1,0 +1,87 @@
+//! What the archive holds: each group's table of packs, and the newest recovery point.
+
+use blobweave_client::proto::{self, Pack};
+use blobweave_client::{ErrorKind, Result};
+
+use super::Step;
+use super::failure::{Outcome, refusal};
+use super::keys::{self, Key, Table};
+use super::record::{Archive, ChangePacks, Id, Pointed};
+use crate::archive::pack;
+use crate::rows::Rows;
+
+impl Archive {
+    pub fn load(rows: &dyn Rows) -> Result<Self> {
+        Ok(Table::Archive.key().get(rows)?.unwrap_or_default())
+    }
+}
+
+pub fn key(group: u32, pack: u64) -> Key {
+    Table::Pack.of(group.into()).number(pack)
+}
+
+pub fn of_group(rows: &dyn Rows, group: u32) -> Result<Vec<Pack>> {
+    Table::Pack.of(group.into()).scan(rows).map(|row| keys::decode(row?.1)).collect()
+}
+
+pub fn tables(rows: &dyn Rows, request: proto::GetPacksRequest) -> Result<proto::GetPacksReply> {
+    let mut reply = proto::GetPacksReply { revision: Archive::load(rows)?.revision, ..Default::default() };
+    for (group, known) in request.groups {
+        let revision = Table::PackTable.of(group.into()).get::<Id>(rows)?.unwrap_or_default().id;
+        if revision > known {
+            reply.tables.insert(group, proto::PackTable { revision, packs: of_group(rows, group)? });
+        }
+    }
+    Ok(reply)
+}
+
+impl Step<'_, '_> {
+    pub(super) fn save_archive(&mut self, archive: &Archive) {
+        self.txn.put(Table::Archive.key(), keys::encode(archive));
+    }
+
+    pub fn begin_round(&mut self, round: u64) -> Outcome<()> {
+        let archive = Archive::load(self.txn)?;
+        if round != archive.round + 1 {
+            return Err(refusal(ErrorKind::Conflict, "another leader has begun a round of archiving"));
+        }
+        self.save_archive(&Archive { round, ..archive });
+        Ok(())
+    }
+
+    pub fn pointed(&mut self, pointed: Pointed) -> Result<()> {
+        let archive = Archive::load(self.txn)?;
+        self.save_archive(&Archive { newest: Some(pointed), ..archive });
+        Ok(())
+    }
+
+    pub fn change_packs(&mut self, change: ChangePacks) -> Outcome<()> {
+        let (mut archive, group) = (Archive::load(self.txn)?, change.group);
+        if change.round != archive.round || change.add.is_some_and(|add| pack::round(add.id) != archive.round) {
+            return Err(refusal(ErrorKind::Conflict, "that round of archiving has ended"));
+        }
+        for id in change.remove {
+            let removed = key(group, id).get::<Pack>(self.txn)?.filter(|pack| pack.condemned);
+            let removed = removed.ok_or_else(|| refusal(ErrorKind::Conflict, "a pack is no longer condemned"))?;
+            let total = if removed.foreign { &mut archive.foreign_bytes } else { &mut archive.own_bytes };
+            *total = total.saturating_sub(removed.value_bytes);
+            self.txn.delete(key(group, id));
+        }
+        if let Some(added) = change.add {
+            archive.own_bytes = archive.own_bytes.saturating_add(added.value_bytes);
+            self.txn.put(key(group, added.id), keys::encode(&added));
+        }
+        if let Some(condemn) = change.condemn {
+            for pack in of_group(self.txn, group)? {
+                let condemned = condemn.packs.contains(&pack.id);
+                if condemned != pack.condemned {
+                    self.txn.put(key(group, pack.id), keys::encode(&Pack { condemned, ..pack }));
+                }
+            }
+        }
+        archive.revision += 1;
+        self.txn.put(Table::PackTable.of(group.into()), keys::encode(&Id { id: archive.revision }));
+        self.save_archive(&archive);
+        Ok(())
+    }
+}
