@@ -44,6 +44,7 @@ metadata:
     app.kubernetes.io/version: "0.1.0"
 rules:
   - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get, list]}
+  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
   # The rest is for the sidecars.
   - {apiGroups: [""], resources: [events], verbs: [list, watch, create, update, patch]}
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
@@ -73,6 +74,7 @@ metadata:
     app.kubernetes.io/version: "0.1.0"
 rules:
   - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get]}
+  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -302,6 +304,7 @@ spec:
             - csi
             - node
             - --node-name=$(NODE_NAME)
+            - --zone=$(ZONE)
             - "--kubelet-dir=/var/lib/kubelet"
             - "--memory=512Mi"
           ports:
@@ -312,6 +315,9 @@ spec:
             - {name: BLOBWEAVE_METRICS_LISTEN, value: "0.0.0.0:9400"}
             - name: NODE_NAME
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+            # Kubernetes 1.35 and later copy it from the Kubernetes node.
+            - name: ZONE
+              valueFrom: {fieldRef: {fieldPath: "metadata.labels['topology.kubernetes.io/zone']"}}
           volumeMounts:
             # At the same path as on the host, because the kubelet's requests name the host's paths.
             - {name: kubelet, mountPath: "/var/lib/kubelet", mountPropagation: Bidirectional}

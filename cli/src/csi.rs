@@ -8,6 +8,8 @@ use blobweave_csi_driver::{Host, Scope, run_controller, run_keeper, run_node};
 use clap::Subcommand;
 use tokio_util::sync::CancellationToken;
 
+use crate::args::Global;
+
 const LEAST_MEMORY_BYTES: u64 = 64 << 20;
 
 #[derive(Debug, Subcommand)]
@@ -50,12 +52,13 @@ fn parse_memory(text: &str) -> Result<usize> {
     Ok(bytes.try_into()?)
 }
 
-pub async fn run(command: CsiCommand, stop: CancellationToken) -> Result<()> {
+pub async fn run(command: CsiCommand, global: &Global, stop: CancellationToken) -> Result<()> {
     match command {
         CsiCommand::Controller { socket, list_only } => Ok(run_controller(&socket, list_only, stop).await?),
         CsiCommand::Keeper { socket } => Ok(run_keeper(&socket, stop).await?),
-        CsiCommand::Node { node_name, kubelet_dir, memory } => {
-            let outcome = run_node(Host { name: node_name, kubelet_dir, memory_bytes: memory }, stop).await;
+        CsiCommand::Node { node_name: name, kubelet_dir, memory: memory_bytes } => {
+            let (zone, read_cache) = (global.zone.clone().unwrap_or_default(), global.read_cache()?);
+            let outcome = run_node(Host { name, zone, kubelet_dir, memory_bytes, read_cache }, stop).await;
             // A runtime that shuts down would fail the calls on mounts that it cuts short.
             let outcome = outcome.map_err(|error| tracing::error!("{:#}", anyhow::Error::from(error)));
             std::process::exit(outcome.is_err().into())

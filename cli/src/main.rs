@@ -100,7 +100,7 @@ async fn run(Cli { global, command }: Cli, stop: CancellationToken) -> Result<()
         Command::Client(command) => run_with_client(command, config, out, &stop).await,
         Command::Mount(args) => mount::run(args, config, out, &stop).await,
         Command::Operator(args) => operator::run(args, stop).await,
-        Command::Csi(command) => csi::run(command, stop).await,
+        Command::Csi(command) => csi::run(command, &global, stop).await,
     }
 }
 

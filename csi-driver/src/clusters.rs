@@ -1,15 +1,15 @@
 //! Finds a `BlobCluster`'s version managers and its credentials, and keeps one client for each cluster.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use blobweave_client::{Client, Config, Volume, VolumeInfo};
 use blobweave_crds::{BlobCluster, BlobClusterStatus};
+use k8s_openapi::api::core::v1::Namespace;
 use kube::api::ListParams;
 use kube::{Api, ResourceExt};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
-use tokio_util::sync::CancellationToken;
 
 use crate::credentials::Followed;
 use crate::error::{Error, Result};
@@ -23,14 +23,13 @@ pub(crate) struct Clusters {
 
 #[derive(Default)]
 struct Known {
-    /// The Secret that each cluster last had, by the cluster's id.
-    secrets: HashMap<String, Option<String>>,
+    /// The ids of the clusters that have had credentials.
+    secured: HashSet<String>,
     connections: HashMap<ClusterRef, (Access, Arc<OnceCell<Connection>>)>,
-    outdated: CancellationToken,
 }
 
 /// Which cluster a name stands for, and how it is reached.
-#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Access {
     pub cluster_id: String,
     /// Without one, traffic is plain text.
@@ -46,16 +45,19 @@ pub(crate) struct Connection {
 }
 
 impl Known {
-    fn admit(&mut self, cluster: &ClusterRef, access: &Access) -> Result<Arc<OnceCell<Connection>>> {
-        let before = self.secrets.entry(access.cluster_id.clone()).or_insert_with(|| access.secret.clone());
-        if let (Some(secret), None) = (&before, &access.secret) {
-            return Err(Error::Unavailable(format!(
-                "BlobCluster {cluster} no longer names its Secret {secret}, and plain text is not tried. To turn TLS \
-                 off, stop the pods that use the cluster before, and delete the driver's pods afterwards"
-            )));
+    fn note(&mut self, access: &Access) {
+        if access.secret.is_some() {
+            self.secured.insert(access.cluster_id.clone());
         }
-        if std::mem::replace(before, access.secret.clone()) != access.secret {
-            self.outdated.cancel();
+    }
+
+    fn admit(&mut self, cluster: &ClusterRef, access: &Access) -> Result<Arc<OnceCell<Connection>>> {
+        self.note(access);
+        if access.secret.is_none() && self.secured.contains(&access.cluster_id) {
+            return Err(Error::Unavailable(format!(
+                "BlobCluster {cluster} no longer names an admin Secret, and plain text is not tried. To turn TLS off, \
+                 stop the pods that use the cluster before, and delete the driver's pods afterwards"
+            )));
         }
         let entry = self.connections.entry(cluster.clone()).or_insert_with(|| (access.clone(), Arc::default()));
         if entry.0 != *access {
@@ -83,25 +85,18 @@ impl Clusters {
 
     /// Takes note of how an earlier process reached a cluster, so that this one does not settle for less.
     pub fn recall(&self, access: &Access) {
-        if access.secret.is_some() {
-            self.known.lock().secrets.insert(access.cluster_id.clone(), access.secret.clone());
-        }
+        self.known.lock().note(access);
     }
 
-    /// Waits until [`Clusters::connect`] finds that a cluster has gained or changed its Secret. The earlier
-    /// connections cannot follow that.
-    pub async fn outdated(&self) {
-        let outdated = self.known.lock().outdated.clone();
-        outdated.cancelled().await;
+    /// How a cluster that was reached before is reached now. It is not found if it has gone for good.
+    pub async fn access_now(&self, cluster: &ClusterRef, before: &Access) -> Result<Access> {
+        let (now, _) = self.look_up(cluster).await?;
+        check_same(cluster, before, &now).map(|()| now)
     }
 
     /// Reads the `BlobCluster` every time, because its name may have passed to another cluster.
     pub async fn connect(&self, cluster: &ClusterRef) -> Result<Connection> {
-        let BlobClusterStatus { cluster_id, admin_secret, endpoints, .. } = self.status(cluster).await?;
-        let cluster_id = cluster_id.ok_or_else(|| {
-            Error::Unavailable(format!("BlobCluster {cluster} has not been founded yet: its Ready condition says why"))
-        })?;
-        let access = Access { cluster_id, secret: admin_secret };
+        let (access, endpoints) = self.look_up(cluster).await?;
         let connection = self.known.lock().admit(cluster, &access)?;
         let connect = || async {
             let followed = match &access.secret {
@@ -118,18 +113,28 @@ impl Clusters {
         connection.get_or_try_init(connect).await.cloned()
     }
 
-    async fn status(&self, cluster: &ClusterRef) -> Result<BlobClusterStatus> {
+    /// With the version managers' addresses.
+    async fn look_up(&self, cluster: &ClusterRef) -> Result<(Access, Vec<String>)> {
         let api = Api::<BlobCluster>::namespaced(self.kube.clone(), &cluster.namespace);
         let Some(resource) =
             api.get_opt(&cluster.name).await.map_err(Error::kube(format!("read BlobCluster {cluster}")))?
         else {
             self.known.lock().connections.remove(cluster);
-            // Not "not found", which would let a deletion pass: the data outlives its BlobCluster.
-            return Err(Error::Precondition(format!(
-                "there is no BlobCluster {cluster}: apply it, or correct the StorageClass's parameter `cluster`"
-            )));
+            let namespace = Api::<Namespace>::all(self.kube.clone()).get_opt(&cluster.namespace).await;
+            let namespace = namespace.map_err(Error::kube(format!("read the namespace {}", cluster.namespace)))?;
+            // "Not found" lets deletions pass and ends mounts. The data outlives its BlobCluster, but not its namespace.
+            return Err(match namespace.filter(|namespace| namespace.metadata.deletion_timestamp.is_none()) {
+                Some(_) => Error::Precondition(format!(
+                    "there is no BlobCluster {cluster}: apply it, or correct the StorageClass's parameter `cluster`"
+                )),
+                None => Error::NotFound(format!("there is no BlobCluster {cluster}, and no such namespace")),
+            });
         };
-        Ok(resource.status.unwrap_or_default())
+        let BlobClusterStatus { cluster_id, admin_secret, endpoints, .. } = resource.status.unwrap_or_default();
+        let cluster_id = cluster_id.ok_or_else(|| {
+            Error::Unavailable(format!("BlobCluster {cluster} has not been founded yet: its Ready condition says why"))
+        })?;
+        Ok((Access { cluster_id, secret: admin_secret }, endpoints))
     }
 
     pub async fn client(&self, cluster: &ClusterRef) -> Result<Client> {
@@ -144,6 +149,11 @@ impl Clusters {
     pub async fn live_volume(&self, id: &VolumeRef) -> Result<(Volume, VolumeInfo)> {
         live_volume(&self.client(&id.cluster).await?, id).await
     }
+}
+
+pub(crate) fn check_same(cluster: &ClusterRef, before: &Access, now: &Access) -> Result<()> {
+    let replaced = || Error::NotFound(format!("BlobCluster {cluster} is another cluster now"));
+    (now.cluster_id == before.cluster_id).then_some(()).ok_or_else(replaced)
 }
 
 /// The volume, unless it is deleted.
@@ -166,10 +176,7 @@ mod tests {
         let access = |id: &str, secret: Option<&str>| Access { cluster_id: id.into(), secret: secret.map(Into::into) };
         let plain = known.admit(&cluster, &access("one", None)).unwrap();
         assert!(Arc::ptr_eq(&plain, &known.admit(&cluster, &access("one", None)).unwrap()));
-        assert!(!known.outdated.is_cancelled());
-
         assert!(!Arc::ptr_eq(&plain, &known.admit(&cluster, &access("one", Some("admin"))).unwrap()));
-        assert!(known.outdated.is_cancelled());
         known.connections.clear();
         assert!(known.admit(&cluster, &access("one", None)).is_err());
         assert!(known.admit(&cluster, &access("two", None)).is_ok());

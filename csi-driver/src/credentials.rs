@@ -1,6 +1,7 @@
 //! Credentials that follow their Secret, as the operator renews it.
 
 use std::pin::pin;
+use std::time::Duration;
 
 use blobweave_client::{Credentials, Pem};
 use futures::StreamExt;
@@ -10,6 +11,9 @@ use kube::runtime::{WatchStreamExt, watcher};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::error::{Error, Result, explain};
+
+/// It does not grow, since pods may be waiting for the new credentials.
+const RETRY_PAUSE: Duration = Duration::from_secs(5);
 
 pub(crate) struct Followed {
     pub credentials: Credentials,
@@ -27,12 +31,15 @@ impl Followed {
         let followed = credentials.clone();
         // While the Secret is missing or unusable, the last credentials stay.
         let watch = tokio::spawn(async move {
-            let mut changes = pin!(changes.default_backoff().applied_objects());
+            let mut changes = pin!(changes.applied_objects());
             while let Some(change) = changes.next().await {
                 match change.map(|secret| followed.replace(&pem(&secret)?)) {
                     Ok(Ok(())) => tracing::debug!("the credentials are those that the Secret {shown} has now"),
                     Ok(Err(error)) => tracing::warn!("cannot use the Secret {shown}: {error:#}"),
-                    Err(error) => tracing::warn!("cannot watch the Secret {shown}: {}", explain(&error)),
+                    Err(error) => {
+                        tracing::warn!("cannot watch the Secret {shown}: {}", explain(&error));
+                        tokio::time::sleep(RETRY_PAUSE).await;
+                    }
                 }
             }
         });

@@ -13,6 +13,8 @@ mod fuzz;
 mod health;
 mod id;
 mod identity;
+mod keeper;
+mod lock;
 mod node;
 mod registration;
 mod size;
@@ -45,7 +47,8 @@ use crate::socket::Socket;
 
 pub use controller::Scope;
 pub use error::Error;
-pub use node::{Host, run_keeper, run_node};
+pub use keeper::run_keeper;
+pub use node::{Host, run_node};
 
 /// The driver's gRPC definitions, as an encoded `FileDescriptorSet`.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));

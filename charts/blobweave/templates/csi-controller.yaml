@@ -6,6 +6,7 @@ metadata:
   {{- include "blobweave.metadata" (list . "csi-controller") | nindent 2 }}
 rules:
   - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get, list]}
+  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
   # The rest is for the sidecars.
   - {apiGroups: [""], resources: [events], verbs: [list, watch, create, update, patch]}
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}

@@ -6,6 +6,7 @@ metadata:
   {{- include "blobweave.metadata" (list . "csi-node") | nindent 2 }}
 rules:
   - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get]}
+  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
 ---
 apiVersion: apps/v1
@@ -40,6 +41,10 @@ spec:
         - name: devices
           hostPath: {path: /dev, type: Directory}
         - {name: tmp, emptyDir: {}}
+        {{- with .Values.node.readCache.hostPath }}
+        - name: read-cache
+          hostPath: {path: {{ quote . }}, type: DirectoryOrCreate}
+        {{- end }}
       containers:
         - name: driver
           {{- include "blobweave.container" . | nindent 10 }}
@@ -47,19 +52,30 @@ spec:
             - csi
             - node
             - --node-name=$(NODE_NAME)
+            - --zone=$(ZONE)
             - {{ printf "--kubelet-dir=%s" .Values.node.kubeletDir | quote }}
             - {{ printf "--memory=%s" (toString .Values.node.memory) | quote }}
+            {{- if .Values.node.readCache.hostPath }}
+            - --read-cache=/read-cache/pages
+            - {{ printf "--read-cache-size=%s" (toString .Values.node.readCache.size) | quote }}
+            {{- end }}
           ports:
             - {name: metrics, containerPort: 9400}
           env:
             {{- include "blobweave.telemetry" . | nindent 12 }}
             - name: NODE_NAME
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+            # Kubernetes 1.35 and later copy it from the Kubernetes node.
+            - name: ZONE
+              valueFrom: {fieldRef: {fieldPath: "metadata.labels['topology.kubernetes.io/zone']"}}
           volumeMounts:
             # At the same path as on the host, because the kubelet's requests name the host's paths.
             - {name: kubelet, mountPath: {{ .Values.node.kubeletDir | quote }}, mountPropagation: Bidirectional}
             # Loop devices appear after the container has started.
             - {name: devices, mountPath: /dev}
             - {name: tmp, mountPath: /tmp}
+            {{- if .Values.node.readCache.hostPath }}
+            - {name: read-cache, mountPath: /read-cache}
+            {{- end }}
           resources: {{ toJson .Values.node.resources }}
           securityContext: {privileged: true, runAsUser: 0, runAsGroup: 0, readOnlyRootFilesystem: true}

@@ -110,7 +110,9 @@ impl Service {
             }
         } else if !source.is_empty() {
             if let Some(id) = VolumeRef::parse(source) {
-                unless_gone(offer_tags(&mut page, &self.clusters.client(&id.cluster).await?, &id).await)?;
+                unless_gone(
+                    async { offer_tags(&mut page, &self.clusters.client(&id.cluster).await?, &id).await }.await,
+                )?;
             }
         } else {
             let first = page.after.as_ref().map(|after| after.volume.clone());

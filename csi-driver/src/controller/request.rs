@@ -125,8 +125,10 @@ impl Wanted {
         } else if self.source.is_none() {
             new = BLOCK_DEFAULTS.into_iter().fold(new, |new, (key, value)| new.option(key, value));
         }
-        if let Some(claim) = &self.claim {
-            new = new.tenant(&claim.namespace);
+        if let Some(Claim { namespace, name }) = &self.claim {
+            new = new
+                .tenant(namespace)
+                .claim(name.as_ref().map(|name| format!("{namespace}/{name}")).unwrap_or_default());
         }
         new.options(self.options.clone())
     }

@@ -1,8 +1,5 @@
 //! How mounts pass from one node plugin to the next, by way of the keeper.
 
-use std::collections::BTreeSet;
-use std::fs::{File, TryLockError};
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,34 +10,19 @@ use tokio::time::{sleep, timeout};
 
 use super::staged::{Label, Place, Staged};
 use super::stages::Stages;
-use crate::error::{Error, Result, explain};
+use crate::clusters::{Access, check_same};
+use crate::error::{Result, explain};
 use crate::health::PATIENCE;
+use crate::id::ClusterRef;
 
-const LOCK_PAUSE: Duration = Duration::from_millis(20);
-const RETRY_PAUSE: Duration = Duration::from_secs(1);
+const FIRST_RETRY_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(4);
 /// For a mount that fails to resume although its cluster answers.
 const MOST_FAILURES: usize = 10;
 const ACCESS_PAUSE: Duration = Duration::from_secs(10);
 /// For committing before the end, with a keeper and without. Both are within the pod's grace period.
 const BRIEF_FLUSH: Duration = Duration::from_secs(3);
 const LAST_FLUSH: Duration = Duration::from_secs(45);
-
-/// A new pod starts while the old one runs, and waits here until that has ended.
-pub(super) async fn take_turn(path: &Path) -> Result<File> {
-    let file = File::options().append(true).create(true).open(path).map_err(Error::io("create", path))?;
-    let mut has_waited = false;
-    loop {
-        match file.try_lock() {
-            Ok(()) => return Ok(file),
-            Err(TryLockError::Error(error)) => return Err(Error::io("lock", path)(error)),
-            Err(TryLockError::WouldBlock) if has_waited => sleep(LOCK_PAUSE).await,
-            Err(TryLockError::WouldBlock) => {
-                tracing::info!("waiting for the former node plugin to end");
-                has_waited = true;
-            }
-        }
-    }
-}
 
 impl Stages {
     /// Each mount is resumed in the background, and calls about it wait for that.
@@ -61,7 +43,10 @@ impl Stages {
                 match stages.resume(&place, &label, &kept).await {
                     Ok(staged) => *slot = Some(staged),
                     Err(error) => {
-                        stages.ledger.report_loss(&label, &format!("its mount cannot go on: {}", explain(&error)));
+                        stages
+                            .ledger
+                            .report_loss(&label.volume_id, &format!("its mount cannot go on: {}", explain(&error)));
+                        stages.connections.lock().remove(&place);
                         stages.ledger.strike(&label).await;
                         stages.worker.discard(kept).await;
                     }
@@ -75,47 +60,47 @@ impl Stages {
 
     /// It waits for Kubernetes and the cluster however long they are away: giving up would lose writes.
     async fn resume(&self, place: &Place, label: &Label, kept: &Kept) -> Result<Staged> {
-        let mut failures = 0;
+        let (mut failures, mut pause) = (0, FIRST_RETRY_PAUSE);
         loop {
             let attempt = async {
                 let connection = self.clusters.connect(&place.id.cluster).await?;
-                if connection.access.cluster_id != label.access.cluster_id {
-                    return Err(Error::NotFound(format!("BlobCluster {} is another cluster now", place.id.cluster)));
-                }
+                check_same(&place.id.cluster, &label.access, &connection.access)?;
+                self.connections.lock().insert(place.clone(), connection.clone());
                 let volume = connection.client.volume(&place.id.name).await?;
                 let mount = self.worker.resume(volume.clone(), kept).await.inspect_err(|error| {
                     failures += usize::from(!matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Denied));
                 })?;
-                Ok(Staged { mount, volume, label: label.clone(), _connection: connection })
+                Result::<_>::Ok(Staged { mount, volume, label: label.clone() })
             };
             match attempt.await {
                 Err(error) if !error.is_gone() && failures < MOST_FAILURES => {
                     tracing::warn!(volume = %place.id, "cannot resume the mount yet: {}", explain(&error));
-                    sleep(RETRY_PAUSE).await;
+                    sleep(pause).await;
+                    pause = LONGEST_RETRY_PAUSE.min(pause * 2);
                 }
                 resumed => return resumed.inspect(|_| tracing::info!(volume = %place.id, "resumed")),
             }
         }
     }
 
-    /// Waits until a cluster that is in use is no longer reached as it was, as when it has turned to TLS. The next
-    /// process connects anew.
+    /// Looks after the clusters that are in use, until one has turned to TLS. A mount cannot follow that, but the next
+    /// process connects it anew.
     pub(super) async fn needs_successor(&self) {
-        let look = async {
-            loop {
-                sleep(ACCESS_PAUSE).await;
-                let in_use: BTreeSet<_> = self.slots().into_iter().map(|(place, _)| place.id.cluster).collect();
-                join_all(in_use.iter().map(|cluster| timeout(PATIENCE, self.clusters.connect(cluster)))).await;
+        let is_outdated = |(cluster, used): (ClusterRef, Access)| async move {
+            match timeout(PATIENCE, self.clusters.access_now(&cluster, &used)).await {
+                Ok(Ok(now)) => return now.secret.is_some() && now != used,
+                Ok(Err(error)) if error.is_gone() => self.abandon(&cluster, &used, &error),
+                _ => {}
             }
+            false
         };
-        tokio::select! {
-            () = self.clusters.outdated() => {}
-            () = look => {}
+        loop {
+            sleep(ACCESS_PAUSE).await;
+            let outdated = join_all(self.clusters_in_use().into_iter().map(is_outdated)).await;
+            if outdated.contains(&true) && self.worker.is_kept() {
+                return tracing::info!("a cluster has a new admin Secret, so the node plugin restarts");
+            }
         }
-        while !self.worker.is_kept() {
-            sleep(RETRY_PAUSE).await;
-        }
-        tracing::info!("a cluster has new credentials, so the node plugin restarts");
     }
 
     /// For the end of the process. There may be no successor, as when the chart is uninstalled, so what would soon be
@@ -137,8 +122,7 @@ impl Stages {
         // A mount that is busy is left as if the process had been killed.
         let idle = slots.iter().filter_map(|(_, slot)| slot.try_lock().ok());
         let leaves = idle.map(|mut slot| async move {
-            if let Some(Staged { mount, _connection, .. }) = slot.take() {
-                std::mem::forget(_connection);
+            if let Some(Staged { mount, .. }) = slot.take() {
                 mount.leave().await;
             }
             // An empty slot would be taken for a dead mount.

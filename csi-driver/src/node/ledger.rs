@@ -11,7 +11,7 @@ use tokio::fs;
 
 use super::staged::Label;
 use crate::error::{Error, Result, explain};
-use crate::id::hashed;
+use crate::id::{VolumeRef, hashed};
 
 const BOOT_ID: &str = "/proc/sys/kernel/random/boot_id";
 /// The API server refuses a longer one.
@@ -66,7 +66,7 @@ impl Ledger {
             {
                 let cause = "its mount ended with the node plugin, since no keeper held it. Writes that were neither \
                              closed nor synced are lost. Delete the pods that use it on this host";
-                self.report_loss(&label, cause);
+                self.report_loss(&label.volume_id, cause);
             }
             fs::remove_file(path).await?;
         }
@@ -74,8 +74,8 @@ impl Ledger {
     }
 
     /// In the log, and as an event of the Kubernetes node.
-    pub fn report_loss(&self, label: &Label, cause: &str) {
-        let mut note = format!("volume {}: {cause}", label.volume_id);
+    pub fn report_loss(&self, volume_id: &str, cause: &str) {
+        let mut note = format!("volume {volume_id}: {cause}");
         tracing::error!("{note}");
         note.truncate(note.floor_char_boundary(NOTE_BYTES));
         let reference = |kind: &str, name: &str| ObjectReference {
@@ -87,7 +87,7 @@ impl Ledger {
         // `kubectl describe node` looks for the name in place of the uid. Events that differ only in their note would
         // be merged, so the volume is also the related object.
         let node = ObjectReference { uid: Some(self.host.clone()), ..reference("Node", &self.host) };
-        let secondary = label.place().map(|place| reference("PersistentVolume", &place.id.name));
+        let secondary = VolumeRef::parse(volume_id).map(|id| reference("PersistentVolume", &id.name));
         let (reason, action) = ("MountLost".into(), "Mount".into());
         let event = Event { type_: EventType::Warning, reason, note: Some(note), action, secondary };
         let recorder = self.recorder.clone();

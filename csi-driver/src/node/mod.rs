@@ -9,13 +9,13 @@ mod staged;
 mod stages;
 mod table;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::Config;
+use blobweave_client::{Config, ReadCache};
 use blobweave_crds::DRIVER;
-use blobweave_fs::{Keeper, Worker};
+use blobweave_fs::Worker;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
@@ -26,20 +26,29 @@ use crate::error::Result;
 use crate::proto::csi::identity_server::IdentityServer;
 use crate::proto::csi::node_server::NodeServer;
 use crate::socket::Socket;
-use crate::{identity, kubernetes, registration};
-
-/// For how long a keeper that is told to stop waits for the next. It is within the pod's grace period.
-const SUCCESSOR_PATIENCE: Duration = Duration::from_secs(50);
-const SUCCESSOR_PAUSE: Duration = Duration::from_millis(200);
+use crate::{identity, kubernetes, lock, registration};
 
 /// What a node plugin must know of its host.
 #[derive(Debug, Clone)]
 pub struct Host {
     /// The Kubernetes node's.
     pub name: String,
+    /// Empty if it is not known.
+    pub zone: String,
     pub kubelet_dir: PathBuf,
     /// The budget of all mounts.
     pub memory_bytes: usize,
+    pub read_cache: Option<ReadCache>,
+}
+
+impl Host {
+    fn configure(&self, mut config: Config) -> Config {
+        if let Some(cache) = &self.read_cache {
+            config = config.read_cache(cache.clone());
+        }
+        // A pod's I/O waits for a cluster that is away, as it would for a disk.
+        config.host(&self.name).zone(&self.zone).timeout(Duration::MAX)
+    }
 }
 
 /// Serves the kubelet until `stop`, and leaves the mounts to the next node plugin. Whatever it returns, end the process
@@ -48,16 +57,15 @@ pub async fn run_node(host: Host, stop: CancellationToken) -> Result<()> {
     let (dir, kube) = (host.kubelet_dir.join("plugins").join(DRIVER), kubernetes().await?);
     let ledger = Ledger::open(dir.join("staged"), kube.clone(), &host.name).await?;
     let start = async {
-        // It is held until the process has ended.
-        std::mem::forget(handover::take_turn(&dir.join("lock")).await?);
+        // A new pod starts while the old one runs. The lock is held until the process has ended.
+        std::mem::forget(lock::alone(&dir.join("lock"), "the former node plugin").await?);
         let worker = Worker::new(host.memory_bytes).journal_dir(dir.join("journal"));
         Result::<_>::Ok(worker.with_keeper(&dir.join("keeper/keeper.sock")).await?)
     };
     let Some((worker, kept)) = stop.run_until_cancelled(start).await.transpose()? else { return Ok(()) };
 
-    let name = host.name.clone();
-    // A pod's I/O waits for a cluster that is away, as it would for a disk.
-    let clusters = Clusters::new(kube, move |config: Config| config.host(&name).timeout(Duration::MAX));
+    let settings = host.clone();
+    let clusters = Clusters::new(kube, move |config| settings.configure(config));
     let stages = Arc::new(Stages::new(clusters, worker, ledger));
     stages.take_over(kept).await;
     let routes = Routes::new(IdentityServer::new(identity::Service))
@@ -76,26 +84,6 @@ pub async fn run_node(host: Host, stop: CancellationToken) -> Result<()> {
     stages.leave().await;
     std::mem::forget(stages);
     served
-}
-
-/// Holds the mounts of this host's node plugin until `stop`, and then until the next keeper has them.
-pub async fn run_keeper(socket: &Path, stop: CancellationToken) -> Result<()> {
-    let Some(keeper) = stop.run_until_cancelled(Keeper::start(socket)).await.transpose()? else { return Ok(()) };
-    tracing::info!(mounts = keeper.mounts(), "listening on {}", socket.display());
-    // Also once it is replaced: if it ended, the kubelet would start it again, and it would take the mounts back.
-    stop.cancelled().await;
-    let needless = async {
-        while keeper.mounts() > 0 {
-            tokio::select! {
-                () = keeper.replaced() => return,
-                () = tokio::time::sleep(SUCCESSOR_PAUSE) => {}
-            }
-        }
-    };
-    if tokio::time::timeout(SUCCESSOR_PATIENCE, needless).await.is_err() {
-        tracing::warn!("no keeper has taken over: until one starts, mounts end with the node plugin");
-    }
-    Ok(())
 }
 
 /// A system call on a mount may wait for this very process to answer FUSE, so none runs on the runtime's threads.

@@ -12,13 +12,10 @@ use serde::{Deserialize, Serialize};
 use super::binds::{self, Origin};
 use super::blocking;
 use crate::capability::{Capability, Kind};
-use crate::clusters::{Access, Clusters, Connection, live_volume};
+use crate::clusters::Access;
 use crate::error::{Error, Result};
-use crate::health::within;
 use crate::id::VolumeRef;
 
-/// The node plugin's clients wait for ever, but a kubelet should hear why its pod does not start.
-const LOOKUP_TIMEOUT: Duration = Duration::from_secs(30);
 /// For how long a mount may show attributes that were changed from elsewhere.
 const ATTRIBUTES_LINGER: Duration = Duration::from_secs(1);
 /// All rights for the group, and new files get that group.
@@ -50,24 +47,15 @@ pub(super) struct Staged {
     pub mount: Mount,
     pub volume: Volume,
     pub label: Label,
-    /// Keeps the credentials fresh.
-    pub _connection: Connection,
 }
 
 impl Staged {
-    pub async fn mount(worker: &Worker, clusters: &Clusters, place: &Place, wanted: &Capability) -> Result<Self> {
-        let Place { id, staging } = place;
-        let find = async {
-            let connection = clusters.connect(&id.cluster).await?;
-            Ok((live_volume(&connection.client, id).await?.0, connection))
-        };
-        let (volume, connection) = within(LOOKUP_TIMEOUT, &id.cluster, find).await?;
+    pub async fn mount(worker: &Worker, volume: Volume, label: Label, wanted: &Capability) -> Result<Self> {
+        let (staging, read_only) = (&label.staging, label.read_only);
         // Whatever is there died with an earlier process.
         let path = staging.clone();
         blocking(move || binds::clear_dead(&path).and_then(|()| binds::make_directory(&path))).await?;
 
-        let (read_only, access) = (wanted.read_only, connection.access.clone());
-        let label = Label { volume_id: id.to_string(), staging: staging.clone(), read_only, access };
         let text = serde_json::to_string(&label).map_err(Error::io("describe the mount on", staging))?;
         let mount = if wanted.kind.is_block() {
             let mut options = BlockOptions::default();
@@ -81,8 +69,8 @@ impl Staged {
             (options.read_only, options.allow_other, options.label) = (read_only, true, text);
             worker.mount(volume.clone(), staging, options).await?
         };
-        tracing::info!(volume = %id, "staged as {}", wanted.kind);
-        Ok(Self { mount, volume, label, _connection: connection })
+        tracing::info!(volume = label.volume_id, "staged as {}", wanted.kind);
+        Ok(Self { mount, volume, label })
     }
 
     pub fn kind(&self) -> Kind {
@@ -128,13 +116,15 @@ impl Staged {
         Ok(())
     }
 
-    /// Commits all that was written. A volume that has been deleted wants none of it.
+    /// Commits all that was written.
     pub async fn flush(&self) -> Result<()> {
-        match self.mount.flush().await {
-            Err(error) if error.kind() == ErrorKind::VolumeNotFound => Ok(()),
-            flushed => Ok(flushed?),
-        }
+        Ok(self.mount.flush().await.or_else(unless_deleted)?)
     }
+}
+
+/// A volume that has been deleted wants no more writes.
+pub(super) fn unless_deleted(error: blobweave_client::Error) -> blobweave_client::Result<()> {
+    if error.kind() == ErrorKind::VolumeNotFound { Ok(()) } else { Err(error) }
 }
 
 fn set_group(root: &Path, group: u32) -> std::io::Result<()> {

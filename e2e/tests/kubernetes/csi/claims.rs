@@ -30,6 +30,7 @@ fn claims_are_cloned_grown_and_deleted_and_a_snapshot_outlives_its_claim() {
     let volume = kubectl.get("pvc/data", ".spec.volumeName");
     let shown: Value = serde_json::from_str(&blobweave(&format!("volume show {volume} --json")).unwrap()).unwrap();
     assert_eq!(shown["tenant"], kubectl.0);
+    assert_eq!(shown["claim"], format!("{}/data", kubectl.0));
 
     kubectl.shell("first", "echo one >/data/file");
     blobweave(&format!("tag {volume} first-draft")).unwrap();

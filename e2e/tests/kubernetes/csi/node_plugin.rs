@@ -2,9 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::objects::apply_all;
-use super::objects::{class, device_claim, formatted_class, one_host_claim, pod, start, volume_name};
-use super::probe::{Probe, compile, hosts, pods_on};
+use super::objects::{apply_all, class, device_claim, formatted_class, one_host_claim, owned, pod, start, volume_name};
+use super::probe::{PLUGIN, Probe, compile, hosts, pods_on};
 use crate::harness::{Kubectl, SYSTEM, Test, blobweave, claim, run, until_contains};
 
 const CLAIMS: [&str; 4] = ["shared", "ext4", "xfs", "raw"];
@@ -87,14 +86,11 @@ fn side_cluster() -> Value {
     json!({"apiVersion": "blobweave.io/v1alpha1", "kind": "BlobCluster", "metadata": {"name": "side"}, "spec": spec})
 }
 
-fn remove_side_cluster(kubectl: Kubectl) {
-    kubectl.run("delete blobcluster/side --cascade=foreground");
-    kubectl.wait("pods -l blobweave.io/cluster=side", "delete");
-}
-
+/// It also turns the read cache on.
 fn upgrade_chart() {
     let generation: u32 = SYSTEM.get("daemonset/blobweave-csi-keeper", ".metadata.generation").parse().unwrap();
     let values = format!("node.memory={}Mi,keeper.resources.requests.memory={}Mi", 400 + generation, 16 + generation);
+    let values = format!("{values},node.readCache.hostPath={PLUGIN}/cache,node.readCache.size=64Mi");
     run(&["helm", "upgrade", "blobweave", "charts/blobweave", "-n", SYSTEM.0, "--reuse-values", "--set", &values]);
     for name in ["csi-keeper", "csi-node"] {
         SYSTEM.roll_out(&format!("daemonset/blobweave-{name}"));
@@ -111,11 +107,13 @@ fn driver_pods(host: &str) -> Vec<String> {
 fn pods_lose_no_write_unless_plugin_and_keeper_die_together() {
     let mut test = Test::start("node-plugin");
     let kubectl = test.kubectl;
-    kubectl.apply(&side_cluster());
+    let side = Kubectl(format!("{}-side", kubectl.0).leak());
+    kubectl.apply(&owned(kubectl, json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": side.0}})));
+    side.apply(&side_cluster());
     let never = class(kubectl, "never", json!({"commitInterval": "never"}));
-    let side = json!({"cluster": format!("{}/side", kubectl.0), "replicas": "1", "commitInterval": "never"});
-    let (side, program) = (class(kubectl, "side", side), compile(include_str!("writer.c")));
-    kubectl.wait("blobcluster/side", "condition=Ready");
+    let remote = json!({"cluster": format!("{}/side", side.0), "replicas": "1", "commitInterval": "never"});
+    let (remote, program) = (class(kubectl, "side", remote), compile(include_str!("writer.c")));
+    side.wait("blobcluster/side", "condition=Ready");
     apply_all(
         kubectl,
         &[
@@ -123,13 +121,13 @@ fn pods_lose_no_write_unless_plugin_and_keeper_die_together() {
             one_host_claim("ext4", &formatted_class(kubectl, "ext4"), "32Mi"),
             one_host_claim("xfs", &formatted_class(kubectl, "xfs"), "300Mi"),
             device_claim("raw", "16Mi"),
-            claim("far", &side, "16Mi"),
-            claim("left", &side, "16Mi"),
+            claim("far", &remote, "16Mi"),
+            claim("left", &remote, "16Mi"),
         ],
     );
     let (host, other_host) = hosts();
-    let probe = Probe::start(kubectl, &host);
-    start(kubectl, &[pod("near", &CLAIMS, &host), pod("far", &["far"], &host), pod("leaver", &["left"], &host)]);
+    let (probe, other_probe) = (Probe::start(kubectl, &host), Probe::start(side, &other_host));
+    start(kubectl, &[pod("near", &CLAIMS, &host), pod("far", &["far"], &host), pod("leaver", &["left"], &other_host)]);
 
     test.exclude_others();
     let near = Writers::start(kubectl, "near", &CLAIMS, &program);
@@ -142,22 +140,19 @@ fn pods_lose_no_write_unless_plugin_and_keeper_die_together() {
     far.go_on("the start");
 
     // A pod can go while its cluster is away, but its volume stays staged until its write is durable.
-    remove_side_cluster(kubectl);
+    side.run("delete blobcluster/side --cascade=foreground");
+    side.wait("pods -l blobweave.io/cluster=side", "delete");
     assert_eq!(probe.health("far", "far"), "[ClusterUnreachable]");
-    kubectl.run("delete pod/leaver");
-    assert!(probe.attachments().contains(&format!("{left} ")));
-    // It comes back with another CA, which the plugin must learn of by itself.
-    kubectl.apply(&side_cluster());
-    far.go_on("the cluster's return");
-    until_contains("false", || probe.attachments().contains(&left).to_string());
-    near.go_on("another cluster's absence");
-
-    // One cluster that is away holds up no other's mounts.
-    remove_side_cluster(kubectl);
+    kubectl.run("delete pod/leaver --wait=false");
+    // That cluster holds up no other's mounts.
     probe.kill(&["csi-node"]);
     near.go_on("SIGKILL");
-    kubectl.apply(&side_cluster());
+    kubectl.wait("pod/leaver", "delete");
+    assert!(other_probe.attachments().contains(&left));
+    // It comes back with another CA, of which the plugin that has not restarted must learn by itself.
+    side.apply(&side_cluster());
     far.go_on("SIGKILL while the cluster was away");
+    until_contains("false", || other_probe.attachments().contains(&left).to_string());
 
     SYSTEM.run(&format!("delete {}", pods_on(&host, "csi-keeper")));
     restart(&host);
@@ -188,6 +183,7 @@ fn pods_lose_no_write_unless_plugin_and_keeper_die_together() {
     start(kubectl, &[pod("fresh", &all, &host)]);
     kubectl.upload("fresh", "/tmp/writer", &program);
     assert_eq!(kubectl.shell("fresh", &format!("{check} cat /left/open; echo late >/ext4/note")), "unsynced");
+    assert_ne!(kubectl.shell("probe", &format!("find /proc/1/root{PLUGIN}/cache -type f -size +1k")), "");
     assert_eq!([probe.health("fresh", "raw"), probe.health("near", "raw")], ["[]", "[MountLost]"]);
 
     // Unstaging commits what was not synced, and leaves nothing.
@@ -197,9 +193,13 @@ fn pods_lose_no_write_unless_plugin_and_keeper_die_together() {
         let attachments = probe.attachments();
         volumes.iter().any(|volume| attachments.contains(volume)).to_string()
     });
-    start(kubectl, &[pod("elsewhere", &["ext4"], &other_host)]);
+    start(kubectl, &[pod("elsewhere", &["ext4", "far"], &other_host)]);
     assert_eq!(kubectl.shell("elsewhere", "cat /ext4/note"), "late");
-    // While their cluster is there to delete them.
-    kubectl.run("delete pvc/far pvc/left");
+
+    // A cluster's data goes with its namespace, and then nothing waits for it any more.
+    side.run(&format!("delete namespace/{} --wait=false", side.0));
+    side.wait("pods -l blobweave.io/cluster=side", "delete");
+    assert!(kubectl.try_shell("elsewhere", "touch /far/new").is_err_and(|said| said.contains("touch: /far/new")));
+    kubectl.run("delete pod/elsewhere pvc/far pvc/left");
     kubectl.wait(&format!("pv/{} pv/{left}", volumes[4]), "delete");
 }
