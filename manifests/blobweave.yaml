@@ -214,6 +214,8 @@ spec:
   updateStrategy:
     type: RollingUpdate
     rollingUpdate: {maxSurge: 10%, maxUnavailable: 0}
+  # An image that crashes as it starts stops the rollout.
+  minReadySeconds: 5
   selector:
     matchLabels:
       app.kubernetes.io/name: blobweave
@@ -270,6 +272,8 @@ spec:
     type: RollingUpdate
     # The new pod stands by before the old one stops, so that no pod's I/O waits for an image to be pulled.
     rollingUpdate: {maxSurge: 10%, maxUnavailable: 0}
+  # An image that crashes as it starts stops the rollout.
+  minReadySeconds: 5
   selector:
     matchLabels:
       app.kubernetes.io/name: blobweave

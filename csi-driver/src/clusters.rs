@@ -90,6 +90,8 @@ impl Clusters {
 
     /// How a cluster that was reached before is reached now. It is not found if it has gone for good.
     pub async fn access_now(&self, cluster: &ClusterRef, before: &Access) -> Result<Access> {
+        // A namespace's pods are deleted first, and its BlobCluster only when those that wait for it have ended.
+        self.check_namespace(cluster).await?;
         let (now, _) = self.look_up(cluster).await?;
         check_same(cluster, before, &now).map(|()| now)
     }
@@ -113,6 +115,15 @@ impl Clusters {
         connection.get_or_try_init(connect).await.cloned()
     }
 
+    /// "Not found" lets deletions pass and ends mounts. The data outlives its `BlobCluster`, but not its namespace.
+    async fn check_namespace(&self, cluster: &ClusterRef) -> Result<()> {
+        let namespace = Api::<Namespace>::all(self.kube.clone()).get_opt(&cluster.namespace).await;
+        match namespace.map_err(Error::kube(format!("read the namespace {}", cluster.namespace)))? {
+            Some(namespace) if namespace.metadata.deletion_timestamp.is_none() => Ok(()),
+            _ => Err(Error::NotFound(format!("the namespace of BlobCluster {cluster} is deleted, or never existed"))),
+        }
+    }
+
     /// With the version managers' addresses.
     async fn look_up(&self, cluster: &ClusterRef) -> Result<(Access, Vec<String>)> {
         let api = Api::<BlobCluster>::namespaced(self.kube.clone(), &cluster.namespace);
@@ -120,15 +131,10 @@ impl Clusters {
             api.get_opt(&cluster.name).await.map_err(Error::kube(format!("read BlobCluster {cluster}")))?
         else {
             self.known.lock().connections.remove(cluster);
-            let namespace = Api::<Namespace>::all(self.kube.clone()).get_opt(&cluster.namespace).await;
-            let namespace = namespace.map_err(Error::kube(format!("read the namespace {}", cluster.namespace)))?;
-            // "Not found" lets deletions pass and ends mounts. The data outlives its BlobCluster, but not its namespace.
-            return Err(match namespace.filter(|namespace| namespace.metadata.deletion_timestamp.is_none()) {
-                Some(_) => Error::Precondition(format!(
-                    "there is no BlobCluster {cluster}: apply it, or correct the StorageClass's parameter `cluster`"
-                )),
-                None => Error::NotFound(format!("there is no BlobCluster {cluster}, and no such namespace")),
-            });
+            self.check_namespace(cluster).await?;
+            return Err(Error::Precondition(format!(
+                "there is no BlobCluster {cluster}: apply it, or correct the StorageClass's parameter `cluster`"
+            )));
         };
         let BlobClusterStatus { cluster_id, admin_secret, endpoints, .. } = resource.status.unwrap_or_default();
         let cluster_id = cluster_id.ok_or_else(|| {

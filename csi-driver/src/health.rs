@@ -53,7 +53,7 @@ pub(crate) async fn of_cluster(clusters: &Clusters, id: &VolumeRef) -> Result<Op
 pub(crate) async fn free_bytes(client: &Client, options: &VolumeOptions) -> Result<u64> {
     let mut hosts = BTreeMap::<String, u64>::new();
     for store in client.status().await?.providers {
-        if store.up && !store.draining && options.pool.as_ref().is_none_or(|pool| *pool == store.pool) {
+        if store.up && !store.draining && options.pool.as_ref().map_or(!store.ephemeral, |pool| *pool == store.pool) {
             let free = hosts.entry(store.host).or_default();
             *free = free.saturating_add(store.capacity_bytes.saturating_sub(store.stored_bytes));
         }

@@ -8,6 +8,8 @@ spec:
   updateStrategy:
     type: RollingUpdate
     rollingUpdate: {maxSurge: 10%, maxUnavailable: 0}
+  # An image that crashes as it starts stops the rollout.
+  minReadySeconds: 5
   selector:
     matchLabels:
       {{- include "blobweave.selector" "csi-keeper" | nindent 6 }}

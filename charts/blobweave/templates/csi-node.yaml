@@ -21,6 +21,8 @@ spec:
     # The new pod stands by before the old one stops, so that no pod's I/O waits for an image to be pulled.
     rollingUpdate: {maxSurge: 10%, maxUnavailable: 0}
     {{- end }}
+  # An image that crashes as it starts stops the rollout.
+  minReadySeconds: 5
   selector:
     matchLabels:
       {{- include "blobweave.selector" "csi-node" | nindent 6 }}

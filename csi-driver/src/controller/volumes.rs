@@ -90,7 +90,10 @@ fn check_holds(wanted: &Wanted, source_size: Option<u64>) -> Result<()> {
 async fn annotated_revision(kube: &kube::Client, wanted: &Wanted) -> Result<Option<Revision>> {
     let Some(Claim { namespace, name: Some(name) }) = &wanted.claim else { return Ok(None) };
     let claims = Api::<PersistentVolumeClaim>::namespaced(kube.clone(), namespace);
-    let claim = claims.get_metadata(name).await.map_err(Error::kube(format!("read the claim {namespace}/{name}")))?;
+    let claim =
+        claims.get_metadata_opt(name).await.map_err(Error::kube(format!("read the claim {namespace}/{name}")))?;
+    // With a final code, or the provisioner would ask for ever.
+    let claim = claim.ok_or_else(|| Error::Precondition(format!("the claim {namespace}/{name} has been deleted")))?;
     let revision = claim.annotations().get(AT_ANNOTATION).map(|text| text.trim().parse()).transpose();
     revision.map_err(|error| Error::Invalid(format!("annotation {AT_ANNOTATION}: {error}")))
 }

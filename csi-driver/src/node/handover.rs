@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::ErrorKind;
 use blobweave_fs::Kept;
 use futures::future::join_all;
 use tokio::time::{sleep, timeout};
@@ -17,8 +16,6 @@ use crate::id::ClusterRef;
 
 const FIRST_RETRY_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(4);
-/// For a mount that fails to resume although its cluster answers.
-const MOST_FAILURES: usize = 10;
 const ACCESS_PAUSE: Duration = Duration::from_secs(10);
 /// For committing before the end, with a keeper and without. Both are within the pod's grace period.
 const BRIEF_FLUSH: Duration = Duration::from_secs(3);
@@ -33,7 +30,8 @@ impl Stages {
             let place = label.as_ref().and_then(Label::place);
             let slot = place.as_ref().and_then(|place| self.slot(place).ok()?.try_lock_owned().ok());
             let (Some(label), Some(place), Some(mut slot)) = (label, place, slot) else {
-                self.worker.discard(kept).await;
+                // It stays with the keeper.
+                tracing::error!("cannot tell what is mounted on {}: go back to the last release", kept.dir().display());
                 continue;
             };
             self.clusters.recall(&label.access);
@@ -58,22 +56,21 @@ impl Stages {
         }
     }
 
-    /// It waits for Kubernetes and the cluster however long they are away: giving up would lose writes.
+    /// It fails only if the volume has gone. Giving up for any other cause would lose writes.
     async fn resume(&self, place: &Place, label: &Label, kept: &Kept) -> Result<Staged> {
-        let (mut failures, mut pause) = (0, FIRST_RETRY_PAUSE);
+        let mut pause = FIRST_RETRY_PAUSE;
         loop {
             let attempt = async {
+                self.clusters.access_now(&place.id.cluster, &label.access).await?;
                 let connection = self.clusters.connect(&place.id.cluster).await?;
                 check_same(&place.id.cluster, &label.access, &connection.access)?;
                 self.connections.lock().insert(place.clone(), connection.clone());
                 let volume = connection.client.volume(&place.id.name).await?;
-                let mount = self.worker.resume(volume.clone(), kept).await.inspect_err(|error| {
-                    failures += usize::from(!matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Denied));
-                })?;
+                let mount = self.worker.resume(volume.clone(), kept).await?;
                 Result::<_>::Ok(Staged { mount, volume, label: label.clone() })
             };
             match attempt.await {
-                Err(error) if !error.is_gone() && failures < MOST_FAILURES => {
+                Err(error) if !error.is_gone() => {
                     tracing::warn!(volume = %place.id, "cannot resume the mount yet: {}", explain(&error));
                     sleep(pause).await;
                     pause = LONGEST_RETRY_PAUSE.min(pause * 2);

@@ -112,6 +112,8 @@ fn pods_lose_no_write_unless_plugin_and_keeper_die_together() {
     side.apply(&side_cluster());
     let never = class(kubectl, "never", json!({"commitInterval": "never"}));
     let remote = json!({"cluster": format!("{}/side", side.0), "replicas": "1", "commitInterval": "never"});
+    let mut remote_ext4 = remote.clone();
+    remote_ext4["csi.storage.k8s.io/fstype"] = json!("ext4");
     let (remote, program) = (class(kubectl, "side", remote), compile(include_str!("writer.c")));
     side.wait("blobcluster/side", "condition=Ready");
     apply_all(
@@ -125,11 +127,14 @@ fn pods_lose_no_write_unless_plugin_and_keeper_die_together() {
             claim("left", &remote, "16Mi"),
         ],
     );
+    side.apply(&one_host_claim("ext4", &class(kubectl, "side-ext4", remote_ext4), "32Mi"));
     let (host, other_host) = hosts();
     let (probe, other_probe) = (Probe::start(kubectl, &host), Probe::start(side, &other_host));
     start(kubectl, &[pod("near", &CLAIMS, &host), pod("far", &["far"], &host), pod("leaver", &["left"], &other_host)]);
+    start(side, &[pod("inside", &["ext4"], &other_host)]);
 
     test.exclude_others();
+    let inside = Writers::start(side, "inside", &["ext4"], &program);
     let near = Writers::start(kubectl, "near", &CLAIMS, &program);
     let far = Writers::start(kubectl, "far", &["far"], &program);
     write_and_hold(kubectl, "near", "shared");
@@ -138,6 +143,7 @@ fn pods_lose_no_write_unless_plugin_and_keeper_die_together() {
     let (shared, left) = (volume_name(kubectl, "shared"), volume_name(kubectl, "left"));
     until_contains("[]", || probe.health("near", "shared"));
     far.go_on("the start");
+    inside.go_on("the start");
 
     // A pod can go while its cluster is away, but its volume stays staged until its write is durable.
     side.run("delete blobcluster/side --cascade=foreground");
@@ -152,6 +158,7 @@ fn pods_lose_no_write_unless_plugin_and_keeper_die_together() {
     // It comes back with another CA, of which the plugin that has not restarted must learn by itself.
     side.apply(&side_cluster());
     far.go_on("SIGKILL while the cluster was away");
+    inside.go_on("the cluster's return");
     until_contains("false", || other_probe.attachments().contains(&left).to_string());
 
     SYSTEM.run(&format!("delete {}", pods_on(&host, "csi-keeper")));
@@ -196,10 +203,12 @@ fn pods_lose_no_write_unless_plugin_and_keeper_die_together() {
     start(kubectl, &[pod("elsewhere", &["ext4", "far"], &other_host)]);
     assert_eq!(kubectl.shell("elsewhere", "cat /ext4/note"), "late");
 
-    // A cluster's data goes with its namespace, and then nothing waits for it any more.
+    // A cluster's data goes with its namespace, and then nothing waits for it, not even the writer in there.
     side.run(&format!("delete namespace/{} --wait=false", side.0));
-    side.wait("pods -l blobweave.io/cluster=side", "delete");
+    side.wait(&format!("namespace/{}", side.0), "delete");
     assert!(kubectl.try_shell("elsewhere", "touch /far/new").is_err_and(|said| said.contains("touch: /far/new")));
-    kubectl.run("delete pod/elsewhere pvc/far pvc/left");
+    kubectl.run("delete pod/elsewhere pod/probe pvc/far pvc/left");
+    let probe = Probe::start(kubectl, &other_host);
+    until_contains("false", || probe.attachments().contains(&volumes[4]).to_string());
     kubectl.wait(&format!("pv/{} pv/{left}", volumes[4]), "delete");
 }
