@@ -237,7 +237,7 @@ impl Drop for Test {
     /// What a failed test leaves stays, to be looked at.
     fn drop(&mut self) {
         if !std::thread::panicking() {
-            self.kubectl.run(&format!("delete namespace {} --wait=false", self.kubectl.0));
+            self.kubectl.run(&format!("delete namespace {} --wait=false --ignore-not-found", self.kubectl.0));
         }
     }
 }

@@ -1,0 +1,41 @@
+//! The chart, the plain manifests, and the operator's rights.
+
+use crate::harness::{SYSTEM, Test, run, try_run};
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn the_chart_renders_alike_twice_checks_its_values_and_matches_the_manifests() {
+    let _test = Test::start("chart");
+    let render = |more: &[&str]| try_run(&[&["helm", "template", "blobweave", "charts/blobweave"], more].concat(), b"");
+    let rendered = render(&[]).unwrap();
+    assert!(rendered == render(&["--dry-run=server"]).unwrap(), "it depends on the moment, or on the cluster");
+    assert!(!String::from_utf8(rendered).unwrap().contains("helm.sh/hook"));
+    for (value, named) in
+        [("operator.replica=2", "replica"), ("logFormat=xml", "logFormat"), ("node.memory=lots", "memory")]
+    {
+        let said = render(&["--set", value]).map(drop).unwrap_err();
+        assert!(said.contains("schema") && said.contains(named), "{said}");
+    }
+
+    let folder = tempfile::tempdir().unwrap();
+    let path = |name: &str| folder.path().join(name).to_str().unwrap().to_owned();
+    run(&["manifests/generate.sh", &path("fresh.yaml")]);
+    let difference = try_run(&["diff", "manifests/blobweave.yaml", &path("fresh.yaml")], b"");
+    difference.unwrap_or_else(|said| panic!("the manifests are out of date: run `make generate`\n{said}"));
+    SYSTEM.run("apply -k manifests --server-side --force-conflicts --dry-run=server");
+
+    run(&["cp", "-r", "manifests", "crds", &path("")]);
+    let overlay = "resources: [manifests]\nimages: [{name: blobweave, newName: registry.example/blobweave}]\n";
+    std::fs::write(path("kustomization.yaml"), overlay).unwrap();
+    let built = String::from_utf8(run(&["kubectl", "kustomize", &path("")])).unwrap();
+    assert!(built.contains("blobweave.io/image: registry.example/blobweave:") && !built.contains("image: blobweave:"));
+
+    let may = |what: &str| {
+        let account = format!("--as=system:serviceaccount:{}:blobweave-operator", SYSTEM.0);
+        SYSTEM.attempt(&["auth", "can-i", &account].into_iter().chain(what.split(' ')).collect::<Vec<_>>(), b"").is_ok()
+    };
+    assert!(may("patch statefulsets"));
+    for what in ["delete pv", "patch nodes", "create pods --subresource=exec", "escalate roles", "patch blobclusters"] {
+        assert!(!may(what), "{what}");
+    }
+}

@@ -1,0 +1,13 @@
+//! The operator. Most tests have a cluster of their own, with pods that write and verify throughout.
+
+mod access;
+mod adoption;
+mod certificates;
+mod chart;
+mod cluster;
+mod gitops;
+mod load;
+mod process;
+mod scaling;
+mod schema;
+mod upgrades;

@@ -1,0 +1,54 @@
+//! What the API server fills in, and what it refuses.
+
+use serde_json::{Value, json};
+
+use super::cluster::resource;
+use crate::harness::{STORAGE, Test};
+
+#[test]
+#[ignore = "needs Kubernetes"]
+fn the_schema_fills_in_defaults_and_refuses_nonsense() {
+    let test = Test::start("schema");
+    let create = |kind: &str, name: &str, spec: Value| {
+        let object = resource(kind, name, spec).to_string();
+        test.kubectl.attempt(&["create", "--dry-run=server", "-o", "json", "-f", "-"], object.as_bytes())
+    };
+    for empty in [json!({}), Value::Null] {
+        let created: Value = serde_json::from_str(&create("BlobCluster", "empty", empty).unwrap()).unwrap();
+        assert_eq!(created["spec"]["versionManagers"], json!({"replicas": 3, "storage": {"size": "10Gi"}}));
+        assert_eq!(created["spec"]["providerPools"][0]["replicas"], 3);
+        assert_eq!(created["spec"]["tls"]["enabled"], true);
+    }
+    assert!(test.kubectl.run("explain blobcluster.spec.tls.certificateLifetime").contains("renewed half way"));
+
+    assert!(create("BlobCluster", "a.b", json!({})).unwrap_err().contains("the name must begin with a letter"));
+    let nonsense = [
+        ("BlobCluster", json!({"versionManagers": {"replicas": 2}}), "1, 3, 5 or 7"),
+        ("BlobCluster", json!({"metadataShards": {"storage": {"size": "lots"}}}), "written like 512Mi"),
+        ("BlobCluster", json!({"metadataShards": {"storage": {"size": "10"}}}), "at least 256Mi"),
+        ("BlobCluster", json!({"providerPools": [{"name": "a"}, {"name": "a"}]}), "Duplicate value"),
+        ("BlobCluster", json!({"providerPools": []}), "at least 1"),
+        ("BlobCluster", json!({"tls": {"certificateLifetime": "90d"}}), "written like 2160h"),
+        ("BlobCluster", json!({"tls": {"authorityLifetime": "2160h"}}), "at least four times"),
+        ("BlobCluster", json!({"tls": {"enabled": false, "authoritySecret": "ca"}}), "needs TLS enabled"),
+        ("BlobCluster", json!({"pods": {"resources": {"limits": {"memory": "4GB"}}}}), "limits.memory"),
+        ("BlobAccess", json!({"claims": []}), "at least 1"),
+        ("BlobAccess", json!({"claims": ["../other/data"]}), "spec.claims[0]"),
+        ("BlobAccess", json!({"claims": ["data"], "mode": "rw"}), r#""ReadOnly", "ReadWrite""#),
+    ];
+    for (kind, spec, cause) in nonsense {
+        let said = create(kind, "nonsense", spec).unwrap_err();
+        assert!(said.contains(cause), "{said}");
+    }
+
+    let unsafe_edits = [
+        ("providerPools/0/storage/storageClassName", json!("other"), "the StorageClass cannot change"),
+        ("tls/enabled", json!(false), "TLS cannot be switched"),
+    ];
+    for (path, value, cause) in unsafe_edits {
+        let patch = json!([{"op": "add", "path": format!("/spec/{path}"), "value": value}]).to_string();
+        let said =
+            STORAGE.attempt(&["patch", "blobcluster/main", "--dry-run=server", "--type=json", "-p", &patch], b"");
+        assert!(said.as_ref().is_err_and(|said| said.contains(cause)), "{said:?}");
+    }
+}
