@@ -1,6 +1,7 @@
 //! Blobweave's custom resources. The YAML in this folder and in the chart is generated from these types.
 
 mod access;
+mod archive;
 mod generate;
 mod handle;
 mod pods;
@@ -9,9 +10,10 @@ mod status;
 mod tls;
 
 pub use access::{AccessMode, BlobAccess, BlobAccessSpec, BlobAccessStatus};
+pub use archive::{Archive, ArchiveStatus, Location};
 pub use generate::generated_files;
 pub use handle::{DRIVER, VolumeHandle, is_dns_label};
 pub use pods::{PodSettings, Resources, Topology};
-pub use spec::{BlobCluster, BlobClusterSpec, MetadataShards, ProviderPool, Storage, VersionManagers};
+pub use spec::{BlobCluster, BlobClusterSpec, Medium, MetadataShards, ProviderPool, Storage, VersionManagers};
 pub use status::{BlobClusterStatus, ConditionType};
 pub use tls::Tls;

@@ -2,9 +2,10 @@
 
 use k8s_openapi::api::core::v1::LocalObjectReference;
 use kube::{CustomResource, KubeSchema};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{BlobClusterStatus, PodSettings, Tls, Topology};
+use crate::{Archive, BlobClusterStatus, Location, PodSettings, Tls, Topology};
 
 /// The members of the cluster and their disks. Every field has a default.
 #[derive(CustomResource, KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
@@ -22,11 +23,30 @@ use crate::{BlobClusterStatus, PodSettings, Tls, Topology};
     printcolumn(name = "Managers", type_ = "string", json_path = ".status.versionManagers"),
     printcolumn(name = "Shards", type_ = "string", json_path = ".status.metadataShards"),
     printcolumn(name = "Providers", type_ = "string", json_path = ".status.providers"),
+    printcolumn(name = "Archived", type_ = "date", json_path = ".status.archive.recoveryPoint"),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
     printcolumn(name = "Message", type_ = "string", priority = 1, json_path = ".status.conditions[?(@.type==\"Ready\")].message"),
     // With the longest pool name, this keeps a StatefulSet's name within the 52 characters that its pods allow.
     validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]{0,24}[a-z0-9])?$')")
-        .message("the name must begin with a letter, and have at most 26 lowercase letters, digits and dashes")
+        .message("the name must begin with a letter, and have at most 26 lowercase letters, digits and dashes"),
+    validation = Rule::new(
+        "!oldSelf.?status.?archive.?inUse.orValue(false) || !has(oldSelf.spec.archive) \
+         || self.spec.?archive.?url.orValue('') == oldSelf.spec.archive.url"
+    )
+    .message("the archive cannot be removed or moved: it may hold the only copy of cold pages"),
+    validation = Rule::new(
+        "!oldSelf.?status.?archive.?restoring.orValue(false) || !has(oldSelf.spec.restoreFrom) || has(self.spec.restoreFrom)"
+    )
+    .message("restoreFrom must stay while status.archive.restoring is true: some data is only there")
+)]
+#[x_kube(
+    validation = Rule::new("!has(self.restoreFrom) || has(oldSelf.restoreFrom) && self.restoreFrom.url == oldSelf.restoreFrom.url")
+        .message("only a new cluster can be restored: restoreFrom cannot be added, nor its URL changed"),
+    validation = Rule::new(
+        "!has(self.archive) || !has(self.restoreFrom) || self.archive.url != self.restoreFrom.url \
+         && (!has(self.archive.claimName) || self.archive.claimName != self.restoreFrom.?claimName.orValue(''))"
+    )
+    .message("archive and restoreFrom must differ: an archive belongs to the cluster that first wrote it")
 )]
 #[serde(rename_all = "camelCase")]
 pub struct BlobClusterSpec {
@@ -42,8 +62,23 @@ pub struct BlobClusterSpec {
     /// A pool that is taken out of this list is drained, and then its claims are deleted.
     #[serde(default = "one_pool")]
     #[schemars(length(min = 1, max = 32))]
-    #[x_kube(merge_strategy = ListMerge::Map(vec!["name".into()]))]
+    #[x_kube(
+        merge_strategy = ListMerge::Map(vec!["name".into()]),
+        validation = Rule::new("self.exists(pool, pool.medium == 'Disk')").message("at least one pool must have the medium Disk")
+    )]
     pub provider_pools: Vec<ProviderPool>,
+
+    /// Where cold pages and recovery points go. Once it is in use, it cannot be removed or moved.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub archive: Option<Archive>,
+
+    /// The archive of a lost cluster, from which this one starts. It is only read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[x_kube(
+        validation = Rule::new("self.url.startsWith('file:') == has(self.claimName)")
+            .message("a file:// URL needs claimName, and no other URL takes one")
+    )]
+    pub restore_from: Option<Location>,
 
     /// Secrets of this namespace with which to pull Blobweave's image.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -110,7 +145,13 @@ pub struct ProviderPool {
     #[schemars(range(min = 1, max = 1000))]
     pub replicas: i32,
 
-    /// The disk of each provider.
+    /// Disk is a claim. Memory is the pod's RAM, and Ephemeral its Kubernetes node's spare disk: both end with the pod,
+    /// and serve only volumes that name the pool. It cannot change.
+    #[serde(default)]
+    #[x_kube(validation = Rule::new("self == oldSelf").message("a pool's medium cannot change: add another pool"))]
+    pub medium: Medium,
+
+    /// The disk of each provider. Without a claim, only its size counts.
     #[serde(default)]
     pub storage: Storage,
 
@@ -145,6 +186,14 @@ pub struct Storage {
     pub storage_class_name: Option<String>,
 }
 
+#[derive(JsonSchema, Serialize, Deserialize, Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Medium {
+    #[default]
+    Disk,
+    Memory,
+    Ephemeral,
+}
+
 fn three() -> i32 {
     3
 }
@@ -160,6 +209,7 @@ fn ten_gibibytes() -> String {
 fn one_pool() -> Vec<ProviderPool> {
     vec![ProviderPool {
         name: "default".into(),
+        medium: Medium::Disk,
         replicas: three(),
         storage: Storage::default(),
         pods: PodSettings::default(),

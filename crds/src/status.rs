@@ -4,6 +4,8 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::KubeSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::ArchiveStatus;
+
 /// The cluster as the operator last saw it.
 #[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, Default, PartialEq)]
 #[serde(rename_all = "camelCase")]
@@ -13,7 +15,7 @@ pub struct BlobClusterStatus {
     pub observed_generation: Option<i64>,
 
     /// Ready: the cluster serves, and is as the spec says. Healthy: nothing is down or missing. Reconciling: the
-    /// operator is at work. Stalled: it needs a person's help.
+    /// operator is at work. Stalled: it needs a person's help. Archiving: recovery points are being made.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[x_kube(merge_strategy = ListMerge::Map(vec!["type".into()]))]
     pub conditions: Vec<Condition>,
@@ -29,6 +31,10 @@ pub struct BlobClusterStatus {
     /// The Secret of this namespace that holds an administrator's credentials. Without it, traffic is plain text.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub admin_secret: Option<String>,
+
+    /// How far the archive has got.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub archive: Option<ArchiveStatus>,
 
     /// How many version managers' pods are ready, out of how many.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -49,11 +55,10 @@ pub enum ConditionType {
     Healthy,
     Reconciling,
     Stalled,
+    Archiving,
 }
 
 impl ConditionType {
-    pub const ALL: [Self; 4] = [Self::Ready, Self::Healthy, Self::Reconciling, Self::Stalled];
-
     pub fn among(self, conditions: &[Condition]) -> Option<&Condition> {
         conditions.iter().find(|condition| condition.type_ == self.as_str())
     }
@@ -64,6 +69,7 @@ impl ConditionType {
             Self::Healthy => "Healthy",
             Self::Reconciling => "Reconciling",
             Self::Stalled => "Stalled",
+            Self::Archiving => "Archiving",
         }
     }
 }

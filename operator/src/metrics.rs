@@ -1,6 +1,6 @@
 //! The operator's own metrics.
 
-use blobweave_crds::ConditionType;
+use blobweave_crds::ConditionType::{Archiving, Healthy, Ready, Reconciling, Stalled};
 use opentelemetry::metrics::{Counter, Gauge};
 use opentelemetry::{KeyValue, global};
 
@@ -42,7 +42,8 @@ impl Metrics {
             .with_description("Whether a condition of a BlobCluster is true")
             .with_callback(move |gauge| {
                 for (name, cluster) in known.lock().iter().filter(|(_, cluster)| !cluster.conditions.is_empty()) {
-                    for kind in ConditionType::ALL {
+                    let archiving = Archiving.among(&cluster.conditions).map(|_| Archiving);
+                    for kind in [Ready, Healthy, Reconciling, Stalled].into_iter().chain(archiving) {
                         let holds = kind.among(&cluster.conditions).is_some_and(|found| found.status == "True");
                         gauge.observe(holds.into(), &labels(name, "condition", kind.as_str()));
                     }

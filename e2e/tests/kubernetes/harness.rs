@@ -223,13 +223,8 @@ impl Test {
 
     /// Waits until no other test uses the installation, so that this one can disrupt it.
     pub fn exclude_others(&mut self) {
-        self.release();
-        self.alone = Some(INSTALLATION.write().unwrap_or_else(PoisonError::into_inner));
-    }
-
-    /// For a test that needs only the operator, and so does not mind disruption.
-    pub fn release(&mut self) {
         self.shared = None;
+        self.alone = Some(INSTALLATION.write().unwrap_or_else(PoisonError::into_inner));
     }
 }
 

@@ -6,11 +6,11 @@ use kube::ResourceExt;
 use kube::api::PropagationPolicy;
 use serde_json::json;
 
-use super::build::ZONE_LABEL;
 use super::decide::Step;
 use super::fetch;
 use super::observe::TIMEOUT;
 use super::plan::{Claim, Plan, Role, Standing, note};
+use super::pod::ZONE_LABEL;
 use super::sight::Sight;
 use crate::api::{Kind, Seen};
 use crate::apply::Owner;
@@ -69,7 +69,7 @@ impl Hands<'_> {
             // It was decided for the claim as it was seen, which may have been before it was bound.
             let metadata =
                 json!({"resourceVersion": claim.seen.version, "annotations": {note::STANDING: standing.as_str()}});
-            self.owner.scope.amend(Kind::CLAIM, &claim.seen, "standing", json!({"metadata": metadata})).await?;
+            self.owner.scope.amend(claim.kind(), &claim.seen, "standing", json!({"metadata": metadata})).await?;
         }
         Ok(())
     }
@@ -79,7 +79,7 @@ impl Hands<'_> {
         let id = id.ok_or_else(|| failure(ErrorKind::Internal, "the claim names no store"))?;
         match self.cluster()?.0.drain(StoreId(id), drain).await {
             Err(error) if error.kind() == ErrorKind::Invalid => {
-                let message = format!("the member with the claim {} is not removed: {error:#}", claim.seen.name);
+                let message = format!("the member of {} is not removed: {error:#}", claim.seen.name);
                 Err(Error::Refused { reason: "UnsafeRemoval", message })
             }
             drained => Ok(drained.map(drop)?),
@@ -106,8 +106,8 @@ pub(super) async fn note_members(owner: &Owner<'_>, plan: &mut Plan, sight: &Sig
             let (set, member) = (&plan.sets[at], &plan.sets[at].members[ordinal]);
             if let (Some(claim), Some(id)) = (&member.claim, sight.identify(plan, set, member)) {
                 let body = json!({"metadata": {"annotations": {note::MEMBER: id}}});
-                let noted = owner.scope.amend(Kind::CLAIM, &claim.seen, "member", body).await?;
-                plan.sets[at].members[ordinal].claim = Some(fetch::claim(&noted));
+                let noted = owner.scope.amend(claim.kind(), &claim.seen, "member", body).await?;
+                plan.sets[at].members[ordinal].claim = Some(fetch::claim(&noted, claim.is_pod));
             }
         }
     }

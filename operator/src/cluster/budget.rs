@@ -1,14 +1,14 @@
-//! How many pods of a role a node drain may take now.
+//! How many pods of a family a node drain may take now.
 //!
-//! Each role has a budget of its own, so that a host with one of each can be drained. Pools share one, as groups span
-//! them. Kubernetes counts pods that are not ready against it by itself, also while the operator is away.
+//! Each family has a budget of its own, so that a host with a member of each can be drained. Kubernetes counts pods that
+//! are not ready against it by itself, also while the operator is away.
 
 use std::collections::BTreeSet;
 
 use blobweave_core::placement::majority;
 use serde_json::{Value, json};
 
-use super::plan::{CLUSTER_LABEL, Member, Plan, ROLE_LABEL, Role};
+use super::plan::{CLUSTER_LABEL, Family, Member, POOL_LABEL, Plan, ROLE_LABEL, Role};
 use super::sight::Sight;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -21,30 +21,39 @@ pub(super) struct Budget {
 }
 
 impl Budget {
-    pub fn name(plan: &Plan, role: Role) -> String {
-        format!("{}-{}", plan.name, role.as_str())
+    pub fn name(plan: &Plan, family: Family) -> String {
+        format!("{}-{}", plan.name, if family.ephemeral { "ephemeral" } else { family.role.as_str() })
     }
 
     /// With no word from the cluster, nothing may go.
-    pub fn of(plan: &Plan, role: Role, sight: Option<&Sight>) -> Self {
-        let members: Vec<&Member> = plan.sets_of(role).flat_map(|set| set.running()).collect();
+    pub fn of(plan: &Plan, family: Family, sight: Option<&Sight>) -> Self {
+        let members: Vec<&Member> = plan.sets_in(family).flat_map(|set| set.running()).collect();
         let (spare, exempt) = match sight {
             None => (0, Vec::new()),
-            Some(sight) if role == Role::VersionManager => (spare_managers(&members, sight), Vec::new()),
-            Some(sight) => spare_stores(&members, role, sight),
+            Some(sight) if family == Family::MANAGERS => (spare_managers(&members, sight), Vec::new()),
+            Some(sight) => spare_stores(plan, &members, family, sight),
         };
         // A pod that is about to stop must not make up for one that is needed.
-        let stopping = plan.sets_of(role).flat_map(|set| &set.members[set.running().len()..]);
+        let stopping = plan.sets_in(family).flat_map(|set| &set.members[set.running().len()..]);
         let covered = members.len() - exempt.len();
         Self { covered, spare, exempt: exempt.into_iter().chain(stopping).map(|member| member.name.clone()).collect() }
     }
 
-    pub fn body(&self, plan: &Plan, role: Role) -> Value {
-        let mut selector = json!({"matchLabels": {CLUSTER_LABEL: plan.name, ROLE_LABEL: role.as_str()}});
-        if !self.exempt.is_empty() {
-            let key = "statefulset.kubernetes.io/pod-name";
-            selector["matchExpressions"] = json!([{"key": key, "operator": "NotIn", "values": self.exempt}]);
-        }
+    pub fn body(&self, plan: &Plan, family: Family) -> Value {
+        let pools = plan.sets_in(Family::EPHEMERAL).filter(|_| family.role == Role::Provider);
+        let lists = [
+            (
+                POOL_LABEL,
+                if family.ephemeral { "In" } else { "NotIn" },
+                pools.filter_map(|set| set.pool.clone()).collect(),
+            ),
+            ("statefulset.kubernetes.io/pod-name", "NotIn", self.exempt.clone()),
+        ];
+        let lists = lists.into_iter().filter(|(.., values)| !values.is_empty());
+        let selector = json!({
+            "matchLabels": {CLUSTER_LABEL: plan.name, ROLE_LABEL: family.role.as_str()},
+            "matchExpressions": Vec::from_iter(lists.map(|(key, is, values)| json!({"key": key, "operator": is, "values": values}))),
+        });
         // With maxUnavailable, Kubernetes would overlook a pool whose only pod is between two lives.
         json!({"spec": {"selector": selector, "minAvailable": self.covered.saturating_sub(self.spare)}})
     }
@@ -58,8 +67,13 @@ fn spare_managers(members: &[&Member], sight: &Sight) -> usize {
 }
 
 /// One store of a whole cluster may go. Then the rest of its host may follow, and no other.
-fn spare_stores<'a>(members: &[&'a Member], role: Role, sight: &Sight) -> (usize, Vec<&'a Member>) {
-    let stores = || sight.servers.iter().filter(|server| server.role == role);
+fn spare_stores<'a>(plan: &Plan, members: &[&'a Member], family: Family, sight: &Sight) -> (usize, Vec<&'a Member>) {
+    let stores = || {
+        sight
+            .servers
+            .iter()
+            .filter(|server| family == Family { role: server.role, ephemeral: plan.is_ephemeral(server.pool.as_ref()) })
+    };
     // What was acknowledged is on a majority of its group, so while one is up, so is a copy.
     let can_lose = |gone: &BTreeSet<&String>| {
         sight.groups.iter().all(|group| {
@@ -91,50 +105,58 @@ mod tests {
     use super::*;
     use crate::cluster::example::World;
 
-    fn budget(world: &World, role: Role) -> (u64, String) {
-        let budget = Budget::of(&world.plan, role, Some(&world.sight));
-        (budget.body(&world.plan, role)["spec"]["minAvailable"].as_u64().unwrap(), budget.exempt.join(" "))
+    fn budget(world: &World, family: Family) -> (u64, String) {
+        let budget = Budget::of(&world.plan, family, Some(&world.sight));
+        (budget.body(&world.plan, family)["spec"]["minAvailable"].as_u64().unwrap(), budget.exempt.join(" "))
     }
 
     #[test]
     fn a_majority_of_the_managers_stays() {
         for (count, stay) in [(1, 1), (3, 2), (5, 3)] {
             let world = World::new(json!({"versionManagers": {"replicas": count}}));
-            assert_eq!(budget(&world, Role::VersionManager).0, stay);
+            assert_eq!(budget(&world, Family::MANAGERS).0, stay);
         }
         let mut world = World::new(json!({}));
         world.server("version-manager-1").up = false;
-        assert_eq!(budget(&world, Role::VersionManager).0, 3, "Kubernetes takes it to be ready");
+        assert_eq!(budget(&world, Family::MANAGERS).0, 3, "Kubernetes takes it to be ready");
         world.stop("version-manager-1");
-        assert_eq!(budget(&world, Role::VersionManager).0, 2);
-        assert_eq!(Budget::of(&world.plan, Role::VersionManager, None).spare, 0);
+        assert_eq!(budget(&world, Family::MANAGERS).0, 2);
+        assert_eq!(Budget::of(&world.plan, Family::MANAGERS, None).spare, 0);
     }
 
     #[test]
     fn one_store_may_go_and_then_only_the_rest_of_its_host() {
         let mut world = World::new(json!({"providerPools": [{"name": "a"}, {"name": "b"}]}));
-        assert_eq!(budget(&world, Role::Provider), (5, String::new()));
+        assert_eq!(budget(&world, Family::PROVIDERS), (5, String::new()));
         world.stop("provider-a-1");
-        assert_eq!(budget(&world, Role::Provider), (4, "main-provider-a-1 main-provider-b-1".into()));
-        assert_eq!(budget(&world, Role::MetadataShard), (2, String::new()));
+        assert_eq!(budget(&world, Family::PROVIDERS), (4, "main-provider-a-1 main-provider-b-1".into()));
+        assert_eq!(budget(&world, Family::SHARDS), (2, String::new()));
 
         world.server("provider-a-2").host = "host1".into();
-        assert_eq!(budget(&world, Role::Provider), (6, String::new()), "that host has two copies of a group");
+        assert_eq!(budget(&world, Family::PROVIDERS), (6, String::new()), "that host has two copies of a group");
         world.server("provider-a-2").host = "host2".into();
         world.stop("provider-b-0");
-        assert_eq!(budget(&world, Role::Provider), (6, String::new()));
+        assert_eq!(budget(&world, Family::PROVIDERS), (6, String::new()));
     }
 
     #[test]
     fn no_store_may_go_while_copies_are_missing_or_one_has_the_last() {
         let mut world = World::new(json!({}));
         world.sight.copies_missing = true;
-        assert_eq!(budget(&world, Role::Provider).0, 3);
+        assert_eq!(budget(&world, Family::PROVIDERS).0, 3);
 
         world.sight.copies_missing = false;
         world.sight.groups[1].members.truncate(1);
-        assert_eq!(budget(&world, Role::Provider).0, 3);
+        assert_eq!(budget(&world, Family::PROVIDERS).0, 3);
         world.sight.groups[1].empty = true;
-        assert_eq!(budget(&world, Role::Provider).0, 2);
+        assert_eq!(budget(&world, Family::PROVIDERS).0, 2);
+    }
+
+    #[test]
+    fn an_ephemeral_pool_that_lacks_a_pod_holds_up_no_other() {
+        let mut world = World::new(json!({"providerPools": [{"name": "a"}, {"name": "spot", "medium": "Ephemeral"}]}));
+        world.stop("provider-spot-0");
+        assert_eq!(budget(&world, Family::PROVIDERS), (2, String::new()));
+        assert_eq!(budget(&world, Family::EPHEMERAL), (2, "main-provider-spot-0".into()));
     }
 }

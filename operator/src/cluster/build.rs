@@ -5,15 +5,8 @@ use std::collections::BTreeMap;
 use blobweave_crds::{BlobClusterSpec, Storage};
 use serde_json::{Value, json};
 
-use super::plan::{CLUSTER_LABEL, DATA_VOLUME, MemberSet, POOL_LABEL, PORT, Plan, ROLE_LABEL, Role, bytes, note};
-use crate::{Settings, tls};
-
-const DATA_DIR: &str = "/data";
-const CREDENTIALS_DIR: &str = "/credentials";
-const METRICS_PORT: u16 = 9400;
-const USER: u32 = 65532;
-const HOST_LABEL: &str = "kubernetes.io/hostname";
-pub(super) const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
+use super::plan::{CLUSTER_LABEL, DATA_VOLUME, MemberSet, POOL_LABEL, PORT, Plan, ROLE_LABEL, note};
+use crate::Settings;
 
 /// On what holds data, in case a GitOps tool takes it for its own and finds it in no repository.
 pub(super) const KEEP: [(&str, &str); 3] = [
@@ -63,13 +56,13 @@ impl Builder<'_> {
                 "persistentVolumeClaimRetentionPolicy": {"whenDeleted": "Retain", "whenScaled": "Retain"},
                 "selector": {"matchLabels": self.labels()},
                 "template": {"metadata": self.pod_metadata(), "spec": self.pod()},
-                "volumeClaimTemplates": [self.claim_template()],
+                "volumeClaimTemplates": Vec::from_iter((!self.set.family().ephemeral).then(|| self.claim_template())),
             },
         })
     }
 
     /// Also the selector, so these can never change. Kubernetes copies them to the claims.
-    fn labels(&self) -> BTreeMap<String, String> {
+    pub fn labels(&self) -> BTreeMap<String, String> {
         let labels = [
             ("app.kubernetes.io/name", "blobweave"),
             (ROLE_LABEL, self.set.role.as_str()),
@@ -80,8 +73,12 @@ impl Builder<'_> {
     }
 
     /// A new size takes a new StatefulSet, which comes only after the claims have been given it.
-    fn storage(&self) -> &Storage {
-        self.set.workload.as_ref().map_or(&self.set.storage, |workload| &workload.storage)
+    pub fn storage(&self) -> &Storage {
+        self.set
+            .workload
+            .as_ref()
+            .filter(|_| !self.set.family().ephemeral)
+            .map_or(&self.set.storage, |workload| &workload.storage)
     }
 
     fn claim_template(&self) -> Value {
@@ -94,154 +91,6 @@ impl Builder<'_> {
             spec["storageClassName"] = json!(class);
         }
         json!({"metadata": {"name": DATA_VOLUME, "annotations": BTreeMap::from(KEEP)}, "spec": spec})
-    }
-
-    fn pod_metadata(&self) -> Value {
-        let (mut labels, mut annotations) = (self.set.pods.labels.clone(), self.set.pods.annotations.clone());
-        labels.extend(self.labels());
-        if self.set.role == Role::VersionManager {
-            // The founders must all have the same list, so until the founding a new number does restart them.
-            let founders = self.plan.record.as_ref().map_or(self.set.running().len(), |record| record.founders);
-            annotations.insert("blobweave.io/founders".into(), founders.to_string());
-        }
-        json!({"labels": labels, "annotations": annotations})
-    }
-
-    fn pod(&self) -> Value {
-        let (own, topology) = (&self.set.pods, self.spec.topology.as_ref());
-        let host = topology.and_then(|topology| topology.host_label.as_deref()).unwrap_or(HOST_LABEL);
-        let zone = topology.and_then(|topology| topology.zone_label.as_deref()).unwrap_or(ZONE_LABEL);
-        // Preferences only. A pod is tied to the host of its disk, where a hard rule could leave it pending for ever.
-        // Copies stay on distinct hosts either way, because placement goes by `--host`.
-        let peers = json!({"matchLabels": self.labels()});
-        let spread = std::iter::once(host).chain((zone != host).then_some(zone)).map(
-            |key| json!({"topologyKey": key, "maxSkew": 1, "whenUnsatisfiable": "ScheduleAnyway", "labelSelector": peers}),
-        );
-        let mut affinity = own.affinity.clone();
-        affinity.entry("podAntiAffinity").or_insert(json!({"preferredDuringSchedulingIgnoredDuringExecution": [
-            {"weight": 100, "podAffinityTerm": {"topologyKey": host, "labelSelector": peers}},
-        ]}));
-        let mut node_selector = own.node_selector.clone();
-        node_selector.insert("kubernetes.io/os".into(), "linux".into());
-
-        let mut pod = json!({
-            "automountServiceAccountToken": false,
-            "enableServiceLinks": false,
-            "imagePullSecrets": self.spec.image_pull_secrets,
-            "nodeSelector": node_selector,
-            "affinity": affinity,
-            "tolerations": own.tolerations.clone().unwrap_or_default(),
-            "topologySpreadConstraints": spread.collect::<Vec<_>>(),
-            "securityContext": {
-                "runAsNonRoot": true,
-                "runAsUser": USER,
-                "runAsGroup": USER,
-                "fsGroup": USER,
-                "fsGroupChangePolicy": "OnRootMismatch",
-                "seccompProfile": {"type": "RuntimeDefault"},
-            },
-            "volumes": self.volumes().into_iter().map(|(volume, _)| volume).collect::<Vec<_>>(),
-            "containers": [self.container()],
-        });
-        if let Some(class) = &own.priority_class_name {
-            pod["priorityClassName"] = json!(class);
-        }
-        pod
-    }
-
-    /// Whether the operator tells each pod its host and zone, once it has a Kubernetes node.
-    fn is_placed(&self) -> bool {
-        self.spec.topology.is_some() && self.set.role != Role::VersionManager
-    }
-
-    /// Beside the data claim, each with its mount.
-    fn volumes(&self) -> Vec<(Value, Value)> {
-        let secret = json!({"secretName": tls::member_secret(&self.plan.name), "defaultMode": 0o440});
-        let credentials = (
-            json!({"name": "credentials", "secret": secret}),
-            json!({"name": "credentials", "mountPath": CREDENTIALS_DIR, "readOnly": true}),
-        );
-        // The kubelet starts no container whose subPathExpr is empty. So the store waits until it has been placed.
-        let gate = (
-            json!({"name": "placed", "emptyDir": {}}),
-            json!({"name": "placed", "mountPath": "/placed", "subPathExpr": "$(HOST)", "readOnly": true}),
-        );
-        self.spec.tls.enabled.then_some(credentials).into_iter().chain(self.is_placed().then_some(gate)).collect()
-    }
-
-    fn container(&self) -> Value {
-        let mut mounts = vec![json!({"name": DATA_VOLUME, "mountPath": DATA_DIR})];
-        mounts.extend(self.volumes().into_iter().map(|(_, mount)| mount));
-        let modest = json!({"requests": {"cpu": "50m", "memory": "256Mi"}});
-        json!({
-            "name": self.set.role.as_str(),
-            "image": self.settings.image,
-            "imagePullPolicy": self.settings.image_pull_policy,
-            "args": self.arguments(),
-            "env": self.environment(),
-            "ports": [
-                {"name": "grpc", "containerPort": PORT, "protocol": "TCP"},
-                {"name": "metrics", "containerPort": METRICS_PORT, "protocol": "TCP"},
-            ],
-            // No liveness probe: killing a member that is only slow makes matters worse.
-            "readinessProbe": {"grpc": {"port": PORT}, "periodSeconds": 3, "timeoutSeconds": 5},
-            "resources": self.set.pods.resources.as_ref().map_or(modest, |resources| json!(resources)),
-            "volumeMounts": mounts,
-            "terminationMessagePolicy": "FallbackToLogsOnError",
-            "securityContext": {
-                "allowPrivilegeEscalation": false,
-                "readOnlyRootFilesystem": true,
-                "capabilities": {"drop": ["ALL"]},
-            },
-        })
-    }
-
-    /// It also suits the command line, in `kubectl exec`.
-    fn environment(&self) -> Vec<Value> {
-        let value = |name: &str, value: &str| json!({"name": name, "value": value});
-        let field = |name: &str, path: &str| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
-        let (host, zone) = if self.is_placed() {
-            [note::HOST, note::ZONE].map(|key| format!("metadata.annotations['{key}']")).into()
-        } else {
-            // Kubernetes 1.35 and later copy this label from the Kubernetes node. Elsewhere the zone is empty.
-            ("spec.nodeName".to_owned(), format!("metadata.labels['{ZONE_LABEL}']"))
-        };
-        let managers = json!({"configMapKeyRef": {"name": manager_list(self.plan).0, "key": "managers"}});
-        let mut environment = vec![
-            field("POD_IP", "status.podIP"),
-            field("HOST", &host),
-            field("ZONE", &zone),
-            json!({"name": "BLOBWEAVE_ENDPOINT", "valueFrom": managers}),
-            if self.spec.tls.enabled {
-                value("BLOBWEAVE_CREDENTIALS", CREDENTIALS_DIR)
-            } else {
-                value("BLOBWEAVE_INSECURE", "1")
-            },
-            value("BLOBWEAVE_METRICS_LISTEN", &format!("0.0.0.0:{METRICS_PORT}")),
-        ];
-        environment.extend(self.settings.environment.iter().map(|(name, text)| value(name, text)));
-        environment
-    }
-
-    fn arguments(&self) -> Vec<String> {
-        let mut arguments = vec![
-            "serve".into(),
-            self.set.role.as_str().into(),
-            format!("--data-dir={DATA_DIR}"),
-            format!("--listen=0.0.0.0:{PORT}"),
-            "--managers=$(BLOBWEAVE_ENDPOINT)".into(),
-        ];
-        if self.set.role != Role::VersionManager {
-            arguments.extend([
-                format!("--advertise=$(POD_IP):{PORT}"),
-                "--host=$(HOST)".into(),
-                "--zone=$(ZONE)".into(),
-                // Some StorageClasses hand out a directory on a larger disk.
-                format!("--capacity={}", bytes(&self.storage().size)),
-            ]);
-        }
-        arguments.extend(self.set.pool.iter().map(|pool| format!("--pool={pool}")));
-        arguments
     }
 }
 
@@ -289,6 +138,38 @@ mod tests {
         assert!(pod["affinity"]["nodeAffinity"].is_object() && pod["affinity"]["podAntiAffinity"].is_object());
         let arguments = pod["containers"][0]["args"].as_array().unwrap();
         assert!(arguments.contains(&json!("--pool=fast")) && arguments.contains(&json!("--capacity=1024")));
+    }
+
+    #[test]
+    fn an_ephemeral_pool_has_no_claims_and_memory_is_asked_for_on_top() {
+        let pool = |name: &str, medium: &str| {
+            let pods = json!({"resources": {"requests": {"memory": "1Ki"}, "limits": {"memory": 2048}}});
+            json!({"name": name, "medium": medium, "storage": {"size": "4Ki"}, "pods": pods})
+        };
+        let spec = json!({"providerPools": [pool("ram", "Memory"), pool("spot", "Ephemeral")]});
+        let sets = build(&spec, &Plan::of(&example::cluster(&spec)));
+        let of_pools = |pointer: &str| json!([sets[2].pointer(pointer), sets[3].pointer(pointer)]);
+        assert_eq!(of_pools("/volumeClaimTemplates"), json!([[], []]));
+        assert_eq!(of_pools("/template/spec/volumes/0/emptyDir/medium"), json!(["Memory", ""]));
+        assert_eq!(of_pools("/template/spec/containers/0/resources/requests/memory"), json!(["5Ki", "1Ki"]));
+        assert_eq!(of_pools("/template/spec/containers/0/resources/limits/memory"), json!(["6Ki", 2048]));
+    }
+
+    #[test]
+    fn every_pod_gets_both_archives_and_can_write_only_to_its_own() {
+        let spec = json!({
+            "archive": {"url": "s3://bucket/new", "secretName": "s3"},
+            "restoreFrom": {"url": "file:///mnt/old", "claimName": "old"},
+        });
+        for set in build(&spec, &Plan::of(&example::cluster(&spec))) {
+            let container = &set["template"]["spec"]["containers"][0];
+            let has = |list: &str, item: Value| container[list].as_array().unwrap().contains(&item);
+            let flags =
+                ["--archive=s3://bucket/new", "--archive-settings=/settings/archive", "--restore-from=file:///mnt/old"];
+            assert!(flags.into_iter().all(|flag| has("args", json!(flag))));
+            assert_eq!(has("args", json!("--archive-interval=5m")), container["name"] == "version-manager");
+            assert!(has("volumeMounts", json!({"name": "restore", "mountPath": "/mnt/old", "readOnly": true})));
+        }
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! Reads what Kubernetes has of a cluster into its plan.
 
-use blobweave_crds::Storage;
+use blobweave_crds::{Medium, Storage};
 use kube::ResourceExt;
 use kube::api::DynamicObject;
 use serde_json::Value;
@@ -27,23 +27,38 @@ pub(super) async fn fetch(owner: &Owner<'_>, plan: &mut Plan) -> Result<()> {
     for object in scope.list(Kind::POD, &selector).await? {
         if let Some(member) = member_of(plan, &object, "") {
             member.pod = Some(pod(&object));
+            member.claim = scratch(&object.data["spec"]).map(|_| claim(&object, true));
         }
     }
     for object in scope.list(Kind::CLAIM, &selector).await? {
         if let Some(member) = member_of(plan, &object, &format!("{DATA_VOLUME}-")) {
-            member.claim = Some(claim(&object));
+            member.claim = Some(claim(&object, false));
         }
     }
     // A pool that has left the spec goes on as it was until it is drained.
     for set in plan.sets.iter_mut().filter(|set| set.wanted == 0) {
         if let Some(workload) = &set.workload {
-            (set.storage, set.pods) = (workload.storage.clone(), workload.pods.clone());
+            (set.medium, set.storage, set.pods) = (workload.medium, workload.storage.clone(), workload.pods.clone());
         } else if let Some(claim) = set.members.iter().find_map(|member| member.claim.as_ref()) {
             set.storage = claim.storage.clone();
         }
     }
-    plan.sets.retain(|set| set.workload.is_some() || set.wanted > 0 || set.members.iter().any(|it| it.claim.is_some()));
+    plan.sets.retain(|set| set.workload.is_some() || set.wanted > 0 || has_disks(set));
     Ok(())
+}
+
+fn has_disks(set: &MemberSet) -> bool {
+    set.members.iter().any(|member| member.claim.as_ref().is_some_and(|claim| !claim.is_pod))
+}
+
+/// The CRD's rule does not see a pool that leaves the spec and comes back changed.
+pub(super) fn check_media(plan: &Plan) -> Result<()> {
+    let has_changed = |set: &&MemberSet| {
+        set.workload.as_ref().is_some_and(|it| it.medium != set.medium) || (set.family().ephemeral && has_disks(set))
+    };
+    let Some(set) = plan.sets.iter().find(has_changed) else { return Ok(()) };
+    let message = format!("the medium of {} cannot change: give the pool of the new medium another name", set.name);
+    Err(Error::Refused { reason: "MediumChanged", message })
 }
 
 /// Refuses to start on the disks of an earlier `BlobCluster` with a spec that leaves some out. That is more likely a
@@ -51,7 +66,9 @@ pub(super) async fn fetch(owner: &Owner<'_>, plan: &mut Plan) -> Result<()> {
 pub(super) fn check_adoption(plan: &Plan) -> Result<()> {
     let new = plan.sets.iter().filter(|set| !set.workload.as_ref().is_some_and(|workload| workload.owned));
     let mut surplus = new.flat_map(MemberSet::surplus).filter_map(|member| member.claim.as_ref());
-    let Some(claim) = surplus.find(|claim| claim.bound && claim.standing == Standing::Member) else { return Ok(()) };
+    let Some(claim) = surplus.find(|claim| claim.bound && !claim.is_pod && claim.standing == Standing::Member) else {
+        return Ok(());
+    };
     let message = format!(
         "the spec has no member for the claim {}, which may hold the only copy of some data: add its pool or replica to \
          the spec, and take it out once the cluster is ready; or, {}",
@@ -84,16 +101,27 @@ fn storage(spec: &Value) -> Storage {
     }
 }
 
+/// The medium and size of a pod's data, unless that is in a claim.
+fn scratch(pod: &Value) -> Option<(Medium, Storage)> {
+    let folder = pod["volumes"].as_array()?.iter().find(|volume| volume["name"] == DATA_VOLUME)?.get("emptyDir")?;
+    let size = folder["sizeLimit"].as_str().unwrap_or_default().into();
+    let medium = if folder["medium"] == "Memory" { Medium::Memory } else { Medium::Ephemeral };
+    Some((medium, Storage { size, storage_class_name: None }))
+}
+
 pub(super) fn workload(object: &DynamicObject, cluster: &Seen) -> Workload {
     let is_current = object.data["status"]["observedGeneration"].as_i64() == object.metadata.generation
         && object.metadata.deletion_timestamp.is_none();
     let claim_template = object.data["spec"]["volumeClaimTemplates"][0].clone();
+    let (medium, storage) = scratch(&object.data["spec"]["template"]["spec"])
+        .unwrap_or_else(|| (Medium::Disk, storage(&claim_template["spec"])));
     Workload {
         seen: Seen::of(object),
         owned: object.owner_references().iter().any(|owner| owner.uid == cluster.uid),
         revision: text(object, "/status/updateRevision").filter(|_| is_current).map(Into::into),
-        storage: storage(&claim_template["spec"]),
         claim_template,
+        medium,
+        storage,
         pods: object.annotations().get(note::PODS).and_then(|pods| serde_json::from_str(pods).ok()).unwrap_or_default(),
     }
 }
@@ -114,13 +142,15 @@ fn pod(object: &DynamicObject) -> Pod {
     }
 }
 
-pub(super) fn claim(object: &DynamicObject) -> Claim {
+pub(super) fn claim(object: &DynamicObject, is_pod: bool) -> Claim {
     let noted = |key: &str| object.annotations().get(key).map(String::as_str);
     Claim {
         seen: Seen::of(object),
+        is_pod,
         id: noted(note::MEMBER).map(Into::into),
         standing: Standing::ALL.into_iter().find(|it| Some(it.as_str()) == noted(note::STANDING)).unwrap_or_default(),
-        bound: text(object, "/spec/volumeName").is_some_and(|volume| !volume.is_empty()),
+        bound: text(object, if is_pod { "/spec/nodeName" } else { "/spec/volumeName" })
+            .is_some_and(|name| !name.is_empty()),
         deleted: object.metadata.deletion_timestamp.is_some(),
         storage: storage(&object.data["spec"]),
         capacity_bytes: text(object, "/status/capacity/storage").map_or(0, bytes),

@@ -12,6 +12,7 @@ mod example;
 mod fetch;
 mod observe;
 mod plan;
+mod pod;
 mod record;
 mod report;
 mod sight;
@@ -30,7 +31,7 @@ use self::act::Hands;
 use self::budget::Budget;
 use self::build::Builder;
 use self::decide::Verdict;
-use self::plan::{Plan, Role};
+use self::plan::{Family, Plan};
 use self::record::Record;
 use self::sight::Sight;
 use crate::api::{Kind, Scope, Seen};
@@ -139,6 +140,7 @@ impl Pass<'_> {
     }
 
     async fn apply(&mut self) -> Result<()> {
+        fetch::check_media(&self.plan)?;
         fetch::check_adoption(&self.plan)?;
         let (name, list) = build::manager_list(&self.plan);
         self.owner.apply(Kind::CONFIG_MAP, &name, list).await?;
@@ -191,10 +193,10 @@ impl Pass<'_> {
     }
 
     async fn keep_budgets(&self) -> Result<()> {
-        for role in Role::ALL {
-            let name = Budget::name(&self.plan, role);
-            if self.cluster.spec.disruption_budgets {
-                let body = Budget::of(&self.plan, role, self.sight.as_ref()).body(&self.plan, role);
+        for family in [Family::MANAGERS, Family::SHARDS, Family::PROVIDERS, Family::EPHEMERAL] {
+            let name = Budget::name(&self.plan, family);
+            if self.cluster.spec.disruption_budgets && self.plan.sets_in(family).next().is_some() {
+                let body = Budget::of(&self.plan, family, self.sight.as_ref()).body(&self.plan, family);
                 self.owner.apply(Kind::BUDGET, &name, body).await?;
             } else {
                 self.owner.remove(Kind::BUDGET, &name).await?;
@@ -237,7 +239,9 @@ impl Pass<'_> {
         let (before, generation) = (self.cluster.status.clone().unwrap_or_default(), self.cluster.metadata.generation);
         let conditions = Conditions { before: &before.conditions, generation, now: Timestamp::now() };
         let first = self.obstacles.iter().min_by_key(|obstacle| !matches!(obstacle, Progress::Refused(_))).cloned();
-        let settled = || self.sight.as_ref().map(|sight| report::settled(&self.plan, sight, conditions.was_ready()));
+        let settled = || {
+            self.sight.as_ref().map(|sight| report::settled(self.cluster, &self.plan, sight, conditions.was_ready()))
+        };
         let unseen = || Progress::Working(Remark::new("Starting", "waiting for the cluster's credentials"));
         let progress = first.or_else(settled).unwrap_or_else(unseen);
 

@@ -78,6 +78,7 @@ async fn ask(plan: &Plan, config: &Config, client: &Client) -> blobweave_client:
         servers: managers.chain(shards).chain(providers).collect(),
         groups: status.groups.into_iter().map(|group| Group { members: group.members, empty: group.empty }).collect(),
         volumes: Vec::new(),
+        archive: None,
     };
     let is_to_drain = |member: &Member| sight.server(member).is_none_or(|store| !store.draining);
     if plan.sets_of(Role::Provider).any(|set| set.surplus().iter().any(is_to_drain)) {

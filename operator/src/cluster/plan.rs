@@ -1,12 +1,12 @@
 //! A cluster as sets of like members: what the spec wants of each, and what Kubernetes has.
 
-use blobweave_crds::{BlobCluster, PodSettings, Storage};
+use blobweave_crds::{BlobCluster, Medium, PodSettings, Storage};
 use jiff::Timestamp;
 use kube::ResourceExt;
 use serde_json::Value;
 
 use super::record::Record;
-use crate::api::Seen;
+use crate::api::{Kind, Seen};
 
 pub(crate) const PORT: u16 = 7400;
 /// On every object of a cluster, its data claims included. The value is the cluster's name.
@@ -51,6 +51,20 @@ impl Role {
     }
 }
 
+/// The members that can stand in for one another. Groups span the pools on disks, and never reach into the others.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Family {
+    pub role: Role,
+    pub ephemeral: bool,
+}
+
+impl Family {
+    pub const MANAGERS: Self = Self { role: Role::VersionManager, ephemeral: false };
+    pub const SHARDS: Self = Self { role: Role::MetadataShard, ephemeral: false };
+    pub const PROVIDERS: Self = Self { role: Role::Provider, ephemeral: false };
+    pub const EPHEMERAL: Self = Self { role: Role::Provider, ephemeral: true };
+}
+
 /// How far a member is on its way out.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Standing {
@@ -74,9 +88,12 @@ impl Standing {
     }
 }
 
+/// What a member's data lives and ends with.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Claim {
     pub seen: Seen,
+    /// In an ephemeral pool there is no claim, and the pod carries its notes.
+    pub is_pod: bool,
     pub id: Option<String>,
     pub standing: Standing,
     /// One that never was holds nothing.
@@ -84,6 +101,12 @@ pub(crate) struct Claim {
     pub deleted: bool,
     pub storage: Storage,
     pub capacity_bytes: u64,
+}
+
+impl Claim {
+    pub fn kind(&self) -> Kind {
+        if self.is_pod { Kind::POD } else { Kind::CLAIM }
+    }
 }
 
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -110,6 +133,7 @@ pub(crate) struct Workload {
     pub revision: Option<String>,
     /// It cannot change, and `storage` is what it asks for.
     pub claim_template: Value,
+    pub medium: Medium,
     pub storage: Storage,
     pub pods: PodSettings,
 }
@@ -146,6 +170,7 @@ pub(crate) struct MemberSet {
     pub pool: Option<String>,
     /// 0 for a pool that has left the spec.
     pub wanted: usize,
+    pub medium: Medium,
     pub storage: Storage,
     pub pods: PodSettings,
     pub workload: Option<Workload>,
@@ -160,11 +185,16 @@ impl MemberSet {
             role,
             pool: pool.map(Into::into),
             wanted: 0,
+            medium: Medium::Disk,
             storage: Storage::default(),
             pods: PodSettings::default(),
             workload: None,
             members: Vec::new(),
         }
+    }
+
+    pub fn family(&self) -> Family {
+        Family { role: self.role, ephemeral: self.medium != Medium::Disk }
     }
 
     pub fn member(&mut self, ordinal: usize) -> &mut Member {
@@ -216,7 +246,10 @@ impl Plan {
             set(Role::MetadataShard, None, shards.replicas, &shards.storage, &shards.pods),
         ];
         let pools = spec.provider_pools.iter();
-        sets.extend(pools.map(|pool| set(Role::Provider, Some(&pool.name), pool.replicas, &pool.storage, &pool.pods)));
+        sets.extend(pools.map(|pool| MemberSet {
+            medium: pool.medium,
+            ..set(Role::Provider, Some(&pool.name), pool.replicas, &pool.storage, &pool.pods)
+        }));
         Self { name, namespace: cluster.namespace().unwrap_or_default(), record: None, sets }
     }
 
@@ -226,6 +259,15 @@ impl Plan {
 
     pub fn sets_of(&self, role: Role) -> impl Iterator<Item = &MemberSet> + Clone {
         self.sets.iter().filter(move |set| set.role == role)
+    }
+
+    pub fn sets_in(&self, family: Family) -> impl Iterator<Item = &MemberSet> + Clone {
+        self.sets.iter().filter(move |set| set.family() == family)
+    }
+
+    /// Whether this is the name of an ephemeral pool.
+    pub fn is_ephemeral(&self, pool: Option<&String>) -> bool {
+        self.sets_in(Family::EPHEMERAL).any(|set| set.pool.as_ref() == pool)
     }
 
     /// Every member that is to run, with its set.

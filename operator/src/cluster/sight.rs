@@ -1,5 +1,7 @@
 //! What the version managers say of the cluster, and which member each of their entries is.
 
+use blobweave_crds::ArchiveStatus;
+
 use super::plan::{Member, MemberSet, Plan, Role};
 
 #[derive(Debug, Clone, Default)]
@@ -12,6 +14,8 @@ pub(crate) struct Sight {
     pub groups: Vec<Group>,
     /// Looked up only while providers are to go.
     pub volumes: Vec<Volume>,
+    /// With what is wrong with it, if anything.
+    pub archive: Option<(ArchiveStatus, Option<String>)>,
 }
 
 /// A version manager or a store.

@@ -10,4 +10,5 @@ mod load;
 mod process;
 mod scaling;
 mod schema;
+mod tiers;
 mod upgrades;

@@ -32,6 +32,10 @@ fn the_schema_fills_in_defaults_and_refuses_nonsense() {
         ("BlobCluster", json!({"tls": {"authorityLifetime": "2160h"}}), "at least four times"),
         ("BlobCluster", json!({"tls": {"enabled": false, "authoritySecret": "ca"}}), "needs TLS enabled"),
         ("BlobCluster", json!({"pods": {"resources": {"limits": {"memory": "4GB"}}}}), "limits.memory"),
+        ("BlobCluster", json!({"providerPools": [{"name": "a", "medium": "Memory"}]}), "must have the medium Disk"),
+        ("BlobCluster", json!({"archive": {"url": "http://bucket"}}), "spec.archive.url"),
+        ("BlobCluster", json!({"archive": {"url": "file:///archive"}}), "needs claimName"),
+        ("BlobCluster", json!({"archive": {"url": "s3://a"}, "restoreFrom": {"url": "s3://a"}}), "must differ"),
         ("BlobAccess", json!({"claims": []}), "at least 1"),
         ("BlobAccess", json!({"claims": ["../other/data"]}), "spec.claims[0]"),
         ("BlobAccess", json!({"claims": ["data"], "mode": "rw"}), r#""ReadOnly", "ReadWrite""#),
@@ -43,6 +47,8 @@ fn the_schema_fills_in_defaults_and_refuses_nonsense() {
 
     let unsafe_edits = [
         ("providerPools/0/storage/storageClassName", json!("other"), "the StorageClass cannot change"),
+        ("providerPools/0/medium", json!("Memory"), "medium cannot change"),
+        ("restoreFrom", json!({"url": "s3://bucket"}), "only a new cluster can be restored"),
         ("tls/enabled", json!(false), "TLS cannot be switched"),
     ];
     for (path, value, cause) in unsafe_edits {

@@ -11,7 +11,7 @@ fn claims(set: &MemberSet) -> impl Iterator<Item = &Claim> {
 }
 
 pub(super) fn next(set: &MemberSet) -> Option<Verdict> {
-    let workload = set.workload.as_ref().filter(|workload| workload.revision.is_some())?;
+    let workload = set.workload.as_ref().filter(|workload| workload.revision.is_some() && !set.family().ephemeral)?;
     let (name, size) = (&set.name, &set.storage.size);
     // The CRD's rule does not see a pool that leaves the spec and comes back changed.
     if set.storage.storage_class_name.is_some() && set.storage.storage_class_name != workload.storage.storage_class_name

@@ -9,7 +9,7 @@ mod tests;
 
 use jiff::Timestamp;
 
-use super::plan::{Claim, Member, MemberSet, Plan, Role, Standing};
+use super::plan::{Claim, Family, Member, MemberSet, Plan, Role, Standing};
 use super::sight::Sight;
 use crate::api::Seen;
 use crate::conditions::Remark;
@@ -65,7 +65,7 @@ pub(super) fn decide(plan: &Plan, sight: Option<&Sight>, now: Timestamp) -> Vec<
     verdicts.extend(plan.sets.iter().map(|set| dismiss(set, sight)));
     if let Some(sight) = sight {
         verdicts.push(managers::next(plan, sight));
-        verdicts.extend([Role::MetadataShard, Role::Provider].map(|role| stores::next(plan, role, sight)));
+        verdicts.extend([Family::SHARDS, Family::PROVIDERS, Family::EPHEMERAL].map(|it| stores::next(plan, it, sight)));
     }
     verdicts.extend(plan.sets.iter().map(disks::next));
     verdicts.push(restarts::next(plan, sight, now));

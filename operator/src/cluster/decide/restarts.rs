@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::{Step, Verdict, step, wait};
 use crate::cluster::budget::Budget;
-use crate::cluster::plan::{Member, MemberSet, Plan, Pod, Role};
+use crate::cluster::plan::{Family, Member, MemberSet, Plan, Pod, Role};
 use crate::cluster::sight::Sight;
 
 const REASON: &str = "Upgrading";
@@ -25,13 +25,13 @@ fn outdated(plan: &Plan) -> impl Iterator<Item = (&MemberSet, &Member, &Pod)> {
 pub(super) fn mend(plan: &Plan, sight: Option<&Sight>) -> Option<Verdict> {
     let is_outdated = |member: &Member| outdated(plan).any(|(_, other, pod)| other.name == member.name && !pod.deleted);
     // If new pods do not work either, an old one that may come back is worth more.
-    let new_ones_work = |role: Role| {
-        plan.sets_of(role).flat_map(MemberSet::staying).all(|member| member.is_ready() || is_outdated(member))
+    let new_ones_work = |family: Family| {
+        plan.sets_in(family).flat_map(MemberSet::staying).all(|member| member.is_ready() || is_outdated(member))
     };
     let (_, member, pod) = outdated(plan).find(|(set, member, pod)| {
         let is_down = !member.is_ready() && !sight.and_then(|sight| sight.server(member)).is_some_and(|it| it.up);
         let is_unfounded = plan.record.is_none() && set.role == Role::VersionManager && member.id().is_none();
-        !pod.deleted && (is_unfounded || (is_down && new_ones_work(set.role)))
+        !pod.deleted && (is_unfounded || (is_down && new_ones_work(set.family())))
     })?;
     let message = format!("replacing {}, which is out of date and does not serve", member.name);
     step(Step::Restart { pod: pod.seen.clone(), gently: false }, REASON, message)
@@ -64,7 +64,7 @@ pub(super) fn next(plan: &Plan, sight: Option<&Sight>, now: Timestamp) -> Option
         );
     }
     // A budget with nothing to spare, as for a single copy, would refuse for ever. It also keeps node drains out.
-    let gently = Budget::of(plan, set.role, Some(sight)).spare > 0;
+    let gently = Budget::of(plan, set.family(), Some(sight)).spare > 0;
     step(
         Step::Restart { pod: pod.seen.clone(), gently },
         REASON,

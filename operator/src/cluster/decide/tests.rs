@@ -153,6 +153,17 @@ fn a_removal_that_cannot_end_does_not_begin() {
 }
 
 #[test]
+fn an_ephemeral_pool_is_no_place_for_what_the_disks_hold() {
+    let pools = |disks: usize, spot: usize| json!({"providerPools": [{"name": "a", "replicas": disks}, {"name": "spot", "replicas": spot, "medium": "Memory"}]});
+    assert_eq!(World::new(pools(3, 4)).wanting(pools(2, 4)).next(), "refuse UnsafeRemoval");
+    assert_eq!(World::new(pools(3, 4)).wanting(pools(3, 3)).next(), "drain provider-spot-3");
+    let mut world = World::new(pools(3, 3)).wanting(providers(3));
+    assert_eq!(world.next(), "drain provider-spot-2");
+    world.sight.volumes.push(Volume { name: "v".into(), pool: Some("spot".into()), copies: 1 });
+    assert_eq!(world.next(), "refuse UnsafeRemoval");
+}
+
+#[test]
 fn managers_join_one_at_a_time_while_all_are_up() {
     let mut world = World::new(managers(3)).wanting(managers(5));
     assert_eq!((&*world.next(), world.replicas("version-manager-0")), ("wait ChangingManagers", 5));
