@@ -36,6 +36,9 @@ spec:
     - jsonPath: .status.providers
       name: Providers
       type: string
+    - jsonPath: .status.archive.recoveryPoint
+      name: Archived
+      type: date
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -52,6 +55,41 @@ spec:
             default: {}
             description: The members of the cluster and their disks. Every field has a default.
             properties:
+              archive:
+                description: Where cold pages and recovery points go. Once it is in use, it cannot be removed or moved.
+                nullable: true
+                properties:
+                  claimName:
+                    description: For file:///PATH, a ReadWriteMany claim of this namespace, which every storage pod mounts at PATH.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  interval:
+                    default: 5m
+                    description: The time between two recovery points, in h, m or s.
+                    maxLength: 16
+                    type: string
+                    x-kubernetes-validations:
+                    - message: the interval must be at least 1s, and written like 5m or 1h
+                      rule: self.matches('^([0-9]{1,6}[hms])+$') && duration(self) >= duration('1s')
+                  secretName:
+                    description: A Secret of this namespace with a key for each setting, such as AWS_ACCESS_KEY_ID or AWS_ENDPOINT.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  url:
+                    description: s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///PATH.
+                    maxLength: 512
+                    pattern: ^((s3|gs|az)://|file:///)[A-Za-z0-9][-A-Za-z0-9._=/]*$
+                    type: string
+                required:
+                - url
+                type: object
+                x-kubernetes-validations:
+                - message: a file:// URL needs claimName, and no other URL takes one
+                  rule: self.url.startsWith('file:') == has(self.claimName)
               disruptionBudgets:
                 default: true
                 description: Whether PodDisruptionBudgets keep node drains from taking a majority or a last copy.
@@ -261,7 +299,8 @@ spec:
                 type: object
               providerPools:
                 default:
-                - name: default
+                - medium: Disk
+                  name: default
                   replicas: 3
                   storage:
                     size: 10Gi
@@ -270,6 +309,19 @@ spec:
                   A pool that is taken out of this list is drained, and then its claims are deleted.
                 items:
                   properties:
+                    medium:
+                      default: Disk
+                      description: |-
+                        Disk is a claim. Memory is the pod's RAM, and Ephemeral its Kubernetes node's spare disk: both end with the pod,
+                        and serve only volumes that name the pool. It cannot change.
+                      enum:
+                      - Disk
+                      - Memory
+                      - Ephemeral
+                      type: string
+                      x-kubernetes-validations:
+                      - message: 'a pool''s medium cannot change: add another pool'
+                        rule: self == oldSelf
                     name:
                       description: At most 16 lowercase letters, digits and dashes.
                       maxLength: 16
@@ -365,7 +417,7 @@ spec:
                     storage:
                       default:
                         size: 10Gi
-                      description: The disk of each provider.
+                      description: The disk of each provider. Without a claim, only its size counts.
                       properties:
                         size:
                           default: 10Gi
@@ -393,6 +445,36 @@ spec:
                 x-kubernetes-list-map-keys:
                 - name
                 x-kubernetes-list-type: map
+                x-kubernetes-validations:
+                - message: at least one pool must have the medium Disk
+                  rule: self.exists(pool, pool.medium == 'Disk')
+              restoreFrom:
+                description: The archive of a lost cluster, from which this one starts. It is only read.
+                nullable: true
+                properties:
+                  claimName:
+                    description: For file:///PATH, a ReadWriteMany claim of this namespace, which every storage pod mounts at PATH.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  secretName:
+                    description: A Secret of this namespace with a key for each setting, such as AWS_ACCESS_KEY_ID or AWS_ENDPOINT.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  url:
+                    description: s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///PATH.
+                    maxLength: 512
+                    pattern: ^((s3|gs|az)://|file:///)[A-Za-z0-9][-A-Za-z0-9._=/]*$
+                    type: string
+                required:
+                - url
+                type: object
+                x-kubernetes-validations:
+                - message: a file:// URL needs claimName, and no other URL takes one
+                  rule: self.url.startsWith('file:') == has(self.claimName)
               tls:
                 default:
                   authorityLifetime: 43800h
@@ -570,6 +652,11 @@ spec:
                       rule: 'has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)'
                 type: object
             type: object
+            x-kubernetes-validations:
+            - message: 'only a new cluster can be restored: restoreFrom cannot be added, nor its URL changed'
+              rule: '!has(self.restoreFrom) || has(oldSelf.restoreFrom) && self.restoreFrom.url == oldSelf.restoreFrom.url'
+            - message: 'archive and restoreFrom must differ: an archive belongs to the cluster that first wrote it'
+              rule: '!has(self.archive) || !has(self.restoreFrom) || self.archive.url != self.restoreFrom.url && (!has(self.archive.claimName) || self.archive.claimName != self.restoreFrom.?claimName.orValue(''''))'
           status:
             default:
               observedGeneration: -1
@@ -580,6 +667,24 @@ spec:
                 description: The Secret of this namespace that holds an administrator's credentials. Without it, traffic is plain text.
                 nullable: true
                 type: string
+              archive:
+                description: How far the archive has got.
+                nullable: true
+                properties:
+                  inUse:
+                    default: false
+                    description: The archive holds data, perhaps the only copy of some.
+                    type: boolean
+                  recoveryPoint:
+                    description: The moment to which the cluster can be restored from its archive.
+                    format: date-time
+                    nullable: true
+                    type: string
+                  restoring:
+                    default: false
+                    description: Some data is still only in restoreFrom.
+                    type: boolean
+                type: object
               clusterId:
                 description: Chosen when the cluster was founded.
                 nullable: true
@@ -587,7 +692,7 @@ spec:
               conditions:
                 description: |-
                   Ready: the cluster serves, and is as the spec says. Healthy: nothing is down or missing. Reconciling: the
-                  operator is at work. Stalled: it needs a person's help.
+                  operator is at work. Stalled: it needs a person's help. Archiving: recovery points are being made.
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:
@@ -650,6 +755,10 @@ spec:
         x-kubernetes-validations:
         - message: the name must begin with a letter, and have at most 26 lowercase letters, digits and dashes
           rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,24}[a-z0-9])?$')
+        - message: 'the archive cannot be removed or moved: it may hold the only copy of cold pages'
+          rule: '!oldSelf.?status.?archive.?inUse.orValue(false) || !has(oldSelf.spec.archive) || self.spec.?archive.?url.orValue('''') == oldSelf.spec.archive.url'
+        - message: 'restoreFrom must stay while status.archive.restoring is true: some data is only there'
+          rule: '!oldSelf.?status.?archive.?restoring.orValue(false) || !has(oldSelf.spec.restoreFrom) || has(self.spec.restoreFrom)'
     served: true
     storage: true
     subresources:
