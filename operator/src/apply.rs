@@ -100,7 +100,7 @@ impl Owner<'_> {
         if self.scope.write_status(self.kind, &self.seen, status).await?
             && let Some(news) = news
         {
-            let type_ = if matches!(news, Progress::Refused(_)) { EventType::Warning } else { EventType::Normal };
+            let type_ = if news.is_alarming() { EventType::Warning } else { EventType::Normal };
             self.scope.announce(self.kind, &self.seen, type_, news.remark()).await;
         }
         Ok(())

@@ -36,6 +36,10 @@ impl Progress {
         let (Self::Done(remark) | Self::Working(remark) | Self::Refused(remark)) = self;
         remark
     }
+
+    pub fn is_alarming(&self) -> bool {
+        matches!(self, Self::Refused(_)) || matches!(self.remark().reason, "Unreachable" | "NotServing")
+    }
 }
 
 /// The conditions that a resource has, and what new ones are stamped with.

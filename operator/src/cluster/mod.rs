@@ -56,6 +56,8 @@ struct Pass<'a> {
     sight: Option<Sight>,
     /// All that keeps it from being ready, in the order of finding.
     obstacles: Vec<Progress>,
+    /// The step that this pass has taken, which has its event already.
+    taken: Option<Remark>,
     pause: Duration,
 }
 
@@ -74,6 +76,7 @@ pub(crate) async fn reconcile(context: &Context, scope: Scope, object: DynamicOb
         client: None,
         sight: None,
         obstacles: Vec::new(),
+        taken: None,
         pause: WHILE_SETTLED,
     };
     let outcome = pass.run().await;
@@ -218,7 +221,7 @@ impl Pass<'_> {
                     Err(Ok(refusal)) => Progress::Refused(refusal),
                     Ok(()) => {
                         has_acted = true;
-                        self.owner.announce(&remark).await;
+                        self.owner.announce(self.taken.insert(remark.clone())).await;
                         Progress::Working(remark)
                     }
                     // It may have happened all the same.
@@ -248,7 +251,8 @@ impl Pass<'_> {
         let status = report::status(self.cluster, &self.plan, self.sight.as_ref(), &progress, &conditions);
         self.share(|known| known.conditions.clone_from(&status.conditions));
         if status != before {
-            self.owner.report(json!(status), conditions.is_news(&progress).then_some(&progress)).await?;
+            let is_news = conditions.is_news(&progress) && self.taken.as_ref() != Some(progress.remark());
+            self.owner.report(json!(status), is_news.then_some(&progress)).await?;
         }
         let is_working = self.obstacles.iter().chain([&progress]).any(|it| matches!(it, Progress::Working(_)));
         let is_degraded = self.sight.as_ref().is_some_and(|sight| !sight.problems.is_empty());

@@ -3,6 +3,9 @@
 use std::time::Duration;
 
 use blobweave_client::{Client, ClusterId, Config, Credentials, StoreStatus};
+use blobweave_crds::ArchiveStatus;
+use jiff::Timestamp;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 
 use super::plan::{Member, Plan, Role};
 use super::record::Record;
@@ -78,7 +81,7 @@ async fn ask(plan: &Plan, config: &Config, client: &Client) -> blobweave_client:
         servers: managers.chain(shards).chain(providers).collect(),
         groups: status.groups.into_iter().map(|group| Group { members: group.members, empty: group.empty }).collect(),
         volumes: Vec::new(),
-        archive: None,
+        archive: status.archive.map(archive),
     };
     let is_to_drain = |member: &Member| sight.server(member).is_none_or(|store| !store.draining);
     if plan.sets_of(Role::Provider).any(|set| set.surplus().iter().any(is_to_drain)) {
@@ -90,6 +93,13 @@ async fn ask(plan: &Plan, config: &Config, client: &Client) -> blobweave_client:
         sight.volumes = client.volumes().await?.into_iter().map(volume).collect();
     }
     Ok((status.cluster, sight))
+}
+
+fn archive(status: blobweave_client::ArchiveStatus) -> (ArchiveStatus, Option<String>) {
+    // Kubernetes keeps whole seconds, and a status that differed from its own would be written at every pass.
+    let point = status.recovery_point.and_then(|point| Timestamp::from_second(point.as_second()).ok());
+    let (in_use, restoring) = (point.is_some() || status.stored_bytes > 0, status.restoring_bytes > 0);
+    (ArchiveStatus { recovery_point: point.map(Time), in_use, restoring }, status.problem)
 }
 
 /// Looks for a cause of silence that will not pass by itself.

@@ -6,7 +6,9 @@ use crate::harness::{SYSTEM, Test, run, try_run};
 #[ignore = "needs Kubernetes"]
 fn the_chart_renders_alike_twice_checks_its_values_and_matches_the_manifests() {
     let _test = Test::start("chart");
-    let render = |more: &[&str]| try_run(&[&["helm", "template", "blobweave", "charts/blobweave"], more].concat(), b"");
+    let render = |more: &[&str]| {
+        try_run(&[&["helm", "template", "blobweave", "charts/blobweave", "-n", SYSTEM.0], more].concat(), b"")
+    };
     let rendered = render(&[]).unwrap();
     assert!(rendered == render(&["--dry-run=server"]).unwrap(), "it depends on the moment, or on the cluster");
     assert!(!String::from_utf8(rendered).unwrap().contains("helm.sh/hook"));

@@ -4,7 +4,11 @@ use serde_json::{Value, json};
 
 use crate::harness::{Kubectl, claim, idle_pod, storage_class, until_contains};
 
-const WRITE: &str = r#"for n in $(seq 2000); do
+/// The first file has enough extents for a tree, so that the metadata shards hold something too.
+const WRITE: &str = r#"for n in $(seq 70); do
+    dd if=/dev/urandom of=/data/holes bs=8192 seek=$((n * 256)) count=1 conv=notrunc status=none
+done
+for n in $(seq 2000); do
     head -c 70000 /dev/urandom >/tmp/file
     dd if=/tmp/file of=/data/$n conv=fsync bs=70000 status=none
     sha256sum </tmp/file | sed "s,-,/data/$n," >/data/next

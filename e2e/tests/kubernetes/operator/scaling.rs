@@ -43,11 +43,12 @@ fn stores_are_drained_before_they_go_also_across_a_restart_of_the_operator() {
     drop(control);
     cluster.ready();
     assert_members(cluster, [1, 3, 3]);
+    assert!(cluster.status()["metadataShards"].as_array().unwrap().iter().all(|shard| shard["storedBytes"] != 0));
     assert!(!kubectl.run("get statefulsets,services -o name").contains("provider-a"));
     load.goes_on();
 
     cluster.edit(sized(1, 2, &[("b", 3)]));
-    cluster.until("Stalled", "own-metadata-shard-2 is not removed: some data is kept in 3 copies");
+    cluster.until("Stalled", "own-metadata-shard-2 is not removed: the cluster has groups of 3 stores");
     cluster.edit(sized(1, 3, &[("b", 3)]));
     cluster.ready();
     load.finish(cluster);

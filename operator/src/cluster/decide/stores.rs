@@ -74,9 +74,11 @@ fn obstacle(plan: &Plan, family: Family, staying: &[&Server], leaving: &[&Server
     // Shards share a host if they must.
     let places = if family.role == Role::Provider { hosts(None) } else { staying.len() };
     let affected = sight.groups.iter().filter(|group| leaving.iter().any(|store| group.members.contains(&store.id)));
-    let copies = affected.filter(|group| !group.empty).map(|group| group.members.len()).max().unwrap_or_default();
+    let copies = affected.map(|group| group.members.len()).max().unwrap_or_default();
     if places < copies {
-        return Some(format!("some data is kept in {copies} copies, and there would be a place for only {places}"));
+        return Some(format!(
+            "the cluster has groups of {copies} stores, and there would be a place for only {places}"
+        ));
     }
     // Once a drain has begun, what it has moved counts twice until it ends.
     let to_move = leaving.iter().map(|store| store.stored_bytes).fold(0, u64::saturating_add);
