@@ -62,11 +62,11 @@ fn an_upgrade_goes_one_pod_at_a_time_and_a_bad_one_stops_at_the_first() {
 fn a_node_drain_takes_one_host_at_a_time_and_never_a_last_copy() {
     let test = Test::start("budgets");
     let kubectl = test.kubectl;
-    // A label of this test's own, which one node lacks at first.
+    // A label of this test's own.
     let label = format!("{}/machine", kubectl.0);
     let nodes = kubectl.get("nodes -l !node-role.kubernetes.io/control-plane", ".items[*].metadata.name");
     let name = |node: &str| kubectl.run(&format!("label node {node} --overwrite {label}=under-{node}"));
-    nodes.split(' ').skip(1).for_each(|node| drop(name(node)));
+    nodes.split(' ').for_each(|node| drop(name(node)));
     let cluster = Cluster(kubectl);
     cluster.apply(json!({
         "versionManagers": {"replicas": 1},
@@ -74,10 +74,14 @@ fn a_node_drain_takes_one_host_at_a_time_and_never_a_last_copy() {
         "providerPools": [{"name": "a"}, {"name": "b"}],
         "topology": {"hostLabel": label},
     }));
-    cluster.until("Stalled", &format!("to have the label {label}"));
-    name(nodes.split(' ').next().unwrap());
     cluster.ready();
     let node_of = |pod: &str| kubectl.get(&format!("pod/{pod}"), ".spec.nodeName");
+    let unlabelled = node_of("own-provider-a-0");
+    kubectl.run(&format!("label node {unlabelled} {label}-"));
+    kubectl.run("delete pod/own-provider-a-0");
+    cluster.until("Stalled", &format!("own-provider-a-0 waits for its Kubernetes node {unlabelled} to have the label"));
+    name(&unlabelled);
+    cluster.ready();
     for store in cluster.status()["providers"].as_array().unwrap() {
         let node = store["host"].as_str().unwrap().strip_prefix("under-").unwrap();
         assert_eq!(
