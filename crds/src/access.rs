@@ -8,6 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// Which claims the Secret opens, and for what.
+#[allow(clippy::duplicated_attributes, reason = "columns share their type")]
 #[derive(CustomResource, KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
 #[kube(
     group = "blobweave.io",

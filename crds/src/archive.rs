@@ -53,7 +53,7 @@ pub struct ArchiveStatus {
     #[serde(default)]
     pub in_use: bool,
 
-    /// Some data is still only in restoreFrom.
+    /// Some data is, or may be, still only in restoreFrom.
     #[serde(default)]
     pub restoring: bool,
 }

@@ -15,7 +15,7 @@ use crate::{Archive, BlobClusterStatus, Location, PodSettings, Tls, Topology};
     kind = "BlobCluster",
     namespaced,
     status = "BlobClusterStatus",
-    doc = "A Blobweave storage cluster. Deleting it stops its pods and keeps its data.",
+    doc = "A Blobweave storage cluster. Deleting it stops its pods and keeps its disks.",
     category = "blobweave",
     printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
     printcolumn(name = "Healthy", type_ = "string", json_path = ".status.conditions[?(@.type==\"Healthy\")].status"),
@@ -35,7 +35,7 @@ use crate::{Archive, BlobClusterStatus, Location, PodSettings, Tls, Topology};
     )
     .message("the archive cannot be removed or moved: it may hold the only copy of cold pages"),
     validation = Rule::new(
-        "!oldSelf.?status.?archive.?restoring.orValue(false) || !has(oldSelf.spec.restoreFrom) || has(self.spec.restoreFrom)"
+        "!oldSelf.?status.?archive.?restoring.orValue(true) || !has(oldSelf.spec.restoreFrom) || has(self.spec.restoreFrom)"
     )
     .message("restoreFrom must stay while status.archive.restoring is true: some data is only there")
 )]

@@ -20,7 +20,7 @@ pub struct Tls {
     #[serde(default = "yes")]
     #[x_kube(
         validation = Rule::new("self == oldSelf")
-            .message("TLS cannot be switched while the cluster runs: delete the BlobCluster, which keeps its data, and apply it again")
+            .message("TLS cannot be switched while the cluster runs: delete the BlobCluster, which keeps its disks, and apply it again")
     )]
     pub enabled: bool,
 

@@ -6,5 +6,7 @@
 
 mod csi;
 mod harness;
+mod monitoring;
 mod operator;
+mod plugin;
 mod quick_start;

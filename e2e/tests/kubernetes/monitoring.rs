@@ -27,7 +27,8 @@ fn listening(command: &str, before: &str) -> (Background, String) {
     let process = Background(child);
     let before = format!("{before}127.0.0.1:");
     let rest = lines.find_map(|line| Some(line.unwrap().split_once(&before)?.1.to_owned()));
-    let port: String = rest.unwrap_or_else(|| panic!("`{command}` ended")).chars().take_while(char::is_ascii_digit).collect();
+    let port: String =
+        rest.unwrap_or_else(|| panic!("`{command}` ended")).chars().take_while(char::is_ascii_digit).collect();
     std::thread::spawn(move || lines.count());
     (process, format!("127.0.0.1:{port}"))
 }
@@ -52,7 +53,8 @@ fn every_alert_and_panel_has_data_to_go_by() {
         (SYSTEM, format!("-l app.kubernetes.io/component=csi-node --field-selector spec.nodeName={host}")),
     ] {
         for pod in namespace.get(&format!("pods {selector}"), ".items[*].metadata.name").split(' ') {
-            let port = namespace.get(&format!("pod/{pod}"), ".spec.containers[*].ports[?(@.name=='metrics')].containerPort");
+            let port =
+                namespace.get(&format!("pod/{pod}"), ".spec.containers[*].ports[?(@.name=='metrics')].containerPort");
             let forward = format!("kubectl -n {} port-forward --address 127.0.0.1 {pod} :{port}", namespace.0);
             let (process, address) = listening(&forward, "from ");
             let cluster = if namespace.0 == STORAGE.0 { "default/main" } else { "" };
@@ -69,7 +71,8 @@ fn every_alert_and_panel_has_data_to_go_by() {
 
     let scrape = json!({"job_name": "blobweave", "scrape_interval": "2s", "static_configs": targets});
     std::fs::write(format!("{dir}/config.yaml"), json!({"scrape_configs": [scrape]}).to_string()).unwrap();
-    let flags = format!("--config.file={dir}/config.yaml --storage.tsdb.path={dir}/data --web.listen-address=127.0.0.1:0");
+    let flags =
+        format!("--config.file={dir}/config.yaml --storage.tsdb.path={dir}/data --web.listen-address=127.0.0.1:0");
     let (_prometheus, address) = listening(&format!("prometheus {flags}"), "msg=\"Listening on\" address=");
     let has_data = |query: &str| {
         until_contains("=>", || {
@@ -79,7 +82,9 @@ fn every_alert_and_panel_has_data_to_go_by() {
     };
     test.kubectl.shell("writer", "head -c 3000000 /dev/urandom >/data/file");
 
-    let (dashboard, alerts) = ["dashboard.json", "alerts.yaml"].map(|name| std::fs::read_to_string(format!("{MONITORING}/{name}")).unwrap()).into();
+    let (dashboard, alerts) = ["dashboard.json", "alerts.yaml"]
+        .map(|name| std::fs::read_to_string(format!("{MONITORING}/{name}")).unwrap())
+        .into();
     let panels = serde_json::from_str::<Value>(&dashboard).unwrap()["panels"].take();
     for target in panels.as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap()) {
         has_data(&target["expr"].as_str().unwrap().replace("$cluster", ".*").replace("$__rate_interval", "1m"));

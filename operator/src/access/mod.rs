@@ -40,7 +40,7 @@ struct Pass<'a> {
 
 /// Gives the pause before the next pass.
 pub(crate) async fn reconcile(context: &Context, scope: Scope, object: DynamicObject) -> Result<Duration> {
-    let label = ("app.kubernetes.io/component", "access".to_owned());
+    let label = ("blobweave.io/access", "true".to_owned());
     let owner = Owner { scope, kind: Kind::ACCESS, seen: Seen::of(&object), label, applied: &context.applied };
     let access: BlobAccess = object.try_parse().map_err(Error::unreadable)?;
     let (before, generation) = (access.status.clone().unwrap_or_default(), access.metadata.generation);

@@ -26,6 +26,11 @@ fn failure(kind: ErrorKind, message: &str) -> Error {
     blobweave_client::Error::new(kind, message).into()
 }
 
+fn unsafe_removal(claim: &Claim, cause: &blobweave_client::Error) -> Error {
+    let message = format!("the member of {} is not removed: {cause:#}", claim.seen.name);
+    Error::Refused { reason: "UnsafeRemoval", message }
+}
+
 impl Hands<'_> {
     pub async fn take(&self, step: &Step) -> Result<()> {
         let scope = &self.owner.scope;
@@ -44,8 +49,11 @@ impl Hands<'_> {
             }
             Step::RemoveManager(claim) => {
                 self.mark(claim, Standing::Leaving).await?;
-                blobweave_client::remove_manager(self.cluster()?.1, claim.id.as_deref().unwrap_or_default()).await?;
-                Ok(())
+                match blobweave_client::remove_manager(self.cluster()?.1, claim.id.as_deref().unwrap_or_default()).await
+                {
+                    Err(error) if error.kind() == ErrorKind::Conflict => Err(unsafe_removal(claim, &error)),
+                    removed => Ok(removed.map(drop)?),
+                }
             }
             Step::DeleteClaim(claim) => scope.delete(Kind::CLAIM, &claim.seen, PropagationPolicy::Background).await,
             Step::DeleteSet(name) => {
@@ -78,10 +86,7 @@ impl Hands<'_> {
         let id = claim.id.as_ref().and_then(|id| u64::from_str_radix(id, 16).ok());
         let id = id.ok_or_else(|| failure(ErrorKind::Internal, "the claim names no store"))?;
         match self.cluster()?.0.drain(StoreId(id), drain).await {
-            Err(error) if error.kind() == ErrorKind::Invalid => {
-                let message = format!("the member of {} is not removed: {error:#}", claim.seen.name);
-                Err(Error::Refused { reason: "UnsafeRemoval", message })
-            }
+            Err(error) if error.kind() == ErrorKind::Invalid => Err(unsafe_removal(claim, &error)),
             drained => Ok(drained.map(drop)?),
         }
     }

@@ -153,6 +153,7 @@ mod tests {
         assert_eq!(of_pools("/template/spec/volumes/0/emptyDir/medium"), json!(["Memory", ""]));
         assert_eq!(of_pools("/template/spec/containers/0/resources/requests/memory"), json!(["5Ki", "1Ki"]));
         assert_eq!(of_pools("/template/spec/containers/0/resources/limits/memory"), json!(["6Ki", 2048]));
+        assert_eq!(of_pools("/template/spec/containers/0/resources/requests/ephemeral-storage"), json!([null, "4Ki"]));
     }
 
     #[test]

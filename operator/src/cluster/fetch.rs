@@ -65,6 +65,17 @@ pub(super) fn check_media(plan: &Plan) -> Result<()> {
 /// slip than a wish to move their data and delete them.
 pub(super) fn check_adoption(plan: &Plan) -> Result<()> {
     let new = plan.sets.iter().filter(|set| !set.workload.as_ref().is_some_and(|workload| workload.owned));
+    // Stores that start with less capacity than they hold would drop history to make room.
+    for set in new.clone() {
+        let claims =
+            set.staying().iter().filter_map(|member| member.claim.as_ref()).filter(|it| it.bound && !it.is_pod);
+        let least = claims.map(|claim| &claim.storage.size).min_by_key(|size| bytes(size));
+        if let Some(size) = least.filter(|size| bytes(size) > bytes(&set.storage.size)) {
+            let message =
+                format!("the claims of {} cannot shrink to {}: set the size to {size}", set.name, set.storage.size);
+            return Err(Error::Refused { reason: "DiskShrink", message });
+        }
+    }
     let mut surplus = new.flat_map(MemberSet::surplus).filter_map(|member| member.claim.as_ref());
     let Some(claim) = surplus.find(|claim| claim.bound && !claim.is_pod && claim.standing == Standing::Member) else {
         return Ok(());

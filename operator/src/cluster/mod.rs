@@ -58,6 +58,8 @@ struct Pass<'a> {
     obstacles: Vec<Progress>,
     /// The step that this pass has taken, which has its event already.
     taken: Option<Remark>,
+    /// The first error that may pass by itself.
+    failure: Option<Error>,
     pause: Duration,
 }
 
@@ -77,14 +79,18 @@ pub(crate) async fn reconcile(context: &Context, scope: Scope, object: DynamicOb
         sight: None,
         obstacles: Vec::new(),
         taken: None,
+        failure: None,
         pause: WHILE_SETTLED,
     };
     let outcome = pass.run().await;
     if let Some(client) = pass.client.take() {
         client.close().await;
     }
-    pass.note(outcome)?;
-    pass.report().await
+    if let Err(error) = outcome {
+        pass.obstacles.push(Progress::Refused(error.into_refusal()?));
+    }
+    let pause = pass.report().await?;
+    pass.failure.map_or(Ok(pause), Err)
 }
 
 impl Pass<'_> {
@@ -92,25 +98,29 @@ impl Pass<'_> {
         fetch::fetch(self.owner, &mut self.plan).await?;
         self.keep_credentials().await?;
         let applied = self.apply().await;
-        let is_applied = self.note(applied)?;
+        let is_applied = self.note(applied);
         if let Some(topology) = &self.cluster.spec.topology {
             let placed = act::place(self.owner, &self.plan, topology).await;
-            self.note(placed)?;
+            self.note(placed);
         }
         self.observe(is_applied).await?;
         let guarded = self.keep_budgets().await;
-        self.note(guarded)?;
+        self.note(guarded);
         if let Some(client) = &self.client {
-            access::revoke_orphans(self.context, self.owner, client).await?;
+            let revoked = access::revoke_orphans(self.context, self.owner, client).await;
+            self.note(revoked);
         }
         if is_applied { self.act().await } else { Ok(()) }
     }
 
-    /// Whether it went well. A refusal is kept for the report, and any other error ends the pass.
-    fn note(&mut self, outcome: Result<()>) -> Result<bool> {
-        let Err(error) = outcome else { return Ok(true) };
-        self.obstacles.push(Progress::Refused(error.into_refusal()?));
-        Ok(false)
+    /// Whether it went well. If not, the pass goes on with other matters, and reports this one.
+    fn note(&mut self, outcome: Result<()>) -> bool {
+        match outcome.map_err(Error::into_refusal) {
+            Ok(()) => return true,
+            Err(Ok(refusal)) => self.obstacles.push(Progress::Refused(refusal)),
+            Err(Err(error)) => self.failure = self.failure.take().or(Some(error)),
+        }
+        false
     }
 
     fn share(&self, change: impl FnOnce(&mut Known)) {
@@ -127,9 +137,9 @@ impl Pass<'_> {
             self.config = Some(observe::config(&self.plan, None));
             return Ok(());
         }
-        let tls::Kept { admin, issuer, member_version, expiries, refusal } =
+        let tls::Kept { admin, issuer, member_version, expiries, failure } =
             tls::keep(self.context, self.owner, &self.cluster.spec.tls).await?;
-        self.obstacles.extend(refusal.map(Progress::Refused));
+        self.note(failure.map_or(Ok(()), Err));
         self.config = admin.map(|admin| observe::config(&self.plan, Some(admin)));
         if let Some(issuer) = &issuer {
             self.pause = self.pause.min(issuer.terms.settling() / 2);
@@ -137,7 +147,7 @@ impl Pass<'_> {
         self.share(|known| (known.config, known.issuer, known.expiries) = (self.config.clone(), issuer, expiries));
         if let Some(version) = member_version {
             let prompted = act::prompt_kubelets(self.owner, &mut self.plan, &version).await;
-            self.note(prompted)?;
+            self.note(prompted);
         }
         Ok(())
     }
@@ -246,7 +256,10 @@ impl Pass<'_> {
             self.sight.as_ref().map(|sight| report::settled(self.cluster, &self.plan, sight, conditions.was_ready()))
         };
         let unseen = || Progress::Working(Remark::new("Starting", "waiting for the cluster's credentials"));
-        let progress = first.or_else(settled).unwrap_or_else(unseen);
+        // A spec that has been reached stays so through an error of the moment.
+        let failure = self.failure.as_ref().filter(|_| !conditions.was_ready());
+        let retrying = failure.map(|error| Progress::Working(Remark::new("Retrying", error.in_full())));
+        let progress = first.or(retrying).or_else(settled).unwrap_or_else(unseen);
 
         let status = report::status(self.cluster, &self.plan, self.sight.as_ref(), &progress, &conditions);
         self.share(|known| known.conditions.clone_from(&status.conditions));

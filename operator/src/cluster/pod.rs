@@ -11,8 +11,10 @@ use crate::tls;
 const DATA_DIR: &str = "/data";
 const CREDENTIALS_DIR: &str = "/credentials";
 const SETTINGS_DIR: &str = "/settings";
-/// An ephemeral store takes up to 100 seconds to hand its pages over.
-const HAND_OVER_SECONDS: u32 = 120;
+/// An ephemeral store that is told to stop gets this long to hand its pages over, and more for its size.
+const HAND_OVER_SECONDS: u64 = 100;
+const HAND_OVER_BYTES_PER_SECOND: u64 = 10 << 20;
+const STOPPING_SECONDS: u64 = 20;
 const METRICS_PORT: u16 = 9400;
 const USER: u32 = 65532;
 const HOST_LABEL: &str = "kubernetes.io/hostname";
@@ -70,7 +72,7 @@ impl Builder<'_> {
             pod["priorityClassName"] = json!(class);
         }
         if self.set.family().ephemeral {
-            pod["terminationGracePeriodSeconds"] = json!(HAND_OVER_SECONDS);
+            pod["terminationGracePeriodSeconds"] = json!(self.hand_over_seconds() + STOPPING_SECONDS);
         }
         pod
     }
@@ -130,17 +132,21 @@ impl Builder<'_> {
     fn resources(&self) -> Value {
         let modest = json!({"requests": {"cpu": "50m", "memory": "256Mi"}});
         let mut resources = self.set.pods.resources.as_ref().map_or(modest, |resources| json!(resources));
-        // Pages in memory count as the pod's.
-        if self.set.medium == Medium::Memory {
+        // Pages that are in no claim count as the pod's own.
+        if self.set.family().ephemeral {
+            let kind = if self.set.medium == Medium::Memory { "memory" } else { "ephemeral-storage" };
             for bound in ["requests", "limits"] {
-                let given =
-                    resources[bound].get("memory").map(|it| it.as_u64().or(it.as_str().map(bytes)).unwrap_or(0));
+                let given = resources[bound].get(kind).map(|it| it.as_u64().or(it.as_str().map(bytes)).unwrap_or(0));
                 if let Some(given) = given.or((bound == "requests").then_some(0)) {
-                    resources[bound]["memory"] = json!(format_size(given.saturating_add(bytes(&self.storage().size))));
+                    resources[bound][kind] = json!(format_size(given.saturating_add(bytes(&self.storage().size))));
                 }
             }
         }
         resources
+    }
+
+    fn hand_over_seconds(&self) -> u64 {
+        HAND_OVER_SECONDS + bytes(&self.storage().size) / HAND_OVER_BYTES_PER_SECOND
     }
 
     fn capacity_bytes(&self) -> u64 {
@@ -218,7 +224,9 @@ impl Builder<'_> {
             ]);
         }
         arguments.extend(self.set.pool.iter().map(|pool| format!("--pool={pool}")));
-        arguments.extend(self.set.family().ephemeral.then(|| "--ephemeral".into()));
+        if self.set.family().ephemeral {
+            arguments.extend(["--ephemeral".into(), format!("--hand-over-for={}s", self.hand_over_seconds())]);
+        }
         for (stem, location) in self.archives() {
             arguments.push(format!("--{}={}", if stem == "restore" { "restore-from" } else { stem }, location.url));
             arguments.extend(location.secret_name.as_ref().map(|_| format!("--{stem}-settings={SETTINGS_DIR}/{stem}")));

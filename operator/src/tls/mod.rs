@@ -39,7 +39,7 @@ pub(crate) struct Kept {
     pub member_version: Option<String>,
     pub expiries: Vec<(&'static str, Timestamp)>,
     /// Why nothing was renewed. The cluster goes on with what it has.
-    pub refusal: Option<Remark>,
+    pub failure: Option<Error>,
 }
 
 struct Keeper<'a> {
@@ -60,9 +60,9 @@ pub(crate) async fn keep(context: &Context, owner: &Owner<'_>, spec: &Tls) -> Re
         Some(Held { pem: secret::pem(stored)?, since: since.unwrap_or(now) })
     });
     let mut keeper = Keeper { context, owner, spec, now, admin: admin.as_ref().and_then(secret::pem), members };
-    let (issuer, refusal) = match keeper.renew().await {
+    let (issuer, failure) = match keeper.renew().await {
         Ok(issuer) => (Some(issuer), None),
-        Err(error) => (None, Some(error.into_refusal()?)),
+        Err(error) => (None, Some(error)),
     };
 
     let expiry = |pem: &Pem| Certificate::parse(&pem.cert).ok().map(|leaf| leaf.expires());
@@ -76,7 +76,7 @@ pub(crate) async fn keep(context: &Context, owner: &Owner<'_>, spec: &Tls) -> Re
         issuer,
         member_version: stored.and_then(|stored| stored.resource_version()),
         expiries: expiries.into_iter().filter_map(|(name, expires)| Some((name, expires?))).collect(),
-        refusal,
+        failure,
     })
 }
 

@@ -91,6 +91,9 @@ fn a_cluster_that_has_lost_every_disk_is_restored_from_its_archive() {
     cluster.edit(archiving("second"));
     cluster.ready();
     cluster.until("Archiving", "True");
+    kubectl.wait("blobcluster/own", "jsonpath={.status.archive.restoring}=false");
+    cluster.edit(json!({"restoreFrom": null}));
+    cluster.ready();
 
     let volume = json!({
         "capacity": {"storage": "1Gi"},

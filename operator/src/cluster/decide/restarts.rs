@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use super::{Step, Verdict, step, wait};
 use crate::cluster::budget::Budget;
-use crate::cluster::plan::{Family, Member, MemberSet, Plan, Pod, Role};
+use crate::cluster::plan::{Member, MemberSet, Plan, Pod, Role};
 use crate::cluster::sight::Sight;
 
 const REASON: &str = "Upgrading";
@@ -24,14 +24,19 @@ fn outdated(plan: &Plan) -> impl Iterator<Item = (&MemberSet, &Member, &Pod)> {
 /// An outdated pod that does not work is replaced without the wait for health, which may be waiting for just that.
 pub(super) fn mend(plan: &Plan, sight: Option<&Sight>) -> Option<Verdict> {
     let is_outdated = |member: &Member| outdated(plan).any(|(_, other, pod)| other.name == member.name && !pod.deleted);
+    let works = |member: &Member| sight.map_or(member.is_ready(), |sight| sight.is_up(member));
     // If new pods do not work either, an old one that may come back is worth more.
-    let new_ones_work = |family: Family| {
-        plan.sets_in(family).flat_map(MemberSet::staying).all(|member| member.is_ready() || is_outdated(member))
-    };
+    let new_ones_work = |set: &MemberSet| set.staying().iter().all(|member| works(member) || is_outdated(member));
     let (_, member, pod) = outdated(plan).find(|(set, member, pod)| {
-        let is_down = !member.is_ready() && !sight.and_then(|sight| sight.server(member)).is_some_and(|it| it.up);
+        let server = sight.and_then(|sight| sight.server(member));
+        let is_down = !works(member) && !server.is_some_and(|server| server.up);
+        // One that listens may only have been slow to answer, so it takes more to give up on it.
+        let mut peers = plan.sets.iter().filter(|other| member.is_ready() || other.family() == set.family());
+        // What an ephemeral store holds would go with its pod, and one that is down cannot hand it over.
+        let may_hold_pages = member.id().is_some() && (sight.is_none() || server.is_some_and(|it| it.groups > 0));
         let is_unfounded = plan.record.is_none() && set.role == Role::VersionManager && member.id().is_none();
-        !pod.deleted && (is_unfounded || (is_down && new_ones_work(set.family())))
+        let is_broken = is_down && peers.all(new_ones_work) && !(set.family().ephemeral && may_hold_pages);
+        !pod.deleted && (is_unfounded || is_broken)
     })?;
     let message = format!("replacing {}, which is out of date and does not serve", member.name);
     step(Step::Restart { pod: pod.seen.clone(), gently: false }, REASON, message)

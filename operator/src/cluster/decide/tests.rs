@@ -226,6 +226,7 @@ fn an_upgrade_takes_one_pod_at_a_time_and_the_leader_last() {
     for hinder in hindrances {
         let mut world = World::new(json!({}));
         world.change_templates("new");
+        world.start("metadata-shard-0");
         hinder(&mut world);
         assert_eq!((&*world.next(), &*world.next_unseen()), ("wait Upgrading", ""));
     }
@@ -247,6 +248,14 @@ fn a_bad_version_costs_one_pod_and_is_undone_by_the_next() {
     world.change_templates("old");
     world.pod("provider-a-0").ready_since = Some(Timestamp::UNIX_EPOCH);
     assert_eq!(world.next_unseen(), "restart provider-a-2");
+
+    // It listens, but the cluster does not hear from it.
+    let mut world = World::new(providers(3));
+    world.pod("provider-a-2").revision = "bad".into();
+    world.server("provider-a-2").up = false;
+    assert_eq!(world.next(), "restart provider-a-2, wait Upgrading");
+    world.set("provider-a-2").medium = blobweave_crds::Medium::Ephemeral;
+    assert_eq!(world.next(), "wait Upgrading", "its pages would go with it");
 }
 
 #[test]
@@ -275,5 +284,6 @@ fn a_cluster_that_is_applied_again_must_name_all_its_disks() {
     };
     let again = |spec: Value| is_adopted(World::new(json!({})).wanting(spec));
     assert!(again(json!({})) && again(managers(5)) && is_adopted(shrinking(Standing::Leaving, 2)));
+    assert!(!again(json!({"metadataShards": {"storage": {"size": "1Gi"}}})));
     assert!(!again(managers(1)) && !again(json!({"metadataShards": {"replicas": 2}})) && !again(providers(3)));
 }
