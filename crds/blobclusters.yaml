@@ -49,7 +49,7 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: A Blobweave storage cluster. Deleting it stops its pods and keeps its data.
+        description: A Blobweave storage cluster. Deleting it stops its pods and keeps its disks.
         properties:
           spec:
             default: {}
@@ -509,7 +509,7 @@ spec:
                     description: Without it, any pod that reaches the storage pods can read and change every volume. It cannot change.
                     type: boolean
                     x-kubernetes-validations:
-                    - message: 'TLS cannot be switched while the cluster runs: delete the BlobCluster, which keeps its data, and apply it again'
+                    - message: 'TLS cannot be switched while the cluster runs: delete the BlobCluster, which keeps its disks, and apply it again'
                       rule: self == oldSelf
                 type: object
                 x-kubernetes-validations:
@@ -682,7 +682,7 @@ spec:
                     type: string
                   restoring:
                     default: false
-                    description: Some data is still only in restoreFrom.
+                    description: Some data is, or may be, still only in restoreFrom.
                     type: boolean
                 type: object
               clusterId:
@@ -758,7 +758,7 @@ spec:
         - message: 'the archive cannot be removed or moved: it may hold the only copy of cold pages'
           rule: '!oldSelf.?status.?archive.?inUse.orValue(false) || !has(oldSelf.spec.archive) || self.spec.?archive.?url.orValue('''') == oldSelf.spec.archive.url'
         - message: 'restoreFrom must stay while status.archive.restoring is true: some data is only there'
-          rule: '!oldSelf.?status.?archive.?restoring.orValue(false) || !has(oldSelf.spec.restoreFrom) || has(self.spec.restoreFrom)'
+          rule: '!oldSelf.?status.?archive.?restoring.orValue(true) || !has(oldSelf.spec.restoreFrom) || has(self.spec.restoreFrom)'
     served: true
     storage: true
     subresources:
