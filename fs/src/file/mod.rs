@@ -167,7 +167,7 @@ impl<'a> Locked<'a> {
         let stays = self.is_orphan() || self.committer.defers();
         let Some(pending) = self.file.pending.take_if(|_| !stays) else { return Ok(()) };
         let (volume, id) = (self.volume, self.inode.id);
-        let span = tracing::debug_span!("write back", volume = volume.name());
+        let span = pending.span.clone();
         let least_size = pending.least_size();
         let send = async { self.send_grown(least_size, pending.into_commit(volume, id).await?, once).await };
         let committed = send.instrument(span).await;

@@ -9,6 +9,7 @@ use blobweave_client::{Attributes, Commit, Content, InodeId, Result, SetAttribut
 use blobweave_core::limits::{EXTENTS_PER_COMMIT, EXTENTS_PER_WRITE};
 use futures::future::try_join_all;
 use jiff::Timestamp;
+use tracing::{Instrument, Span};
 
 use super::run::Run;
 use super::source::Source;
@@ -52,12 +53,15 @@ pub(super) struct Pending {
     base_size: u64,
     size: u64,
     written_bytes: u64,
+    /// From the first change to the commit, since pages are sent all along.
+    pub(super) span: Span,
 }
 
 impl Pending {
     pub(super) fn new(base_size: u64) -> Self {
         let (set, changed) = (SetAttributes::default(), Timestamp::now());
-        Self { changes: Vec::new(), set, changed, base_size, size: base_size, written_bytes: 0 }
+        let span = tracing::debug_span!("write back");
+        Self { changes: Vec::new(), set, changed, base_size, size: base_size, written_bytes: 0, span }
     }
 
     pub(super) fn size(&self) -> u64 {
@@ -131,12 +135,12 @@ impl Pending {
         data: Vec<u8>,
     ) -> Result<()> {
         let (append, range) = (offset.is_none(), self.cover(offset, data.len() as u64));
-        let start = range.start;
+        let (start, span) = (range.start, self.span.clone());
         let fits = match self.run_for(&range, append) {
-            Some(run) => run.write(volume, start, data).await?,
+            Some(run) => run.write(volume, start, data).instrument(span).await?,
             None => {
                 let mut run = Run::new(start, append, allowance.share());
-                let fits = run.write(volume, start, data).await?;
+                let fits = run.write(volume, start, data).instrument(span).await?;
                 self.changes.push(Change::Write(run));
                 fits
             }
@@ -160,7 +164,8 @@ impl Pending {
         {
             return;
         }
-        self.changes.push(Change::Staged(Staged::new(volume, budget, start, append, logged)));
+        let staged = self.span.in_scope(|| Staged::new(volume, budget, start, append, logged));
+        self.changes.push(Change::Staged(staged));
     }
 
     /// The most that any staged run has yet to upload.

@@ -11,6 +11,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
+use tracing::Instrument;
 
 use super::source::Source;
 use crate::budget::Budget;
@@ -54,7 +55,8 @@ impl Staged {
             reach: reach.subscribe(),
             sent_bytes: sent_bytes.clone(),
         };
-        let content = AbortOnDropHandle::new(tokio::spawn(upload.run())).map(runtime::joined).boxed().shared();
+        let content =
+            AbortOnDropHandle::new(tokio::spawn(upload.run().in_current_span())).map(runtime::joined).boxed().shared();
         Self { offset, append, data, position, reach, sent_bytes, content }
     }
 

@@ -156,17 +156,21 @@ impl Store {
             let left = room.ok_or_else(overflow)?;
             let bytes = match entry.filter(|entry| !entry.is_cold()) {
                 Some(entry) => self.read(&key, Some(entry), part)?,
-                None => match self.buffer.page(&key) {
-                    Some(page) => cut(&page, part)?,
-                    // It may have left the buffer since it was looked up.
-                    None => self.read(&key, self.view(|rows| index::get(rows, &key))?, part)?,
-                },
+                None => self.read_anew(&key, part)?,
             };
             self.note_read(key);
             room = left.checked_sub(bytes.len());
             room.map(|_| Bytes::from_owner(Counted { bytes, _permit: permit.clone() })).ok_or_else(overflow)
         });
         results.collect()
+    }
+
+    /// Looks in the buffer before the index, which a value enters before it leaves that.
+    pub(super) fn read_anew(&self, key: &Key, part: Part) -> Result<Bytes> {
+        match self.buffer.page(key) {
+            Some(page) => cut(&page, part),
+            None => self.read(key, self.view(|rows| index::get(rows, key))?, part),
+        }
     }
 
     pub(super) fn read(&self, key: &Key, mut entry: Option<Entry>, part: Part) -> Result<Bytes> {

@@ -20,11 +20,13 @@ use crate::store::write::{Value, verify};
 const CACHE_BYTES: u64 = 64 << 20;
 /// What all reads of the archive hold, until it is on the disk again. Each counts as at least the second.
 const IN_FLIGHT_BYTES: (u32, u32) = (2 * MAX_PAGE_BYTES as u32, 1 << 20);
+/// After that, the next read of a page that found no room tries again.
+const KEPT_UNWRITTEN: Duration = Duration::from_secs(1);
 /// Less than a client waits for a call, so that it does not take the store for dead.
 const PATIENCE: Duration = Duration::from_secs(20);
 
 pub struct Thawed {
-    /// So that many reads of one page fetch it once, also when the disk has no room for it.
+    /// So that many reads of one page fetch it once, until it is on the disk.
     pages: Cache<Key, Bytes, PageWeight>,
     in_flight: Arc<Semaphore>,
 }
@@ -39,15 +41,22 @@ impl Thawed {
 impl Store {
     /// A part of a value, wherever it is. `Corrupt` means that neither the disk nor the archive has a sound copy.
     pub(in crate::store) async fn get_cold(self: &Arc<Self>, key: Key, part: Part) -> Result<Bytes> {
+        let find = || async {
+            match self.blocking(move |store| store.read_anew(&key, Part::Page)).await {
+                Err(error) if error.kind() == ErrorKind::Busy => {
+                    self.cold.thawed.pages.get_or_insert_async(&key, self.thaw(key)).await
+                }
+                outcome => outcome,
+            }
+        };
         let thaw = async {
-            let thawed = &self.cold.thawed.pages;
-            match thawed.get_or_insert_async(&key, self.thaw(key)).await {
+            match find().await {
                 // The value may be in a pack that the store has not heard of, or its pack may have been rewritten.
                 Err(error) if matches!(error.kind(), ErrorKind::Corrupt | ErrorKind::PathNotFound) => {
                     self.catch_up(key.group).await.map_err(|cause| {
                         Error::new(ErrorKind::Unavailable, "the archive's contents are not known").caused_by(cause)
                     })?;
-                    thawed.get_or_insert_async(&key, self.thaw(key)).await
+                    find().await
                 }
                 outcome => outcome,
             }
@@ -63,15 +72,7 @@ impl Store {
 
     async fn thaw(self: &Arc<Self>, key: Key) -> Result<Bytes> {
         let lacks = || Error::new(ErrorKind::Corrupt, format!("store {} lacks it", self.id));
-        let (entry, local) = self
-            .blocking(move |store| {
-                let entry = store.view(|rows| index::get(rows, &key))?;
-                Ok((entry, entry.filter(|it| !it.is_cold()).and_then(|entry| store.read_page(&key, &entry).ok())))
-            })
-            .await?;
-        if let Some(page) = local {
-            return Ok(page);
-        }
+        let entry = self.blocking(move |store| store.view(|rows| index::get(rows, &key))).await?;
         let (entry, packed) = entry.and_then(|entry| Some((entry, entry.packed?))).ok_or_else(lacks)?;
         let archive =
             self.setting()?.archives.get(self.cold.pack(key.group, packed.pack).ok_or_else(lacks)?.foreign)?;
@@ -83,10 +84,13 @@ impl Store {
         let checked = verify(Value { key, page: page.clone(), stamp: 0, reserved: entry.reserved })?;
         let store = self.clone();
         tokio::spawn(async move {
-            let _memory = memory;
-            if let Err(error) = store.blocking(move |store| store.write(vec![checked])).await {
+            let written = store.blocking(move |store| store.write(vec![checked])).await;
+            drop(memory);
+            if let Err(error) = written {
                 tracing::debug!("a page stays only in the archive: {error:#}");
+                tokio::time::sleep(KEPT_UNWRITTEN).await;
             }
+            store.cold.thawed.pages.remove(&key);
         });
         Ok(page)
     }
