@@ -16,6 +16,8 @@ pub enum Drain {
     Begin,
     /// The same for a store that is down for good. What it alone had is given up.
     Lost,
+    /// The same for an ephemeral store that is about to stop, even if too few stores would remain.
+    Leave,
     /// Puts it back into use.
     Undo,
 }
@@ -54,7 +56,12 @@ impl Client {
     ///
     /// It is refused if too few stores would remain.
     pub async fn drain(&self, store: StoreId, drain: Drain) -> Result<u32> {
-        let request = proto::DrainRequest { store: store.0, undo: drain == Drain::Undo, lost: drain == Drain::Lost };
+        let request = proto::DrainRequest {
+            store: store.0,
+            undo: drain == Drain::Undo,
+            lost: drain == Drain::Lost,
+            leaving: drain == Drain::Leave,
+        };
         Ok(ask!(self, drain, request).await?.groups)
     }
 

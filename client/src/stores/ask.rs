@@ -24,7 +24,9 @@ pub struct Copies {
 pub enum Answer {
     Has(Medium),
     Lacks,
+    /// It is up in the map, and does not answer.
     Silent,
+    Down,
 }
 
 impl Values {
@@ -55,7 +57,7 @@ impl Values {
             let (up, lost) = map.stores.get(&id).map_or((false, false), |store| (store.up, store.lost));
             async move {
                 if !up {
-                    return (id, if lost { Answer::Lacks } else { Answer::Silent });
+                    return (id, if lost { Answer::Lacks } else { Answer::Down });
                 }
                 let size = tokio::time::timeout(patience, member.touch(self.tenant, value, 0, look)).await;
                 match size.map(|size| size.and_then(|size| Ok(is_held(size)?.then(|| size.medium())))) {

@@ -144,6 +144,11 @@ impl Cluster {
         self.launch(index, listener).await;
     }
 
+    pub async fn stop_together(&mut self, indexes: &[usize]) {
+        let stops = indexes.iter().map(|index| self.servers[*index].running.take().unwrap().stop());
+        futures::future::try_join_all(stops.collect::<Vec<_>>()).await.unwrap();
+    }
+
     /// Ends a server with no farewell. Its directory may stay in use for a while.
     pub fn kill(&mut self, index: usize) {
         self.servers[index].running = None;

@@ -96,9 +96,17 @@ impl Setup<'_> {
             committer.defer(false);
             device.sync_all().map_err(while_trying("commit the grown ext4"))?;
         }
-        let given = self.mount_options.iter().map(String::as_str);
-        let options = [fs_type.mount_options()].into_iter().chain(given).collect::<Vec<_>>().join(",");
-        let mut flags = MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOATIME;
+        let (mut flags, mut options) = (MountFlags::NOSUID | MountFlags::NODEV, fs_type.mount_options().to_owned());
+        for option in self.mount_options.iter().flat_map(|options| options.split(',')) {
+            // These are the mount's, and the file system would refuse them.
+            match option {
+                "noexec" => flags |= MountFlags::NOEXEC,
+                "relatime" => flags |= MountFlags::RELATIME,
+                "nosuid" | "nodev" | "noatime" | "nodiratime" => {}
+                _ => options = format!("{options},{option}"),
+            }
+        }
+        flags.set(MountFlags::NOATIME, !flags.contains(MountFlags::RELATIME));
         flags.set(MountFlags::RDONLY, self.read_only);
         let what = format!("mount {fs_type} with the options {options} (dmesg says why)");
         mount(disk.path(), self.dir, fs_type.to_string(), flags, &*std::ffi::CString::new(options)?)

@@ -33,6 +33,7 @@ impl From<Error> for Errno {
                 ErrorKind::TooManyLinks => Self::MLINK,
                 ErrorKind::XattrNotFound => Self::NODATA,
                 ErrorKind::NoSpace => Self::NOSPC,
+                ErrorKind::Denied => Self::ACCESS,
                 ErrorKind::Invalid => Self::INVAL,
                 _ => {
                     tracing::warn!("a call on a mount fails with EIO: {error}");

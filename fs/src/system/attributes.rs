@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use blobweave_client::{Commit, Kind, SetAttributes};
+use blobweave_client::{Commit, ErrorKind, Kind, SetAttributes};
 use blobweave_core::limits::BLOB_BYTES;
 
 use super::FileSystem;
@@ -89,11 +89,14 @@ impl FileSystem {
         let info = self.volume.info().await.map_err(Error::or_stale)?;
         let size_bytes = match info.size_bytes {
             Some(size_bytes) => size_bytes,
-            None => {
-                let status = self.volume.client().status().await?;
-                let free_bytes = status.capacity_bytes.saturating_sub(status.stored_bytes);
-                info.used_bytes.saturating_add(free_bytes / self.volume.options().replicas.max(1) as u64)
-            }
+            None => match self.volume.client().status().await {
+                // A grant does not show the cluster.
+                Err(error) if error.kind() == ErrorKind::Denied => blobweave_core::limits::BLOB_BYTES,
+                status => {
+                    let free_bytes = status.map(|status| status.capacity_bytes.saturating_sub(status.stored_bytes))?;
+                    info.used_bytes.saturating_add(free_bytes / self.volume.options().replicas.max(1) as u64)
+                }
+            },
         };
         Ok(Usage { size_bytes, used_bytes: info.used_bytes, inodes: info.inodes })
     }

@@ -24,7 +24,11 @@ fn holder(inode: &Inode, locker: Locker) -> Option<Holder> {
 }
 
 fn refusal(error: blobweave_client::Error) -> Error {
-    if matches!(error.kind(), ErrorKind::Fenced | ErrorKind::TooLarge) { Error::NoLock(error) } else { error.into() }
+    if matches!(error.kind(), ErrorKind::Fenced | ErrorKind::TooLarge | ErrorKind::Denied) {
+        Error::NoLock(error)
+    } else {
+        error.into()
+    }
 }
 
 impl FileSystem {

@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! owner.json              the cluster that may write here, for ever
+//! rounds/ROUND            which copy of that cluster wrote here last
 //! packs/GROUP/ID          values: see `pack`
 //! points/ROUND/part-N     the version managers' rows
 //! points/ROUND/point      what those parts are; it is written last
@@ -126,7 +127,7 @@ impl Archive {
 
     pub async fn write(&self, name: &str, parts: impl IntoIterator<Item = Bytes>) -> Result<()> {
         let payload = PutPayload::from_iter(parts);
-        let written = self.objects().await?.put(&Path::from(name), payload).await;
+        let written = self.objects().await?.put_opts(&Path::from(name), payload, PutMode::Create.into()).await;
         written.map(drop).map_err(|cause| self.failure("write", name, cause))
     }
 
@@ -156,13 +157,19 @@ impl Archive {
         Ok(Some(owner.cluster))
     }
 
+    /// Tells an archive that has lost an object from one that is not mounted.
+    pub async fn check_presence(&self) -> Result<()> {
+        let message = || format!("the archive {} has no {OWNER}: check that it is mounted, and its name", self.url());
+        self.owner().await?.map(drop).ok_or_else(|| Error::new(ErrorKind::Unavailable, message()))
+    }
+
     /// Takes the archive for a cluster, if it is nobody's. Of two that try at once, the storage lets one succeed.
     pub async fn claim(&self, cluster: ClusterId) -> Result<()> {
         if self.owner().await?.is_none() {
             let text = serde_json::json!(Owner { format: FORMAT, cluster: cluster.to_string() }).to_string();
-            match self.objects().await?.put_opts(&Path::from(OWNER), text.into(), PutMode::Create.into()).await {
-                Ok(_) | Err(object_store::Error::AlreadyExists { .. }) => {}
-                Err(cause) => return Err(self.failure("write", OWNER, cause)),
+            match self.write(OWNER, [text.into()]).await {
+                Err(error) if error.kind() != ErrorKind::AlreadyExists => return Err(error),
+                _ => {}
             }
         }
         self.check_owner(cluster).await
@@ -175,7 +182,7 @@ impl Archive {
             Some(owner) => format!("belongs to cluster {owner}: give this cluster another bucket or prefix"),
             None => format!("has no {OWNER}, so it is not the one that this cluster has been using: name that one"),
         };
-        Err(Error::new(ErrorKind::Conflict, format!("the archive {} {cause}", self.url())))
+        Err(Error::new(ErrorKind::WrongPeer, format!("the archive {} {cause}", self.url())))
     }
 }
 

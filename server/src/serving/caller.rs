@@ -48,7 +48,7 @@ pub fn no_grant(name: &str) -> Error {
 }
 
 pub fn read_only(name: &str) -> Error {
-    denied(format!("grant {name} is read-only: ask for read-write access"))
+    denied(format!("grant {name} is read-only: only read, mount with --read-only, or ask for more"))
 }
 
 impl Caller {

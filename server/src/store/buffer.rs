@@ -19,6 +19,7 @@ use tokio_util::sync::CancellationToken;
 use super::Store;
 use super::index::{self, Tally};
 use super::record::{Key, record_bytes};
+use super::space::Promise;
 use super::write::{Checked, VALUE_OVERHEAD_BYTES, Value, verify};
 use crate::disk::Database;
 
@@ -51,7 +52,8 @@ struct State {
 struct Held {
     value: Value,
     raw_bytes: u32,
-    _room: Arc<OwnedSemaphorePermit>,
+    /// In RAM and on the disk, for all that came with it.
+    _room: Arc<(OwnedSemaphorePermit, Promise)>,
 }
 
 impl Buffer {
@@ -132,16 +134,14 @@ impl Store {
         if buffer.room.available_permits() < bytes as usize {
             buffer.hurry();
         }
-        let Ok(room) = buffer.room.clone().acquire_many_owned(bytes).await.map(Arc::new) else { return Ok(()) };
+        let Ok(memory) = buffer.room.clone().acquire_many_owned(bytes).await else { return Ok(()) };
         let store = self.clone();
-        let values = runtime::compute(move || {
-            // The disk must have room for all that is promised.
-            let promised = (store.buffer.bytes() as u64, true);
-            let records = values.iter().map(|value| (record_bytes(value.page.len() as u32), value.reserved));
-            store.space.room()?.admit(records.chain([promised])).inspect_err(|_| store.compactions.wake())?;
-            values.into_iter().map(verify).collect::<Result<Vec<_>>>()
+        let checked = runtime::compute(move || {
+            let records = Vec::from_iter(values.iter().map(|it| (record_bytes(it.page.len() as u32), it.reserved)));
+            let promise = store.space.promise(&records).inspect_err(|_| store.compactions.wake())?;
+            Ok((values.into_iter().map(verify).collect::<Result<Vec<_>>>()?, Arc::new((memory, promise))))
         });
-        let values = values.await?;
+        let (values, room) = checked.await?;
         let state = &mut *buffer.state.lock();
         for Checked { value, raw_bytes, .. } in values {
             if let Some(held) = state.values.get_mut(&value.key) {
@@ -198,7 +198,7 @@ impl Store {
                 }
             };
             let written: Vec<_> = batch.iter().map(|checked| (checked.value.key, checked.value.stamp)).collect();
-            match self.blocking(move |store| store.write(batch)).await {
+            match self.blocking(move |store| store.write_promised(batch)).await {
                 Ok(()) => self.buffer.release(&written),
                 Err(error) if stopping || error.kind() == ErrorKind::Internal => return Err(error),
                 Err(error) => {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use blobweave_client::{Client, Config, Drain, ErrorKind, Result, Status};
+use blobweave_client::{Client, Config, Drain, ErrorKind, GroupStatus, Result, Status};
 use blobweave_core::id::StoreId;
 
 const POLL: Duration = Duration::from_millis(200);
@@ -20,22 +20,31 @@ pub async fn come_back(cluster: Config, store: StoreId) -> Result<()> {
 
 /// Whether every group of the store could do without it.
 fn is_spare(status: &Status, store: StoreId) -> bool {
-    let is_up = |id: &String| status.providers.iter().any(|other| other.id == *id && other.up);
+    let member = |id: &String| status.providers.iter().find(|other| other.id == *id && other.up);
+    let stays = |id: &String| member(id).is_some_and(|member| !member.draining);
+    // A copy on a lasting disk is there because all the others were going.
+    let lasts = |id: &String| member(id).is_some_and(|member| !member.ephemeral);
     let mut own = status.groups.iter().filter(|group| group.members.contains(&store.to_string()));
-    let is_covered = own.all(|group| group.empty || (group.members.len() > 1 && group.members.iter().all(is_up)));
-    is_covered && status.groups_moving == 0 && status.copies_missing == 0
+    let is_covered = own.all(|GroupStatus { members, empty }| {
+        let is_whole = members.iter().all(|id| member(id).is_some());
+        *empty || members.iter().any(lasts) || (is_whole && members.iter().any(stays))
+    });
+    // The copies of a store that is down always count as missing.
+    let is_level = status.copies_missing == 0 || status.providers.iter().any(|other| !other.up);
+    is_covered && is_level && status.groups_moving == 0
 }
 
 pub async fn hand_over(cluster: Config, store: StoreId, patience: Duration) {
     let work = async {
         let client = Client::connect(cluster.connect_timeout(MANAGERS_PATIENCE).timeout(MANAGERS_PATIENCE)).await?;
+        // If nobody can take its place yet, its replacement will copy from the other members.
+        let is_stuck = match client.drain(store, Drain::Begin).await {
+            Err(error) if error.kind() == ErrorKind::Invalid => true,
+            outcome => outcome.map(|_| false)?,
+        };
         loop {
-            let is_done = match client.drain(store, Drain::Begin).await {
-                // Nobody can take its place yet. Its replacement will copy from the other members.
-                Err(error) if error.kind() == ErrorKind::Invalid => is_spare(&client.status().await?, store),
-                groups => groups? == 0,
-            };
-            if is_done {
+            let groups = client.drain(store, Drain::Leave).await?;
+            if groups == 0 || (is_stuck && is_spare(&client.status().await?, store)) {
                 client.close().await;
                 return Ok::<_, blobweave_client::Error>(());
             }

@@ -68,7 +68,7 @@ pub async fn run(store: Arc<Store>, managers: Arc<Managers>, profile: proto::Sto
         }
         registered = true;
         store.access.learn(began, reply.epoch, reply.grants.take());
-        store.cold.hear(reply.packs_revision);
+        store.cold.hear(reply.packs_revision, reply.may_evict);
         store.space.reserve(reply.reserved_bytes);
         for address in &reply.managers {
             managers.learn(address);

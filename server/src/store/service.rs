@@ -101,7 +101,8 @@ impl ValueStore for Service {
             // The first stamp of an epoch waits for the disk, which new pages for the buffer must not.
             let are_new = request.buffered && store.touch(&keys, 0)?.iter().all(Option::is_none);
             let entries = if are_new { vec![None; keys.len()] } else { store.touch(&keys, request.epoch)? };
-            let entries = entries.into_iter().zip(before);
+            let is_copy = |key: &Key, entry: &Entry| !entry.is_cold() || !store.cold.is_missing(key.group, entry);
+            let entries = keys.iter().zip(entries).map(|(key, entry)| entry.filter(|it| is_copy(key, it))).zip(before);
             Ok(Vec::from_iter(entries.map(|(entry, (buffered, is_level))| match entry {
                 Some(entry @ Entry { stored_bytes, raw_bytes, .. }) => {
                     let medium = if entry.is_cold() { Medium::Archive } else { Medium::Disk };

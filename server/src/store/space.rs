@@ -20,6 +20,19 @@ pub struct Space {
     limit_bytes: Option<u64>,
     stored_bytes: AtomicU64,
     reserved_bytes: AtomicU64,
+    promised_bytes: Arc<AtomicU64>,
+}
+
+/// Room that is kept for values in the buffer, until this is dropped.
+pub struct Promise {
+    all: Arc<AtomicU64>,
+    bytes: u64,
+}
+
+impl Drop for Promise {
+    fn drop(&mut self) {
+        self.all.fetch_sub(self.bytes, Relaxed);
+    }
 }
 
 /// The figures of one moment. They are not kept, because a disk may grow, or be shared.
@@ -36,7 +49,13 @@ pub struct Room {
 
 impl Space {
     pub fn new(disk: Arc<dyn Disk>, limit_bytes: Option<u64>, stored_bytes: u64) -> Self {
-        Self { disk, limit_bytes, stored_bytes: stored_bytes.into(), reserved_bytes: 0.into() }
+        Self {
+            disk,
+            limit_bytes,
+            stored_bytes: stored_bytes.into(),
+            reserved_bytes: 0.into(),
+            promised_bytes: Arc::default(),
+        }
     }
 
     pub fn add(&self, bytes: u64) {
@@ -55,13 +74,26 @@ impl Space {
         self.stored_bytes.load(Relaxed)
     }
 
+    /// Admits records as [`Room::admit`] does, and keeps their room from all others.
+    pub fn promise(&self, records: &[(u64, bool)]) -> Result<Promise> {
+        let promise = Promise { all: self.promised_bytes.clone(), bytes: records.iter().map(|(bytes, _)| bytes).sum() };
+        let earlier = promise.all.fetch_add(promise.bytes, Relaxed);
+        self.room_beside(earlier)?.admit(records.iter().copied()).map(|()| promise)
+    }
+
+    /// What is promised counts as stored.
     pub fn room(&self) -> Result<Room> {
+        self.room_beside(self.promised_bytes.load(Relaxed))
+    }
+
+    fn room_beside(&self, promised_bytes: u64) -> Result<Room> {
         let stored_bytes = self.stored_bytes();
         let unused = self.disk.free_bytes().map_err(|error| self.disk.failure("measure", "", error))?;
         let disk_bytes = stored_bytes.saturating_add(unused);
         let for_index = (disk_bytes / INDEX_SHARE).clamp(INDEX_BYTES.0, INDEX_BYTES.1);
         let for_segments = disk_bytes.saturating_sub(for_index).min(self.limit_bytes.unwrap_or(u64::MAX));
         let segment_bytes = (for_segments / LEAST_SEGMENTS).clamp(SEGMENT_BYTES.0, SEGMENT_BYTES.1);
+        let stored_bytes = stored_bytes.saturating_add(promised_bytes);
         let free_bytes = for_segments.saturating_sub(segment_bytes).saturating_sub(stored_bytes);
         Ok(Room { stored_bytes, free_bytes, reserved_bytes: self.reserved_bytes.load(Relaxed), segment_bytes })
     }

@@ -17,6 +17,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::index::Entry;
 use super::record::{Header, Key, Position, SegmentId, record_bytes};
+use super::space::Room;
 use super::{State, Store, segments};
 use crate::disk::File;
 
@@ -131,6 +132,15 @@ impl Store {
     }
 
     pub(super) fn write(&self, values: Vec<Checked>) -> Result<()> {
+        self.write_if(values, |room, new| room.admit(new.iter().map(|it| (it.record_bytes(), it.value.reserved))))
+    }
+
+    /// For values whose room has been kept.
+    pub(super) fn write_promised(&self, values: Vec<Checked>) -> Result<()> {
+        self.write_if(values, |_, _| Ok(()))
+    }
+
+    fn write_if(&self, values: Vec<Checked>, admit: impl FnOnce(&Room, &[Checked]) -> Result<()>) -> Result<()> {
         self.prepare_to_stamp(values.iter().map(|checked| checked.value.stamp).max().unwrap_or(0))?;
         // With the log held, nobody else can add one of these values between the look and the append.
         let log = self.log.lock();
@@ -142,8 +152,7 @@ impl Store {
         if self.should_evict(&room) {
             self.compactions.wake();
         }
-        room.admit(new.iter().map(|checked| (checked.record_bytes(), checked.value.reserved)))
-            .inspect_err(|_| self.compactions.wake())?;
+        admit(&room, &new).inspect_err(|_| self.compactions.wake())?;
         self.append_durably(log, &new, room.segment_bytes)
     }
 
@@ -282,11 +291,8 @@ impl Store {
                 let old = edit.get(&key)?;
                 if written.moved_from.is_none_or(|original| old.is_some_and(|old| old.position == original)) {
                     let stamp = written.entry.stamp.max(old.map_or(0, |old| old.stamp));
-                    edit.replace(
-                        key,
-                        old,
-                        Some(Entry { stamp, packed: old.and_then(|old| old.packed), ..written.entry }),
-                    );
+                    let packed = old.filter(|old| !self.cold.is_missing(key.group, old)).and_then(|old| old.packed);
+                    edit.replace(key, old, Some(Entry { stamp, packed, ..written.entry }));
                 }
             }
             full.iter().chain(&active).for_each(|writing| edit.advance(writing.segment, writing.length));

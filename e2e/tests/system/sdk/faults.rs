@@ -152,3 +152,17 @@ async fn an_abandoned_client_waits_for_nothing() {
     super::assert_refused(read, blobweave_client::ErrorKind::VolumeNotFound, "destroyed");
     super::assert_refused(info, blobweave_client::ErrorKind::VolumeNotFound, "destroyed");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_attachment_guards_a_volume_only_while_its_host_lives() {
+    let tune = |config: &mut blobweave_server::ManagerConfig| config.lock_lease = std::time::Duration::from_secs(5);
+    let cluster = Cluster::of(crate::harness::Shape { tune, providers: 1, ..Default::default() }).await;
+    let volume =
+        cluster.client().await.create_volume(blobweave_client::NewVolume::new("disk").size(1 << 30)).await.unwrap();
+    let lease = volume.lease().await.unwrap();
+    lease.attach().await.unwrap();
+    super::assert_refused(volume.resize(1 << 20).await, blobweave_client::ErrorKind::Invalid, "cannot shrink");
+    super::assert_refused(volume.rollback(0).await, blobweave_client::ErrorKind::Fenced, "attached");
+    drop(lease);
+    crate::harness::eventually("the lease has lapsed", async || volume.rollback(0).await.is_ok()).await;
+}

@@ -1,3 +1,5 @@
+use std::path::Path;
+use std::process::Command;
 use std::time::Duration;
 
 use blobweave_client::{Client, Commit, Create, ErrorKind, Revision};
@@ -137,4 +139,32 @@ async fn an_archive_belongs_to_one_cluster() {
     let refusals: Vec<_> = outcomes.into_iter().filter_map(Result::err).collect();
     assert!(refusals.len() == 1 && refusals[0].contains("belongs to cluster"), "{refusals:?}");
     assert!((2 * MIB..3 * MIB).contains(&s3.bytes("main")));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn disks_from_a_backup_leave_the_archive_alone() {
+    let s3 = S3::start().await;
+    let mut cluster = small_cluster(&s3, 1).await;
+    let volume = create(&cluster.client().await, "data", "").await;
+    let copy =
+        |from: &Path, to: &Path| assert!(Command::new("cp").arg("-a").args([from, to]).status().unwrap().success());
+    let (dir, backup) = (cluster.dir(0), cluster.dir(0).with_extension("backup"));
+    volume.put("file", noise(0, MIB)).await.unwrap();
+    volume.client().archive().await.unwrap();
+    cluster.stop(0).await;
+    copy(&dir, &backup);
+    cluster.resume(0).await;
+    volume.put("file", noise(1, MIB)).await.unwrap();
+    volume.client().archive().await.unwrap();
+
+    cluster.stop(0).await;
+    cluster.wipe(0);
+    copy(&backup, &dir);
+    let before = s3.objects("main");
+    cluster.resume(0).await;
+    let client = cluster.client().await;
+    for _ in 0..3 {
+        assert!(format!("{:#}", client.archive().await.unwrap_err()).contains("newer copy of this cluster"));
+    }
+    assert_eq!(s3.objects("main"), before);
 }

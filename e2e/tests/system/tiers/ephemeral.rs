@@ -102,3 +102,22 @@ async fn only_those_who_ask_use_the_pool_and_losing_it_leaves_a_whole_version() 
     assert!(read(&volume, Revision::Head, "file").await == noise(2, MIB));
     assert!(read(&lasting, Revision::Head, "file").await == noise(0, MIB));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn stores_that_stop_together_do_not_rely_on_each_other() {
+    let (mut cluster, pool) = with_pool(2).await;
+    let volume = create(&cluster.client().await, "data", "pool=spot replicas=2 pageSize=16Ki").await;
+    let version = volume.put("file", noise(0, MIB)).await.unwrap();
+    cluster.stop_together(&pool).await;
+    for index in &pool {
+        cluster.wipe(*index);
+        cluster.resume(*index).await;
+    }
+    eventually("the pool has it again", async || {
+        let status = cluster.status().await;
+        status.healthy && status.providers.iter().all(|store| store.ephemeral == (store.groups > 0))
+    })
+    .await;
+    assert!(read(&volume, Revision::Head, "file").await == noise(0, MIB));
+    assert_eq!(volume.info().await.unwrap().version, version);
+}

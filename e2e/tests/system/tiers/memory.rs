@@ -132,3 +132,14 @@ async fn writers_wait_for_the_disk_only_when_the_buffer_is_full() {
     assert!(read(&volume, Revision::Head, "more").await == noise(7, 12 * MIB));
     provider.stop().await.unwrap();
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_is_in_the_buffer_keeps_its_room_on_the_disk() {
+    let cluster = Cluster::of(Shape { capacity_bytes: Some(8 * MIB as u64), ..Shape::quiet() }).await;
+    let client = cluster.client().await;
+    let (quick, durable) =
+        (create(&client, "quick", "durability=memory flushInterval=1h").await, create(&client, "durable", "").await);
+    let version = quick.put("file", noise(0, 5 * MIB)).await.unwrap();
+    assert_eq!(durable.put("file", noise(1, 4 * MIB)).await.unwrap_err().kind(), ErrorKind::NoSpace);
+    quick.wait_until_safe(version).await.unwrap();
+}

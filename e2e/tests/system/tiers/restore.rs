@@ -111,3 +111,36 @@ async fn a_restore_says_what_it_waits_for_and_serves_what_it_has_no_room_for() {
     assert!(!is_restored(&client).await);
     assert_eq!(s3.objects("old"), before);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_pack_that_vanishes_is_made_again_or_costs_only_its_own_pages() {
+    let s3 = S3::start().await;
+    let cluster = Cluster::of(Shape { archive: s3.archive("old"), ..Shape::quiet() }).await;
+    let client = cluster.client().await;
+    let volume = create(&client, "data", "stripeWidth=1").await;
+    let remove_pack = |bytes: usize| {
+        let is_it = |(_, length): &(_, u64)| (bytes..bytes + 10_000).contains(&(*length as usize));
+        std::fs::remove_file(s3.objects("old/packs").into_iter().find(is_it).unwrap().0).unwrap();
+    };
+    volume.put("first", noise(0, 100_000)).await.unwrap();
+    client.archive().await.unwrap();
+    remove_pack(100_000);
+    client.archive().await.unwrap();
+    assert!(client.status().await.unwrap().events.iter().any(|event| event.message.contains("lost 1 of its packs")));
+    for (name, bytes) in [("second", 200_000), ("third", 300_000)] {
+        volume.put(name, noise(0, bytes)).await.unwrap();
+        client.archive().await.unwrap();
+    }
+    drop((volume, client, cluster));
+    remove_pack(200_000);
+
+    let shape = Shape { archive: s3.archive("new"), restore_from: s3.archive("old"), ..Shape::quiet() };
+    let cluster = Cluster::of(shape).await;
+    let client = cluster.client().await;
+    let volume = client.volume("data").await.unwrap();
+    assert!(read(&volume, Revision::Head, "first").await == noise(0, 100_000));
+    assert!(read(&volume, Revision::Head, "third").await == noise(0, 300_000));
+    eventually("all is copied", async || is_restored(&client).await).await;
+    assert!(client.check(true).await.unwrap().losses.iter().map(|loss| &loss.path[..]).eq([b"second"]));
+    assert!(format!("{:#}", client.archive().await.unwrap_err()).contains("lacks 1 values"));
+}

@@ -3,6 +3,8 @@
 //! One task has packs written as stores ask for them. Another works in *rounds*: it has sparse packs rewritten, makes
 //! a recovery point, and only then removes the objects that neither the tables nor that point need.
 
+mod audit;
+mod lineage;
 mod packer;
 mod point;
 mod repack;
@@ -10,6 +12,7 @@ mod restore;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use blobweave_client::proto;
@@ -33,6 +36,8 @@ pub struct Archiver {
     archives: Archives,
     /// The round that this leader began last, and the packs that it has named in it.
     round: Mutex<Option<(u64, u32)>>,
+    /// This leader has found the archive to be as the tables say, so stores may drop what it holds.
+    pub is_trusted: AtomicBool,
     /// By group, the store that last asked for a pack.
     wanted: Mutex<BTreeMap<u32, u64>>,
     wake_packer: Notify,
@@ -53,6 +58,7 @@ impl Archiver {
         Ok(Self {
             archives,
             round: Mutex::default(),
+            is_trusted: AtomicBool::new(false),
             wanted: Mutex::default(),
             wake_packer: Notify::new(),
             turns: Mutex::default(),
@@ -90,8 +96,9 @@ impl Archiver {
         let deposed = |_| Error::new(ErrorKind::Unavailable, "the leader changed");
         let failure = answered.wait_for(|(answered, _)| *answered >= number).await.map_err(deposed)?.1.clone();
         // Not `Unavailable`, which would pass for the version managers being away.
-        failure
-            .map_or(Ok(()), |cause| Err(Error::new(ErrorKind::Internal, "no recovery point was made").caused_by(cause)))
+        failure.map_or(Ok(()), |cause| {
+            Err(Error::new(ErrorKind::Internal, "no whole recovery point was made").caused_by(cause))
+        })
     }
 
     pub fn status(&self, rows: &dyn crate::rows::Rows) -> Result<Option<proto::ArchiveStatus>> {
@@ -160,7 +167,8 @@ async fn make_rounds(leader: &Leader) {
             tracing::warn!("archiving will be tried again: {new}");
         }
         let interval = leader.config.archive_interval;
-        next = match failure.is_some() || is_restoring(leader) {
+        // A point that lacks something is not made whole by making it again.
+        next = match failure.as_ref().is_some_and(|error| error.kind() != ErrorKind::Corrupt) || is_restoring(leader) {
             true => Instant::now() + RETRY.max(began.elapsed()).min(interval),
             false => began + interval,
         };
@@ -172,15 +180,17 @@ async fn make_rounds(leader: &Leader) {
 /// A `thorough` round also rewrites packs of which only a little is dead.
 async fn round(leader: &Leader, rounds: &mut point::Rounds, thorough: bool) -> Result<()> {
     let (archiver, state) = (&leader.archiver, Archive::load(&*leader.consensus.read().await?)?);
-    match &archiver.archives.own {
-        // With packs in the tables, an archive that is nobody's is the wrong one.
-        Some(archive) if state.own_bytes > 0 => archive.check_owner(leader.cluster).await?,
-        Some(archive) => archive.claim(leader.cluster).await?,
-        None => {}
+    let begun = lineage::begin_round(leader, archiver.archives.own.as_deref(), &state).await;
+    if begun.as_ref().is_err_and(|error| error.kind() == ErrorKind::WrongPeer) {
+        *archiver.round.lock() = None;
+        archiver.is_trusted.store(false, Ordering::Relaxed);
     }
-    leader.propose(Action::BeginRound(state.round + 1)).await?;
-    *archiver.round.lock() = Some((state.round + 1, 0));
+    *archiver.round.lock() = Some((begun?, 0));
+    archiver.is_trusted.store(true, Ordering::Relaxed);
     archiver.wake_packer.notify_one();
+    if state.foreign_bytes > 0 {
+        audit::audit(leader, true).await?;
+    }
     // Space that cannot be freed now is no reason to do without a recovery point.
     let repacked = repack::run(leader, thorough).await;
     if let Some(archive) = &archiver.archives.own {
@@ -190,7 +200,7 @@ async fn round(leader: &Leader, rounds: &mut point::Rounds, thorough: bool) -> R
                 format!("{foreign_bytes} bytes are still to be copied from the archive that was restored from");
             return repacked.and(Err(Error::new(ErrorKind::Unavailable, message)));
         }
-        rounds.make_point(leader, archive).await?;
+        rounds.make_point(leader, archive, thorough).await?;
     }
     repacked
 }

@@ -40,7 +40,7 @@ pub async fn run(leader: &Leader) {
     let work = |group: u32, store: u64| async move {
         match pack_group(leader, group, store).await {
             // A new round has begun meanwhile, and the store will ask again.
-            Err(error) if error.kind() == ErrorKind::Conflict && archiver.answered.borrow().1.is_none() => {}
+            Err(error) if error.kind() == ErrorKind::Conflict => {}
             Err(error) => {
                 *archiver.packing_failure.lock() = Some(error);
                 tokio::time::sleep(RETRY).await;

@@ -5,7 +5,7 @@
 //! 3. The snapshot is written, with the tables of packs as they are now, and then the object that makes it count.
 //! 4. Older points go, and then the packs that only they needed.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use blobweave_client::wire::{nanoseconds, runtime};
@@ -15,6 +15,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 
 use super::STORE_WORK;
+use super::audit::audit;
 use super::packer::pack_group;
 use crate::archive::{self, Archive, pack};
 use crate::manager::collect::{self, Marks};
@@ -51,24 +52,25 @@ pub struct Rounds {
 }
 
 impl Rounds {
-    pub async fn make_point(&mut self, leader: &Leader, archive: &Archive) -> Result<()> {
+    pub async fn make_point(&mut self, leader: &Leader, archive: &Archive, thorough: bool) -> Result<()> {
         let (round, time) = (leader.archiver.round()?, nanoseconds(runtime::now()));
         let rows = leader.consensus.read().await?;
         let (count, known) = (Cluster::load(&*rows)?.count, record::Archive::load(&*rows)?);
         // Nothing has been asked of the cluster since, so the newest point stands for now as well.
-        if self.is_tidy && known.newest.is_some_and(|it| (it.count, it.revision) == (count, known.revision)) {
+        if self.is_tidy
+            && !thorough
+            && known.newest.is_some_and(|it| (it.count, it.revision) == (count, known.revision))
+        {
             return leader.propose(Action::Pointed(Pointed { time, count, revision: known.revision })).await.map(drop);
         }
         self.is_tidy = false;
 
+        let found = audit(leader, false).await?;
         let (rows, salt, marks) = collect::pin(leader).await?;
         let cluster = Cluster::load(&*rows)?;
         let groups: Vec<_> = marks.keys().map(|group| cover(leader, *group, salt, &marks)).collect();
         let lost: u64 =
             stream::iter(groups).buffer_unordered(GROUPS_AT_ONCE).try_collect::<Vec<_>>().await?.iter().sum();
-        if lost > 0 {
-            tracing::warn!("the recovery point lacks {lost} values that no store has: run `blobweave fsck`");
-        }
         let later = leader.consensus.read().await?;
         drop(marks);
         let mut parts = 0;
@@ -82,11 +84,19 @@ impl Rounds {
             }
         }
         let (groups, tables) = (state::map::load(&*later)?.groups, record::Archive::load(&*later)?);
+        let revision = tables.revision;
         let point = Point { round, parts, time, cluster: Some(cluster), groups, archive: Some(tables) };
         write(archive, &name(round, None), &point).await?;
-        leader.propose(Action::Pointed(Pointed { time, count: cluster.count, revision: tables.revision })).await?;
+        leader.propose(Action::Pointed(Pointed { time, count: cluster.count, revision })).await?;
         *leader.archiver.packing_failure.lock() = None;
-        self.is_tidy = tidy(archive, round, later).await?;
+        if lost > 0 {
+            let message = format!(
+                "the newest recovery point lacks {lost} values that are lost, so earlier points are kept: run \
+                 `blobweave fsck`, and remove what it names"
+            );
+            return Err(Error::new(ErrorKind::Corrupt, message));
+        }
+        self.is_tidy = tidy(archive, round, found, later).await?;
         Ok(())
     }
 }
@@ -141,7 +151,7 @@ async fn cover(leader: &Leader, group: GroupId, salt: u64, marks: &Marks) -> Res
 }
 
 /// Gives whether nothing is left that a later round would remove.
-async fn tidy(archive: &Archive, round: u64, tables: Arc<dyn Rows>) -> Result<bool> {
+async fn tidy(archive: &Archive, round: u64, found: BTreeSet<(GroupId, u64)>, tables: Arc<dyn Rows>) -> Result<bool> {
     let remove = |name: String| async move { archive.remove(&name).await };
     let names: Vec<String> = archive.list(FOLDER).await?.try_collect().await?;
     let older = names.into_iter().filter_map(|name| Some((parse(&name).filter(|(own, _)| *own < round)?.1, name)));
@@ -150,13 +160,11 @@ async fn tidy(archive: &Archive, round: u64, tables: Arc<dyn Rows>) -> Result<bo
     for names in [points, parts] {
         stream::iter(names).map(|(_, name)| Ok(name)).try_for_each_concurrent(REMOVALS_AT_ONCE, remove).await?;
     }
-    let (mut packs, mut unneeded, mut is_tidy) = (archive.list(pack::FOLDER).await?, Vec::new(), true);
-    while let Some(name) = packs.try_next().await? {
-        if let Some((group, id)) = pack::parse(&name)
-            && tables.get(&packs::key(group.0, id).0)?.is_none()
-        {
+    let (mut unneeded, mut is_tidy) = (Vec::new(), true);
+    for (group, id) in found {
+        if tables.get(&packs::key(group.0, id).0)?.is_none() {
             is_tidy &= pack::round(id) < round;
-            unneeded.extend((pack::round(id) < round).then_some(name));
+            unneeded.extend((pack::round(id) < round).then(|| pack::name(group, id)));
         }
     }
     stream::iter(unneeded).map(Ok).try_for_each_concurrent(REMOVALS_AT_ONCE, remove).await.map(|()| is_tidy)

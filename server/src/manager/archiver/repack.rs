@@ -14,7 +14,7 @@ use crate::archive::pack;
 use crate::manager::leader::Leader;
 use crate::manager::state::map::id_of;
 use crate::manager::state::packs;
-use crate::manager::state::record::{ChangePacks, Condemn};
+use crate::manager::state::record::{ChangePacks, PackIds};
 
 const GROUPS_AT_ONCE: usize = 4;
 /// A pack is rewritten when one part in this many is dead: as a rule, and when someone has asked for the space.
@@ -58,7 +58,8 @@ fn choose(packs: &[Pack], uses: &BTreeMap<u64, PackUse>, dead_share: u64) -> Vec
     let joins = packs.iter().filter(is_small).count() >= SMALL_PACKS;
     let is_sparse = |pack: &Pack| pack.value_bytes.saturating_sub(live(pack)) > pack.value_bytes / dead_share;
     let (mut lots, mut bytes): (Vec<Vec<u64>>, u64) = (Vec::new(), 0);
-    for pack in packs.iter().filter(|pack| pack.foreign || is_sparse(pack) || (joins && is_small(pack))) {
+    let readable = packs.iter().filter(|pack| !pack.missing || live(pack) == 0);
+    for pack in readable.filter(|pack| pack.foreign || is_sparse(pack) || (joins && is_small(pack))) {
         bytes += live(pack);
         match lots.last_mut().filter(|lot| bytes <= pack::BYTES && lot.len() < SOURCES_PER_PACK) {
             Some(lot) => lot.push(pack.id),
@@ -73,7 +74,7 @@ fn choose(packs: &[Pack], uses: &BTreeMap<u64, PackUse>, dead_share: u64) -> Vec
 
 async fn of_group(leader: &Leader, group: u32, thorough: bool) -> Result<()> {
     let (round, packs) = (leader.archiver.round()?, packs::of_group(&*leader.consensus.local(), group)?);
-    let condemn = |packs| ChangePacks { round, group, condemn: Some(Condemn { packs }), ..ChangePacks::default() };
+    let condemn = |packs| ChangePacks { round, group, condemn: Some(PackIds { packs }), ..ChangePacks::default() };
     // An earlier leader may have left some condemned.
     if packs.iter().any(|pack| pack.condemned) {
         leader.change_packs(condemn(Vec::new())).await?;
@@ -112,7 +113,7 @@ async fn replace(leader: &Leader, round: u64, group: u32, remove: Vec<u64>) -> R
         let peer = leader.stores.peer(StoreId(store))?;
         add = peer.call(STORE_WORK, |mut client| async move { client.repack(request).await }).await?.pack;
     }
-    leader.change_packs(ChangePacks { round, group, add, remove, condemn: None }).await
+    leader.change_packs(ChangePacks { round, group, add, remove, ..ChangePacks::default() }).await
 }
 
 #[cfg(test)]

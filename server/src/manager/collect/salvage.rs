@@ -11,6 +11,7 @@ use super::cuts::Cuts;
 use super::sift::Sifting;
 use super::unless_deleted;
 use crate::manager::leader::Leader;
+use crate::manager::state::keys::Table;
 use crate::manager::state::map::find;
 use crate::manager::state::record::command::Action;
 use crate::manager::state::record::{Cluster, Recover, Volume};
@@ -32,6 +33,12 @@ pub async fn salvage(leader: &Leader) -> Result<()> {
         if !volume.ephemeral || volume.retired {
             continue;
         }
+        if newest_whole(leader, &rows, &volume).await? == Some(volume.head) {
+            continue;
+        }
+        // That took a while, in which the lost files may have been written again.
+        let rows = leader.consensus.read().await?;
+        let Some(volume) = Table::Volume.of(volume.id).get::<Volume>(&*rows)? else { continue };
         match newest_whole(leader, &rows, &volume).await? {
             Some(to) if to == volume.head => {}
             Some(to) => {

@@ -53,7 +53,7 @@ enum Fate {
     OnItsWay,
     /// No member has it, of too few that answer to tell anything.
     Unseen,
-    /// Some of those that acknowledged it have lost it, and the others do not answer.
+    /// Some of those that acknowledged it have lost it or are down, and no other is known to have it.
     Missing,
     Lost,
 }
@@ -65,9 +65,9 @@ fn fate(answers: &[Answer]) -> Fate {
         Fate::Safe
     } else if lacking == members {
         Fate::Lost
-    } else if lacking + count(&[Answer::Silent]) < members {
+    } else if lacking + count(&[Answer::Silent, Answer::Down]) < members {
         Fate::OnItsWay
-    } else if lacking + majority(members) > members {
+    } else if lacking + count(&[Answer::Down]) + majority(members) > members {
         Fate::Missing
     } else {
         Fate::Unseen
@@ -239,6 +239,7 @@ mod tests {
             (&[lacks, lacks, silent], Fate::Missing),
             (&[lacks, lacks, lacks], Fate::Lost),
             (&[silent], Fate::Unseen),
+            (&[Answer::Down], Fate::Missing),
             (&[lacks], Fate::Lost),
         ] {
             assert_eq!(fate(answers), expected, "{answers:?}");

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use blobweave_client::proto::{self, ClusterMap, StoreProfile, StoreRole};
@@ -114,6 +115,7 @@ impl Leader {
         }
         let news = self.news();
         Ok(proto::HeartbeatReply {
+            may_evict: self.archiver.is_trusted.load(Ordering::Relaxed),
             packs_revision: Archive::load(&*self.consensus.local())?.revision,
             grants: grants::for_stores(&*self.consensus.local(), request.grants_revision)?,
             managers: self.consensus.addresses(),

@@ -27,7 +27,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::Instant;
 
 use super::state::record::command::Action;
-use super::state::record::{BeginEpoch, Cluster, Command, Reply, Request};
+use super::state::record::{BeginEpoch, Cluster, Command, Reply, Request, Volume};
 use super::state::{self, keys};
 use super::{Manager, ManagerConfig, archiver, collect};
 use crate::consensus::Consensus;
@@ -175,15 +175,22 @@ impl Leader {
 
     /// A caller that acts under a grant is not trusted with tickets.
     pub async fn submit(&self, mut request: proto::SubmitRequest, granted: bool) -> Result<proto::SubmitReply> {
-        use submit_request::Action::{CloneVolume, CreateVolume, DeleteVolume, ResizeVolume};
+        use submit_request::Action::{CloneVolume, Commit, CreateVolume, DeleteVolume, ResizeVolume, Rollback};
         let screened = self.screen(&mut request).await?;
         let volume = request.volume;
-        if let Some(submit_request::Action::Attach(lease)) = request.action {
-            self.detach_lapsed(volume, lease).await?;
+        let is_attached = || Volume::load(&*self.consensus.local(), volume).is_ok_and(|volume| volume.attachment != 0);
+        let names_lease =
+            |change: &proto::Change| matches!(change.action, Some(proto::change::Action::RequireLease(_)));
+        match &request.action {
+            Some(submit_request::Action::Attach(lease)) => self.detach_lapsed(volume, *lease).await?,
+            Some(Commit(commit)) if commit.changes.iter().any(names_lease) => {}
+            // A host that has died must not keep others from the volume.
+            Some(Commit(_) | Rollback(_)) if is_attached() => self.detach_lapsed(volume, 0).await?,
+            _ => {}
         }
         let tagged = match &request.action {
             Some(submit_request::Action::TagTogether(together)) => together.volumes.clone(),
-            Some(submit_request::Action::Commit(_)) => self.flushing.vouch(volume).await.map(|()| Vec::new())?,
+            Some(Commit(_)) => self.flushing.vouch(volume).await.map(|()| Vec::new())?,
             _ => vec![volume],
         };
         let claims_space =

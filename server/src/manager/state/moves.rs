@@ -20,14 +20,16 @@ pub fn involves(group: &Group, store: u64) -> bool {
 /// The stores that could join a group in place of `leaving`, each with the number of other members in its zone.
 pub fn successors<'a>(map: &'a ClusterMap, group: &'a Group, leaving: u64) -> Vec<(&'a StoreProfile, usize)> {
     let staying = group.members.iter().filter(|member| **member != leaving);
-    let staying = staying.filter_map(|member| find(map, *member)).filter(|member| !member.lost);
-    let staying: Vec<&StoreProfile> = staying.filter_map(|member| member.profile.as_ref()).collect();
+    let members: Vec<&Store> = staying.filter_map(|member| find(map, *member)).filter(|member| !member.lost).collect();
+    let mut staying: Vec<&StoreProfile> = members.iter().filter_map(|member| member.profile.as_ref()).collect();
     let is_outsider = |store: &&StoreProfile| !group.members.contains(&store.id);
     let mut outsiders: Vec<_> = live(map, group.role(), &group.pool).filter(is_outsider).collect();
-    // The only copy waits on a lasting disk until its pool has a store again.
-    let is_leaving = |store: &Store| store.up && store.profile.as_ref().is_some_and(|profile| profile.ephemeral);
-    if outsiders.is_empty() && staying.is_empty() && find(map, leaving).is_some_and(is_leaving) {
-        outsiders = live(map, group.role(), "").collect();
+    // The last copy waits on a lasting disk until its pool has stores again.
+    let is_going =
+        |store: &Store| (store.draining || !store.up) && store.profile.as_ref().is_some_and(|it| it.ephemeral);
+    let is_last = |store: &Store| store.up && store.profile.as_ref().is_some_and(|it| it.ephemeral);
+    if outsiders.is_empty() && members.iter().all(|it| is_going(it)) && find(map, leaving).is_some_and(is_last) {
+        (outsiders, staying) = (live(map, group.role(), "").collect(), Vec::new());
     }
     let (apart, close): (Vec<_>, Vec<_>) =
         outsiders.into_iter().partition(|store| staying.iter().all(|member| member.host != store.host));
@@ -72,7 +74,8 @@ pub fn drain(txn: &mut Overlay<'_>, request: DrainRequest) -> Outcome<()> {
             .filter(|member| **member != id.0 && find(&map, **member).is_some_and(|other| other.draining));
         successors(&map, group, id.0).len() <= others.count()
     });
-    if !request.undo {
+    let may_be_refused = !request.undo && (!request.leaving || !profile.ephemeral);
+    if may_be_refused {
         if let Some(group) = stuck {
             let copies = group.members.len();
             let pool = if group.pool.is_empty() {

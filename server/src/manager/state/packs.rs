@@ -6,9 +6,11 @@ use blobweave_client::{ErrorKind, Result};
 use super::Step;
 use super::failure::{Outcome, refusal};
 use super::keys::{self, Key, Table};
-use super::record::{Archive, ChangePacks, Id, Pointed};
+use super::record::{Archive, BeginRound, ChangePacks, Id, PackIds, Pointed};
 use crate::archive::pack;
 use crate::rows::Rows;
+
+const TOKENS: usize = 32;
 
 impl Archive {
     pub fn load(rows: &dyn Rows) -> Result<Self> {
@@ -40,11 +42,17 @@ impl Step<'_, '_> {
         self.txn.put(Table::Archive.key(), keys::encode(archive));
     }
 
-    pub fn begin_round(&mut self, round: u64) -> Outcome<()> {
-        let archive = Archive::load(self.txn)?;
+    pub fn begin_round(&mut self, BeginRound { round, token, seen }: BeginRound) -> Outcome<()> {
+        let mut archive = Archive::load(self.txn)?;
         if round != archive.round + 1 {
             return Err(refusal(ErrorKind::Conflict, "another leader has begun a round of archiving"));
         }
+        let tokens = &mut archive.tokens;
+        tokens.drain(..tokens.iter().position(|known| *known == seen).unwrap_or_default());
+        if tokens.len() == TOKENS {
+            tokens.remove(1);
+        }
+        tokens.push(token);
         self.save_archive(&Archive { round, ..archive });
         Ok(())
     }
@@ -71,11 +79,17 @@ impl Step<'_, '_> {
             archive.own_bytes = archive.own_bytes.saturating_add(added.value_bytes);
             self.txn.put(key(group, added.id), keys::encode(&added));
         }
-        if let Some(condemn) = change.condemn {
-            for pack in of_group(self.txn, group)? {
-                let condemned = condemn.packs.contains(&pack.id);
-                if condemned != pack.condemned {
-                    self.txn.put(key(group, pack.id), keys::encode(&Pack { condemned, ..pack }));
+        if change.condemn.is_some() || change.missing.is_some() {
+            for old in of_group(self.txn, group)? {
+                let is_in = |ids: &Option<PackIds>| ids.as_ref().map(|ids| ids.packs.contains(&old.id));
+                let (condemned, missing) = (is_in(&change.condemn), is_in(&change.missing));
+                let new = Pack {
+                    condemned: condemned.unwrap_or(old.condemned),
+                    missing: missing.unwrap_or(old.missing),
+                    ..old
+                };
+                if new != old {
+                    self.txn.put(key(group, new.id), keys::encode(&new));
                 }
             }
         }

@@ -45,10 +45,11 @@ pub fn staff(map: &ClusterMap, groups: &[Group]) -> Result<Vec<Group>> {
                 // It grows when more come.
                 None if is_shard && !group.members.is_empty() => break,
                 None => {
-                    let lacking = match (is_shard, &group.pool[..]) {
+                    let pool = if group.pool.is_empty() { String::new() } else { format!(" of pool {}", group.pool) };
+                    let lacking = match (is_shard, copies) {
                         (true, _) => "a metadata shard".to_owned(),
-                        (false, "") => format!("providers on {copies} hosts"),
-                        (false, pool) => format!("providers of pool {pool} on {copies} hosts"),
+                        (false, 1) => format!("a provider{pool}"),
+                        (false, _) => format!("providers{pool} on {copies} hosts"),
                     };
                     return Err(Error::new(
                         ErrorKind::Unavailable,
@@ -105,8 +106,6 @@ impl Step<'_, '_> {
             time: new.time.max(old.time),
             grants: new.grants.saturating_add(old.grants),
             grants_revision: new.grants_revision.max(old.grants_revision).saturating_add(1),
-            losses: new.losses,
-            losses_checked: new.losses,
             ..old
         };
         self.save_archive(&Archive {

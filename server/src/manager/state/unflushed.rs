@@ -99,6 +99,8 @@ impl Step<'_, '_> {
             format!("volume {name} lost data with its ephemeral pool, and has returned from version {head} to {to}")
         };
         self.announce(message)?;
+        // It changes what users see as a request would, so the next recovery point must not be skipped.
+        self.cluster.count += 1;
         // What its host believes to be on the device is no longer there.
         let attachment = std::mem::take(&mut volume.attachment);
         if volume.retired {

@@ -183,6 +183,11 @@ impl Step<'_, '_> {
     pub fn resize_volume(&mut self, id: u64, size_bytes: u64, request: &Request) -> Outcome<Volume> {
         let mut volume = Volume::load_live(self.txn, id)?;
         let before = std::mem::replace(&mut volume.size_bytes, size_bytes);
+        if volume.attachment != 0 && (1..before).contains(&size_bytes) {
+            let message =
+                format!("volume {} is attached as a block device, which cannot shrink: give it more", volume.name);
+            return Err(refusal(ErrorKind::Invalid, message));
+        }
         check_size(&volume)?;
         if size_bytes > before || size_bytes == 0 {
             self.reserve(&volume, request)?;

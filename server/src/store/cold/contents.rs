@@ -79,7 +79,7 @@ impl Store {
         archive.check_owner(*blobweave_client::wire::required(self.dir.cluster().get(), "cluster")?).await?;
         let contents = archive::seal(&name, &encode(&values));
         let value_bytes = values.iter().map(|checked| checked.value.page.len() as u64).sum();
-        let pack = Pack { id, contents_bytes: contents.len() as u32, value_bytes, foreign: false, condemned: false };
+        let pack = Pack { id, contents_bytes: contents.len() as u32, value_bytes, ..Pack::default() };
         archive.write(&name, [contents].into_iter().chain(values.into_iter().map(|it| it.value.page))).await?;
         Ok(Some(pack))
     }

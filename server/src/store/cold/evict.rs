@@ -71,6 +71,7 @@ impl Store {
                 let message = "the store is full until more is archived (see `blobweave status`)";
                 return Err(Error::new(ErrorKind::Busy, message).caused_by(full));
             } else {
+                self.buffer.hurry();
                 self.membership.hurry.notify_one();
                 tokio::time::sleep(ROOM_POLL).await;
             }
@@ -82,7 +83,7 @@ impl Store {
     /// Compaction then gives the space back.
     pub(in crate::store) fn evict(&self) -> Result<()> {
         let room = self.space.room()?;
-        if !self.should_evict(&room) {
+        if !self.should_evict(&room) || !self.cold.tables.lock().may_evict {
             return Ok(());
         }
         let segments = self.state.lock().index.segments().clone();
@@ -113,8 +114,8 @@ impl Store {
                 for (position, header) in records {
                     let key = header.key;
                     let Some(old) = edit.get(&key)?.filter(|entry| entry.position == position) else { continue };
-                    let is_listed = old.packed.is_some_and(|packed| self.cold.pack(key.group, packed.pack).is_some());
-                    if is_listed && self.cold.recent.0.lock().as_mut().and_then(|it| it.remove(&key)).is_none() {
+                    let is_spared = || self.cold.recent.0.lock().as_mut().and_then(|it| it.remove(&key)).is_some();
+                    if self.cold.is_archived(key.group, &old) && !is_spared() {
                         edit.replace(key, Some(old), old.cooled());
                     }
                 }

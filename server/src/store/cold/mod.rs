@@ -22,6 +22,7 @@ use blobweave_core::id::GroupId;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
+use super::index::Entry;
 use crate::Role;
 use crate::archive::Archives;
 
@@ -51,6 +52,7 @@ struct Tables {
     /// Of all tables together: the newest that the store has heard of, and the one that it has.
     heard: u64,
     revision: u64,
+    may_evict: bool,
     groups: BTreeMap<GroupId, Table>,
 }
 
@@ -76,8 +78,9 @@ impl Cold {
         }
     }
 
-    pub fn hear(&self, revision: u64) {
+    pub fn hear(&self, revision: u64, may_evict: bool) {
         let mut tables = self.tables.lock();
+        tables.may_evict = may_evict;
         if revision > tables.heard {
             tables.heard = revision;
             self.news.notify_one();
@@ -97,7 +100,16 @@ impl Cold {
 
     /// Whether the store may begin to rely on a pack. The answer holds for as long as the store's `state` is locked.
     pub fn is_sound(&self, group: GroupId, id: u64) -> bool {
-        self.pack(group, id).is_some_and(|pack| !pack.condemned)
+        self.pack(group, id).is_some_and(|pack| !pack.condemned && !pack.missing)
+    }
+
+    pub fn is_missing(&self, group: GroupId, entry: &Entry) -> bool {
+        entry.packed.and_then(|packed| self.pack(group, packed.pack)).is_some_and(|pack| pack.missing)
+    }
+
+    /// Whether the archive has what an entry says it has.
+    pub fn is_archived(&self, group: GroupId, entry: &Entry) -> bool {
+        entry.packed.and_then(|packed| self.pack(group, packed.pack)).is_some_and(|pack| !pack.missing)
     }
 
     /// Whether it makes room by leaving values to the archive. Nodes are small and often read, so they all stay.

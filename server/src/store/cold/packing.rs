@@ -99,7 +99,7 @@ impl Store {
             let (mut missing, mut after) = (HashSet::<u64>::from_iter(sweep.marks), None);
             loop {
                 let listed = store.view(|rows| index::list(rows, sweep.group, 0..=u8::MAX, after, STEP))?;
-                for (key, _) in listed.iter().filter(|(_, entry)| entry.packed.is_some()) {
+                for (key, _) in listed.iter().filter(|(_, entry)| store.cold.is_archived(sweep.group, entry)) {
                     missing.remove(&key.name.fingerprint(key.tenant, sweep.salt));
                 }
                 match listed.last() {
@@ -116,7 +116,7 @@ impl Store {
     }
 
     pub(in crate::store) async fn survey_packs(self: &Arc<Self>, group: GroupId) -> Result<proto::SurveyPacksReply> {
-        self.fetch_tables().await?;
+        self.fetch_table(group).await?;
         // Whatever began to read a pack before it was condemned has ended by now.
         let _turn = self.turn(group)?.lock_owned().await;
         let usage = self.blocking(move |store| Ok(store.state.lock().index.packs(group))).await?;
@@ -124,10 +124,11 @@ impl Store {
         let mut reply = proto::SurveyPacksReply::default();
         for (id, pack) in packs {
             let all = PackUse { live_bytes: pack.value_bytes, cold_bytes: pack.value_bytes, live: Bytes::new() };
-            let Some(usage) = usage.get(&id).filter(|usage| usage.read) else {
+            let usage = usage.get(&id).copied().unwrap_or_default();
+            if !usage.read && !pack.missing {
                 reply.packs.insert(id, all);
                 continue;
-            };
+            }
             let mut live = Vec::new();
             if pack.condemned && usage.live_bytes > 0 {
                 let values = self.read_contents(group, &pack).await?;

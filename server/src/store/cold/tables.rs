@@ -6,7 +6,7 @@ use std::time::Duration;
 use blobweave_client::wire::Patience;
 use blobweave_client::{Error, ErrorKind, Result, proto};
 use blobweave_core::id::GroupId;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, stream};
 
 use crate::store::Store;
 use crate::store::index::{self, Entry};
@@ -56,11 +56,20 @@ impl Store {
 
     /// Makes the index know all that the managers list for a group now.
     pub(super) async fn catch_up(self: &Arc<Self>, group: GroupId) -> Result<()> {
-        self.fetch_tables().await?;
+        self.fetch_table(group).await?;
         self.level(group).await
     }
 
-    pub(super) async fn fetch_tables(&self) -> Result<()> {
+    /// The caller may know of the group before this store does.
+    pub(super) async fn fetch_table(&self, group: GroupId) -> Result<()> {
+        let map = self.membership.map();
+        if map.involves(group, self.id) != Some(true) {
+            self.membership.reach(map.revision + 1).await?;
+        }
+        self.fetch_tables().await
+    }
+
+    async fn fetch_tables(&self) -> Result<()> {
         let map = self.membership.map();
         let groups = {
             let mut tables = self.cold.tables.lock();
@@ -102,21 +111,29 @@ impl Store {
             _ => return Ok(()),
         };
         let known = self.blocking(move |store| Ok(store.state.lock().index.packs(group))).await?;
-        let unread = packs.values().filter(|pack| known.get(&pack.id).is_none_or(|usage| !usage.read));
+        let unread = packs.values().filter(|pack| !pack.missing && known.get(&pack.id).is_none_or(|usage| !usage.read));
         let (condemned, unread): (Vec<proto::Pack>, Vec<_>) = unread.copied().partition(|pack| pack.condemned);
         let read =
             |pack: proto::Pack| async move { Ok::<_, Error>((pack.id, self.read_contents(group, &pack).await?)) };
         let mut contents = stream::iter(unread.into_iter().map(read).collect::<Vec<_>>()).buffered(CONTENTS_AT_ONCE);
-        while let Some((pack, values)) = contents.try_next().await? {
-            self.blocking(move |store| store.enter_pack(group, pack, &values)).await?;
+        // One that cannot be read must not keep the others out.
+        let mut failure = None;
+        while let Some(read) = contents.next().await {
+            match read {
+                Ok((pack, values)) => self.blocking(move |store| store.enter_pack(group, pack, &values)).await?,
+                Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
+                Err(error) => failure = Some(error),
+            }
             self.compactions.wake();
         }
+        failure.map_or(Ok(()), Err)?;
         if !condemned.is_empty() {
             return Err(Error::new(ErrorKind::Unavailable, format!("packs of group {group} are being rewritten")));
         }
         // Only now, when all that was kept of them has been pointed at their successors.
         let gone: Vec<u64> = known.into_keys().filter(|pack| !packs.contains_key(pack)).collect();
-        self.blocking(move |store| store.forget_packs(group, &gone)).await?;
+        let missing: Vec<u64> = packs.values().filter(|pack| pack.missing).map(|pack| pack.id).collect();
+        self.blocking(move |store| store.forget_packs(group, &gone, &missing)).await?;
         self.cold.tables.lock().groups.entry(group).and_modify(|table| table.indexed = revision);
         Ok(())
     }
@@ -142,12 +159,17 @@ impl Store {
         })
     }
 
-    /// Leaves no entry that points at one of these packs.
-    fn forget_packs(&self, group: GroupId, packs: &[u64]) -> Result<()> {
-        let points_there = |entry: &Entry| entry.packed.is_some_and(|packed| packs.contains(&packed.pack));
+    /// Leaves no entry that points at a pack that is `gone`, and only cold ones at those that are `missing`.
+    fn forget_packs(&self, group: GroupId, gone: &[u64], missing: &[u64]) -> Result<()> {
+        let points_there = |entry: &Entry| {
+            entry.packed.is_some_and(|it| gone.contains(&it.pack) || (missing.contains(&it.pack) && !entry.is_cold()))
+        };
         let usage = self.state.lock().index.packs(group);
-        let (mut more, mut after) =
-            (packs.iter().any(|pack| usage.get(pack).is_some_and(|it| it.live_bytes > 0)), None);
+        let is_used = |(pack, usage): (&u64, &index::PackUsage)| {
+            (gone.contains(pack) && usage.live_bytes > 0)
+                || (missing.contains(pack) && usage.live_bytes > usage.cold_bytes)
+        };
+        let (mut more, mut after) = (usage.iter().any(is_used), None);
         while more {
             let values = self.view(|rows| index::list(rows, group, 0..=u8::MAX, after, STEP))?;
             (more, after) = (values.len() == STEP, values.last().map(|(key, _)| *key));
@@ -161,7 +183,7 @@ impl Store {
             })?;
         }
         self.edit(&mut self.state.lock().index, |edit| {
-            packs.iter().for_each(|pack| edit.forget_pack(group, *pack));
+            gone.iter().for_each(|pack| edit.forget_pack(group, *pack));
             Ok(())
         })
     }

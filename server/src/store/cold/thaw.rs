@@ -11,11 +11,11 @@ use quick_cache::sync::Cache;
 use tokio::sync::Semaphore;
 
 use crate::archive::pack;
-use crate::store::Store;
 use crate::store::index::{self, Entry};
 use crate::store::read::{PageWeight, Part, cut};
 use crate::store::record::Key;
 use crate::store::write::{Value, verify};
+use crate::store::{Store, metrics};
 
 const CACHE_BYTES: u64 = 64 << 20;
 /// What all reads of the archive hold, until it is on the disk again. Each counts as at least the second.
@@ -79,8 +79,11 @@ impl Store {
         let cost = packed.stored_bytes.clamp(IN_FLIGHT_BYTES.1, IN_FLIGHT_BYTES.0);
         let memory = self.cold.thawed.in_flight.clone().acquire_many_owned(cost).await;
         let range = packed.offset..packed.offset.saturating_add(packed.stored_bytes.into());
-        let page = archive.read(&pack::name(key.group, packed.pack), Some(range)).await?;
-        super::super::metrics::count_bytes("thaw", page.len());
+        let page = match archive.read(&pack::name(key.group, packed.pack), Some(range)).await {
+            Err(error) if error.kind() == ErrorKind::PathNotFound => archive.check_presence().await.and(Err(error)),
+            outcome => outcome,
+        }?;
+        metrics::count_bytes("thaw", page.len());
         let checked = verify(Value { key, page: page.clone(), stamp: 0, reserved: entry.reserved })?;
         let store = self.clone();
         tokio::spawn(async move {
@@ -102,7 +105,9 @@ impl Store {
         }
         let usage = self.blocking(move |store| Ok(store.state.lock().index.packs(group))).await?;
         for (id, usage) in usage.into_iter().filter(|(_, usage)| usage.cold_bytes > 0) {
-            let Some(pack) = self.cold.pack(group, id).filter(|pack| pack.foreign || self.cold.is_shard()) else {
+            let Some(pack) =
+                self.cold.pack(group, id).filter(|pack| !pack.missing && (pack.foreign || self.cold.is_shard()))
+            else {
                 continue;
             };
             // New writes come first. What does not fit is still read from the archive.

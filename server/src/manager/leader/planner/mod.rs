@@ -135,11 +135,12 @@ impl<'a> Planner<'a> {
     fn need(&self, group: &Group) -> Option<u64> {
         let members = || group.members.iter().copied();
         let should_grow = group.role() == StoreRole::MetadataShard && group.members.len() < NODE_COPIES;
-        (members().find(|member| self.facts.gone.contains(member)))
-            .or_else(|| members().find(|member| self.is_draining(*member)))
-            .or_else(|| members().find(|member| self.profile(*member).is_some_and(|it| !is_in(it, &group.pool))))
-            .or(should_grow.then_some(0))
-            .filter(|leaving| !successors(self.map, group, *leaving).is_empty())
+        let is_misplaced = |member: &u64| self.profile(*member).is_some_and(|it| !is_in(it, &group.pool));
+        (members().filter(|member| self.facts.gone.contains(member)))
+            .chain(members().filter(|member| self.is_draining(*member)))
+            .chain(members().filter(is_misplaced))
+            .chain(should_grow.then_some(0))
+            .find(|leaving| !successors(self.map, group, *leaving).is_empty())
     }
 
     /// Whether some group waits for a move that is not mere levelling.
