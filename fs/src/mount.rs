@@ -169,6 +169,13 @@ impl Mount {
         runtime::joined(tokio::spawn(async move { served.grow_disk(disk).await }).await)
     }
 
+    /// Gives the root of a block volume's file system a group, and adds `bits` to its mode. Doing that directly could
+    /// leave this process waiting for itself.
+    pub async fn set_group(&self, group: u32, bits: u32) -> Result<()> {
+        let Some(&disk) = self.0.disk.get() else { return Ok(()) };
+        self.0.set_group(disk, group, bits).await
+    }
+
     /// Whether another host has taken over its block volume, as far as this one has heard.
     pub fn is_fenced(&self) -> bool {
         self.0.system.committer.check_not_fenced().is_err()

@@ -2,7 +2,10 @@ groups:
   - name: blobweave
     rules:
       - alert: BlobweaveNoLeader
-        expr: max by (blobcluster) (blobweave_manager_leads) == 0
+        # The second part is for when no version manager is left to say so.
+        expr: |
+          max by (blobcluster) (blobweave_manager_leads) == 0
+          or (count by (blobcluster) (blobweave_store_stored_bytes) unless count by (blobcluster) (blobweave_manager_leads))
         for: 2m
         labels: {severity: critical}
         annotations:

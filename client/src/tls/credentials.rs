@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use jiff::Timestamp;
 use parking_lot::Mutex;
@@ -70,6 +70,7 @@ pub(crate) struct Loaded {
     pem: Pem,
     pub(crate) identity: Identity,
     pub(crate) expires: Timestamp,
+    pub(crate) expiry_logged: Once,
     pub(crate) client: Arc<ClientConfig>,
     pub(crate) server: Arc<ServerConfig>,
 }
@@ -118,7 +119,14 @@ impl Loaded {
         (client.resumption, server.send_tls13_tickets) = (Resumption::disabled(), 0);
         (client.alpn_protocols, server.alpn_protocols) = (vec![b"h2".into()], vec![b"h2".into()]);
         let (client, server) = (Arc::new(client), Arc::new(server));
-        Ok(Arc::new(Self { pem: pem.clone(), identity, expires: own.expires(), client, server }))
+        Ok(Arc::new(Self {
+            pem: pem.clone(),
+            identity,
+            expires: own.expires(),
+            expiry_logged: Once::new(),
+            client,
+            server,
+        }))
     }
 }
 

@@ -82,7 +82,10 @@ impl Transport {
         };
         let Some(own) = self.secured_by().map(Credentials::current) else { return Ok(stream) };
         if own.expires < runtime::now() {
-            return Err(io::Error::other(format!("our certificate expired at {}: renew it", own.expires)));
+            let message = format!("our certificate expired at {}: renew it", own.expires);
+            // A mount retries for ever, and so never shows the error.
+            own.expiry_logged.call_once(|| tracing::warn!("{message}"));
+            return Err(io::Error::other(message));
         }
         let realm = &own.identity.realm;
         let name = ServerName::try_from(realm.clone()).map_err(io::Error::other)?;

@@ -1,8 +1,6 @@
 //! One volume that this host serves.
 
-use std::fs::{self, Permissions};
-use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use blobweave_client::{Commit, ErrorKind, InodeId, SetAttributes, Volume};
@@ -100,8 +98,7 @@ impl Staged {
     /// Gives the root directory, and with it all that is made from now on, to a pod's `fsGroup`.
     pub async fn admit_group(&self, group: u32) -> Result<()> {
         if self.kind().is_block() {
-            let root = self.label.staging.clone();
-            return blocking(move || set_group(&root, group).map_err(Error::io("set the group of", &root))).await;
+            return Ok(self.mount.set_group(group, GROUP_BITS).await?);
         }
         // Not through the mount: this process must never wait for itself.
         let root = self.volume.head().stat(InodeId::ROOT).await?;
@@ -125,13 +122,4 @@ impl Staged {
 /// A volume that has been deleted wants no more writes.
 pub(super) fn unless_deleted(error: blobweave_client::Error) -> blobweave_client::Result<()> {
     if error.kind() == ErrorKind::VolumeNotFound { Ok(()) } else { Err(error) }
-}
-
-fn set_group(root: &Path, group: u32) -> std::io::Result<()> {
-    let found = fs::metadata(root)?;
-    if (found.gid(), found.mode() & GROUP_BITS) != (group, GROUP_BITS) {
-        chown(root, None, Some(group))?;
-        fs::set_permissions(root, Permissions::from_mode(found.mode() | GROUP_BITS))?;
-    }
-    Ok(())
 }

@@ -1,4 +1,4 @@
-# For `promtool test rules`. Every alert fires for a/bad, and none for a/good.
+# For `promtool test rules`. Every alert fires for a/bad, one for a/headless, and none for a/good.
 rule_files: [../../../charts/blobweave/monitoring/alerts.yaml]
 tests:
   - interval: 1m
@@ -18,6 +18,7 @@ tests:
       - {series: 'blobweave_archive_failing{blobcluster="a/good"}', values: 0x200}
       - {series: 'blobweave_store_stored_bytes{blobcluster="a/bad", pod="p", role="provider"}', values: 95x200}
       - {series: 'blobweave_store_capacity_bytes{blobcluster="a/bad", pod="p", role="provider"}', values: 100x200}
+      - {series: 'blobweave_store_stored_bytes{blobcluster="a/headless", pod="p", role="provider"}', values: 5x200}
       - {series: 'blobweave_archive_failing{blobcluster="a/bad"}', values: 1x200}
       - {series: 'blobweave_store_damaged_values_total{blobcluster="a/good", pod="p"}', values: 0x10 3x190}
       - {series: 'blobweave_store_damaged_values_total{blobcluster="a/bad", pod="p"}', values: 0x100 3x100}
@@ -32,4 +33,4 @@ tests:
     promql_expr_test:
       - expr: count by (blobcluster) (count by (blobcluster, alertname) (ALERTS{alertstate="firing"}))
         eval_time: 2h
-        exp_samples: [{labels: '{blobcluster="a/bad"}', value: 9}]
+        exp_samples: [{labels: '{blobcluster="a/bad"}', value: 9}, {labels: '{blobcluster="a/headless"}', value: 1}]

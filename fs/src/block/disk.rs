@@ -125,6 +125,16 @@ impl Disk {
         Ok((root.metadata()?.dev() == fs::metadata(self.path())?.rdev()).then_some(root))
     }
 
+    /// Gives its file system's root a group, and adds to its mode.
+    pub(super) fn set_group(self, dir: &Path, group: u32, bits: u32, errands: &Errands) -> io::Result<()> {
+        let Some(root) = self.root(dir)? else { return Ok(()) };
+        let found = root.metadata()?;
+        if (found.gid(), found.mode() & bits) == (group, bits) {
+            return Ok(());
+        }
+        errands.run(Errand::SetGroup { group, mode: found.mode() & 0o7777 | bits }, root)
+    }
+
     /// Pushes down all that the kernel holds.
     pub(super) fn sync(self, dir: &Path, errands: &Errands) -> io::Result<()> {
         match self.root(dir)? {

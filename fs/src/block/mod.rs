@@ -112,6 +112,11 @@ impl Served {
         synced.map_err(self.failure("write all that is cached to"))
     }
 
+    pub(crate) async fn set_group(self: &Arc<Self>, disk: Disk, group: u32, bits: u32) -> Result<()> {
+        let set = move |served: &Self| disk.set_group(&served.point.dir, group, bits, &served.device.errands);
+        self.on_disk(set).await.map_err(self.failure("set the group of"))
+    }
+
     /// The blob, the device and the file system, in turn. Each step can be done again.
     pub(crate) async fn grow_disk(self: &Arc<Self>, disk: Disk) -> Result<u64> {
         let (system, mut grown) = (&self.system, self.grown_bytes.lock().await);

@@ -40,6 +40,10 @@ pub(crate) enum Errand {
     GrowXfs {
         bytes: u64,
     },
+    SetGroup {
+        group: u32,
+        mode: u32,
+    },
 }
 
 impl Errand {
@@ -51,6 +55,7 @@ impl Errand {
             Self::SyncFileSystem => padded(&[4]),
             Self::GrowExt4 { bytes } => padded(&[5, bytes]),
             Self::GrowXfs { bytes } => padded(&[6, bytes]),
+            Self::SetGroup { group, mode } => padded(&[7, group.into(), mode.into()]),
         }
     }
 
@@ -62,6 +67,7 @@ impl Errand {
             4 => Self::SyncFileSystem,
             5 => Self::GrowExt4 { bytes: first },
             6 => Self::GrowXfs { bytes: first },
+            7 => Self::SetGroup { group: first.try_into().ok()?, mode: offset.try_into().ok()? },
             _ => return None,
         })
     }
@@ -74,6 +80,10 @@ impl Errand {
             Self::SyncFileSystem => Ok(rustix::fs::syncfs(on)?),
             Self::GrowExt4 { bytes } => ioctl::grow_ext4(on, bytes),
             Self::GrowXfs { bytes } => ioctl::grow_xfs(on, bytes),
+            Self::SetGroup { group, mode } => {
+                std::os::unix::fs::fchown(on, None, Some(group))?;
+                Ok(rustix::fs::fchmod(on, rustix::fs::Mode::from_raw_mode(mode))?)
+            }
         }
     }
 }

@@ -16,19 +16,25 @@ use super::Keeper;
 /// A worker that crashes by itself this often in a row, each time this soon, is not started again.
 const MOST_CRASHES: usize = 5;
 const SOON: Duration = Duration::from_secs(10);
+const RETRY: Duration = Duration::from_secs(2);
 /// What Rust exits with after a panic.
 const PANICKED: i32 = 101;
 
 impl Keeper {
-    /// Runs a worker, and another whenever one is killed or crashes. It returns the exit code of the one that ends by
-    /// itself. The worker must call [`stop_with_keeper`].
+    /// Runs a worker, and another whenever one is killed, crashes or fails while a mount is kept. It returns the exit
+    /// code of the last. The worker must call [`stop_with_keeper`].
     pub async fn supervise(&self, worker: std::process::Command, stop: &CancellationToken) -> Result<i32> {
         let (mut worker, mut crashes) = (Command::from(worker), 0);
         loop {
             let (began, failure) = (Instant::now(), |error| Error::io("cannot run the mount's worker", error));
             let status = watch(worker.stdin(Stdio::piped()).spawn().map_err(failure)?, stop).await.map_err(failure)?;
             if let Some(code) = status.code().filter(|code| *code != PANICKED) {
-                return Ok(code);
+                if code == 0 || self.mounts() == 0 || stop.is_cancelled() {
+                    return Ok(code);
+                }
+                // It has said why. What kept it from taking the mount over may pass, and the mount holds writes.
+                stop.run_until_cancelled(tokio::time::sleep(RETRY)).await;
+                continue;
             }
             crashes = if status.signal() == Some(libc::SIGKILL) || began.elapsed() > SOON { 0 } else { crashes + 1 };
             if self.mounts() == 0 || crashes == MOST_CRASHES {

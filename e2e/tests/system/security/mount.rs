@@ -1,10 +1,10 @@
 use std::fs::File;
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Write};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 
 use crate::cli::program::Shell;
 
@@ -32,10 +32,24 @@ fn a_mount_under_a_grant_works_and_names_what_is_refused() {
         assert!(rustix::fs::statvfs(shell.path("as-reader")).unwrap().f_blocks > 0);
         let lock = |path| flock(File::open(shell.path(path)).unwrap(), FlockOperation::LockShared);
         assert_eq!((lock("as-writer/file"), lock("as-reader/file")), (Ok(()), Err(Errno::NOLCK)));
+        // A worker that cannot start at first does not end the mount, or lose what was written.
+        let mut open = File::create(shell.path("as-writer/open")).unwrap();
+        open.write_all(b"pending").unwrap();
+        std::fs::rename(shell.path("writer"), shell.path("away")).unwrap();
+        let worker = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", mounts[0].child.id())).unwrap();
+        kill_process(Pid::from_raw(worker.trim().parse().unwrap()).unwrap(), Signal::KILL).unwrap();
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        std::fs::rename(shell.path("away"), shell.path("writer")).unwrap();
+        open.sync_all().unwrap();
+        drop(open);
+        assert_eq!(shell.read("as-reader/open"), b"pending");
+
         shell.ok("--credentials member grant rm writer");
         assert_eq!(File::create(shell.path("as-writer/new")).unwrap_err().kind(), ErrorKind::PermissionDenied);
     }));
     // A failure leaves no mount behind.
-    mounts.into_iter().for_each(|mount| drop(mount.end(Signal::TERM)));
+    for mount in mounts {
+        mount.end(Signal::TERM);
+    }
     outcome.unwrap();
 }
