@@ -16,7 +16,7 @@
 //! | `Lock` | volume, inode | its locks |
 //! | `Grant` | name | the grant |
 //! | `Unflushed`, `Flushing` | volume, count of the request; volume | the extents that it wrote; nothing, if it has any |
-//! | `Pack`, `PackTable` | group, pack; group | the pack; the revision of the group's table |
+//! | `Pack`, `PackRevision` | group, pack; group | the pack; the revision of the group's table |
 //!
 //! A value is the format version and then a protobuf message. In `File`, an empty message says that the row is gone.
 
@@ -51,7 +51,7 @@ pub enum Table {
     Flushing = 19,
     Archive = 20,
     Pack = 21,
-    PackTable = 22,
+    PackRevision = 22,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -29,7 +29,7 @@ pub fn of_group(rows: &dyn Rows, group: u32) -> Result<Vec<Pack>> {
 pub fn tables(rows: &dyn Rows, request: proto::GetPacksRequest) -> Result<proto::GetPacksReply> {
     let mut reply = proto::GetPacksReply { revision: Archive::load(rows)?.revision, ..Default::default() };
     for (group, known) in request.groups {
-        let revision = Table::PackTable.of(group.into()).get::<Id>(rows)?.unwrap_or_default().id;
+        let revision = Table::PackRevision.of(group.into()).get::<Id>(rows)?.unwrap_or_default().id;
         if revision > known {
             reply.tables.insert(group, proto::PackTable { revision, packs: of_group(rows, group)? });
         }
@@ -94,7 +94,7 @@ impl Step<'_, '_> {
             }
         }
         archive.revision += 1;
-        self.txn.put(Table::PackTable.of(group.into()), keys::encode(&Id { id: archive.revision }));
+        self.txn.put(Table::PackRevision.of(group.into()), keys::encode(&Id { id: archive.revision }));
         self.save_archive(&archive);
         Ok(())
     }

@@ -28,7 +28,7 @@ pub const CATALOGUE: [Table; 13] = [
     Table::Flushing,
 ];
 /// What it has of a later moment, when all that the catalogue needs had been archived.
-pub const PACKS: [Table; 2] = [Table::Pack, Table::PackTable];
+pub const PACKS: [Table; 2] = [Table::Pack, Table::PackRevision];
 
 /// Gives the groups of the old cluster members among the stores of the new one, or says which stores are lacking.
 pub fn staff(map: &ClusterMap, groups: &[Group]) -> Result<Vec<Group>> {
