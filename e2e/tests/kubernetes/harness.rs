@@ -1,11 +1,13 @@
 //! The installation that the tests share, and a namespace for each.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::sync::{LazyLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
+use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use serde_json::{Value, json};
 
 /// Where the chart goes.
@@ -190,6 +192,17 @@ static INSTALLATION: LazyLock<RwLock<()>> = LazyLock::new(|| {
     RwLock::new(())
 });
 
+/// What a test does to the installation. They take turns in this order, since each ends mounts that those before it
+/// have made and still need.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Disruption {
+    Restarts,
+    LostMounts,
+    Uninstall,
+}
+
+static WAITING: Mutex<BTreeSet<Disruption>> = Mutex::new(BTreeSet::new());
+
 struct ReportOnPanic(Vec<Kubectl>);
 
 impl Drop for ReportOnPanic {
@@ -210,7 +223,9 @@ pub struct Test {
 
 impl Test {
     pub fn start(name: &str) -> Self {
-        let shared = Some(INSTALLATION.read().unwrap_or_else(PoisonError::into_inner));
+        // It goes ahead of those that wait to be alone, so that the tests which share all overlap.
+        let shared = Some(INSTALLATION.read_recursive());
+
         let namespace =
             json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"generateName": format!("{name}-")}});
         let created =
@@ -222,9 +237,14 @@ impl Test {
     }
 
     /// Waits until no other test uses the installation, so that this one can disrupt it.
-    pub fn exclude_others(&mut self) {
+    pub fn exclude_others(&mut self, disruption: Disruption) {
+        assert!(WAITING.lock().insert(disruption), "two tests claim one turn");
         self.shared = None;
-        self.alone = Some(INSTALLATION.write().unwrap_or_else(PoisonError::into_inner));
+        while self.alone.is_none() {
+            std::thread::sleep(Duration::from_millis(100));
+            self.alone = Some(INSTALLATION.write()).filter(|_| WAITING.lock().first() == Some(&disruption));
+        }
+        WAITING.lock().remove(&disruption);
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::csi::node_plugin;
-use crate::harness::{Kubectl, STORAGE, Test, blobweave, run};
+use crate::harness::{Disruption, Kubectl, STORAGE, Test, blobweave, run};
 
 const TREE: &str = "/usr/include/linux";
 /// Lists a tree: every file with its checksum, every directory, and every symlink with its target.
@@ -89,7 +89,7 @@ fn a_shared_volume_is_snapshotted_restored_and_outlives_every_storage_pod() {
     let refused = kubectl.try_shell("reader", "touch /data/x").unwrap_err();
     assert!(refused.contains("Read-only file system"), "{refused}");
 
-    test.exclude_others();
+    test.exclude_others(Disruption::Restarts);
     let before = storage_pods();
     STORAGE.run("delete pods -l blobweave.io/cluster=main");
     STORAGE.roll_out("statefulsets -l blobweave.io/cluster=main");

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::objects::{apply_all, class, device_claim, formatted_class, one_host_claim, owned, pod, start, volume_name};
 use super::probe::{PLUGIN, Probe, compile, hosts, pods_on};
-use crate::harness::{Kubectl, SYSTEM, Test, blobweave, claim, run, until_contains};
+use crate::harness::{Disruption, Kubectl, SYSTEM, Test, blobweave, claim, run, until_contains};
 
 const CLAIMS: [&str; 4] = ["shared", "ext4", "xfs", "raw"];
 /// More than a writer's ring holds, so that all that it wrote before has been read back.
@@ -133,7 +133,7 @@ fn pods_lose_no_write_unless_plugin_and_keeper_die_together() {
     start(kubectl, &[pod("near", &CLAIMS, &host), pod("far", &["far"], &host), pod("leaver", &["left"], &other_host)]);
     start(side, &[pod("inside", &["ext4"], &other_host)]);
 
-    test.exclude_others();
+    test.exclude_others(Disruption::LostMounts);
     let inside = Writers::start(side, "inside", &["ext4"], &program);
     let near = Writers::start(kubectl, "near", &CLAIMS, &program);
     let far = Writers::start(kubectl, "far", &["far"], &program);

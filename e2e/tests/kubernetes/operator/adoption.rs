@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::cluster::{Cluster, smallest};
-use crate::harness::{STORAGE, SYSTEM, Test, blobweave, install, run};
+use crate::harness::{Disruption, STORAGE, SYSTEM, Test, blobweave, install, run};
 
 #[test]
 #[ignore = "needs Kubernetes"]
@@ -64,7 +64,7 @@ fn data_outlives_the_chart_and_the_crds_and_no_namespace_waits_for_the_operator(
     STORAGE.blobweave("main-version-manager-0", &format!("put - {}/file", kubectl.0), &[b'x'; 100_000]).unwrap();
     let read = || blobweave(&format!("get {}/file - --timeout=2m", kubectl.0)).unwrap().len();
 
-    test.exclude_others();
+    test.exclude_others(Disruption::Uninstall);
     run(&["helm", "uninstall", "blobweave", "-n", SYSTEM.0, "--cascade=foreground", "--wait"]);
     assert_eq!(read(), 100_000);
     kubectl.run(&format!("delete namespace {}", kubectl.0));
