@@ -15,13 +15,14 @@ export PATH := $(CLUSTER_TOOLS)/bin:$(PATH)
 
 WORKSPACE := --workspace --locked
 BINARY := $(CARGO_TARGET_DIR)/debug/blobweave
+BENCHMARKS := $(addprefix bench-,peers postgres papers growth tiers)
 CLUSTER := e2e/cluster/cluster.sh
 KUBERNETES_TESTS := $(CARGO) test $(WORKSPACE) --test kubernetes -- --ignored --test-threads=16
 # The tests' cluster is not that of `make cluster`, so a test run leaves a trial alone.
 TEST_CLUSTER := CLUSTER_DIR="$${CLUSTER_DIR:-/var/tmp/blobweave-test-cluster}" CLUSTER_PORT="$${CLUSTER_PORT:-17444}"
 
 .PHONY: help setup build build-tests tools generate lint lint-with-tools test test-rust test-kubernetes \
-	soak soak-simulation soak-hosts soak-fuzz soak-mounts bench-tiers cluster cluster-down cluster-load
+	soak soak-simulation soak-hosts soak-fuzz soak-mounts bench bench-setup $(BENCHMARKS) cluster cluster-down cluster-load
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-16s %s\n", $$1, $$2}' Makefile
@@ -88,8 +89,14 @@ else
 	$(TEST_CLUSTER) .ci/given cluster "the Kubernetes tests" $(CLUSTER) with "$(BINARY)" $(KUBERNETES_TESTS) $(ONLY)
 endif
 
-bench-tiers: build ## Measure writes with each durability, and reads from each tier
-	e2e/bench/tiers.sh "$(BINARY)"
+bench: $(BENCHMARKS) ## Run every benchmark, as root; bench-peers, -postgres, -papers, -growth and -tiers run one
+
+bench-setup: setup ## Install the peers, and the benchmarks' tools
+	@e2e/bench/setup.sh "$(CLUSTER_TOOLS)" >&2
+
+$(BENCHMARKS): bench-%: bench-setup
+	@$(CARGO) build --locked --release
+	@e2e/bench/$*.sh "$(CARGO_TARGET_DIR)/release/blobweave"
 
 cluster: ## Start a local Kubernetes with Blobweave's image in it, and print its kubeconfig
 	@$(MAKE) build >&2

@@ -12,7 +12,8 @@ use clap::{Args, Parser, Subcommand};
 
 use crate::telemetry::TelemetryArgs;
 use crate::{
-    cluster, credentials, csi, demo, files, history, locate, maintenance, manager, mount, operator, serve, volume,
+    bench, cluster, credentials, csi, demo, files, history, locate, maintenance, manager, mount, operator, serve,
+    volume,
 };
 
 pub const DEFAULT_ENDPOINT: &str = "127.0.0.1:7400";
@@ -129,6 +130,8 @@ pub enum Command {
     Credentials(credentials::CredentialsCommand),
     #[command(flatten)]
     Client(ClientCommand),
+    /// Measure the cluster
+    Bench(bench::BenchArgs),
     /// Mount a volume, or one version of it, and stay in the foreground
     Mount(mount::MountArgs),
     /// Run the Kubernetes operator

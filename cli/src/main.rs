@@ -1,6 +1,7 @@
 //! The `blobweave` program: flags, output and wiring.
 
 mod args;
+mod bench;
 mod cluster;
 mod credentials;
 mod csi;
@@ -98,6 +99,7 @@ async fn run(Cli { global, command }: Cli, stop: CancellationToken) -> Result<()
         Command::Manager(command) => interruptible(&stop, manager::run(command, &config, out)).await,
         Command::Credentials(command) => credentials::run(command, out),
         Command::Client(command) => run_with_client(command, config, out, &stop).await,
+        Command::Bench(args) => bench::run(args, config, out, &stop).await,
         Command::Mount(args) => mount::run(args, config, out, &stop).await,
         Command::Operator(args) => operator::run(args, stop).await,
         Command::Csi(command) => csi::run(command, &global, stop).await,

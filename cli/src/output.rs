@@ -38,14 +38,14 @@ impl Output {
     }
 
     /// One line for each item, or one JSON array, printed as the items come.
-    pub async fn list<T>(
+    pub async fn list<T, E: Into<anyhow::Error>>(
         self,
-        items: impl Stream<Item = blobweave_client::Result<T>>,
+        items: impl Stream<Item = Result<T, E>>,
         json: impl Fn(&T) -> Value,
         text: impl Fn(&T) -> String,
     ) -> Result<()> {
         let (mut items, mut before) = (std::pin::pin!(items), "[");
-        while let Some(item) = items.try_next().await? {
+        while let Some(item) = items.try_next().await.map_err(Into::into)? {
             print(&if self.json { format!("{before}\n{}", json(&item)) } else { text(&item) + "\n" })?;
             before = ",";
         }

@@ -80,7 +80,7 @@ pub fn name(text: &str) -> Result<String> {
     Ok(text.to_owned())
 }
 
-fn option(text: &str) -> Result<(String, String)> {
+pub fn option(text: &str) -> Result<(String, String)> {
     let (key, value) = text.split_once('=').context("write KEY=VALUE, like compression=zstd")?;
     Ok((key.trim().to_owned(), value.to_owned()))
 }

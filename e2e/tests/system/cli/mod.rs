@@ -1,6 +1,7 @@
 //! The `blobweave` program, as people and scripts run it.
 
 mod bad_input;
+mod bench;
 mod cluster;
 mod demo;
 mod files;

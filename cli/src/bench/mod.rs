@@ -1,0 +1,129 @@
+//! `bench`: measuring a cluster through the SDK.
+
+mod figure;
+mod workloads;
+
+use std::num::{NonZeroU16, NonZeroU64};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use blobweave_client::wire::runtime;
+use blobweave_client::{Client, Config, NewVolume, Volume};
+use blobweave_core::limits::range_end;
+use blobweave_core::units::{parse_duration, parse_size};
+use clap::Args;
+use futures::TryStreamExt;
+use tokio_util::sync::CancellationToken;
+
+use self::figure::Figure;
+use self::workloads::{SMALL_BYTES, Workload};
+use crate::output::Output;
+use crate::process::interruptible;
+use crate::volume;
+
+#[derive(Debug, Args)]
+pub struct BenchArgs {
+    /// What to measure, in this order
+    #[arg(value_name = "WORKLOAD", default_values = ["write", "read", "read-4k", "write-4k", "commit", "stat"])]
+    workloads: Vec<Workload>,
+
+    #[command(flatten)]
+    load: Load,
+
+    /// Work in this volume, below `blobweave-bench/`, and leave all there [default: a new one, deleted afterwards]
+    #[arg(long, value_parser = volume::name)]
+    volume: Option<String>,
+
+    /// An option of the new volume, such as replicas=1
+    #[arg(short = 'o', long = "option", value_name = "KEY=VALUE", value_parser = volume::option)]
+    #[arg(conflicts_with = "volume")]
+    options: Vec<(String, String)>,
+
+    /// First make the blob this large, by repeating 64 MiB. That takes no more space
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    fill: Option<u64>,
+}
+
+#[derive(Debug, Clone, Copy, Args)]
+struct Load {
+    /// How many clients work at once, each with connections and a range of the blob of its own
+    #[arg(long, value_name = "N", default_value = "4")]
+    clients: NonZeroU16,
+
+    /// The length of each client's range
+    #[arg(long, default_value = "256Mi", value_parser = length)]
+    size: u64,
+
+    /// Where the first range begins
+    #[arg(long, value_name = "N", default_value = "0", value_parser = parse_size)]
+    offset: u64,
+
+    /// `write` commits after this many bytes [default: once]
+    #[arg(long, value_name = "SIZE", value_parser = length)]
+    commit_size: Option<u64>,
+
+    /// For how long each workload of small calls runs
+    #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = parse_duration)]
+    time: Duration,
+
+    /// Or how many calls each client makes
+    #[arg(long, value_name = "N", conflicts_with = "time")]
+    count: Option<NonZeroU64>,
+}
+
+fn length(text: &str) -> Result<u64> {
+    let bytes = parse_size(text)?;
+    ensure!(bytes >= SMALL_BYTES, "write 4Ki or more");
+    Ok(bytes)
+}
+
+impl Load {
+    /// Where the last range ends.
+    fn end(&self) -> Result<u64> {
+        let end = range_end(self.offset, self.size.saturating_mul(self.clients.get().into()));
+        end.context("the ranges do not fit into one blob: lower --offset, --size or --clients")
+    }
+}
+
+pub async fn run(args: BenchArgs, config: Config, out: Output, stop: &CancellationToken) -> Result<()> {
+    args.load.end()?;
+    let client = interruptible(stop, Client::connect(config.clone())).await?;
+    let outcome = match &args.volume {
+        Some(name) => {
+            let work = async { measure_all(&args, &client.volume(name).await?, &config, out).await };
+            interruptible(stop, work).await
+        }
+        None => in_new_volume(&args, &client, &config, out, stop).await,
+    };
+    client.close().await;
+    outcome
+}
+
+async fn in_new_volume(
+    args: &BenchArgs,
+    client: &Client,
+    config: &Config,
+    out: Output,
+    stop: &CancellationToken,
+) -> Result<()> {
+    let name = format!("bench-{:016x}", runtime::random::<u64>());
+    let volume = client.create_volume(NewVolume::new(&name).options(args.options.iter().cloned().collect())).await?;
+    let outcome = interruptible(stop, measure_all(args, &volume, config, out)).await;
+    let delete = async {
+        for clone in client.volumes().await?.iter().filter(|other| other.name.starts_with(&format!("{name}-"))) {
+            client.volume(&clone.name).await?.delete().await?;
+        }
+        volume.delete().await
+    };
+    let deleted = delete.await.with_context(|| format!("cannot clean up: run `blobweave volume rm {name}`"));
+    outcome.and(deleted)
+}
+
+async fn measure_all(args: &BenchArgs, volume: &Volume, config: &Config, out: Output) -> Result<()> {
+    if let Some(size) = args.fill {
+        workloads::fill(volume, size).await?;
+    }
+    let figures = futures::stream::iter(args.workloads.iter().map(anyhow::Ok));
+    let figures = figures.and_then(|workload| workload.measure(args.load, volume, config));
+    out.list(figures, Figure::json, Figure::line).await
+}

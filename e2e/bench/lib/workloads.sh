@@ -1,0 +1,91 @@
+# shellcheck shell=bash
+# What is run on each mount. The functions take the system's name and the column of its figures.
+
+SIZE_MIB=${SIZE_MIB:-1024}
+SMALL_SECONDS=4
+
+busy_seconds() { awk -v hertz="$(getconf CLK_TCK)" '$1 == "cpu" {print ($2 + $3 + $4 + $7 + $8) / hertz}' /proc/stat; }
+network_bytes() { ip -json -stats link show lo | jq '.[0].stats64.rx.bytes'; }
+
+drop_page_cache() {
+  sync
+  echo 3 >/proc/sys/vm/drop_caches
+}
+
+# run_fio ARGUMENT...: prints the part of its report for what it did, reading or writing.
+run_fio() {
+  fio --name bench --directory mnt --fallocate none --refill_buffers --group_reporting \
+    --output-format json --output fio.json "$@" >&2
+  # Remarks may come before the report.
+  sed -n '/^{/,$p' fio.json | jq -e '.jobs[0] | select(.error == 0) | [.read, .write] | max_by(.io_bytes)'
+}
+
+# bulk ROW COLUMN FIO_ARGUMENT...
+bulk() {
+  local busy report
+  drop_page_cache
+  busy=$(busy_seconds)
+  report=$(run_fio --bs 1M "${@:3}")
+  record "$1" "$2" "$(jq '.bw_bytes / 1e6' <<<"$report")"
+  record "CPU for $1" "$2" "$(jq "($(busy_seconds) - $busy) * 1e9 / .io_bytes" <<<"$report")"
+}
+
+# small ROW COLUMN FIO_ARGUMENT...
+small() {
+  drop_page_cache
+  record "$1" "$2" "$(run_fio --filename large --size "${SIZE_MIB}M" --bs 4k --runtime $SMALL_SECONDS "${@:3}" | jq .iops)"
+}
+
+workload_write() { bulk write "$2" --filename large --size "${SIZE_MIB}M" --rw write --end_fsync 1; }
+
+workload_read() {
+  remount "$1" &>>system.log
+  bulk read "$2" --filename large --size "${SIZE_MIB}M" --rw read
+}
+
+workload_read-4k() {
+  remount "$1" &>>system.log
+  small read-4k "$2" --rw randread --direct 1 --numjobs 8
+}
+
+workload_write-4k-fsync() { small write-4k-fsync "$2" --rw randwrite --fsync 1; }
+
+# Other seeds, or it would write the bytes of `write` again, and we would not store them.
+workload_eight-writers() {
+  local part=$((SIZE_MIB / 8))M
+  bulk eight-writers "$2" --filename shared --numjobs 8 --size $part --offset_increment $part --rw write --end_fsync 1 \
+    --randseed 8
+}
+
+untar() { tar -xf "$INPUTS/headers.tar" -C mnt --no-same-owner && sync -f mnt; }
+
+workload_untar() {
+  local took
+  took=$(seconds untar)
+  record untar "$2" "$(calculate "$(tar -tf "$INPUTS/headers.tar" | wc -l) / $took")"
+}
+
+save() { dd if="$INPUTS/$1" of="mnt/$1" bs=1M conv=fsync status=none; }
+
+workload_checkpoint() {
+  local before took
+  save first
+  drop_page_cache
+  before=$(network_bytes)
+  took=$(seconds save second)
+  record checkpoint "$2" "$(calculate "$SIZE_MIB * 2^20 / 1e6 / $took")"
+  record "network for checkpoint" "$2" "$(calculate "($(network_bytes) - $before) / 1e6")"
+  cmp -n $((16 << 20)) "$INPUTS/second" mnt/second
+}
+
+# They are in memory, so that reading them costs every system the same.
+make_inputs() {
+  local place changed=$((SIZE_MIB * 2 ** 20 / 100 / 10))
+  tar -cf "$INPUTS/headers.tar" -C /usr/include linux c++
+  head -c "${SIZE_MIB}M" /dev/urandom >"$INPUTS/first"
+  cp "$INPUTS/first" "$INPUTS/second"
+  for place in {0..9}; do
+    head -c $changed /dev/urandom |
+      dd of="$INPUTS/second" bs=64k seek=$((place * changed * 100 + 12345)) oflag=seek_bytes conv=notrunc status=none
+  done
+}

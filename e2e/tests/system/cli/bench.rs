@@ -1,0 +1,34 @@
+//! `bench` does the work that it reports. How fast is no matter here.
+
+use rustix::process::Signal;
+use serde_json::json;
+
+use super::program::{Shell, column};
+
+#[test]
+fn every_workload_runs_and_leaves_no_volume() {
+    let shell = Shell::with_dev();
+    let figures = shell.json("bench read write read-4k write-4k commit stat clone --clients 2 --size 1Mi --count 3");
+    assert_eq!(column(&figures, "calls"), json!([2, 2, 6, 6, 6, 6, 6]));
+    assert_eq!(column(&figures, "bytes"), json!([2 << 20, 2 << 20, 6 << 12, 6 << 12, 0, 0, 0]));
+    assert_eq!(column(&shell.json("volume ls"), "name"), json!(["data"]));
+
+    let mut endless = shell.spawn("bench stat write --clients 1 --size 1Ti --count 1");
+    assert!(endless.line().starts_with("stat"));
+    assert_eq!(endless.end(Signal::INT).code(), Some(130));
+    assert_eq!(column(&shell.json("volume ls"), "name"), json!(["data"]));
+}
+
+#[test]
+fn a_named_volume_keeps_what_was_written() {
+    let shell = Shell::with_dev();
+    shell.ok("bench write --volume data --clients 1 --offset 1Mi --size 10Ki --commit-size 4Ki");
+    assert_eq!(shell.version("data"), 4);
+    shell.fails("bench read --volume data --clients 1 --size 8Ki", "run the workload `write` first");
+    shell.ok("bench read --volume data --fill 100Gi --clients 1 --offset 99Gi --size 1Mi");
+    assert_eq!(column(&shell.json("ls data/blobweave-bench"), "size"), json!([100u64 << 30]));
+
+    shell.fails("bench --size 100", "4Ki or more");
+    shell.fails("bench --offset 16Pi", "lower --offset");
+    shell.fails("bench -o compression=fast", "compression");
+}
