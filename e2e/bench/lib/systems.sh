@@ -64,8 +64,14 @@ moosefs_serve() {
   printf '%s\n' WORKING_{USER,GROUP}" = root" "DATA_PATH = $PWD/$2" "${@:3}" >"$2/settings"
   "$1" -c "$PWD/$2/settings" start
 }
-# It adds up the chunk servers that have reported, and all three are on this one disk.
-moosefs_has_all_disks() { (($(df --output=size mnt | tail -n 1) * 10 > $(df --output=size . | tail -n 1) * 25)); }
+# A chunk server takes no chunks until it has scanned its disk.
+moosefs_has_all_disks() {
+  rm -f mnt/probe
+  touch mnt/probe
+  mfssetgoal 3 mnt/probe
+  echo probe | dd of=mnt/probe conv=fsync
+  [[ $(mfscheckfile mnt/probe) == *"with 3 copies"* ]]
+}
 moosefs_mount() { mfsmount -H $HERE mnt; }
 moosefs_version() { dpkg-query -Wf '${Version}' moosefs-master; }
 
@@ -123,9 +129,9 @@ END
     ceph-osd --id $osd --osd-uuid "$id" --mkfs
     ceph-osd --id $osd
   done
-  ceph osd pool create metadata 8
-  ceph osd pool create data 32
-  ceph fs new bench metadata data
+  await ceph osd pool create metadata 8
+  await ceph osd pool create data 32
+  await ceph fs new bench metadata data
   ceph-mds --id only
   await cephfs_is_active
 }
@@ -153,7 +159,7 @@ seaweedfs_mount() {
   weed mount -filer $HERE:8888 -dir "$PWD/mnt" -cacheDir "$PWD/cache" &
   await mountpoint mnt
 }
-seaweedfs_version() { weed version | awk '$1 == "version" {print $3}'; }
+seaweedfs_version() { weed version 2>&1 | awk '$1 == "version" {print $3}'; }
 
 # It has no servers of its own: Redis keeps its metadata, and SeaweedFS its data.
 juicefs_start() {
