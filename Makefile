@@ -54,6 +54,8 @@ lint: setup ## Check formatting and run the linters
 	$(CARGO) check $(WORKSPACE)
 	$(CARGO) clippy $(WORKSPACE) --all-targets $(CLIPPY_FLAGS)
 	.ci/given shellcheck shellcheck shellcheck --external-sources .ci/* $$(find e2e examples manifests -name '*.sh')
+	.ci/given "$(CLUSTER_TOOLS)/python/bin/ruff" ruff "$(CLUSTER_TOOLS)/python/bin/ruff" check --no-cache e2e
+	$(CC) -fsyntax-only -Wall -Wextra -Werror $$(find e2e -name '*.c')
 	@.ci/given go "helm lint, gofmt and go vet" $(MAKE) lint-with-tools
 
 lint-with-tools: tools
