@@ -99,6 +99,17 @@ impl Header {
     }
 }
 
+/// What [`Header::locate`] gives, without the table, if the page has the length of one that was not compressed.
+///
+/// A compressed page can have that length by chance, so this is a guess until [`verify_range`] has passed.
+pub fn guess_frames(stored_bytes: u32, raw_length: u32, range: &Range<usize>) -> Option<Range<usize>> {
+    let header = Header { frame_shift: RAW_SHIFT, raw_length };
+    let start_of =
+        |frame: usize| header.table_end() + frame * FRAME_HEADER_BYTES + (frame << RAW_SHIFT).min(raw_length as usize);
+    (start_of(header.frames()) == stored_bytes as usize)
+        .then(|| start_of(range.start >> RAW_SHIFT)..start_of(range.end.div_ceil(1 << RAW_SHIFT)))
+}
+
 /// Checks a whole page against its name, without decompressing it.
 pub fn verify(name: &ValueName, page: &[u8]) -> Result<Header, DecodeError> {
     let header = Header::decode(page)?;

@@ -108,3 +108,16 @@ fn grouping_bytes_shrinks_model_weights() {
     assert_eq!(Encoder::for_page(&bf16, Compression::Lz4).codec(), Codec::Raw);
     assert!(saving(&weights(1 << 20, 4), ZSTD) >= 0.12);
 }
+
+#[test]
+fn the_frames_of_a_raw_page_are_found_without_its_table() {
+    let raw = noise(100_000);
+    let (name, length) = (ValueName::of_content(&raw), raw.len() as u32);
+    let page = encode(&name, &raw, Compression::Lz4);
+    for range in [0..1, 16_383..16_385, 16_384..32_768, 99_999..100_000] {
+        let located = Header::decode(&page).unwrap().locate(&page, range.start as u32, range.len() as u32);
+        assert_eq!(guess_frames(page.len() as u32, length, &range), located.ok());
+    }
+    let compressed = encode(&name, &prose(raw.len()), Compression::Lz4);
+    assert_eq!(guess_frames(compressed.len() as u32, length, &(0..1)), None);
+}

@@ -101,6 +101,7 @@ impl Locked<'_> {
             return Ok(Ok(position));
         }
         self.commit().await?;
+        self.end_idle_log();
         Ok(self.push(step, data).inspect_err(|error| {
             tracing::debug!("a change is committed at once, because the journal cannot take it: {error}");
             self.end_log();
@@ -135,6 +136,22 @@ impl Locked<'_> {
             Log::remove(folder, self.inode.number);
         }
         self.records().remove(Key::Commit(self.inode.number));
+    }
+
+    /// After a commit, since the next write often follows at once. Readers may still hold a staged log's data.
+    pub(super) fn restart_log(&mut self) {
+        if !self.is_staged() && self.file.log.as_mut().is_some_and(|log| log.restart().is_ok()) {
+            self.records().remove(Key::Commit(self.inode.number));
+        } else {
+            self.end_log();
+        }
+    }
+
+    /// Frees the room of a log that has no steps.
+    pub(crate) fn end_idle_log(&mut self) {
+        if self.file.log.as_ref().is_some_and(|log| log.bytes() == 0) {
+            self.end_log();
+        }
     }
 
     fn is_staged(&self) -> bool {

@@ -173,7 +173,7 @@ impl<'a> Locked<'a> {
         let committed = send.instrument(span).await;
         let attributes = self.or_lose(committed)?;
         self.budget.progress.note();
-        self.end_log();
+        self.restart_log();
         self.settle(attributes);
         Ok(())
     }

@@ -22,7 +22,7 @@ use crate::keeper::descriptors;
 
 const DEVICE: &str = "/dev/fuse";
 const HELPER: &str = "fusermount3";
-const READ_AHEAD_KIB: &str = "1024";
+const READ_AHEAD_KIB: &str = "4096";
 
 /// Where a mount is. All of its methods block, and none asks the mount itself anything.
 #[derive(Debug, Clone)]

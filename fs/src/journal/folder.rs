@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::Path;
 
-use rustix::fs::{AtFlags, Dir, FlockOperation, Mode, OFlags, flock, fstatvfs, open, openat, unlinkat};
+use rustix::fs::{AtFlags, Dir, FlockOperation, Mode, OFlags, flock, fstatvfs, open, openat, statat, unlinkat};
 
 const PREFIX: &str = "blobweave-journal-";
 /// A tenth of the disk is left to others, but no more than this.
@@ -68,14 +68,18 @@ impl Folder {
         if free_bytes < spared_bytes { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
     }
 
-    /// Returns whether any log was left in it.
+    /// Returns whether any step was left in it.
     pub(crate) fn remove(&self) -> io::Result<bool> {
         let names = Dir::read_from(self)?.map(|entry| Ok(entry?.file_name().to_owned()));
         let mut names = names.collect::<io::Result<Vec<CString>>>()?;
         names.retain(|name| !name.to_bytes().starts_with(b"."));
+        let has_steps = |name: &CString| {
+            name.to_bytes().ends_with(b".steps") && statat(self, name, AtFlags::empty()).is_ok_and(|it| it.st_size > 0)
+        };
+        let had_steps = names.iter().any(has_steps);
         names.iter().try_for_each(|name| unlinkat(self, name, AtFlags::empty()))?;
         unlinkat(self, format!("../{}", self.name), AtFlags::REMOVEDIR)?;
-        Ok(!names.is_empty())
+        Ok(had_steps)
     }
 }
 

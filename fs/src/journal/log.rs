@@ -130,6 +130,11 @@ impl Log {
         names(number).iter().for_each(|name| folder.unlink(name));
     }
 
+    /// Empties it. The data stays to be written over, which is cheaper than new room in the kernel's cache.
+    pub(crate) fn restart(&mut self) -> io::Result<()> {
+        self.steps.set_len(0).map(|()| (self.steps_bytes, self.data_bytes) = (0, 0))
+    }
+
     pub(crate) fn bytes(&self) -> u64 {
         self.steps_bytes + self.data_bytes
     }

@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{FILES_AT_ONCE, FileSystem};
 use crate::error::{Error, Result};
+use crate::file::Locked;
 use crate::inode::{Inode, Number};
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
@@ -56,7 +57,11 @@ impl FileSystem {
     }
 
     async fn tend(&self, inode: &Inode, due_after: Option<Duration>) -> Result<()> {
-        let Some(waited) = inode.known.lock().local.as_ref().map(|(_, since)| since.elapsed()) else { return Ok(()) };
+        let waited = inode.known.lock().local.as_ref().map(|(_, since)| since.elapsed());
+        let Some(waited) = waited else {
+            Locked::if_free(inode, &self.committer, &self.budget).into_iter().for_each(|mut file| file.end_idle_log());
+            return Ok(());
+        };
         if due_after.is_some_and(|due| waited >= due) {
             let mut file = self.lock(inode).await;
             if !file.is_behind() {

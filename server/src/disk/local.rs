@@ -2,11 +2,11 @@
 
 use std::fs::{self, TryLockError};
 use std::io::{self, IoSlice};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use blobweave_client::{Error, ErrorKind, Result};
+use rustix::buffer::spare_capacity;
 
 use super::database::Fjall;
 use super::{Database, Disk, File};
@@ -118,8 +118,15 @@ impl File for fs::File {
     }
 
     fn read_at(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let mut bytes = vec![0; length];
-        self.read_exact_at(&mut bytes, offset)?;
+        // Not zeroed first, which would be another pass over every byte.
+        let mut bytes = Vec::with_capacity(length);
+        while bytes.len() < length {
+            let position = offset + bytes.len() as u64;
+            if rustix::io::retry_on_intr(|| rustix::io::pread(self, spare_capacity(&mut bytes), position))? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        bytes.truncate(length);
         Ok(bytes)
     }
 

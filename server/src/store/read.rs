@@ -206,12 +206,19 @@ impl Store {
         match part {
             Part::Frames { offset, length } if (1..entry.raw_bytes).contains(&length) => {
                 check_range(offset, length, entry.raw_bytes)?;
+                let range = offset as usize..offset as usize + length as usize;
+                // That saves one of two waits for the disk.
+                if let Some(guess) = page::guess_frames(entry.stored_bytes, entry.raw_bytes, &range) {
+                    let frames = self.read_stored(entry, guess)?;
+                    if page::verify_range(&key.name, &frames, range.clone()).is_ok() {
+                        return Ok(frames);
+                    }
+                }
                 // No frame is shorter than 4 KiB, so this much has the whole table.
                 let longest_table = page::HEADER_BYTES + 4 * entry.raw_bytes.div_ceil(4096) as usize;
                 let table = self.read_stored(entry, 0..longest_table.min(entry.stored_bytes as usize))?;
                 let frames = page::Header::decode(&table).and_then(|header| header.locate(&table, offset, length));
                 let frames = self.read_stored(entry, frames.map_err(|cause| self.damaged(cause))?)?;
-                let range = offset as usize..offset as usize + length as usize;
                 page::verify_range(&key.name, &frames, range).map_err(|cause| self.damaged(cause))?;
                 Ok(frames)
             }
