@@ -72,17 +72,30 @@ start_host() {
   fi
 }
 
-# Ends the FUSE connections of the host's volumes, on which a killed process could otherwise wait for ever,
-# and frees the loop devices over them, which no namespace owns.
-release_volumes() {
+# Ends the FUSE connections of the host's volumes, on which a killed process could otherwise wait for ever.
+abort_mounts() {
   local init device path
   init=$(host_init "$1") || return 0
   while read -r device path; do
     [[ $path == /var/lib/kubelet/* ]] || continue
     echo 1 2>/dev/null >"/proc/$init/root/sys/fs/fuse/connections/${device#0:}/abort" || true
-    losetup --list --noheadings --output NAME,BACK-MAJ:MIN | awk -v device="$device" '$2 == device {print $1}' |
-      xargs -r losetup --detach
   done < <(fuse_mounts "$init" | sort -u -k1,1)
+}
+
+# The loop devices of the host's raw block volumes. No namespace owns them, and nothing else would free them.
+raw_devices() {
+  local init link
+  init=$(host_init "$1") || return 0
+  for link in "/proc/$init/root/var/lib/kubelet/plugins/kubernetes.io/csi/volumeDevices/staging"/*/device; do
+    [[ ! -L $link ]] || readlink "$link"
+  done
+}
+
+# The kubelet holds each with a second one.
+free_device() {
+  [[ $(cat "/sys/block/${1##*/}/loop/backing_file" 2>/dev/null) == /disk ]] || return 0
+  losetup --associated "$1" --noheadings --output NAME | xargs -r losetup --detach
+  losetup --detach "$1"
 }
 
 kill_processes() {
@@ -100,11 +113,12 @@ remove_cgroups() {
 
 # Like pulling the plug, except that the page cache survives. The disk stays.
 stop_host() {
-  local name
-  name=$(host_name "$1")
+  local name device devices
+  name=$(host_name "$1") devices=$(raw_devices "$1")
   if (($1 > 0)); then (on_host 0 ip link delete "$name") 2>/dev/null || true; fi
-  release_volumes "$1"
+  abort_mounts "$1"
   within 60 kill_processes "$1" || die "these processes of $name do not end: $(host_processes "$1" | xargs)"
+  for device in $devices; do free_device "$device"; done
   within 30 remove_cgroups "$1" || die "cannot remove the cgroups listed in $(host_dir "$1")/cgroups"
   rm -f "$(host_dir "$1")/cgroups"
 }
