@@ -65,7 +65,7 @@ lint-with-tools: tools
 
 test-rust: build-tests ## Run the tests that need no Kubernetes; one checks that the CRDs are current
 	@can_mount=$$(.ci/given fuse "the tests that mount" echo yes); skip=; [[ $$can_mount ]] || skip="--skip mount:: --skip through_a_mount"; \
-		set -x; $(CARGO) test $(WORKSPACE) -- $$skip
+		set -x; $(CARGO) test $(WORKSPACE) -- --test-threads=$$(($$(nproc) + 1)) $$skip
 
 soak: soak-simulation soak-hosts soak-fuzz soak-mounts ## Run the seeded tests at length; SEEDS=A..B picks other seeds
 

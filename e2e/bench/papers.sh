@@ -99,15 +99,23 @@ many_writers() {
   for number in 1 $((WRITERS / 2)) $WRITERS; do writers "$number"; done
 }
 
-# Only the shards' links are slow. Each write has 256 pages, so its extents go to them as a list.
+received_bytes() { on "$1" ip -json -stats link show uplink | jq '.[0].stats64.rx.bytes'; }
+
+# Only the shards' links are slow. Each write has 128 pages, so its extents go to them as a list.
 with_shards() {
-  local number
+  local number busy rate took most
   for number in manager1 provider{1..4} writers; do add_host "$number"; done
   for number in $(seq "$1"); do add_host "shard$number" $SHARD_LINK; done
   start_cluster 1 "$1" 4
   new_volume shared -o pageSize=4Ki
   ulimit -n "$(ulimit -Hn)"
-  record shards "$1" "$(bench writers write --volume shared --clients 360 --size 1Mi --timeout 5m)"
+  busy=$(busy_seconds) took=$(now)
+  rate=$(bench writers write --volume shared --clients 360 --size 512Ki --timeout 5m)
+  took=$(calculate "$(now) - $took")
+  most=$(for number in $(seq "$1"); do received_bytes "shard$number"; done | sort -n | tail -n 1)
+  record shards "$1" "$rate"
+  record cores "$1" "$(calculate "100 * ($(busy_seconds) - $busy) / $took / $(nproc)")"
+  record "busiest link" "$1" "$(calculate "100 * $most / $took / ($SHARD_LINK * 1e6)")"
 }
 
 round() {
@@ -142,8 +150,11 @@ report() {
     share "Checkpoint, \`$mode\`: until stored" $mode stored tcp write 60% 90%
   done
   [[ $(median shards 1) ]] || return 0
-  table "360 writers, 4 KiB pages, shards on links of $SHARD_LINK MB/s" Shards "MB/s in all"
-  for count in "${SHARD_COUNTS[@]}"; do line "$count" "$(cell_and_range shards "$count")"; done
+  table "360 writers, 4 KiB pages, shards on links of $SHARD_LINK MB/s" Shards "MB/s in all" \
+    "The busiest shard's link in use, %" "The cores in use, %"
+  for count in "${SHARD_COUNTS[@]}"; do
+    line "$count" "$(cell_and_range shards "$count")" "$(cell "busiest link" "$count")" "$(cell cores "$count")"
+  done
   for count in "${SHARD_COUNTS[@]}"; do printf '%s\t%s\n' "$count" "$(median shards "$count")"; done |
     plot shards "set xlabel 'Metadata shards'; set ylabel 'MB/s of 360 writers'; plot 'data' with linespoints pt 7 notitle"
 }

@@ -20,7 +20,7 @@ postgres() {
 # measure COLUMN
 measure() {
   install -d -o nobody mnt/data
-  quietly postgres initdb
+  quietly postgres initdb --auth trust
   quietly postgres pg_ctl start --options "-k ''" --log mnt/data/log
   postgres pgbench --initialize --scale 20 2>pgbench.log
   record pgbench "$1" "$(postgres pgbench --client 8 --time 10 2>>pgbench.log | awk '$1 == "tps" {print $3}')"
