@@ -89,19 +89,20 @@ impl Global {
     }
 
     pub fn config(&self, transport: Transport) -> Result<Config> {
+        Ok(self.read_cache()?.into_iter().fold(self.config_without_cache(transport), Config::read_cache))
+    }
+
+    pub fn config_without_cache(&self, transport: Transport) -> Config {
         let endpoints = self.endpoint.as_deref().filter(|endpoints| !endpoints.is_empty()).unwrap_or(DEFAULT_ENDPOINT);
         let mut config =
             Config::new(addresses(endpoints)).transport(transport).zone(self.zone.clone().unwrap_or_default());
         if let Some(host) = &self.host {
             config = config.host(host);
         }
-        if let Some(cache) = self.read_cache()? {
-            config = config.read_cache(cache);
-        }
-        Ok(match self.timeout {
+        match self.timeout {
             Some(timeout) => config.connect_timeout(timeout).timeout(timeout),
             None => config,
-        })
+        }
     }
 
     pub fn read_cache(&self) -> Result<Option<ReadCache>> {

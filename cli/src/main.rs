@@ -99,7 +99,7 @@ async fn run(Cli { global, command }: Cli, stop: CancellationToken) -> Result<()
         Command::Manager(command) => interruptible(&stop, manager::run(command, &config, out)).await,
         Command::Credentials(command) => credentials::run(command, out),
         Command::Client(command) => run_with_client(command, config, out, &stop).await,
-        Command::Bench(args) => bench::run(args, config, out, &stop).await,
+        Command::Bench(args) => bench::run(args, global.config_without_cache(setting.transport), out, &stop).await,
         Command::Mount(args) => mount::run(args, config, out, &stop).await,
         Command::Operator(args) => operator::run(args, stop).await,
         Command::Csi(command) => csi::run(command, &global, stop).await,

@@ -109,14 +109,19 @@ async fn in_new_volume(
     let name = format!("bench-{:016x}", runtime::random::<u64>());
     let volume = client.create_volume(NewVolume::new(&name).options(args.options.iter().cloned().collect())).await?;
     let outcome = interruptible(stop, measure_all(args, &volume, config, out)).await;
+    // The volume goes first, so that no clone of it is still on its way.
     let delete = async {
+        volume.delete().await?;
         for clone in client.volumes().await?.iter().filter(|other| other.name.starts_with(&format!("{name}-"))) {
             client.volume(&clone.name).await?.delete().await?;
         }
-        volume.delete().await
+        anyhow::Ok(())
     };
-    let deleted = delete.await.with_context(|| format!("cannot clean up: run `blobweave volume rm {name}`"));
-    outcome.and(deleted)
+    let advice = format!("cannot clean up: remove the volumes whose names begin with {name}");
+    match (outcome, delete.await) {
+        (Err(error), Err(_)) => Err(error.context(advice)),
+        (outcome, deleted) => outcome.and(deleted.context(advice)),
+    }
 }
 
 async fn measure_all(args: &BenchArgs, volume: &Volume, config: &Config, out: Output) -> Result<()> {

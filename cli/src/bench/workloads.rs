@@ -6,6 +6,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use blobweave_client::wire::runtime;
 use blobweave_client::{Client, Commit, Config, Content, Create, ErrorKind, NewVolume, Piece, Revision, Volume};
+use blobweave_core::chunk::is_zero;
 use clap::ValueEnum;
 use futures::TryStreamExt;
 use futures::future::{join_all, try_join_all};
@@ -17,6 +18,7 @@ use super::figure::{Figure, Tally};
 
 const DIRECTORY: &str = "blobweave-bench";
 const BLOB: &str = "blobweave-bench/blob";
+const HOLES: &str = "the range to read has holes: run the workload `write` first";
 pub const SMALL_BYTES: u64 = 4 << 10;
 const PIECE_BYTES: u64 = 1 << 20;
 const REPEATED_BYTES: u64 = 64 << 20;
@@ -87,7 +89,11 @@ impl Part {
             Workload::Read => self.read().await,
             Workload::SmallRead => {
                 let blob = volume.head().open(BLOB).await?;
-                self.repeat(SMALL_BYTES, |_| blob.read(self.anywhere(), SMALL_BYTES)).await
+                let read = |_| async {
+                    ensure!(!is_zero(&blob.read(self.anywhere(), SMALL_BYTES).await?), HOLES);
+                    anyhow::Ok(())
+                };
+                self.repeat(SMALL_BYTES, read).await
             }
             Workload::SmallWrite => {
                 self.repeat(SMALL_BYTES, |_| volume.write(BLOB, self.anywhere(), noise(SMALL_BYTES))).await
@@ -129,7 +135,7 @@ impl Part {
             while let Some(piece) = pieces.try_next().await? {
                 bytes += if let Piece::Data(data) = piece { data.len() as u64 } else { 0 };
             }
-            ensure!(bytes == size, "the range to read has holes: run the workload `write` first");
+            ensure!(bytes == size, HOLES);
             Ok(())
         };
         tally.time(size, read).await?;
@@ -137,9 +143,10 @@ impl Part {
     }
 
     /// Makes one call after another, and at least one.
-    async fn repeat<T, F>(&self, bytes: u64, call: impl Fn(u64) -> F) -> Result<Tally>
+    async fn repeat<T, E, F>(&self, bytes: u64, call: impl Fn(u64) -> F) -> Result<Tally>
     where
-        F: Future<Output = blobweave_client::Result<T>>,
+        F: Future<Output = Result<T, E>>,
+        anyhow::Error: From<E>,
     {
         let mut tally = Tally::default();
         loop {

@@ -140,7 +140,8 @@ impl Locked<'_> {
 
     /// After a commit, since the next write often follows at once. Readers may still hold a staged log's data.
     pub(super) fn restart_log(&mut self) {
-        if !self.is_staged() && self.file.log.as_mut().is_some_and(|log| log.restart().is_ok()) {
+        let restart = |log: &mut Log| log.bytes() < 2 * STREAM_LOG_BYTES && log.restart().is_ok();
+        if !self.is_staged() && self.file.log.as_deref_mut().is_some_and(restart) {
             self.records().remove(Key::Commit(self.inode.number));
         } else {
             self.end_log();

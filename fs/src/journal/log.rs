@@ -101,6 +101,8 @@ pub(crate) struct Log {
     pub(crate) data: Arc<File>,
     steps_bytes: u64,
     data_bytes: u64,
+    /// What the last restart left of the data.
+    stale_bytes: u64,
 }
 
 fn names(number: Number) -> [String; 2] {
@@ -123,16 +125,21 @@ impl Log {
 
     fn open(folder: &Folder, number: Number, flags: OFlags) -> io::Result<Self> {
         let [steps, data] = names(number).map(|name| folder.open(&name, flags));
-        Ok(Self { steps: steps?, data: Arc::new(data?), steps_bytes: 0, data_bytes: 0 })
+        Ok(Self { steps: steps?, data: Arc::new(data?), steps_bytes: 0, data_bytes: 0, stale_bytes: 0 })
     }
 
     pub(crate) fn remove(folder: &Folder, number: Number) {
         names(number).iter().for_each(|name| folder.unlink(name));
     }
 
-    /// Empties it. The data stays to be written over, which is cheaper than new room in the kernel's cache.
+    /// Empties it. As much data as it had stays to be written over, which is cheaper than new room in the kernel's cache.
     pub(crate) fn restart(&mut self) -> io::Result<()> {
-        self.steps.set_len(0).map(|()| (self.steps_bytes, self.data_bytes) = (0, 0))
+        self.steps.set_len(0)?;
+        if self.data_bytes < self.stale_bytes {
+            self.data.set_len(self.data_bytes)?;
+        }
+        (self.stale_bytes, self.steps_bytes, self.data_bytes) = (self.data_bytes, 0, 0);
+        Ok(())
     }
 
     pub(crate) fn bytes(&self) -> u64 {
@@ -174,6 +181,24 @@ impl Log {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    #[allow(clippy::unwrap_used)]
+    fn a_restarted_log_replays_only_new_steps_and_keeps_only_the_room_that_it_used() {
+        let root = tempfile::tempdir().unwrap();
+        let (folder, number) = (Folder::create(root.path(), 1).unwrap(), Number(2));
+        let write = |length| Step::Write { offset: None, length, call: Call(length), time: timestamp(0) };
+        let mut log = Log::create(&folder, number).unwrap();
+        log.push(&folder, &write(5), b"first").unwrap();
+        log.push(&folder, &write(6), b"second").unwrap();
+        log.restart().unwrap();
+        log.push(&folder, &write(3), b"new").unwrap();
+        let mut found = Log::find(&folder, number).unwrap().unwrap();
+        assert_eq!([found.replay().unwrap(), found.replay().unwrap()], [Some((write(3), 0)), None]);
+        log.restart().unwrap();
+        assert_eq!(log.data.metadata().unwrap().len(), 3);
+        assert!(!folder.remove().unwrap());
+    }
 
     #[test]
     fn steps_read_back_as_written() {

@@ -13,8 +13,11 @@ fn every_workload_runs_and_leaves_no_volume() {
     assert_eq!(column(&figures, "bytes"), json!([2 << 20, 2 << 20, 6 << 12, 6 << 12, 0, 0, 0]));
     assert_eq!(column(&shell.json("volume ls"), "name"), json!(["data"]));
 
-    let mut endless = shell.spawn("bench stat write --clients 1 --size 1Ti --count 1");
-    assert!(endless.line().starts_with("stat"));
+    let mut endless = shell.spawn("bench write clone --size 4Ki --time 1m");
+    assert!(endless.line().starts_with("write"));
+    while column(&shell.json("volume ls"), "name").as_array().unwrap().len() < 3 {
+        assert!(endless.child.try_wait().unwrap().is_none());
+    }
     assert_eq!(endless.end(Signal::INT).code(), Some(130));
     assert_eq!(column(&shell.json("volume ls"), "name"), json!(["data"]));
 }
@@ -24,8 +27,12 @@ fn a_named_volume_keeps_what_was_written() {
     let shell = Shell::with_dev();
     shell.ok("bench write --volume data --clients 1 --offset 1Mi --size 10Ki --commit-size 4Ki");
     assert_eq!(shell.version("data"), 4);
-    shell.fails("bench read --volume data --clients 1 --size 8Ki", "run the workload `write` first");
-    shell.ok("bench read --volume data --fill 100Gi --clients 1 --offset 99Gi --size 1Mi");
+    for workload in ["read", "read-4k"] {
+        shell
+            .fails(&format!("bench {workload} --volume data --clients 1 --size 8Ki"), "run the workload `write` first");
+    }
+    shell.ok("bench read --volume data --fill 100Gi --clients 1 --offset 99Gi --size 1Mi --read-cache cache");
+    assert!(shell.names("cache").is_empty());
     assert_eq!(column(&shell.json("ls data/blobweave-bench"), "size"), json!([100u64 << 30]));
 
     shell.fails("bench --size 100", "4Ki or more");
