@@ -22,7 +22,7 @@ KUBERNETES_TESTS := $(CARGO) test $(WORKSPACE) --test kubernetes -- --ignored --
 TEST_CLUSTER := CLUSTER_DIR="$${CLUSTER_DIR:-/var/tmp/blobweave-test-cluster}" CLUSTER_PORT="$${CLUSTER_PORT:-17444}"
 
 .PHONY: help setup build build-tests tools generate lint lint-with-tools test test-rust test-kubernetes \
-	soak soak-simulation soak-hosts soak-fuzz soak-mounts bench bench-setup $(BENCHMARKS) cluster cluster-down cluster-load
+	soak soak-simulation soak-hosts soak-fuzz soak-mounts bench $(BENCHMARKS) cluster cluster-down cluster-load
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-16s %s\n", $$1, $$2}' Makefile
@@ -93,10 +93,8 @@ endif
 
 bench: $(BENCHMARKS) ## Run every benchmark, as root; bench-peers, -postgres, -papers, -growth and -tiers run one
 
-bench-setup: setup ## Install the peers, and the benchmarks' tools
-	@e2e/bench/setup.sh "$(CLUSTER_TOOLS)" >&2
-
-$(BENCHMARKS): bench-%: bench-setup
+$(BENCHMARKS): bench-%: setup
+	@e2e/bench/setup.sh "$(CLUSTER_TOOLS)" $* >&2
 	@$(CARGO) build --locked --release
 	@e2e/bench/$*.sh "$(CARGO_TARGET_DIR)/release/blobweave"
 

@@ -92,7 +92,7 @@ main() {
   local peer copies row
   for row in "${workloads[@]}"; do [[ ${TARGET[$row]:-} ]] || die "WORKLOADS has $row: choose from ${!TARGET[*]}"; done
   for peer in "${peers[@]}"; do
-    [[ $("${peer}_version" 2>/dev/null) ]] || die "$peer is no peer, or is not installed: run \`make bench-setup\`"
+    [[ $("${peer}_version" 2>/dev/null) ]] || die "$peer is no peer, or is not installed: run \`make bench-peers\`"
   done
   INPUTS=$(mktemp -d /dev/shm/blobweave-bench.XXXXXX)
   export INPUTS

@@ -23,7 +23,8 @@ measure() {
   quietly postgres initdb --auth trust
   quietly postgres pg_ctl start --options "-k ''" --log mnt/data/log
   postgres pgbench --initialize --scale 20 2>pgbench.log
-  record pgbench "$1" "$(postgres pgbench --client 8 --time 10 2>>pgbench.log | awk '$1 == "tps" {print $3}')"
+  postgres pgbench --client 8 --time 10 &>>pgbench.log
+  record pgbench "$1" "$(awk '$1 == "tps" {print $3}' pgbench.log)"
   quietly postgres pg_ctl stop
 }
 
@@ -48,7 +49,7 @@ round() {
 
 main() {
   local column
-  [[ -x $programs/pgbench ]] || die "PostgreSQL is not installed: run \`make bench-setup\`"
+  [[ -x $programs/pgbench ]] || die "PostgreSQL is not installed: run \`make bench-postgres\`"
   rounds round
   describe_machine
   table "$("$programs/pgbench" --version), at scale 20 with 8 clients" On "Transactions a second" "Of the local disk"
