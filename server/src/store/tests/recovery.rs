@@ -7,6 +7,7 @@ use tempfile::tempdir;
 use super::*;
 use crate::disk::Database;
 use crate::store::compact::Effort;
+use crate::store::read::cut;
 use crate::store::recover::INDEX;
 use crate::store::stamps;
 
@@ -98,7 +99,10 @@ async fn a_flipped_bit_costs_one_value() {
     flip(&store, &values[0], 50_000);
     flip(&store, &values[1], 9);
     flip(&store, &values[2], -59);
-    let wanted = vec![(values[0].key, Part::Page), (values[1].key, Part::Frames { offset: 0, length: 1 })];
+    // A small read of a raw page does without the damaged table.
+    let frames = store.get(vec![(values[1].key, Part::Frames { offset: 0, length: 1 })]).await.unwrap().remove(0);
+    assert_eq!(frames.unwrap(), cut(&values[1].page, Part::Frames { offset: 0, length: 1 }).unwrap());
+    let wanted = vec![(values[0].key, Part::Frames { offset: 49_500, length: 1000 }), (values[1].key, Part::Page)];
     assert!(store.get(wanted).await.unwrap().iter().all(Result::is_err));
     assert_eq!(present(&store, &values), [false, false, true, true, true]);
     store.put(values[..1].into()).await.unwrap();
