@@ -102,6 +102,7 @@ many_writers() {
 received_bytes() { on "$1" ip -json -stats link show uplink | jq '.[0].stats64.rx.bytes'; }
 
 # Only the shards' links are slow. Each write has 128 pages, so its extents go to them as a list.
+# Nodes have up to three copies, so each link carries 1, 1, 3/4 and 3/8 of them.
 with_shards() {
   local number busy rate took most
   for number in manager1 provider{1..4} writers; do add_host "$number"; done

@@ -31,6 +31,7 @@ cell() { rounded "$(median "$@")"; }
 
 # The same, with the range of the rounds.
 cell_and_range() {
+  [[ $(median "$@") ]] || return 0
   echo "$(cell "$@") ($(rounded "$(all_rounds "$@" | head -n 1)") to $(rounded "$(all_rounds "$@" | tail -n 1)"))"
 }
 
