@@ -17,7 +17,7 @@ WORKSPACE := --workspace --locked
 BINARY := $(CARGO_TARGET_DIR)/debug/blobweave
 BENCHMARKS := $(addprefix bench-,peers postgres papers growth tiers)
 CLUSTER := e2e/cluster/cluster.sh
-KUBERNETES_TESTS := $(CARGO) test $(WORKSPACE) --test kubernetes -- --ignored --test-threads=16
+KUBERNETES_TESTS := $(CARGO) test $(WORKSPACE) --test kubernetes -- --ignored --test-threads=10
 # The tests' cluster is not that of `make cluster`, so a test run leaves a trial alone.
 TEST_CLUSTER := CLUSTER_DIR="$${CLUSTER_DIR:-/var/tmp/blobweave-test-cluster}" CLUSTER_PORT="$${CLUSTER_PORT:-17444}"
 

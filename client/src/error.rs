@@ -81,6 +81,8 @@ error_kinds! {
     XattrNotFound => NotFound,
     /// The credentials, or their grant, do not allow it.
     Denied => PermissionDenied,
+    /// The stores that a new volume needs are not up. The same request succeeds once they are.
+    TooFewStores => FailedPrecondition,
 }
 
 /// A kind for programs, and a message for people that names the cause and the remedy.

@@ -7,9 +7,9 @@ chart_image() {
     awk -v pattern="(^|/)$1:" '$1 == "image:" && $2 ~ pattern && !seen++ {print $2}'
 }
 
-# pack_image ARCHIVE REFERENCE ENTRYPOINT FILL...: FILL runs in the image's empty root directory.
+# pack_image ARCHIVE REFERENCES ENTRYPOINT FILL...: FILL runs in the image's empty root directory.
 pack_image() {
-  local archive=$1 reference=$2 entrypoint=$3 parts=$1.parts digest
+  local archive=$1 references=${2// /\", \"} entrypoint=$3 parts=$1.parts digest
   rm -rf "$parts"
   mkdir -p "$parts"/root/usr/bin
   ln -s usr/bin "$parts/root/bin"
@@ -22,7 +22,7 @@ pack_image() {
  "config": {"Env": ["PATH=/usr/bin"], "Entrypoint": $entrypoint},
  "rootfs": {"type": "layers", "diff_ids": ["sha256:$digest"]}}
 JSON
-  echo "[{\"RepoTags\": [\"$reference\"], \"Config\": \"image.json\", \"Layers\": [\"files.tar\"]}]" >"$parts/manifest.json"
+  echo "[{\"RepoTags\": [\"$references\"], \"Config\": \"image.json\", \"Layers\": [\"files.tar\"]}]" >"$parts/manifest.json"
   tar -C "$parts" -cf "$archive" manifest.json image.json files.tar
   rm -rf "$parts"
 }
@@ -55,10 +55,12 @@ add_blobweave() {
   done
 }
 
-# pack_blobweave ARCHIVE BINARY
+# pack_blobweave ARCHIVE BINARY: also under the tag `next`, to try upgrades with.
 pack_blobweave() {
+  local image
+  image=$(chart_image blobweave)
   [[ -x $2 ]] || die "there is no program at $2: run make build"
-  pack_image "$1" "$(chart_image blobweave)" '["blobweave"]' add_blobweave "$(realpath "$2")"
+  pack_image "$1" "$image ${image%:*}:next" '["blobweave"]' add_blobweave "$(realpath "$2")"
 }
 
 # pack_upstream FOLDER: what a cluster with a network would pull, under the names it would pull them by.

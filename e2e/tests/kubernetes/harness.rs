@@ -20,8 +20,9 @@ const PATIENCE: Duration = Duration::from_secs(300);
 
 /// Runs a program in the repository's root, and gives its output, or all that it said if it fails.
 pub fn try_run(command: &[&str], input: &[u8]) -> Result<Vec<u8>, String> {
-    let mut child = Command::new("timeout")
-        .args(["--verbose", &(PATIENCE.as_secs() + 10).to_string()])
+    // To the scheduler, each thread of each kubectl weighs as much as a whole host of the cluster, and would starve it.
+    let mut child = Command::new("nice")
+        .args(["timeout", "--verbose", &(PATIENCE.as_secs() + 10).to_string()])
         .args(command)
         .current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(".."))
         .stdin(Stdio::piped())
@@ -56,7 +57,8 @@ pub fn until_contains(wanted: &str, look: impl Fn() -> String) {
             return;
         }
         assert!(start.elapsed() < PATIENCE, "never saw {wanted:?}; last saw:\n{seen}");
-        std::thread::sleep(Duration::from_millis(500));
+        // Looking costs the cluster's own cores, so a long wait looks less often.
+        std::thread::sleep((start.elapsed() / 10).clamp(Duration::from_millis(500), Duration::from_secs(3)));
     }
 }
 

@@ -3,7 +3,8 @@
 use serde_json::json;
 
 use super::cluster::{Cluster, smallest};
-use crate::harness::{Disruption, STORAGE, SYSTEM, Test, blobweave, install, run};
+use super::load::Load;
+use crate::harness::{Disruption, STORAGE, SYSTEM, Test, blobweave, install, run, until_contains};
 
 #[test]
 #[ignore = "needs Kubernetes"]
@@ -55,16 +56,24 @@ fn a_cluster_is_founded_once_adopted_after_deletion_and_never_founded_again() {
 
 #[test]
 #[ignore = "needs Kubernetes"]
-fn data_outlives_the_chart_and_the_crds_and_no_namespace_waits_for_the_operator() {
+fn data_outlives_an_upgrade_the_chart_and_the_crds_and_no_namespace_waits_for_the_operator() {
     let mut test = Test::start("uninstall");
     let kubectl = test.kubectl;
-    Cluster::start(kubectl, smallest());
+    let cluster = Cluster::start(kubectl, smallest());
     kubectl.apply(&super::cluster::resource("BlobAccess", "app", json!({"claims": ["data"]})));
     blobweave(&format!("volume create {}", kubectl.0)).unwrap();
     STORAGE.blobweave("main-version-manager-0", &format!("put - {}/file", kubectl.0), &[b'x'; 100_000]).unwrap();
     let read = || blobweave(&format!("get {}/file - --timeout=2m", kubectl.0)).unwrap().len();
 
     test.exclude_others(Disruption::Uninstall);
+    let load = Load::start(kubectl, json!({"replicas": "1"}));
+    run(&["helm", "upgrade", "blobweave", "charts/blobweave", "-n", SYSTEM.0, "--set=image.tag=next"]);
+    let images = || cluster.each("pods", ".spec.containers[0].image");
+    until_contains("3", || images().iter().filter(|image| image.ends_with(":next")).count().to_string());
+    cluster.ready();
+    SYSTEM.roll_out("daemonsets,deployments");
+    load.finish(cluster);
+
     run(&["helm", "uninstall", "blobweave", "-n", SYSTEM.0, "--cascade=foreground", "--wait"]);
     assert_eq!(read(), 100_000);
     kubectl.run(&format!("delete namespace {}", kubectl.0));

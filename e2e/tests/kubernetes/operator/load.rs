@@ -26,7 +26,12 @@ pub struct Load(Kubectl);
 
 impl Load {
     /// On a claim `data` of the namespace's cluster `own`, with these volume options.
-    pub fn start(kubectl: Kubectl, mut options: Value) -> Self {
+    pub fn start(kubectl: Kubectl, options: Value) -> Self {
+        Self::apply(kubectl, options).started()
+    }
+
+    /// The same, without waiting for anything.
+    pub fn apply(kubectl: Kubectl, mut options: Value) -> Self {
         options["cluster"] = json!(format!("{}/own", kubectl.0));
         kubectl.apply(&storage_class(kubectl.0, &options));
         kubectl.apply(&claim("data", kubectl.0, "1Gi"));
@@ -44,10 +49,13 @@ impl Load {
                 json!(["sh", "-euo", "pipefail", "-c", format!("trap exit TERM; {script}")]);
             kubectl.apply(&pod);
         }
-        kubectl.wait("pod/writer pod/verifier", "condition=Ready");
-        let load = Self(kubectl);
-        load.goes_on();
-        load
+        Self(kubectl)
+    }
+
+    pub fn started(self) -> Self {
+        self.0.wait("pod/writer pod/verifier", "condition=Ready");
+        self.goes_on();
+        self
     }
 
     #[track_caller]

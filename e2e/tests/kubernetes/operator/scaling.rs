@@ -25,8 +25,14 @@ fn assert_members(cluster: Cluster, wanted: [usize; 3]) {
 #[ignore = "needs Kubernetes"]
 fn stores_are_drained_before_they_go_also_across_a_restart_of_the_operator() {
     let test = Test::start("stores");
-    let (kubectl, cluster) = (test.kubectl, Cluster::start(test.kubectl, sized(1, 1, &[("a", 2)])));
-    let load = Load::start(kubectl, json!({"replicas": "2"}));
+    let (kubectl, cluster) = (test.kubectl, Cluster(test.kubectl));
+    // As under GitOps, the claim is there before the providers that it needs. The provisioner must keep trying.
+    cluster.apply(sized(1, 1, &[("a", 1)]));
+    let load = Load::apply(kubectl, json!({"replicas": "2"}));
+    let events = || kubectl.run("events --for pvc/data");
+    until_contains("FailedPrecondition desc = replicas=2 needs providers on 2 hosts", events);
+    cluster.edit(sized(1, 1, &[("a", 2)]));
+    let load = load.started();
 
     cluster.edit(sized(1, 4, &[("a", 1)]));
     cluster
@@ -94,8 +100,7 @@ fn claims_grow_where_their_class_allows_it_and_never_shrink() {
     let mut spec = smallest();
     spec["providerPools"] = pool("1Gi");
     let (kubectl, cluster) = (test.kubectl, Cluster::start(test.kubectl, spec));
-    cluster.cli("volume create kept -o replicas=1");
-    cluster.feed("put - kept/file", &[b'x'; 100_000]);
+    let load = Load::start(kubectl, json!({"replicas": "1"}));
     let shard = kubectl.get("pod/own-metadata-shard-0", ".metadata.uid");
 
     cluster.edit(json!({"providerPools": pool("2Gi")}));
@@ -104,7 +109,7 @@ fn claims_grow_where_their_class_allows_it_and_never_shrink() {
     let template = ".spec.volumeClaimTemplates[0].spec.resources.requests.storage";
     assert_eq!(kubectl.get("statefulset/own-provider-a", template), "2Gi");
     assert!(cluster.status()["capacityBytes"].as_u64().unwrap() > 1 << 30);
-    assert_eq!(cluster.cli("get kept/file -").len(), 100_000);
+    load.goes_on();
 
     cluster.edit(json!({"providerPools": pool("1Gi")}));
     cluster.until("Stalled", "DiskShrink the claim data-own-provider-a-0 cannot shrink");
@@ -113,5 +118,6 @@ fn claims_grow_where_their_class_allows_it_and_never_shrink() {
     cluster.edit(json!({"metadataShards": {"storage": {"size": "10Gi"}}}));
     cluster.ready();
     assert_eq!(kubectl.get("pod/own-metadata-shard-0", ".metadata.uid"), shard);
+    load.finish(cluster);
     cluster.delete();
 }

@@ -13,11 +13,15 @@ fn a_pool_in_memory_keeps_its_data_while_its_pods_are_replaced() {
     let with = |replicas: usize| {
         let mut spec = smallest();
         let memory = json!({"name": "ram", "medium": "Memory", "replicas": replicas, "storage": {"size": "256Mi"}});
-        spec["providerPools"].as_array_mut().unwrap().push(memory);
+        let scratch = json!({"name": "scratch", "medium": "Ephemeral", "replicas": 1, "storage": {"size": "1Gi"}});
+        spec["providerPools"].as_array_mut().unwrap().extend([memory, scratch]);
         spec
     };
     let (kubectl, cluster) = (test.kubectl, Cluster::start(test.kubectl, with(2)));
     assert_eq!(cluster.each("pvc", ".metadata.name").len(), 3);
+    cluster.cli("volume create spare -o pool=scratch -o replicas=1");
+    cluster.feed("put - spare/file", &[b'x'; 100_000]);
+    assert_eq!(cluster.cli("get spare/file -").len(), 100_000);
     // With one copy, only the hand-over can save it.
     let load = Load::start(kubectl, json!({"pool": "ram", "replicas": "1"}));
 
@@ -32,7 +36,7 @@ fn a_pool_in_memory_keeps_its_data_while_its_pods_are_replaced() {
     }
     cluster.edit(with(1));
     cluster.ready();
-    assert_eq!(cluster.each("pods", ".metadata.name").len(), 4);
+    assert_eq!(cluster.each("pods", ".metadata.name").len(), 5);
     load.finish(cluster);
 }
 

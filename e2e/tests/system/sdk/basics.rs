@@ -183,12 +183,12 @@ async fn mistakes_are_named_and_change_nothing() {
     assert_refused(client.create_volume(NewVolume::new("data")).await, ErrorKind::AlreadyExists, "exists already");
     assert_refused(
         client.create_volume(NewVolume::new("x").option("replicas", "2")).await,
-        ErrorKind::Invalid,
+        ErrorKind::TooFewStores,
         "2 hosts",
     );
     assert_refused(
         client.create_volume(NewVolume::new("x").option("pool", "fast")).await,
-        ErrorKind::Invalid,
+        ErrorKind::TooFewStores,
         "are default",
     );
     let other = client.create_volume(NewVolume::new("other").tenant("other")).await.unwrap();

@@ -83,7 +83,7 @@ pub fn provide_for(txn: &mut Overlay<'_>, options: &VolumeOptions) -> Outcome<()
         save(txn, map);
         return Ok(());
     };
-    Err(refusal(ErrorKind::Invalid, complaint))
+    Err(refusal(ErrorKind::TooFewStores, complaint))
 }
 
 pub fn is_of_class(group: &Group, role: StoreRole, pool: &str, replicas: usize) -> bool {
