@@ -20,7 +20,7 @@ pub struct PodSettings {
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub annotations: BTreeMap<String, String>,
 
-    /// As in a container. Unless set, it requests 50m of CPU and 256Mi of memory, and has no limit.
+    /// As in a container. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a version manager.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
 

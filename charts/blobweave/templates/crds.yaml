@@ -150,7 +150,7 @@ spec:
                         nullable: true
                         type: string
                       resources:
-                        description: As in a container. Unless set, it requests 50m of CPU and 256Mi of memory, and has no limit.
+                        description: As in a container. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a version manager.
                         nullable: true
                         properties:
                           limits:
@@ -257,7 +257,7 @@ spec:
                     nullable: true
                     type: string
                   resources:
-                    description: As in a container. Unless set, it requests 50m of CPU and 256Mi of memory, and has no limit.
+                    description: As in a container. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a version manager.
                     nullable: true
                     properties:
                       limits:
@@ -367,7 +367,7 @@ spec:
                           nullable: true
                           type: string
                         resources:
-                          description: As in a container. Unless set, it requests 50m of CPU and 256Mi of memory, and has no limit.
+                          description: As in a container. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a version manager.
                           nullable: true
                           properties:
                             limits:
@@ -580,7 +580,7 @@ spec:
                         nullable: true
                         type: string
                       resources:
-                        description: As in a container. Unless set, it requests 50m of CPU and 256Mi of memory, and has no limit.
+                        description: As in a container. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a version manager.
                         nullable: true
                         properties:
                           limits:

@@ -9,6 +9,11 @@ mount --types fusectl fusectl /sys/fs/fuse/connections
 for directory in /sys/fs/cgroup /run /dev/shm; do mount --types tmpfs tmpfs "$directory"; done
 while read -r controllers directory _; do
   mount --mkdir --types cgroup --options "${controllers/#name=/none,name=}" cgroup "$directory"
+  # As under systemd, the daemons have one share of the cores. With one for each thread, they would starve the pods.
+  if [[ ,$controllers, == *,cpu,* ]]; then
+    mkdir -p "$directory/system"
+    echo $$ >"$directory/system/cgroup.procs"
+  fi
 done <<<"$hierarchies"
 
 for directory in /opt /var/lib /var/log; do

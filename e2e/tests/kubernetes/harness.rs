@@ -20,9 +20,8 @@ const PATIENCE: Duration = Duration::from_secs(300);
 
 /// Runs a program in the repository's root, and gives its output, or all that it said if it fails.
 pub fn try_run(command: &[&str], input: &[u8]) -> Result<Vec<u8>, String> {
-    // To the scheduler, each thread of each kubectl weighs as much as a whole host of the cluster, and would starve it.
-    let mut child = Command::new("nice")
-        .args(["timeout", "--verbose", &(PATIENCE.as_secs() + 10).to_string()])
+    let mut child = Command::new("timeout")
+        .args(["--verbose", &(PATIENCE.as_secs() + 10).to_string()])
         .args(command)
         .current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(".."))
         .stdin(Stdio::piped())

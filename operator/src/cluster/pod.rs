@@ -130,7 +130,9 @@ impl Builder<'_> {
     }
 
     fn resources(&self) -> Value {
-        let modest = json!({"requests": {"cpu": "50m", "memory": "256Mi"}});
+        // On a busy host the request is all that a pod gets, and version managers that answer late lose their leader.
+        let cpu = if self.set.role == Role::VersionManager { "150m" } else { "50m" };
+        let modest = json!({"requests": {"cpu": cpu, "memory": "256Mi"}});
         let mut resources = self.set.pods.resources.as_ref().map_or(modest, |resources| json!(resources));
         // Pages that are in no claim count as the pod's own.
         if self.set.family().ephemeral {
