@@ -6,9 +6,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use blobweave_client::{Error, ErrorKind, Result};
+use bytes::Bytes;
 use rustix::buffer::spare_capacity;
 
 use super::database::Fjall;
+use super::direct::Direct;
 use super::{Database, Disk, File};
 
 /// The most parts that one `pwritev` takes.
@@ -59,11 +61,16 @@ impl Disk for LocalDisk {
     }
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        Ok(Arc::new(fs::File::options().read(true).write(true).open(self.path.join(name))?))
+        let path = self.path.join(name);
+        Ok(Arc::new(LocalFile {
+            file: fs::File::options().read(true).write(true).open(&path)?,
+            direct: Direct::open(&path),
+        }))
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        Ok(Arc::new(fs::File::options().read(true).write(true).create(true).truncate(true).open(self.path.join(name))?))
+        let file = fs::File::options().read(true).write(true).create(true).truncate(true).open(self.path.join(name))?;
+        Ok(Arc::new(LocalFile { file, direct: None }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -90,7 +97,7 @@ impl Disk for LocalDisk {
 
     fn set_aside(&self, name: &str, bytes: u64) -> io::Result<()> {
         let file = fs::File::options().write(true).create(true).truncate(false).open(self.path.join(name))?;
-        if bytes > file.length()? {
+        if bytes > file.metadata()?.len() {
             let allocate = || rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, bytes);
             return Ok(rustix::io::retry_on_intr(allocate)?);
         }
@@ -112,9 +119,14 @@ impl Disk for LocalDisk {
     }
 }
 
-impl File for fs::File {
+struct LocalFile {
+    file: fs::File,
+    direct: Option<Direct>,
+}
+
+impl File for LocalFile {
     fn length(&self) -> io::Result<u64> {
-        Ok(self.metadata()?.len())
+        Ok(self.file.metadata()?.len())
     }
 
     fn read_at(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
@@ -122,7 +134,7 @@ impl File for fs::File {
         let mut bytes = Vec::with_capacity(length);
         while bytes.len() < length {
             let position = offset + bytes.len() as u64;
-            if rustix::io::retry_on_intr(|| rustix::io::pread(self, spare_capacity(&mut bytes), position))? == 0 {
+            if rustix::io::retry_on_intr(|| rustix::io::pread(&self.file, spare_capacity(&mut bytes), position))? == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
         }
@@ -130,11 +142,19 @@ impl File for fs::File {
         Ok(bytes)
     }
 
+    fn read_once(&self, offset: u64, length: usize) -> io::Result<Bytes> {
+        match self.direct.as_ref().and_then(|direct| direct.read(&self.file, offset, length)) {
+            Some(bytes) => Ok(bytes),
+            None => self.read_at(offset, length).map(Bytes::from),
+        }
+    }
+
     fn write_at(&self, mut offset: u64, mut parts: &mut [IoSlice<'_>]) -> io::Result<()> {
         IoSlice::advance_slices(&mut parts, 0);
         while !parts.is_empty() {
-            let written =
-                rustix::io::retry_on_intr(|| rustix::io::pwritev(self, &parts[..parts.len().min(IOV_MAX)], offset))?;
+            let written = rustix::io::retry_on_intr(|| {
+                rustix::io::pwritev(&self.file, &parts[..parts.len().min(IOV_MAX)], offset)
+            })?;
             if written == 0 {
                 return Err(io::ErrorKind::WriteZero.into());
             }
@@ -145,10 +165,10 @@ impl File for fs::File {
     }
 
     fn truncate(&self, length: u64) -> io::Result<()> {
-        self.set_len(length)
+        self.file.set_len(length)
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.sync_data()
+        self.file.sync_data()
     }
 }

@@ -1,6 +1,7 @@
 //! All that a server asks of its data directory. Tests put a failing disk behind it.
 
 mod database;
+mod direct;
 mod local;
 
 use std::io::{self, IoSlice};
@@ -8,6 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use blobweave_client::{Error, Result};
+use bytes::Bytes;
 pub use local::LocalDisk;
 
 use crate::rows::{Changes, Rows};
@@ -50,6 +52,10 @@ pub trait File: Send + Sync + 'static {
     fn length(&self) -> io::Result<u64>;
     /// Exactly `length` bytes.
     fn read_at(&self, offset: u64, length: usize) -> io::Result<Vec<u8>>;
+    /// The same, for bytes that may well not be wanted again.
+    fn read_once(&self, offset: u64, length: usize) -> io::Result<Bytes> {
+        self.read_at(offset, length).map(Bytes::from)
+    }
     fn write_at(&self, offset: u64, parts: &mut [IoSlice<'_>]) -> io::Result<()>;
     fn truncate(&self, length: u64) -> io::Result<()>;
     /// After a failure, the file's unsynced bytes are unknown, and a later success says nothing about them.

@@ -58,7 +58,7 @@ impl Segments {
     }
 
     pub fn read(&self, segment: SegmentId, offset: u64, length: usize) -> io::Result<Bytes> {
-        Ok(self.file(segment)?.read_at(offset, length)?.into())
+        self.file(segment)?.read_once(offset, length)
     }
 
     /// Of the file that has the name now, whatever is open. It is 0 if there is none.
