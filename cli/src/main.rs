@@ -87,7 +87,11 @@ async fn run(Cli { global, command }: Cli, stop: CancellationToken) -> Result<()
     if let Some(address) = metrics {
         telemetry::serve_metrics(address, transport.credentials.clone(), command.serves_mounts()).await?;
     }
-    let config = global.config(transport.clone())?;
+    // A benchmark must not read from the cache.
+    let config = match command {
+        Command::Bench(_) => global.config_without_cache(transport.clone()),
+        _ => global.config(transport.clone())?,
+    };
     let setting =
         serve::Setting { transport, metrics: metrics.is_some(), host: global.host.clone(), zone: global.zone.clone() };
     match command {
@@ -99,7 +103,7 @@ async fn run(Cli { global, command }: Cli, stop: CancellationToken) -> Result<()
         Command::Manager(command) => interruptible(&stop, manager::run(command, &config, out)).await,
         Command::Credentials(command) => credentials::run(command, out),
         Command::Client(command) => run_with_client(command, config, out, &stop).await,
-        Command::Bench(args) => bench::run(args, global.config_without_cache(setting.transport), out, &stop).await,
+        Command::Bench(args) => bench::run(args, config, out, &stop).await,
         Command::Mount(args) => mount::run(args, config, out, &stop).await,
         Command::Operator(args) => operator::run(args, stop).await,
         Command::Csi(command) => csi::run(command, &global, stop).await,

@@ -16,6 +16,7 @@ use futures::TryStreamExt;
 use tokio_util::sync::CancellationToken;
 
 use self::figure::Figure;
+pub use self::workloads::noise;
 use self::workloads::{SMALL_BYTES, Workload};
 use crate::output::Output;
 use crate::process::interruptible;

@@ -201,7 +201,7 @@ async fn upload(volume: &Volume, range: Range<u64>) -> Result<Content> {
 }
 
 /// Bytes that neither compress nor repeat, made faster than any cluster takes them.
-fn noise(length: u64) -> Vec<u8> {
+pub fn noise(length: u64) -> Vec<u8> {
     let mut bytes = vec![0; length as usize];
     rand::make_rng::<rand::rngs::SmallRng>().fill_bytes(&mut bytes);
     bytes

@@ -1,11 +1,11 @@
 //! Writers that change one blob at once, and the replay that says what it must then hold.
 
-use std::hash::{BuildHasher, RandomState};
-
 use anyhow::Result;
 use blobweave_client::wire::runtime;
 use blobweave_client::{Client, Config, Version};
 use tokio::task::JoinSet;
+
+use crate::bench::noise;
 
 pub const WRITERS: usize = 8;
 const WRITES_EACH: usize = 8;
@@ -22,10 +22,7 @@ pub struct Write {
 pub fn plan() -> Vec<Vec<Write>> {
     let write = |_| {
         let length = 1 + runtime::random::<u32>() as usize % LONGEST_WRITE_BYTES;
-        let (noise, mut data) = (RandomState::new(), vec![0; length]);
-        for (number, word) in data.chunks_mut(8).enumerate() {
-            word.copy_from_slice(&noise.hash_one(number).to_le_bytes()[..word.len()]);
-        }
+        let data = noise(length as u64);
         Write { offset: runtime::random::<u64>() % (BLOB_BYTES - length) as u64, data }
     };
     (0..WRITERS).map(|_| (0..WRITES_EACH).map(write).collect()).collect()
