@@ -1,6 +1,6 @@
 //! Describing a commit.
 
-use blobweave_core::id::Version;
+use blobweave_core::id::{InodeId, Version};
 use bytes::Bytes;
 use jiff::Timestamp;
 
@@ -15,6 +15,7 @@ pub struct Commit {
     /// What the writes name. Their epoch is filled in from it when the commit is sent.
     pub(crate) contents: Vec<Content>,
     pub(crate) id: Option<RequestId>,
+    pub(crate) lease: u64,
 }
 
 /// A file, directory or symlink to be made. It is root's unless [`Create::owner`] says otherwise.
@@ -64,6 +65,12 @@ impl Create {
     pub fn parents(self) -> Self {
         Self(proto::Create { parents: true, ..self.0 })
     }
+
+    /// Gives it one of the numbers from [`Lease::use_alone`], which must be used in rising order.
+    #[must_use]
+    pub fn inode(self, inode: InodeId) -> Self {
+        Self(proto::Create { inode: inode.0, ..self.0 })
+    }
 }
 
 /// Attributes to set. Those that are `None` stay as they are.
@@ -93,7 +100,7 @@ impl Commit {
     }
 
     fn with(mut self, target: impl Into<Target>, action: Action) -> Self {
-        self.changes.push(proto::Change { target: Some(target.into().into()), action: Some(action) });
+        self.changes.push(proto::Change { target: Some(target.into().into()), action: Some(action), time: None });
         self
     }
 
@@ -213,6 +220,19 @@ impl Commit {
     #[must_use]
     pub fn require_lease(self, lease: &Lease) -> Self {
         self.with("", Action::RequireLease(lease.number()))
+    }
+
+    /// Says whose it is, so that it does not recall that lease's [sole use](Lease::use_alone).
+    #[must_use]
+    pub fn by(self, lease: &Lease) -> Self {
+        Self { lease: lease.number(), ..self }
+    }
+
+    /// Gives the changes so far the time at which they were answered for, under a [sole use](Lease::use_alone).
+    #[must_use]
+    pub fn dated(mut self, time: Timestamp) -> Self {
+        self.changes.iter_mut().for_each(|change| change.time = Some(nanoseconds(time)));
+        self
     }
 
     /// Lets another process repeat the commit after a crash: of all commits with this id, one takes effect, and each

@@ -28,6 +28,8 @@ pub struct Committed {
     pub version: Version,
     /// One for each change, in order.
     pub outcomes: Vec<Outcome>,
+    /// Whether its lease may go on with its [sole use](crate::Lease::use_alone).
+    pub alone: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -77,7 +79,9 @@ impl Volume {
     /// made; any other failure changed nothing.
     pub async fn commit(&self, commit: Commit) -> Result<Committed> {
         let span = tracing::debug_span!("commit", volume = self.name(), changes = commit.changes.len());
-        let reply = self.send(commit, |changes| Action::Commit(proto::Commit { changes })).instrument(span).await?;
+        let lease = commit.lease;
+        let reply =
+            self.send(commit, |changes| Action::Commit(proto::Commit { changes, lease })).instrument(span).await?;
         for ticket in reply.tickets {
             self.values().stores.background.spawn(self.clone().weave(ticket).instrument(tracing::debug_span!("weave")));
         }
@@ -86,6 +90,7 @@ impl Volume {
         };
         Ok(Committed {
             version: reply.version,
+            alone: reply.alone,
             outcomes: reply.outcomes.into_iter().map(outcome).collect::<Result<_>>()?,
         })
     }

@@ -175,6 +175,22 @@ impl Lease {
         self.volume.submit(Action::Attach(self.number)).await.map(drop)
     }
 
+    /// Takes the sole use of the volume, and returns numbers for new inodes. With `again` it only takes more numbers, if
+    /// the sole use has had no break. It gives `None` if the holder must commit each change before it answers for it.
+    ///
+    /// Whoever else reads or changes the newest version first has the holder asked to flush, and waits for
+    /// [`Lease::share`]. After 5 seconds of silence, or 10 without that, they go ahead. The holder's own calls must
+    /// name the lease, with [`Commit::by`](crate::Commit::by) and [`View::by`](crate::View::by).
+    pub async fn use_alone(&self, again: bool) -> Result<Option<Range<u64>>> {
+        let reply = self.volume.submit(Action::UseAlone(proto::UseAlone { lease: self.number, again })).await?;
+        Ok(reply.alone.then_some(reply.first_inode..reply.end_inode))
+    }
+
+    /// Ends its sole use, if it has that.
+    pub async fn share(&self) -> Result<()> {
+        self.volume.submit(Action::Share(self.number)).await.map(drop)
+    }
+
     /// Sets or clears a lock without waiting, or says what is in the way. If the call is dropped, the lock may be set.
     pub async fn try_lock(&self, lock: Lock) -> Result<Option<HeldLock>> {
         while self.volume.submit(Action::SetLock(self.set(lock))).await?.obstacle.is_some() {

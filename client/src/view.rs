@@ -14,13 +14,14 @@ use futures::{StreamExt, TryStreamExt};
 use crate::client::ask;
 use crate::session::{Held, Hold};
 use crate::wire::required;
-use crate::{Attributes, Blob, Entry, Error, ErrorKind, Kind, Result, Target, Volume, proto};
+use crate::{Attributes, Blob, Entry, Error, ErrorKind, Kind, Lease, Result, Target, Volume, proto};
 
 /// A volume's files, from [`Volume::at`] or [`Volume::head`].
 #[derive(Clone)]
 pub struct View {
     pub(crate) volume: Volume,
     fixed: Option<(Version, Arc<Hold>)>,
+    lease: u64,
 }
 
 impl fmt::Debug for View {
@@ -42,14 +43,14 @@ pub struct Listing {
 impl Volume {
     /// A view in which each call sees whatever is newest at the time.
     pub fn head(&self) -> View {
-        View { volume: self.clone(), fixed: None }
+        View { volume: self.clone(), fixed: None, lease: 0 }
     }
 
     /// A view of one version. The version is kept for as long as the view is, even if it expires meanwhile.
     pub async fn at(&self, revision: impl Into<Revision>) -> Result<View> {
-        let cut = proto::Cut { volume: self.id().0, revision: Some(revision.into().into()) };
+        let cut = proto::Cut { volume: self.id().0, revision: Some(revision.into().into()), lease: 0 };
         let (reply, hold) = self.stat_and_hold(stat_request(cut, InodeId::ROOT.into(), false)).await?;
-        Ok(View { volume: self.clone(), fixed: Some((reply.version, hold)) })
+        Ok(View { volume: self.clone(), fixed: Some((reply.version, hold)), lease: 0 })
     }
 
     async fn stat_and_hold(&self, request: proto::StatRequest) -> Result<(proto::StatReply, Arc<Hold>)> {
@@ -69,6 +70,12 @@ impl View {
     /// The version that it shows, unless it follows the newest.
     pub fn version(&self) -> Option<Version> {
         self.fixed.as_ref().map(|(version, _)| *version)
+    }
+
+    /// Says who reads, so that it does not recall that lease's [sole use](Lease::use_alone).
+    #[must_use]
+    pub fn by(self, lease: &Lease) -> Self {
+        Self { lease: lease.number(), ..self }
     }
 
     pub async fn stat(&self, target: impl Into<Target>) -> Result<Attributes> {
@@ -123,6 +130,6 @@ impl View {
 
     pub(crate) fn cut(&self) -> proto::Cut {
         let revision = proto::Revision { by: self.version().map(proto::revision::By::Held) };
-        proto::Cut { volume: self.volume.id().0, revision: Some(revision) }
+        proto::Cut { volume: self.volume.id().0, revision: Some(revision), lease: self.lease }
     }
 }

@@ -26,6 +26,8 @@ pub const EXTENTS_PER_COMMIT: usize = 32_768;
 pub const EXTENTS_PER_WRITE: usize = 32;
 /// The longest tail. A commit that finds it this long is told to come again.
 pub const TAIL_EXTENTS: usize = 1024;
+/// What a mount may have answered for and not yet committed. A volume can exceed its size by this much.
+pub const PIPELINE_BYTES: u64 = 8 << 20;
 /// The largest message to or from a version manager.
 pub const MANAGER_MESSAGE_BYTES: usize = 16 << 20;
 /// The largest message to or from a store: a batch that ends with a page of the largest size.

@@ -8,7 +8,7 @@ use crate::page::Compression;
 use crate::units::{format_duration, format_size, parse_duration, parse_size};
 use crate::{Invalid, limits};
 
-pub const KEYS: [&str; 15] = [
+pub const KEYS: [&str; 16] = [
     "replicas",
     "pool",
     "pageSize",
@@ -20,6 +20,7 @@ pub const KEYS: [&str; 15] = [
     "flushInterval",
     "writeMode",
     "commitInterval",
+    "pipeline",
     "keepFor",
     "keepLast",
     "expireAfter",
@@ -75,6 +76,8 @@ pub struct VolumeOptions {
     pub write_mode: WriteMode,
     /// How long a mount lets writes wait for a commit. With `None` they wait for close or fsync.
     pub commit_interval: Option<Duration>,
+    /// Whether a mount that uses the volume alone may commit new small files after their calls have returned.
+    pub pipeline: bool,
     pub keep_for: Duration,
     pub keep_last: u64,
     pub expire_after: Option<Duration>,
@@ -95,6 +98,7 @@ impl Default for VolumeOptions {
             flush_interval: Duration::from_secs(5),
             write_mode: WriteMode::Stream,
             commit_interval: Some(Duration::from_secs(5)),
+            pipeline: true,
             keep_for: Duration::from_secs(3600),
             keep_last: 1,
             expire_after: None,
@@ -144,10 +148,11 @@ impl VolumeOptions {
                 self.write_mode = choose(value, &[("stream", WriteMode::Stream), ("staged", WriteMode::Staged)])?
             }
             "commitInterval" => self.commit_interval = unless("never").map(|text| period(text, "never")).transpose()?,
+            "pipeline" => self.pipeline = switch(value)?,
             "keepFor" => self.keep_for = parse_duration(value)?,
             "keepLast" => self.keep_last = count(value, u64::MAX)?,
             "expireAfter" => self.expire_after = unless("off").map(|text| period(text, "off")).transpose()?,
-            _ => self.reserve = choose(value, &[("false", false), ("true", true)])?,
+            _ => self.reserve = switch(value)?,
         }
         Ok(())
     }
@@ -171,6 +176,7 @@ impl VolumeOptions {
             format_duration(self.flush_interval),
             if self.write_mode == WriteMode::Stream { "stream" } else { "staged" }.into(),
             self.commit_interval.map_or("never".into(), format_duration),
+            self.pipeline.to_string(),
             format_duration(self.keep_for),
             self.keep_last.to_string(),
             self.expire_after.map_or("off".into(), format_duration),
@@ -190,6 +196,10 @@ fn choose<T: Copy>(value: &str, choices: &[(&str, T)]) -> Result<T, Invalid> {
     let chosen = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(value)).map(|(_, choice)| *choice);
     chosen
         .ok_or_else(|| unknown("one of its values", value, &choices.iter().map(|(word, _)| *word).collect::<Vec<_>>()))
+}
+
+fn switch(value: &str) -> Result<bool, Invalid> {
+    choose(value, &[("false", false), ("true", true)])
 }
 
 fn count(value: &str, most: u64) -> Result<u64, Invalid> {
@@ -244,6 +254,7 @@ mod tests {
                 ("chunking", "Content"),
                 ("compression", "ZSTD:19"),
                 ("commitInterval", "never"),
+                ("pipeline", "FALSE"),
                 ("keepFor", "0"),
                 ("keepLast", "5"),
                 ("expireAfter", "7d"),

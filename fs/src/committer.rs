@@ -1,12 +1,13 @@
 //! The lease of a mount, and the commits that are made under it.
 
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 
-use blobweave_client::{Commit, Committed, Error, ErrorKind, Lease, Result, Volume};
+use blobweave_client::{Commit, Committed, Error, ErrorKind, Lease, Result, View, Volume};
 use tokio::sync::{Mutex, watch};
 
 use crate::journal::{Journal, Key};
+use crate::pipeline::Pipeline;
 
 /// What a mount may do to its volume.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -22,7 +23,8 @@ pub(crate) enum Role {
 /// Every commit of a mount goes through here.
 pub(crate) struct Committer {
     pub(crate) volume: Volume,
-    pub(crate) journal: Journal,
+    pub(crate) journal: Arc<Journal>,
+    pub(crate) pipeline: Pipeline,
     pub(crate) role: Role,
     defers: AtomicBool,
     /// A read-only mount has none until it takes a lock.
@@ -39,9 +41,12 @@ impl Committer {
     /// With the lease that the journal names, if it does.
     pub(crate) async fn new(volume: Volume, journal: Journal, role: Role) -> Result<Self> {
         let resumed = journal.records.get(Key::Lease).map(|[number, ..]| volume.resume_lease(number));
+        let journal = Arc::new(journal);
+        let pipeline = Pipeline::new(volume.clone(), journal.clone(), resumed.clone())?;
+        pipeline.end().await;
         let (is_new, lease) = (resumed.is_none(), watch::Sender::new(resumed));
         let (turn, released, attachment, fenced, defers) = Default::default();
-        let mut committer = Self { volume, journal, role, defers, lease, turn, released, attachment, fenced };
+        let mut committer = Self { volume, journal, pipeline, role, defers, lease, turn, released, attachment, fenced };
         let attach = role == Role::Attached;
         if !committer.commits() {
             return Ok(committer);
@@ -79,7 +84,7 @@ impl Committer {
     /// Takes one if the mount has none.
     pub(crate) async fn lease(&self) -> Result<Lease> {
         let _turn = self.turn.lock().await;
-        if let Some(lease) = self.lease.borrow().clone() {
+        if let Some(lease) = self.held_lease() {
             return Ok(lease);
         } else if self.released.load(Ordering::SeqCst) {
             return Err(Error::new(ErrorKind::Fenced, "the volume has been unmounted: mount it again"));
@@ -88,6 +93,16 @@ impl Committer {
         self.journal.records.put(Key::Lease, [lease.number()]);
         self.lease.send_replace(Some(lease.clone()));
         Ok(lease)
+    }
+
+    pub(crate) fn held_lease(&self) -> Option<Lease> {
+        self.lease.borrow().clone()
+    }
+
+    /// A view to read through, once it has all that the mount has answered for.
+    pub(crate) async fn settled(&self, view: &View) -> View {
+        self.pipeline.settle().await;
+        self.held_lease().iter().fold(view.clone(), View::by)
     }
 
     /// Waits until the mount has one.
@@ -124,15 +139,20 @@ impl Committer {
         } else if let Some(lease) = &self.attachment {
             commit = Commit::new().require_lease(lease).then(commit);
         }
+        self.pipeline.settle().await;
         if let Some(id) = once.and_then(|key| self.journal.commit_id(key, self.volume.client())) {
             commit = commit.with_id(id);
         }
         let fences = |error: &Error| error.kind() == ErrorKind::Fenced && self.attachment.is_some();
-        self.volume.commit(commit).await.map_err(|error| if fences(&error) { self.fence() } else { error })
+        self.pipeline
+            .commit(commit, self.held_lease().as_ref())
+            .await
+            .map_err(|error| if fences(&error) { self.fence() } else { error })
     }
 
     /// Ends the lease and removes the journal, once all is committed. A lease that cannot be released lapses.
     pub(crate) async fn give_up(&self) {
+        self.pipeline.end().await;
         let _turn = self.turn.lock().await;
         if self.released.swap(true, Ordering::SeqCst) {
             return;

@@ -1,7 +1,8 @@
 //! Blobweave's file system and its FUSE adapter. `docs/volumes.md` is the contract that it keeps.
 //!
 //! `system` is the file system, over the SDK; `file` is what it knows of one open file; `fuse` only translates.
-//! `journal` and `keeper` are what outlives a worker. `block` puts a loop device on top.
+//! `journal` and `keeper` are what outlives a worker. `pipeline` commits new small files behind their calls.
+//! `block` puts a loop device on top.
 
 mod apart;
 mod block;
@@ -17,6 +18,7 @@ mod journal;
 mod keeper;
 mod metrics;
 mod mount;
+mod pipeline;
 mod system;
 mod table;
 mod worker;

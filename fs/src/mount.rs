@@ -72,7 +72,7 @@ impl Served {
             let _counted = metrics::count_mount();
             let _ending = served.ended.clone().drop_guard();
             tokio::spawn(served.clone().answer_requests(disconnected.clone()));
-            served.system.keep_up(&disconnected).await;
+            tokio::join!(served.system.keep_up(&disconnected), served.system.committer.pipeline.run(&disconnected));
             // A failure is logged where it happens, and no descriptor is left to tell.
             drop(served.system.flush().await);
             served.give_up().await;
@@ -93,11 +93,12 @@ impl Served {
         self.system.flush().await
     }
 
-    /// Flushes for every tag and clone of the newest version, and replaces a lease that is revoked.
+    /// Flushes for every recall, and every tag and clone of the newest version, and replaces a lease that is revoked.
     async fn answer_requests(self: Arc<Self>, ended: CancellationToken) {
         let committer = &self.system.committer;
         while let Some(Some(lease)) = ended.run_until_cancelled(committer.standing_lease()).await {
             while let Some(Some(_request)) = ended.run_until_cancelled(lease.flush_wanted()).await {
+                committer.pipeline.yield_to_others().await;
                 if let Err(error) = self.clone().flush().await {
                     tracing::warn!("a snapshot lacks writes that have failed: {error:#}");
                 }

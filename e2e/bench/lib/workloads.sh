@@ -57,7 +57,8 @@ workload_eight-writers() {
     --randseed 8
 }
 
-untar() { tar -xf "$INPUTS/headers.tar" -C mnt --no-same-owner && sync -f mnt; }
+# The kernel does not pass syncfs on to FUSE. Syncing the directory waits for all that we have pipelined.
+untar() { tar -xf "$INPUTS/headers.tar" -C mnt --no-same-owner && sync -f mnt && sync mnt; }
 
 workload_untar() {
   local took

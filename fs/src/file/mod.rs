@@ -3,6 +3,7 @@
 mod ahead;
 mod journaled;
 mod pending;
+mod pipelined;
 mod run;
 mod source;
 mod staged;
@@ -111,7 +112,7 @@ impl<'a> Locked<'a> {
             _ if size == 0 => Ok((Source::Zeros(0), 0)),
             _ => {
                 let asked = Instant::now();
-                let blob = view.open(self.inode.id).await.map_err(Error::or_stale)?;
+                let blob = self.committer.settled(view).await.open(self.inode.id).await.map_err(Error::or_stale)?;
                 self.adopt_blob(blob.clone(), asked);
                 let size = blob.size();
                 Ok((Source::whole(blob), size))
@@ -198,7 +199,7 @@ impl<'a> Locked<'a> {
     ) -> blobweave_client::Result<Attributes> {
         let (id, mut attempts) = (self.inode.id, 1..GROW_ATTEMPTS);
         while let Some(size) = least_size {
-            let seen = self.volume.head().stat(id).await?;
+            let seen = self.committer.settled(&self.volume.head()).await.stat(id).await?;
             if seen.size >= size {
                 break;
             }
@@ -244,7 +245,7 @@ impl<'a> Locked<'a> {
     /// Takes hold of the newest bytes, before a commit that may remove the file. Returns their attributes.
     pub(crate) async fn hold(&mut self, view: &View) -> Result<Attributes> {
         let asked = Instant::now();
-        let blob = view.open(self.inode.id).await.map_err(Error::or_stale)?;
+        let blob = self.committer.settled(view).await.open(self.inode.id).await.map_err(Error::or_stale)?;
         let attributes = blob.attributes().clone();
         self.adopt_blob(blob, asked);
         Ok(attributes)

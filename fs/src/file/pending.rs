@@ -15,6 +15,7 @@ use super::run::Run;
 use super::source::Source;
 use super::staged::{Logged, Staged};
 use crate::budget::{Allowance, Budget};
+use crate::pipeline::SMALL_BYTES;
 
 /// As many as are sure to fit one commit.
 const MOST_CHANGES: usize = EXTENTS_PER_COMMIT / EXTENTS_PER_WRITE;
@@ -211,6 +212,16 @@ impl Pending {
     /// The size that the file must have before the commit's changes, which leave that out.
     pub(super) fn least_size(&self) -> Option<u64> {
         self.changes.iter().filter_map(|change| if let Change::Grow(size) = change { Some(*size) } else { None }).max()
+    }
+
+    /// All that it does, if that is no more than one small write at an offset, and setting attributes.
+    pub(super) fn if_small(&self) -> Option<((u64, &[u8]), SetAttributes)> {
+        let written = match &self.changes[..] {
+            [] => (0, &[][..]),
+            [Change::Write(run)] if !run.append => (run.offset, run.if_in_memory()?),
+            _ => return None,
+        };
+        (written.1.len() <= SMALL_BYTES).then_some((written, self.set))
     }
 
     pub(super) fn appends(&self) -> bool {

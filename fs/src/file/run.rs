@@ -36,6 +36,11 @@ impl Run {
         self.offset + self.sent_bytes
     }
 
+    /// All of its bytes, unless some have been sent.
+    pub(super) fn if_in_memory(&self) -> Option<&[u8]> {
+        (self.sent_bytes == 0).then_some(&self.buffer)
+    }
+
     /// Whether a write at `offset` begins within the bytes in memory, or right after them.
     pub(super) fn takes(&self, offset: u64) -> bool {
         self.content.is_none() && (self.buffered_from()..=self.range().end).contains(&offset)

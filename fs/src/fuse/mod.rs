@@ -172,8 +172,7 @@ impl Adapter {
             op::OPENDIR => by!(open_directory),
             op::READDIR | op::READDIRPLUS => by!(list),
             op::RELEASEDIR => by!(release_directory),
-            // Every change to a directory was durable when it returned.
-            op::FSYNCDIR => ready(DONE).boxed(),
+            op::FSYNCDIR => by!(sync_directory),
             op::GETATTR => by!(stat),
             op::SETATTR => by!(set_attributes),
             op::STATFS => by!(usage),

@@ -6,6 +6,7 @@ use rustix::io::Errno;
 use super::wire::{KINDS, Out, PERMISSIONS, Request, file_type, op};
 use super::{Adapter, Answer, DONE};
 use crate::inode::Number;
+use crate::pipeline::New;
 use crate::system::{HandleId, Listed, Rename};
 use crate::table::Name;
 
@@ -19,21 +20,27 @@ impl Adapter {
     }
 
     pub(super) async fn make(&self, mut request: Request) -> Answer {
-        let (name, create) = match request.op {
-            op::SYMLINK => (request.name(), Create::symlink(request.text())),
+        let (owner, call) = (request.owner, request.call());
+        let (_, found) = match request.op {
+            op::SYMLINK => {
+                let (name, symlink) = (request.name(), request.text().into());
+                self.system.make(name, New { symlink, ..New::blob(0o777, owner) }, call).await?
+            }
             op::MKDIR => {
                 let [mode, _umask] = request.u32s();
-                (request.name(), Create::directory().mode(mode & PERMISSIONS))
+                let new = New { is_directory: true, ..New::blob(mode & PERMISSIONS, owner) };
+                self.system.make(request.name(), new, call).await?
             }
             _ => {
                 let [mode, device, _umask, _] = request.u32s();
                 let (kind, _) =
                     KINDS.into_iter().find(|(_, theirs)| *theirs == mode & libc::S_IFMT).ok_or(Errno::INVAL)?;
                 let create = if kind == Kind::Blob { Create::blob() } else { Create::special(kind, device.into()) };
-                (request.name(), create.mode(mode & PERMISSIONS))
+                self.system
+                    .make_now(request.name(), create.mode(mode & PERMISSIONS).owner(owner.0, owner.1), call)
+                    .await?
             }
         };
-        let (_, found) = self.system.make(name, create.owner(request.owner.0, request.owner.1), request.call()).await?;
         Out::default().entry(&found).into()
     }
 
@@ -83,6 +90,11 @@ impl Adapter {
         };
         self.system.list((request.number, handle), position, request.op == op::READDIRPLUS, take).await?;
         Ok(listing.into())
+    }
+
+    pub(super) async fn sync_directory(&self, request: Request) -> Answer {
+        self.system.sync_directory(request.number).await?;
+        DONE
     }
 
     pub(super) async fn release_directory(&self, mut request: Request) -> Answer {

@@ -43,7 +43,7 @@ impl Folder {
         Ok(Self { descriptor, name })
     }
 
-    pub(super) fn open(&self, name: &str, flags: OFlags) -> io::Result<File> {
+    pub(crate) fn open(&self, name: &str, flags: OFlags) -> io::Result<File> {
         Ok(openat(self, name, flags | OFlags::RDWR | OFlags::CLOEXEC, Mode::RUSR | Mode::WUSR)?.into())
     }
 
@@ -54,14 +54,14 @@ impl Folder {
         file.write_all(data).map(|()| file)
     }
 
-    pub(super) fn unlink(&self, name: &str) {
+    pub(crate) fn unlink(&self, name: &str) {
         match unlinkat(self, name, AtFlags::empty()) {
             Ok(()) | Err(rustix::io::Errno::NOENT) => {}
             Err(error) => tracing::error!("cannot remove {name} from the journal {}: {error}", self.name),
         }
     }
 
-    pub(super) fn check_room(&self) -> io::Result<()> {
+    pub(crate) fn check_room(&self) -> io::Result<()> {
         let disk = fstatvfs(self)?;
         let spared_bytes = SPARED_BYTES.min(disk.f_blocks.saturating_mul(disk.f_frsize) / 10);
         let free_bytes = disk.f_bavail.saturating_mul(disk.f_frsize);

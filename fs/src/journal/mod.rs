@@ -37,8 +37,7 @@ impl Journal {
 
     /// The kernel has its answer, and will not ask again.
     pub(crate) fn answered(&self, call: Call) {
-        self.records.remove(Key::Call(call));
-        self.records.remove(Key::Appended(call));
+        [Key::Call, Key::Appended, Key::Made].into_iter().for_each(|key| self.records.remove(key(call)));
     }
 }
 

@@ -46,6 +46,13 @@ pub(crate) enum Key {
     Orphan(Number),
     /// A slot below `.versions`: the hash of its name, and its version.
     Past(u64),
+    /// The mount may have the sole use of its volume. In the pipeline's log: where what is not yet committed begins,
+    /// where the commit that is being made ends, and where the log does.
+    Pipeline,
+    /// The id of that commit.
+    Batch,
+    /// The inode that a call has made, or was about to make, through the pipeline.
+    Made(Call),
     /// Who holds locks on a file: through which handle, under which lease, whether exclusive, and the bounds.
     Holder { number: Number, owner: u64, whole_file: bool },
 }
@@ -62,6 +69,9 @@ impl Key {
             Self::Base(number) => [7, number.0, 0],
             Self::Orphan(number) => [8, number.0, 0],
             Self::Past(slot) => [9, slot, 0],
+            Self::Pipeline => [12, 0, 0],
+            Self::Batch => [13, 0, 0],
+            Self::Made(call) => [14, call.0, 0],
             Self::Holder { number, owner, whole_file } => [10 + u64::from(whole_file), number.0, owner],
         }
     }
@@ -80,6 +90,9 @@ impl Key {
             8 => Self::Orphan(number),
             9 => Self::Past(first),
             10 | 11 => Self::Holder { number, owner: second, whole_file: kind == 11 },
+            12 => Self::Pipeline,
+            13 => Self::Batch,
+            14 => Self::Made(call),
             _ => return None,
         })
     }

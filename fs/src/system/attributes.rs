@@ -37,7 +37,7 @@ impl FileSystem {
             return Ok(stat);
         }
         let asked = Instant::now();
-        let newest = if_there(self.view.stat(inode.id).await)?;
+        let newest = if_there(self.mounted().await.stat(inode.id).await)?;
         let (may_be_open, mut last) = {
             let known = inode.known.lock();
             (known.opens > 0 || known.unlinked, known.committed.clone())
@@ -78,6 +78,9 @@ impl FileSystem {
         }
         let (resizes, waits) = (set.size.is_some(), self.commits_only_on_close());
         if !(file.is_dirty() || file.is_orphan() || resizes && waits && through_descriptor) {
+            if file.pipeline_attributes(set) {
+                return Ok(());
+            }
             return file.commit_alone(Commit::new().set_attributes(file.inode.id, set), None).await;
         }
         file.set_later(set).await?;
@@ -86,6 +89,7 @@ impl FileSystem {
 
     /// A volume without a size can grow by what the providers have free.
     pub(crate) async fn usage(&self) -> Result<Usage> {
+        self.committer.pipeline.settle().await;
         let info = self.volume.info().await.map_err(Error::or_stale)?;
         let size_bytes = match info.size_bytes {
             Some(size_bytes) => size_bytes,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use blobweave_client::{Entry, Kind};
+use blobweave_client::{Entry, InodeId, Kind};
 use bytes::Bytes;
 
 use super::lookup::{is_versions, number_of};
@@ -61,6 +61,11 @@ impl FileSystem {
         }
         self.directories.insert(handle, OpenDirectory::new(inode));
         Ok(())
+    }
+
+    /// A change to a directory is durable when it returns, unless it is in the pipeline.
+    pub(crate) async fn sync_directory(&self, number: Number) -> Result<()> {
+        Ok(self.committer.pipeline.sync(InodeId(number.0)).await?)
     }
 
     pub(crate) fn release_directory(&self, handle: HandleId) {

@@ -68,7 +68,7 @@ impl FileSystem {
         let asked = Instant::now();
         if self.is_live(inode)
             && !file.is_orphan()
-            && let Some(newest) = if_there(self.view.stat(inode.id).await)?
+            && let Some(newest) = if_there(self.mounted().await.stat(inode.id).await)?
         {
             file.adopt(newest, asked);
         }

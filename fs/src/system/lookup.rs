@@ -28,7 +28,7 @@ pub(super) fn is_versions(parent: Number, name: &[u8]) -> bool {
 }
 
 impl FileSystem {
-    /// Always asks the cluster. That a name is missing is never remembered.
+    /// That a name is missing is remembered only while the mount has the sole use of its volume.
     pub(crate) async fn lookup(&self, name: Name) -> Result<Found> {
         if name.bytes.len() > NAME_BYTES {
             return Err(Error::NameTooLong);
@@ -38,6 +38,9 @@ impl FileSystem {
             return self.lookup_version(name).await;
         }
         let (parent, asked) = (self.inode(name.parent).await?, Instant::now());
+        if self.is_live(&parent) && self.committer.pipeline.lacks(parent.id, &name.bytes) {
+            return Err(Error::NotFound);
+        }
         // A name is missing only if its directory is the right one. Where files are being made, expect that question.
         let expect_missing = parent.known.lock().changed_here().is_some_and(|time| time.elapsed() < FRESH_FOR);
         let (found, confirmed) = if expect_missing {
@@ -124,7 +127,7 @@ impl FileSystem {
 
     pub(super) async fn holds(&self, route: Option<Route>) -> Result<bool> {
         let Some(Route { names, to }) = route else { return Ok(true) };
-        Ok(if_there(self.view.stat(names).await)?.is_some_and(|found| found.inode == to))
+        Ok(if_there(self.mounted().await.stat(names).await)?.is_some_and(|found| found.inode == to))
     }
 
     /// Whether it exists, and is where the kernel takes it to be.
@@ -134,7 +137,8 @@ impl FileSystem {
         }
         let (asked, (path, above)) = (Instant::now(), self.target(inode));
         let target = path.unwrap_or_else(|| inode.id.into());
-        let Some(found) = if_there(self.view.stat(target).await)?.filter(|found| found.inode == inode.id) else {
+        let Some(found) = if_there(self.mounted().await.stat(target).await)?.filter(|found| found.inode == inode.id)
+        else {
             return Ok(false);
         };
         if inode.kind == Kind::Directory {

@@ -6,6 +6,7 @@ mod io;
 mod listing;
 mod locks;
 mod lookup;
+mod make;
 mod names;
 mod open;
 mod resume;
@@ -126,8 +127,12 @@ impl FileSystem {
     async fn view_of(&self, past: Option<&Past>) -> Result<View> {
         match past {
             Some(past) => past.view(&self.volume).await,
-            None => Ok(self.view.clone()),
+            None => Ok(self.mounted().await),
         }
+    }
+
+    async fn mounted(&self) -> View {
+        self.committer.settled(&self.view).await
     }
 
     /// Whether anyone, here or elsewhere, can change it.

@@ -1,4 +1,4 @@
-//! Making, linking, removing and renaming. Each is one commit, made before the call returns.
+//! Linking, removing and renaming. Each is one commit, made before the call returns.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -22,14 +22,14 @@ pub(crate) struct Rename {
 }
 
 /// A name that may be changed, with its directory.
-struct Place {
-    parent: Arc<Inode>,
-    target: Target,
+pub(super) struct Place {
+    pub(super) parent: Arc<Inode>,
+    pub(super) target: Target,
 }
 
 impl Place {
     /// A subdirectory counts as a link, and the cluster has to say how many those are now.
-    fn touch(&self, time: Timestamp, of_directory: bool) {
+    pub(super) fn touch(&self, time: Timestamp, of_directory: bool) {
         let mut known = self.parent.known.lock();
         known.touch(time);
         if of_directory {
@@ -39,7 +39,12 @@ impl Place {
 }
 
 impl FileSystem {
-    async fn place(&self, name: &Name) -> Result<Place> {
+    /// For a commit outside the pipeline.
+    pub(super) async fn place(&self, name: &Name) -> Result<Place> {
+        self.unnoted_place(name).await.inspect(|place| self.committer.pipeline.note(place.parent.id, &name.bytes))
+    }
+
+    pub(super) async fn unnoted_place(&self, name: &Name) -> Result<Place> {
         let parent = self.inode(name.parent).await?;
         self.check_writable(&parent)?;
         if is_versions(name.parent, &name.bytes) {
@@ -48,15 +53,8 @@ impl FileSystem {
         Ok(Place { target: Target::below(parent.id, &name.bytes), parent })
     }
 
-    async fn commit_for(&self, call: Call, commit: Commit) -> Result<Committed> {
+    pub(super) async fn commit_for(&self, call: Call, commit: Commit) -> Result<Committed> {
         self.committer.commit(commit, Some(Key::Call(call))).await.map_err(Error::or_stale)
-    }
-
-    pub(crate) async fn make(&self, name: Name, create: Create, call: Call) -> Result<(Arc<Inode>, Found)> {
-        let place = self.place(&name).await?;
-        let attributes = last_attributes(self.commit_for(call, Commit::new().create(&place.target, create)).await?)?;
-        place.touch(attributes.changed, attributes.kind == Kind::Directory);
-        self.enter(name, None, attributes, Instant::now())
     }
 
     pub(crate) async fn link(&self, number: Number, name: Name, call: Call) -> Result<Found> {
@@ -122,7 +120,7 @@ impl FileSystem {
         if named.is_some() || has_all_names {
             return Ok(named);
         }
-        let found = if_there(self.view.stat(&place.target).await)?;
+        let found = if_there(self.mounted().await.stat(&place.target).await)?;
         Ok(found.and_then(|found| self.table.lock().get(Number(found.inode.0))))
     }
 
@@ -139,7 +137,7 @@ impl FileSystem {
         let Some(held) = held else { return committed };
         // The name may have been another file's by then, and this one's writes must not vanish on a guess.
         let asked = Instant::now();
-        match if_there(self.view.stat(inode.id).await) {
+        match if_there(self.mounted().await.stat(inode.id).await) {
             Ok(None) if committed.is_ok() => file.orphan(held),
             left => {
                 records.remove(Key::Orphan(inode.number));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use blobweave_client::{Attributes, Create, ErrorKind, Kind, SetAttributes};
+use blobweave_client::{Attributes, ErrorKind, Kind, SetAttributes};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
@@ -13,6 +13,7 @@ use crate::error::{Error, Result, if_there};
 use crate::file::{Locked, ReadAhead};
 use crate::inode::{Inode, Number};
 use crate::journal::{Call, Key};
+use crate::pipeline::New;
 use crate::table::Name;
 
 /// What an open asks for.
@@ -214,7 +215,7 @@ impl FileSystem {
         access: Access,
         call: Call,
     ) -> Result<(Found, Opened)> {
-        match self.make(name.clone(), Create::blob().mode(mode).owner(owner.0, owner.1), call).await {
+        match self.make(name.clone(), New::blob(mode, owner), call).await {
             Ok((inode, found)) => {
                 let mut file = self.lock(&inode).await;
                 Ok((found, self.opened_before(call).unwrap_or_else(|| self.attach(&inode, &mut file, access, call))))
@@ -251,13 +252,18 @@ impl FileSystem {
             }
             *writers = Writers::Nobody;
         }
-        self.sync(handle).await
+        let mut file = self.lock(&open.inode).await;
+        if !file.pipeline_pending() {
+            file.commit().await?;
+        }
+        file.check(open.losses)
     }
 
     pub(crate) async fn sync(&self, handle: HandleId) -> Result<()> {
         let open = self.files.get(handle)?;
         let mut file = self.lock(&open.inode).await;
         file.commit().await?;
+        self.committer.pipeline.sync(open.inode.id).await?;
         file.check(open.losses)
     }
 

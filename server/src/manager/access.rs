@@ -28,10 +28,15 @@ pub trait Scoped {
     const MODE: Mode;
 
     fn volumes(&self) -> Vec<u64>;
+
+    /// Those whose newest versions it may read, each with the caller's lease or 0.
+    fn heads(&self) -> Vec<(u64, u64)> {
+        Vec::new()
+    }
 }
 
 macro_rules! scoped {
-    ($($request:ident: $mode:ident, |$it:ident| $volumes:expr;)*) => {
+    ($($request:ident: $mode:ident, |$it:ident| $volumes:expr $(, heads $heads:expr)?;)*) => {
         $(impl Scoped for proto::$request {
             const MODE: Mode = Mode::$mode;
 
@@ -39,6 +44,11 @@ macro_rules! scoped {
                 let $it = self;
                 $volumes.into_iter().collect()
             }
+
+            $(fn heads(&self) -> Vec<(u64, u64)> {
+                let $it = self;
+                $heads.into_iter().collect()
+            })?
         })*
     };
 }
@@ -49,12 +59,18 @@ scoped! {
     FlushRequest: Write, |it| [it.volume];
     TestLockRequest: Write, |it| [it.volume];
     ListTagsRequest: Read, |it| [it.volume];
-    LogRequest: Read, |it| [it.volume];
+    LogRequest: Read, |it| [it.volume], heads [(it.volume, 0)];
     AwaitSafeRequest: Read, |it| [it.volume];
     MeasureRequest: Read, |it| [it.volume];
-    StatRequest: Read, |it| it.cut.as_ref().map(|cut| cut.volume);
-    ListRequest: Read, |it| it.cut.as_ref().map(|cut| cut.volume);
-    CompareRequest: Read, |it| it.old.iter().chain(&it.new).map(|cut| cut.volume);
+    StatRequest: Read, |it| it.cut.as_ref().map(|cut| cut.volume), heads it.cut.as_ref().and_then(head);
+    ListRequest: Read, |it| it.cut.as_ref().map(|cut| cut.volume), heads it.cut.as_ref().and_then(head);
+    CompareRequest: Read, |it| it.old.iter().chain(&it.new).map(|cut| cut.volume),
+        heads it.old.iter().chain(&it.new).filter_map(head);
+}
+
+fn head(cut: &proto::Cut) -> Option<(u64, u64)> {
+    let by = cut.revision.as_ref().and_then(|revision| revision.by.as_ref());
+    matches!(by, None | Some(proto::revision::By::Time(_))).then_some((cut.volume, cut.lease))
 }
 
 pub struct Grant(proto::Grant);
@@ -115,17 +131,17 @@ impl Grant {
 
     /// Refuses what only an admin may ask for. The leader weaves for those with a grant, so they report no trees.
     pub fn check_action(&self, request: &proto::SubmitRequest) -> Result<()> {
-        use Action::{Attach, Commit, CreateTag, DeleteTag, ReleaseLease, Rollback, SetLock, Stage, TakeLease};
+        use Action::*;
         match request.action {
             Some(Commit(_) | Stage(_) | CreateTag(_) | DeleteTag(_) | Rollback(_))
-            | Some(TakeLease(_) | ReleaseLease(_) | Attach(_) | SetLock(_)) => Ok(()),
+            | Some(TakeLease(_) | ReleaseLease(_) | Attach(_) | SetLock(_) | UseAlone(_) | Share(_)) => Ok(()),
             _ => Err(denied("a grant covers what is in its volumes: this needs an admin's credentials")),
         }
     }
 
     /// Refuses a commit that names a list which is not there. No garbage could be collected while it was kept.
     pub async fn check_lists(&self, leader: &Leader, request: &proto::SubmitRequest) -> Result<()> {
-        let (Some(Action::Commit(proto::Commit { changes })) | Some(Action::Stage(proto::Stage { changes, .. }))) =
+        let (Some(Action::Commit(proto::Commit { changes, .. })) | Some(Action::Stage(proto::Stage { changes, .. }))) =
             &request.action
         else {
             return Ok(());

@@ -50,6 +50,9 @@ impl Manager {
             for volume in request.volumes() {
                 leader.flushing.vouch(volume).await?;
             }
+            for (volume, own) in request.heads() {
+                leader.recall(volume, own).await?;
+            }
         }
         Ok(request)
     }

@@ -13,6 +13,7 @@ mod memory;
 mod model;
 mod names;
 mod outage;
+mod pipeline;
 mod posix;
 mod postgres;
 mod process;

@@ -48,7 +48,7 @@ impl Tenants {
     }
 
     fn cut(&self, volume: usize) -> Option<proto::Cut> {
-        Some(proto::Cut { volume: self.volumes[volume].id().0, revision: None })
+        Some(proto::Cut { volume: self.volumes[volume].id().0, revision: None, lease: 0 })
     }
 
     fn stat(&self, volume: usize) -> proto::StatRequest {
@@ -142,8 +142,9 @@ async fn managers_hold_a_grant_to_its_volumes_and_its_mode() {
     let source = Some(extent::Source::List(proto::ListSource { value, offset: 0, data_bytes: 10 }));
     let extents = vec![proto::Extent { start: 0, length: 10, source }];
     let action = Some(change::Action::Write(proto::Write { offset: None, length: 10, extents, epoch: 1 }));
-    let changes = vec![proto::Change { target: tenants.stat(0).target, action }];
-    let dangling = manager.submit(submit(&own, submit_request::Action::Commit(proto::Commit { changes }))).await;
+    let changes = vec![proto::Change { target: tenants.stat(0).target, action, time: None }];
+    let dangling =
+        manager.submit(submit(&own, submit_request::Action::Commit(proto::Commit { changes, lease: 0 }))).await;
     assert_eq!(Error::from(dangling.unwrap_err()).kind(), ErrorKind::StaleEpoch);
     denied(manager.submit(submit(&own, submit_request::Action::Woven(Default::default()))).await, "admin");
     tenants.admin.collect_garbage().await.unwrap();

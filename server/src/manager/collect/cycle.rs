@@ -189,7 +189,16 @@ async fn mark(leader: &Leader, rows: Arc<dyn Rows>, flatten_steps: Option<u64>, 
         }
         marking.mark(TenantId::of(&volume.tenant), extents).await?;
     }
-    for table in [Table::Log, Table::Tag, Table::Tagged, Table::Lease, Table::Lock, Table::Unflushed, Table::Flushing] {
+    for table in [
+        Table::Log,
+        Table::Tag,
+        Table::Tagged,
+        Table::Lease,
+        Table::Sole,
+        Table::Lock,
+        Table::Unflushed,
+        Table::Flushing,
+    ] {
         let mut next = Some(table.key());
         while let Some(from) = next {
             let rows = rows.clone();

@@ -81,7 +81,8 @@ impl Subject {
 
     /// Every file of a version, unless it has expired. Used bytes are left out, since a weave may learn them better.
     fn tree(&self, volume: u64, version: u64) -> Option<Vec<proto::Entry>> {
-        let cut = Some(proto::Cut { volume, revision: Some(proto::Revision { by: Some(By::Held(version)) }) });
+        let cut =
+            Some(proto::Cut { volume, revision: Some(proto::Revision { by: Some(By::Held(version)) }), lease: 0 });
         let (mut tree, mut open) = (Vec::new(), vec![(Bytes::new(), 1)]);
         while let Some((name, inode)) = open.pop() {
             let target = Some(proto::Target { inode, path: Bytes::new() });

@@ -58,7 +58,7 @@ impl<'a> Maker<'a> {
     }
 
     pub fn cut(&mut self) -> Option<proto::Cut> {
-        Some(proto::Cut { volume: self.volume.id, revision: self.revision() })
+        Some(proto::Cut { volume: self.volume.id, revision: self.revision(), lease: 0 })
     }
 
     fn draft(&mut self) -> Option<proto::Draft> {
@@ -97,6 +97,7 @@ impl<'a> Maker<'a> {
                     symlink,
                     may_exist: true,
                     parents: true,
+                    inode: if self.mutator.one_in(8) { self.inode() } else { 0 },
                     ..Default::default()
                 }),
                 5..9 => Write(self.write()),
@@ -118,7 +119,8 @@ impl<'a> Maker<'a> {
                 }),
                 _ => Graft(proto::Graft { draft: self.draft() }),
             };
-            changes.push(proto::Change { target: target.clone(), action: Some(action) });
+            let time = self.mutator.one_in(4).then(|| self.mutator.number() as i64);
+            changes.push(proto::Change { target: target.clone(), action: Some(action), time });
             if self.mutator.one_in(3) {
                 target = self.target();
             }
@@ -173,13 +175,15 @@ impl<'a> Maker<'a> {
             27..37 => Action::Woven(self.woven().unwrap_or_default()),
             37 => Action::TakeLease(proto::TakeLease {}),
             38 => self.mutator.pick(&[Action::ReleaseLease(lease), Action::Attach(lease)]),
+            43 => Action::UseAlone(proto::UseAlone { lease, again: self.mutator.one_in(3) }),
+            44..50 => Action::Share(lease),
             39..43 => {
                 let (owner, mode, start, end) =
                     (self.mutator.small(3), self.mutator.below(3) as i32, self.amount(), self.amount());
                 let lock = Some(proto::Lock { lease, owner, start, end, mode, ..Default::default() });
                 Action::SetLock(proto::SetLock { inode: self.inode(), lock })
             }
-            _ => Action::Commit(proto::Commit { changes: self.changes() }),
+            _ => Action::Commit(proto::Commit { changes: self.changes(), lease }),
         };
         let id = self.mutator.noise(16).into();
         proto::SubmitRequest { id, since: self.cluster.count, volume: self.volume.id, action: Some(action) }

@@ -1,4 +1,4 @@
-//! Which leases are being kept, and asking their holders to flush.
+//! Which leases are being kept, and asking their holders to flush, or to give up a sole use.
 //!
 //! A lease that has lapsed stands until it is in somebody's way, so an outage alone costs nobody a lock.
 
@@ -14,9 +14,14 @@ use crate::manager::state::keys::{self, Table};
 use crate::manager::state::leases::obstacle;
 use crate::manager::state::record::command::Action;
 use crate::manager::state::record::{Revoke, Volume};
+use crate::manager::state::sole;
 
 /// A lease that nobody keeps for this long is revoked even if it is in nobody's way.
 const FORGOTTEN: Duration = Duration::from_secs(24 * 3600);
+/// A sole use is taken from a holder that has been silent for the first, or has not given it up within the second.
+const RECALL_SILENCE: Duration = Duration::from_secs(5);
+const RECALL_PATIENCE: Duration = Duration::from_secs(10);
+const RECALL_LOOK: Duration = Duration::from_millis(100);
 
 pub struct Leases(watch::Sender<Book>);
 
@@ -35,6 +40,8 @@ struct Kept {
     at: Duration,
     wanted: u64,
     flushed: u64,
+    /// When its present sole use was first recalled.
+    recalled: Option<Duration>,
 }
 
 impl Book {
@@ -60,6 +67,30 @@ impl Leases {
 
     pub fn pass(&self, time: Duration) {
         self.0.send_modify(|book| book.awake += time);
+    }
+
+    pub fn forget_recall(&self, lease: u64) {
+        self.0.send_if_modified(|book| {
+            book.kept.entry(lease).and_modify(|kept| kept.recalled = None);
+            false
+        });
+    }
+
+    /// Asks the holder to flush, unless it is at that. Returns whether it has had its time.
+    fn recall(&self, lease: u64) -> bool {
+        let mut is_overdue = false;
+        self.0.send_if_modified(|book| {
+            let (silence, kept) = (book.silence(lease), book.kept.entry(lease).or_default());
+            let since = *kept.recalled.get_or_insert(book.awake);
+            is_overdue = silence >= RECALL_SILENCE || book.awake - since >= RECALL_PATIENCE;
+            let is_idle = kept.flushed == kept.wanted;
+            if is_idle {
+                book.last_flush += 1;
+                kept.wanted = book.last_flush;
+            }
+            is_idle
+        });
+        is_overdue
     }
 
     pub fn keep(&self, lease: u64, flushed: u64) {
@@ -97,6 +128,22 @@ impl Leader {
             crate::manager::collect::unless_deleted(self.revoke_after(FORGOTTEN, volume, lease).await)?;
         }
         Ok(())
+    }
+
+    /// Returns once no lease but `own` has the sole use of the volume.
+    pub async fn recall(&self, volume: u64, own: u64) -> Result<()> {
+        let mut applied = self.consensus.applied();
+        loop {
+            let Some(lease) = sole::rival(&*self.consensus.local(), volume, own)? else { return Ok(()) };
+            // A deposed leader would wait for ever.
+            self.consensus.read().await?;
+            if self.leases.recall(lease) {
+                tracing::info!("lease {lease} on volume {volume} does not answer a recall, and loses its sole use");
+                self.propose(Action::Share(Revoke { volume, lease })).await?;
+            } else {
+                let _ = tokio::time::timeout(RECALL_LOOK, applied.changed()).await;
+            }
+        }
     }
 
     /// Clears the way for an attachment, if the one that stands has lapsed.

@@ -142,7 +142,8 @@ async fn lead(manager: &Manager) -> Result<()> {
 
 fn written_bytes(request: &proto::SubmitRequest) -> u64 {
     use submit_request::Action::{Commit, Stage};
-    let (Some(Commit(proto::Commit { changes })) | Some(Stage(proto::Stage { changes, .. }))) = &request.action else {
+    let (Some(Commit(proto::Commit { changes, .. })) | Some(Stage(proto::Stage { changes, .. }))) = &request.action
+    else {
         return 0;
     };
     let length = |change: &proto::Change| match &change.action {
@@ -178,10 +179,15 @@ impl Leader {
         use submit_request::Action::{CloneVolume, Commit, CreateVolume, DeleteVolume, ResizeVolume, Rollback};
         let screened = self.screen(&mut request).await?;
         let volume = request.volume;
+        let contender = state::sole::contender(&request);
+        if let Some(own) = contender {
+            self.recall(volume, own).await?;
+        }
         let is_attached = || Volume::load(&*self.consensus.local(), volume).is_ok_and(|volume| volume.attachment != 0);
         let names_lease =
             |change: &proto::Change| matches!(change.action, Some(proto::change::Action::RequireLease(_)));
         match &request.action {
+            Some(submit_request::Action::UseAlone(wish)) if !wish.again => self.leases.forget_recall(wish.lease),
             Some(submit_request::Action::Attach(lease)) => self.detach_lapsed(volume, *lease).await?,
             Some(Commit(commit)) if commit.changes.iter().any(names_lease) => {}
             // A host that has died must not keep others from the volume.
@@ -221,7 +227,11 @@ impl Leader {
             return Err(screened.explain(refusal));
         }
         self.count_towards_epoch(written_bytes).await?;
-        let submitted = reply.submitted.unwrap_or_default();
+        let mut submitted = reply.submitted.unwrap_or_default();
+        if submitted.alone {
+            contender.into_iter().for_each(|lease| self.leases.keep(lease, 0));
+            submitted.alone = self.has_room_for_pipelines();
+        }
         self.await_tags(&tagged, &submitted).await?;
         if submitted.lease != 0 {
             self.leases.keep(submitted.lease, 0);

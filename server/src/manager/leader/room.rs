@@ -1,15 +1,16 @@
 //! Refusing the requests that add, while a version manager's disk is nearly full.
 
-use blobweave_client::proto::{Refusal, SubmitRequest, change, submit_request::Action};
+use blobweave_client::proto::{Refusal, Store, SubmitRequest, change, submit_request::Action};
 use blobweave_client::wire::required;
 use blobweave_client::{Error, ErrorKind, Result};
 
-use super::Leader;
+use super::{Leader, free_bytes};
 use crate::consensus::Shortage;
 use crate::manager::state::keys::Table;
 use crate::manager::state::record::{Cluster, Reply};
 
 const ID_BYTES: usize = 16;
+const SPARE_BYTES: u64 = 256 << 20;
 
 pub struct Screened {
     adds: bool,
@@ -27,6 +28,13 @@ fn adds(action: &Action) -> bool {
 }
 
 impl Leader {
+    /// What a mount has answered for must not meet a full disk.
+    pub(super) fn has_room_for_pipelines(&self) -> bool {
+        let is_crowded =
+            |store: &Store| store.up && free_bytes(store) < SPARE_BYTES && store.load.is_some_and(|load| !load.evicts);
+        self.consensus.shortage().is_none() && !self.news.borrow().map.stores.iter().any(is_crowded)
+    }
+
     /// Takes the action out of a request that there is no room for. Its id still goes through the log: so a retry finds
     /// the reply of a copy that was applied, and a copy that comes later finds the refusal.
     pub(super) async fn screen(&self, request: &mut SubmitRequest) -> Result<Screened> {

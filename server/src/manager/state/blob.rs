@@ -147,7 +147,7 @@ impl Editor<'_, '_> {
     }
 
     fn changed(&mut self, file: &mut File) -> Outcome<()> {
-        file.inode.modified = self.cluster.time;
+        file.inode.modified = self.time;
         self.save(file)?;
         if file.inode.is_due() {
             self.txn.put(Table::Due.of(self.volume.id).number(file.id), EMPTY);

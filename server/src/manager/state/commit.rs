@@ -38,10 +38,11 @@ impl Editor<'_, '_> {
     pub fn change_all(&mut self, changes: Vec<proto::Change>) -> Outcome<Vec<proto::Outcome>> {
         check_limits(&changes)?;
         let mut budget = super::trash::INODES_PER_STEP;
-        changes
-            .into_iter()
-            .map(|change| self.change(&given(change.target, "target")?, given(change.action, "action")?, &mut budget))
-            .collect()
+        let change = |change: proto::Change| {
+            self.time = change.time.unwrap_or(self.cluster.time);
+            self.change(&given(change.target, "target")?, given(change.action, "action")?, &mut budget)
+        };
+        changes.into_iter().map(change).collect()
     }
 
     /// Changes a draft. Nothing else is within reach, since no version would account for it.

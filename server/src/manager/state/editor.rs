@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use blobweave_client::proto::{self, Cause, Kind};
 use blobweave_client::{ErrorKind, Result};
 use blobweave_core::id::Version;
+use blobweave_core::limits::PIPELINE_BYTES;
 use bytes::Bytes;
 
 use super::branch::{self, Chain, Found};
@@ -21,6 +22,8 @@ pub const PERMISSIONS: u32 = 0o7777;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Growth {
     Commit,
+    /// By changes that a mount has answered for already.
+    Pipelined,
     Draft,
     Graft,
 }
@@ -38,6 +41,10 @@ pub struct Editor<'a, 'b> {
     pub due: &'a mut Vec<Due>,
     /// The blobs that this command has added intents to.
     pub laid: BTreeSet<u64>,
+    /// The caller's, or 0.
+    pub lease: u64,
+    /// What the files that change now get as their times.
+    pub time: i64,
     /// The command has named the lease that the volume is attached under.
     pub under_attachment: bool,
     /// Of the directories that it makes above other files.
@@ -70,6 +77,8 @@ impl<'a, 'b> Editor<'a, 'b> {
             version,
             due,
             laid: BTreeSet::new(),
+            lease: 0,
+            time: cluster.time,
             under_attachment: false,
             parents_made: 0,
             used_before,
@@ -89,7 +98,7 @@ impl<'a, 'b> Editor<'a, 'b> {
 
     /// Writes an inode that has changed.
     pub fn save(&mut self, file: &mut File) -> Result<()> {
-        (file.inode.version, file.inode.changed) = (self.version, self.cluster.time);
+        (file.inode.version, file.inode.changed) = (self.version, self.time);
         self.amend(file)
     }
 
@@ -105,8 +114,18 @@ impl<'a, 'b> Editor<'a, 'b> {
     /// Makes an inode and its entry.
     pub fn make(&mut self, directory: u64, name: impl FnOnce(u64) -> Bytes, create: &proto::Create) -> Result<File> {
         self.volume.last_inode += 1;
+        self.make_as(self.volume.last_inode, directory, name, create)
+    }
+
+    pub fn make_as(
+        &mut self,
+        id: u64,
+        directory: u64,
+        name: impl FnOnce(u64) -> Bytes,
+        create: &proto::Create,
+    ) -> Result<File> {
         self.volume.tally.get_or_insert_default().inodes += 1;
-        let (id, time) = (self.volume.last_inode, self.cluster.time);
+        let time = self.time;
         let mut inode = Inode {
             kind: create.kind,
             size: create.symlink.len() as u64,
@@ -161,7 +180,7 @@ impl<'a, 'b> Editor<'a, 'b> {
         }
         let mut file = self.files().named(directory)?;
         let inode = &mut file.inode;
-        (inode.size, inode.modified) = (inode.size.saturating_add_signed(change.into()), self.cluster.time);
+        (inode.size, inode.modified) = (inode.size.saturating_add_signed(change.into()), self.time);
         inode.subdirectories =
             inode.subdirectories.saturating_add_signed(if child.is_directory() { change } else { 0 });
         self.save(&mut file)
@@ -197,7 +216,11 @@ impl<'a, 'b> Editor<'a, 'b> {
     /// A draft is built beside the tree that it may replace, so it gets twice the volume's size until it is grafted.
     pub fn check_size(&self, growth: Growth) -> Outcome<()> {
         let (name, size, used) = (&self.volume.name, self.volume.size_bytes, self.volume.used_bytes());
-        let limit = if growth == Growth::Draft { size.saturating_mul(2) } else { size };
+        let limit = match growth {
+            Growth::Draft => size.saturating_mul(2),
+            Growth::Pipelined => size.saturating_add(PIPELINE_BYTES),
+            Growth::Commit | Growth::Graft => size,
+        };
         if size == 0 || used <= limit || (used <= self.used_before && growth != Growth::Graft) {
             return Ok(());
         }

@@ -12,7 +12,7 @@
 //! | `Change` | branch, version, [`Row`] | nothing: the inodes and entries that each version wrote |
 //! | `Reply` | count when first sent, request id | the reply |
 //! | `Due` | volume, inode | nothing: the blobs that need a weave |
-//! | `Lease` | volume, lease | nothing: the leases that stand |
+//! | `Lease`, `Sole` | volume, lease; volume | each lease that stands; the one that has the sole use |
 //! | `Lock` | volume, inode | its locks |
 //! | `Grant` | name | the grant |
 //! | `Unflushed`, `Flushing` | volume, count of the request; volume | the extents that it wrote; nothing, if it has any |
@@ -52,6 +52,7 @@ pub enum Table {
     Archive = 20,
     Pack = 21,
     PackRevision = 22,
+    Sole = 23,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -85,6 +85,7 @@ impl Step<'_, '_> {
     pub fn end_lease(&mut self, id: u64, lease: u64) -> Outcome<()> {
         let volume = Volume::load(self.txn, id)?;
         self.txn.delete(Table::Lease.of(id).number(lease));
+        self.share(id, lease)?;
         if volume.attachment == lease {
             self.save(Volume { attachment: 0, ..volume });
         }

@@ -16,6 +16,7 @@ mod names;
 pub mod packs;
 mod request;
 pub mod restore;
+pub mod sole;
 #[cfg(test)]
 mod tests;
 mod trash;
@@ -112,6 +113,7 @@ impl<'b> Step<'_, 'b> {
             }
             Action::Regroup(regroup) => moves::regroup(self.txn, regroup, self.cluster.epoch())?,
             Action::Revoke(revoke) => self.end_lease(revoke.volume, revoke.lease)?,
+            Action::Share(share) => self.share(share.volume, share.lease)?,
             Action::Flushed(flushed) => self.flushed(flushed)?,
             Action::Recover(recover) => self.recover(recover)?,
             Action::Lose(store) => self.cluster.losses += u64::from(moves::lose(self.txn, store)?),

@@ -63,6 +63,10 @@ impl Editor<'_, '_> {
         let parents = proto::Create { uid: create.uid, gid: create.gid, ..plain_directory() };
         let slot = self.slot(target, create.parents.then_some(&parents))?;
         let (kind, complaint) = match slot.taken {
+            None if create.inode != 0 => {
+                let id = self.claim_inode(create.inode)?;
+                return Ok(self.make_as(id, slot.directory, |_| slot.name, create)?);
+            }
             None => return Ok(self.make(slot.directory, |_| slot.name, create)?),
             Some(file) if create.may_exist && file.inode.kind == create.kind => return Ok(file),
             Some(file) if create.may_exist && file.inode.is_directory() => (ErrorKind::IsDirectory, "is a directory"),

@@ -10,7 +10,7 @@ use super::editor::Growth;
 use super::failure::{Outcome, given, refusal};
 use super::keys::{self, Table};
 use super::record::{Reply, Request, Volume};
-use super::{Step, settle};
+use super::{Step, settle, sole};
 use crate::rows::Rows;
 
 const REMEMBERED_REQUESTS: u64 = 1 << 20;
@@ -37,6 +37,12 @@ impl Step<'_, '_> {
         let key = Table::Reply.of(submitted.since).bytes(&submitted.id);
         if let Some(reply) = key.get(self.txn)? {
             return Ok(reply);
+        }
+        // It began after the leader had looked. This is no answer, so it is not kept, and the client asks again.
+        if let Some(own) = sole::contender(&submitted)
+            && sole::rival(self.txn, submitted.volume, own)?.is_some()
+        {
+            return refused(ErrorKind::Unavailable, "a mount has the sole use of the volume: try again");
         }
         self.cluster.count += 1;
         self.forget_replies()?;
@@ -82,6 +88,8 @@ impl Step<'_, '_> {
             Action::TakeLease(_) => Ok(SubmitReply { lease: self.take_lease(id)?, ..SubmitReply::default() }),
             Action::ReleaseLease(lease) => self.end_lease(id, lease).map(done),
             Action::Attach(lease) => self.attach(id, lease).map(done),
+            Action::UseAlone(wish) => self.use_alone(id, wish),
+            Action::Share(lease) => self.share(id, lease).map(done),
             Action::SetLock(set) => Ok(SubmitReply { obstacle: self.set_lock(id, set)?, ..SubmitReply::default() }),
             Action::CreateTag(tag) => {
                 let tag = self.create_tag(id, tag, request.granted)?;
@@ -94,18 +102,10 @@ impl Step<'_, '_> {
                     ..SubmitReply::default()
                 })
             }
-            Action::Commit(proto::Commit { changes }) if changes.is_empty() => {
+            Action::Commit(proto::Commit { changes, .. }) if changes.is_empty() => {
                 Err(refusal(ErrorKind::Invalid, "a commit needs at least one change"))
             }
-            Action::Commit(commit) => {
-                let mut editor = self.edit(id)?;
-                let grafts =
-                    commit.changes.iter().any(|change| matches!(change.action, Some(proto::change::Action::Graft(_))));
-                editor.note_unflushed(&commit.changes)?;
-                let outcomes = editor.change_all(commit.changes)?;
-                editor.check_size(if grafts { Growth::Graft } else { Growth::Commit })?;
-                Ok(SubmitReply { version: editor.publish(Cause::Commit, 0)?.head, outcomes, ..SubmitReply::default() })
-            }
+            Action::Commit(commit) => self.commit(id, commit),
             Action::Stage(stage) => {
                 let mut editor = self.edit(id)?;
                 let draft = stage.draft.map_or_else(|| editor.begin_draft(), Ok)?;
@@ -115,6 +115,24 @@ impl Step<'_, '_> {
                 editor.stage().map(|_| SubmitReply { draft: Some(draft), ..SubmitReply::default() })
             }
         }
+    }
+
+    fn commit(&mut self, id: u64, proto::Commit { changes, lease }: proto::Commit) -> Outcome<SubmitReply> {
+        let growth = if changes.iter().any(|change| matches!(change.action, Some(proto::change::Action::Graft(_)))) {
+            Growth::Graft
+        } else if lease != 0 && changes.iter().all(|change| change.time.is_some()) {
+            Growth::Pipelined
+        } else {
+            Growth::Commit
+        };
+        let mut editor = self.edit(id)?;
+        editor.lease = lease;
+        editor.note_unflushed(&changes)?;
+        let outcomes = editor.change_all(changes)?;
+        editor.check_size(growth)?;
+        let volume = editor.publish(Cause::Commit, 0)?;
+        let alone = volume.lets_pipeline(self.txn, lease)?;
+        Ok(SubmitReply { version: volume.head, outcomes, alone, ..SubmitReply::default() })
     }
 
     pub fn woven(&mut self, id: u64, woven: proto::Woven) -> Outcome<()> {

@@ -31,7 +31,11 @@ impl Rows for Machine {
 }
 
 fn at(path: &str, action: change::Action) -> proto::Change {
-    proto::Change { target: Some(proto::Target { inode: 1, path: path.to_owned().into() }), action: Some(action) }
+    proto::Change {
+        target: Some(proto::Target { inode: 1, path: path.to_owned().into() }),
+        action: Some(action),
+        time: None,
+    }
 }
 
 fn create(path: &str) -> proto::Change {
@@ -98,7 +102,7 @@ impl Machine {
     }
 
     fn commit(&mut self, volume: u64, changes: Vec<proto::Change>) -> Reply {
-        let request = self.request(volume, submit_request::Action::Commit(proto::Commit { changes }));
+        let request = self.request(volume, submit_request::Action::Commit(proto::Commit { changes, lease: 0 }));
         self.apply(request)
     }
 
@@ -108,7 +112,7 @@ impl Machine {
     }
 
     fn stat(&self, volume: u64, path: &str) -> proto::StatReply {
-        let (cut, target) = (Some(proto::Cut { volume, revision: None }), create(path).target);
+        let (cut, target) = (Some(proto::Cut { volume, revision: None, lease: 0 }), create(path).target);
         query::stat(self, proto::StatRequest { cut, target, want_layout: true }).unwrap()
     }
 
@@ -168,7 +172,7 @@ fn pages_from_before_the_horizon_are_refused() {
 fn a_retry_gets_its_first_answer_until_it_is_too_old_to_be_told_apart() {
     let mut machine = Machine::with_files(1);
     let [done, refused] = ["000/000", "later"].map(|path| {
-        machine.request(1, submit_request::Action::Commit(proto::Commit { changes: vec![append(path, 1)] }))
+        machine.request(1, submit_request::Action::Commit(proto::Commit { changes: vec![append(path, 1)], lease: 0 }))
     });
     let first = [machine.apply(done.clone()), machine.apply(refused.clone())];
     machine.commit(1, vec![create("later")]);

@@ -1,0 +1,186 @@
+//! New small files are committed behind their calls, and nobody can tell.
+
+use std::io::Write;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread;
+use std::time::Duration;
+
+use blobweave_client::{Commit, Create, ErrorKind, InodeId};
+use rustix::process::{Signal, kill_process};
+
+use super::*;
+
+fn content(number: usize) -> Vec<u8> {
+    noise(number as u64, number % 7 * 1500)
+}
+
+fn make(path: impl AsRef<Path>, bytes: &[u8]) -> u64 {
+    let mut file = File::create_new(path).unwrap();
+    file.write_all(bytes).unwrap();
+    file.metadata().unwrap().ino()
+}
+
+/// Makes files until the mount pipelines them, and returns how many. A FIFO never is, so it then gets its number from
+/// beyond those that the mount has set aside.
+fn burst(dir: &Path) -> usize {
+    for number in 0..20_000 {
+        let made = make(dir.join(number.to_string()), &content(number));
+        if number % 40 == 39 {
+            let (fifo, kind) = (dir.join(format!("fifo-{number}")), rustix::fs::FileType::Fifo);
+            rustix::fs::mknodat(rustix::fs::CWD, &fifo, kind, 0o600.into(), 0).unwrap();
+            let after = make(dir.join(format!("{number}-after")), b"after");
+            if made < after && after < fs::metadata(fifo).unwrap().ino() {
+                return number + 1;
+            }
+        }
+    }
+    panic!("the mount never pipelines");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn another_host_sees_each_file_at_once_as_its_maker_saw_it() {
+    let site = Site::new().await;
+    let (root, other) = (site.mount().await, site.mount().await);
+    let files = burst(&root);
+    let script = "mkdir -m 750 dir; chgrp 7 dir; chmod g+s dir; mkdir dir/sub; echo text >dir/sub/file; : >dir/empty
+        ln -s sub/file dir/link; chmod 600 dir/sub/file; touch -d 2001-02-03 dir/empty dir/sub";
+    let list = "stat -c '%n %i %a %u %g %h %s %x %y %z' dir dir/sub dir/sub/file dir/empty dir/link";
+    // Only root can give a file away.
+    let script = if rustix::process::geteuid().is_root() { script.into() } else { script.replace("chgrp 7 dir;", "") };
+    let seen = shell(&root, &format!("{script}; {list}"));
+    assert_eq!(shell(&other, list), seen);
+    assert_eq!(text(other.join("dir/link")), "text\n");
+    (0..files).for_each(|number| assert_same(&fs::read(other.join(number.to_string())).unwrap(), &content(number)));
+
+    make(other.join("theirs"), b"theirs");
+    assert_eq!(errno(File::create_new(root.join("theirs"))), Errno::EXIST);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn its_own_calls_find_all_that_is_pipelined_and_all_that_was_there() {
+    let site = Site::new().await;
+    site.volume.put("old", "old").await.unwrap();
+    let root = site.mount().await;
+    burst(&root);
+    for round in 0..20 {
+        let [dir, first, second] = ["dir", "first", "second"].map(|name| root.join(format!("{name}-{round}")));
+        make(&first, b"first");
+        assert_eq!(errno(File::create_new(&first)), Errno::EXIST);
+        fs::rename(&first, &second).unwrap();
+        make(&first, b"again");
+        fs::create_dir(&dir).unwrap();
+        make(dir.join("inner"), b"inner");
+        assert_eq!(errno(fs::remove_dir(&dir)), Errno::NOTEMPTY);
+        make(dir.join("listed"), b"");
+        assert_eq!(names(&dir), ["inner", "listed"]);
+        fs::set_permissions(&first, fs::Permissions::from_mode(0o600)).unwrap();
+        assert_eq!([text(first), text(second), text(root.join("old"))], ["again", "first", "old"]);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_sync_waits_for_the_commit_and_the_option_turns_it_off() {
+    let site = Site::new().await;
+    let root = site.mount().await;
+    burst(&root);
+    // A volume's counts recall nothing.
+    let dir = File::open(&*root).unwrap();
+    dir.sync_all().unwrap();
+    let before = site.volume.info().await.unwrap();
+    (0..50).for_each(|number| _ = make(root.join(format!("more-{number}")), b"more"));
+    dir.sync_all().unwrap();
+    let after = site.volume.info().await.unwrap();
+    assert_eq!((after.inodes - before.inodes, after.used_bytes - before.used_bytes), (50, 200));
+
+    let site = Site::with(|new| new.option("pipeline", "false")).await;
+    let (root, before) = (site.mount().await, site.version().await);
+    (0..50).for_each(|number| _ = make(root.join(number.to_string()), b"one commit, and another"));
+    assert_eq!(site.version().await - before, 100);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_volume_that_fills_up_refuses_files_and_loses_none_that_it_took() {
+    let site = Site::with(|new| new.size(16 * MIB as u64)).await;
+    let root = site.mount().await;
+    burst(&root);
+    // Rust does not report what a close says, and dd does.
+    let save = "n=0
+        while dd if=/dev/urandom of=large-$n bs=200000 count=1 iflag=fullblock status=none; do n=$((n + 1)); done; echo $n";
+    let saved: usize = shell(&root, save).trim().parse().unwrap();
+    for number in 0..saved {
+        assert_eq!(site.volume.head().stat(format!("large-{number}")).await.unwrap().size, 200_000);
+    }
+    assert!(saved > 60, "{saved}");
+    root.mount.flush().await.unwrap();
+    assert!(site.volume.info().await.unwrap().used_bytes <= 24 * MIB as u64);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stalled_holder_loses_its_sole_use_and_none_of_its_files() {
+    let site = Site::new().await;
+    let root = site.program();
+    let worker = root.worker_pid();
+    burst(&root);
+    make(root.join("kept"), b"kept");
+    make(root.join("both"), b"ours");
+    kill_process(worker, Signal::STOP).unwrap();
+    let taken = site.volume.commit(Commit::new().create("both", Create::directory())).await;
+    kill_process(worker, Signal::CONT).unwrap();
+    File::open(&*root).unwrap().sync_all().unwrap();
+    assert_eq!(site.committed("kept").await, b"kept");
+    // On a busy machine, its commit may have come before the stop.
+    let ours = names(&*root).into_iter().rfind(|name| name.starts_with("both")).unwrap();
+    assert_eq!(ours.starts_with("both.conflict-"), taken.is_ok(), "{ours}: {taken:?}");
+    assert_eq!(site.committed(&ours).await, b"ours");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn closed_files_outlive_the_worker() {
+    let site = Site::new().await;
+    let (root, done) = (site.program(), AtomicBool::new(false));
+    let path = |number: usize| format!("dir-{}/{number}", number / 100);
+    let files = thread::scope(|scope| {
+        let maker = scope.spawn(|| {
+            let each = |number: usize| {
+                if number.is_multiple_of(100) {
+                    fs::create_dir(root.join(path(number)).parent().unwrap()).unwrap();
+                }
+                make(root.join(path(number)), &content(number))
+            };
+            (0..).take_while(|_| !done.load(SeqCst)).map(each).count()
+        });
+        for _ in 0..if soaks() { 200 } else { 8 } {
+            // Asking for the worker's id commits all that waits, so the pause comes after that.
+            let worker = root.worker_pid();
+            thread::sleep(Duration::from_millis(rand::random_range(0..400)));
+            kill_process(worker, Signal::KILL).unwrap();
+        }
+        done.store(true, SeqCst);
+        maker.join().unwrap()
+    });
+    for number in 0..files {
+        assert_same(&site.committed(&path(number)).await, &content(number));
+    }
+    assert_eq!(site.volume.info().await.unwrap().inodes as usize, 1 + files + files.div_ceil(100));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_number_serves_once_and_only_its_own_lease() {
+    let site = Site::new().await;
+    let volume = &site.volume;
+    let (lease, other) = (volume.lease().await.unwrap(), volume.lease().await.unwrap());
+    let numbers = lease.use_alone(false).await.unwrap().unwrap();
+    lease.share().await.unwrap();
+    assert_eq!(lease.use_alone(true).await.unwrap(), None, "it has had a break");
+    let create = async |name: &str, number, lease| {
+        let commit = Commit::new().create(name, Create::blob().inode(InodeId(number))).by(lease);
+        volume.commit(commit).await.map(drop).map_err(|error| error.kind())
+    };
+    assert_eq!(create("a", numbers.start + 1, &lease).await, Ok(()));
+    for (number, lease) in [(numbers.start + 1, &lease), (numbers.end, &lease), (numbers.start + 2, &other)] {
+        assert_eq!(create("b", number, lease).await, Err(ErrorKind::Invalid));
+    }
+    volume.put("b", "").await.unwrap();
+    assert!(volume.head().stat("b").await.unwrap().inode.0 >= numbers.end);
+}
