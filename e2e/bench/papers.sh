@@ -15,7 +15,7 @@ GIGABIT=117
 WRITERS=16
 WRITER_LINK=8
 SHARD_COUNTS=(1 2 4 8)
-SHARD_LINK=0.25
+SHARD_LINK=0.08
 
 # cluster_on_links SHARDS SHARD_LINK PROVIDERS PROVIDER_LINK
 cluster_on_links() {
@@ -83,7 +83,7 @@ one_client() {
 writers() {
   local number pids=()
   for number in $(seq "$1"); do
-    bench "writer$number" write --volume shared --clients 1 --size 64Mi --offset $((number * 64))Mi >"rate$number" &
+    bench "writer$number" write --volume shared --clients 1 --size 192Mi --offset $((number * 192))Mi >"rate$number" &
     pids+=($!)
   done
   for number in "${pids[@]}"; do wait "$number"; done
@@ -96,10 +96,8 @@ many_writers() {
   for number in $(seq $WRITERS); do add_host "writer$number" $WRITER_LINK; done
   cluster_on_links 1 $WRITER_LINK $WRITERS $WRITER_LINK
   new_volume shared -o pageSize=64Ki
-  for number in 1 $((WRITERS / 2)) $WRITERS; do writers "$number"; done
+  for number in 1 $WRITERS; do writers "$number"; done
 }
-
-received_bytes() { on "$1" ip -json -stats link show uplink | jq '.[0].stats64.rx.bytes'; }
 
 # Only the shards' links are slow. Each write has 128 pages, so its extents go to them as a list.
 # Nodes have up to three copies, so each link carries 1, 1, 3/4 and 3/8 of them.
@@ -113,7 +111,7 @@ with_shards() {
   busy=$(busy_seconds) took=$(now)
   rate=$(bench writers write --volume shared --clients 360 --size 512Ki --timeout 5m)
   took=$(calculate "$(now) - $took")
-  most=$(for number in $(seq "$1"); do received_bytes "shard$number"; done | sort -n | tail -n 1)
+  most=$(for number in $(seq "$1"); do received_bytes uplink on "shard$number"; done | sort -n | tail -n 1)
   record shards "$1" "$rate"
   record cores "$1" "$(calculate "100 * ($(busy_seconds) - $busy) / $took / $(nproc)")"
   record "busiest link" "$1" "$(calculate "100 * $most / $took / ($SHARD_LINK * 1e6)")"

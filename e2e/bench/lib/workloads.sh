@@ -5,7 +5,9 @@ SIZE_MIB=${SIZE_MIB:-1024}
 SMALL_SECONDS=4
 
 busy_seconds() { awk -v hertz="$(getconf CLK_TCK)" '$1 == "cpu" {print ($2 + $3 + $4 + $7 + $8) / hertz}' /proc/stat; }
-network_bytes() { ip -json -stats link show lo | jq '.[0].stats64.rx.bytes'; }
+
+# received_bytes LINK [COMMAND...]: COMMAND enters the link's host.
+received_bytes() { "${@:2}" ip -json -stats link show "$1" | jq '.[0].stats64.rx.bytes'; }
 
 drop_page_cache() {
   sync
@@ -72,10 +74,10 @@ workload_checkpoint() {
   local before took
   save first
   drop_page_cache
-  before=$(network_bytes)
+  before=$(received_bytes lo)
   took=$(seconds save second)
   record checkpoint "$2" "$(calculate "$SIZE_MIB * 2^20 / 1e6 / $took")"
-  record "network for checkpoint" "$2" "$(calculate "($(network_bytes) - $before) / 1e6")"
+  record "network for checkpoint" "$2" "$(calculate "($(received_bytes lo) - $before) / 1e6")"
   cmp -n $((16 << 20)) "$INPUTS/second" mnt/second
 }
 

@@ -1,19 +1,18 @@
-//! Reading large ranges past the kernel's cache, unless they are in it or were read before.
+//! Moving large pages past the kernel's cache, unless they are in it or were read before.
 //!
-//! Filling the cache costs a copy and fresh memory, which is a third of the work of a cold read through a mount. It
-//! also pushes out what is read often.
+//! Filling the cache takes fresh memory, and four times the work of a direct write. It also pushes out what is read often.
 
 use std::fs;
-use std::io::{self, IoSliceMut};
+use std::io::{self, IoSlice, IoSliceMut};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use bytes::Bytes;
-use rustix::fs::OFlags;
+use rustix::fs::{FallocateFlags, OFlags, fallocate};
 use rustix::io::{Errno, ReadWriteFlags, preadv2};
 
 const LEAST_BYTES: usize = 256 << 10;
-/// What any disk's blocks divide. A read that is refused for its alignment goes through the cache.
+/// What any disk's blocks divide. What is refused for its alignment goes through the cache.
 const ALIGNMENT: usize = 4096;
 
 /// A second descriptor of a file.
@@ -22,7 +21,7 @@ pub struct Direct(fs::File);
 impl Direct {
     /// Not every file system has it.
     pub fn open(path: &Path) -> Option<Self> {
-        fs::File::options().read(true).custom_flags(OFlags::DIRECT.bits() as i32).open(path).ok().map(Self)
+        fs::File::options().read(true).write(true).custom_flags(OFlags::DIRECT.bits() as i32).open(path).ok().map(Self)
     }
 
     /// `None` says to read through `cached`, which also meets any error again.
@@ -39,12 +38,38 @@ impl Direct {
         let before = (offset % ALIGNMENT as u64) as usize;
         let span = (before + length).next_multiple_of(ALIGNMENT);
         let mut buffer = vec![0; ALIGNMENT + span];
-        let start = buffer.as_ptr().addr().wrapping_neg() % ALIGNMENT;
+        let start = to_boundary(buffer.as_ptr().addr());
         if self.0.read_at(&mut buffer[start..start + span], offset - before as u64)? < before + length {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
         Ok(Bytes::from(buffer).slice(start + before..start + before + length))
     }
+
+    /// Writes the whole blocks directly, and the two ends through `cached`. It still needs a sync.
+    ///
+    /// Unless it returns true, all of it must be written through `cached`, which also meets any error again.
+    pub fn append(&self, cached: &fs::File, offset: u64, parts: &[IoSlice<'_>]) -> bool {
+        parts.iter().any(|part| part.len() >= LEAST_BYTES) && self.write_aligned(cached, offset, parts).is_ok()
+    }
+
+    fn write_aligned(&self, cached: &fs::File, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
+        let length: usize = parts.iter().map(|part| part.len()).sum();
+        // Or the ends would get their blocks later, and elsewhere.
+        fallocate(cached, FallocateFlags::KEEP_SIZE, offset, length as u64)?;
+        let mut buffer: Vec<u8> = Vec::with_capacity(ALIGNMENT + length);
+        let start = to_boundary(buffer.as_ptr().addr().wrapping_sub(offset as usize));
+        buffer.resize(start, 0);
+        parts.iter().for_each(|part| buffer.extend_from_slice(part));
+        let (head, rest) = buffer[start..].split_at(to_boundary(offset as usize).min(length));
+        let (blocks, tail) = rest.split_at(rest.len() - rest.len() % ALIGNMENT);
+        cached.write_all_at(head, offset)?;
+        self.0.write_all_at(blocks, offset + head.len() as u64)?;
+        cached.write_all_at(tail, offset + (length - tail.len()) as u64)
+    }
+}
+
+fn to_boundary(position: usize) -> usize {
+    position.wrapping_neg() % ALIGNMENT
 }
 
 #[cfg(test)]
@@ -56,12 +81,17 @@ mod tests {
         // Beside the program, since /tmp is often in memory.
         let dir = tempfile::tempdir_in(std::env::current_exe().unwrap().parent().unwrap()).unwrap();
         let (path, bytes) = (dir.path().join("file"), Vec::from_iter((0..1_000_003_u32).map(|at| (at % 251) as u8)));
-        fs::write(&path, &bytes).unwrap();
+        let file = fs::File::options().read(true).write(true).create_new(true).open(&path).unwrap();
         let direct = Direct::open(&path).unwrap();
+        for range in [0..300_001, 300_001..300_003, 300_003..602_112, 602_112..bytes.len()] {
+            let (header, page) = bytes[range.clone()].split_at(1);
+            direct.write_aligned(&file, range.start as u64, &[header, page].map(IoSlice::new)).unwrap();
+        }
         for range in [0..4096, 1..300_000, 4095..4097, 700_001..bytes.len()] {
             assert!(direct.read_aligned(range.start as u64, range.len()).unwrap() == bytes[range]);
         }
         assert!(direct.read_aligned(700_001, 300_003).is_err());
-        assert!(direct.read(&fs::File::open(&path).unwrap(), 0, bytes.len()).is_none(), "it is in the cache");
+        assert!(fs::read(&path).unwrap() == bytes);
+        assert!(direct.read(&file, 0, bytes.len()).is_none(), "it is in the cache");
     }
 }

@@ -69,8 +69,9 @@ impl Disk for LocalDisk {
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        let file = fs::File::options().read(true).write(true).create(true).truncate(true).open(self.path.join(name))?;
-        Ok(Arc::new(LocalFile { file, direct: None }))
+        let path = self.path.join(name);
+        let file = fs::File::options().read(true).write(true).create(true).truncate(true).open(&path)?;
+        Ok(Arc::new(LocalFile { file, direct: Direct::open(&path) }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -162,6 +163,13 @@ impl File for LocalFile {
             IoSlice::advance_slices(&mut parts, written);
         }
         Ok(())
+    }
+
+    fn write_once(&self, offset: u64, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
+        if self.direct.as_ref().is_some_and(|direct| direct.append(&self.file, offset, parts)) {
+            return Ok(());
+        }
+        self.write_at(offset, parts)
     }
 
     fn truncate(&self, length: u64) -> io::Result<()> {

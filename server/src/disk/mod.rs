@@ -57,6 +57,10 @@ pub trait File: Send + Sync + 'static {
         self.read_at(offset, length).map(Bytes::from)
     }
     fn write_at(&self, offset: u64, parts: &mut [IoSlice<'_>]) -> io::Result<()>;
+    /// The same at the end of the file, for bytes that may well not be read soon.
+    fn write_once(&self, offset: u64, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
+        self.write_at(offset, parts)
+    }
     fn truncate(&self, length: u64) -> io::Result<()>;
     /// After a failure, the file's unsynced bytes are unknown, and a later success says nothing about them.
     fn sync(&self) -> io::Result<()>;

@@ -105,7 +105,12 @@ impl Buffer {
             is_within
         });
         Ok(batch
-            .map(|held| Checked { value: held.value.clone(), raw_bytes: held.raw_bytes, moved_from: None })
+            .map(|held| Checked {
+                value: held.value.clone(),
+                raw_bytes: held.raw_bytes,
+                moved_from: None,
+                is_hot: true,
+            })
             .collect())
     }
 

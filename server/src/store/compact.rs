@@ -159,7 +159,12 @@ impl Store {
             match self.read_page(&key, &entry) {
                 Ok(page) => {
                     let value = Value { key, page, stamp: entry.stamp, reserved: entry.reserved };
-                    copies.push(Checked { value, raw_bytes: entry.raw_bytes, moved_from: Some(entry.position) });
+                    copies.push(Checked {
+                        value,
+                        raw_bytes: entry.raw_bytes,
+                        moved_from: Some(entry.position),
+                        is_hot: false,
+                    });
                 }
                 Err(error) if error.kind() == ErrorKind::Corrupt => {
                     self.drop_unreadable(&key, &entry, &error)?;

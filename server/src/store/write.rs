@@ -43,6 +43,8 @@ pub struct Checked {
     pub raw_bytes: u32,
     /// For a copy that compaction makes, where the original is.
     pub moved_from: Option<Position>,
+    /// It comes from the buffer, and is to stay in memory for as long as the kernel has room.
+    pub is_hot: bool,
 }
 
 impl Checked {
@@ -258,7 +260,8 @@ impl Store {
             end += record.record_bytes();
         }
         let parts = headers.iter().zip(run).flat_map(|(header, record)| [&header[..], &record.value.page[..]]);
-        if let Err(error) = active.file.write_at(active.length, &mut parts.map(IoSlice::new).collect::<Vec<_>>()) {
+        let write = if run.iter().any(|record| record.is_hot) { File::write_at } else { File::write_once };
+        if let Err(error) = write(&*active.file, active.length, &mut parts.map(IoSlice::new).collect::<Vec<_>>()) {
             let undone = active.file.truncate(active.length);
             undone.map_err(|error| self.fail(self.segments.failure("truncate", segment, error)))?;
             return Err(self.segments.failure("write", segment, error));
@@ -321,7 +324,7 @@ impl Store {
 
 pub fn verify(value: Value) -> Result<Checked> {
     match page::verify(&value.key.name, &value.page) {
-        Ok(header) => Ok(Checked { value, raw_bytes: header.raw_length, moved_from: None }),
+        Ok(header) => Ok(Checked { value, raw_bytes: header.raw_length, moved_from: None, is_hot: false }),
         Err(cause) => {
             let cause = Error::from(cause);
             Err(Error::new(cause.kind(), format!("the store refuses page {} as it arrived", value.key.name))

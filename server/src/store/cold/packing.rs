@@ -86,7 +86,7 @@ impl Store {
             other => other?,
         };
         let value = Value { key: *key, page, stamp: 0, reserved: entry.reserved };
-        Ok(Some(Checked { value, raw_bytes: entry.raw_bytes, moved_from: None }))
+        Ok(Some(Checked { value, raw_bytes: entry.raw_bytes, moved_from: None, is_hot: false }))
     }
 
     pub(in crate::store) async fn vouch(
@@ -160,7 +160,7 @@ impl Store {
                 if live.get(index) != Some(&0) {
                     // A copy, so that the rest of the old pack can be let go of.
                     let value = Value { key, page: Bytes::copy_from_slice(&page), stamp: 0, reserved: entry.reserved };
-                    kept.push(Checked { value, raw_bytes: entry.raw_bytes, moved_from: None });
+                    kept.push(Checked { value, raw_bytes: entry.raw_bytes, moved_from: None, is_hot: false });
                 }
             }
         }
