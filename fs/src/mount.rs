@@ -98,8 +98,7 @@ impl Served {
         let committer = &self.system.committer;
         while let Some(Some(lease)) = ended.run_until_cancelled(committer.standing_lease()).await {
             while let Some(Some(_request)) = ended.run_until_cancelled(lease.flush_wanted()).await {
-                committer.pipeline.yield_to_others().await;
-                if let Err(error) = self.clone().flush().await {
+                if let Err(error) = committer.pipeline.yield_for(self.clone().flush()).await {
                     tracing::warn!("a snapshot lacks writes that have failed: {error:#}");
                 }
             }

@@ -92,8 +92,8 @@ impl Adapter {
         Ok(listing.into())
     }
 
-    pub(super) async fn sync_directory(&self, request: Request) -> Answer {
-        self.system.sync_directory(request.number).await?;
+    pub(super) async fn sync_directory(&self, _: Request) -> Answer {
+        self.system.sync_directory().await?;
         DONE
     }
 

@@ -53,6 +53,8 @@ pub(crate) enum Key {
     Batch,
     /// The inode that a call has made, or was about to make, through the pipeline.
     Made(Call),
+    /// The pipeline has lost a change, and no program has been told.
+    Lost,
     /// Who holds locks on a file: through which handle, under which lease, whether exclusive, and the bounds.
     Holder { number: Number, owner: u64, whole_file: bool },
 }
@@ -72,6 +74,7 @@ impl Key {
             Self::Pipeline => [12, 0, 0],
             Self::Batch => [13, 0, 0],
             Self::Made(call) => [14, call.0, 0],
+            Self::Lost => [15, 0, 0],
             Self::Holder { number, owner, whole_file } => [10 + u64::from(whole_file), number.0, owner],
         }
     }
@@ -93,6 +96,7 @@ impl Key {
             12 => Self::Pipeline,
             13 => Self::Batch,
             14 => Self::Made(call),
+            15 => Self::Lost,
             _ => return None,
         })
     }

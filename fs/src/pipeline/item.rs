@@ -69,7 +69,7 @@ pub(super) struct Item {
     #[prost(message, optional, tag = "3")]
     new: Option<New>,
     #[prost(uint64, tag = "4")]
-    pub(super) parent: u64,
+    parent: u64,
     #[prost(bytes = "bytes", tag = "5")]
     pub(super) name: Bytes,
     #[prost(uint64, tag = "6")]

@@ -56,7 +56,10 @@ struct State {
     /// How many files were made in a row, and when the last was.
     burst: (u32, Instant),
     paused: Option<Instant>,
+    /// While the mount flushes, it would not hear of a recall.
+    is_flushing: bool,
     lost: HashMap<InodeId, Error>,
+    has_lost: bool,
 }
 
 impl State {
@@ -65,7 +68,7 @@ impl State {
     }
 
     fn is_paused(&self) -> bool {
-        self.paused.is_some_and(|since| since.elapsed() < PAUSE)
+        self.is_flushing || self.paused.is_some_and(|since| since.elapsed() < PAUSE)
     }
 }
 
@@ -75,7 +78,16 @@ impl Pipeline {
         let queue = Queue::new(journal.clone());
         let queue = queue.map_err(|error| Error::io("cannot read a mount's new files back from its journal", error))?;
         let lease = lease.filter(|_| journal.records.get(Key::Pipeline).is_some());
-        let state = State { queue, lease, term: None, burst: (0, Instant::now()), paused: None, lost: HashMap::new() };
+        let state = State {
+            queue,
+            lease,
+            term: None,
+            burst: (0, Instant::now()),
+            paused: None,
+            is_flushing: false,
+            lost: HashMap::new(),
+            has_lost: journal.records.get(Key::Lost).is_some(),
+        };
         let (turn, sending, begun) = Default::default();
         Ok(Self { volume, journal, state: Mutex::new(state), turn, sending, begun })
     }
@@ -194,13 +206,16 @@ impl Pipeline {
         self.state.lock().term.iter_mut().for_each(|term| term.confirm(alone, asked));
     }
 
-    /// Ends the term because somebody else wants the volume.
-    pub(crate) async fn yield_to_others(&self) {
+    /// Ends the term because somebody else wants the volume, and begins none while `flush` runs.
+    pub(crate) async fn yield_for<T>(&self, flush: impl Future<Output = T>) -> T {
         {
             let state = &mut *self.state.lock();
-            state.paused = state.lease.is_some().then(Instant::now).or(state.paused);
+            (state.paused, state.is_flushing) = (state.lease.is_some().then(Instant::now).or(state.paused), true);
         }
         self.end().await;
+        let flushed = flush.await;
+        self.state.lock().is_flushing = false;
+        flushed
     }
 
     pub(crate) async fn end(&self) {

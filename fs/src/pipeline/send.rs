@@ -80,23 +80,36 @@ impl Pipeline {
 
     fn lose(&self, items: &[Item], error: Error) {
         let state = &mut *self.state.lock();
-        for Item { inode, parent, .. } in items {
+        for Item { inode, .. } in items {
             tracing::error!("a change to inode {inode} of volume {} is lost: {error:#}", self.volume.name());
             if state.lost.len() < MOST_LOST {
-                state.lost.extend([*inode, *parent].map(|id| (InodeId(id), error.clone())));
+                state.lost.insert(InodeId(*inode), error.clone());
             }
         }
+        self.journal.records.put(Key::Lost, []);
+        state.has_lost = true;
     }
 
-    /// Settles, and fails once if a change to this inode, or to a name in it, was lost.
+    /// Settles, and fails once if a change to this file was lost.
     pub(crate) async fn sync(&self, inode: InodeId) -> Result<()> {
         self.settle().await;
         self.state.lock().lost.remove(&inode).map_or(Ok(()), Err)
     }
 
-    /// The same for all inodes.
-    pub(crate) async fn sync_all(&self) -> Result<()> {
+    /// Settles, and fails if any change was lost since a directory was last synced.
+    pub(crate) async fn flush(&self) -> Result<()> {
         self.settle().await;
-        self.state.lock().lost.drain().next().map_or(Ok(()), |(_, error)| Err(error))
+        if !self.state.lock().has_lost {
+            return Ok(());
+        }
+        Err(Error::new(ErrorKind::Internal, "new files were lost after their calls had returned: see the mount's log"))
+    }
+
+    /// The same, for a program, which is told once.
+    pub(crate) async fn sync_directory(&self) -> Result<()> {
+        self.flush().await.inspect_err(|_| {
+            self.state.lock().has_lost = false;
+            self.journal.records.remove(Key::Lost);
+        })
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use blobweave_client::{Entry, InodeId, Kind};
+use blobweave_client::{Entry, Kind};
 use bytes::Bytes;
 
 use super::lookup::{is_versions, number_of};
@@ -64,8 +64,8 @@ impl FileSystem {
     }
 
     /// A change to a directory is durable when it returns, unless it is in the pipeline.
-    pub(crate) async fn sync_directory(&self, number: Number) -> Result<()> {
-        Ok(self.committer.pipeline.sync(InodeId(number.0)).await?)
+    pub(crate) async fn sync_directory(&self) -> Result<()> {
+        Ok(self.committer.pipeline.sync_directory().await?)
     }
 
     pub(crate) fn release_directory(&self, handle: HandleId) {
@@ -135,7 +135,7 @@ impl FileSystem {
     }
 
     async fn fetch_page(&self, directory: &Inode, start: u64, after: Bytes) -> Result<Page> {
-        let (view, asked) = (self.view(directory).await?, Instant::now());
+        let (asked, view) = (Instant::now(), self.view(directory).await?);
         let mut listing = view.list(directory.id, after.clone()).await.map_err(Error::or_stale)?;
         listing.entries.retain(|entry| !is_versions(directory.number, &entry.name));
         Ok(Page { start, after, entries: listing.entries, next: listing.next, asked })

@@ -36,7 +36,7 @@ use crate::error::{Error, Result};
 use crate::file::Locked;
 use crate::history::{History, Past, VERSIONS};
 use crate::inode::{Inode, Number};
-use crate::journal::Journal;
+use crate::journal::{Journal, Key};
 use crate::table::Table;
 
 const FILES_AT_ONCE: usize = 32;
@@ -63,15 +63,22 @@ impl FileSystem {
         role: Role,
         budget: Budget,
     ) -> blobweave_client::Result<Self> {
+        let is_new = journal.records.get(Key::Lease).is_none();
+        // It comes first, or the mount would wait for a sole use of its last worker's.
+        let committer = Committer::new(volume.clone(), journal, role).await?;
         let (asked, mut table) = (Instant::now(), Table::new(budget.inodes.share()));
-        let root = view.stat(InodeId::ROOT).await?;
+        let root = committer.settled(&view).await.stat(InodeId::ROOT).await;
+        if root.is_err() && is_new {
+            committer.give_up().await;
+        }
+        let root = root?;
         let mut versions = root.clone();
         versions.mode = 0o555;
         table.pin(Inode::new(Number::ROOT, None, root, asked));
         table.pin(Inode::new(VERSIONS, None, versions, asked));
         Ok(Self {
             read_only: AtomicBool::new(role == Role::Reader),
-            committer: Committer::new(volume.clone(), journal, role).await?,
+            committer,
             volume,
             view,
             budget,

@@ -87,13 +87,14 @@ impl FileSystem {
             commit = commit.create(&old.target, Create::special(Kind::CharacterDevice, 0).mode(0).owner(uid, gid));
         }
         let named = if how.replace { self.named(&to, &new).await? } else { None };
+        let asked = Instant::now();
         let mut committed = self.displace(named, call, commit).await?;
         committed.outcomes.pop_if(|_| how.whiteout.is_some());
         let moved = last_attributes(committed)?;
         [old, new].iter().for_each(|place| place.touch(moved.changed, moved.kind == Kind::Directory));
         let mut table = self.table.lock();
         if let Some(inode) = table.get(Number(moved.inode.0)) {
-            inode.known.lock().offer(moved, Instant::now());
+            inode.known.lock().offer(moved, asked);
         }
         table.rename(&from, to);
         Ok(())

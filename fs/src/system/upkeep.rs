@@ -34,7 +34,7 @@ impl FileSystem {
     pub(crate) async fn flush(&self) -> blobweave_client::Result<()> {
         let commit = |inode: Arc<Inode>| async move { self.lock(&inode).await.commit().await };
         let outcomes = stream::iter(self.open_inodes()).map(commit).buffer_unordered(FILES_AT_ONCE).boxed();
-        let (outcomes, pipelined) = (outcomes.collect::<Vec<_>>().await, self.committer.pipeline.sync_all().await);
+        let (outcomes, pipelined) = (outcomes.collect::<Vec<_>>().await, self.committer.pipeline.flush().await);
         // What was written to a file that has since been removed has no place in any version.
         outcomes.into_iter().try_for_each(|outcome| match outcome {
             Err(Error::Cluster(error)) => Err(error),

@@ -4,11 +4,12 @@
 
 use std::fs;
 use std::io::{self, IoSlice, IoSliceMut};
+use std::num::NonZeroU64;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use bytes::Bytes;
-use rustix::fs::{FallocateFlags, OFlags, fallocate};
+use rustix::fs::{Advice, FallocateFlags, OFlags, fadvise, fallocate};
 use rustix::io::{Errno, ReadWriteFlags, preadv2};
 
 const LEAST_BYTES: usize = 256 << 10;
@@ -26,12 +27,14 @@ impl Direct {
 
     /// `None` says to read through `cached`, which also meets any error again.
     pub fn read(&self, cached: &fs::File, offset: u64, length: usize) -> Option<Bytes> {
-        // A miss has the kernel fetch that one block. So the next read finds it, and fills the cache.
-        let probe =
-            || preadv2(cached, &mut [IoSliceMut::new(&mut [0])], offset + length as u64 / 2, ReadWriteFlags::NOWAIT);
-        (length >= LEAST_BYTES && probe() == Err(Errno::AGAIN))
-            .then(|| self.read_aligned(offset, length).ok())
-            .flatten()
+        let middle = offset + length as u64 / 2;
+        let probe = || preadv2(cached, &mut [IoSliceMut::new(&mut [0])], middle, ReadWriteFlags::NOWAIT);
+        if length < LEAST_BYTES || probe() != Err(Errno::AGAIN) {
+            return None;
+        }
+        // The next read finds this one block, and fills the cache.
+        fadvise(cached, middle, NonZeroU64::new(1), Advice::WillNeed).ok()?;
+        self.read_aligned(offset, length).ok()
     }
 
     fn read_aligned(&self, offset: u64, length: usize) -> io::Result<Bytes> {

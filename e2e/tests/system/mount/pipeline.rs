@@ -111,9 +111,9 @@ async fn a_volume_that_fills_up_refuses_files_and_loses_none_that_it_took() {
     for number in 0..saved {
         assert_eq!(site.volume.head().stat(format!("large-{number}")).await.unwrap().size, 200_000);
     }
-    assert!(saved > 60, "{saved}");
     root.mount.flush().await.unwrap();
-    assert!(site.volume.info().await.unwrap().used_bytes <= 24 * MIB as u64);
+    let used = site.volume.info().await.unwrap().used_bytes as usize;
+    assert!((15 * MIB..=24 * MIB).contains(&used), "{used}");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -133,6 +133,44 @@ async fn a_stalled_holder_loses_its_sole_use_and_none_of_its_files() {
     let ours = names(&*root).into_iter().rfind(|name| name.starts_with("both")).unwrap();
     assert_eq!(ours.starts_with("both.conflict-"), taken.is_ok(), "{ours}: {taken:?}");
     assert_eq!(site.committed(&ours).await, b"ours");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_file_whose_directory_went_during_a_stall_fails_the_next_sync() {
+    let site = Site::new().await;
+    let root = site.program();
+    let (worker, dir) = (root.worker_pid(), File::open(&*root).unwrap());
+    burst(&root);
+    fs::create_dir(root.join("gone")).unwrap();
+    dir.sync_all().unwrap();
+    make(root.join("gone/file"), b"lost");
+    kill_process(worker, Signal::STOP).unwrap();
+    // It is refused if the file's commit came before the stop.
+    let removed = site.volume.commit(Commit::new().remove_directory("gone")).await;
+    kill_process(worker, Signal::CONT).unwrap();
+    // Neither a flush nor a new worker takes the news from the program.
+    site.volume.flush_mounts().await.unwrap();
+    root.kill_worker();
+    assert_eq!(dir.sync_all().is_err(), removed.is_ok());
+    dir.sync_all().unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_holder_that_never_shares_keeps_nobody_out() {
+    let site = Site::new().await;
+    let lease = site.volume.lease().await.unwrap();
+    assert!(lease.use_alone(false).await.unwrap().is_some());
+    let cling = async {
+        loop {
+            lease.use_alone(false).await.unwrap();
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
+    };
+    tokio::select! {
+        put = site.volume.put("file", "theirs") => _ = put.unwrap(),
+        () = cling => {}
+    }
+    assert_eq!(site.committed("file").await, b"theirs");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -181,6 +219,8 @@ async fn a_number_serves_once_and_only_its_own_lease() {
     for (number, lease) in [(numbers.start + 1, &lease), (numbers.end, &lease), (numbers.start + 2, &other)] {
         assert_eq!(create("b", number, lease).await, Err(ErrorKind::Invalid));
     }
-    volume.put("b", "").await.unwrap();
+    let dated = Commit::new().create("b", Create::blob()).dated(jiff::Timestamp::UNIX_EPOCH).by(&other);
+    let made = volume.commit(dated).await.unwrap().outcomes.remove(0).attributes.unwrap();
+    assert!(made.changed > jiff::Timestamp::UNIX_EPOCH, "only a holder dates its changes");
     assert!(volume.head().stat("b").await.unwrap().inode.0 >= numbers.end);
 }

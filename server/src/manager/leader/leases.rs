@@ -32,6 +32,8 @@ struct Book {
     first_flush: u64,
     last_flush: u64,
     kept: BTreeMap<u64, Kept>,
+    /// By volume: when its sole use was first recalled, or was taken away.
+    recalled: BTreeMap<u64, Duration>,
 }
 
 /// A lease that this leader has not heard of counts as kept when it took over.
@@ -40,8 +42,6 @@ struct Kept {
     at: Duration,
     wanted: u64,
     flushed: u64,
-    /// When its present sole use was first recalled.
-    recalled: Option<Duration>,
 }
 
 impl Book {
@@ -62,6 +62,7 @@ impl Leases {
             first_flush: last_flush + 1,
             last_flush,
             kept: BTreeMap::new(),
+            recalled: BTreeMap::new(),
         }))
     }
 
@@ -69,19 +70,25 @@ impl Leases {
         self.0.send_modify(|book| book.awake += time);
     }
 
-    pub fn forget_recall(&self, lease: u64) {
+    /// Not while it is being recalled, nor for a while after, so that a holder cannot keep others out for good.
+    pub fn allows_sole_use(&self, volume: u64, is_held: bool) -> bool {
+        let mut allows = true;
         self.0.send_if_modified(|book| {
-            book.kept.entry(lease).and_modify(|kept| kept.recalled = None);
+            allows = book.recalled.get(&volume).is_none_or(|since| !is_held && book.awake - *since >= RECALL_PATIENCE);
+            if allows {
+                book.recalled.remove(&volume);
+            }
             false
         });
+        allows
     }
 
     /// Asks the holder to flush, unless it is at that. Returns whether it has had its time.
-    fn recall(&self, lease: u64) -> bool {
+    fn recall(&self, volume: u64, lease: u64) -> bool {
         let mut is_overdue = false;
         self.0.send_if_modified(|book| {
             let (silence, kept) = (book.silence(lease), book.kept.entry(lease).or_default());
-            let since = *kept.recalled.get_or_insert(book.awake);
+            let since = *book.recalled.entry(volume).or_insert(book.awake);
             is_overdue = silence >= RECALL_SILENCE || book.awake - since >= RECALL_PATIENCE;
             let is_idle = kept.flushed == kept.wanted;
             if is_idle {
@@ -122,6 +129,7 @@ impl Leader {
         self.leases.0.send_if_modified(|book| {
             book.kept
                 .retain(|lease, kept| standing.contains_key(lease) || book.awake - kept.at < self.config.lock_lease);
+            book.recalled.retain(|_, since| book.awake - *since < FORGOTTEN);
             false
         });
         for (lease, volume) in standing {
@@ -137,9 +145,10 @@ impl Leader {
             let Some(lease) = sole::rival(&*self.consensus.local(), volume, own)? else { return Ok(()) };
             // A deposed leader would wait for ever.
             self.consensus.read().await?;
-            if self.leases.recall(lease) {
+            if self.leases.recall(volume, lease) {
                 tracing::info!("lease {lease} on volume {volume} does not answer a recall, and loses its sole use");
                 self.propose(Action::Share(Revoke { volume, lease })).await?;
+                self.leases.0.send_modify(|book| _ = book.recalled.insert(volume, book.awake));
             } else {
                 let _ = tokio::time::timeout(RECALL_LOOK, applied.changed()).await;
             }

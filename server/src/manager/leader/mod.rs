@@ -187,7 +187,12 @@ impl Leader {
         let names_lease =
             |change: &proto::Change| matches!(change.action, Some(proto::change::Action::RequireLease(_)));
         match &request.action {
-            Some(submit_request::Action::UseAlone(wish)) if !wish.again => self.leases.forget_recall(wish.lease),
+            Some(submit_request::Action::UseAlone(_)) => {
+                let is_held = state::sole::rival(&*self.consensus.local(), volume, 0)?.is_some();
+                if !self.leases.allows_sole_use(volume, is_held) {
+                    return Ok(proto::SubmitReply::default());
+                }
+            }
             Some(submit_request::Action::Attach(lease)) => self.detach_lapsed(volume, *lease).await?,
             Some(Commit(commit)) if commit.changes.iter().any(names_lease) => {}
             // A host that has died must not keep others from the volume.

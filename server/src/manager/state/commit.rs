@@ -39,7 +39,7 @@ impl Editor<'_, '_> {
         check_limits(&changes)?;
         let mut budget = super::trash::INODES_PER_STEP;
         let change = |change: proto::Change| {
-            self.time = change.time.unwrap_or(self.cluster.time);
+            self.time = change.time.filter(|_| self.is_pipelined).unwrap_or(self.cluster.time);
             self.change(&given(change.target, "target")?, given(change.action, "action")?, &mut budget)
         };
         changes.into_iter().map(change).collect()

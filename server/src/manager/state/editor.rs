@@ -22,8 +22,6 @@ pub const PERMISSIONS: u32 = 0o7777;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Growth {
     Commit,
-    /// By changes that a mount has answered for already.
-    Pipelined,
     Draft,
     Graft,
 }
@@ -43,6 +41,8 @@ pub struct Editor<'a, 'b> {
     pub laid: BTreeSet<u64>,
     /// The caller's, or 0.
     pub lease: u64,
+    /// A mount has answered for the changes already.
+    pub is_pipelined: bool,
     /// What the files that change now get as their times.
     pub time: i64,
     /// The command has named the lease that the volume is attached under.
@@ -78,6 +78,7 @@ impl<'a, 'b> Editor<'a, 'b> {
             due,
             laid: BTreeSet::new(),
             lease: 0,
+            is_pipelined: false,
             time: cluster.time,
             under_attachment: false,
             parents_made: 0,
@@ -218,7 +219,7 @@ impl<'a, 'b> Editor<'a, 'b> {
         let (name, size, used) = (&self.volume.name, self.volume.size_bytes, self.volume.used_bytes());
         let limit = match growth {
             Growth::Draft => size.saturating_mul(2),
-            Growth::Pipelined => size.saturating_add(PIPELINE_BYTES),
+            Growth::Commit if self.is_pipelined => size.saturating_add(PIPELINE_BYTES),
             Growth::Commit | Growth::Graft => size,
         };
         if size == 0 || used <= limit || (used <= self.used_before && growth != Growth::Graft) {

@@ -118,15 +118,14 @@ impl Step<'_, '_> {
     }
 
     fn commit(&mut self, id: u64, proto::Commit { changes, lease }: proto::Commit) -> Outcome<SubmitReply> {
+        let mut editor = self.edit(id)?;
+        editor.lease = lease;
+        editor.is_pipelined = changes.iter().all(|change| change.time.is_some()) && editor.may_be_late()?;
         let growth = if changes.iter().any(|change| matches!(change.action, Some(proto::change::Action::Graft(_)))) {
             Growth::Graft
-        } else if lease != 0 && changes.iter().all(|change| change.time.is_some()) {
-            Growth::Pipelined
         } else {
             Growth::Commit
         };
-        let mut editor = self.edit(id)?;
-        editor.lease = lease;
         editor.note_unflushed(&changes)?;
         let outcomes = editor.change_all(changes)?;
         editor.check_size(growth)?;

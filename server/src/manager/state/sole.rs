@@ -46,7 +46,8 @@ impl Step<'_, '_> {
     pub fn use_alone(&mut self, id: u64, proto::UseAlone { lease, again }: proto::UseAlone) -> Outcome<SubmitReply> {
         let mut volume = Volume::load_live(self.txn, id)?;
         volume.check_lease(self.txn, lease)?;
-        if !again {
+        // A holder dates its own changes, and expiry must go by the cluster's clock.
+        if !again && volume.parsed_options()?.expire_after.is_none() {
             self.txn.put(Table::Sole.of(id), keys::encode(&Id { id: lease }));
         }
         if !volume.lets_pipeline(self.txn, lease)? {
@@ -69,6 +70,12 @@ impl Step<'_, '_> {
 }
 
 impl Editor<'_, '_> {
+    /// Whether the commit's lease has had the sole use, and so may have answered for these changes already.
+    pub(super) fn may_be_late(&self) -> Result<bool> {
+        let lease = Table::Lease.of(self.volume.id).number(self.lease).get::<Lease>(self.txn)?;
+        Ok(lease.is_some_and(|lease| lease.end_inode > 0))
+    }
+
     /// Uses up the numbers of the commit's lease through `inode`, so that none serves twice.
     pub(super) fn claim_inode(&mut self, inode: u64) -> Outcome<u64> {
         self.volume.check_lease(self.txn, self.lease)?;
