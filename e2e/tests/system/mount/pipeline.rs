@@ -167,7 +167,7 @@ async fn a_holder_that_never_shares_keeps_nobody_out() {
         }
     };
     tokio::select! {
-        put = site.volume.put("file", "theirs") => _ = put.unwrap(),
+        put = site.volume.put("file", "theirs") => assert_eq!(put.unwrap(), 1),
         () = cling => {}
     }
     assert_eq!(site.committed("file").await, b"theirs");
