@@ -180,13 +180,15 @@ async fn closed_files_outlive_the_worker() {
     let path = |number: usize| format!("dir-{}/{number}", number / 100);
     let files = thread::scope(|scope| {
         let maker = scope.spawn(|| {
-            let each = |number: usize| {
-                if number.is_multiple_of(100) {
-                    fs::create_dir(root.join(path(number)).parent().unwrap()).unwrap();
+            let mut files: usize = 0;
+            while !done.load(SeqCst) {
+                if files.is_multiple_of(100) {
+                    fs::create_dir(root.join(path(files)).parent().unwrap()).unwrap();
                 }
-                make(root.join(path(number)), &content(number))
-            };
-            (0..).take_while(|_| !done.load(SeqCst)).map(each).count()
+                make(root.join(path(files)), &content(files));
+                files += 1;
+            }
+            files
         });
         for _ in 0..if soaks() { 200 } else { 8 } {
             // Asking for the worker's id commits all that waits, so the pause comes after that.
