@@ -32,7 +32,7 @@ fn a_named_volume_keeps_what_was_written() {
             .fails(&format!("bench {workload} --volume data --clients 1 --size 8Ki"), "run the workload `write` first");
     }
     shell.ok("bench read --volume data --fill 100Gi --clients 1 --offset 99Gi --size 1Mi --read-cache cache");
-    assert!(shell.names("cache").is_empty());
+    assert!(!shell.path("cache").exists());
     assert_eq!(column(&shell.json("ls data/blobweave-bench"), "size"), json!([100u64 << 30]));
 
     shell.fails("bench --size 100", "4Ki or more");

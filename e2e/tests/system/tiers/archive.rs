@@ -129,16 +129,24 @@ async fn an_archive_that_fails_delays_only_archiving_and_cold_reads() {
 #[tokio::test(flavor = "multi_thread")]
 async fn an_archive_belongs_to_one_cluster() {
     let s3 = S3::start().await;
-    let (first, second) = tokio::join!(small_cluster(&s3, 1), small_cluster(&s3, 1));
-    let mut outcomes = Vec::new();
-    for cluster in [&first, &second] {
+    // One after the other: s3s-fs checks a conditional put before it writes, so two at once can both pass.
+    let (mut clusters, mut outcomes) = (Vec::new(), Vec::new());
+    for seed in 0..2 {
+        let cluster = small_cluster(&s3, 1).await;
         let client = cluster.client().await;
-        create(&client, "data", "").await.put("file", noise(outcomes.len() as u64, 2 * MIB)).await.unwrap();
-        outcomes.push(client.archive().await.map_err(|error| format!("{error:#}")));
+        create(&client, "data", "").await.put("file", noise(seed, 2 * MIB)).await.unwrap();
+        outcomes.push(client.archive().await.err().map(|error| format!("{error:#}").contains("belongs to cluster")));
+        clusters.push(cluster);
     }
-    let refusals: Vec<_> = outcomes.into_iter().filter_map(Result::err).collect();
-    assert!(refusals.len() == 1 && refusals[0].contains("belongs to cluster"), "{refusals:?}");
-    assert!((2 * MIB..3 * MIB).contains(&s3.bytes("main")));
+    assert_eq!(outcomes, [None, Some(true)]);
+    // Not by its size, since a pack that a new round overtakes is written again.
+    let objects: Vec<u8> =
+        s3.objects("main").iter().flat_map(|(path, _)| std::fs::read(path).unwrap_or_default()).collect();
+    let has = |seed| {
+        let pages = noise(seed, 2 * MIB);
+        [0, MIB].map(|start| objects.windows(32).any(|bytes| *bytes == pages[start..start + 32]))
+    };
+    assert_eq!([has(0), has(1)], [[true; 2], [false; 2]]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
