@@ -52,11 +52,15 @@ impl SmallDisk {
         }
     }
 
-    /// Has the foreign file take all but about this much.
+    /// Has the foreign file take all but about this much, and at no moment more, which a server would act on.
     pub fn leave(&self, bytes: u64) {
-        self.fill();
-        let file = File::options().write(true).open(self.foreign()).unwrap();
-        file.set_len(file.metadata().unwrap().len().saturating_sub(bytes)).unwrap();
+        let file = File::options().create(true).append(true).open(self.foreign()).unwrap();
+        rustix::fs::syncfs(&file).unwrap();
+        let length = (file.metadata().unwrap().len() + self.free_bytes()).saturating_sub(bytes);
+        if self.free_bytes() > bytes {
+            rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, length).unwrap();
+        }
+        file.set_len(length).unwrap();
         rustix::fs::syncfs(&file).unwrap();
     }
 
