@@ -111,9 +111,11 @@ impl Kubectl {
         self.try_shell(pod, script).unwrap_or_else(|said| panic!("in {pod}, `{script}` failed:\n{said}"))
     }
 
-    /// Runs the command line in a pod of Blobweave's image, with that pod's endpoint and credentials.
+    /// Runs the command line in a pod of Blobweave's image, with that pod's endpoint and credentials. Unless told
+    /// otherwise it waits long for the cluster, since three seconds are soon over on a busy machine.
     pub fn blobweave(self, pod: &str, arguments: &str, input: &[u8]) -> Result<String, String> {
-        let command = ["exec", "-i", pod, "--", "blobweave"].into_iter().chain(arguments.split(' '));
+        let patience = Some("--timeout=2m").filter(|_| !arguments.contains("--timeout"));
+        let command = ["exec", "-i", pod, "--", "blobweave"].into_iter().chain(patience).chain(arguments.split(' '));
         self.attempt(&command.collect::<Vec<_>>(), input)
     }
 

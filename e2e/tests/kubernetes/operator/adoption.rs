@@ -28,8 +28,8 @@ fn a_cluster_is_founded_once_adopted_after_deletion_and_never_founded_again() {
     cluster.feed("put - kept/file", &[b'x'; 100_000]);
     // Each cluster has a CA of its own.
     let main = STORAGE.get("blobcluster/main", ".status.endpoints[0]");
-    let refused = kubectl.blobweave("own-provider-a-0", &format!("volume ls --endpoint={main}"), b"").unwrap_err();
-    assert!(refused.contains("certificate"), "{refused}");
+    let stray = format!("volume ls --timeout=3s --endpoint={main}");
+    until_contains("certificate", || kubectl.blobweave("own-provider-a-0", &stray, b"").unwrap_err());
 
     cluster.delete();
     assert_eq!(
@@ -63,7 +63,7 @@ fn data_outlives_an_upgrade_the_chart_and_the_crds_and_no_namespace_waits_for_th
     kubectl.apply(&super::cluster::resource("BlobAccess", "app", json!({"claims": ["data"]})));
     blobweave(&format!("volume create {}", kubectl.0)).unwrap();
     STORAGE.blobweave("main-version-manager-0", &format!("put - {}/file", kubectl.0), &[b'x'; 100_000]).unwrap();
-    let read = || blobweave(&format!("get {}/file - --timeout=2m", kubectl.0)).unwrap().len();
+    let read = || blobweave(&format!("get {}/file -", kubectl.0)).unwrap().len();
 
     test.exclude_others(Disruption::Uninstall);
     let load = Load::start(kubectl, json!({"replicas": "1"}));

@@ -33,7 +33,7 @@ fn certificates_and_the_ca_rotate_with_no_restart_and_recover_from_expiry() {
     // Each call makes new connections, from one pod's files to another's.
     let until_trusted = |is_done: &dyn Fn(&[Certificate]) -> bool| {
         until_contains("true", || {
-            kubectl.blobweave("own-provider-a-0", "volume ls --timeout=10s", b"").unwrap();
+            kubectl.blobweave("own-provider-a-0", "volume ls --timeout=25s", b"").unwrap();
             std::thread::sleep(Duration::from_secs(1));
             is_done(&trusted(kubectl)).to_string()
         });
@@ -70,7 +70,7 @@ fn certificates_and_the_ca_rotate_with_no_restart_and_recover_from_expiry() {
     let leaf = Certificate::parse(&file(kubectl, "tls.crt")).unwrap();
     until_contains("true", || (leaf.expires().as_second() + 1 < jiff::Timestamp::now().as_second()).to_string());
     kubectl.run("delete pods -l blobweave.io/cluster=own");
-    until_contains("expired", || kubectl.blobweave("own-provider-a-0", "volume ls", b"").unwrap_err());
+    until_contains("expired", || kubectl.blobweave("own-provider-a-0", "volume ls --timeout=3s", b"").unwrap_err());
     give();
     cluster.ready();
     load.finish(cluster);

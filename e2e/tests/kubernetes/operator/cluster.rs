@@ -77,7 +77,7 @@ impl Cluster {
 
     #[track_caller]
     pub fn feed(self, arguments: &str, input: &[u8]) -> String {
-        let said = self.0.blobweave("own-version-manager-0", &format!("--timeout=2m {arguments}"), input);
+        let said = self.0.blobweave("own-version-manager-0", arguments, input);
         said.unwrap_or_else(|said| panic!("blobweave {arguments} failed:\n{said}"))
     }
 
