@@ -48,10 +48,7 @@ impl Adapter {
     /// A lock that is set after its caller has died must still end with that caller's `close`, and before the kernel
     /// gives its name to another.
     pub(super) async fn await_abandoned_locks(&self, number: Number) {
-        let earlier: Vec<_> = self.abandoned.lock().values().filter(|(on, _)| *on == number).cloned().collect();
-        for (_, done) in earlier {
-            done.cancelled().await;
-        }
+        self.await_abandoned(Some(number)).await;
     }
 
     /// With `signal` it waits, until that is cancelled.

@@ -58,7 +58,7 @@ struct Adapter {
     /// The calls that wait for a lock. A signal that the caller survives ends no other.
     waiters: Mutex<HashMap<Call, CancellationToken>>,
     callers: Callers,
-    /// The calls that set or end locks and go on without their callers: the file, and what is cancelled when one is done.
+    /// The calls that close files or set locks and go on without their callers: the file, and what is cancelled when one is done.
     abandoned: Mutex<HashMap<Call, (Number, CancellationToken)>>,
 }
 
@@ -156,19 +156,38 @@ impl Adapter {
         self.system.committer.journal.answered(call);
     }
 
+    /// Waits for what was abandoned before now, on one file or on all.
+    async fn await_abandoned(&self, number: Option<Number>) {
+        let is_meant = |(on, _): &&(Number, CancellationToken)| number.is_none_or(|number| number == *on);
+        let earlier: Vec<_> = self.abandoned.lock().values().filter(is_meant).cloned().collect();
+        for (_, done) in earlier {
+            done.cancelled().await;
+        }
+    }
+
     fn dispatch(self: Arc<Self>, mut request: Request) -> BoxFuture<'static, Answer> {
         macro_rules! by {
             ($method:ident $(, $more:expr)?) => {
                 async move { self.$method(request $(, $more)?).await }.boxed()
             };
         }
+        // A process that was let go has said that its output is whole, and the next may publish that under a name.
+        macro_rules! after_closes {
+            ($method:ident) => {
+                async move {
+                    self.await_abandoned(None).await;
+                    self.$method(request).await
+                }
+                .boxed()
+            };
+        }
         match request.op {
             op::LOOKUP => by!(lookup),
             op::READLINK => by!(read_link),
-            op::SYMLINK | op::MKNOD | op::MKDIR => by!(make),
-            op::LINK => by!(link),
-            op::UNLINK | op::RMDIR => by!(remove),
-            op::RENAME | op::RENAME2 => by!(rename),
+            op::SYMLINK | op::MKNOD | op::MKDIR => after_closes!(make),
+            op::LINK => after_closes!(link),
+            op::UNLINK | op::RMDIR => after_closes!(remove),
+            op::RENAME | op::RENAME2 => after_closes!(rename),
             op::OPENDIR => by!(open_directory),
             op::READDIR | op::READDIRPLUS => by!(list),
             op::RELEASEDIR => by!(release_directory),
@@ -179,7 +198,7 @@ impl Adapter {
             op::GETXATTR | op::LISTXATTR => by!(get_xattrs),
             op::SETXATTR | op::REMOVEXATTR => by!(set_xattr),
             op::OPEN => by!(open),
-            op::CREATE => by!(create),
+            op::CREATE => after_closes!(create),
             op::READ => by!(read),
             op::WRITE => {
                 let folder = self.system.committer.journal.folder.as_ref();

@@ -82,6 +82,34 @@ async fn a_waiting_process_can_die_and_loses_nothing() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn what_an_exit_left_pending_is_committed_before_a_later_name() {
+    let mut site = Site::new().await;
+    let (root, provider) = (site.program(), site.cluster.indexes(Role::Provider)[0]);
+    let mut exiting = Caller::start(&root, "", &format!("{}; os._exit(0)", written("next")));
+    // In two directories, or the second would wait for the first.
+    let mut publishers = [
+        Caller::start(&root, "", "os.rename('next', 'last')"),
+        Caller::start(&root, "os.mkdir('sub'); os.chdir('sub')", "os.mkdir('done')"),
+    ];
+    site.cluster.stop(provider).await;
+    exiting.go_on().await;
+    assert!(exiting.ended().await.success());
+    for publisher in &mut publishers {
+        publisher.go_on().await;
+    }
+    // Time to get ahead, if they could.
+    tokio::time::sleep(Duration::from_millis(500)).await;
+    for path in ["last", "sub/done"] {
+        assert_eq!(site.volume.head().stat(path).await.unwrap_err().kind(), blobweave_client::ErrorKind::PathNotFound);
+    }
+    site.cluster.resume(provider).await;
+    for publisher in &mut publishers {
+        assert!(publisher.ended().await.success());
+    }
+    assert_eq!(site.committed("last").await, b"kept");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn more_writers_than_memory_takes_can_be_killed() {
     let mut site = Site::without_interval().await;
     let (root, provider) = (site.program(), site.cluster.indexes(Role::Provider)[0]);
