@@ -1,4 +1,5 @@
-//! Which moves to begin and end: repair first, the most endangered groups foremost; then draining; then levelling.
+//! Which moves to begin and end: repair first, the most endangered groups foremost; then draining; then spreading copies
+//! over hosts and zones; then levelling.
 
 #[cfg(test)]
 mod tests;
@@ -39,6 +40,8 @@ pub struct Planner<'a> {
     /// For each store: its bytes and its groups once all moves have ended, and the working moves towards it.
     outlook: BTreeMap<u64, Outlook>,
     steps: BTreeMap<u32, MoveStep>,
+    /// How many the stores are in.
+    zones: usize,
 }
 
 #[derive(Debug, Default, Clone, Copy)]
@@ -54,7 +57,9 @@ impl<'a> Planner<'a> {
         let capacity = |store: &Store| store.load.map_or(0, |load| load.capacity_bytes).max(1) as f64;
         let outlook =
             map.stores.iter().map(|store| (id_of(store), Outlook { capacity: capacity(store), ..Outlook::default() }));
-        let mut planner = Self { map, facts, outlook: outlook.collect(), steps: BTreeMap::new() };
+        let zones: BTreeSet<&str> =
+            map.stores.iter().filter_map(|store| Some(&*store.profile.as_ref()?.zone)).collect();
+        let mut planner = Self { map, facts, outlook: outlook.collect(), steps: BTreeMap::new(), zones: zones.len() };
         for group in &map.groups {
             group.members.iter().for_each(|member| planner.count(group, *member, 1));
             if let Some(moving) = group.r#move {
@@ -131,6 +136,27 @@ impl<'a> Planner<'a> {
         }
     }
 
+    /// How many other members are on a member's host, and in its zone.
+    fn neighbours(&self, group: &Group, member: u64) -> (usize, usize) {
+        let Some(own) = self.profile(member) else { return (0, 0) };
+        let others = group.members.iter().filter(|other| **other != member).filter_map(|other| self.profile(*other));
+        (others.clone().filter(|other| other.host == own.host).count(), others.filter(|it| it.zone == own.zone).count())
+    }
+
+    /// Whether another store would keep the member's copy further from the others. Groups are made from the stores
+    /// that are up at the time, and hosts can be named anew.
+    fn is_crowded(&self, group: &Group, member: u64) -> bool {
+        let (on_host, in_zone) = self.neighbours(group, member);
+        let staying =
+            || group.members.iter().filter(|other| **other != member).filter_map(|other| self.profile(*other));
+        let is_better = |(store, its_zone): (&StoreProfile, usize)| {
+            staying().all(|other| other.host != store.host) && (on_host > 0 || its_zone < in_zone)
+        };
+        (on_host > 0 || in_zone > 0 && self.zones > 1)
+            && group.members.iter().all(|member| self.is_up(*member) && !self.is_draining(*member))
+            && successors(self.map, group, member).into_iter().any(is_better)
+    }
+
     /// The member that a group should be rid of, or 0 if it should grow.
     fn need(&self, group: &Group) -> Option<u64> {
         let members = || group.members.iter().copied();
@@ -140,6 +166,7 @@ impl<'a> Planner<'a> {
             .chain(members().filter(|member| self.is_draining(*member)))
             .chain(members().filter(is_misplaced))
             .chain(should_grow.then_some(0))
+            .chain(members().filter(|member| self.is_crowded(group, *member)))
             .find(|leaving| !successors(self.map, group, *leaving).is_empty())
     }
 
@@ -176,7 +203,9 @@ impl<'a> Planner<'a> {
             let can_move = is_idle && group.members.iter().all(|member| self.is_up(*member));
             let ephemeral = group.members.iter().copied().filter(|it| self.profile(*it).is_some_and(|it| it.ephemeral));
             let moves = ephemeral.filter(|_| can_move).flat_map(|leaving| {
-                let successors = successors(self.map, group, leaving).into_iter().filter(|(store, _)| store.ephemeral);
+                let (_, in_zone_now) = self.neighbours(group, leaving);
+                let successors = successors(self.map, group, leaving).into_iter();
+                let successors = successors.filter(move |(store, in_zone)| store.ephemeral && *in_zone <= in_zone_now);
                 successors.map(move |(store, _)| Move { joining: store.id, leaving })
             });
             let gain = |moving: &Move| self.of(moving.leaving).groups.saturating_sub(self.of(moving.joining).groups);
@@ -236,8 +265,7 @@ impl<'a> Planner<'a> {
             for group in self.map.groups.iter().filter(|group| group.members.contains(&leaving)).filter(can_move) {
                 let profile = |id: &u64| self.profile(*id);
                 let others = || group.members.iter().filter(|member| **member != leaving).filter_map(profile);
-                let in_zone_now =
-                    others().filter(|other| profile(&leaving).is_some_and(|own| own.zone == other.zone)).count();
+                let (_, in_zone_now) = self.neighbours(group, leaving);
                 for (store, in_zone) in successors(self.map, group, leaving) {
                     let Some(&(deficit, its_share)) = under.get(&store.id) else { continue };
                     let bytes = self.bytes(group);

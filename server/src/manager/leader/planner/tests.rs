@@ -111,3 +111,21 @@ fn use_levels_out_by_capacity_and_no_group_moves_twice() {
     assert!(held.iter().zip([20, 20, 20, 20, 40]).all(|(held, share)| held.abs_diff(share) <= 2), "{held:?}");
     assert_eq!(moves.len(), held[3] + held[4], "each move brought a new store a copy that stayed");
 }
+
+#[test]
+fn copies_spread_to_zones_and_hosts_that_come_later_and_then_stay() {
+    let (mut map, mut facts) = cluster(&[("a", 99), ("a", 99), ("a", 99), ("b", 99), ("c", 99)], &[&[1, 2, 3][..]; 4]);
+    let mut settle = |map: &mut ClusterMap| {
+        for _ in 0..10 {
+            round(map, &facts);
+            report(map, &mut facts, &[1, 2, 3, 4, 5]);
+        }
+        assert_eq!(round(map, &facts), []);
+    };
+    settle(&mut map);
+    assert!(map.groups.iter().all(|group| group.members.contains(&4) && group.members.contains(&5)), "{map:?}");
+
+    map.stores[3].profile.as_mut().unwrap().host = "5".into();
+    settle(&mut map);
+    assert!(map.groups.iter().all(|group| group.members.contains(&4) != group.members.contains(&5)), "{map:?}");
+}
