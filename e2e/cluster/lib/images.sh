@@ -27,10 +27,10 @@ JSON
   rm -rf "$parts"
 }
 
-# add_program FILE: with the shared libraries that it loads, if any.
+# add_program FILE [NAME]: with the shared libraries that it loads, if any.
 add_program() {
   local library
-  install -m 755 "$1" usr/bin/
+  install -m 755 "$1" "usr/bin/${2:-}"
   while read -r library; do
     install -D -m 755 "$library" ".$library"
   done < <(ldd "$1" 2>/dev/null | grep -o '/[^ ]*')
@@ -47,7 +47,7 @@ add_busybox() {
 # add_blobweave BINARY: with the programs that the node plugin runs on block volumes, and the machine's CA certificates.
 add_blobweave() {
   local program path authorities=/etc/ssl/certs/ca-certificates.crt
-  add_program "$1"
+  add_program "$1" blobweave
   if [[ -f $authorities ]]; then install -D -m 644 "$authorities" ".$authorities"; fi
   for program in mkfs.ext4 e2fsck resize2fs mkfs.xfs; do
     path=$(PATH=$PATH:/usr/sbin:/sbin command -v "$program") || die "the image needs $program (make setup installs it)"
