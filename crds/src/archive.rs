@@ -24,11 +24,15 @@ pub struct Archive {
     pub interval: String,
 }
 
-#[derive(JsonSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
+#[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
 #[serde(rename_all = "camelCase")]
 pub struct Location {
     /// s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///PATH.
-    #[schemars(length(max = 512), regex(pattern = "^((s3|gs|az)://|file:///)[A-Za-z0-9][-A-Za-z0-9._=/]*$"))]
+    #[schemars(length(max = 512))]
+    #[x_kube(
+        validation = Rule::new("self.matches('^((s3|gs|az)://|file:///)[A-Za-z0-9][-A-Za-z0-9._=/]*$')")
+            .message("the URL must begin with s3://, gs://, az:// or file:///, and go on with letters, digits and -._=/")
+    )]
     pub url: String,
 
     /// A Secret of this namespace with a key for each setting, such as AWS_ACCESS_KEY_ID or AWS_ENDPOINT.

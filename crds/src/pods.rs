@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use k8s_openapi::api::core::v1::Toleration;
+use kube::KubeSchema;
+use kube::core::Rule;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
-
-const LABEL_KEY: &str = "^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$";
 
 #[derive(JsonSchema, Serialize, Deserialize, Debug, Clone, Default, PartialEq)]
 #[serde(rename_all = "camelCase")]
@@ -56,18 +56,20 @@ pub struct Resources {
     pub limits: Map<String, Value>,
 }
 
-#[derive(JsonSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
+#[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
 #[serde(rename_all = "camelCase")]
 pub struct Topology {
     /// No two copies of a page go to Kubernetes nodes with the same value of this label. Unless set, each Kubernetes
     /// node is a host.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 317), regex(pattern = LABEL_KEY))]
+    #[schemars(length(max = 317))]
+    #[x_kube(validation = label_key())]
     pub host_label: Option<String>,
 
     /// Copies go to distinct values of this label where there are enough: topology.kubernetes.io/zone unless set.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 317), regex(pattern = LABEL_KEY))]
+    #[schemars(length(max = 317))]
+    #[x_kube(validation = label_key())]
     pub zone_label: Option<String>,
 }
 
@@ -90,6 +92,11 @@ impl PodSettings {
             priority_class_name: own.priority_class_name.or(base.priority_class_name),
         }
     }
+}
+
+fn label_key() -> Rule {
+    Rule::new("self.matches('^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$')")
+        .message("it must be the key of a label, like topology.kubernetes.io/zone")
 }
 
 /// Four copies of the whole schema would make the CRD too large for `kubectl apply`. The StatefulSet's checks the rest.

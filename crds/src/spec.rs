@@ -136,7 +136,11 @@ pub struct MetadataShards {
 #[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
 pub struct ProviderPool {
     /// At most 16 lowercase letters, digits and dashes.
-    #[schemars(length(max = 16), regex(pattern = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$"))]
+    #[schemars(length(max = 16))]
+    #[x_kube(
+        validation = Rule::new("self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')")
+            .message("a pool's name must be lowercase letters and digits, with dashes between them")
+    )]
     #[x_kube(validation = Rule::new("self != 'any'").message("a pool cannot be called any, which stands for all pools"))]
     pub name: String,
 

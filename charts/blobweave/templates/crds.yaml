@@ -83,8 +83,10 @@ spec:
                   url:
                     description: s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///PATH.
                     maxLength: 512
-                    pattern: ^((s3|gs|az)://|file:///)[A-Za-z0-9][-A-Za-z0-9._=/]*$
                     type: string
+                    x-kubernetes-validations:
+                    - message: the URL must begin with s3://, gs://, az:// or file:///, and go on with letters, digits and -._=/
+                      rule: self.matches('^((s3|gs|az)://|file:///)[A-Za-z0-9][-A-Za-z0-9._=/]*$')
                 required:
                 - url
                 type: object
@@ -326,9 +328,10 @@ spec:
                     name:
                       description: At most 16 lowercase letters, digits and dashes.
                       maxLength: 16
-                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
                       type: string
                       x-kubernetes-validations:
+                      - message: a pool's name must be lowercase letters and digits, with dashes between them
+                        rule: self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
                       - message: a pool cannot be called any, which stands for all pools
                         rule: self != 'any'
                     pods:
@@ -468,8 +471,10 @@ spec:
                   url:
                     description: s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///PATH.
                     maxLength: 512
-                    pattern: ^((s3|gs|az)://|file:///)[A-Za-z0-9][-A-Za-z0-9._=/]*$
                     type: string
+                    x-kubernetes-validations:
+                    - message: the URL must begin with s3://, gs://, az:// or file:///, and go on with letters, digits and -._=/
+                      rule: self.matches('^((s3|gs|az)://|file:///)[A-Za-z0-9][-A-Za-z0-9._=/]*$')
                 required:
                 - url
                 type: object
@@ -528,14 +533,18 @@ spec:
                       node is a host.
                     maxLength: 317
                     nullable: true
-                    pattern: ^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$
                     type: string
+                    x-kubernetes-validations:
+                    - message: it must be the key of a label, like topology.kubernetes.io/zone
+                      rule: self.matches('^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$')
                   zoneLabel:
                     description: 'Copies go to distinct values of this label where there are enough: topology.kubernetes.io/zone unless set.'
                     maxLength: 317
                     nullable: true
-                    pattern: ^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$
                     type: string
+                    x-kubernetes-validations:
+                    - message: it must be the key of a label, like topology.kubernetes.io/zone
+                      rule: self.matches('^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$')
                 type: object
               versionManagers:
                 default:
