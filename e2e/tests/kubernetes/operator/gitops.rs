@@ -119,6 +119,11 @@ fn an_idle_cluster_is_not_written_to_edits_are_reverted_and_the_status_is_never_
     };
     // A new operator applies everything once.
     until_contains(&format!(r#"{}/own",condition="Ready""#, kubectl.0), process::metrics);
+    // The mutation makes that a change to the members' Secret, of which the pods are told in the pass after.
+    until_contains("true", || {
+        let version = kubectl.get("secret/own-blobweave-member", ".metadata.resourceVersion");
+        (cluster.each("pods", r".metadata.annotations.blobweave\.io/credentials") == [version.as_str(); 3]).to_string()
+    });
     let versions = || {
         let columns = "custom-columns=:.kind,:.metadata.name,:.metadata.resourceVersion";
         kubectl.run(&format!("get {OWNED} -o {columns}"))
