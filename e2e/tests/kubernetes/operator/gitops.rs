@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::cluster::{Cluster, condition, resource, smallest};
 use super::process;
-use crate::harness::{Kubectl, Test, run, try_run, until_contains};
+use crate::harness::{Kubectl, SYSTEM, Test, run, try_run, until_contains};
 
 const OWNED: &str = "blobclusters,statefulsets,services,configmaps,secrets,pdb,roles,rolebindings,pvc,pods";
 /// Two passes over a cluster at rest.
@@ -69,6 +69,11 @@ fn an_idle_cluster_is_not_written_to_edits_are_reverted_and_the_status_is_never_
     let health = |name: &str| argo_health(kubectl, &kubectl.run(&format!("get blobcluster/{name} -o json")));
     let policy = mutate(kubectl);
     kubectl.apply(&policy);
+    // If it took effect only after the first apply, it would restart every pod.
+    let operator = format!("system:serviceaccount:{}:blobweave-operator", SYSTEM.0);
+    until_contains("writes", || {
+        kubectl.run(&format!("create configmap trial --dry-run=server --as={operator} -o json"))
+    });
 
     // A resource that the API server will not run, beside one that is as it should be.
     let mut bad = smallest();
@@ -80,7 +85,8 @@ fn an_idle_cluster_is_not_written_to_edits_are_reverted_and_the_status_is_never_
     assert_eq!(argo_health(kubectl, &created), "Progressing");
     cluster.ready();
     until_contains("misspelt", || condition(kubectl, "blobcluster/bad", "Stalled"));
-    assert_eq!([health("own"), health("bad")], ["Healthy", "Degraded"]);
+    until_contains("Healthy", || health("own"));
+    assert_eq!(health("bad"), "Degraded");
     kubectl.run("delete blobcluster/bad --cascade=foreground");
     let pruning = cluster.each("pvc", r".metadata.annotations.argocd\.argoproj\.io/sync-options");
     assert_eq!(pruning, ["Prune=false,Delete=false"; 3]);
