@@ -15,7 +15,7 @@ GIGABIT=117
 WRITERS=16
 WRITER_LINK=8
 SHARD_COUNTS=(1 2 4 8)
-SHARD_LINK=0.25
+SHARD_LINK=0.1
 
 # cluster_on_links SHARDS SHARD_LINK PROVIDERS PROVIDER_LINK
 cluster_on_links() {
@@ -83,7 +83,7 @@ one_client() {
 writers() {
   local number pids=()
   for number in $(seq "$1"); do
-    bench "writer$number" write --volume shared --clients 1 --size 64Mi --offset $((number * 64))Mi >"rate$number" &
+    bench "writer$number" write --volume shared --clients 1 --size 192Mi --offset $((number * 192))Mi >"rate$number" &
     pids+=($!)
   done
   for number in "${pids[@]}"; do wait "$number"; done
