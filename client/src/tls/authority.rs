@@ -12,7 +12,7 @@ use rcgen::{
 use rustls::pki_types::DnsName;
 
 use super::certificate::BACKDATED;
-use super::{Certificate, Identity, Role, invalid};
+use super::{Certificate, Identity, Role, invalid, without_marks};
 use crate::wire::runtime;
 use crate::{Error, ErrorKind, Result};
 
@@ -62,7 +62,7 @@ impl Authority {
     /// Of a chain in `cert`, the first is the authority.
     pub fn from_pem(cert: &str, key: &str) -> Result<Self> {
         let certificate = Certificate::parse(cert)?;
-        let authority = Self { cert: certificate.pem(), certificate, key: key.to_owned() };
+        let authority = Self { cert: certificate.pem(), certificate, key: without_marks(key) };
         let (parsed, key) = (authority.certificate.parsed(), authority.key_pair()?);
         let fault = match parsed.filter(|parsed| parsed.is_ca()) {
             None => "the certificate is not a CA's: give one whose basic constraints say CA:TRUE",

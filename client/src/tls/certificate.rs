@@ -14,6 +14,7 @@ use crate::{Error, ErrorKind, Result};
 /// Certificates are valid from this long before they are issued, for hosts whose clocks are behind.
 pub(super) const BACKDATED: Duration = Duration::from_secs(300);
 const SCHEME: &str = "blobweave://";
+const BEGIN: &str = "-----BEGIN CERTIFICATE-----";
 const END: &str = "-----END CERTIFICATE-----";
 
 /// Who holds a certificate. It is written into the certificate as the URI `blobweave://REALM/ROLE`.
@@ -89,12 +90,12 @@ impl Certificate {
     }
 
     pub fn parse_all(bundle: &str) -> Result<Vec<Self>> {
-        let blocks = bundle.trim_start_matches('\u{feff}').split_inclusive(END).filter(|block| block.ends_with(END));
-        blocks.map(Self::from_block).collect()
+        bundle.split_inclusive(END).filter(|block| block.ends_with(END)).map(Self::from_block).collect()
     }
 
     fn from_block(block: &str) -> Result<Self> {
-        let pem = format!("{}\n", block.trim_start());
+        // What comes before it may be a byte-order mark, or a private key, which must not be passed on with it.
+        let pem = format!("{}\n", &block[block.find(BEGIN).unwrap_or(0)..]);
         let der = CertificateDer::from_pem_slice(pem.as_bytes()).map_err(invalid("a certificate is not sound PEM"))?;
         let (_, parsed) = X509Certificate::from_der(&der).map_err(invalid("a certificate is not sound X.509"))?;
         // The year 9999, which stands for "never", is past the range.

@@ -14,7 +14,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
-use super::{Certificate, Identity, invalid};
+use super::{Certificate, Identity, invalid, without_marks};
 use crate::{Error, ErrorKind, Result};
 
 /// The contents of a Kubernetes TLS Secret.
@@ -44,12 +44,18 @@ impl Pem {
     }
 
     fn gather(get: impl Fn(&str) -> Result<Vec<u8>>) -> Result<Self> {
-        let text = |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').to_owned();
-        let [ca, cert, key] = Self::FILES.map(|name| get(name).map(text));
+        let [ca, cert, key] = Self::FILES.map(|name| -> Result<String> {
+            let bytes = get(name)?;
+            if bytes.starts_with(b"\xff\xfe") || bytes.starts_with(b"\xfe\xff") {
+                return Err(Error::new(ErrorKind::Invalid, format!("{name} is in UTF-16: save it as UTF-8")));
+            }
+            Ok(without_marks(&String::from_utf8_lossy(&bytes)))
+        });
         Ok(Self { ca: ca?, cert: cert?, key: key? })
     }
 
     /// Each file's name and contents.
+    #[doc(hidden)]
     pub fn files(&self) -> [(&str, &str); 3] {
         let [ca, cert, key] = Self::FILES;
         [(ca, &self.ca), (cert, &self.cert), (key, &self.key)]
@@ -89,7 +95,7 @@ impl Loaded {
         let identity = own
             .identity()
             .ok_or_else(|| refusal("tls.crt names no role: it needs a URI name like blobweave://REALM/admin"))?;
-        let key = PrivateKeyDer::from_pem_slice(pem.key.as_bytes())
+        let key = PrivateKeyDer::from_pem_slice(without_marks(&pem.key).as_bytes())
             .map_err(invalid("tls.key is not an unencrypted private key in PEM"))?;
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(Certificate::parse_all(&pem.ca)?.into_iter().map(|ca| ca.der));
@@ -161,6 +167,7 @@ impl Credentials {
         Ok(())
     }
 
+    #[doc(hidden)]
     pub fn identity(&self) -> Identity {
         self.current().identity.clone()
     }

@@ -12,6 +12,11 @@ pub use credentials::{Credentials, Pem};
 
 use crate::{Error, ErrorKind};
 
+/// Editors on Windows begin a file with a byte-order mark, and it stays when files are joined.
+fn without_marks(pem: &str) -> String {
+    pem.replace('\u{feff}', "")
+}
+
 fn invalid<E: std::error::Error + Send + Sync + 'static>(message: &'static str) -> impl FnOnce(E) -> Error {
     move |cause| Error::new(ErrorKind::Invalid, message).caused_by(cause)
 }

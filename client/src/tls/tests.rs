@@ -9,6 +9,10 @@ fn issue(authority: &Authority, role: Role, lifetime: Duration) -> Pem {
     Pem { ca: authority.cert_pem().into(), cert, key }
 }
 
+fn from_windows(pem: &str) -> String {
+    format!("\u{feff}{}", pem.replace('\n', "\r\n"))
+}
+
 #[test]
 fn a_certificate_names_its_holder_and_never_outlives_its_authority() {
     let [authority, other] = [(); 2].map(|()| Authority::generate("main.test", DAY).unwrap());
@@ -50,13 +54,33 @@ fn unsound_files_are_refused_by_name_and_replace_nothing() {
         assert!(error.contains(cause), "{error}");
         assert_eq!(credentials.identity().role, Role::Admin);
     }
-    let from_windows = |name: &str| {
+    let file = |name: &str| {
         let (_, text) = other.files().into_iter().find(|(file, _)| *file == name)?;
-        Some(format!("\u{feff}{}", text.replace('\n', "\r\n")).into_bytes())
+        Some(from_windows(text).into_bytes())
     };
-    credentials.replace(&Pem::from_files(from_windows).unwrap()).unwrap();
+    credentials.replace(&Pem::from_files(file).unwrap()).unwrap();
     assert_eq!(credentials.identity().role, Role::Member);
 
     assert!(Authority::from_pem(&good.cert, &good.key).unwrap_err().to_string().contains("not a CA"));
     assert!(Authority::from_pem(&good.ca, &good.key).unwrap_err().to_string().contains("matching pair"));
+}
+
+#[test]
+fn text_from_windows_is_read_or_refused_by_name() {
+    let [first, second] = [(); 2].map(|()| Authority::generate("main.test", DAY).unwrap());
+    let authority = Authority::from_pem(&from_windows(second.cert_pem()), &from_windows(second.key_pem())).unwrap();
+    let Pem { cert, key, .. } = issue(&authority, Role::Admin, DAY);
+    let ca = [from_windows(first.cert_pem()), from_windows(second.cert_pem())].concat();
+    assert_eq!(Certificate::parse_all(&ca).unwrap().len(), 2);
+    Credentials::from_pem(&Pem { ca, cert: from_windows(&cert), key: from_windows(&key) }).unwrap();
+
+    let error = Pem::from_files(|_| Some(b"\xff\xfe-\0".to_vec())).unwrap_err().to_string();
+    assert!(error.contains("ca.crt is in UTF-16"), "{error}");
+}
+
+#[test]
+fn a_key_in_the_same_file_is_not_passed_on_with_the_certificate() {
+    let authority = Authority::generate("main.test", DAY).unwrap();
+    let both = [authority.key_pem(), authority.cert_pem()].concat();
+    assert_eq!(Authority::from_pem(&both, authority.key_pem()).unwrap().cert_pem(), authority.cert_pem());
 }
