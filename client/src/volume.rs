@@ -1,11 +1,12 @@
 //! A volume: its settings, its tags and clones, and the ways into its versions.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use blobweave_core::id::{TenantId, Version, VolumeId};
-use blobweave_core::options::{Durability, VolumeOptions};
+use blobweave_core::options::{Durability, KEYS, VolumeOptions};
 use blobweave_core::place::Revision;
 use parking_lot::Mutex;
 
@@ -37,9 +38,15 @@ impl fmt::Debug for Volume {
     }
 }
 
+/// A cluster lists every option that it has, so a newer one lists some that we lack. One that clients must obey comes
+/// with a newer format.
+fn known_options(all: &BTreeMap<String, String>) -> Result<VolumeOptions> {
+    Ok(VolumeOptions::default().with(all.iter().filter(|(key, _)| KEYS.contains(&key.as_str())))?)
+}
+
 impl Volume {
     pub(crate) fn new(client: Client, volume: proto::Volume) -> Result<Self> {
-        let options = VolumeOptions::default().with(&volume.options)?;
+        let options = known_options(&volume.options)?;
         let buffering = (options.durability == Durability::Memory)
             .then(|| Arc::new(Buffering { flush_interval: options.flush_interval, pool: options.pool.clone() }));
         Ok(Self(Arc::new(Handle {
@@ -177,5 +184,20 @@ impl Volume {
                 (map.clone(), Arc::new(map.page_choices(self.id(), self.options(), &self.client().config().host)));
         }
         cached.1.clone()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_option_from_a_newer_release_does_not_close_the_volume() {
+        let mut all = VolumeOptions::default().to_map();
+        all.insert("replicas".into(), "2".into());
+        all.insert("yetToCome".into(), "off".into());
+        assert_eq!(known_options(&all).unwrap().replicas, 2);
+        all.insert("durability".into(), "yetToCome".into());
+        assert!(known_options(&all).is_err());
     }
 }
