@@ -62,6 +62,7 @@ impl Blob {
     }
 
     /// The extents that were committed to it and not yet woven into its tree.
+    #[doc(hidden)]
     pub fn tail_extents(&self) -> usize {
         self.tail_extents
     }

@@ -68,6 +68,7 @@ impl Create {
 
     /// Gives it one of the numbers from [`Lease::use_alone`], which must be used in rising order.
     #[must_use]
+    #[doc(hidden)]
     pub fn inode(self, inode: InodeId) -> Self {
         Self(proto::Create { inode: inode.0, ..self.0 })
     }
@@ -218,18 +219,21 @@ impl Commit {
     /// Makes the commit fail with `Fenced` unless the lease still stands, and so its locks. An attached volume takes
     /// no commit without this.
     #[must_use]
+    #[doc(hidden)]
     pub fn require_lease(self, lease: &Lease) -> Self {
         self.with("", Action::RequireLease(lease.number()))
     }
 
     /// Says whose it is, so that it does not recall that lease's [sole use](Lease::use_alone).
     #[must_use]
+    #[doc(hidden)]
     pub fn by(self, lease: &Lease) -> Self {
         Self { lease: lease.number(), ..self }
     }
 
     /// Gives the changes so far the time at which they were answered for, under a [sole use](Lease::use_alone).
     #[must_use]
+    #[doc(hidden)]
     pub fn dated(mut self, time: Timestamp) -> Self {
         self.changes.iter_mut().for_each(|change| change.time = Some(nanoseconds(time)));
         self
@@ -238,6 +242,7 @@ impl Commit {
     /// Lets another process repeat the commit after a crash: of all commits with this id, one takes effect, and each
     /// gets its answer. That holds for a million requests to the cluster, and after that they fail with `Forgotten`.
     #[must_use]
+    #[doc(hidden)]
     pub fn with_id(self, id: RequestId) -> Self {
         Self { id: Some(id), ..self }
     }

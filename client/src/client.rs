@@ -196,6 +196,7 @@ impl Client {
 
     /// Makes every call of this client and its clones fail with `VolumeNotFound`, those that wait too. It is for a
     /// cluster that is known to be destroyed, and must not be waited for.
+    #[doc(hidden)]
     pub fn abandon(&self) {
         self.0.keep_alive.abort();
         self.0.session.managers.abandoned.cancel();
@@ -221,6 +222,7 @@ impl Client {
     }
 
     /// A fresh id for [`Commit::with_id`](crate::Commit::with_id). Take it just before the commit.
+    #[doc(hidden)]
     pub fn request_id(&self) -> RequestId {
         RequestId { random: runtime::random(), since: self.0.session.count.load(Ordering::Relaxed) }
     }

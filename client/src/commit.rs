@@ -29,6 +29,7 @@ pub struct Committed {
     /// One for each change, in order.
     pub outcomes: Vec<Outcome>,
     /// Whether its lease may go on with its [sole use](crate::Lease::use_alone).
+    #[doc(hidden)]
     pub alone: bool,
 }
 

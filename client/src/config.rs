@@ -46,6 +46,7 @@ impl Config {
 
     /// Sets both of those at once, and how servers are reached.
     #[must_use]
+    #[doc(hidden)]
     pub fn transport(self, transport: Transport) -> Self {
         Self { transport, ..self }
     }

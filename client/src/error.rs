@@ -30,6 +30,7 @@ macro_rules! error_kinds {
             }
         }
 
+        #[doc(hidden)]
         impl From<Reason> for ErrorKind {
             fn from(reason: Reason) -> Self {
                 match reason {
@@ -107,12 +108,14 @@ impl Error {
     }
 
     #[must_use]
+    #[doc(hidden)]
     pub fn caused_by(mut self, source: impl std::error::Error + Send + Sync + 'static) -> Self {
         self.0.source = Some(Arc::new(source));
         self
     }
 
     /// A failed operation on a local file. `action` reads like "cannot write /data/x".
+    #[doc(hidden)]
     pub fn io(action: impl Into<String>, error: io::Error) -> Self {
         let full = matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
         Self::new(if full { ErrorKind::NoSpace } else { ErrorKind::Internal }, action).caused_by(error)
@@ -156,12 +159,14 @@ impl From<Invalid> for Error {
     }
 }
 
+#[doc(hidden)]
 impl From<PastTheEnd> for Error {
     fn from(error: PastTheEnd) -> Self {
         Self::new(ErrorKind::TooLarge, error.to_string())
     }
 }
 
+#[doc(hidden)]
 impl From<DecodeError> for Error {
     fn from(error: DecodeError) -> Self {
         let newer = matches!(error, DecodeError::NewerFormat(_));
@@ -169,6 +174,7 @@ impl From<DecodeError> for Error {
     }
 }
 
+#[doc(hidden)]
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         let reason = error.kind().on_the_wire().0.into();
@@ -176,6 +182,7 @@ impl From<Error> for Refusal {
     }
 }
 
+#[doc(hidden)]
 impl From<Refusal> for Error {
     fn from(refusal: Refusal) -> Self {
         let mut error = Self::new(refusal.reason().into(), refusal.message);
@@ -187,6 +194,7 @@ impl From<Refusal> for Error {
 /// A status travels in headers, and HTTP/2 drops those that are too long.
 const WIRE_MESSAGE_BYTES: usize = 1500;
 
+#[doc(hidden)]
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
         let code = error.kind().on_the_wire().1;
@@ -196,6 +204,7 @@ impl From<Error> for Status {
     }
 }
 
+#[doc(hidden)]
 impl From<Status> for Error {
     fn from(status: Status) -> Self {
         if !status.details().is_empty()

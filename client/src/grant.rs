@@ -19,6 +19,7 @@ pub struct Grant {
 
 impl Client {
     /// Makes the grant, or changes the one of that name.
+    #[doc(hidden)]
     pub async fn grant(&self, grant: &Grant) -> Result<()> {
         let Grant { name, tenant, volumes, read_only } = grant.clone();
         self.submit(VolumeId(0), Action::Grant(proto::Grant { name, tenant, volumes, read_only })).await.map(drop)
@@ -26,11 +27,13 @@ impl Client {
 
     /// Ends the grant, if there is one. The version managers refuse its holders at once, and the stores once they have
     /// heard: within about a second.
+    #[doc(hidden)]
     pub async fn revoke(&self, name: &str) -> Result<()> {
         self.submit(VolumeId(0), Action::Revoke(name.to_owned())).await.map(drop)
     }
 
     /// All grants, by name.
+    #[doc(hidden)]
     pub async fn grants(&self) -> Result<Vec<Grant>> {
         let grant = |proto::Grant { name, tenant, volumes, read_only }| Grant { name, tenant, volumes, read_only };
         let mut grants: Vec<Grant> = Vec::new();

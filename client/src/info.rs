@@ -53,6 +53,7 @@ pub struct Origin {
     pub tag: Option<String>,
 }
 
+#[doc(hidden)]
 impl From<proto::Volume> for VolumeInfo {
     fn from(volume: proto::Volume) -> Self {
         let tally = volume.tally.unwrap_or_default();
@@ -98,6 +99,7 @@ pub struct Space {
     pub tag_bytes: BTreeMap<String, u64>,
 }
 
+#[doc(hidden)]
 impl From<proto::MeasureReply> for Space {
     fn from(reply: proto::MeasureReply) -> Self {
         let proto::MeasureReply { data_bytes, deduplicated_bytes, compressed_bytes, stored_bytes, tag_bytes } = reply;
@@ -114,6 +116,7 @@ pub struct Tag {
     pub created: Timestamp,
 }
 
+#[doc(hidden)]
 impl From<proto::Tag> for Tag {
     fn from(tag: proto::Tag) -> Self {
         Self { name: tag.name, version: tag.version, created: timestamp(tag.created) }
@@ -143,6 +146,7 @@ const KINDS: [(Kind, proto::Kind); 7] = [
     (Kind::BlockDevice, proto::Kind::BlockDevice),
 ];
 
+#[doc(hidden)]
 impl From<Kind> for proto::Kind {
     fn from(kind: Kind) -> Self {
         KINDS.iter().find(|(ours, _)| *ours == kind).map_or(Self::Unspecified, |(_, theirs)| *theirs)
@@ -173,9 +177,11 @@ pub struct Attributes {
     /// A device's number.
     pub device: u64,
     /// Changes when its extended attributes do, and is 0 when it has none.
+    #[doc(hidden)]
     pub xattr_digest: u64,
 }
 
+#[doc(hidden)]
 impl TryFrom<proto::Attributes> for Attributes {
     type Error = Error;
 

@@ -105,11 +105,13 @@ pub struct HeldLock {
 }
 
 impl Volume {
+    #[doc(hidden)]
     pub async fn lease(&self) -> Result<Lease> {
         Ok(self.resume_lease(self.submit(Action::TakeLease(proto::TakeLease {})).await?.lease))
     }
 
     /// Goes on keeping a lease that a process which has died took.
+    #[doc(hidden)]
     pub fn resume_lease(&self, number: u64) -> Lease {
         let state = watch::Sender::default();
         let keeper = AbortOnDropHandle::new(tokio::spawn(keep(self.clone(), number, state.clone())));

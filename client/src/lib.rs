@@ -1,4 +1,4 @@
-//! Blobweave's gRPC definitions and Rust SDK.
+//! Blobweave's Rust SDK.
 //!
 //! Every write makes a new version of a volume, and any version that is kept can be read:
 //!
@@ -41,6 +41,9 @@
 //! ```
 //!
 //! The client follows the leader, fails over between stores and retries by itself. It needs a Tokio runtime.
+//!
+//! All that these pages show is supported, and no release breaks it. What they hide serves Blobweave's own programs
+//! and may change in any release. So may the crate `blobweave-core`, but for the items that are re-exported here.
 
 mod blob;
 mod change;
@@ -74,7 +77,8 @@ mod volume;
 pub mod wire;
 mod writer;
 
-/// The gRPC messages and services, as generated. Fields are added over time, so build them with `..Default::default()`.
+/// The gRPC messages and services, as generated. The protocol is stable, but this Rust form of it is not supported.
+#[doc(hidden)]
 #[allow(clippy::large_enum_variant)]
 pub mod proto {
     tonic::include_proto!("blobweave.v1");
@@ -84,30 +88,46 @@ pub mod proto {
 }
 
 pub use blob::Blob;
-pub use blobweave_core::id::{ClusterId, InodeId, StoreId, Version, VolumeId};
-pub use blobweave_core::options::VolumeOptions;
+pub use blobweave_core::Invalid;
+pub use blobweave_core::chunk::Chunking;
+pub use blobweave_core::id::{InodeId, Version, VolumeId};
+pub use blobweave_core::options::{Durability, Placement, VolumeOptions, WriteMode};
+pub use blobweave_core::page::Compression;
 pub use blobweave_core::place::{Place, Revision};
+#[doc(no_inline)]
+pub use bytes::Bytes;
 pub use change::{Commit, Create, SetAttributes};
-pub use client::{Client, NewVolume, RequestId};
+pub use client::{Client, NewVolume};
 pub use commit::{Appended, Committed, Draft, Outcome};
 pub use config::Config;
 pub use content::Content;
 pub use diff::Difference;
 pub use error::{Error, ErrorKind, Result};
-pub use founding::{found, identify};
-pub use grant::Grant;
 pub use info::{Attributes, Entry, Kind, Origin, Space, Tag, VolumeInfo};
-pub use lease::{Flush, HeldLock, Lease, Lock, LockMode};
+#[doc(no_inline)]
+pub use jiff::Timestamp;
 pub use locate::{Holding, Location};
 pub use log::{Cause, LogEntry};
-pub use maintenance::{Checked, Drain, Loss};
-pub use membership::{Member, add_manager, managers, remove_manager};
 pub use read_cache::ReadCache;
 pub use reader::Piece;
-pub use status::{ArchiveStatus, Collected, Event, GroupStatus, ManagerStatus, Status, StoreStatus, Traffic};
+pub use status::{ArchiveStatus, Collected, Event, ManagerStatus, Status, StoreStatus, Traffic};
 pub use target::Target;
-pub use tls::{Authority, Certificate, Credentials, Identity, Pem, Role};
+pub use tls::{Credentials, Pem};
 pub use view::{Listing, View};
 pub use volume::Volume;
-pub use wire::Transport;
 pub use writer::Writer;
+
+// For the mounts, the operator and the command line.
+#[doc(hidden)]
+pub use {
+    blobweave_core::id::{ClusterId, StoreId},
+    client::RequestId,
+    founding::{found, identify},
+    grant::Grant,
+    lease::{Flush, HeldLock, Lease, Lock, LockMode},
+    maintenance::{Checked, Drain, Loss},
+    membership::{Member, add_manager, managers, remove_manager},
+    status::GroupStatus,
+    tls::{Authority, Certificate, Identity, Role},
+    wire::Transport,
+};

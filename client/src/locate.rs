@@ -54,6 +54,7 @@ impl Location {
     }
 
     /// A pod's `affinity`, which prefers each host by the share of the bytes that it holds.
+    #[doc(hidden)]
     pub fn affinity(&self) -> Value {
         let term = |holding: &Holding| {
             let weight = u128::from(holding.bytes) * HEAVIEST / u128::from(self.data_bytes.max(1));

@@ -43,6 +43,7 @@ pub struct LogEntry {
     pub more_paths: bool,
 }
 
+#[doc(hidden)]
 impl From<proto::LogEntry> for LogEntry {
     fn from(entry: proto::LogEntry) -> Self {
         let cause = match entry.cause() {

@@ -55,6 +55,7 @@ impl Client {
     /// Returns the number of groups that the store is still in. Ask again to follow it: at 0 the store can be stopped.
     ///
     /// It is refused if too few stores would remain.
+    #[doc(hidden)]
     pub async fn drain(&self, store: StoreId, drain: Drain) -> Result<u32> {
         let request = proto::DrainRequest {
             store: store.0,
@@ -67,6 +68,7 @@ impl Client {
 
     /// Has the stores read and check all that they hold, unless `quick`, and then looks for every value that a kept
     /// version needs.
+    #[doc(hidden)]
     pub async fn check(&self, quick: bool) -> Result<Checked> {
         let reply = ask!(self, check, proto::CheckRequest { quick }, Duration::MAX).await?;
         let loss = |proto::Loss { volume, path, first, last }| Loss { volume, path, first, last };

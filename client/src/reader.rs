@@ -24,7 +24,7 @@ const RUNS_IN_FLIGHT: usize = 24;
 const CLOSE_BYTES: usize = 4 << 10;
 const READ_BYTES: u64 = 1 << 30;
 
-/// The next part of a range that is being read.
+/// The next part of a range that is being read. There will never be a third kind.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Piece {
     Data(Bytes),

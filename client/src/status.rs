@@ -34,6 +34,7 @@ pub struct Status {
     pub groups_moving: u32,
     pub archive: Option<ArchiveStatus>,
     #[serde(skip)]
+    #[doc(hidden)]
     pub groups: Vec<GroupStatus>,
     /// The latest, oldest first.
     pub events: Vec<Event>,
@@ -133,6 +134,7 @@ impl Traffic {
     }
 }
 
+#[doc(hidden)]
 impl TryFrom<proto::StatusReply> for Status {
     type Error = Error;
 

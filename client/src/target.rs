@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use blobweave_core::id::InodeId;
 use bytes::Bytes;
@@ -47,12 +47,31 @@ impl From<&Path> for Target {
     }
 }
 
+impl From<&PathBuf> for Target {
+    fn from(path: &PathBuf) -> Self {
+        path.as_path().into()
+    }
+}
+
+impl From<PathBuf> for Target {
+    fn from(path: PathBuf) -> Self {
+        path.as_path().into()
+    }
+}
+
+impl<const N: usize> From<&[u8; N]> for Target {
+    fn from(path: &[u8; N]) -> Self {
+        Self::below(InodeId::ROOT, path)
+    }
+}
+
 impl From<&Self> for Target {
     fn from(target: &Self) -> Self {
         target.clone()
     }
 }
 
+#[doc(hidden)]
 impl From<Target> for proto::Target {
     fn from(target: Target) -> Self {
         Self { inode: target.inode.0, path: target.path }
@@ -66,6 +85,22 @@ impl fmt::Display for Target {
             InodeId::ROOT => write!(out, "/{}", path.trim_start_matches('/')),
             inode if path.is_empty() => write!(out, "inode {inode}"),
             inode => write!(out, "{path} in inode {inode}"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ffi::OsStr;
+
+    use super::*;
+
+    #[test]
+    fn a_name_keeps_its_bytes_in_every_form() {
+        let name = b"d/a b@1\n\xff";
+        let path = PathBuf::from(OsStr::from_bytes(name));
+        for target in [Target::from(name), Target::from(name.to_vec()), Target::from(&path), Target::from(path)] {
+            assert_eq!(target, Target { inode: InodeId::ROOT, path: Bytes::from_static(name) });
         }
     }
 }

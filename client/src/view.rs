@@ -74,6 +74,7 @@ impl View {
 
     /// Says who reads, so that it does not recall that lease's [sole use](Lease::use_alone).
     #[must_use]
+    #[doc(hidden)]
     pub fn by(self, lease: &Lease) -> Self {
         Self { lease: lease.number(), ..self }
     }

@@ -107,7 +107,7 @@ impl ValueName {
         Self(blake3::hash(content).into())
     }
 
-    pub fn of_node(ticket: TicketId, level: u8, index: u64) -> Self {
+    pub(crate) fn of_node(ticket: TicketId, level: u8, index: u64) -> Self {
         let mut name = [0; 32];
         name[..16].copy_from_slice(&ticket.0);
         name[16] = level;

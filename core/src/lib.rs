@@ -1,6 +1,9 @@
 //! Blobweave's ids, extents, segment tree, page encoding and placement.
 //!
 //! Nothing here does I/O: the tree gets its nodes through [`tree::NodeSource`].
+//!
+//! This crate is not a supported interface, and may change in any release. The exception is what `blobweave-client`
+//! re-exports: programs use those items from there, and no release may break them.
 
 pub mod chunk;
 pub mod extent;

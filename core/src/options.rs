@@ -267,6 +267,12 @@ mod tests {
     }
 
     #[test]
+    fn case_and_spaces_around_a_value_do_not_matter() {
+        let pairs = [("compression", "LZ4"), ("pipeline", "True\r"), (" durability", " Disk "), ("pool", "Any")];
+        assert_eq!(VolumeOptions::default().with(pairs), Ok(VolumeOptions::default()));
+    }
+
+    #[test]
     fn a_mistake_names_the_nearest_valid_word() {
         let cases = [
             ("replica", "3", "did you mean replicas?"),
@@ -276,6 +282,7 @@ mod tests {
             ("replicas", "0", "from 1 to 9"),
             ("compression", "zstd:99", "from 1 to 22"),
             ("expireAfter", "0s", "or off"),
+            ("reserve", "yes", "valid: false, true"),
             ("durability", "memroy", "did you mean memory"),
         ];
         for (key, value, hint) in cases {

@@ -10,6 +10,7 @@ use crate::{Invalid, limits};
 
 /// A way to name a version.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Revision {
     /// The newest.
     #[default]
@@ -137,10 +138,13 @@ mod tests {
     #[test]
     fn places() {
         let noon = Revision::Time("2026-01-31T12:00:00Z".parse().unwrap());
-        let good: [(&[u8], Revision, &[u8]); 6] = [
+        let good: [(&[u8], Revision, &[u8]); 9] = [
             (b"data", Revision::Head, b""),
             (b"data@42//a/./b/", Revision::Number(42), b"a/b"),
             (b"data@v1.0/me@home \xff", Revision::Tag("v1.0".into()), b"me@home \xff"),
+            ("data/日本語/a\nb".as_bytes(), Revision::Head, "日本語/a\nb".as_bytes()),
+            (b"data@2026-01-31 07:00:00-05:00", noon.clone(), b""),
+            (b"data@2026-01-31t12:00z", noon.clone(), b""),
             (b"data@2026-01-31T14:00:00+02:00/a", noon, b"a"),
             (b"data@2026-01-31", Revision::Time("2026-01-31T00:00:00Z".parse().unwrap()), b""),
             (b"data@2026-01-31-final", Revision::Tag("2026-01-31-final".into()), b""),
@@ -161,6 +165,21 @@ mod tests {
             "d@99999999999999999999",
         ] {
             assert!(text.parse::<Place>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_mistake_is_named_on_one_line() {
+        let cases: [(&[u8], &str); 5] = [
+            (b"my data", "not a valid volume name"),
+            (b"da\nta\xff", "not a valid volume name"),
+            ("data@версия".as_bytes(), "not a valid tag name"),
+            (b"data@2026-01-31T12:00:00", "with an offset"),
+            (b"data@2026-02-30", "not a time"),
+        ];
+        for (text, cause) in cases {
+            let error = Place::parse(text).unwrap_err().to_string();
+            assert!(error.contains(cause) && !error.contains('\n'), "{error}");
         }
     }
 

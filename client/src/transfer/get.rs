@@ -27,6 +27,7 @@ const SET_USER_ID: u32 = 0o4000;
 const SET_GROUP_ID: u32 = 0o2000;
 
 /// Where [`get`] writes.
+#[non_exhaustive]
 pub enum Sink {
     /// The path of the copy itself. A pipe or a device that is there is written to, like a stream.
     Path(PathBuf),

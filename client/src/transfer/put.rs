@@ -20,6 +20,7 @@ use crate::wire::{required, runtime};
 use crate::{Attributes, Commit, Content, Create, Error, ErrorKind, Kind, Result, Volume};
 
 /// What [`put`] reads.
+#[non_exhaustive]
 pub enum Source {
     /// A file, a directory, or a pipe or device, which is read to its end. A symlink is followed only here, at the top.
     Path(PathBuf),
@@ -28,6 +29,7 @@ pub enum Source {
 
 /// Where in a blob [`put`] writes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Position {
     /// In place of what was there. It is the only choice for a directory.
     Replace,

@@ -11,7 +11,7 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, BufReader};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::{DEFAULT_PORT, runtime};
+use super::runtime;
 use crate::{Credentials, Error, ErrorKind, Identity, Result, Role};
 
 /// rustls would read 4 KiB from the socket at a time, and write 64 KiB.
@@ -61,7 +61,7 @@ impl Transport {
             (Ok(socket), _) => socket.ip().is_loopback(),
             (_, Some((host, port))) if is_name(host) && port.parse::<u16>().is_ok() => host == "localhost",
             _ => {
-                let message = format!("{address:?} is not an address: write HOST:PORT, like 127.0.0.1:{DEFAULT_PORT}");
+                let message = format!("{address:?} is not an address: write HOST:PORT, like 127.0.0.1:7400");
                 return Err(Error::new(ErrorKind::Invalid, message));
             }
         };

@@ -99,6 +99,8 @@ impl From<Revision> for proto::Revision {
             Revision::Number(version) => Some(revision::By::Number(version)),
             Revision::Tag(tag) => Some(revision::By::Tag(tag)),
             Revision::Time(time) => Some(revision::By::Time(nanoseconds(time))),
+            // Only a newer core has others. They must be refused, and never read as the newest version.
+            _ => Some(revision::By::Tag(String::new())),
         };
         Self { by }
     }

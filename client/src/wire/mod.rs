@@ -12,7 +12,7 @@ pub use convert::{extent_from, extents_from, nanoseconds, required, timestamp};
 pub(crate) use managers::unless_abandoned;
 pub use managers::{Managers, Patience};
 pub use trace::server_span;
-pub use transport::{DEFAULT_PORT, Link, check_cluster, check_format, link, server};
+pub use transport::{Link, check_cluster, check_format, link, server};
 
 pub use crate::stores::{Answer, Copies, Map, Peer, Stores, Values};
 

@@ -16,8 +16,6 @@ use super::runtime::SIMULATOR;
 use super::{Transport, trace};
 use crate::{Error, ErrorKind, Result};
 
-pub const DEFAULT_PORT: u16 = 7400;
-
 const FORMAT_HEADER: &str = "blobweave-format";
 const CLUSTER_HEADER: &str = "blobweave-cluster-bin";
 

@@ -1,7 +1,7 @@
 //! The segment tree that maps a blob's bytes to pages.
 //!
 //! A node at `level` covers an aligned [`span`] of the blob and is a sorted list of extents. While a span has at most
-//! [`NODE_EXTENTS`] of them, its node is a leaf that holds them all; past that it has up to [`FANOUT`] children, one
+//! [`NODE_EXTENTS`] of them, its node is a leaf that holds them all; past that it has up to `FANOUT` children, one
 //! level down. So the depth follows the number of extents, not the size of the blob or of its pages, and a span of 64
 //! bytes ends the descent whatever was written.
 //!
@@ -27,11 +27,11 @@ use crate::extent::{self, Extent};
 use crate::format::DecodeError;
 use crate::id::ValueRef;
 
-pub const FANOUT: u64 = 64;
+const FANOUT: u64 = 64;
 /// The most extents in a node or a list.
 pub const NODE_EXTENTS: usize = 256;
 /// The level of a node that covers the largest blob.
-pub const TOP_LEVEL: u8 = 8;
+pub(crate) const TOP_LEVEL: u8 = 8;
 
 /// The bytes that a node at this level covers.
 pub const fn span(level: u8) -> u64 {
