@@ -142,7 +142,8 @@ impl Leader {
     pub async fn recall(&self, volume: u64, own: u64) -> Result<()> {
         let mut applied = self.consensus.applied();
         loop {
-            let Some(lease) = sole::rival(&*self.consensus.local(), volume, own)? else { return Ok(()) };
+            let holder = sole::holder(&*self.consensus.local(), volume)?;
+            let Some(lease) = holder.filter(|holder| *holder != own) else { return Ok(()) };
             // A deposed leader would wait for ever.
             self.consensus.read().await?;
             if self.leases.recall(volume, lease) {

@@ -188,7 +188,7 @@ impl Leader {
             |change: &proto::Change| matches!(change.action, Some(proto::change::Action::RequireLease(_)));
         match &request.action {
             Some(submit_request::Action::UseAlone(_)) => {
-                let is_held = state::sole::rival(&*self.consensus.local(), volume, 0)?.is_some();
+                let is_held = state::sole::holder(&*self.consensus.local(), volume)?.is_some();
                 if !self.leases.allows_sole_use(volume, is_held) {
                     return Ok(proto::SubmitReply::default());
                 }

@@ -6,10 +6,9 @@ use blobweave_client::{Error, ErrorKind, Result};
 
 use super::{Leader, free_bytes};
 use crate::consensus::Shortage;
-use crate::manager::state::keys::Table;
 use crate::manager::state::record::{Cluster, Reply};
+use crate::manager::state::reply_key;
 
-const ID_BYTES: usize = 16;
 const SPARE_BYTES: u64 = 256 << 20;
 
 pub struct Screened {
@@ -30,9 +29,9 @@ fn adds(action: &Action) -> bool {
 impl Leader {
     /// What a mount has answered for must not meet a full disk.
     pub(super) fn has_room_for_pipelines(&self) -> bool {
-        let is_crowded =
+        let is_nearly_full =
             |store: &Store| store.up && free_bytes(store) < SPARE_BYTES && store.load.is_some_and(|load| !load.evicts);
-        self.consensus.shortage().is_none() && !self.news.borrow().map.stores.iter().any(is_crowded)
+        self.consensus.shortage().is_none() && !self.news.borrow().map.stores.iter().any(is_nearly_full)
     }
 
     /// Takes the action out of a request that there is no room for. Its id still goes through the log: so a retry finds
@@ -43,9 +42,9 @@ impl Leader {
         if let Some(shortage) = &shortage {
             request.action = None;
             // Refusals must not take the last of the room that deletes need.
-            if shortage.dire && request.id.len() == ID_BYTES {
+            if let Some(key) = reply_key(request).filter(|_| shortage.dire) {
                 let rows = self.consensus.read().await?;
-                let reply: Option<Reply> = Table::Reply.of(request.since).bytes(&request.id).get(&*rows)?;
+                let reply: Option<Reply> = key.get(&*rows)?;
                 if reply.is_none() && request.since >= Cluster::load(&*rows)?.remembered {
                     return Err(shortage.error.clone());
                 }

@@ -38,6 +38,7 @@ pub use failure::{Failure, Outcome};
 use keys::Table;
 use record::command::Action;
 use record::{Cluster, Command, Due, Reply, Volume};
+pub use request::reply_key;
 pub use trash::Shelf;
 pub use volumes::reservations;
 

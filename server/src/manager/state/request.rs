@@ -8,7 +8,7 @@ use blobweave_client::{Error, ErrorKind, Result};
 
 use super::editor::Growth;
 use super::failure::{Outcome, given, refusal};
-use super::keys::{self, Table};
+use super::keys::{self, Key, Table};
 use super::record::{Reply, Request, Volume};
 use super::{Step, settle, sole};
 use crate::rows::Rows;
@@ -17,38 +17,42 @@ const REMEMBERED_REQUESTS: u64 = 1 << 20;
 const FORGET_EVERY: u64 = 1024;
 const ID_BYTES: usize = 16;
 
+/// Where a request's reply is kept, unless its id is malformed.
+pub fn reply_key(request: &proto::SubmitRequest) -> Option<Key> {
+    (request.id.len() == ID_BYTES).then(|| Table::Reply.of(request.since).bytes(&request.id))
+}
+
 impl Step<'_, '_> {
     pub fn request(&mut self, mut request: Request) -> Result<Reply> {
         let submitted = request.submitted.take().unwrap_or_default();
         let refused =
             |kind, message: &str| Ok(Reply { refusal: Some(Error::new(kind, message).into()), ..Reply::default() });
-        if submitted.id.len() != ID_BYTES || submitted.since > self.cluster.count {
+        let Some(key) = reply_key(&submitted).filter(|_| submitted.since <= self.cluster.count) else {
             return refused(
                 ErrorKind::Invalid,
                 "a request needs an id of 16 bytes, and a count that the cluster has given",
             );
-        }
+        };
         if submitted.since < self.cluster.remembered {
             return refused(
                 ErrorKind::Forgotten,
                 "the request was retried for so long that it may or may not have happened: check the log",
             );
         }
-        let key = Table::Reply.of(submitted.since).bytes(&submitted.id);
         if let Some(reply) = key.get(self.txn)? {
             return Ok(reply);
         }
+        let own = sole::contender(&submitted);
+        let holder = if own.is_some() { sole::holder(self.txn, submitted.volume)? } else { None };
         // It began after the leader had looked. This is no answer, so it is not kept, and the client asks again.
-        if let Some(own) = sole::contender(&submitted)
-            && sole::rival(self.txn, submitted.volume, own)?.is_some()
-        {
+        if holder.is_some() && holder != own {
             return refused(ErrorKind::Unavailable, "a mount has the sole use of the volume: try again");
         }
         self.cluster.count += 1;
         self.forget_replies()?;
         let count = self.cluster.count;
         let reply = settle(self.atomically(|step| {
-            let reply = step.act(submitted.volume, given(submitted.action, "action")?, &request)?;
+            let reply = step.act(submitted.volume, given(submitted.action, "action")?, &request, holder.is_some())?;
             Ok(Reply { submitted: Some(SubmitReply { count, ..reply }), ..Reply::default() })
         }))?;
         // Refusals are kept too, or a delayed copy of a refused request could succeed after its client has moved on.
@@ -68,7 +72,7 @@ impl Step<'_, '_> {
         Ok(())
     }
 
-    fn act(&mut self, id: u64, action: Action, request: &Request) -> Outcome<SubmitReply> {
+    fn act(&mut self, id: u64, action: Action, request: &Request, has_sole_use: bool) -> Outcome<SubmitReply> {
         let described = |volume: Volume| SubmitReply {
             version: volume.head,
             volume: Some(volume.into()),
@@ -105,7 +109,7 @@ impl Step<'_, '_> {
             Action::Commit(proto::Commit { changes, .. }) if changes.is_empty() => {
                 Err(refusal(ErrorKind::Invalid, "a commit needs at least one change"))
             }
-            Action::Commit(commit) => self.commit(id, commit),
+            Action::Commit(commit) => self.commit(id, commit, has_sole_use),
             Action::Stage(stage) => {
                 let mut editor = self.edit(id)?;
                 let draft = stage.draft.map_or_else(|| editor.begin_draft(), Ok)?;
@@ -117,7 +121,8 @@ impl Step<'_, '_> {
         }
     }
 
-    fn commit(&mut self, id: u64, proto::Commit { changes, lease }: proto::Commit) -> Outcome<SubmitReply> {
+    fn commit(&mut self, id: u64, commit: proto::Commit, has_sole_use: bool) -> Outcome<SubmitReply> {
+        let proto::Commit { changes, lease } = commit;
         let mut editor = self.edit(id)?;
         editor.lease = lease;
         editor.is_pipelined = changes.iter().all(|change| change.time.is_some()) && editor.may_be_late()?;
@@ -130,7 +135,7 @@ impl Step<'_, '_> {
         let outcomes = editor.change_all(changes)?;
         editor.check_size(growth)?;
         let volume = editor.publish(Cause::Commit, 0)?;
-        let alone = volume.lets_pipeline(self.txn, lease)?;
+        let alone = has_sole_use && volume.lets_pipeline();
         Ok(SubmitReply { version: volume.head, outcomes, alone, ..SubmitReply::default() })
     }
 

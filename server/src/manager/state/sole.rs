@@ -16,12 +16,8 @@ use crate::rows::Rows;
 /// Set aside at a time. Those that go unused are never given out again.
 const INODES: u64 = 1024;
 
-/// The lease that has the sole use of a volume, unless that is the caller's own or none.
-pub fn rival(rows: &dyn Rows, volume: u64, own: u64) -> Result<Option<u64>> {
-    Ok(holder(rows, volume)?.filter(|holder| *holder != own))
-}
-
-fn holder(rows: &dyn Rows, volume: u64) -> Result<Option<u64>> {
+/// The lease that has the sole use of a volume.
+pub fn holder(rows: &dyn Rows, volume: u64) -> Result<Option<u64>> {
     Ok(Table::Sole.of(volume).get::<Id>(rows)?.map(|holder| holder.id))
 }
 
@@ -35,10 +31,10 @@ pub fn contender(request: &SubmitRequest) -> Option<u64> {
 }
 
 impl Volume {
-    /// Whether the holder of `lease` may go on answering for changes that it has not committed.
-    pub(super) fn lets_pipeline(&self, rows: &dyn Rows, lease: u64) -> Result<bool> {
+    /// Whether the holder of the sole use may go on answering for changes that it has not committed.
+    pub(super) fn lets_pipeline(&self) -> bool {
         let has_room = self.size_bytes == 0 || self.used_bytes().saturating_add(PIPELINE_BYTES) <= self.size_bytes;
-        Ok(lease != 0 && has_room && self.attachment == 0 && holder(rows, self.id)? == Some(lease))
+        has_room && self.attachment == 0
     }
 }
 
@@ -50,7 +46,7 @@ impl Step<'_, '_> {
         if !again && volume.parsed_options()?.expire_after.is_none() {
             self.txn.put(Table::Sole.of(id), keys::encode(&Id { id: lease }));
         }
-        if !volume.lets_pipeline(self.txn, lease)? {
+        if !volume.lets_pipeline() || holder(self.txn, id)? != Some(lease) {
             return self.share(id, lease).map(|()| SubmitReply::default());
         }
         let first_inode = volume.last_inode + 1;
