@@ -12,7 +12,7 @@ use super::sift::Sifting;
 use super::unless_deleted;
 use crate::manager::leader::Leader;
 use crate::manager::state::keys::Table;
-use crate::manager::state::map::find;
+use crate::manager::state::map::{find, is_ephemeral};
 use crate::manager::state::record::command::Action;
 use crate::manager::state::record::{Cluster, Recover, Volume};
 use crate::rows::Rows;
@@ -21,10 +21,7 @@ pub async fn salvage(leader: &Leader) -> Result<()> {
     let Cluster { losses, losses_checked, .. } = Cluster::load(&*leader.consensus.local())?;
     let map = leader.news().map;
     // Until the groups have been rebuilt, what seems lost may be on a member that is away.
-    let is_away = |member: &u64| {
-        find(&map, *member)
-            .is_some_and(|store| !store.up && store.profile.as_ref().is_some_and(|profile| profile.ephemeral))
-    };
+    let is_away = |member: &u64| find(&map, *member).is_some_and(|store| !store.up && is_ephemeral(store));
     if losses == losses_checked || map.groups.iter().any(|group| group.members.iter().any(is_away)) {
         return Ok(());
     }

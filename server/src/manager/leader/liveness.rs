@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use super::Leader;
 use super::planner::Facts;
 use crate::manager::state::grants;
-use crate::manager::state::map::{find, id_of, is_of_class};
+use crate::manager::state::map::{find, id_of, is_ephemeral, is_of_class};
 use crate::manager::state::record::command::Action;
 use crate::manager::state::record::{Archive, SetStore};
 
@@ -38,8 +38,8 @@ pub fn free_bytes(store: &proto::Store) -> u64 {
     store.load.map_or(0, |load| load.capacity_bytes.saturating_sub(load.stored_bytes))
 }
 
-fn is_ephemeral(store: &proto::Store) -> bool {
-    store.profile.as_ref().is_some_and(|profile| profile.ephemeral)
+fn address(store: &proto::Store) -> Option<&str> {
+    store.profile.as_ref().map(|profile| profile.address.as_str())
 }
 
 /// Refuses a store that would make its pool part ephemeral, since volumes were promised one or the other.
@@ -172,7 +172,6 @@ impl Leader {
             let own = heard.get(&id_of(store));
             let place =
                 |store: &proto::Store| store.profile.as_ref().map(|profile| (profile.role, profile.host.clone()));
-            let address = |store: &proto::Store| store.profile.as_ref().map(|profile| profile.address.clone());
             let is_successor = |other: &proto::Store| {
                 let arrived = heard.get(&id_of(other)).and_then(|other| other.arrived);
                 // A new leader does not know who came when, but it can see that an address was taken over.
@@ -193,7 +192,6 @@ impl Leader {
     /// The ephemeral stores that will not come back: their time is up, or another store has their address.
     pub(super) fn vanished(&self) -> Vec<u64> {
         let (map, heard) = (self.news().map, self.heard.lock());
-        let address = |store: &proto::Store| store.profile.as_ref().map(|profile| profile.address.clone());
         let has_vanished = |store: &&proto::Store| {
             heard.get(&id_of(store)).is_some_and(|own| TICK * own.silent_ticks >= self.config.repair_after)
                 || map.stores.iter().any(|other| other.up && address(other) == address(store))

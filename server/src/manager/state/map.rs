@@ -30,6 +30,10 @@ pub fn id_of(store: &Store) -> u64 {
     store.profile.as_ref().map_or(0, |profile| profile.id)
 }
 
+pub fn is_ephemeral(store: &Store) -> bool {
+    store.profile.as_ref().is_some_and(|profile| profile.ephemeral)
+}
+
 pub fn find(map: &ClusterMap, id: u64) -> Option<&Store> {
     map.stores.iter().find(|store| id_of(store) == id)
 }

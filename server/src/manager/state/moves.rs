@@ -8,7 +8,7 @@ use blobweave_client::{ErrorKind, Result};
 use blobweave_core::id::{Epoch, StoreId};
 
 use super::failure::{Outcome, refusal};
-use super::map::{self, find, id_of, live};
+use super::map::{self, find, id_of, is_ephemeral, live};
 use super::record::move_step::Step;
 use super::record::{Regroup, Volume};
 use crate::rows::{Overlay, Rows};
@@ -25,9 +25,8 @@ pub fn successors<'a>(map: &'a ClusterMap, group: &'a Group, leaving: u64) -> Ve
     let is_outsider = |store: &&StoreProfile| !group.members.contains(&store.id);
     let mut outsiders: Vec<_> = live(map, group.role(), &group.pool).filter(is_outsider).collect();
     // The last copy waits on a lasting disk until its pool has stores again.
-    let is_going =
-        |store: &Store| (store.draining || !store.up) && store.profile.as_ref().is_some_and(|it| it.ephemeral);
-    let is_last = |store: &Store| store.up && store.profile.as_ref().is_some_and(|it| it.ephemeral);
+    let is_going = |store: &Store| (store.draining || !store.up) && is_ephemeral(store);
+    let is_last = |store: &Store| store.up && is_ephemeral(store);
     if outsiders.is_empty() && members.iter().all(|it| is_going(it)) && find(map, leaving).is_some_and(is_last) {
         (outsiders, staying) = (live(map, group.role(), "").collect(), Vec::new());
     }

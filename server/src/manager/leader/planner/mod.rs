@@ -136,21 +136,36 @@ impl<'a> Planner<'a> {
         }
     }
 
+    /// How many of a group's members, other than `member`, pass a test.
+    fn count_others(&self, group: &Group, member: u64, passes: impl Fn(&StoreProfile) -> bool) -> usize {
+        group.members.iter().filter(|other| **other != member && self.profile(**other).is_some_and(&passes)).count()
+    }
+
     /// How many other members are on a member's host, and in its zone.
     fn neighbours(&self, group: &Group, member: u64) -> (usize, usize) {
         let Some(own) = self.profile(member) else { return (0, 0) };
-        let others = group.members.iter().filter(|other| **other != member).filter_map(|other| self.profile(*other));
-        (others.clone().filter(|other| other.host == own.host).count(), others.filter(|it| it.zone == own.zone).count())
+        let on_host = self.count_others(group, member, |other| other.host == own.host);
+        (on_host, self.count_others(group, member, |other| other.zone == own.zone))
+    }
+
+    /// Whether `joining` would have a host to itself in the place of `leaving`.
+    fn is_apart(&self, group: &Group, leaving: u64, joining: &StoreProfile) -> bool {
+        self.count_others(group, leaving, |other| other.host == joining.host) == 0
+    }
+
+    /// Whether a group can take a move that it does not need.
+    fn can_move(&self, group: &Group) -> bool {
+        group.r#move.is_none()
+            && !self.steps.contains_key(&group.id)
+            && group.members.iter().all(|member| self.is_up(*member))
     }
 
     /// Whether another store would keep the member's copy further from the others. Groups are made from the stores
     /// that are up at the time, and hosts can be named anew.
     fn is_crowded(&self, group: &Group, member: u64) -> bool {
         let (on_host, in_zone) = self.neighbours(group, member);
-        let staying =
-            || group.members.iter().filter(|other| **other != member).filter_map(|other| self.profile(*other));
         let is_better = |(store, its_zone): (&StoreProfile, usize)| {
-            staying().all(|other| other.host != store.host) && (on_host > 0 || its_zone < in_zone)
+            self.is_apart(group, member, store) && (on_host > 0 || its_zone < in_zone)
         };
         (on_host > 0 || in_zone > 0 && self.zones > 1)
             && group.members.iter().all(|member| self.is_up(*member) && !self.is_draining(*member))
@@ -199,8 +214,7 @@ impl<'a> Planner<'a> {
     /// Gives each store of an ephemeral pool about as many groups, since a newcomer gets none of its own.
     pub fn spread_ephemeral(&mut self) {
         for group in &self.map.groups {
-            let is_idle = group.r#move.is_none() && !self.steps.contains_key(&group.id);
-            let can_move = is_idle && group.members.iter().all(|member| self.is_up(*member));
+            let can_move = self.can_move(group);
             let ephemeral = group.members.iter().copied().filter(|it| self.profile(*it).is_some_and(|it| it.ephemeral));
             let moves = ephemeral.filter(|_| can_move).flat_map(|leaving| {
                 let (_, in_zone_now) = self.neighbours(group, leaving);
@@ -255,23 +269,17 @@ impl<'a> Planner<'a> {
         stores.sort_by(|(_, a, a_share), (_, b, b_share)| (b / b_share).total_cmp(&(a / a_share)));
         let under: BTreeMap<u64, (f64, f64)> =
             stores.iter().filter(|store| store.1 < 0.0).map(|store| (store.0, (-store.1, store.2))).collect();
-        let can_move = |group: &&Group| {
-            group.r#move.is_none()
-                && !self.steps.contains_key(&group.id)
-                && group.members.iter().all(|member| self.is_up(*member))
-        };
         stores.iter().filter(|store| store.1 > 0.0).find_map(|&(leaving, excess, share)| {
             let mut best: Option<(f64, &'a Group, Move)> = None;
-            for group in self.map.groups.iter().filter(|group| group.members.contains(&leaving)).filter(can_move) {
-                let profile = |id: &u64| self.profile(*id);
-                let others = || group.members.iter().filter(|member| **member != leaving).filter_map(profile);
+            for group in self.map.groups.iter().filter(|group| group.members.contains(&leaving) && self.can_move(group))
+            {
                 let (_, in_zone_now) = self.neighbours(group, leaving);
                 for (store, in_zone) in successors(self.map, group, leaving) {
                     let Some(&(deficit, its_share)) = under.get(&store.id) else { continue };
                     let bytes = self.bytes(group);
                     // What the move takes off the squares of the two stores' errors. A group is never sent back.
                     let gain = bytes * (excess + deficit - bytes * 1.25);
-                    let is_safe = in_zone <= in_zone_now && others().all(|other| other.host != store.host);
+                    let is_safe = in_zone <= in_zone_now && self.is_apart(group, leaving, store);
                     if is_safe
                         && (excess > LEVEL * share || deficit > LEVEL * its_share)
                         && gain > best.map_or(0.0, |best| best.0)
