@@ -155,7 +155,7 @@ fn a_damaged_command_or_row_is_read_or_refused() {
                 keys::encode(&mutated!(mutator, command))
             };
             if let Err(error) = subject.try_out(encoded.clone()) {
-                let known = keys::decode::<Command>(encoded).ok().and_then(|command| command.action);
+                let known = super::state::read_command(encoded).ok();
                 assert!(known.is_none(), "{known:?} stops the manager: {error:#}");
             }
 

@@ -36,6 +36,7 @@ use bytes::Bytes;
 use editor::Editor;
 pub use failure::{Failure, Outcome};
 use keys::Table;
+use prost::Message;
 use record::command::Action;
 use record::{Cluster, Command, Due, Reply, Volume};
 pub use request::reply_key;
@@ -54,14 +55,21 @@ impl Cluster {
     }
 }
 
-/// Applies one encoded [`Command`], and returns its encoded [`Reply`].
-pub fn apply(txn: &mut Overlay<'_>, command: Bytes) -> Result<Bytes> {
-    let command: Command = keys::decode(command)?;
+/// Decoding skips the fields that only a newer leader knows, at any depth. A member that applied the rest would part
+/// from the others, so it stops instead.
+pub fn read_command(encoded: Bytes) -> Result<(i64, Action)> {
+    let command: Command = keys::decode(encoded.clone())?;
+    let is_whole = keys::EMPTY.len() + command.encoded_len() == encoded.len();
     let unknown =
         || Error::new(ErrorKind::NewerFormat, "the log holds a command that this Blobweave lacks: upgrade it");
+    Ok((command.time, command.action.filter(|_| is_whole).ok_or_else(unknown)?))
+}
+
+/// Applies one encoded [`Command`], and returns its encoded [`Reply`].
+pub fn apply(txn: &mut Overlay<'_>, command: Bytes) -> Result<Bytes> {
+    let (time, action) = read_command(command)?;
     let (mut cluster, mut due) = (Cluster::load(txn)?, Vec::new());
-    cluster.time = cluster.time.max(command.time);
-    let action = command.action.ok_or_else(unknown)?;
+    cluster.time = cluster.time.max(time);
     let mut step = Step { txn, cluster: &mut cluster, due: &mut due };
     let reply = settle(step.atomically(|step| step.run(action)))?;
     txn.put(Table::Cluster.key(), keys::encode(&cluster));

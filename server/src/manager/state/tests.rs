@@ -158,6 +158,16 @@ fn a_read_costs_no_more_in_the_hundredth_clone_than_in_the_fourth() {
     assert!(costs[4..].iter().max() <= costs[..4].iter().max(), "{costs:?}");
 }
 
+/// Invariant 10.
+#[test]
+fn a_request_with_an_action_of_a_newer_release_stops_the_member() {
+    let machine = Machine::with_files(1);
+    // `Command.request`, `Request.submitted`, and in that an empty field 1000.
+    let newer = [keys::EMPTY, &[0x12, 5, 0x0a, 3, 0xc2, 0x3e, 0]].concat();
+    let error = apply(&mut Overlay::new(&machine), newer.into()).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::NewerFormat);
+}
+
 #[test]
 fn pages_from_before_the_horizon_are_refused() {
     let mut machine = Machine::with_files(1);
