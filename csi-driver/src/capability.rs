@@ -36,8 +36,8 @@ impl Kind {
     pub fn of(capability: &VolumeCapability) -> Result<Self> {
         match capability.access_type.as_ref().ok_or_else(|| missing("access type"))? {
             AccessType::Block(_) => Ok(Self::Device),
-            AccessType::Mount(mount) if mount.fs_type.is_empty() => Ok(Self::Shared),
-            AccessType::Mount(MountVolume { fs_type, .. }) => fs_type.parse().map(Self::Formatted).map_err(|_| {
+            AccessType::Mount(mount) if mount.fs_type.trim().is_empty() => Ok(Self::Shared),
+            AccessType::Mount(MountVolume { fs_type, .. }) => fs_type.trim().parse().map(Self::Formatted).map_err(|_| {
                 Error::Invalid(format!(
                     "cannot format a volume as {fs_type:?}: set csi.storage.k8s.io/fstype to ext4 or xfs, or remove it \
                      to get a shared file system"
@@ -89,7 +89,7 @@ impl Capability {
             Mode::MultiNodeSingleWriter | Mode::MultiNodeMultiWriter => (true, true, false),
         };
         if many_hosts && kind.is_block() {
-            return Err(Error::Invalid(format!(
+            return Err(Error::Precondition(format!(
                 "{kind} is for one host at a time: ask for ReadWriteOnce or ReadWriteOncePod, or for a shared file \
                  system"
             )));
@@ -99,11 +99,8 @@ impl Capability {
         flags.set(MountFlags::RDONLY, read_only);
         let mut parsed = Self { kind, read_only, exclusive: !many_pods, flags, options: Vec::new(), group: None };
         if let Some(AccessType::Mount(mount)) = &capability.access_type {
-            mount
-                .mount_flags
-                .iter()
-                .flat_map(|options| options.split(','))
-                .try_for_each(|one| parsed.add(one.trim()))?;
+            let options = mount.mount_flags.iter().flat_map(|options| options.split(',')).map(str::trim);
+            options.filter(|option| !option.is_empty()).try_for_each(|option| parsed.add(option))?;
             parsed.group = group(&mount.volume_mount_group)?;
         }
         Ok(parsed)
@@ -114,8 +111,10 @@ impl Capability {
             Some((_, flag)) => self.flags |= *flag,
             None if self.kind.is_block() => self.options.push(option.into()),
             None => {
+                // A value may be a secret, and the refusal becomes an event in the claim's namespace.
+                let key = option.split_inclusive('=').next().unwrap_or(option);
                 return Err(Error::Invalid(format!(
-                    "{option:?} is not a mount option (valid: {}); volume options go in the StorageClass's parameters",
+                    "{key:?} is not a mount option (valid: {}); volume options go in the StorageClass's parameters",
                     FLAGS.map(|(name, _)| name).join(", ")
                 )));
             }
@@ -135,7 +134,8 @@ fn group(text: &str) -> Result<Option<u32>> {
 pub(crate) fn common_kind(capabilities: &[VolumeCapability]) -> Result<Kind> {
     let mut common = None;
     for capability in capabilities {
-        let kind = Capability::parse(Some(capability))?.kind;
+        // What exceeds a volume's capabilities on a host is an invalid argument to the controller.
+        let kind = Capability::parse(Some(capability)).map_err(|error| Error::Invalid(error.to_string()))?.kind;
         common = match (common, kind) {
             (None | Some(Kind::Device), Kind::Device | Kind::Formatted(_)) | (None, Kind::Shared) => Some(kind),
             (Some(Kind::Formatted(_)), Kind::Device) => common,
@@ -173,7 +173,9 @@ pub(crate) mod tests {
             let refusal = parse(Mode::SingleNodeWriter, "", &[option]).unwrap_err();
             assert!(refusal.to_string().contains("is not a mount option"));
         }
-        let ext4 = parse(Mode::SingleNodeWriter, "ext4", &["noatime, data=journal"]).unwrap();
+        let refusal = parse(Mode::SingleNodeWriter, "", &["password=secret"]).unwrap_err().to_string();
+        assert!(refusal.contains("password=") && !refusal.contains("secret"), "{refusal}");
+        let ext4 = parse(Mode::SingleNodeWriter, "ext4", &["noatime, data=journal,"]).unwrap();
         assert_eq!((ext4.flags, ext4.options), (always | MountFlags::NOATIME, vec!["data=journal".to_owned()]));
         assert!(parse(Mode::Unknown, "", &[]).is_err());
         assert_eq!((group("").unwrap(), group("2000").unwrap()), (None, Some(2000)));
@@ -188,6 +190,8 @@ pub(crate) mod tests {
         assert_eq!([kind(&xfs, &device), kind(&device, &xfs)], [Some(Kind::Formatted(FsType::Xfs)); 2]);
         assert_eq!([kind(&shared, &shared), kind(&device, &device)], [Some(Kind::Shared), Some(Kind::Device)]);
         assert_eq!([kind(&shared, &device), kind(&device, &shared), kind(&ext4, &xfs)], [None; 3]);
-        assert_eq!(kind(&ext4, &mount(Mode::MultiNodeReaderOnly, "ext4", &[])), None);
+        let many_hosts = mount(Mode::MultiNodeReaderOnly, "ext4", &[]);
+        assert!(matches!(Capability::parse(Some(&many_hosts)), Err(Error::Precondition(_))));
+        assert!(matches!(common_kind(&[ext4, many_hosts]), Err(Error::Invalid(_))));
     }
 }

@@ -96,13 +96,17 @@ pub(crate) fn explain(error: &dyn std::error::Error) -> String {
     std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }
 
+/// As much of the text as fits.
+pub(crate) fn clipped(text: &str, bytes: usize) -> String {
+    text[..text.floor_char_boundary(bytes)].to_owned()
+}
+
 /// Where an error stops: it is logged, and sent with all its causes, since that text is what reaches a claim's events.
 pub(crate) fn refuse(call: &str, error: &Error) -> Status {
-    let mut message = explain(error);
+    let message = explain(error);
     tracing::warn!(call, code = ?error.code(), "{message}");
     // A status travels in headers, which have a limit.
-    message.truncate(message.floor_char_boundary(2000));
-    Status::new(error.code(), message)
+    Status::new(error.code(), clipped(&message, 2000))
 }
 
 pub(crate) fn respond<T>(call: &str, outcome: Result<T>) -> Reply<T> {

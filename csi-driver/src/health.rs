@@ -6,19 +6,22 @@ use std::time::Duration;
 use blobweave_client::{Client, VolumeOptions};
 
 use crate::clusters::{Clusters, live_volume};
-use crate::error::{Error, Result, explain};
+use crate::error::{Error, Result, clipped, explain};
 use crate::id::{ClusterRef, VolumeRef};
 use crate::proto::csi::VolumeHealthErrorType::{Degraded, Inaccessible};
 use crate::proto::csi::volume_health::VolumeHealthEntry;
+use crate::size::STRING_BYTES;
 
 /// For a report, which must come even if the cluster's answer does not.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 
-pub(crate) fn inaccessible(reason: &str, message: impl Into<String>) -> VolumeHealthEntry {
-    VolumeHealthEntry { status: Inaccessible.into(), reason: reason.into(), message: message.into() }
+/// The kubelet copies the message into a status, which the API server refuses as a whole if that is too long.
+pub(crate) fn inaccessible(reason: &str, message: impl AsRef<str>) -> VolumeHealthEntry {
+    let message = clipped(message.as_ref(), STRING_BYTES);
+    VolumeHealthEntry { status: Inaccessible.into(), reason: reason.into(), message }
 }
 
-pub(crate) fn degraded(reason: &str, message: impl Into<String>) -> VolumeHealthEntry {
+pub(crate) fn degraded(reason: &str, message: impl AsRef<str>) -> VolumeHealthEntry {
     VolumeHealthEntry { status: Degraded.into(), ..inaccessible(reason, message) }
 }
 
@@ -71,6 +74,11 @@ fn room_for_copies(mut hosts: Vec<u64>, copies: usize) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_long_list_of_problems_is_cut_between_characters() {
+        assert_eq!(degraded("ClusterDegraded", "€".repeat(1000)).message, "€".repeat(42));
+    }
 
     #[test]
     fn room_is_what_fits_with_each_copy_on_another_host() {

@@ -7,9 +7,8 @@ use blobweave_core::place::check_tag;
 use blobweave_crds::{VolumeHandle, is_dns_label};
 
 use crate::error::{Error, Result, required};
+use crate::size::STRING_BYTES;
 
-/// The specification's limit.
-const ID_BYTES: usize = 128;
 /// Two names of this length fit beside the longest namespace and the longest name of a `BlobCluster`.
 const HASHED_BYTES: usize = 18;
 /// Only the tags of group snapshots begin so.
@@ -147,7 +146,7 @@ fn is_of_group(tag: &str) -> bool {
 
 /// The name of the volume or tag for a CSI name, which may be any text, in an id whose other parts take `taken` bytes.
 fn fitting(requested: &str, taken: usize) -> String {
-    let fits = taken + requested.len() <= ID_BYTES && check_tag(requested).is_ok() && !is_of_group(requested);
+    let fits = taken + requested.len() <= STRING_BYTES && check_tag(requested).is_ok() && !is_of_group(requested);
     if fits { requested.into() } else { hashed("csi-", requested.as_bytes()) }
 }
 
@@ -195,7 +194,9 @@ mod tests {
             let cluster = ClusterRef { namespace: "n".repeat(length), name: "c".repeat(26) };
             let volume = VolumeRef::for_name(&cluster, &volume_name);
             let (alone, group) = (SnapshotRef::for_name(&volume, &tag), GroupRef::for_name(&cluster, &tag));
-            assert!(alone.to_string().len() <= ID_BYTES && volume.snapshot(group.tag).to_string().len() <= ID_BYTES);
+            assert!(
+                alone.to_string().len() <= STRING_BYTES && volume.snapshot(group.tag).to_string().len() <= STRING_BYTES
+            );
             assert_eq!((volume.name == volume_name, alone.tag == tag), (length <= 41, length <= 14), "{length}");
         }
     }

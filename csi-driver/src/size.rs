@@ -7,6 +7,8 @@ use crate::capability::Kind;
 use crate::error::{Error, Result};
 use crate::proto::csi::CapacityRange;
 
+/// The specification's limit for a field of text, such as an id.
+pub(crate) const STRING_BYTES: usize = 128;
 const SECTOR_BYTES: u64 = 4096;
 /// Unlike a shared volume, a block volume cannot do without a size.
 const DEFAULT_BLOCK_BYTES: u64 = 1 << 30;

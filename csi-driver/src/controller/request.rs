@@ -15,6 +15,8 @@ use crate::size::SizeRange;
 /// Parameters that begin so come from the sidecars, not from the user.
 pub(super) const SIDECAR_PREFIX: &str = "csi.storage.k8s.io/";
 pub(super) const CLUSTER: &str = "cluster";
+/// The older key for `csi.storage.k8s.io/fstype`. The provisioner heeds it in any case, and then passes it on as well.
+const FS_TYPE: &str = "fstype";
 const CLAIM_NAMESPACE: &str = "csi.storage.k8s.io/pvc/namespace";
 const CLAIM_NAME: &str = "csi.storage.k8s.io/pvc/name";
 
@@ -26,13 +28,18 @@ pub(super) struct Class {
 
 impl Class {
     pub fn parse(parameters: &BTreeMap<String, String>) -> Result<Self> {
-        let mut options = parameters.clone();
-        let cluster = options.remove(CLUSTER).as_deref().and_then(ClusterRef::parse).ok_or_else(|| {
-            Error::Invalid(
-                "the StorageClass must name its BlobCluster with the parameter `cluster: NAMESPACE/NAME`".into(),
-            )
+        let mut options: BTreeMap<String, String> = parameters
+            .iter()
+            .filter(|(key, _)| !key.starts_with(SIDECAR_PREFIX) && !key.eq_ignore_ascii_case(FS_TYPE))
+            .map(|(key, value)| (key.trim().to_owned(), value.trim().to_owned()))
+            .collect();
+        let given = options.remove(CLUSTER);
+        let cluster = given.as_deref().and_then(ClusterRef::parse).ok_or_else(|| {
+            let instead = given.as_ref().map(|given| format!(", not as {given:?}")).unwrap_or_default();
+            Error::Invalid(format!(
+                "the StorageClass must name its BlobCluster with the parameter `cluster: NAMESPACE/NAME`{instead}"
+            ))
         })?;
-        options.retain(|key, _| !key.starts_with(SIDECAR_PREFIX));
         Ok(Self { cluster, options })
     }
 
@@ -136,6 +143,7 @@ impl Wanted {
 
 #[cfg(test)]
 mod tests {
+    use blobweave_fs::FsType;
     use tonic::Code;
 
     use super::*;
@@ -166,6 +174,54 @@ mod tests {
         assert_eq!(wanted.id.to_string(), "storage/main/pvc-1");
         assert_eq!(wanted.options, [("compression".into(), "zstd".into())].into());
         assert_eq!(wanted.claim.unwrap().namespace, "team");
+    }
+
+    fn with_parameter(key: &str, value: &str) -> Result<Wanted> {
+        let mut request = request();
+        request.parameters.insert(key.into(), value.into());
+        Wanted::parse(&request)
+    }
+
+    #[test]
+    fn parameters_are_read_as_people_write_them() {
+        for (key, written, clean) in [
+            ("compression", "LZ4", "lz4"),
+            ("compression", " zstd ", "zstd"),
+            ("compression", "ZSTD:19\r\n", "zstd:19"),
+            ("reserve", "True", "true"),
+            ("pageSize", "64KiB", "64Ki"),
+            ("pageSize", "0.5Mi", "512Ki"),
+        ] {
+            let options = VolumeOptions::default().with(&with_parameter(key, written).unwrap().options).unwrap();
+            assert_eq!(options.to_map()[key], clean);
+        }
+        assert_eq!(with_parameter("cluster", " a/b\n").unwrap().id.to_string(), "a/b/pvc-1");
+    }
+
+    #[test]
+    fn a_wrong_parameter_is_refused_with_its_cause() {
+        for (key, value, cause) in [
+            ("pageSize", "10GiB", "10GiB is not a power of two"),
+            ("pageSize", "1.5Ti", "did you mean 64Mi?"),
+            ("reserve", "10GiB", "option reserve"),
+            ("Compression", "lz4", "did you mean compression?"),
+            ("cluster", "main", "NAMESPACE/NAME`, not as \"main\""),
+        ] {
+            let refusal = with_parameter(key, value).unwrap_err();
+            assert_eq!(refusal.code(), Code::InvalidArgument);
+            assert!(refusal.to_string().contains(cause), "{refusal}");
+        }
+    }
+
+    #[test]
+    fn the_older_key_for_a_file_system_is_no_volume_option() {
+        for (key, value) in [("fsType", "EXT4"), ("fstype", " ext4 ")] {
+            let mut request = request();
+            request.parameters.insert(key.into(), value.into());
+            request.volume_capabilities = vec![mount(Mode::SingleNodeWriter, value, &[])];
+            let wanted = Wanted::parse(&request).unwrap();
+            assert_eq!((wanted.kind, wanted.options.len()), (Kind::Formatted(FsType::Ext4), 1));
+        }
     }
 
     #[test]

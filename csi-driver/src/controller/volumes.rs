@@ -9,12 +9,12 @@ use super::blocks::{Contents, contents};
 use super::request::{CLUSTER, Claim, Class, Source, Wanted};
 use crate::capability::{Kind, common_kind};
 use crate::clusters::{Clusters, live_volume};
-use crate::error::{Error, Result, missing, required};
+use crate::error::{Error, Result, clipped, missing, required};
 use crate::health;
 use crate::id::VolumeRef;
 use crate::proto::csi::volume_capability::access_mode::Mode;
 use crate::proto::csi::{self, validate_volume_capabilities_response::Confirmed};
-use crate::size::{SizeRange, signed};
+use crate::size::{STRING_BYTES, SizeRange, signed};
 
 /// On a claim whose `dataSource` is another claim: the past version of that one to start from.
 const AT_ANNOTATION: &str = "blobweave.io/at";
@@ -127,7 +127,7 @@ pub(super) async fn validate(
     }
     let (volume, _) = clusters.live_volume(&VolumeRef::of_existing(&request.volume_id)?).await?;
     let (confirmed, message) = match (common_kind(&volume_capabilities), contents(&volume.head()).await?) {
-        (Err(unsupported), _) => (None, unsupported.to_string()),
+        (Err(unsupported), _) => (None, clipped(&unsupported.to_string(), STRING_BYTES)),
         (Ok(kind), Contents::Files) if kind.is_block() => (None, "it is a shared file system".into()),
         (Ok(_), _) => (Some(Confirmed { volume_capabilities }), String::new()),
     };

@@ -10,7 +10,7 @@ use kube::runtime::events::{Event, EventType, Recorder, Reporter};
 use tokio::fs;
 
 use super::staged::Label;
-use crate::error::{Error, Result, explain};
+use crate::error::{Error, Result, clipped, explain};
 use crate::id::{VolumeRef, hashed};
 
 const BOOT_ID: &str = "/proc/sys/kernel/random/boot_id";
@@ -75,9 +75,9 @@ impl Ledger {
 
     /// In the log, and as an event of the Kubernetes node.
     pub fn report_loss(&self, volume_id: &str, cause: &str) {
-        let mut note = format!("volume {volume_id}: {cause}");
+        let note = format!("volume {volume_id}: {cause}");
         tracing::error!("{note}");
-        note.truncate(note.floor_char_boundary(NOTE_BYTES));
+        let note = clipped(&note, NOTE_BYTES);
         let reference = |kind: &str, name: &str| ObjectReference {
             api_version: Some("v1".into()),
             kind: Some(kind.into()),

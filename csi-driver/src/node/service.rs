@@ -123,7 +123,10 @@ impl Service {
 
     async fn unstage(&self, request: csi::NodeUnstageVolumeRequest) -> Result<csi::NodeUnstageVolumeResponse> {
         let staging = path("staging path", &request.staging_target_path)?;
-        self.stages.unstage(Place { id: VolumeRef::of_existing(&request.volume_id)?, staging }).await?;
+        // What is no id of ours is not staged. An error would have the kubelet ask for ever.
+        if let Some(id) = VolumeRef::parse(required("volume id", &request.volume_id)?) {
+            self.stages.unstage(Place { id, staging }).await?;
+        }
         Ok(csi::NodeUnstageVolumeResponse {})
     }
 

@@ -30,14 +30,10 @@ pub(super) enum Source {
 }
 
 impl Mounted {
-    pub fn is_shared_volume(&self) -> bool {
-        self.kind == SHARED
-    }
-
     /// Whether it is of a sort that this driver makes.
     pub fn may_be_ours(&self) -> bool {
         match &self.source {
-            Source::FileSystem(device) => self.is_shared_volume() || device.starts_with(LOOP_MAJOR),
+            Source::FileSystem(device) => self.kind == SHARED || device.starts_with(LOOP_MAJOR),
             Source::Node(_) => true,
         }
     }
