@@ -25,6 +25,6 @@ pub mod seams {
     pub use crate::consensus::Limits as LogLimits;
     pub use crate::disk::{Database, Disk, File, OpenDisk};
     pub use crate::manager::start_manager_on;
-    pub use crate::rows::{Changes, Rows, Scan, bounds};
+    pub use crate::rows::{Changes, Rows, Scan};
     pub use crate::store::start_store_on;
 }
