@@ -12,6 +12,7 @@
 
 mod open;
 pub mod pack;
+mod settings;
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -114,21 +115,38 @@ impl Archive {
         Error::new(kind, format!("cannot {verb} {name} in the archive {}: {cause}", self.url()))
     }
 
+    /// A range is cut at the object's end, and one that begins past it is `Corrupt`.
     pub async fn read(&self, name: &str, range: Option<Range<u64>>) -> Result<Bytes> {
         let (objects, path) = (self.objects().await?, Path::from(name));
-        let read = async {
-            match range {
-                Some(range) => objects.get_range(&path, range).await,
-                None => objects.get(&path).await?.bytes().await,
-            }
+        let Some(range) = range else {
+            let whole = async { objects.get(&path).await?.bytes().await };
+            return whole.await.map_err(|cause| self.failure("read", name, cause));
         };
-        read.await.map_err(|cause| self.failure("read", name, cause))
+        let read = objects.get_range(&path, range.clone()).await;
+        // Such a range has no kind of error of its own, and would pass for an outage.
+        if matches!(read, Err(object_store::Error::Generic { .. }))
+            && objects.head(&path).await.is_ok_and(|object| object.size <= range.start)
+        {
+            return Err(Error::new(ErrorKind::Corrupt, format!("{name} in the archive {} was cut short", self.url())));
+        }
+        read.map_err(|cause| self.failure("read", name, cause))
     }
 
+    /// `AlreadyExists` means that the object is there with other bytes.
     pub async fn write(&self, name: &str, parts: impl IntoIterator<Item = Bytes>) -> Result<()> {
         let payload = PutPayload::from_iter(parts);
-        let written = self.objects().await?.put_opts(&Path::from(name), payload, PutMode::Create.into()).await;
-        written.map(drop).map_err(|cause| self.failure("write", name, cause))
+        let written = self.objects().await?.put_opts(&Path::from(name), payload.clone(), PutMode::Create.into()).await;
+        let refusal = match written.map(drop).map_err(|cause| self.failure("write", name, cause)) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => error,
+            outcome => return outcome,
+        };
+        // A request that landed and was sent again is refused too, and so is one that meets another on its way.
+        let found = self.read(name, None).await.map_err(|error| match error.kind() {
+            ErrorKind::PathNotFound => Error::new(ErrorKind::Unavailable, refusal.to_string()),
+            _ => error,
+        })?;
+        let sent = Bytes::from(payload);
+        if found == sent { Ok(()) } else { Err(refusal) }
     }
 
     pub async fn remove(&self, name: &str) -> Result<()> {
@@ -199,4 +217,35 @@ pub fn unseal(name: &str, sealed: &[u8]) -> Result<Bytes> {
         let cause = Error::from(cause);
         Error::new(cause.kind(), format!("{name} in the archive cannot be read")).caused_by(cause)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn archive_in(dir: &tempfile::TempDir) -> Archive {
+        Archive { config: ArchiveConfig::new(dir.path().to_str().unwrap(), None), objects: Mutex::default() }
+    }
+
+    #[tokio::test]
+    async fn a_write_may_be_repeated_but_never_replaces_an_object() {
+        let dir = tempfile::tempdir().unwrap();
+        let archive = archive_in(&dir);
+        for _ in 0..2 {
+            archive.write("folder/object", [Bytes::from("one"), Bytes::from("two")]).await.unwrap();
+        }
+        let refusal = archive.write("folder/object", [Bytes::from("other")]).await.unwrap_err();
+        assert_eq!(refusal.kind(), ErrorKind::AlreadyExists);
+        assert_eq!(archive.read("folder/object", None).await.unwrap(), "onetwo");
+    }
+
+    #[tokio::test]
+    async fn an_object_that_is_short_or_gone_is_no_outage() {
+        let dir = tempfile::tempdir().unwrap();
+        let archive = archive_in(&dir);
+        archive.write("object", [Bytes::from("short")]).await.unwrap();
+        assert_eq!(archive.read("object", Some(3..9)).await.unwrap(), "rt");
+        assert_eq!(archive.read("object", Some(5..9)).await.unwrap_err().kind(), ErrorKind::Corrupt);
+        assert_eq!(archive.read("gone", Some(0..9)).await.unwrap_err().kind(), ErrorKind::PathNotFound);
+    }
 }

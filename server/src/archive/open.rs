@@ -12,7 +12,7 @@ use object_store::local::LocalFileSystem;
 use object_store::prefix::PrefixStore;
 use object_store::{ObjectStore, RetryConfig};
 
-use super::ArchiveConfig;
+use super::{ArchiveConfig, settings};
 
 /// For one request, which may carry a whole pack.
 const TIMEOUT: &str = "120s";
@@ -25,20 +25,6 @@ fn invalid(config: &ArchiveConfig, cause: impl std::fmt::Display) -> Error {
 
 fn local_path(url: &str) -> Option<&Path> {
     Some(Path::new(url.strip_prefix("file://").unwrap_or(url))).filter(|path| path.is_absolute())
-}
-
-fn read_settings(dir: &Path) -> std::io::Result<Vec<(String, String)>> {
-    let mut settings = Vec::new();
-    for file in std::fs::read_dir(dir)? {
-        let name = file?.file_name().to_string_lossy().into_owned();
-        // A mounted Secret has such entries of its own.
-        if !name.starts_with('.') {
-            let value = std::fs::read_to_string(dir.join(&name))?;
-            settings.push((name, value.trim_start_matches('\u{feff}').trim().to_owned()));
-        }
-    }
-    settings.sort();
-    Ok(settings)
 }
 
 /// A path may not be mounted yet, so it is not looked at.
@@ -55,22 +41,23 @@ pub fn open(config: &ArchiveConfig) -> Result<Arc<dyn ObjectStore>> {
     }
     let (scheme, rest) = config.url.split_once("://").unwrap_or_default();
     let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
-    let settings = config.settings.as_deref().map(read_settings).transpose();
-    let settings = settings.map_err(|cause| invalid(config, format!("its settings cannot be read: {cause}")))?;
+    let files = config.settings.as_deref().map(settings::from_directory).transpose();
+    let files = files.map_err(|cause| invalid(config, cause))?;
 
     macro_rules! build {
         ($builder:ty, $with_bucket:ident, $variables:literal) => {{
             let retry = RetryConfig { max_retries: RETRIES.0, retry_timeout: RETRIES.1, ..RetryConfig::default() };
             let mut builder = <$builder>::new().with_retry(retry);
-            let variables = std::env::vars_os()
-                .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
-                .filter(|(name, _)| name.starts_with($variables));
+            let variables = settings::from_environment($variables);
             // The environment also holds what is meant for other programs.
             let lenient = [("timeout".to_owned(), TIMEOUT.to_owned())].into_iter().chain(variables);
-            let strict = settings.into_iter().flatten().map(|setting| (setting, true));
+            let strict = files.into_iter().flatten().map(|setting| (setting, true));
             for ((name, value), strict) in lenient.map(|setting| (setting, false)).chain(strict) {
                 match name.to_ascii_lowercase().parse() {
-                    Ok(key) => builder = builder.with_config(key, value),
+                    Ok(key) => {
+                        settings::check(&name, &value).map_err(|cause| invalid(config, cause))?;
+                        builder = builder.with_config(key, value);
+                    }
                     Err(_) if strict => {
                         return Err(invalid(config, format!("{name} is no setting of {scheme}: remove or rename it")));
                     }
@@ -82,10 +69,10 @@ pub fn open(config: &ArchiveConfig) -> Result<Arc<dyn ObjectStore>> {
             Ok(Arc::new(PrefixStore::new(objects, prefix)))
         }};
     }
-    match (scheme, bucket.is_empty()) {
-        ("s3", false) => build!(AmazonS3Builder, with_bucket_name, "AWS_"),
-        ("gs", false) => build!(GoogleCloudStorageBuilder, with_bucket_name, "GOOGLE_"),
-        ("az", false) => build!(MicrosoftAzureBuilder, with_container_name, "AZURE_"),
+    match (scheme, settings::is_plain(bucket)) {
+        ("s3", true) => build!(AmazonS3Builder, with_bucket_name, "AWS_"),
+        ("gs", true) => build!(GoogleCloudStorageBuilder, with_bucket_name, "GOOGLE_"),
+        ("az", true) => build!(MicrosoftAzureBuilder, with_container_name, "AZURE_"),
         _ => {
             Err(invalid(config, "write s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///PATH"))
         }
@@ -111,9 +98,12 @@ mod tests {
         with("az://box/prefix", &[("AZURE_STORAGE_ACCOUNT_NAME", "me"), ("AZURE_STORAGE_ACCOUNT_KEY", "a2V5")])
             .unwrap();
         with("file:///not/mounted/yet", &[]).unwrap();
-        for url in ["", "bucket", "s3://", "http://host/bucket", "file://relative"] {
+        for url in ["", "bucket", "s3://", "s3://my bucket", "http://host/bucket", "file://relative"] {
             assert!(with(url, &s3).unwrap_err().to_string().contains("write s3://BUCKET"), "{url}");
         }
+        with("s3://bucket", &[s3[0], s3[1], ("Aws_Allow_Http", "\u{feff}True\r\n")]).unwrap();
+        let bare = with("s3://bucket", &[s3[0], s3[1], ("AWS_ENDPOINT", "s3.test:9000")]).unwrap_err();
+        assert!(bare.to_string().contains("AWS_ENDPOINT is no URL"), "{bare}");
         assert!(with("s3://bucket/../up", &s3).is_err());
         assert!(with("s3://bucket", &[("AWS_ACCES_KEY", "id")]).unwrap_err().to_string().contains("AWS_ACCES_KEY"));
     }
