@@ -1,5 +1,6 @@
 //! [`Database`] on fjall.
 
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -25,6 +26,12 @@ fn failure(path: &Path, error: fjall::Error) -> Error {
     let message = format!("the database in {} failed", path.display());
     match error {
         fjall::Error::Io(error) => Error::io(message, error),
+        // A disk that fills under a table is no damage either.
+        fjall::Error::Storage(error) => {
+            let cause = std::error::Error::source(&error).and_then(|cause| cause.downcast_ref::<io::Error>());
+            let kind = cause.map_or(io::ErrorKind::Other, io::Error::kind);
+            Error::io(message, io::Error::new(kind, error))
+        }
         other => Error::new(ErrorKind::Internal, message).caused_by(other),
     }
 }
@@ -85,5 +92,18 @@ impl Rows for Snapshot {
             let (key, value) = row.into_inner().map_err(|error| failure(&self.path, error))?;
             Ok((Bytes::copy_from_slice(&key), Bytes::copy_from_slice(&value)))
         }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_disk_is_named_whether_the_journal_or_a_table_meets_it() {
+        let full = || io::Error::from(io::ErrorKind::StorageFull);
+        for error in [fjall::Error::Io(full()), fjall::Error::Storage(full().into())] {
+            assert_eq!(failure(Path::new("rows"), error).kind(), ErrorKind::NoSpace);
+        }
     }
 }

@@ -61,17 +61,13 @@ impl Disk for LocalDisk {
     }
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        let path = self.path.join(name);
-        Ok(Arc::new(LocalFile {
-            file: fs::File::options().read(true).write(true).open(&path)?,
-            direct: Direct::open(&path),
-        }))
+        let file = fs::File::options().read(true).write(true).open(self.path.join(name))?;
+        Ok(Arc::new(LocalFile { file, direct: Direct::default() }))
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        let path = self.path.join(name);
-        let file = fs::File::options().read(true).write(true).create(true).truncate(true).open(&path)?;
-        Ok(Arc::new(LocalFile { file, direct: Direct::open(&path) }))
+        let file = fs::File::options().read(true).write(true).create(true).truncate(true).open(self.path.join(name))?;
+        Ok(Arc::new(LocalFile { file, direct: Direct::default() }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -122,7 +118,7 @@ impl Disk for LocalDisk {
 
 struct LocalFile {
     file: fs::File,
-    direct: Option<Direct>,
+    direct: Direct,
 }
 
 impl File for LocalFile {
@@ -144,7 +140,7 @@ impl File for LocalFile {
     }
 
     fn read_once(&self, offset: u64, length: usize) -> io::Result<Bytes> {
-        match self.direct.as_ref().and_then(|direct| direct.read(&self.file, offset, length)) {
+        match self.direct.read(&self.file, offset, length) {
             Some(bytes) => Ok(bytes),
             None => self.read_at(offset, length).map(Bytes::from),
         }
@@ -166,7 +162,7 @@ impl File for LocalFile {
     }
 
     fn write_once(&self, offset: u64, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
-        if self.direct.as_ref().is_some_and(|direct| direct.append(&self.file, offset, parts)) {
+        if self.direct.append(&self.file, offset, parts) {
             return Ok(());
         }
         self.write_at(offset, parts)
