@@ -57,6 +57,14 @@ fn remove(disk: &dyn Disk, generation: u64) -> Result<()> {
 }
 
 impl Databases {
+    /// Removes a first database that a crash may have left half made, which cannot be opened. It blocks.
+    ///
+    /// Only for a member that has joined no cluster, and so has no rows to lose.
+    pub fn clear_unfinished(disk: &dyn Disk) -> Result<()> {
+        let names = disk.list().map_err(|error| disk.failure("list", "", error))?;
+        if names.contains(&name(0)) && !names.iter().any(|name| name == CURRENT) { remove(disk, 0) } else { Ok(()) }
+    }
+
     /// It blocks.
     pub fn open(disk: Arc<dyn Disk>) -> Result<Self> {
         let names = disk.list().map_err(|error| disk.failure("list", "", error))?;

@@ -128,7 +128,8 @@ impl Consensus {
     }
 
     async fn start_with(dir: Arc<DataDir>, peers: Peers, machine: Machine, limits: Limits) -> Result<Arc<Self>> {
-        if dir.cluster().get().is_some() {
+        let has_joined = dir.cluster().get().is_some();
+        if has_joined {
             peers.check_first().await?;
         }
         let fault = Fault::default();
@@ -137,6 +138,9 @@ impl Consensus {
             let space = Space::open(disk)?;
             let (disk, limits) = (space.disk(), limits.on_disk_of(space.disk_bytes));
             let log = Log::open(disk.clone(), limits, shared.clone())?;
+            if !has_joined {
+                Databases::clear_unfinished(&*disk)?;
+            }
             let state = State::new(Databases::open(disk.clone())?, machine, shared)?;
             if state::describe(state.databases.view()?)?.meta.last_log_id < log.purged() {
                 return Err(record::damaged(&*disk, "", "its database has lost entries that its log no longer has"));

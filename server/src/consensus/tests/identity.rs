@@ -53,6 +53,17 @@ async fn a_founding_that_crashed_after_its_first_entry_finishes_by_itself() {
 }
 
 #[tokio::test]
+async fn a_first_start_that_crashed_while_making_its_database_is_made_good() {
+    let (directory, listener) = (Directory::new(), listen().await);
+    let database = directory.path.path().join("rows-0");
+    std::fs::create_dir(&database).unwrap();
+    std::fs::write(database.join("0.jnl"), "").unwrap();
+    let address = listener.address().to_string();
+    let member = Member::start(directory.dir.clone(), listener, &[address]).await.unwrap();
+    member.consensus.found().await.unwrap();
+}
+
+#[tokio::test]
 async fn a_wrong_list_of_managers_founds_nothing() {
     let (directory, listener) = (Directory::new(), listen().await);
     let address = listener.address().to_string();
