@@ -99,7 +99,7 @@ pub struct Tally {
 ///                          and if the archive has it:  pack:u64  offset:u64  stored:u32
 /// 'p' group:u32 pack:u64   format:u8  live_bytes:u64  cold_bytes:u64  read:u64
 /// 's' segment:u64          format:u8  bytes:u64  live_bytes:u64
-/// 'b' group:u32 bucket:u8  format:u8  values:u64  digest:u64  stored_bytes:u64  packed_bytes:u64 (0 if left out)
+/// 'b' group:u32 bucket:u8  format:u8  values:u64  digest:u64  stored_bytes:u64  packed_bytes:u64
 /// ```
 ///
 /// Totals change in the same write as the values that they count, so whatever a power loss leaves is consistent.
@@ -132,7 +132,7 @@ impl Index {
                 }
                 _ => {
                     let (bucket, stored_bytes) = ((GroupId(u32::from_be_bytes(key.array()?)), key.u8()?), row.u64()?);
-                    let unpacked_bytes = stored_bytes.saturating_sub(if row.0.is_empty() { 0 } else { row.u64()? });
+                    let unpacked_bytes = stored_bytes.saturating_sub(row.u64()?);
                     index.buckets.insert(bucket, Tally { values: first, digest: second, stored_bytes, unpacked_bytes });
                 }
             }

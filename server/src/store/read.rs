@@ -195,35 +195,42 @@ impl Store {
 
     /// An error of the kind `Corrupt` means that the record is damaged or gone.
     fn read_entry(&self, key: &Key, entry: &Entry, part: Part) -> Result<Bytes> {
-        if entry.stored_bytes <= SMALL_BYTES {
-            if let Some(page) = self.reads.cached(key) {
-                return cut(&page, part);
-            }
-            let page = self.read_page(key, entry)?;
-            self.reads.cache.lock().insert(*key, page.clone());
-            return cut(&page, part);
-        }
         match part {
+            _ if entry.stored_bytes <= SMALL_BYTES => cut(&self.read_small(key, entry)?, part),
             Part::Frames { offset, length } if (1..entry.raw_bytes).contains(&length) => {
-                check_range(offset, length, entry.raw_bytes)?;
-                let range = offset as usize..offset as usize + length as usize;
-                // That saves one of two waits for the disk.
-                if let Some(guess) = page::guess_frames(entry.stored_bytes, entry.raw_bytes, &range) {
-                    let frames = self.read_stored(entry, guess)?;
-                    if page::verify_range(&key.name, &frames, range.clone()).is_ok() {
-                        return Ok(frames);
-                    }
-                }
-                // No frame is shorter than 4 KiB, so this much has the whole table.
-                let longest_table = page::HEADER_BYTES + 4 * entry.raw_bytes.div_ceil(4096) as usize;
-                let table = self.read_stored(entry, 0..longest_table.min(entry.stored_bytes as usize))?;
-                let frames = page::Header::decode(&table).and_then(|header| header.locate(&table, offset, length));
-                let frames = self.read_stored(entry, frames.map_err(|cause| self.damaged(cause))?)?;
-                page::verify_range(&key.name, &frames, range).map_err(|cause| self.damaged(cause))?;
-                Ok(frames)
+                self.read_frames(key, entry, offset, length)
             }
             _ => cut(&self.read_page(key, entry)?, part),
         }
+    }
+
+    fn read_small(&self, key: &Key, entry: &Entry) -> Result<Bytes> {
+        if let Some(page) = self.reads.cached(key) {
+            return Ok(page);
+        }
+        let page = self.read_page(key, entry)?;
+        self.reads.cache.lock().insert(*key, page.clone());
+        Ok(page)
+    }
+
+    /// Just the frames that cover these raw bytes, verified.
+    fn read_frames(&self, key: &Key, entry: &Entry, offset: u32, length: u32) -> Result<Bytes> {
+        check_range(offset, length, entry.raw_bytes)?;
+        let range = offset as usize..offset as usize + length as usize;
+        // A right guess saves one of two waits for the disk.
+        if let Some(guess) = page::guess_frames(entry.stored_bytes, entry.raw_bytes, &range) {
+            let frames = self.read_stored(entry, guess)?;
+            if page::verify_range(&key.name, &frames, range.clone()).is_ok() {
+                return Ok(frames);
+            }
+        }
+        // No frame is shorter than 4 KiB, so this much has the whole table.
+        let longest_table = page::HEADER_BYTES + 4 * entry.raw_bytes.div_ceil(4096) as usize;
+        let table = self.read_stored(entry, 0..longest_table.min(entry.stored_bytes as usize))?;
+        let frames = page::Header::decode(&table).and_then(|header| header.locate(&table, offset, length));
+        let frames = self.read_stored(entry, frames.map_err(|cause| self.damaged(cause))?)?;
+        page::verify_range(&key.name, &frames, range).map_err(|cause| self.damaged(cause))?;
+        Ok(frames)
     }
 
     /// A whole page, verified. Only the store can drop a bad copy, so it does not leave the finding to the client.
