@@ -44,7 +44,7 @@ impl Committer {
         let journal = Arc::new(journal);
         let pipeline = Pipeline::new(volume.clone(), journal.clone(), resumed.clone())?;
         pipeline.end().await;
-        let (is_new, lease) = (resumed.is_none(), watch::Sender::new(resumed));
+        let lease = watch::Sender::new(resumed);
         let (turn, released, attachment, fenced, defers) = Default::default();
         let mut committer = Self { volume, journal, pipeline, role, defers, lease, turn, released, attachment, fenced };
         let attach = role == Role::Attached;
@@ -53,7 +53,7 @@ impl Committer {
         }
         let attached = async {
             let lease = committer.lease().await?;
-            if attach && is_new {
+            if attach && committer.journal.is_new {
                 lease.attach().await?;
             }
             Ok(attach.then_some(lease))

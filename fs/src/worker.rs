@@ -174,7 +174,7 @@ impl Worker {
         let logs = role != Role::Reader && (self.keeper.is_some() || volume.options().write_mode == WriteMode::Staged);
         let records = if self.keeper.is_some() { Records::create().map_err(failure)? } else { Records::default() };
         let folder = logs.then(|| Folder::create(&self.journal_dir, id)).transpose().map_err(failure)?;
-        Ok(Journal { records, folder })
+        Ok(Journal { records, folder, is_new: true })
     }
 
     async fn keep(&self, Served { system, device, .. }: &Served, description: &Description) -> Result<()> {

@@ -18,10 +18,11 @@ pub(crate) use self::records::{Description, Key, Records};
 pub(crate) struct Call(pub(crate) u64);
 
 /// A mount without a keeper has no records, and a folder only if its writes are staged.
-#[derive(Default)]
 pub(crate) struct Journal {
     pub(crate) records: Records,
     pub(crate) folder: Option<Folder>,
+    /// No earlier worker has had it.
+    pub(crate) is_new: bool,
 }
 
 impl Journal {

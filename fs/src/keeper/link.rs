@@ -61,7 +61,8 @@ impl Kept {
     pub(crate) fn open(&self) -> Result<(Journal, Device)> {
         let (records, device) = (Records::load(copy(&self.held, 0)?.into())?, Device::new(copy(&self.held, 1)?.into()));
         let folder = if self.held.len() > 2 { Some(copy(&self.held, 2)?) } else { None };
-        Ok((Journal { records, folder: folder.map(|folder| Folder::resume(folder, self.description.id)) }, device))
+        let folder = folder.map(|folder| Folder::resume(folder, self.description.id));
+        Ok((Journal { records, folder, is_new: false }, device))
     }
 }
 
@@ -216,7 +217,7 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let keeper = Keeper::start(&dir.path().join("keeper")).await.unwrap();
         let (link, _) = Link::open(&dir.path().join("keeper")).await.unwrap();
-        let journal = Journal { records: Records::create().unwrap(), folder: None };
+        let journal = Journal { records: Records::create().unwrap(), folder: None, is_new: true };
         let (version, disk, dir, volume, label) = Default::default();
         let (volume_id, role) = (VolumeId(1), Role::Writer);
         let description = Description { id: 1, volume_id, version, role, device: 0, disk, dir, volume, label };

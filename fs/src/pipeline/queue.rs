@@ -135,7 +135,7 @@ mod tests {
     fn the_next_worker_finds_what_waits_and_the_batch_that_was_begun() {
         let root = tempfile::tempdir().unwrap();
         let folder = Some(Folder::create(root.path(), 1).unwrap());
-        let journal = Arc::new(Journal { records: Records::create().unwrap(), folder });
+        let journal = Arc::new(Journal { records: Records::create().unwrap(), folder, is_new: true });
         let write = |inode, length| {
             Item::change(InodeId(inode), (0, vec![7; length].into()), SetAttributes::default(), timestamp(1))
         };

@@ -36,7 +36,7 @@ use crate::error::{Error, Result};
 use crate::file::Locked;
 use crate::history::{History, Past, VERSIONS};
 use crate::inode::{Inode, Number};
-use crate::journal::{Journal, Key};
+use crate::journal::Journal;
 use crate::table::Table;
 
 const FILES_AT_ONCE: usize = 32;
@@ -63,12 +63,11 @@ impl FileSystem {
         role: Role,
         budget: Budget,
     ) -> blobweave_client::Result<Self> {
-        let is_new = journal.records.get(Key::Lease).is_none();
         // It comes first, or the mount would wait for a sole use of its last worker's.
         let committer = Committer::new(volume.clone(), journal, role).await?;
         let (asked, mut table) = (Instant::now(), Table::new(budget.inodes.share()));
         let root = committer.settled(&view).await.stat(InodeId::ROOT).await;
-        if root.is_err() && is_new {
+        if root.is_err() && committer.journal.is_new {
             committer.give_up().await;
         }
         let root = root?;
@@ -144,7 +143,7 @@ impl FileSystem {
 
     /// Whether anyone, here or elsewhere, can change it.
     fn is_live(&self, inode: &Inode) -> bool {
-        self.view.version().is_none() && inode.past.is_none() && inode.number != VERSIONS
+        !self.is_fixed() && inode.past.is_none() && inode.number != VERSIONS
     }
 
     fn check_writable(&self, inode: &Inode) -> Result<()> {
