@@ -1,14 +1,15 @@
 //! A loop device, and the file system on it. All of this blocks, and may wait for the volume's own mount.
 
 use std::fs::{self, File};
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::os::fd::BorrowedFd;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use blobweave_client::{Error, ErrorKind, Result};
+use blobweave_core::id::ValueName;
 use rustix::fs::{Mode, OFlags, openat};
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags, mount, mount_remount, unmount};
@@ -51,11 +52,10 @@ fn open(path: &Path) -> io::Result<File> {
     File::options().read(true).write(true).open(path).map_err(while_trying(what))
 }
 
-/// Tells the device of a directory from a later one with the same number.
+/// Tells the device of a directory from a later one with the same number. It must be the same in every release.
 fn mark(dir: &Path) -> [u8; 64] {
-    let mut hasher = DefaultHasher::new();
-    dir.hash(&mut hasher);
-    let text = format!("blobweave-{:016x}", hasher.finish());
+    let hash = ValueName::of_content(dir.as_os_str().as_bytes()).0;
+    let text = format!("blobweave-{:016x}", u64::from_be_bytes(std::array::from_fn(|at| hash[at])));
     std::array::from_fn(|at| text.as_bytes().get(at).copied().unwrap_or(0))
 }
 
