@@ -155,7 +155,7 @@ impl Device {
         self.purge_bytes(number, 0..0).await;
     }
 
-    /// The kernel first waits for reads of those bytes, which we must go on serving.
+    /// The kernel first waits for reads of those bytes, which we must go on serving. An empty range reaches to the end.
     pub(super) async fn purge_bytes(&self, number: Number, range: Range<u64>) {
         let (device, errand) =
             (self.clone(), Errand::Purge { number, offset: range.start, length: range.end - range.start });

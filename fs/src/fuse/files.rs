@@ -97,7 +97,13 @@ impl Adapter {
 
     pub(super) async fn seek(&self, mut request: Request) -> Answer {
         let (handle, offset, hole) = (request.handle(), request.u64(), request.u32() as i32 == libc::SEEK_HOLE);
-        Out::default().u64s([self.system.seek(handle, offset, hole).await?.ok_or(Errno::NXIO)?]).into()
+        let mut found = self.system.seek(handle, offset, hole).await?;
+        // The kernel does not write a mapping back for this, and a copy that skips holes would skip its stores.
+        if !hole && found != Some(offset) && self.system.mappable().contains(&request.number) {
+            self.device.purge_bytes(request.number, offset..found.unwrap_or(offset)).await;
+            found = self.system.seek(handle, offset, hole).await?;
+        }
+        Out::default().u64s([found.ok_or(Errno::NXIO)?]).into()
     }
 
     pub(super) async fn copy(&self, mut request: Request) -> Answer {
@@ -109,7 +115,7 @@ impl Adapter {
 
     pub(super) async fn finish(&self, mut request: Request) -> Answer {
         let [handle, _, closer] = request.u64s();
-        self.await_abandoned_locks(request.number).await;
+        self.await_abandoned(Some(request.number)).await;
         match request.op {
             op::FLUSH => self.system.close(HandleId(handle), Process(closer)).await?,
             op::FSYNC => self.system.sync(HandleId(handle)).await?,

@@ -39,16 +39,10 @@ impl Adapter {
         // Before the first wait, so that it is there when the next request is read, which may tell of a signal.
         let signal = (request.op == op::SETLKW).then(CancellationToken::new);
         self.waiters.lock().extend(signal.clone().map(|signal| (request.call(), signal)));
-        self.await_abandoned_locks(request.number).await;
+        self.await_abandoned(Some(request.number)).await;
         let answer = self.lock(request.number, &wanted(&mut request), signal).await;
         self.waiters.lock().remove(&request.call());
         answer
-    }
-
-    /// A lock that is set after its caller has died must still end with that caller's `close`, and before the kernel
-    /// gives its name to another.
-    pub(super) async fn await_abandoned_locks(&self, number: Number) {
-        self.await_abandoned(Some(number)).await;
     }
 
     /// With `signal` it waits, until that is cancelled.

@@ -40,6 +40,8 @@ use crate::system::{FileSystem, HandleId};
 
 /// The bytes of read requests that one mount serves at a time.
 const OUTGOING_BYTES: usize = 16 << 20;
+const NAME_CHANGES: [u32; 9] =
+    [op::CREATE, op::SYMLINK, op::MKNOD, op::MKDIR, op::LINK, op::UNLINK, op::RMDIR, op::RENAME, op::RENAME2];
 
 type Answer = Result<Bytes, Errno>;
 const DONE: Answer = Ok(Bytes::new());
@@ -58,7 +60,7 @@ struct Adapter {
     /// The calls that wait for a lock. A signal that the caller survives ends no other.
     waiters: Mutex<HashMap<Call, CancellationToken>>,
     callers: Callers,
-    /// The calls that close files or set locks and go on without their callers: the file, and what is cancelled when one is done.
+    /// The closes and locks that go on without their callers: the file, and what is cancelled when one is done.
     abandoned: Mutex<HashMap<Call, (Number, CancellationToken)>>,
 }
 
@@ -156,7 +158,8 @@ impl Adapter {
         self.system.committer.journal.answered(call);
     }
 
-    /// Waits for what was abandoned before now, on one file or on all.
+    /// Waits for what was abandoned before now, on one file or on all. A lock that is set after its caller has died
+    /// must still end with that caller's `close`, and before the kernel gives its name to another.
     async fn await_abandoned(&self, number: Option<Number>) {
         let is_meant = |(on, _): &&(Number, CancellationToken)| number.is_none_or(|number| number == *on);
         let earlier: Vec<_> = self.abandoned.lock().values().filter(is_meant).cloned().collect();
@@ -166,17 +169,15 @@ impl Adapter {
     }
 
     fn dispatch(self: Arc<Self>, mut request: Request) -> BoxFuture<'static, Answer> {
+        // A process that was let go has said that its output is whole, and the next may publish that under a name.
+        let follows_closes = NAME_CHANGES.contains(&request.op);
         macro_rules! by {
             ($method:ident $(, $more:expr)?) => {
-                async move { self.$method(request $(, $more)?).await }.boxed()
-            };
-        }
-        // A process that was let go has said that its output is whole, and the next may publish that under a name.
-        macro_rules! after_closes {
-            ($method:ident) => {
                 async move {
-                    self.await_abandoned(None).await;
-                    self.$method(request).await
+                    if follows_closes {
+                        self.await_abandoned(None).await;
+                    }
+                    self.$method(request $(, $more)?).await
                 }
                 .boxed()
             };
@@ -184,10 +185,10 @@ impl Adapter {
         match request.op {
             op::LOOKUP => by!(lookup),
             op::READLINK => by!(read_link),
-            op::SYMLINK | op::MKNOD | op::MKDIR => after_closes!(make),
-            op::LINK => after_closes!(link),
-            op::UNLINK | op::RMDIR => after_closes!(remove),
-            op::RENAME | op::RENAME2 => after_closes!(rename),
+            op::SYMLINK | op::MKNOD | op::MKDIR => by!(make),
+            op::LINK => by!(link),
+            op::UNLINK | op::RMDIR => by!(remove),
+            op::RENAME | op::RENAME2 => by!(rename),
             op::OPENDIR => by!(open_directory),
             op::READDIR | op::READDIRPLUS => by!(list),
             op::RELEASEDIR => by!(release_directory),
@@ -198,7 +199,7 @@ impl Adapter {
             op::GETXATTR | op::LISTXATTR => by!(get_xattrs),
             op::SETXATTR | op::REMOVEXATTR => by!(set_xattr),
             op::OPEN => by!(open),
-            op::CREATE => after_closes!(create),
+            op::CREATE => by!(create),
             op::READ => by!(read),
             op::WRITE => {
                 let folder = self.system.committer.journal.folder.as_ref();

@@ -10,21 +10,17 @@ use crate::error::{Error, Result, if_there};
 use crate::file::Locked;
 use crate::inode::{FRESH_FOR, Inode, Number, Stat};
 
-const SET_USER_ID: u32 = 0o4000;
-const SET_GROUP_ID: u32 = 0o2000;
-const GROUP_EXECUTES: u32 = 0o010;
-
 pub(crate) struct Usage {
     pub(crate) size_bytes: u64,
     pub(crate) used_bytes: u64,
     pub(crate) inodes: u64,
 }
 
-/// The mode that a file is left with when someone without privilege changes it, if that is another.
+/// The mode that a file is left with by a `chown`, or a write without privilege, if that is another.
 pub(super) fn unprivileged_mode(inode: &Inode) -> Option<u32> {
     let mode = inode.stat().attributes.mode;
-    let dropped = if mode & GROUP_EXECUTES == 0 { SET_USER_ID } else { SET_USER_ID | SET_GROUP_ID };
-    (inode.kind == Kind::Blob && mode & dropped != 0).then_some(mode & !dropped)
+    let dropped = if mode & libc::S_IXGRP == 0 { libc::S_ISUID } else { libc::S_ISUID | libc::S_ISGID };
+    (inode.kind != Kind::Directory && mode & dropped != 0).then_some(mode & !dropped)
 }
 
 impl FileSystem {
@@ -95,7 +91,7 @@ impl FileSystem {
             Some(size_bytes) => size_bytes,
             None => match self.volume.client().status().await {
                 // A grant does not show the cluster.
-                Err(error) if error.kind() == ErrorKind::Denied => blobweave_core::limits::BLOB_BYTES,
+                Err(error) if error.kind() == ErrorKind::Denied => BLOB_BYTES,
                 status => {
                     let free_bytes = status.map(|status| status.capacity_bytes.saturating_sub(status.stored_bytes))?;
                     info.used_bytes.saturating_add(free_bytes / self.volume.options().replicas.max(1) as u64)

@@ -51,6 +51,21 @@ async fn a_shared_mapping_reads_and_writes() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_seek_for_data_does_not_skip_what_is_stored_in_a_mapping() {
+    let site = Site::without_interval().await;
+    let root = site.mount().await;
+    let file = read_write(root.join("file"));
+    file.set_len(MIB as u64).unwrap();
+    let mut mapping = Mapping::of(&file);
+    // The second store has data after it, and the first has none.
+    for offset in [512 * KIB, 256 * KIB] {
+        mapping.bytes()[offset] = 1;
+        let found = rustix::fs::seek(&file, rustix::fs::SeekFrom::Data(0)).unwrap();
+        assert!(found <= offset as u64, "{found}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_program_runs_from_a_mount() {
     let site = Site::new().await;
     shell(&site.mount().await, "cp /bin/sh sh");

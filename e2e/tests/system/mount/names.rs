@@ -1,7 +1,6 @@
 //! Directories, symlinks, permissions and times.
 
 use std::ffi::OsStr;
-use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, symlink};
 
@@ -114,6 +113,13 @@ async fn permissions_and_ownership_hold() {
         assert_eq!((stat("team/file").uid(), stat("team/file").gid()), (1000, 77));
         assert_eq!(stat("suid").mode() & 0o7777, 0o777);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn chown_drops_the_set_id_bits_of_all_but_a_directory() {
+    let site = Site::new().await;
+    let script = ": >file; mkfifo fifo; mkdir dir; chmod 6755 *; chown $(id -u) *; stat -c %a file fifo dir";
+    assert_eq!(shell(&site.mount().await, script), "755\n755\n6755\n");
 }
 
 #[tokio::test(flavor = "multi_thread")]
