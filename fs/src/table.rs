@@ -3,8 +3,8 @@
 //! The kernel walks a path through names that may be a second old. So an open asks the cluster for the same path, and
 //! not for the inode. If that leads elsewhere the open fails as stale, and the kernel walks again, asking for every
 //! name. It does so only once, so the name is then *contested* for a while: it is not remembered at all, which makes
-//! each lookup of it part of the open that follows, and that open needs no check. Nor
-//! are the names of a file with several remembered. The directories above such a name are still checked.
+//! each lookup of it part of the open that follows, and that open needs no check. Nor are the names of a file with
+//! several remembered. The directories above such a name are still checked.
 //!
 //! The kernel may remember more inodes than the budget has room for. Those that are not in use are then dropped, and
 //! *recalled* from the cluster when the kernel names one.

@@ -6,8 +6,6 @@ use blobweave_core::limits::NAME_BYTES;
 use bytes::Bytes;
 use jiff::Timestamp;
 
-const SET_GROUP_ID: u32 = 0o2000;
-
 /// A file, directory or symlink to be made.
 #[derive(Clone, PartialEq, prost::Message)]
 pub(crate) struct New {
@@ -48,10 +46,10 @@ impl New {
 
     /// What its commit will give it, but for the version.
     pub(super) fn attributes(&self, inode: InodeId, parent: &Attributes, time: Timestamp) -> Attributes {
-        let (mut new, inherits) = (parent.clone(), parent.mode & SET_GROUP_ID != 0);
+        let (mut new, inherits) = (parent.clone(), parent.mode & libc::S_ISGID != 0);
         (new.inode, new.kind, new.version) = (inode, self.kind(), 0);
         (new.size, new.used_bytes, new.symlink) = (self.symlink.len() as u64, 0, self.symlink.clone());
-        new.mode = if inherits && self.is_directory { self.mode | SET_GROUP_ID } else { self.mode };
+        new.mode = if inherits && self.is_directory { self.mode | libc::S_ISGID } else { self.mode };
         (new.uid, new.gid) = (self.uid, if inherits { parent.gid } else { self.gid });
         (new.links, new.device, new.xattr_digest) = (1 + u32::from(self.is_directory), 0, 0);
         (new.accessed, new.modified, new.changed) = (time, time, time);

@@ -59,6 +59,7 @@ struct State {
     /// While the mount flushes, it would not hear of a recall.
     is_flushing: bool,
     lost: HashMap<InodeId, Error>,
+    /// [`Key::Lost`], which a mount without a keeper does not record.
     has_lost: bool,
 }
 

@@ -132,19 +132,21 @@ impl FileSystem {
 
     /// Whether it exists, and is where the kernel takes it to be.
     pub(super) async fn still_there(&self, inode: &Inode) -> Result<bool> {
-        if inode.number == Number::ROOT || !self.is_live(inode) {
-            return Ok(true);
-        }
+        Ok(inode.number == Number::ROOT || !self.is_live(inode) || self.stat_in_place(inode).await?.is_some())
+    }
+
+    /// The newest attributes of a live inode, if it is where the kernel takes it to be.
+    pub(super) async fn stat_in_place(&self, inode: &Inode) -> Result<Option<Attributes>> {
         let (asked, (path, above)) = (Instant::now(), self.target(inode));
         let target = path.unwrap_or_else(|| inode.id.into());
         let Some(found) = if_there(self.mounted().await.stat(target).await)?.filter(|found| found.inode == inode.id)
         else {
-            return Ok(false);
+            return Ok(None);
         };
         if inode.kind == Kind::Directory {
-            inode.known.lock().offer(found, asked);
+            inode.known.lock().offer(found.clone(), asked);
         }
-        self.holds(above).await
+        Ok(self.holds(above).await?.then_some(found))
     }
 
     /// Sends the kernel to walk the path again.

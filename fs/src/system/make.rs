@@ -55,15 +55,10 @@ impl FileSystem {
 
     /// Also makes sure of the way to the directory, and of its attributes. The kernel lets nobody change it meanwhile.
     async fn names_in(&self, directory: &Inode) -> Result<Option<Vec<Bytes>>> {
-        if !self.still_there(directory).await? {
-            return Err(self.stale(directory));
-        }
-        let (asked, view) = (Instant::now(), self.mounted().await);
-        let attributes = view.stat(directory.id).await.map_err(Error::or_stale)?;
-        if attributes.size > LISTED_NAMES {
+        if self.stat_in_place(directory).await?.ok_or_else(|| self.stale(directory))?.size > LISTED_NAMES {
             return Ok(None);
         }
-        directory.known.lock().offer(attributes, asked);
+        let view = self.mounted().await;
         view.entries(directory.id).map_ok(|entry| entry.name).try_collect().await.map(Some).map_err(Error::or_stale)
     }
 }

@@ -1,7 +1,6 @@
 //! Flushes for tags and clones.
 
 use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
 
 use super::mapping::Mapping;
 use super::*;
@@ -18,18 +17,4 @@ async fn a_tag_holds_what_no_mount_has_synced() {
     site.volume.tag(blobweave_client::Revision::Head, "now").await.unwrap();
     assert_eq!(text(one.join(".versions/now/written")), "pending");
     assert_eq!(text(one.join(".versions/now/mapped")).trim_matches('.'), "dirty");
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn direct_reads_bypass_the_kernels_cache() {
-    let site = Site::new().await;
-    site.volume.put("file", noise(1, 64 * KIB)).await.unwrap();
-    let (client, dir) = (site.volume.client(), TempDir::new().unwrap());
-    let _mount = Worker::default().mount(site.volume.clone(), dir.path(), MountOptions::default()).await.unwrap();
-    let file = File::options().read(true).custom_flags(libc::O_DIRECT).open(dir.path().join("file")).unwrap();
-    for _ in 0..2 {
-        let before = client.traffic().received_bytes;
-        assert_same(&contents(&file), &noise(1, 64 * KIB));
-        assert!(client.traffic().received_bytes > before);
-    }
 }

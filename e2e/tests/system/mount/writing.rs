@@ -3,6 +3,8 @@
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 
+use rustix::fs::{FallocateFlags, copy_file_range, fallocate};
+
 use super::*;
 
 #[tokio::test(flavor = "multi_thread")]
@@ -81,6 +83,20 @@ async fn the_kernel_keeps_its_cache_of_a_file_that_has_not_changed() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn direct_reads_bypass_the_kernels_cache() {
+    let site = Site::new().await;
+    site.volume.put("file", noise(1, 64 * KIB)).await.unwrap();
+    let (client, dir) = (site.volume.client(), TempDir::new().unwrap());
+    let _mount = Worker::default().mount(site.volume.clone(), dir.path(), MountOptions::default()).await.unwrap();
+    let file = File::options().read(true).custom_flags(libc::O_DIRECT).open(dir.path().join("file")).unwrap();
+    for _ in 0..2 {
+        let before = client.traffic().received_bytes;
+        assert_same(&contents(&file), &noise(1, 64 * KIB));
+        assert!(client.traffic().received_bytes > before);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn more_scattered_writes_than_one_commit_holds_all_land() {
     let site = Site::without_interval().await;
     let root = site.mount().await;
@@ -144,10 +160,6 @@ async fn calls_wait_while_the_cluster_is_away() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn copies_and_holes_through_a_synchronous_descriptor_are_committed_at_once() {
-    use std::os::unix::fs::OpenOptionsExt;
-
-    use rustix::fs::{FallocateFlags, copy_file_range, fallocate};
-
     let site = Site::without_interval().await;
     site.volume.put("source", "text").await.unwrap();
     let root = site.mount().await;
