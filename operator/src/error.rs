@@ -47,9 +47,12 @@ impl Error {
 
     /// What to tell a person, if trying again will not mend it. Otherwise the error stays one.
     pub(crate) fn into_refusal(self) -> Result<Remark> {
-        // A field that the schema lacks comes back as an internal error.
-        let is_final = |status: &&kube::core::Status| {
-            matches!(status.code, 400 | 403 | 422) || status.message.contains("failed to create typed patch object")
+        let is_final = |status: &&kube::core::Status| match status.code {
+            400 | 403 => true,
+            // An apply that names the uid of an object which has since been replaced is invalid, not a conflict.
+            422 => !status.message.contains("metadata.uid"),
+            // A field that the schema lacks comes back as an internal error.
+            _ => status.message.contains("failed to create typed patch object"),
         };
         if let Some(status) = self.answer().filter(is_final) {
             return Ok(Remark::new("Rejected", format!("{self}: {}", status.message)));
@@ -67,5 +70,24 @@ impl Error {
             Some(status) => format!("{self}: {}", status.message),
             None => causes.map(ToString::to_string).collect::<Vec<_>>().join(": "),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_pod_that_was_replaced_in_mid_pass_stalls_nothing() {
+        let is_refusal = |code: u16, message: &str| {
+            let status = serde_json::from_value(json!({"status": "Failure", "code": code, "message": message}));
+            Error::kube("apply")(kube::Error::Api(status.unwrap())).into_refusal().is_ok()
+        };
+        assert!(!is_refusal(422, r#"Pod "a-0" is invalid: metadata.uid: Invalid value: "1": field is immutable"#));
+        assert!(!is_refusal(409, "uid mismatch"));
+        assert!(is_refusal(422, "spec.selector: field is immutable"));
+        assert!(is_refusal(500, "failed to create typed patch object"));
     }
 }
