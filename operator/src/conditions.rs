@@ -32,6 +32,11 @@ pub(crate) enum Progress {
 }
 
 impl Progress {
+    /// The first refusal, or else the first of all.
+    pub fn foremost(obstacles: &[Self]) -> Option<Self> {
+        obstacles.iter().min_by_key(|obstacle| !matches!(obstacle, Self::Refused(_))).cloned()
+    }
+
     pub fn remark(&self) -> &Remark {
         let (Self::Done(remark) | Self::Working(remark) | Self::Refused(remark)) = self;
         remark

@@ -60,7 +60,7 @@ pub(crate) async fn reconcile(context: &Context, scope: Scope, object: DynamicOb
     }
 
     let Pass { owner, mut status, obstacles, pause, .. } = pass;
-    let first = obstacles.into_iter().min_by_key(|obstacle| !matches!(obstacle, Progress::Refused(_)));
+    let first = Progress::foremost(&obstacles);
     let done = || Progress::Done(Remark::new("Granted", format!("the Secret {} opens every claim", owner.seen.name)));
     let progress = first.unwrap_or_else(done);
     status.conditions = conditions.of(&progress);
