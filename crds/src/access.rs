@@ -33,7 +33,7 @@ use serde::{Deserialize, Serialize};
     )
 )]
 pub struct BlobAccessSpec {
-    /// PersistentVolumeClaims of this namespace, all served by one BlobCluster.
+    /// The names of the PersistentVolumeClaims to open: of this namespace, and all served by one BlobCluster.
     // The bound on a name leaves room for the prefix of its key in the Secret.
     #[schemars(
         length(min = 1, max = 64),
@@ -42,7 +42,7 @@ pub struct BlobAccessSpec {
     #[x_kube(merge_strategy = ListMerge::Set)]
     pub claims: Vec<String>,
 
-    /// ReadOnly or ReadWrite.
+    /// Whether the Secret may only read those claims (ReadOnly), or also change them (ReadWrite).
     #[serde(default)]
     pub mode: AccessMode,
 }
@@ -71,7 +71,7 @@ pub struct BlobAccessStatus {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster: Option<String>,
 
-    /// The volume of each claim that is granted.
+    /// The volume of each claim that is granted, by the claim's name.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub volumes: BTreeMap<String, String>,
 }

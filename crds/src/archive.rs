@@ -2,32 +2,29 @@
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::KubeSchema;
+use kube::core::Rule;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::duration;
+
 #[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
-#[x_kube(
-    validation = Rule::new("self.url.startsWith('file:') == has(self.claimName)")
-        .message("a file:// URL needs claimName, and no other URL takes one")
-)]
+#[x_kube(validation = claim_is_for_files())]
 pub struct Archive {
     #[serde(flatten)]
     pub location: Location,
 
-    /// The time between two recovery points, in h, m or s.
+    /// The time between two recovery points, such as 90s, 1h or 1d.
     #[serde(default = "five_minutes")]
     #[schemars(length(max = 16))]
-    #[x_kube(
-        validation = Rule::new("self.matches('^([0-9]{1,6}[hms])+$') && duration(self) >= duration('1s')")
-            .message("the interval must be at least 1s, and written like 5m or 1h")
-    )]
+    #[x_kube(validation = duration::at_least(1))]
     pub interval: String,
 }
 
 #[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
 #[serde(rename_all = "camelCase")]
 pub struct Location {
-    /// s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///PATH.
+    /// Where the archive is: s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///PATH.
     #[schemars(length(max = 512))]
     #[x_kube(
         validation = Rule::new("self.matches('^((s3|gs|az)://|file:///)[A-Za-z0-9][-A-Za-z0-9._=/]*$')")
@@ -53,13 +50,19 @@ pub struct ArchiveStatus {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub recovery_point: Option<Time>,
 
-    /// The archive holds data, perhaps the only copy of some.
+    /// Whether the archive holds data, perhaps the only copy of some.
     #[serde(default)]
     pub in_use: bool,
 
-    /// Some data is, or may be, still only in restoreFrom.
+    /// Whether some data is, or may be, still only in restoreFrom.
     #[serde(default)]
     pub restoring: bool,
+}
+
+/// A rule on a [`Location`].
+pub(crate) fn claim_is_for_files() -> Rule {
+    Rule::new("self.url.startsWith('file:') == has(self.claimName)")
+        .message("a file:// URL needs claimName, and no other URL takes one")
 }
 
 fn five_minutes() -> String {

@@ -7,12 +7,12 @@ use kube::KubeSchema;
 use kube::core::Rule;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, json};
 
 #[derive(JsonSchema, Serialize, Deserialize, Debug, Clone, Default, PartialEq)]
 #[serde(rename_all = "camelCase")]
 pub struct PodSettings {
-    /// Labels beside the operator's own, which cannot be replaced.
+    /// More labels for the pods. The operator's own cannot be replaced.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub labels: BTreeMap<String, String>,
 
@@ -20,7 +20,8 @@ pub struct PodSettings {
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub annotations: BTreeMap<String, String>,
 
-    /// As in a container. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a version manager.
+    /// Each pod's requests and limits. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a
+    /// version manager.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
 
@@ -28,11 +29,11 @@ pub struct PodSettings {
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub node_selector: BTreeMap<String, String>,
 
-    /// As in a pod.
+    /// The taints that the pods tolerate, as in a pod.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tolerations: Option<Vec<Toleration>>,
 
-    /// As in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
+    /// Where the pods are scheduled, as in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
     #[serde(default, skip_serializing_if = "Map::is_empty")]
     #[schemars(schema_with = "affinity")]
     pub affinity: Map<String, Value>,
@@ -50,7 +51,7 @@ pub struct Resources {
     #[schemars(schema_with = "quantities")]
     pub requests: Map<String, Value>,
 
-    /// The most that each pod may use.
+    /// The most that each pod may use, such as `cpu: 1500m`.
     #[serde(default, skip_serializing_if = "Map::is_empty")]
     #[schemars(schema_with = "quantities")]
     pub limits: Map<String, Value>,
@@ -101,11 +102,18 @@ fn label_key() -> Rule {
 
 /// Four copies of the whole schema would make the CRD too large for `kubectl apply`. The StatefulSet's checks the rest.
 fn affinity(_: &mut SchemaGenerator) -> Schema {
-    let part = json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true});
-    json_schema!({"type": "object", "properties": {"nodeAffinity": part, "podAffinity": part, "podAntiAffinity": part}})
+    let part =
+        |about: &str| json!({"type": "object", "description": about, "x-kubernetes-preserve-unknown-fields": true});
+    let parts = json!({
+        "nodeAffinity": part("The Kubernetes nodes to run on."),
+        "podAffinity": part("The pods to run beside."),
+        "podAntiAffinity": part("The pods to keep away from."),
+    });
+    json_schema!({"type": "object", "properties": parts})
 }
 
+/// The operator checks them. A pattern cannot say what is wrong, and older API servers price a rule on an int-or-string
+/// as if it filled a whole request, which is over their budget.
 fn quantities(_: &mut SchemaGenerator) -> Schema {
-    let pattern = "^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$";
-    json_schema!({"type": "object", "additionalProperties": {"x-kubernetes-int-or-string": true, "pattern": pattern}})
+    json_schema!({"type": "object", "additionalProperties": {"x-kubernetes-int-or-string": true}})
 }

@@ -5,6 +5,7 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::archive::claim_is_for_files;
 use crate::{Archive, BlobClusterStatus, Location, PodSettings, Tls, Topology};
 
 /// The members of the cluster and their disks. Every field has a default.
@@ -72,12 +73,9 @@ pub struct BlobClusterSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub archive: Option<Archive>,
 
-    /// The archive of a lost cluster, from which this one starts. It is only read.
+    /// The archive of a lost cluster, from which this one starts. It is only read, and cannot be added later.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[x_kube(
-        validation = Rule::new("self.url.startsWith('file:') == has(self.claimName)")
-            .message("a file:// URL needs claimName, and no other URL takes one")
-    )]
+    #[x_kube(validation = claim_is_for_files())]
     pub restore_from: Option<Location>,
 
     /// Secrets of this namespace with which to pull Blobweave's image.
@@ -103,7 +101,7 @@ pub struct BlobClusterSpec {
 
 #[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
 pub struct VersionManagers {
-    /// 1, 3, 5 or 7. The cluster serves while more than half of them are up. They join and leave one at a time.
+    /// How many there are: 1, 3, 5 or 7. The cluster serves while more than half of them are up.
     #[serde(default = "three")]
     #[x_kube(validation = Rule::new("self in [1, 3, 5, 7]").message("there must be 1, 3, 5 or 7 version managers"))]
     pub replicas: i32,
@@ -112,7 +110,7 @@ pub struct VersionManagers {
     #[serde(default)]
     pub storage: Storage,
 
-    /// Settings for these pods, laid over those for all.
+    /// Settings for these pods, laid over `spec.pods`: maps are merged by key, and other fields replaced.
     #[serde(default, skip_serializing_if = "PodSettings::is_empty")]
     pub pods: PodSettings,
 }
@@ -128,14 +126,14 @@ pub struct MetadataShards {
     #[serde(default)]
     pub storage: Storage,
 
-    /// Settings for these pods, laid over those for all.
+    /// Settings for these pods, laid over `spec.pods`: maps are merged by key, and other fields replaced.
     #[serde(default, skip_serializing_if = "PodSettings::is_empty")]
     pub pods: PodSettings,
 }
 
 #[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
 pub struct ProviderPool {
-    /// At most 16 lowercase letters, digits and dashes.
+    /// The pool's name, for the volume option `pool`: at most 16 lowercase letters, digits and dashes.
     #[schemars(length(max = 16))]
     #[x_kube(
         validation = Rule::new("self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')")
@@ -149,8 +147,8 @@ pub struct ProviderPool {
     #[schemars(range(min = 1, max = 1000))]
     pub replicas: i32,
 
-    /// Disk is a claim. Memory is the pod's RAM, and Ephemeral its Kubernetes node's spare disk: both end with the pod,
-    /// and serve only volumes that name the pool. It cannot change.
+    /// Where pages are kept. Disk is a claim. Memory is the pod's RAM, and Ephemeral its Kubernetes node's spare disk:
+    /// both end with the pod, and serve only volumes that name the pool. It cannot change.
     #[serde(default)]
     #[x_kube(validation = Rule::new("self == oldSelf").message("a pool's medium cannot change: add another pool"))]
     pub medium: Medium,
@@ -159,7 +157,7 @@ pub struct ProviderPool {
     #[serde(default)]
     pub storage: Storage,
 
-    /// Settings for these pods, laid over those for all.
+    /// Settings for these pods, laid over `spec.pods`: maps are merged by key, and other fields replaced.
     #[serde(default, skip_serializing_if = "PodSettings::is_empty")]
     pub pods: PodSettings,
 }
@@ -174,13 +172,16 @@ pub struct ProviderPool {
     .message("the StorageClass cannot change: to move pages to other disks, add a pool and remove this one")
 )]
 pub struct Storage {
-    /// The size of the claim, such as 500Gi. It can grow, if the StorageClass allows expansion.
+    /// The size, such as 500Gi or 1.5T, and at least 256Mi. A claim can only grow, if its StorageClass allows expansion.
     // The operator refuses a smaller one. A rule here would keep an expansion that failed from being taken back.
     #[serde(default = "ten_gibibytes")]
     #[schemars(length(max = 24))]
     #[x_kube(
-        validation = Rule::new("self.matches('^[0-9]+([.][0-9]+)?([KMGTP]i|[kMGTP])?$') && !quantity(self).isLessThan(quantity('256Mi'))")
-            .message("the size must be at least 256Mi, and written like 512Mi, 500Gi or 2T")
+        validation = Rule::new(
+            "self.matches('^[0-9]+([.][0-9]+)?([KMGTP]i|[kMGTP])?B?$') \
+             && !quantity(self.replace('B', '')).isLessThan(quantity('256Mi'))"
+        )
+        .message("the size must be at least 256Mi, and written like 512Mi, 500Gi or 2T")
     )]
     pub size: String,
 

@@ -20,7 +20,7 @@ pub struct BlobClusterStatus {
     #[x_kube(merge_strategy = ListMerge::Map(vec!["type".into()]))]
     pub conditions: Vec<Condition>,
 
-    /// Chosen when the cluster was founded.
+    /// The cluster's id, chosen when it was founded.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster_id: Option<String>,
 
@@ -71,11 +71,5 @@ impl ConditionType {
             Self::Stalled => "Stalled",
             Self::Archiving => "Archiving",
         }
-    }
-}
-
-impl BlobClusterStatus {
-    pub fn condition(&self, wanted: ConditionType) -> Option<&Condition> {
-        wanted.among(&self.conditions)
     }
 }

@@ -1,22 +1,21 @@
 //! Who signs a cluster's certificates, and for how long.
 
 use kube::KubeSchema;
+use kube::core::Rule;
 use serde::{Deserialize, Serialize};
 
+use crate::duration;
 use crate::spec::yes;
 
 #[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
 #[serde(rename_all = "camelCase")]
 #[x_kube(
-    validation = Rule::new(
-        "has(self.authoritySecret) \
-         || duration(self.authorityLifetime).getSeconds() >= 4 * duration(self.certificateLifetime).getSeconds()"
-    )
-    .message("authorityLifetime must be at least four times certificateLifetime, to leave time for replacing the CA"),
+    validation = authority_outlives_certificates(),
     validation = Rule::new("self.enabled || !has(self.authoritySecret)").message("authoritySecret needs TLS enabled")
 )]
 pub struct Tls {
-    /// Without it, any pod that reaches the storage pods can read and change every volume. It cannot change.
+    /// Whether TLS is on. Without it, any pod that reaches the storage pods can read and change every volume.
+    /// It cannot change.
     #[serde(default = "yes")]
     #[x_kube(
         validation = Rule::new("self == oldSelf")
@@ -29,23 +28,24 @@ pub struct Tls {
     #[schemars(length(max = 253), regex(pattern = "^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$"))]
     pub authority_secret: Option<String>,
 
-    /// For how long a certificate is valid, in h, m or s. It is renewed half way.
+    /// For how long a certificate is valid, such as 90d or 12h. It is renewed half way.
     #[serde(default = "ninety_days")]
     #[schemars(length(max = 16))]
-    #[x_kube(
-        validation = Rule::new("self.matches('^([0-9]{1,6}[hms])+$') && duration(self) >= duration('10s')")
-            .message("the lifetime must be at least 10s, and written like 2160h, 30m or 90s")
-    )]
+    #[x_kube(validation = duration::at_least(10))]
     pub certificate_lifetime: String,
 
-    /// For how long the operator's own CA is valid. It is replaced in time.
+    /// For how long the operator's own CA is valid: at least four times certificateLifetime. It is replaced before it ends.
     #[serde(default = "five_years")]
     #[schemars(length(max = 16))]
-    #[x_kube(
-        validation = Rule::new("self.matches('^([0-9]{1,6}[hms])+$')")
-            .message("the lifetime must be written like 43800h, 30m or 90s")
-    )]
+    #[x_kube(validation = duration::at_least(40))]
     pub authority_lifetime: String,
+}
+
+fn authority_outlives_certificates() -> Rule {
+    let [authority, certificate] = ["self.authorityLifetime", "self.certificateLifetime"].map(duration::seconds);
+    Rule::new(format!("has(self.authoritySecret) || {authority} >= 4 * {certificate}")).message(
+        "authorityLifetime must be at least four times certificateLifetime, to leave time for replacing the CA",
+    )
 }
 
 fn ninety_days() -> String {

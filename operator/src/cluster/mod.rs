@@ -13,6 +13,7 @@ mod fetch;
 mod observe;
 mod plan;
 mod pod;
+mod quantities;
 mod record;
 mod report;
 mod sight;
@@ -153,6 +154,7 @@ impl Pass<'_> {
     }
 
     async fn apply(&mut self) -> Result<()> {
+        quantities::respell(&mut self.plan)?;
         fetch::check_media(&self.plan)?;
         fetch::check_adoption(&self.plan)?;
         let (name, list) = build::manager_list(&self.plan);
@@ -251,7 +253,7 @@ impl Pass<'_> {
     async fn report(&self) -> Result<Duration> {
         let (before, generation) = (self.cluster.status.clone().unwrap_or_default(), self.cluster.metadata.generation);
         let conditions = Conditions { before: &before.conditions, generation, now: Timestamp::now() };
-        let first = self.obstacles.iter().min_by_key(|obstacle| !matches!(obstacle, Progress::Refused(_))).cloned();
+        let first = Progress::foremost(&self.obstacles);
         let settled = || {
             self.sight.as_ref().map(|sight| report::settled(self.cluster, &self.plan, sight, conditions.was_ready()))
         };

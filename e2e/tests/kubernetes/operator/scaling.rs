@@ -103,7 +103,7 @@ fn claims_grow_where_their_class_allows_it_and_never_shrink() {
     let load = Load::start(kubectl, json!({"replicas": "1"}));
     let shard = kubectl.get("pod/own-metadata-shard-0", ".metadata.uid");
 
-    cluster.edit(json!({"providerPools": pool("2Gi")}));
+    cluster.edit(json!({"providerPools": pool("2GiB")}));
     cluster.ready();
     assert_eq!(kubectl.get("pvc/data-own-provider-a-0", ".status.capacity.storage"), "2Gi");
     let template = ".spec.volumeClaimTemplates[0].spec.resources.requests.storage";

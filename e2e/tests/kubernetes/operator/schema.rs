@@ -20,6 +20,12 @@ fn the_schema_fills_in_defaults_and_refuses_nonsense() {
         assert_eq!(created["spec"]["tls"]["enabled"], true);
     }
     assert!(test.kubectl.run("explain blobcluster.spec.tls.certificateLifetime").contains("renewed half way"));
+    for size in ["10G", "10Gi", "10GiB", "1.5Ti", "10737418240"] {
+        create("BlobCluster", "sized", json!({"metadataShards": {"storage": {"size": size}}})).unwrap();
+    }
+    let archive = json!({"url": "s3://a", "interval": "90s"});
+    let tls = json!({"certificateLifetime": "7d", "authorityLifetime": "672h"});
+    create("BlobCluster", "timed", json!({"archive": archive, "tls": tls})).unwrap();
 
     assert!(create("BlobCluster", "a.b", json!({})).unwrap_err().contains("the name must begin with a letter"));
     let nonsense = [
@@ -28,10 +34,11 @@ fn the_schema_fills_in_defaults_and_refuses_nonsense() {
         ("BlobCluster", json!({"metadataShards": {"storage": {"size": "10"}}}), "at least 256Mi"),
         ("BlobCluster", json!({"providerPools": [{"name": "a"}, {"name": "a"}]}), "Duplicate value"),
         ("BlobCluster", json!({"providerPools": []}), "at least 1"),
-        ("BlobCluster", json!({"tls": {"certificateLifetime": "90d"}}), "written like 2160h"),
+        ("BlobCluster", json!({"tls": {"certificateLifetime": "1y"}}), "written like 90s"),
+        ("BlobCluster", json!({"archive": {"url": "s3://a", "interval": "0d"}}), "at least 1s"),
+        ("BlobCluster", json!({"tls": {"authorityLifetime": "359d"}}), "at least four times"),
         ("BlobCluster", json!({"tls": {"authorityLifetime": "2160h"}}), "at least four times"),
         ("BlobCluster", json!({"tls": {"enabled": false, "authoritySecret": "ca"}}), "needs TLS enabled"),
-        ("BlobCluster", json!({"pods": {"resources": {"limits": {"memory": "4GB"}}}}), "limits.memory"),
         ("BlobCluster", json!({"providerPools": [{"name": "a", "medium": "Memory"}]}), "must have the medium Disk"),
         ("BlobCluster", json!({"archive": {"url": "http://bucket"}}), "must begin with s3://"),
         ("BlobCluster", json!({"restoreFrom": {"url": "bucket"}}), "must begin with s3://"),
