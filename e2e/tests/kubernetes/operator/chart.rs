@@ -12,11 +12,20 @@ fn the_chart_renders_alike_twice_checks_its_values_and_matches_the_manifests() {
     let rendered = render(&[]).unwrap();
     assert!(rendered == render(&["--dry-run=server"]).unwrap(), "it depends on the moment, or on the cluster");
     assert!(!String::from_utf8(rendered).unwrap().contains("helm.sh/hook"));
-    for (value, named) in
-        [("operator.replica=2", "replica"), ("logFormat=xml", "logFormat"), ("node.memory=lots", "memory")]
-    {
+    for (value, named) in [("operator.replica=2", "replica"), ("logFormat=xml", "logFormat")] {
         let said = render(&["--set", value]).map(drop).unwrap_err();
         assert!(said.contains("schema") && said.contains(named), "{said}");
+    }
+    for size in ["10G", "10Gi", "10GiB", "1.5Ti"] {
+        render(&["--set", &format!("node.memory={size}")]).unwrap();
+    }
+    for (value, cause) in [
+        ("node.memory=lots", r#"node.memory is "lots", which is not a size"#),
+        ("node.readCache.size=512", "a number with a unit"),
+        ("keeper.resources.limits.memory=1GiB", "not a Kubernetes quantity"),
+    ] {
+        let said = render(&["--set", value]).map(drop).unwrap_err();
+        assert!(said.contains(cause), "{said}");
     }
 
     let folder = tempfile::tempdir().unwrap();

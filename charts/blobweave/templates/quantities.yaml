@@ -1,0 +1,18 @@
+{{- /* It makes no object. The schema and the API server would refuse these with only a regular expression. */ -}}
+
+{{- range $name, $size := dict "node.memory" .Values.node.memory "node.readCache.size" (dig "readCache" "size" "10Gi" .Values.node) }}
+  {{- if not (regexMatch "^[0-9]+([.][0-9]+)? ?(([KMGTP]i?|k)B?)$" (toString $size)) }}
+    {{- fail (printf "%s is %s, which is not a size: write a number with a unit, like 512Mi, 10G or 1.5Ti" $name (toJson $size)) }}
+  {{- end }}
+{{- end }}
+
+{{- range $part := list "operator" "controller" "sidecars" "node" "keeper" }}
+  {{- range $bound, $quantities := (index $.Values $part).resources }}
+    {{- range $kind, $quantity := $quantities }}
+      {{- if not (regexMatch "^([0-9]+[.]?[0-9]*|[.][0-9]+)([KMGTPE]i|[mkMGTPE]|[eE][-+]?[0-9]+)?$" (toString $quantity)) }}
+        {{- $field := printf "%s.resources.%s.%s" $part $bound $kind }}
+        {{- fail (printf "%s is %s, which is not a Kubernetes quantity: write it like 500m, 128Mi or 1G, with no B" $field (toJson $quantity)) }}
+      {{- end }}
+    {{- end }}
+  {{- end }}
+{{- end }}
