@@ -19,8 +19,10 @@ const REALM: &str = "blobweave";
 pub enum CredentialsCommand {
     /// Make a certificate authority in a new directory
     Authority {
+        /// Where its certificate and its key go
         dir: PathBuf,
 
+        /// For how long it is valid
         #[arg(long, value_name = "DURATION", default_value = "3650d", value_parser = parse_duration)]
         lifetime: Duration,
     },
@@ -31,6 +33,7 @@ pub enum CredentialsCommand {
 #[derive(Debug, Args)]
 #[command(group = ArgGroup::new("role").required(true))]
 pub struct IssueArgs {
+    /// Where ca.crt, tls.crt and tls.key go
     dir: PathBuf,
 
     /// The authority's directory
@@ -53,6 +56,7 @@ pub struct IssueArgs {
     #[arg(long, default_value = REALM)]
     realm: String,
 
+    /// For how long they are valid
     #[arg(long, value_name = "DURATION", default_value = "90d", value_parser = parse_duration)]
     lifetime: Duration,
 }
@@ -61,8 +65,10 @@ pub struct IssueArgs {
 pub enum GrantCommand {
     /// Let the holders of `credentials issue --grant NAME` use some volumes of one tenant; again, it replaces the list
     Add {
+        /// The grant's name
         name: String,
 
+        /// The volumes that it opens
         #[arg(required = true)]
         volumes: Vec<String>,
 
@@ -73,7 +79,10 @@ pub enum GrantCommand {
     /// List the grants
     Ls,
     /// Revoke a grant
-    Rm { name: String },
+    Rm {
+        /// The grant's name
+        name: String,
+    },
 }
 
 /// Each file is replaced whole, and only its owner can read it.

@@ -41,6 +41,7 @@ pub struct DiffArgs {
 
 #[derive(Debug, Args)]
 pub struct TagArgs {
+    /// The version to name, which is the newest without @REV
     #[arg(value_name = "VOLUME[@REV]", value_parser = whole_volume())]
     pub place: Place,
 
@@ -54,6 +55,7 @@ pub struct TagArgs {
 
 #[derive(Debug, Args)]
 pub struct CloneArgs {
+    /// The version to begin at, which is the newest without @REV
     #[arg(value_name = "VOLUME[@REV]", value_parser = whole_volume())]
     pub place: Place,
 
@@ -67,6 +69,7 @@ pub struct CloneArgs {
 
 #[derive(Debug, Args)]
 pub struct RollbackArgs {
+    /// The version to return to
     #[arg(value_name = "VOLUME@REV", value_parser = whole_volume())]
     pub place: Place,
 }

@@ -3,6 +3,7 @@
 mod args;
 mod bench;
 mod cluster;
+mod completions;
 mod credentials;
 mod csi;
 mod demo;
@@ -17,6 +18,8 @@ mod operator;
 mod output;
 mod process;
 mod progress;
+#[cfg(test)]
+mod reference;
 mod serve;
 mod telemetry;
 mod volume;
@@ -79,19 +82,18 @@ fn on_runtime(brief: bool, work: impl AsyncFnOnce(CancellationToken) -> Result<(
 
 async fn run(Cli { global, command }: Cli, stop: CancellationToken) -> Result<()> {
     let out = Output { json: global.json };
-    // They may be what is about to be made.
-    let transport =
-        if matches!(command, Command::Credentials(_)) { Transport::default() } else { global.transport()? };
+    // The credentials may be what is about to be made.
+    let is_local = matches!(command, Command::Credentials(_) | Command::Completions(_));
+    let transport = if is_local { Transport::default() } else { global.transport()? };
     let is_keeper = matches!(command, Command::Mount(_)) && std::env::var_os(mount::KEEPER).is_none();
     let metrics = global.telemetry.metrics_address().filter(|_| command.is_daemon() && !is_keeper);
     if let Some(address) = metrics {
         telemetry::serve_metrics(address, transport.credentials.clone(), command.serves_mounts()).await?;
     }
     // A benchmark must not read from the cache.
-    let config = match command {
-        Command::Bench(_) => global.config_without_cache(transport.clone()),
-        _ => global.config(transport.clone())?,
-    };
+    let is_uncached = is_local || matches!(command, Command::Bench(_));
+    let config =
+        if is_uncached { global.config_without_cache(transport.clone()) } else { global.config(transport.clone())? };
     let setting =
         serve::Setting { transport, metrics: metrics.is_some(), host: global.host.clone(), zone: global.zone.clone() };
     match command {
@@ -105,6 +107,7 @@ async fn run(Cli { global, command }: Cli, stop: CancellationToken) -> Result<()
         Command::Client(command) => run_with_client(command, config, out, &stop).await,
         Command::Bench(args) => bench::run(args, config, out, &stop).await,
         Command::Mount(args) => mount::run(args, config, out, &stop).await,
+        Command::Completions(args) => completions::run(args, out),
         Command::Operator(args) => operator::run(args, stop).await,
         Command::Csi(command) => csi::run(command, &global, stop).await,
     }

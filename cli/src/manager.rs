@@ -19,6 +19,7 @@ pub enum ManagerCommand {
     /// Remove a version manager, which may be down or the leader
     #[command(alias = "rm")]
     Remove {
+        /// The member, as `blobweave manager ls` shows it
         #[arg(value_name = "ID|HOST:PORT")]
         member: String,
     },

@@ -27,6 +27,7 @@ pub struct MountArgs {
     #[arg(value_name = "VOLUME[@REV]", value_parser = whole_volume())]
     place: Place,
 
+    /// The directory to mount it on
     dir: PathBuf,
 
     /// Refuse writes

@@ -42,6 +42,7 @@ enum ServerRole {
 
 #[derive(Debug, Args)]
 pub struct ServeArgs {
+    /// What the server does
     role: ServerRole,
 
     /// This server's own directory

@@ -14,6 +14,7 @@ use crate::output::{Output, row, size, table, time};
 pub enum VolumeCommand {
     /// Create an empty volume
     Create {
+        /// The volume's name
         #[arg(value_parser = name)]
         name: String,
 
@@ -29,16 +30,19 @@ pub enum VolumeCommand {
     Ls,
     /// Show a volume's options, its tags, and where its bytes go
     Show {
+        /// The volume's name
         #[arg(value_parser = name)]
         name: String,
     },
     /// Wait until a version is safe on disk, with what mounts have not committed yet, and print its number
     Sync {
+        /// The version to wait for, which is the newest without @REV
         #[arg(value_name = "VOLUME[@REV]", value_parser = whole_volume())]
         place: Place,
     },
     /// Set the most that a volume may hold
     Resize {
+        /// The volume's name
         #[arg(value_parser = name)]
         name: String,
 
@@ -52,6 +56,7 @@ pub enum VolumeCommand {
     },
     /// Delete a volume with all its versions and tags; its clones stay
     Rm {
+        /// The volume's name
         #[arg(value_parser = name)]
         name: String,
     },

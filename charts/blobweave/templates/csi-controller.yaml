@@ -17,6 +17,8 @@ rules:
   - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotclasses], verbs: [get, list, watch]}
   - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents], verbs: [get, list, watch, update, patch]}
   - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents/status], verbs: [update, patch]}
+  # Read for claims of a class that binds on the first consumer.
+  - {apiGroups: [""], resources: [nodes], verbs: [get, list, watch]}
   {{- if .Values.sidecars.snapshotter.groupSnapshots }}
   - {apiGroups: [groupsnapshot.storage.k8s.io], resources: [volumegroupsnapshotclasses], verbs: [get, list, watch]}
   - apiGroups: [groupsnapshot.storage.k8s.io]

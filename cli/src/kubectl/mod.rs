@@ -33,7 +33,7 @@ pub struct Plugin {
     #[arg(long, global = true)]
     context: Option<String>,
 
-    /// [default: KUBECONFIG, or ~/.kube/config]
+    /// The kubeconfig to use [default: KUBECONFIG, or ~/.kube/config]
     #[arg(long, global = true, value_name = "FILE")]
     kubeconfig: Option<PathBuf>,
 
@@ -58,6 +58,7 @@ enum Command {
     Diff(history::DiffArgs),
     /// Make a new claim from a version, without copying data
     Clone {
+        /// The version to begin at, which is the newest without @REV
         #[arg(value_name = "CLAIM[@REV]", value_parser = whole_volume())]
         place: Place,
 

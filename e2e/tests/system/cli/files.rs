@@ -74,6 +74,10 @@ fn any_name_works() {
     assert_eq!(shell.json("ls data")[0]["name"], json!(name.as_bytes()));
     shell.ok_with("rm", &[place]);
     assert_eq!(shell.json("ls data"), json!([]));
+
+    shell.write("数据/привет.txt", "");
+    shell.commit("put 数据 data/数据");
+    assert_eq!(shell.ok("ls data -R"), "数据\n数据/привет.txt\n");
 }
 
 #[test]

@@ -15,7 +15,15 @@ use crate::harness::noise;
 fn a_closed_pipe_ends_quietly() {
     let shell = Shell::with_dev();
     shell.pipe(noise(1, 1 << 20), "put - data/file");
-    for line in ["get data/file -", "ls data", "log data --follow", "volume ls", "status", "volume create more"] {
+    for line in [
+        "get data/file -",
+        "ls data",
+        "log data --follow",
+        "volume ls",
+        "status",
+        "volume create more",
+        "completions zsh",
+    ] {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
         let output = shell.command(line).stdout(writer).output().unwrap();
