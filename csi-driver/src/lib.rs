@@ -2,6 +2,9 @@
 //!
 //! The controller keeps no state of its own. An id names the `BlobCluster` and the volume, and the rest is asked of
 //! them. What a node plugin knows of its mounts outlives it in the keeper.
+//!
+//! This crate is a part of the `blobweave` program, and no supported library.
+#![doc(hidden)]
 
 mod capability;
 mod clusters;
@@ -21,7 +24,6 @@ mod size;
 mod socket;
 
 /// The gRPC messages and services, as generated.
-#[doc(hidden)]
 pub mod proto {
     pub mod csi {
         tonic::include_proto!("csi.v1");

@@ -1,7 +1,6 @@
 //! Sizes, as CSI gives and takes them.
 
 use blobweave_core::limits::BLOB_BYTES;
-use blobweave_fs::FsType;
 
 use crate::capability::Kind;
 use crate::error::{Error, Result};
@@ -40,8 +39,7 @@ impl SizeRange {
         let smallest = match kind {
             Kind::Shared => return Ok(self.least.or(self.most)),
             Kind::Device => SECTOR_BYTES,
-            Kind::Formatted(FsType::Ext4) => 8 << 20,
-            Kind::Formatted(FsType::Xfs) => 300 << 20,
+            Kind::Formatted(fs_type) => fs_type.least_bytes(),
         };
         let Some(size) = self.least.or(self.most.map(|most| most - most % SECTOR_BYTES)) else { return Ok(None) };
         match size.max(smallest).next_multiple_of(SECTOR_BYTES) {
@@ -70,6 +68,8 @@ pub(crate) fn signed(number: impl Into<Option<u64>>) -> i64 {
 
 #[cfg(test)]
 mod tests {
+    use blobweave_fs::FsType;
+
     use super::*;
 
     #[test]

@@ -1,7 +1,6 @@
 //! The past versions that are in use below `.versions`, and their inode numbers.
 
 use std::collections::HashMap;
-use std::hash::{DefaultHasher, Hasher};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -10,7 +9,7 @@ use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
 use crate::inode::Number;
-use crate::journal::{Key, Records};
+use crate::journal::{Key, Records, lasting_hash};
 
 pub(crate) const VERSIONS_NAME: &[u8] = b".versions";
 pub(crate) const VERSIONS: Number = Number(PAST);
@@ -57,9 +56,7 @@ pub(crate) struct History {
 
 impl History {
     pub(crate) fn past(&mut self, name: &[u8], version: Version, view: View, records: &Records) -> Result<Arc<Past>> {
-        let mut hasher = DefaultHasher::new();
-        hasher.write(name);
-        let hash = hasher.finish();
+        let hash = lasting_hash(name);
         let past = match self.pasts.get(&(hash, version)).map(|(slot, past)| (*slot, past.upgrade())) {
             Some((_, Some(past))) => past,
             Some((slot, None)) => self.insert(slot, hash, version),

@@ -3,6 +3,9 @@
 //! `system` is the file system, over the SDK; `file` is what it knows of one open file; `fuse` only translates.
 //! `journal` and `keeper` are what outlives a worker. `pipeline` commits new small files behind their calls.
 //! `block` puts a loop device on top.
+//!
+//! This crate is a part of the `blobweave` program, and no supported library.
+#![doc(hidden)]
 
 mod apart;
 mod block;

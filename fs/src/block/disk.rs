@@ -9,7 +9,6 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use blobweave_client::{Error, ErrorKind, Result};
-use blobweave_core::id::ValueName;
 use rustix::fs::{Mode, OFlags, openat};
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags, mount, mount_remount, unmount};
@@ -17,6 +16,7 @@ use rustix::mount::{MountFlags, UnmountFlags, mount, mount_remount, unmount};
 use super::format::{self, FsType};
 use super::{BLOCK_BLOB, ioctl};
 use crate::committer::Committer;
+use crate::journal::lasting_hash;
 use crate::keeper::{Errand, Errands};
 
 const CONTROL: &str = "/dev/loop-control";
@@ -52,10 +52,9 @@ fn open(path: &Path) -> io::Result<File> {
     File::options().read(true).write(true).open(path).map_err(while_trying(what))
 }
 
-/// Tells the device of a directory from a later one with the same number. It must be the same in every release.
+/// Tells the device of a directory from a later one with the same number.
 fn mark(dir: &Path) -> [u8; 64] {
-    let hash = ValueName::of_content(dir.as_os_str().as_bytes()).0;
-    let text = format!("blobweave-{:016x}", u64::from_be_bytes(std::array::from_fn(|at| hash[at])));
+    let text = format!("blobweave-{:016x}", lasting_hash(dir.as_os_str().as_bytes()));
     std::array::from_fn(|at| text.as_bytes().get(at).copied().unwrap_or(0))
 }
 

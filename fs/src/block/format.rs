@@ -35,7 +35,7 @@ impl FromStr for FsType {
 
 impl FsType {
     /// The smallest volume that can hold it.
-    pub(super) fn least_bytes(self) -> u64 {
+    pub fn least_bytes(self) -> u64 {
         if self == Self::Ext4 { 8 << 20 } else { 300 << 20 }
     }
 

@@ -8,6 +8,7 @@ mod log;
 mod records;
 
 use blobweave_client::{Client, RequestId};
+use blobweave_core::id::ValueName;
 
 pub(crate) use self::folder::Folder;
 pub(crate) use self::log::{Log, Step};
@@ -57,4 +58,10 @@ pub(crate) fn decode(bytes: &[u8; WORDS_BYTES]) -> Words {
 /// Fills up with zeros.
 pub(crate) fn padded<const N: usize>(words: &[u64]) -> [u64; N] {
     std::array::from_fn(|at| words.get(at).copied().unwrap_or_default())
+}
+
+/// For what the next worker compares, which may be of another release. The standard library's hash can change.
+pub(crate) fn lasting_hash(bytes: &[u8]) -> u64 {
+    let hash = ValueName::of_content(bytes).0;
+    u64::from_be_bytes(std::array::from_fn(|at| hash[at]))
 }
