@@ -1,9 +1,10 @@
-//! The CRDs as YAML, for `kubectl apply` and for the chart.
+//! The CRDs as YAML, for `kubectl apply` and for the chart, and as a page of the manual.
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{CustomResourceDefinition, JSON};
 use kube::{CustomResourceExt, ResourceExt};
 use serde_json::json;
 
+use crate::reference::reference;
 use crate::{BlobAccess, BlobCluster};
 
 const NOTICE: &str = "# Generated from crds/src by `make generate`. Do not edit.\n";
@@ -16,14 +17,15 @@ const KEEP: [(&str, &str); 3] = [
 ];
 
 /// Each generated file's path from the repository's root, and its contents.
-pub fn generated_files() -> Result<[(&'static str, String); 3], serde_yaml::Error> {
-    let clusters = serde_yaml::to_string(&complete(BlobCluster::crd(), true))?;
-    let accesses = serde_yaml::to_string(&complete(BlobAccess::crd(), false))?;
+pub fn generated_files() -> Result<[(&'static str, String); 4], serde_yaml::Error> {
+    let definitions = [complete(BlobCluster::crd(), true), complete(BlobAccess::crd(), false)];
+    let (clusters, accesses) = (serde_yaml::to_string(&definitions[0])?, serde_yaml::to_string(&definitions[1])?);
     let template = ["{{- if .Values.crds.install }}\n", NOTICE, &clusters, "---\n", &accesses, "{{- end }}\n"];
     Ok([
         ("charts/blobweave/templates/crds.yaml", template.concat()),
         ("crds/blobclusters.yaml", [NOTICE, &clusters].concat()),
         ("crds/blobaccesses.yaml", [NOTICE, &accesses].concat()),
+        ("docs/reference/resources.md", reference(&definitions)),
     ])
 }
 

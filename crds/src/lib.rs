@@ -1,10 +1,15 @@
 //! Blobweave's custom resources. The YAML in this folder and in the chart is generated from these types.
+//!
+//! This crate is a part of the `blobweave` program, and no supported library.
+#![doc(hidden)]
 
 mod access;
 mod archive;
+mod duration;
 mod generate;
 mod handle;
 mod pods;
+mod reference;
 mod spec;
 mod status;
 mod tls;

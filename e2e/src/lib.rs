@@ -1,1 +1,3 @@
-//! Blobweave's whole-system tests.
+//! What several of the whole-system tests in `tests/` need.
+
+pub mod protobuf;

@@ -2,6 +2,9 @@
 //!
 //! Every pass starts from what Kubernetes and the version managers say now, and takes at most one step. So the operator
 //! may stop at any moment, and its successor goes on from there.
+//!
+//! This crate is a part of the `blobweave` program, and no supported library.
+#![doc(hidden)]
 
 mod access;
 mod api;

@@ -1,4 +1,7 @@
 //! Blobweave's version manager, and the store that providers and metadata shards run.
+//!
+//! This crate is a part of the `blobweave` program, and no supported library.
+#![doc(hidden)]
 
 mod archive;
 mod consensus;
@@ -19,12 +22,14 @@ pub use manager::{ManagerConfig, start_manager};
 pub use serving::{Listener, Running};
 pub use store::{StoreConfig, start_store};
 
-/// What the deterministic simulation needs to give servers its own disks. It is no part of the supported interface.
-#[doc(hidden)]
+/// What the whole-system tests need, as to give servers disks of their own.
 pub mod seams {
     pub use crate::consensus::Limits as LogLimits;
     pub use crate::disk::{Database, Disk, File, OpenDisk};
     pub use crate::manager::start_manager_on;
     pub use crate::rows::{Changes, Rows, Scan};
     pub use crate::store::start_store_on;
+
+    /// What only servers exchange and store, as an encoded `FileDescriptorSet`.
+    pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors"));
 }

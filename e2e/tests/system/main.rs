@@ -9,6 +9,7 @@ mod harness;
 mod hosts;
 mod managers;
 mod mount;
+mod released;
 mod sdk;
 mod security;
 mod small_disk;

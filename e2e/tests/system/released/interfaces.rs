@@ -1,0 +1,131 @@
+//! The protobuf definitions and the CRDs may only grow.
+
+use std::collections::BTreeSet;
+use std::fs;
+
+use blobweave_e2e::protobuf;
+use serde_json::{Value, json};
+
+use super::{in_repository, is_generating};
+
+/// One a line. Each begins with what it is about, and a space.
+type Facts = BTreeSet<String>;
+
+/// In a fact that says what is refused.
+const LIMITS: &str = " limits ";
+
+/// The facts that are gone, and the limits that are new on what was released.
+fn breaks(released: &Facts, now: &Facts) -> Vec<String> {
+    let subjects: BTreeSet<_> = released.iter().filter_map(|fact| fact.split(' ').next()).collect();
+    let gone = released.difference(now).filter(|fact| !fact.contains(LIMITS));
+    let is_stricter = |fact: &&String| fact.split_once(LIMITS).is_some_and(|(subject, _)| subjects.contains(subject));
+    let stricter = now.difference(released).filter(is_stricter);
+    gone.map(|fact| format!("gone: {fact}")).chain(stricter.map(|fact| format!("new: {fact}"))).collect()
+}
+
+fn assert_kept(record: &str, now: Facts) {
+    let path = in_repository(record);
+    let released: Facts = fs::read_to_string(&path).unwrap().lines().map(String::from).collect();
+    let breaks = breaks(&released, &now);
+    assert!(breaks.is_empty(), "this breaks what {record} promises: {breaks:#?}");
+    if is_generating() {
+        fs::write(path, now.iter().map(|fact| format!("{fact}\n")).collect::<String>()).unwrap();
+    } else {
+        assert!(released == now, "{record} is out of date: run `make generate`");
+    }
+}
+
+fn add_schema(facts: &mut Facts, path: &str, schema: &Value) {
+    facts.insert(format!("{path} exists"));
+    for (key, value) in schema.as_object().into_iter().flatten() {
+        let each = || value.as_array().into_iter().flatten();
+        match key.as_str() {
+            "description" | "title" => {}
+            "properties" => {
+                for (name, field) in value.as_object().unwrap() {
+                    add_schema(facts, &format!("{path}.{name}"), field);
+                }
+            }
+            "items" | "additionalProperties" => add_schema(facts, &format!("{path}[]"), value),
+            "enum" => {
+                facts.insert(format!("{path}{LIMITS}values"));
+                facts.extend(each().map(|choice| format!("{path} allows {choice}")));
+            }
+            "required" => facts.extend(each().map(|name| format!("{path}{LIMITS}required {name}"))),
+            "x-kubernetes-validations" => {
+                facts.extend(each().map(|validation| format!("{path}{LIMITS}rule {}", validation["rule"])));
+            }
+            // An object's default gains a key with each new field that has one.
+            "default" if value.is_object() => drop(facts.insert(format!("{path} has a default"))),
+            "type" | "default" | "nullable" | "x-kubernetes-int-or-string" | "x-kubernetes-preserve-unknown-fields" => {
+                facts.insert(format!("{path} has {key} {value}"));
+            }
+            _ => drop(facts.insert(format!("{path}{LIMITS}{key} {value}"))),
+        }
+    }
+}
+
+fn crd_facts(definition: &Value) -> Facts {
+    let (spec, mut facts) = (&definition["spec"], Facts::new());
+    for version in spec["versions"].as_array().unwrap().iter().filter(|version| version["served"] == true) {
+        let [kind, version_name] = [&spec["names"]["kind"], &version["name"]].map(|name| name.as_str().unwrap());
+        let root = format!("{version_name}/{kind}");
+        facts.insert(format!("{root} is {} and {}", definition["metadata"]["name"], spec["scope"]));
+        add_schema(&mut facts, &root, &version["schema"]["openAPIV3Schema"]);
+    }
+    facts
+}
+
+fn crd(plural: &str) -> Value {
+    serde_yaml::from_str(&fs::read_to_string(in_repository(&format!("crds/{plural}.yaml"))).unwrap()).unwrap()
+}
+
+#[test]
+fn the_protobuf_definitions_have_all_that_was_released() {
+    let sets = [blobweave_client::proto::DESCRIPTORS, blobweave_server::seams::DESCRIPTORS];
+    assert_kept("e2e/released/protobuf.txt", sets.iter().flat_map(|set| protobuf::facts(set).unwrap()).collect());
+}
+
+#[test]
+fn the_crds_take_all_that_was_released() {
+    let facts = ["blobclusters", "blobaccesses"].iter().flat_map(|plural| crd_facts(&crd(plural)));
+    assert_kept("e2e/released/crds.txt", facts.collect());
+}
+
+#[test]
+fn a_crd_breaks_when_it_loses_or_refuses_something_and_not_when_it_grows() {
+    let old = crd("blobaccesses");
+    let is_broken_by = |pointer: &str, key: &str, value: Value| {
+        let mut new = old.clone();
+        let pointer = format!("/spec/versions/0/schema/openAPIV3Schema/properties/spec{pointer}");
+        new.pointer_mut(&pointer).unwrap()[key] = value;
+        !breaks(&crd_facts(&old), &crd_facts(&new)).is_empty()
+    };
+    assert!(is_broken_by("", "properties", json!({})));
+    assert!(is_broken_by("", "required", json!(["claims", "mode"])));
+    assert!(is_broken_by("/properties/mode", "enum", json!(["ReadOnly"])));
+    assert!(is_broken_by("/properties/mode", "default", json!("ReadWrite")));
+    assert!(is_broken_by("/properties/claims", "maxItems", json!(1)));
+    assert!(is_broken_by("/properties/claims/items", "type", json!("integer")));
+    assert!(!is_broken_by("/properties", "more", json!({"type": "string", "maxLength": 3})));
+    assert!(!is_broken_by("/properties/mode", "enum", json!(["ReadOnly", "ReadWrite", "Append"])));
+}
+
+#[test]
+fn a_message_breaks_when_a_field_changes_and_not_when_one_is_added() {
+    use prost::Message;
+    use prost_types::{DescriptorProto, FieldDescriptorProto, FileDescriptorSet};
+
+    let old = blobweave_client::proto::DESCRIPTORS;
+    let is_broken_by = |change: fn(&mut DescriptorProto)| {
+        let mut set = FileDescriptorSet::decode(old).unwrap();
+        let mut messages = set.file.iter_mut().flat_map(|file| &mut file.message_type);
+        change(messages.find(|message| message.name() == "PutRequest").unwrap());
+        !breaks(&protobuf::facts(old).unwrap(), &protobuf::facts(&set.encode_to_vec()).unwrap()).is_empty()
+    };
+    assert!(is_broken_by(|message| message.field.truncate(1)));
+    assert!(is_broken_by(|message| message.field[0].number = Some(99)));
+    assert!(is_broken_by(|message| message.field[0].r#type = Some(1)));
+    assert!(is_broken_by(|message| message.field[0].name = Some("renamed".into())));
+    assert!(!is_broken_by(|message| message.field.push(FieldDescriptorProto::default())));
+}

@@ -1,0 +1,100 @@
+//! Data directories and archives of every released format.
+//!
+//! `format-N.tar.gz` holds `cluster/`, with a directory for each role; `archive/`; and `contents.json`.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use blobweave_client::{Client, Config, Transport};
+use blobweave_core::format::FORMAT;
+use blobweave_server::{ArchiveConfig, Listener, ManagerConfig, start_dev};
+
+use super::contents::{Contents, read_all};
+use super::{history, in_repository, is_generating};
+
+async fn with_cluster<T>(dir: &Path, config: ManagerConfig, work: impl AsyncFnOnce(&Client) -> T) -> T {
+    let listener = Listener::bind("127.0.0.1:0", &Transport::default()).await.unwrap();
+    let cluster = start_dev(listener, dir, config).await.unwrap();
+    let client = Client::connect(Config::new([cluster.address().to_string()])).await.unwrap();
+    let outcome = work(&client).await;
+    client.close().await;
+    cluster.stop().await.unwrap();
+    outcome
+}
+
+fn plain() -> ManagerConfig {
+    ManagerConfig::new(Vec::new())
+}
+
+fn archive_in(dir: &Path) -> Option<ArchiveConfig> {
+    Some(ArchiveConfig::new(format!("file://{}", dir.join("archive").display()), None))
+}
+
+fn tar(dir: &Path, flags: &str, file: &Path, members: &[&str]) {
+    assert!(Command::new("tar").current_dir(dir).arg(flags).arg(file).args(members).status().unwrap().success());
+}
+
+/// The cluster is packed before it has an archive, so that neither can stand in for the other.
+async fn make_fixture(file: &Path) {
+    let scratch = tempfile::tempdir().unwrap();
+    let (dir, original) = (scratch.path(), scratch.path().join("original"));
+    let contents = with_cluster(&original, plain(), history::write).await;
+    fs::write(dir.join("contents.json"), serde_json::to_vec_pretty(&contents).unwrap()).unwrap();
+    assert!(Command::new("cp").arg("-r").arg(&original).arg(dir.join("cluster")).status().unwrap().success());
+    fs::create_dir(dir.join("archive")).unwrap();
+    let mut config = plain();
+    config.archive = archive_in(dir);
+    with_cluster(&original, config, async |client| client.archive().await.unwrap()).await;
+    tar(dir, "-cSzf", file, &["--exclude=ballast", "cluster", "archive", "contents.json"]);
+}
+
+async fn assert_opens(file: &Path) {
+    for way in ["as it is", "without indexes", "from the archive"] {
+        let scratch = tempfile::tempdir().unwrap();
+        let (dir, cluster, mut config) = (scratch.path(), scratch.path().join("cluster"), plain());
+        tar(dir, "-xzf", file, &[]);
+        let expected: Contents = serde_json::from_slice(&fs::read(dir.join("contents.json")).unwrap()).unwrap();
+        match way {
+            "without indexes" => {
+                for role in ["provider", "metadata-shard"] {
+                    fs::remove_dir_all(cluster.join(role).join("index")).unwrap();
+                }
+            }
+            "from the archive" => {
+                fs::remove_dir_all(&cluster).unwrap();
+                config.restore_from = archive_in(dir);
+            }
+            _ => {}
+        }
+        let check = async |client: &Client| {
+            assert_eq!(read_all(client).await, expected, "{file:?}, {way}");
+            let checked = client.check(false).await.unwrap();
+            assert!(checked.losses.is_empty() && checked.damaged_copies == 0, "{file:?}, {way}: {checked:?}");
+            let volume = client.volume("extents").await.unwrap();
+            volume.append("blob", "more").await.unwrap();
+            client.collect_garbage().await.unwrap();
+            let after = read_all(client).await;
+            assert!(
+                expected.iter().all(|(name, tree)| after.get(name) == Some(tree)),
+                "{file:?}, {way}, after a write"
+            );
+        };
+        with_cluster(&cluster, config, check).await;
+    }
+}
+
+fn fixture(format: u8) -> std::path::PathBuf {
+    in_repository(&format!("e2e/released/format-{format}.tar.gz"))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_version_of_every_format_reads_whole() {
+    if is_generating() && !fixture(FORMAT).exists() {
+        make_fixture(&fixture(FORMAT)).await;
+    }
+    for format in 1..=FORMAT {
+        assert!(fixture(format).exists(), "format {format} has no fixture: run `make generate`");
+        assert_opens(&fixture(format)).await;
+    }
+}
