@@ -21,7 +21,7 @@ KUBERNETES_TESTS := $(CARGO) test $(WORKSPACE) --test kubernetes -- --ignored --
 # The tests' cluster is not that of `make cluster`, so a test run leaves a trial alone.
 TEST_CLUSTER := CLUSTER_DIR="$${CLUSTER_DIR:-/var/tmp/blobweave-test-cluster}" CLUSTER_PORT="$${CLUSTER_PORT:-17444}"
 
-.PHONY: help setup build build-tests tools generate lint lint-with-tools test test-rust test-kubernetes \
+.PHONY: help setup build build-tests tools generate dist lint lint-with-tools test test-rust test-kubernetes \
 	soak soak-simulation soak-hosts soak-fuzz soak-mounts bench $(BENCHMARKS) cluster cluster-down cluster-load
 
 help: ## List these targets
@@ -44,10 +44,14 @@ build-tests: setup
 tools: setup ## Build kubectl, helm and csi-sanity, and print their folder
 	@$(CLUSTER) tools
 
-generate: tools ## Write the CRDs from their Rust types, and the plain manifests from the chart
-	$(CARGO) build $(WORKSPACE) --example generate-crds
+generate: tools build-tests ## Write the CRDs, the manifests and the references, and add what is new to e2e/released
 	"$(CARGO_TARGET_DIR)/debug/examples/generate-crds" .
 	manifests/generate.sh
+	GENERATE=1 $(CARGO) test $(WORKSPACE) --bin blobweave --test system -- reference:: released::
+
+dist: tools ## Pack the sources, the program and the chart into dist/; IMAGE=NAME sets the chart's image
+	$(CARGO) build --locked --release
+	.ci/dist "$(CARGO_TARGET_DIR)/release/blobweave" dist
 
 lint: setup ## Check formatting and run the linters
 	$(CARGO) fmt --all --check
@@ -56,10 +60,11 @@ lint: setup ## Check formatting and run the linters
 	.ci/given shellcheck shellcheck shellcheck --external-sources .ci/* $$(find e2e examples manifests -name '*.sh')
 	.ci/given "$(CLUSTER_TOOLS)/python/bin/ruff" ruff "$(CLUSTER_TOOLS)/python/bin/ruff" check --no-cache e2e
 	$(CC) -fsyntax-only -Wall -Wextra -Werror $$(find e2e -name '*.c')
-	@.ci/given go "helm lint, gofmt and go vet" $(MAKE) lint-with-tools
+	@.ci/given go "helm lint, actionlint, gofmt and go vet" $(MAKE) lint-with-tools
 
 lint-with-tools: tools
 	helm lint --strict --quiet charts/blobweave
+	actionlint .github/workflows/*.yaml
 	cd e2e/cluster && export GOTOOLCHAIN=auto CGO_ENABLED=0 && \
 		diff /dev/null <("$$(go env GOROOT)/bin/gofmt" -d . 2>&1) && go vet -trimpath ./...
 

@@ -1,0 +1,39 @@
+name: test
+
+on:
+  push: {branches: [main]}
+  pull_request:
+  workflow_call:
+
+permissions:
+  contents: read
+
+jobs:
+  test:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 120
+    steps:
+      - uses: actions/checkout@v5
+      - run: rustup toolchain install 1.95 --profile default && rustup default 1.95
+      - uses: actions/cache@v4
+        with:
+          path: ~/.cache/blobweave
+          key: test-${{ hashFiles('Cargo.lock', 'e2e/cluster/go.sum', '.ci/setup') }}
+          restore-keys: test-
+      # Loop devices and the test cluster need root.
+      - run: sudo --preserve-env env "PATH=$PATH" .ci/run
+      - run: sudo chown -R "$USER" ~/.cache/blobweave
+      - uses: actions/upload-artifact@v4
+        if: failure()
+        with:
+          name: cluster-logs
+          path: /var/tmp/blobweave-test-cluster-logs.tar.gz
+          if-no-files-found: ignore
+
+  image:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v5
+      - run: docker build --tag blobweave .
+      - run: docker run --rm blobweave demo
