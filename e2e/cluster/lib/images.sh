@@ -27,13 +27,18 @@ JSON
   rm -rf "$parts"
 }
 
-# add_program FILE [NAME]: with the shared libraries that it loads, if any.
-add_program() {
+# add_libraries FILE: the shared libraries that it loads, if any.
+add_libraries() {
   local library
-  install -m 755 "$1" "usr/bin/${2:-}"
   while read -r library; do
     install -D -m 755 "$library" ".$library"
   done < <(ldd "$1" 2>/dev/null | grep -o '/[^ ]*')
+}
+
+# add_program FILE [NAME]
+add_program() {
+  install -m 755 "$1" "usr/bin/${2:-}"
+  add_libraries "$1"
 }
 
 add_busybox() {
@@ -42,6 +47,20 @@ add_busybox() {
   for applet in $(busybox --list); do
     [[ $applet == busybox ]] || ln -s busybox "usr/bin/$applet"
   done
+}
+
+# add_postgres FOLDER: one version of Debian's PostgreSQL, with the user that the usual image has.
+add_postgres() {
+  local file
+  add_busybox
+  for file in "$1"/bin/{postgres,initdb,psql,pg_isready} "$1"/lib/{plpgsql,dict_snowball}.so; do
+    install -D -m 755 "$file" ".$file"
+    add_libraries "$file"
+    [[ $file == *.so ]] || ln -s "$file" usr/bin
+  done
+  cp -r --parents "${1/lib/share}" .
+  mkdir usr/share/zoneinfo
+  install -D -m 644 /dev/stdin etc/passwd <<<'postgres:x:999:999::/tmp:/bin/sh'
 }
 
 # add_blobweave BINARY: with the programs that the node plugin runs on block volumes, and the machine's CA certificates.
@@ -65,9 +84,11 @@ pack_blobweave() {
 
 # pack_upstream FOLDER: what a cluster with a network would pull, under the names it would pull them by.
 pack_upstream() {
-  local sidecar local_path
+  local sidecar local_path postgres
   pack_image "$1/pause.tar" localhost/sandbox:1 '["sh", "-c", "trap exit TERM INT; sleep 3650d & wait"]' add_busybox
   pack_image "$1/busybox.tar" busybox:latest '[]' add_busybox
+  postgres=$(printf '%s\n' /usr/lib/postgresql/* | sort -V | tail -n 1)
+  if [[ -x $postgres/bin/initdb ]]; then pack_image "$1/postgres.tar" postgres:latest '[]' add_postgres "$postgres"; fi
   local_path=$(grep -o '[^ ]*/local-path-provisioner:[^ ]*' "$CLUSTER_TOOLS/share/local-path.yaml")
   pack_image "$1/local-path.tar" "$local_path" '[]' add_program "$CLUSTER_TOOLS/bin/local-path-provisioner"
   for sidecar in csi-{provisioner,snapshotter,resizer}; do

@@ -184,7 +184,11 @@ pub fn blobweave(arguments: &str) -> Result<String, String> {
 pub fn install() {
     assert!(std::env::var_os("KUBECONFIG").is_some(), "set KUBECONFIG, or run `make test-kubernetes`");
     let _report = ReportOnPanic(vec![SYSTEM, STORAGE]);
-    run(&["helm", "upgrade", "--install", "blobweave", "charts/blobweave", "-n", SYSTEM.0, "--create-namespace"]);
+    // As users get it.
+    let folder = tempfile::tempdir().unwrap();
+    run(&["helm", "package", "charts/blobweave", "--destination", folder.path().to_str().unwrap()]);
+    let chart = folder.path().join(concat!("blobweave-", env!("CARGO_PKG_VERSION"), ".tgz"));
+    run(&["helm", "upgrade", "--install", "blobweave", chart.to_str().unwrap(), "-n", SYSTEM.0, "--create-namespace"]);
     STORAGE.wait("crd/blobclusters.blobweave.io crd/blobaccesses.blobweave.io", "condition=Established");
     STORAGE.run("apply -f examples/quick-start/cluster.yaml -f examples/quick-start/classes.yaml");
     STORAGE.wait("blobcluster/main", "condition=Ready");

@@ -5,6 +5,7 @@
 #![cfg(test)]
 
 mod csi;
+mod examples;
 mod harness;
 mod monitoring;
 mod operator;

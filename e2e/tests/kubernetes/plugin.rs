@@ -4,22 +4,26 @@ use std::path::PathBuf;
 
 use serde_json::Value;
 
-use crate::harness::{Test, claim, try_run};
+use crate::harness::{Kubectl, Test, claim, try_run};
 
 pub fn program() -> PathBuf {
     std::env::current_exe().unwrap().parent().unwrap().with_file_name("blobweave")
 }
 
+/// Runs `kubectl blobweave` in a namespace. The line is split at spaces.
+pub fn plugin(kubectl: Kubectl, line: &str) -> Result<String, String> {
+    let dir = tempfile::tempdir().unwrap();
+    std::os::unix::fs::symlink(program(), dir.path().join("kubectl-blobweave")).unwrap();
+    let path = format!("PATH={}:{}", dir.path().display(), std::env::var("PATH").unwrap());
+    let command = ["env", &path, "kubectl", "blobweave", "-n", kubectl.0].into_iter().chain(line.split(' '));
+    try_run(&command.collect::<Vec<_>>(), b"").map(|said| String::from_utf8(said).unwrap().trim_end().to_owned())
+}
+
 #[test]
 #[ignore = "needs Kubernetes"]
 fn the_plugin_works_on_the_names_of_claims() {
-    let (test, dir) = (Test::start("plugin"), tempfile::tempdir().unwrap());
-    std::os::unix::fs::symlink(program(), dir.path().join("kubectl-blobweave")).unwrap();
-    let path = format!("PATH={}:{}", dir.path().display(), std::env::var("PATH").unwrap());
-    let attempt = |line: &str| {
-        let command = ["env", &path, "kubectl", "blobweave", "-n", test.kubectl.0].into_iter().chain(line.split(' '));
-        try_run(&command.collect::<Vec<_>>(), b"").map(|said| String::from_utf8(said).unwrap().trim_end().to_owned())
-    };
+    let test = Test::start("plugin");
+    let attempt = |line: &str| plugin(test.kubectl, line);
     let plugin = |line: &str| attempt(line).unwrap_or_else(|said| panic!("`{line}` failed: {said}"));
     test.kubectl.apply(&claim("data", "blobweave", "1Gi"));
     test.kubectl.start_pod("writer", &["data"], None);

@@ -28,7 +28,7 @@ fn lua(value: &Value) -> String {
 /// What the shipped health check says of an object, in the version of Lua that Argo CD has.
 fn argo_health(kubectl: Kubectl, object: &str) -> String {
     let object: Value = serde_json::from_str(object).unwrap();
-    let checks = kubectl.run("create -f examples/argocd/health.yaml --dry-run=client -o json");
+    let checks = kubectl.run("create -f examples/gitops/argocd-health.yaml --dry-run=client -o json");
     let key = format!("resource.customizations.health.blobweave.io_{}", object["kind"].as_str().unwrap());
     let check = serde_json::from_str::<Value>(&checks).unwrap()["data"][key].as_str().unwrap().to_owned();
     let script = format!("obj = {}\nio.write((function() {check} end)().status)", lua(&object));
