@@ -53,7 +53,8 @@ impl Callers {
     /// Returns when the caller of a request that begins now is to be let go.
     pub(super) async fn dying(&self, thread: u32, closes: bool, progress: &Progress) {
         let began = Instant::now();
-        // The kernel gives 0 for itself, and for a process outside the pid namespace that mounted.
+        // The kernel gives 0 for writeback and releases, and for a process outside the pid namespace that mounted.
+        // A loop device's requests name a kernel thread, which seems to be exiting but closes nothing.
         if thread == 0 {
             return std::future::pending().await;
         }

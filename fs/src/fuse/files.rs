@@ -5,6 +5,7 @@ use rustix::io::Errno;
 use super::incoming::Data;
 use super::wire::{Out, PERMISSIONS, Request, op};
 use super::{Adapter, Answer, DONE, OUTGOING_BYTES};
+use crate::inode::Number;
 use crate::system::{Access, HandleId, Opened, Process, Write};
 
 const OPEN_DROPS_PRIVILEGES: u32 = 1;
@@ -84,6 +85,15 @@ impl Adapter {
         Out::default().u32s([length, 0]).into()
     }
 
+    /// For the changes to a file's bytes that have no flag for this. The kernel leaves the set-id bits to us there too,
+    /// and does not say whether the caller may keep them.
+    async fn drop_privileges(&self, number: Number, uid: u32) -> Result<(), Errno> {
+        if uid != 0 && self.system.drop_privileges(number).await? {
+            self.device.purge_attributes(number);
+        }
+        Ok(())
+    }
+
     pub(super) async fn allocate(&self, mut request: Request) -> Answer {
         let (handle, [offset, length], mode) = (request.handle(), request.u64s(), request.u32() as i32);
         let punch = match mode & !libc::FALLOC_FL_KEEP_SIZE {
@@ -91,6 +101,7 @@ impl Adapter {
             libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => true,
             _ => return Err(Errno::OPNOTSUPP),
         };
+        self.drop_privileges(request.number, request.owner.0).await?;
         self.system.allocate(handle, offset, length, punch, mode & libc::FALLOC_FL_KEEP_SIZE == 0).await?;
         DONE
     }
@@ -107,7 +118,8 @@ impl Adapter {
     }
 
     pub(super) async fn copy(&self, mut request: Request) -> Answer {
-        let [from, from_offset, _inode, to, to_offset, length] = request.u64s();
+        let [from, from_offset, target, to, to_offset, length] = request.u64s();
+        self.drop_privileges(Number(target), request.owner.0).await?;
         let (from, to) = ((HandleId(from), from_offset), (HandleId(to), to_offset));
         let copied = self.system.copy(from, to, length.min(u32::MAX.into())).await?;
         Out::default().u32s([copied as u32, 0]).into()

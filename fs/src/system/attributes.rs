@@ -66,6 +66,15 @@ impl FileSystem {
         Ok(inode.stat())
     }
 
+    /// Clears a file's set-id bits, and says whether it had any.
+    pub(crate) async fn drop_privileges(&self, number: Number) -> Result<bool> {
+        let inode = self.inode(number).await?;
+        if unprivileged_mode(&inode).is_none() {
+            return Ok(false);
+        }
+        self.set_attributes(number, SetAttributes::default(), true, true).await.map(|_| true)
+    }
+
     /// Attributes join pending writes, so a copied file with its mode and times is one commit. A new size does not
     /// wait unless the volume asks for that: it would cut off what other mounts write meanwhile.
     pub(super) async fn set(&self, file: &mut Locked<'_>, set: SetAttributes, through_descriptor: bool) -> Result<()> {

@@ -101,17 +101,18 @@ async fn permissions_and_ownership_hold() {
     let mut options = MountOptions::default();
     options.allow_other = true;
     let root = site.mount_with(&Worker::default(), options).await;
-    shell(
-        &root,
-        "echo x >secret; chmod 600 secret; mkdir team; chown 0:77 team; chmod 2777 team; : >suid; chmod 4777 suid",
-    );
-    let script = "! cat secret && ! chmod 666 secret && echo mine >own && echo ours >team/file && echo x >>suid";
+    shell(&root, "echo x >secret; chmod 600 secret; mkdir team; chown 0:77 team; chmod 2777 team");
+    let set_id = ["appended", "written", "allocated", "copied"];
+    shell(&root, &format!("for name in {}; do : >$name; chmod 6777 $name; done", set_id.join(" ")));
+    // `cat` uses `copy_file_range`.
+    let script = "! cat secret && ! chmod 666 secret && echo mine >own && echo ours >team/file && echo x >>appended \
+                  && echo x 1<>written && fallocate -l 1 allocated && cat own 1<>copied";
     shell(&root, &format!("setpriv --reuid 1000 --regid 1001 --clear-groups sh -c '{script}'"));
     for root in [&root, &site.mount().await] {
         let stat = |path: &str| fs::metadata(root.join(path)).unwrap();
         assert_eq!((stat("own").uid(), stat("own").gid()), (1000, 1001));
         assert_eq!((stat("team/file").uid(), stat("team/file").gid()), (1000, 77));
-        assert_eq!(stat("suid").mode() & 0o7777, 0o777);
+        assert_eq!(set_id.map(|name| stat(name).mode() & 0o7777), [0o777; 4]);
     }
 }
 
