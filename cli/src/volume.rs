@@ -21,7 +21,7 @@ pub enum VolumeCommand {
         #[command(flatten)]
         settings: Settings,
 
-        /// The scope of deduplication [default: default]
+        /// The scope of access and of deduplication [default: default]
         #[arg(long)]
         tenant: Option<String>,
     },
@@ -124,7 +124,7 @@ pub async fn run(command: VolumeCommand, client: &Client, out: Output) -> Result
             }
             let version = volume.at(place.revision).await?.version().context("the version is not known")?;
             volume.wait_until_safe(version).await?;
-            out.committed(version, json!({}), format_args!("{} is flushed up to version", place.volume))
+            out.committed(version, json!({}), format_args!("{} is safe on disk up to version", place.volume))
         }
         VolumeCommand::Resize { name, to, size } => {
             let info = client.volume(&name).await?.resize(to.or(size).context("give the new size")?).await?;
@@ -152,9 +152,9 @@ fn describe(info: &VolumeInfo, space: &Space, tags: &[Tag]) -> String {
         row!["size", limit(info)],
         row!["files and directories", info.inodes],
         row!["logical bytes", size(info.logical_bytes)],
-        row!["without holes", size(space.data_bytes)],
-        row!["saved by deduplication", size(space.deduplicated_bytes)],
-        row!["saved by compression", size(space.compressed_bytes)],
+        row!["without holes", size(info.used_bytes)],
+        row!["saved by deduplication", size(space.deduplication_saved_bytes)],
+        row!["saved by compression", size(space.compression_saved_bytes)],
         row!["stored, with history and copies", size(space.stored_bytes)],
     ];
     facts.extend(info.origin.iter().map(|origin| row!["cloned from", format!("{}@{}", origin.volume, origin.version)]));

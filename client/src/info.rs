@@ -64,7 +64,7 @@ impl From<proto::Volume> for VolumeInfo {
             size_bytes: Some(volume.size_bytes).filter(|bytes| *bytes > 0),
             options: volume.options,
             version: volume.head,
-            safe_version: Some(volume.flushed).filter(|_| !volume.ephemeral),
+            safe_version: Some(volume.safe).filter(|_| !volume.ephemeral),
             claim: Some(volume.claim).filter(|claim| !claim.is_empty()),
             oldest_version: volume.oldest,
             created: timestamp(volume.created),
@@ -87,12 +87,10 @@ impl From<proto::Volume> for VolumeInfo {
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Space {
-    /// The bytes of the newest version, without holes.
-    pub data_bytes: u64,
-    /// How many of those repeat other bytes of it.
-    pub deduplicated_bytes: u64,
+    /// How many bytes of the newest version repeat other bytes of it.
+    pub deduplication_saved_bytes: u64,
     /// What compression saved on one copy of its pages.
-    pub compressed_bytes: u64,
+    pub compression_saved_bytes: u64,
     /// All copies of the pages of every version kept.
     pub stored_bytes: u64,
     /// For each tag, the part of `stored_bytes` that no other version of the volume needs.
@@ -102,8 +100,8 @@ pub struct Space {
 #[doc(hidden)]
 impl From<proto::MeasureReply> for Space {
     fn from(reply: proto::MeasureReply) -> Self {
-        let proto::MeasureReply { data_bytes, deduplicated_bytes, compressed_bytes, stored_bytes, tag_bytes } = reply;
-        Self { data_bytes, deduplicated_bytes, compressed_bytes, stored_bytes, tag_bytes }
+        let proto::MeasureReply { deduplication_saved_bytes, compression_saved_bytes, stored_bytes, tag_bytes } = reply;
+        Self { deduplication_saved_bytes, compression_saved_bytes, stored_bytes, tag_bytes }
     }
 }
 

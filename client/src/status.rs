@@ -158,7 +158,7 @@ impl TryFrom<proto::StatusReply> for Status {
             });
         }
         let total = |figure: fn(&StoreStatus) -> u64| providers.iter().map(figure).fold(0, u64::saturating_add);
-        let manager = |proto::ManagerStatus { id, address, up, leader }| ManagerStatus {
+        let manager = |proto::Member { id, address, up, leader, .. }| ManagerStatus {
             id: format!("{id:016x}"),
             address,
             up,

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::proto::{ManagerStatus, Member};
+use blobweave_client::proto::Member;
 use blobweave_client::wire::required;
 use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::placement::majority;
@@ -59,12 +59,7 @@ impl Consensus {
     }
 
     /// The members, in the order of their ids.
-    pub async fn members(&self) -> Vec<ManagerStatus> {
-        let status = |Member { id, address, up, leader, .. }| ManagerStatus { id, address, up, leader };
-        self.roll_call().await.into_iter().map(status).collect()
-    }
-
-    pub(super) async fn roll_call(&self) -> Vec<Member> {
+    pub async fn members(&self) -> Vec<Member> {
         timeout(ROLL_CALL, self.peers.survey()).await.ok();
         let members = self.membership();
         members.nodes().map(|(id, _)| self.describe(&members, *id)).collect()

@@ -177,7 +177,7 @@ impl Membership for Service {
 
     async fn list_members(&self, _: Request<ListMembersRequest>) -> Reply<ListMembersReply> {
         self.0.read().await?;
-        Ok(Response::new(ListMembersReply { members: self.0.roll_call().await }))
+        Ok(Response::new(ListMembersReply { members: self.0.members().await }))
     }
 
     async fn add_member(&self, request: Request<AddMemberRequest>) -> Reply<AddMemberReply> {

@@ -250,8 +250,9 @@ async fn a_volume_accounts_for_its_bytes() {
     let stored = collected(volume.client()).await;
 
     let space = volume.space().await.unwrap();
-    assert_eq!((space.data_bytes as usize, space.deduplicated_bytes as usize), (2 * MIB + MIB / 21 * 21, MIB));
-    assert!((MIB * 9 / 10..MIB).contains(&(space.compressed_bytes as usize)), "{space:?}");
+    assert_eq!(volume.info().await.unwrap().used_bytes as usize, 2 * MIB + MIB / 21 * 21);
+    assert_eq!(space.deduplication_saved_bytes as usize, MIB);
+    assert!((MIB * 9 / 10..MIB).contains(&(space.compression_saved_bytes as usize)), "{space:?}");
     assert_about(stored, space.stored_bytes as usize);
     assert_about(space.stored_bytes as usize, 3 * 7 * MIB);
     assert_about(space.tag_bytes["first"] as usize, 3 * 2 * MIB);

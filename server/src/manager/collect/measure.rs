@@ -33,9 +33,9 @@ pub async fn measure(leader: &Leader, volume: u64) -> Result<proto::MeasureReply
     let mut marker = Marker::new(leader.stores.of_tenant(TenantId::of(&volume.tenant)));
     let mut pages: HashMap<ValueRef, Use> = HashMap::new();
     let mut reply = proto::MeasureReply::default();
+    let used_bytes = if volume.retired { 0 } else { volume.used_bytes() };
 
     if !volume.retired {
-        reply.data_bytes = volume.used_bytes();
         let mut head = Cuts::default();
         head.add(&*rows, &volume, volume.head + 1..volume.head + 2)?;
         visit(&rows, head, &mut marker, |page, bytes| pages.entry(page).or_default().head_bytes += bytes).await?;
@@ -67,11 +67,11 @@ pub async fn measure(leader: &Leader, volume: u64) -> Result<proto::MeasureReply
             }
             if page.head_bytes > 0 {
                 distinct_bytes += page.head_bytes.min(size.raw_bytes.into());
-                reply.compressed_bytes += u64::from(size.raw_bytes.saturating_sub(size.stored_bytes));
+                reply.compression_saved_bytes += u64::from(size.raw_bytes.saturating_sub(size.stored_bytes));
             }
         }
     }
-    reply.deduplicated_bytes = reply.data_bytes.saturating_sub(distinct_bytes);
+    reply.deduplication_saved_bytes = used_bytes.saturating_sub(distinct_bytes);
     reply.tag_bytes = tags.into_iter().map(|tag| tag.name).zip(tag_bytes).collect();
     Ok(reply)
 }

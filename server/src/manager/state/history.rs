@@ -175,7 +175,7 @@ impl Volume {
 
 impl From<Volume> for proto::Volume {
     fn from(volume: Volume) -> Self {
-        let (flushed, ephemeral, releasing) = (volume.flushed(), volume.ephemeral, false);
+        let (safe, ephemeral, releasing) = (volume.flushed(), volume.ephemeral, false);
         let Volume {
             id, name, tenant, size_bytes, options, head, oldest, created, tally, origin, retired, claim, ..
         } = volume;
@@ -192,7 +192,7 @@ impl From<Volume> for proto::Volume {
             origin,
             retired,
             releasing,
-            flushed,
+            safe,
             ephemeral,
             claim,
         }
