@@ -74,11 +74,19 @@ pub struct Global {
     #[arg(long, global = true)]
     pub json: bool,
 
+    /// Where a server or a mount serves /metrics and /healthz
+    #[arg(long, global = true, env = "BLOBWEAVE_METRICS_LISTEN", value_name = "ADDR")]
+    metrics_listen: Option<String>,
+
     #[command(flatten)]
     pub telemetry: TelemetryArgs,
 }
 
 impl Global {
+    pub fn metrics_address(&self) -> Option<&str> {
+        self.metrics_listen.as_deref().filter(|address| !address.is_empty())
+    }
+
     pub fn transport(&self) -> Result<Transport> {
         let dir = self.credentials.as_ref().filter(|dir| !dir.is_empty() && !self.insecure);
         Ok(Transport {

@@ -26,7 +26,7 @@ pub struct PutArgs {
     #[arg(value_parser = newest_place())]
     pub place: Place,
 
-    /// Write at this offset, and keep the rest of the blob. Without it, what was there is replaced
+    /// Write at this byte, and keep the rest of the blob. Without it, what was there is replaced
     #[arg(long, value_name = "N", value_parser = parse_size)]
     offset: Option<u64>,
 }

@@ -15,11 +15,11 @@ pub struct LocateArgs {
     #[arg(value_parser = place())]
     pub place: Place,
 
-    /// Where in a file the range begins
+    /// The byte of a file at which the range begins
     #[arg(long, value_name = "N", value_parser = parse_size)]
     offset: Option<u64>,
 
-    /// How long the range is [default: to the end]
+    /// How many bytes the range has [default: to the end]
     #[arg(long, value_name = "N", value_parser = parse_size)]
     length: Option<u64>,
 }

@@ -86,7 +86,7 @@ async fn run(Cli { global, command }: Cli, stop: CancellationToken) -> Result<()
     let is_local = matches!(command, Command::Credentials(_) | Command::Completions(_));
     let transport = if is_local { Transport::default() } else { global.transport()? };
     let is_keeper = matches!(command, Command::Mount(_)) && std::env::var_os(mount::KEEPER).is_none();
-    let metrics = global.telemetry.metrics_address().filter(|_| command.is_daemon() && !is_keeper);
+    let metrics = global.metrics_address().filter(|_| command.is_daemon() && !is_keeper);
     if let Some(address) = metrics {
         telemetry::serve_metrics(address, transport.credentials.clone(), command.serves_mounts()).await?;
     }

@@ -17,7 +17,7 @@ pub enum ManagerCommand {
         address: String,
     },
     /// Remove a version manager, which may be down or the leader
-    #[command(alias = "rm")]
+    #[command(visible_alias = "rm")]
     Remove {
         /// The member, as `blobweave manager ls` shows it
         #[arg(value_name = "ID|HOST:PORT")]

@@ -170,9 +170,10 @@ pub async fn serve(args: ServeArgs, setting: Setting, out: Output, stop: Cancell
 async fn start(args: ServeArgs, role: Role, setting: Setting) -> blobweave_client::Result<Running> {
     let (listener, managers) = (Listener::bind(&args.listen, &setting.transport).await?, addresses(&args.managers));
     if role == Role::VersionManager {
-        if args.advertise.is_some() || args.pool.is_some() || args.capacity.is_some() || args.repair_rate.is_some() {
+        let has_size = args.capacity.or(args.repair_rate).or(args.buffer).is_some();
+        if args.advertise.is_some() || args.pool.is_some() || has_size {
             tracing::warn!(
-                "--advertise, --pool, --capacity and --repair-rate are for stores: a version manager ignores them"
+                "--advertise, --pool, --capacity, --repair-rate and --buffer are for stores, and are ignored here"
             );
         }
         let mut config = setting.manager(managers, &args.archives);

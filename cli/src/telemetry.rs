@@ -37,10 +37,6 @@ pub struct TelemetryArgs {
     /// How the log is written to stderr
     #[arg(long, global = true, env = "BLOBWEAVE_LOG_FORMAT", default_value = "text", ignore_case = true)]
     log_format: LogFormat,
-
-    /// Where a server or a mount serves /metrics and /healthz
-    #[arg(long, global = true, env = "BLOBWEAVE_METRICS_LISTEN", value_name = "ADDR")]
-    metrics_listen: Option<String>,
 }
 
 pub struct Telemetry {
@@ -52,10 +48,6 @@ fn variable(names: &[&str]) -> Option<String> {
 }
 
 impl TelemetryArgs {
-    pub fn metrics_address(&self) -> Option<&str> {
-        self.metrics_listen.as_deref().filter(|address| !address.is_empty())
-    }
-
     /// Starts the log, and traces if a collector is named. It needs a runtime.
     pub fn start(&self, service: &str, daemon: bool) -> Result<Telemetry> {
         // openraft warns of what is routine: a peer that is away.
