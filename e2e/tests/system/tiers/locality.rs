@@ -70,6 +70,8 @@ async fn reads_prefer_the_host_and_then_the_zone() {
             for (name, page) in pages.iter().enumerate() {
                 assert_eq!(read(&volume, Revision::Head, &name.to_string()).await, page);
             }
+            let counted: usize = sent.iter().map(|sent| sent.load(Ordering::Relaxed)).sum();
+            assert!(counted >= pages.len() * 50_000, "only {counted} bytes passed the relays");
             (0..3).all(|place| near.contains(&place) || sent[place].load(Ordering::Relaxed) < 50_000)
         })
         .await;
