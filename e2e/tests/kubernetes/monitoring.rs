@@ -6,7 +6,6 @@ use std::process::{Child, Command, Stdio};
 use serde_json::{Value, json};
 
 use crate::harness::{STORAGE, SYSTEM, Test, claim, run, try_run, until_contains};
-use crate::plugin::program;
 
 const MONITORING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../charts/blobweave/monitoring");
 
@@ -63,7 +62,7 @@ fn every_alert_and_panel_has_data_to_go_by() {
         }
     }
     // The quick start's cluster has no archive.
-    let (program, dir) = (program(), dir.path().display());
+    let (program, dir) = (blobweave_e2e::built("blobweave"), dir.path().display());
     let dev = "dev --listen 127.0.0.1:0 --metrics-listen 127.0.0.1:0 --archive-interval 1s";
     let (process, address) = listening(&format!("{program:?} {dev} --data-dir {dir}/dev --archive {dir}"), "http://");
     targets.push(json!({"targets": [address], "labels": {"pod": "dev", "blobcluster": "local/dev"}}));

@@ -1,19 +1,14 @@
 //! `kubectl blobweave`, from outside the cluster.
 
-use std::path::PathBuf;
-
+use blobweave_e2e::built;
 use serde_json::Value;
 
 use crate::harness::{Kubectl, Test, claim, try_run};
 
-pub fn program() -> PathBuf {
-    std::env::current_exe().unwrap().parent().unwrap().with_file_name("blobweave")
-}
-
 /// Runs `kubectl blobweave` in a namespace. The line is split at spaces.
 pub fn plugin(kubectl: Kubectl, line: &str) -> Result<String, String> {
     let dir = tempfile::tempdir().unwrap();
-    std::os::unix::fs::symlink(program(), dir.path().join("kubectl-blobweave")).unwrap();
+    std::os::unix::fs::symlink(built("blobweave"), dir.path().join("kubectl-blobweave")).unwrap();
     let path = format!("PATH={}:{}", dir.path().display(), std::env::var("PATH").unwrap());
     let command = ["env", &path, "kubectl", "blobweave", "-n", kubectl.0].into_iter().chain(line.split(' '));
     try_run(&command.collect::<Vec<_>>(), b"").map(|said| String::from_utf8(said).unwrap().trim_end().to_owned())

@@ -28,7 +28,6 @@ use rustix::process::{Resource, Rlimit, setrlimit};
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::fmt::format::Writer;
 
-const DEFAULT_SEEDS: &str = "0..40";
 /// A host that no fault touches.
 const OPERATOR_HOST: world::Host = 20;
 /// For how long faults begin, in most seeds and in one of ten. Short seeds are cheap, and long ones reach further.
@@ -93,10 +92,8 @@ fn run(seed: u64, log: Option<&str>) -> (bool, String) {
 
 #[test]
 fn no_fault_loses_or_changes_what_was_acknowledged() {
-    let seeds = env::var("SEEDS").unwrap_or_else(|_| DEFAULT_SEEDS.to_owned());
-    let (first, end) = seeds.split_once("..").expect("SEEDS reads like 100..200");
-    let left = Mutex::new(first.parse::<u64>().unwrap()..end.parse().unwrap());
-    assert!(!left.lock().is_empty(), "{seeds} holds no seed");
+    let seeds = blobweave_e2e::seeds(0..40);
+    let left = Mutex::new(seeds.clone());
     let (failed, totals) = (Mutex::new(Vec::new()), Mutex::new(BTreeMap::<String, u64>::new()));
     let work = || {
         for seed in std::iter::from_fn(|| left.lock().next()) {
@@ -113,7 +110,7 @@ fn no_fault_loses_or_changes_what_was_acknowledged() {
     thread::scope(|scope| (0..thread::available_parallelism().unwrap().get()).for_each(|_| drop(scope.spawn(work))));
     totals.lock().iter().for_each(|(what, count)| println!("{count:9} {what}"));
     let failed = failed.into_inner();
-    assert!(failed.is_empty(), "of the seeds {seeds}, these failed: {failed:?}");
+    assert!(failed.is_empty(), "of the seeds {seeds:?}, these failed: {failed:?}");
 }
 
 /// The trace has every packet's hash, every disk operation and all that the servers log, each with its time.

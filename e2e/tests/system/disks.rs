@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, symlink};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
@@ -12,24 +12,11 @@ use blobweave_client::{Client, ErrorKind, NewVolume, Result, Volume, wire};
 use blobweave_server::Role;
 use bytes::Bytes;
 
-use crate::harness::{Cluster, Shape, eventually, noise};
+use crate::harness::{Cluster, Shape, eventually, noise, store_id};
 use crate::small_disk::SmallDisk;
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
-
-/// Oldest first.
-fn segments(cluster: &Cluster, server: usize) -> Vec<PathBuf> {
-    let files = fs::read_dir(cluster.dir(server)).unwrap().map(|file| file.unwrap().path());
-    let mut segments: Vec<_> =
-        files.filter(|path| path.file_name().unwrap().to_string_lossy().starts_with("segment-")).collect();
-    segments.sort();
-    segments
-}
-
-fn segment_bytes(cluster: &Cluster, server: usize) -> u64 {
-    segments(cluster, server).iter().map(|segment| segment.metadata().map_or(0, |metadata| metadata.len())).sum()
-}
 
 fn flip(segment: &Path, offset: u64) {
     let (file, mut byte) = (File::options().read(true).write(true).open(segment).unwrap(), [0]);
@@ -65,14 +52,14 @@ async fn damage_is_found_and_repaired_from_good_copies() {
         if restart {
             cluster.stop(provider).await;
         }
-        let files = segments(&cluster, provider);
+        let files = cluster.segments(provider);
         flip(&files[0], 1000);
         File::options().write(true).open(&files[1]).unwrap().set_len(100_000).unwrap();
         fs::remove_file(&files[2]).unwrap();
         if restart {
             cluster.resume(provider).await;
         } else {
-            flip(&segments(&cluster, shards[0])[0], 100);
+            flip(&cluster.segments(shards[0])[0], 100);
         }
         let checked = client.check(false).await.unwrap();
         // A start has found the lost files already.
@@ -100,7 +87,7 @@ async fn with_no_good_copy_reads_fail_and_the_check_names_what_is_lost() {
     volume.put("sound", noise(2, 200 * KIB)).await.unwrap();
     volume.clone_to(2, NewVolume::new("copy")).await.unwrap();
     volume.put("doomed", noise(3, 200 * KIB)).await.unwrap();
-    flip(&segments(&cluster, cluster.indexes(Role::Provider)[0])[0], 1000);
+    flip(&cluster.segments(cluster.indexes(Role::Provider)[0])[0], 1000);
 
     let checked = client.check(false).await.unwrap();
     assert_eq!((checked.damaged_copies, checked.lost_values), (1, 1));
@@ -173,7 +160,7 @@ impl Cramped {
     async fn values(&self) -> u64 {
         let (status, address) = (self.client.status().await.unwrap(), &self.cluster.servers[self.store].address);
         let mut stores = status.providers.iter().chain(&status.metadata_shards);
-        let store = u64::from_str_radix(&stores.find(|store| store.address == *address).unwrap().id, 16).unwrap();
+        let store = store_id(stores.find(|store| store.address == *address).unwrap()).0;
         let mut client = ValueStoreClient::new(wire::link(address, &Default::default(), Default::default()).unwrap());
         client.survey(SurveyRequest { store }).await.unwrap().get_ref().groups.iter().map(|group| group.values).sum()
     }
@@ -220,7 +207,7 @@ async fn filled_by_another_file(role: Role) {
     let Some(mut site) = Cramped::new(role).await else { return };
     let doomed = site.interleave().await;
     let values = site.values().await;
-    let stored_bytes = segment_bytes(&site.cluster, site.store);
+    let stored_bytes = site.cluster.segment_bytes_of(site.store);
     site.disk.fill();
     site.write_until_full("doomed").await;
     site.assert_reads().await;
@@ -240,7 +227,7 @@ async fn filled_by_another_file(role: Role) {
 
     site.disk.free();
     site.client.collect_garbage().await.unwrap();
-    assert!(segment_bytes(&site.cluster, site.store) < stored_bytes * 2 / 3);
+    assert!(site.cluster.segment_bytes_of(site.store) < stored_bytes * 2 / 3);
     site.assert_writes_resume().await;
 }
 

@@ -1,9 +1,10 @@
 //! A cluster of real servers in this process, each with its own directory and port.
 
-use std::ops::Range;
+use std::path::PathBuf;
 use std::time::Duration;
 
-use blobweave_client::{Client, Config, Transport};
+use blobweave_client::{Client, Config, StoreId, StoreStatus, Transport};
+pub use blobweave_e2e::seeds;
 use blobweave_server::{
     ArchiveConfig, Listener, ManagerConfig, Role, Running, StoreConfig, start_manager, start_store,
 };
@@ -89,12 +90,10 @@ impl Cluster {
             (Role::Provider, shape.providers),
         ];
         let mut cluster = Self { servers: Vec::new(), shape, dir: TempDir::new().unwrap() };
-        // An address of its own keeps other tests from taking a port while its server is stopped.
-        let [a, b] = rand::random::<[u8; 2]>();
+        let host = own_host(2);
         let mut listeners = Vec::new();
         for role in roles.into_iter().flat_map(|(role, count)| std::iter::repeat_n(role, count)) {
-            let listener =
-                Listener::bind(&format!("127.{}.{b}.2:0", a.max(1)), &cluster.shape.transport).await.unwrap();
+            let listener = Listener::bind(&format!("{host}:0"), &cluster.shape.transport).await.unwrap();
             cluster.servers.push(Server {
                 role,
                 address: listener.address().to_string(),
@@ -164,7 +163,7 @@ impl Cluster {
 
     /// Empties a stopped server's directory.
     pub fn wipe(&self, index: usize) {
-        std::fs::remove_dir_all(self.dir.path().join(index.to_string())).unwrap();
+        std::fs::remove_dir_all(self.dir(index)).unwrap();
     }
 
     pub async fn add_store(&mut self, role: Role) {
@@ -184,7 +183,7 @@ impl Cluster {
         self.launch(self.servers.len() - 1, listener).await;
     }
 
-    pub fn dir(&self, index: usize) -> std::path::PathBuf {
+    pub fn dir(&self, index: usize) -> PathBuf {
         self.dir.path().join(index.to_string())
     }
 
@@ -220,12 +219,22 @@ impl Cluster {
         status
     }
 
+    /// A store's segment files, oldest first.
+    pub fn segments(&self, index: usize) -> Vec<PathBuf> {
+        let files = std::fs::read_dir(self.dir(index)).unwrap().map(|file| file.unwrap().path());
+        let mut segments: Vec<_> =
+            files.filter(|path| path.file_name().unwrap().to_string_lossy().starts_with("segment-")).collect();
+        segments.sort();
+        segments
+    }
+
+    pub fn segment_bytes_of(&self, index: usize) -> u64 {
+        self.segments(index).iter().map(|segment| segment.metadata().map_or(0, |metadata| metadata.len())).sum()
+    }
+
     /// The size of the providers' segment files.
     pub fn segment_bytes(&self) -> usize {
-        let dirs = self.indexes(Role::Provider).into_iter().map(|index| self.dir.path().join(index.to_string()));
-        let files = dirs.flat_map(|dir| std::fs::read_dir(dir).unwrap()).map(Result::unwrap);
-        let segments = files.filter(|file| file.file_name().to_string_lossy().starts_with("segment-"));
-        segments.map(|segment| segment.metadata().map_or(0, |metadata| metadata.len() as usize)).sum()
+        self.indexes(Role::Provider).into_iter().map(|index| self.segment_bytes_of(index) as usize).sum()
     }
 
     pub async fn await_health(&self) {
@@ -249,11 +258,14 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     tokio::time::timeout(DEADLINE, wait).await.unwrap_or_else(|_| panic!("it never came about that {what}"));
 }
 
-/// The range in `SEEDS=a..b`, or the usual one.
-pub fn seeds(usual: Range<u64>) -> Range<u64> {
-    let Ok(seeds) = std::env::var("SEEDS") else { return usual };
-    let (first, end) = seeds.split_once("..").expect("SEEDS reads like 0..100");
-    first.parse().unwrap()..end.parse().unwrap()
+/// A random loopback address, so that no other test takes a port while its server is stopped.
+pub fn own_host(last: u8) -> String {
+    let [a, b] = rand::random::<[u8; 2]>();
+    format!("127.{}.{b}.{last}", a.max(1))
+}
+
+pub fn store_id(store: &StoreStatus) -> StoreId {
+    StoreId(u64::from_str_radix(&store.id, 16).unwrap())
 }
 
 /// Incompressible bytes, the same for the same seed.

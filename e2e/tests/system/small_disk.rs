@@ -18,7 +18,7 @@ impl SmallDisk {
     /// `None` without root, which mounting needs.
     pub fn new(bytes: u64) -> Option<Self> {
         if !rustix::process::geteuid().is_root() {
-            eprintln!("skipped: only root can mount a small disk");
+            blobweave_e2e::leave_out("only root can mount a small disk");
             return None;
         }
         let disk = Self { dir: TempDir::new().unwrap() };

@@ -23,7 +23,7 @@ use tonic_reflection::pb::v1::server_reflection_request::MessageRequest;
 use tonic_reflection::pb::v1::server_reflection_response::MessageResponse;
 
 use crate::cli::program::{Process, Shell};
-use crate::harness::{Cluster, Shape, eventually, noise};
+use crate::harness::{Cluster, Shape, eventually, noise, own_host};
 
 /// Spans, each with the service that sent it.
 #[derive(Clone, Default)]
@@ -67,8 +67,7 @@ async fn through_a_mount_one_trace_follows_a_write_to_the_manager_and_the_provid
     let service = TraceServiceServer::new(collector.clone());
     tokio::spawn(tonic::transport::Server::builder().serve_with_incoming(service, incoming));
 
-    let [a, b] = rand::random::<[u8; 2]>();
-    let shell = Shell::at(&format!("127.{}.{b}.3:7400", a.max(1)));
+    let shell = Shell::at(&format!("{}:7400", own_host(3)));
     let start = |name: &str, line: &str| {
         let mut command = shell.command(&format!("{line} --json --log-format json"));
         command.env("OTEL_EXPORTER_OTLP_ENDPOINT", &collecting).env("OTEL_BSP_SCHEDULE_DELAY", "100");

@@ -68,19 +68,13 @@ impl Shell {
     }
 
     pub fn command(&self, line: &str) -> Command {
-        let program = std::env::current_exe().unwrap().parent().unwrap().with_file_name("blobweave");
-        assert!(program.exists(), "{program:?} is missing: run `make build` first");
-        let mut command = Command::new(program);
+        let mut command = Command::new(blobweave_e2e::built("blobweave"));
         command.args(line.split_whitespace()).current_dir(self.dir.path()).stdin(Stdio::null());
-        for name in [
-            "BLOBWEAVE_INSECURE",
-            "BLOBWEAVE_CREDENTIALS",
-            "OTEL_EXPORTER_OTLP_ENDPOINT",
-            "BLOBWEAVE_TIMEOUT",
-            "BLOBWEAVE_LOG",
-            "RUST_LOG",
-        ] {
-            command.env_remove(name);
+        // The caller's settings may name a real archive, cache or collector.
+        for (name, _) in std::env::vars_os() {
+            if ["BLOBWEAVE_", "OTEL_", "RUST_LOG"].iter().any(|prefix| name.to_string_lossy().starts_with(*prefix)) {
+                command.env_remove(name);
+            }
         }
         command.env("BLOBWEAVE_ENDPOINT", &self.endpoint);
         command

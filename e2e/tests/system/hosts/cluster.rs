@@ -65,8 +65,7 @@ fn serve(host: usize, role: &'static str, block: usize) -> Server {
         "serve {role} --insecure --data-dir {SCRATCH}/disk-{host}/{role} --listen {address}:{port} \
          --managers {managers} {more}"
     );
-    let program = std::env::current_exe().unwrap().parent().unwrap().with_file_name("blobweave");
-    assert!(program.exists(), "{program:?} is missing: run `make build` first");
+    let program = blobweave_e2e::built("blobweave");
     let log = File::options().create(true).append(true).open(format!("{SCRATCH}/host-{host}-{role}.log")).unwrap();
     let mut command = network::command_on(host);
     command.arg(program).args(line.split(' ')).stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log);

@@ -3,10 +3,9 @@
 use crate::harness::Cluster;
 
 async fn run(cluster: &Cluster, example: &str) -> String {
-    let program = std::env::current_exe().unwrap().parent().unwrap().with_file_name("examples").join(example);
-    let mut command = tokio::process::Command::new(&program);
+    let mut command = tokio::process::Command::new(blobweave_e2e::built("examples").join(example));
     let output = command.env("BLOBWEAVE_ENDPOINT", cluster.endpoints().join(",")).output().await;
-    let output = output.unwrap_or_else(|error| panic!("{program:?}: {error}: run `make build-tests` first"));
+    let output = output.unwrap_or_else(|error| panic!("{example}: {error}: run `make build-tests` first"));
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8(output.stdout).unwrap()
 }

@@ -2,18 +2,14 @@
 
 use std::time::Duration;
 
-use blobweave_client::{Drain, ErrorKind, NewVolume, Status, StoreId, StoreStatus, Volume};
+use blobweave_client::{Drain, ErrorKind, NewVolume, Status, StoreStatus, Volume};
 use blobweave_server::Role;
 
 use super::faults::Gate;
 use super::{MIB, assert_about, assert_refused, collected, create, read, read_afresh};
-use crate::harness::{Cluster, Shape, eventually, noise};
+use crate::harness::{Cluster, Shape, eventually, noise, store_id};
 
 const RECORD: usize = 40_001;
-
-fn id(store: &StoreStatus) -> StoreId {
-    StoreId(u64::from_str_radix(&store.id, 16).unwrap())
-}
 
 fn on_host(status: &Status, index: usize) -> Option<&StoreStatus> {
     status.providers.iter().chain(&status.metadata_shards).find(|store| store.host == format!("host-{index}"))
@@ -118,7 +114,7 @@ async fn a_drain_under_load_empties_a_store_and_is_refused_when_too_few_would_re
     volume.put("file", noise(1, 8 * MIB)).await.unwrap();
     create(&client, "triple", &[]).await.put("file", noise(2, 4 * MIB)).await.unwrap();
     let (status, index) = (cluster.status().await, cluster.indexes(Role::Provider)[0]);
-    let leaving = id(on_host(&status, index).unwrap());
+    let leaving = store_id(on_host(&status, index).unwrap());
 
     let log = under_load(
         &volume,
@@ -134,10 +130,10 @@ async fn a_drain_under_load_empties_a_store_and_is_refused_when_too_few_would_re
     assert!(read_afresh(&cluster, "data", "file").await == noise(1, 8 * MIB));
     assert_whole(&cluster, &volume).await;
 
-    let staying = id(on_host(&status, index + 1).unwrap());
+    let staying = store_id(on_host(&status, index + 1).unwrap());
     assert_refused(client.drain(staying, Drain::Begin).await, ErrorKind::Invalid, "too few stores would remain");
     assert_refused(
-        client.drain(id(&status.metadata_shards[0]), Drain::Begin).await,
+        client.drain(store_id(&status.metadata_shards[0]), Drain::Begin).await,
         ErrorKind::Invalid,
         "too few stores",
     );
@@ -179,7 +175,7 @@ async fn a_store_with_the_only_copy_is_waited_for_until_it_is_given_up() {
     let last = single.put("empty", "").await.unwrap();
     single.put("dir/file", "").await.unwrap();
     let index = cluster.indexes(Role::Provider)[0];
-    let lost = id(on_host(&cluster.status().await, index).unwrap());
+    let lost = store_id(on_host(&cluster.status().await, index).unwrap());
 
     cluster.stop(index).await;
     eventually("the map has it down", async || {
@@ -234,7 +230,7 @@ async fn a_pool_can_be_drained_once_no_volume_names_it() {
     let pinned = create(&client, "pinned", &[("pool", "fast")]).await;
     let version = pinned.put("file", noise(1, MIB)).await.unwrap();
     let clone = pinned.clone_to(version, NewVolume::new("clone").option("pool", "any")).await.unwrap();
-    let store = id(on_host(&cluster.status().await, last).unwrap());
+    let store = store_id(on_host(&cluster.status().await, last).unwrap());
     assert_refused(client.drain(store, Drain::Begin).await, ErrorKind::Invalid, "in pool fast");
     pinned.delete().await.unwrap();
     eventually("the store is empty", async || client.drain(store, Drain::Begin).await.unwrap() == 0).await;

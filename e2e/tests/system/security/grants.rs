@@ -7,7 +7,7 @@ use blobweave_core::id::TenantId;
 use bytes::Bytes;
 
 use super::{Secured, denied};
-use crate::harness::{Shape, eventually, noise};
+use crate::harness::{Shape, eventually, noise, store_id};
 
 const BYTES: usize = 100_000;
 
@@ -159,7 +159,7 @@ async fn managers_hold_a_grant_to_its_volumes_and_its_mode() {
 async fn stores_hold_a_grant_to_its_tenant_and_its_mode() {
     let tenants = Tenants::start().await;
     let provider = tenants.admin.status().await.unwrap().providers.remove(0);
-    let (store, map_revision) = (u64::from_str_radix(&provider.id, 16).unwrap(), 1 << 40);
+    let (store, map_revision) = (store_id(&provider).0, 1 << 40);
     let [mut writer, mut reader] =
         ["writer", "reader"].map(|name| ValueStoreClient::new(tenants.secured.link(access(name), &provider.address)));
     let (own, foreign) = (tenants.page(0).await, tenants.page(2).await);

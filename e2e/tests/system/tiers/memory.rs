@@ -1,12 +1,12 @@
 use std::process::Command;
 
-use blobweave_client::{Commit, Drain, ErrorKind, Revision, StoreId};
+use blobweave_client::{Commit, Drain, ErrorKind, Revision};
 use blobweave_server::{Listener, Role, StoreConfig, start_store};
 use rustix::process::Signal;
 
 use super::{MIB, assert_sound, create, read};
 use crate::cli::program::{Shell, column};
-use crate::harness::{Cluster, Shape, eventually, noise};
+use crate::harness::{Cluster, Shape, eventually, noise, store_id};
 use crate::small_disk::SmallDisk;
 
 #[test]
@@ -81,7 +81,7 @@ async fn data_is_flushed_unasked_and_outlives_one_host_or_a_drain_before_that() 
     eventually("the newcomer is up", async || cluster.status().await.providers.len() == 4).await;
     let host = format!("host-{}", providers[1]);
     let store = cluster.status().await.providers.into_iter().find(|store| store.host == host).unwrap();
-    let store = StoreId(u64::from_str_radix(&store.id, 16).unwrap());
+    let store = store_id(&store);
     eventually("it is drained", async || client.drain(store, Drain::Begin).await.unwrap() == 0).await;
     cluster.stop(providers[1]).await;
     single.wait_until_safe(version).await.unwrap();

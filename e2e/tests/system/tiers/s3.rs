@@ -10,7 +10,7 @@ use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::cli::program::Process;
-use crate::harness::eventually;
+use crate::harness::{eventually, own_host};
 
 pub struct S3 {
     dir: TempDir,
@@ -23,8 +23,7 @@ pub const SECRET: &str = "secret";
 
 impl S3 {
     pub async fn start() -> Self {
-        let [a, b] = rand::random::<[u8; 2]>();
-        let mut s3 = Self { dir: TempDir::new().unwrap(), host: format!("127.{}.{b}.4", a.max(1)), server: None };
+        let mut s3 = Self { dir: TempDir::new().unwrap(), host: own_host(4), server: None };
         fs::create_dir_all(s3.dir.path().join("root/bucket")).unwrap();
         fs::create_dir(s3.settings()).unwrap();
         // With explicit credentials, no metadata address is ever asked.
