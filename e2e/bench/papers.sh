@@ -13,7 +13,7 @@ shopt -s inherit_errexit
 read -ra experiments <<<"${EXPERIMENTS:-one_client many_writers shards}"
 GIGABIT=117
 WRITERS=16
-WRITER_LINK=8
+WRITER_LINK=3
 SHARD_COUNTS=(1 2 4 8)
 SHARD_LINK=0.1
 
@@ -79,15 +79,20 @@ one_client() {
   checkpoint staged
 }
 
+# cores_in_use BUSY_SECONDS TIME: their share since then, in percent.
+cores_in_use() { calculate "100 * ($(busy_seconds) - $1) / ($(now) - $2) / $(nproc)"; }
+
 # writers COUNT: each on a host of its own, and all in one blob.
 writers() {
-  local number pids=()
+  local number pids=() since
+  since=("$(busy_seconds)" "$(now)")
   for number in $(seq "$1"); do
-    bench "writer$number" write --volume shared --clients 1 --size 192Mi --offset $((number * 192))Mi >"rate$number" &
+    bench "writer$number" write --volume shared --clients 1 --size 96Mi --offset $((number * 96))Mi >"rate$number" &
     pids+=($!)
   done
   for number in "${pids[@]}"; do wait "$number"; done
   record writers "$1" "$(jq -s 'add / length' rate*)"
+  record "cores of writers" "$1" "$(cores_in_use "${since[@]}")"
   rm rate*
 }
 
@@ -102,18 +107,18 @@ many_writers() {
 # Only the shards' links are slow. Each write has 128 pages, so its extents go to them as a list.
 # Nodes have up to three copies, so each link carries 1, 1, 3/4 and 3/8 of them.
 with_shards() {
-  local number busy rate took most
+  local number since rate took most
   for number in manager1 provider{1..4} writers; do add_host "$number"; done
   for number in $(seq "$1"); do add_host "shard$number" $SHARD_LINK; done
   start_cluster 1 "$1" 4
   new_volume shared -o pageSize=4Ki
   ulimit -n "$(ulimit -Hn)"
-  busy=$(busy_seconds) took=$(now)
+  since=("$(busy_seconds)" "$(now)")
   rate=$(bench writers write --volume shared --clients 360 --size 512Ki --timeout 5m)
-  took=$(calculate "$(now) - $took")
+  took=$(calculate "$(now) - ${since[1]}")
+  record cores "$1" "$(cores_in_use "${since[@]}")"
   most=$(for number in $(seq "$1"); do received_bytes uplink on "shard$number"; done | sort -n | tail -n 1)
   record shards "$1" "$rate"
-  record cores "$1" "$(calculate "100 * ($(busy_seconds) - $busy) / $took / $(nproc)")"
   record "busiest link" "$1" "$(calculate "100 * $most / $took / ($SHARD_LINK * 1e6)")"
 }
 
@@ -148,6 +153,7 @@ report() {
     share "Checkpoint, \`$mode\`: as the program sees it" $mode seen tcp write 94% ""
     share "Checkpoint, \`$mode\`: until stored" $mode stored tcp write 60% 90%
   done
+  [[ ! $(median writers 1) ]] || printf '\nWith %s writers, the cores were %s%% in use.\n' $WRITERS "$(cell "cores of writers" $WRITERS)"
   [[ $(median shards 1) ]] || return 0
   table "360 writers, 4 KiB pages, shards on links of $SHARD_LINK MB/s" Shards "MB/s in all" \
     "The busiest shard's link in use, %" "The cores in use, %"

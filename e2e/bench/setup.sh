@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # setup.sh TOOLS BENCHMARK: installs what that benchmark needs. It takes root and Debian.
 set -euo pipefail
+: "${2:?usage: setup.sh TOOLS BENCHMARK}"
 
 packages=(fio iperf3 jq gnuplot-nox)
 # Only the programs of Redis: its server's package would start one.

@@ -12,7 +12,7 @@ use rustix::process::{Signal, kill_process};
 use rustix::thread::{CapabilitySet, capabilities};
 
 use super::process::{Program, mount_command};
-use super::programs::{installed, leave_out};
+use super::programs::installed;
 use super::*;
 use crate::cli::program::Shell;
 use crate::harness::eventually;

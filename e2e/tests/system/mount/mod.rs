@@ -32,6 +32,7 @@ use std::path::Path;
 use std::process::Command;
 
 use blobweave_client::{NewVolume, Version, Volume};
+use blobweave_e2e::leave_out;
 use blobweave_fs::{Mount, MountOptions, Worker};
 use rustix::io::Errno;
 use tempfile::TempDir;

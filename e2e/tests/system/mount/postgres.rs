@@ -9,7 +9,6 @@ use blobweave_client::Revision;
 use rustix::process::Signal;
 
 use super::process::Program;
-use super::programs::leave_out;
 use super::*;
 use crate::cli::program::Process;
 use crate::harness::eventually;

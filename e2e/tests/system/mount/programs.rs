@@ -1,6 +1,5 @@
 //! Real programs, and suites that others wrote. `.ci/setup` installs them.
 
-use std::io::Write;
 use std::path::PathBuf;
 use std::thread;
 
@@ -18,15 +17,6 @@ pub(super) fn installed(name: &str) -> Option<PathBuf> {
         leave_out(&format!("{name} is not installed"));
     }
     found
-}
-
-pub(super) fn leave_out(reason: &str) {
-    assert!(std::env::var("CI").as_deref() != Ok("true"), "{reason}: run `make setup`");
-    eprintln!("skipped: {reason}");
-    if let Some(path) = std::env::var_os("LEFT_OUT") {
-        let mut notes = File::options().create(true).append(true).open(path).unwrap();
-        writeln!(notes, "left out a test of mounts: {reason}").unwrap();
-    }
 }
 
 fn beside_this_file(name: &str) -> String {
