@@ -124,8 +124,9 @@ END
   ceph-mon --id only
   for osd in 0 1 2; do
     id=$(</proc/sys/kernel/random/uuid)
-    ceph osd new "$id"
-    ceph osd crush add osd.$osd 1 root=default
+    # A monitor that has just started refuses a command now and then.
+    await ceph osd new "$id"
+    await ceph osd crush add osd.$osd 1 root=default
     ceph-osd --id $osd --osd-uuid "$id" --mkfs
     ceph-osd --id $osd
   done
