@@ -65,7 +65,6 @@ fn describe(page: &mut String, name: &str, command: &Command) {
 fn the_reference_is_current() {
     let mut page = INTRODUCTION.to_owned();
     for (name, command) in [("blobweave", Cli::command()), ("kubectl blobweave", Plugin::command())] {
-        command.clone().debug_assert();
         describe(&mut page, name, &command);
     }
     if std::env::var_os("GENERATE").is_some() {

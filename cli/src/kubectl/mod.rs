@@ -80,6 +80,7 @@ enum Command {
 }
 
 #[derive(Debug, Args)]
+#[group(skip)]
 struct StatusArgs {
     /// A claim of that cluster
     claim: Option<String>,

@@ -4,7 +4,7 @@
 SIZE_MIB=${SIZE_MIB:-1024}
 SMALL_SECONDS=4
 
-busy_seconds() { awk -v hertz="$(getconf CLK_TCK)" '$1 == "cpu" {print ($2 + $3 + $4 + $7 + $8) / hertz}' /proc/stat; }
+busy_seconds() { awk -v hertz="$(getconf CLK_TCK)" '$1 == "cpu" {printf "%.2f\n", ($2 + $3 + $4 + $7 + $8) / hertz}' /proc/stat; }
 
 # received_bytes LINK [COMMAND...]: COMMAND enters the link's host.
 received_bytes() { "${@:2}" ip -json -stats link show "$1" | jq '.[0].stats64.rx.bytes'; }

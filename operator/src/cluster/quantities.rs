@@ -35,15 +35,22 @@ fn after_number(text: &str) -> &str {
     text.trim_start_matches(|it: char| it.is_ascii_digit() || it == '.')
 }
 
+/// A number such as `2`, `0.5` or `129e6`.
+fn number(text: &str) -> Option<f64> {
+    text.parse().ok().filter(|number: &f64| number.is_finite() && number.is_sign_positive())
+}
+
 /// It keeps the unit that was written, if Kubernetes has that one.
 fn size(text: &str) -> Result<String, Invalid> {
+    if let Some(bytes) = number(text).filter(|_| text.contains(['e', 'E'])) {
+        return size(&bytes.ceil().to_string());
+    }
     let (bytes, text) = (parse_size(text)?, text.trim_end_matches('B'));
     Ok(if SUFFIXES.contains(&after_number(text)) { text.to_owned() } else { format_size(bytes) })
 }
 
 fn amount(text: &str) -> Result<String, Invalid> {
-    let number = text.strip_suffix('m').unwrap_or(text);
-    if after_number(number).is_empty() && number.parse::<f64>().is_ok() {
+    if number(text.strip_suffix('m').unwrap_or(text)).is_some() {
         return Ok(text.to_owned());
     }
     Err(Invalid(format!("{text:?} is not an amount: write a number, or thousandths, like 2 or 500m")))
@@ -63,8 +70,14 @@ mod tests {
 
     #[test]
     fn a_size_keeps_its_unit_where_kubernetes_has_it() {
-        for (written, sent) in [("10G", "10G"), ("10GB", "10G"), ("10GiB", "10Gi"), ("1.5Ti", "1.5Ti"), ("4 gi", "4Gi")]
-        {
+        for (written, sent) in [
+            ("10G", "10G"),
+            ("10GB", "10G"),
+            ("10GiB", "10Gi"),
+            ("1.5Ti", "1.5Ti"),
+            ("4 gi", "4Gi"),
+            ("3e9", "3000000000"),
+        ] {
             let plan = respelt(&json!({"versionManagers": {"storage": {"size": written}}})).unwrap();
             assert_eq!(plan.managers().storage.size, sent);
         }

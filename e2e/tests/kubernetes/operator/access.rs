@@ -59,7 +59,10 @@ fn an_access_opens_its_claims_in_its_mode_until_it_is_deleted() {
     assert!(is_denied(client(format!("ls {other}"), b"")));
 
     let example = String::from_utf8(run(&["cat", "examples/access/report.yaml"])).unwrap();
-    kubectl.feed(&["apply", "-f", "-"], example.replace("blobweave:0.1.0", &image()).as_bytes());
+    kubectl.feed(
+        &["apply", "-f", "-"],
+        example.replace(concat!("blobweave:", env!("CARGO_PKG_VERSION")), &image()).as_bytes(),
+    );
     kubectl.wait("pod/report", "jsonpath={.status.phase}=Succeeded");
     assert!(kubectl.run("logs report").contains("file"));
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use blobweave_client::{Client, Kind, View, transfer};
+use blobweave_client::{Client, Kind, Revision, View, transfer};
 use bytes::Bytes;
 use futures::TryStreamExt;
 use serde_json::json;
@@ -30,8 +30,17 @@ pub fn describe(tree: &BTreeMap<Vec<u8>, Item>) -> BTreeMap<String, String> {
     tree.iter().map(|(path, item)| (path.escape_ascii().to_string(), line(item))).collect()
 }
 
-async fn read_version(view: View) -> BTreeMap<String, String> {
-    let (root, mut tree) = (view.stat("").await.unwrap().inode, BTreeMap::new());
+/// What to read of a cluster.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Depth {
+    /// What a model can tell beforehand.
+    Modelled,
+    /// Also times, link counts, the volumes' settings and the grants.
+    Full,
+}
+
+async fn read_version(view: View, depth: Depth) -> BTreeMap<String, String> {
+    let (root, mut tree, mut details) = (view.stat("").await.unwrap().inode, BTreeMap::new(), Vec::new());
     for found in transfer::walk(&view, root).try_collect::<Vec<_>>().await.unwrap() {
         let (path, it) = (found.path, found.attributes);
         let bytes = match it.kind {
@@ -39,22 +48,36 @@ async fn read_version(view: View) -> BTreeMap<String, String> {
             _ => it.symlink.to_vec(),
         };
         let xattrs = view.xattrs(it.inode).await.unwrap();
+        details.push((path.escape_ascii().to_string(), format!(" {} {} {}", it.links, it.modified, it.changed)));
         tree.insert(path, Item { kind: it.kind, mode: it.mode, owner: (it.uid, it.gid), bytes, xattrs });
     }
-    describe(&tree)
+    let mut described = describe(&tree);
+    for (path, more) in details.into_iter().filter(|_| depth == Depth::Full) {
+        *described.get_mut(&path).unwrap() += &more;
+    }
+    described
 }
 
 /// Reads every version and every tag of every volume.
-pub async fn read_all(client: &Client) -> Contents {
-    let mut contents = Contents::new();
+pub async fn read_all(client: &Client, depth: Depth) -> Contents {
+    let (mut contents, mut settings) = (Contents::new(), BTreeMap::new());
     for info in client.volumes().await.unwrap() {
         let volume = client.volume(&info.name).await.unwrap();
-        let versions = volume.log("", 0).map_ok(|entry| entry.version.to_string());
-        let tags = volume.tags().await.unwrap().into_iter().map(|tag| tag.name);
-        for name in versions.try_collect::<Vec<_>>().await.unwrap().into_iter().chain(tags) {
-            let view = volume.at(name.parse::<blobweave_client::Revision>().unwrap()).await.unwrap();
-            contents.insert(format!("{}@{name}", info.name), read_version(view).await);
+        let versions = volume.log("", 0).map_ok(|entry| (entry.version.to_string(), entry.time));
+        let tags = volume.tags().await.unwrap().into_iter().map(|tag| (tag.name, tag.created));
+        for (name, time) in versions.try_collect::<Vec<_>>().await.unwrap().into_iter().chain(tags) {
+            let mut version = read_version(volume.at(name.parse::<Revision>().unwrap()).await.unwrap(), depth).await;
+            version.extend((depth == Depth::Full).then(|| ("/".to_owned(), time.to_string())));
+            contents.insert(format!("{}@{name}", info.name), version);
         }
+        // A later release has more options.
+        let options = ["pageSize", "chunking", "compression", "keepLast"].map(|key| &info.options[key]);
+        settings.insert(info.name.clone(), json!([info.tenant, info.size_bytes, info.created, options]).to_string());
     }
+    for grant in client.grants().await.unwrap() {
+        settings
+            .insert(format!("grant {}", grant.name), json!([grant.tenant, grant.volumes, grant.read_only]).to_string());
+    }
+    contents.extend((depth == Depth::Full).then(|| ("settings".to_owned(), settings)));
     contents
 }

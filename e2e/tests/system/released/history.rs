@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use blobweave_client::{Client, Commit, Create, Kind, NewVolume, Revision, Version, Volume};
+use blobweave_client::{Client, Commit, Create, Grant, Kind, NewVolume, Revision, Version, Volume};
 
 use super::contents::{Contents, Item, describe};
 use crate::harness::noise;
@@ -20,7 +20,7 @@ fn item(kind: Kind, mode: u32, bytes: &[u8]) -> Item {
 
 impl Modelled {
     async fn create(client: &Client, name: &str, options: &[(&str, &str)]) -> Self {
-        let new = NewVolume::new(name).tenant("team").option("keepLast", "1000");
+        let new = NewVolume::new(name).tenant("team").size(1 << 30).option("keepLast", "1000");
         let new = options.iter().fold(new, |new, (key, value)| new.option(*key, *value));
         Self::begin(client.create_volume(new).await.unwrap(), BTreeMap::new()).await
     }
@@ -135,5 +135,7 @@ async fn names(client: &Client) -> [Modelled; 2] {
 
 pub async fn write(client: &Client) -> Contents {
     let [names, clone] = names(client).await;
+    let grant = Grant { name: "reader".into(), tenant: "team".into(), volumes: vec!["names".into()], read_only: true };
+    client.grant(&grant).await.unwrap();
     [names, clone, codecs(client).await, extents(client).await].into_iter().flat_map(|it| it.contents).collect()
 }

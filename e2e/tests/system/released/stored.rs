@@ -10,7 +10,7 @@ use blobweave_client::{Client, Config, Transport};
 use blobweave_core::format::FORMAT;
 use blobweave_server::{ArchiveConfig, Listener, ManagerConfig, start_dev};
 
-use super::contents::{Contents, read_all};
+use super::contents::{Contents, Depth, read_all};
 use super::{history, in_repository, is_generating};
 
 async fn with_cluster<T>(dir: &Path, config: ManagerConfig, work: impl AsyncFnOnce(&Client) -> T) -> T {
@@ -39,7 +39,12 @@ fn tar(dir: &Path, flags: &str, file: &Path, members: &[&str]) {
 async fn make_fixture(file: &Path) {
     let scratch = tempfile::tempdir().unwrap();
     let (dir, original) = (scratch.path(), scratch.path().join("original"));
-    let contents = with_cluster(&original, plain(), history::write).await;
+    let write = async |client: &Client| {
+        let modelled = history::write(client).await;
+        assert_eq!(read_all(client, Depth::Modelled).await, modelled);
+        read_all(client, Depth::Full).await
+    };
+    let contents = with_cluster(&original, plain(), write).await;
     fs::write(dir.join("contents.json"), serde_json::to_vec_pretty(&contents).unwrap()).unwrap();
     assert!(Command::new("cp").arg("-r").arg(&original).arg(dir.join("cluster")).status().unwrap().success());
     fs::create_dir(dir.join("archive")).unwrap();
@@ -68,13 +73,13 @@ async fn assert_opens(file: &Path) {
             _ => {}
         }
         let check = async |client: &Client| {
-            assert_eq!(read_all(client).await, expected, "{file:?}, {way}");
+            assert_eq!(read_all(client, Depth::Full).await, expected, "{file:?}, {way}");
             let checked = client.check(false).await.unwrap();
             assert!(checked.losses.is_empty() && checked.damaged_copies == 0, "{file:?}, {way}: {checked:?}");
             let volume = client.volume("extents").await.unwrap();
             volume.append("blob", "more").await.unwrap();
             client.collect_garbage().await.unwrap();
-            let after = read_all(client).await;
+            let after = read_all(client, Depth::Full).await;
             assert!(
                 expected.iter().all(|(name, tree)| after.get(name) == Some(tree)),
                 "{file:?}, {way}, after a write"
@@ -91,7 +96,10 @@ fn fixture(format: u8) -> std::path::PathBuf {
 #[tokio::test(flavor = "multi_thread")]
 async fn every_version_of_every_format_reads_whole() {
     if is_generating() && !fixture(FORMAT).exists() {
-        make_fixture(&fixture(FORMAT)).await;
+        let draft = tempfile::NamedTempFile::new().unwrap();
+        make_fixture(draft.path()).await;
+        assert_opens(draft.path()).await;
+        fs::write(fixture(FORMAT), fs::read(draft).unwrap()).unwrap();
     }
     for format in 1..=FORMAT {
         assert!(fixture(format).exists(), "format {format} has no fixture: run `make generate`");
