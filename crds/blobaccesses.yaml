@@ -49,7 +49,7 @@ spec:
             description: Which claims the Secret opens, and for what.
             properties:
               claims:
-                description: PersistentVolumeClaims of this namespace, all served by one BlobCluster.
+                description: 'The names of the PersistentVolumeClaims to open: of this namespace, and all served by one BlobCluster.'
                 items:
                   maxLength: 246
                   pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -60,7 +60,7 @@ spec:
                 x-kubernetes-list-type: set
               mode:
                 default: ReadOnly
-                description: ReadOnly or ReadWrite.
+                description: Whether the Secret may only read those claims (ReadOnly), or also change them (ReadWrite).
                 enum:
                 - ReadOnly
                 - ReadWrite
@@ -122,7 +122,7 @@ spec:
               volumes:
                 additionalProperties:
                   type: string
-                description: The volume of each claim that is granted.
+                description: The volume of each claim that is granted, by the claim's name.
                 type: object
             type: object
         required:

@@ -67,12 +67,12 @@ spec:
                     type: string
                   interval:
                     default: 5m
-                    description: The time between two recovery points, in h, m or s.
+                    description: The time between two recovery points, such as 90s, 1h or 1d.
                     maxLength: 16
                     type: string
                     x-kubernetes-validations:
-                    - message: the interval must be at least 1s, and written like 5m or 1h
-                      rule: self.matches('^([0-9]{1,6}[hms])+$') && duration(self) >= duration('1s')
+                    - message: it must be at least 1s, and written like 90s, 5m, 1h30m or, in whole days, 7d
+                      rule: 'self.matches(''^([0-9]{1,4}d|([0-9]{1,6}[hms])+)$'') && (self.endsWith(''d'') ? 24 * duration(self.replace(''d'', ''h'')).getSeconds() : duration(self).getSeconds()) >= 1'
                   secretName:
                     description: A Secret of this namespace with a key for each setting, such as AWS_ACCESS_KEY_ID or AWS_ENDPOINT.
                     maxLength: 253
@@ -80,7 +80,7 @@ spec:
                     nullable: true
                     type: string
                   url:
-                    description: s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///PATH.
+                    description: 'Where the archive is: s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///PATH.'
                     maxLength: 512
                     type: string
                     x-kubernetes-validations:
@@ -116,18 +116,21 @@ spec:
                 description: The stores that hold the nodes of blobs' segment trees.
                 properties:
                   pods:
-                    description: Settings for these pods, laid over those for all.
+                    description: 'Settings for these pods, laid over `spec.pods`: maps are merged by key, and other fields replaced.'
                     properties:
                       affinity:
-                        description: As in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
+                        description: Where the pods are scheduled, as in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
                         properties:
                           nodeAffinity:
+                            description: The Kubernetes nodes to run on.
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
                           podAffinity:
+                            description: The pods to run beside.
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
                           podAntiAffinity:
+                            description: The pods to keep away from.
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
                         type: object
@@ -139,7 +142,7 @@ spec:
                       labels:
                         additionalProperties:
                           type: string
-                        description: Labels beside the operator's own, which cannot be replaced.
+                        description: More labels for the pods. The operator's own cannot be replaced.
                         type: object
                       nodeSelector:
                         additionalProperties:
@@ -151,24 +154,24 @@ spec:
                         nullable: true
                         type: string
                       resources:
-                        description: As in a container. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a version manager.
+                        description: |-
+                          Each pod's requests and limits. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a
+                          version manager.
                         nullable: true
                         properties:
                           limits:
                             additionalProperties:
-                              pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                               x-kubernetes-int-or-string: true
-                            description: The most that each pod may use.
+                            description: 'The most that each pod may use, such as `cpu: 1500m`.'
                             type: object
                           requests:
                             additionalProperties:
-                              pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                               x-kubernetes-int-or-string: true
                             description: 'What is set aside for each pod, such as `memory: 4Gi`.'
                             type: object
                         type: object
                       tolerations:
-                        description: As in a pod.
+                        description: The taints that the pods tolerate, as in a pod.
                         items:
                           description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
                           properties:
@@ -206,12 +209,12 @@ spec:
                     properties:
                       size:
                         default: 10Gi
-                        description: The size of the claim, such as 500Gi. It can grow, if the StorageClass allows expansion.
+                        description: The size, such as 500Gi or 1.5T, and at least 256Mi. A claim can only grow, if its StorageClass allows expansion.
                         maxLength: 24
                         type: string
                         x-kubernetes-validations:
                         - message: the size must be at least 256Mi, and written like 512Mi, 500Gi or 2T
-                          rule: self.matches('^[0-9]+([.][0-9]+)?([KMGTP]i|[kMGTP])?$') && !quantity(self).isLessThan(quantity('256Mi'))
+                          rule: self.matches('^[0-9]+([.][0-9]+)?([KMGTP]i|[kMGTP])?B?$') && !quantity(self.replace('B', '')).isLessThan(quantity('256Mi'))
                       storageClassName:
                         description: The claim's StorageClass, or the default one. It must not be served by Blobweave, and cannot change.
                         maxLength: 253
@@ -226,15 +229,18 @@ spec:
                 description: Settings for all storage pods. A change restarts them, one at a time.
                 properties:
                   affinity:
-                    description: As in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
+                    description: Where the pods are scheduled, as in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
                     properties:
                       nodeAffinity:
+                        description: The Kubernetes nodes to run on.
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                       podAffinity:
+                        description: The pods to run beside.
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                       podAntiAffinity:
+                        description: The pods to keep away from.
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                     type: object
@@ -246,7 +252,7 @@ spec:
                   labels:
                     additionalProperties:
                       type: string
-                    description: Labels beside the operator's own, which cannot be replaced.
+                    description: More labels for the pods. The operator's own cannot be replaced.
                     type: object
                   nodeSelector:
                     additionalProperties:
@@ -258,24 +264,24 @@ spec:
                     nullable: true
                     type: string
                   resources:
-                    description: As in a container. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a version manager.
+                    description: |-
+                      Each pod's requests and limits. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a
+                      version manager.
                     nullable: true
                     properties:
                       limits:
                         additionalProperties:
-                          pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                           x-kubernetes-int-or-string: true
-                        description: The most that each pod may use.
+                        description: 'The most that each pod may use, such as `cpu: 1500m`.'
                         type: object
                       requests:
                         additionalProperties:
-                          pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                           x-kubernetes-int-or-string: true
                         description: 'What is set aside for each pod, such as `memory: 4Gi`.'
                         type: object
                     type: object
                   tolerations:
-                    description: As in a pod.
+                    description: The taints that the pods tolerate, as in a pod.
                     items:
                       description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
                       properties:
@@ -314,8 +320,8 @@ spec:
                     medium:
                       default: Disk
                       description: |-
-                        Disk is a claim. Memory is the pod's RAM, and Ephemeral its Kubernetes node's spare disk: both end with the pod,
-                        and serve only volumes that name the pool. It cannot change.
+                        Where pages are kept. Disk is a claim. Memory is the pod's RAM, and Ephemeral its Kubernetes node's spare disk:
+                        both end with the pod, and serve only volumes that name the pool. It cannot change.
                       enum:
                       - Disk
                       - Memory
@@ -325,7 +331,7 @@ spec:
                       - message: 'a pool''s medium cannot change: add another pool'
                         rule: self == oldSelf
                     name:
-                      description: At most 16 lowercase letters, digits and dashes.
+                      description: 'The pool''s name, for the volume option `pool`: at most 16 lowercase letters, digits and dashes.'
                       maxLength: 16
                       type: string
                       x-kubernetes-validations:
@@ -334,18 +340,21 @@ spec:
                       - message: a pool cannot be called any, which stands for all pools
                         rule: self != 'any'
                     pods:
-                      description: Settings for these pods, laid over those for all.
+                      description: 'Settings for these pods, laid over `spec.pods`: maps are merged by key, and other fields replaced.'
                       properties:
                         affinity:
-                          description: As in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
+                          description: Where the pods are scheduled, as in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
                           properties:
                             nodeAffinity:
+                              description: The Kubernetes nodes to run on.
                               type: object
                               x-kubernetes-preserve-unknown-fields: true
                             podAffinity:
+                              description: The pods to run beside.
                               type: object
                               x-kubernetes-preserve-unknown-fields: true
                             podAntiAffinity:
+                              description: The pods to keep away from.
                               type: object
                               x-kubernetes-preserve-unknown-fields: true
                           type: object
@@ -357,7 +366,7 @@ spec:
                         labels:
                           additionalProperties:
                             type: string
-                          description: Labels beside the operator's own, which cannot be replaced.
+                          description: More labels for the pods. The operator's own cannot be replaced.
                           type: object
                         nodeSelector:
                           additionalProperties:
@@ -369,24 +378,24 @@ spec:
                           nullable: true
                           type: string
                         resources:
-                          description: As in a container. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a version manager.
+                          description: |-
+                            Each pod's requests and limits. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a
+                            version manager.
                           nullable: true
                           properties:
                             limits:
                               additionalProperties:
-                                pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                                 x-kubernetes-int-or-string: true
-                              description: The most that each pod may use.
+                              description: 'The most that each pod may use, such as `cpu: 1500m`.'
                               type: object
                             requests:
                               additionalProperties:
-                                pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                                 x-kubernetes-int-or-string: true
                               description: 'What is set aside for each pod, such as `memory: 4Gi`.'
                               type: object
                           type: object
                         tolerations:
-                          description: As in a pod.
+                          description: The taints that the pods tolerate, as in a pod.
                           items:
                             description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
                             properties:
@@ -424,12 +433,12 @@ spec:
                       properties:
                         size:
                           default: 10Gi
-                          description: The size of the claim, such as 500Gi. It can grow, if the StorageClass allows expansion.
+                          description: The size, such as 500Gi or 1.5T, and at least 256Mi. A claim can only grow, if its StorageClass allows expansion.
                           maxLength: 24
                           type: string
                           x-kubernetes-validations:
                           - message: the size must be at least 256Mi, and written like 512Mi, 500Gi or 2T
-                            rule: self.matches('^[0-9]+([.][0-9]+)?([KMGTP]i|[kMGTP])?$') && !quantity(self).isLessThan(quantity('256Mi'))
+                            rule: self.matches('^[0-9]+([.][0-9]+)?([KMGTP]i|[kMGTP])?B?$') && !quantity(self.replace('B', '')).isLessThan(quantity('256Mi'))
                         storageClassName:
                           description: The claim's StorageClass, or the default one. It must not be served by Blobweave, and cannot change.
                           maxLength: 253
@@ -452,7 +461,7 @@ spec:
                 - message: at least one pool must have the medium Disk
                   rule: self.exists(pool, pool.medium == 'Disk')
               restoreFrom:
-                description: The archive of a lost cluster, from which this one starts. It is only read.
+                description: The archive of a lost cluster, from which this one starts. It is only read, and cannot be added later.
                 nullable: true
                 properties:
                   claimName:
@@ -468,7 +477,7 @@ spec:
                     nullable: true
                     type: string
                   url:
-                    description: s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///PATH.
+                    description: 'Where the archive is: s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///PATH.'
                     maxLength: 512
                     type: string
                     x-kubernetes-validations:
@@ -489,12 +498,12 @@ spec:
                 properties:
                   authorityLifetime:
                     default: 43800h
-                    description: For how long the operator's own CA is valid. It is replaced in time.
+                    description: 'For how long the operator''s own CA is valid: at least four times certificateLifetime. It is replaced before it ends.'
                     maxLength: 16
                     type: string
                     x-kubernetes-validations:
-                    - message: the lifetime must be written like 43800h, 30m or 90s
-                      rule: self.matches('^([0-9]{1,6}[hms])+$')
+                    - message: it must be at least 40s, and written like 90s, 5m, 1h30m or, in whole days, 7d
+                      rule: 'self.matches(''^([0-9]{1,4}d|([0-9]{1,6}[hms])+)$'') && (self.endsWith(''d'') ? 24 * duration(self.replace(''d'', ''h'')).getSeconds() : duration(self).getSeconds()) >= 40'
                   authoritySecret:
                     description: A Secret of this namespace whose tls.crt and tls.key are the CA to sign with. Unless set, the operator makes one.
                     maxLength: 253
@@ -503,15 +512,17 @@ spec:
                     type: string
                   certificateLifetime:
                     default: 2160h
-                    description: For how long a certificate is valid, in h, m or s. It is renewed half way.
+                    description: For how long a certificate is valid, such as 90d or 12h. It is renewed half way.
                     maxLength: 16
                     type: string
                     x-kubernetes-validations:
-                    - message: the lifetime must be at least 10s, and written like 2160h, 30m or 90s
-                      rule: self.matches('^([0-9]{1,6}[hms])+$') && duration(self) >= duration('10s')
+                    - message: it must be at least 10s, and written like 90s, 5m, 1h30m or, in whole days, 7d
+                      rule: 'self.matches(''^([0-9]{1,4}d|([0-9]{1,6}[hms])+)$'') && (self.endsWith(''d'') ? 24 * duration(self.replace(''d'', ''h'')).getSeconds() : duration(self).getSeconds()) >= 10'
                   enabled:
                     default: true
-                    description: Without it, any pod that reaches the storage pods can read and change every volume. It cannot change.
+                    description: |-
+                      Whether TLS is on. Without it, any pod that reaches the storage pods can read and change every volume.
+                      It cannot change.
                     type: boolean
                     x-kubernetes-validations:
                     - message: 'TLS cannot be switched while the cluster runs: delete the BlobCluster, which keeps its disks, and apply it again'
@@ -519,7 +530,7 @@ spec:
                 type: object
                 x-kubernetes-validations:
                 - message: authorityLifetime must be at least four times certificateLifetime, to leave time for replacing the CA
-                  rule: has(self.authoritySecret) || duration(self.authorityLifetime).getSeconds() >= 4 * duration(self.certificateLifetime).getSeconds()
+                  rule: 'has(self.authoritySecret) || (self.authorityLifetime.endsWith(''d'') ? 24 * duration(self.authorityLifetime.replace(''d'', ''h'')).getSeconds() : duration(self.authorityLifetime).getSeconds()) >= 4 * (self.certificateLifetime.endsWith(''d'') ? 24 * duration(self.certificateLifetime.replace(''d'', ''h'')).getSeconds() : duration(self.certificateLifetime).getSeconds())'
                 - message: authoritySecret needs TLS enabled
                   rule: self.enabled || !has(self.authoritySecret)
               topology:
@@ -553,18 +564,21 @@ spec:
                 description: The Raft group that orders commits and holds the directories.
                 properties:
                   pods:
-                    description: Settings for these pods, laid over those for all.
+                    description: 'Settings for these pods, laid over `spec.pods`: maps are merged by key, and other fields replaced.'
                     properties:
                       affinity:
-                        description: As in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
+                        description: Where the pods are scheduled, as in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
                         properties:
                           nodeAffinity:
+                            description: The Kubernetes nodes to run on.
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
                           podAffinity:
+                            description: The pods to run beside.
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
                           podAntiAffinity:
+                            description: The pods to keep away from.
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
                         type: object
@@ -576,7 +590,7 @@ spec:
                       labels:
                         additionalProperties:
                           type: string
-                        description: Labels beside the operator's own, which cannot be replaced.
+                        description: More labels for the pods. The operator's own cannot be replaced.
                         type: object
                       nodeSelector:
                         additionalProperties:
@@ -588,24 +602,24 @@ spec:
                         nullable: true
                         type: string
                       resources:
-                        description: As in a container. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a version manager.
+                        description: |-
+                          Each pod's requests and limits. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a
+                          version manager.
                         nullable: true
                         properties:
                           limits:
                             additionalProperties:
-                              pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                               x-kubernetes-int-or-string: true
-                            description: The most that each pod may use.
+                            description: 'The most that each pod may use, such as `cpu: 1500m`.'
                             type: object
                           requests:
                             additionalProperties:
-                              pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                               x-kubernetes-int-or-string: true
                             description: 'What is set aside for each pod, such as `memory: 4Gi`.'
                             type: object
                         type: object
                       tolerations:
-                        description: As in a pod.
+                        description: The taints that the pods tolerate, as in a pod.
                         items:
                           description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
                           properties:
@@ -631,7 +645,7 @@ spec:
                     type: object
                   replicas:
                     default: 3
-                    description: 1, 3, 5 or 7. The cluster serves while more than half of them are up. They join and leave one at a time.
+                    description: 'How many there are: 1, 3, 5 or 7. The cluster serves while more than half of them are up.'
                     format: int32
                     type: integer
                     x-kubernetes-validations:
@@ -644,12 +658,12 @@ spec:
                     properties:
                       size:
                         default: 10Gi
-                        description: The size of the claim, such as 500Gi. It can grow, if the StorageClass allows expansion.
+                        description: The size, such as 500Gi or 1.5T, and at least 256Mi. A claim can only grow, if its StorageClass allows expansion.
                         maxLength: 24
                         type: string
                         x-kubernetes-validations:
                         - message: the size must be at least 256Mi, and written like 512Mi, 500Gi or 2T
-                          rule: self.matches('^[0-9]+([.][0-9]+)?([KMGTP]i|[kMGTP])?$') && !quantity(self).isLessThan(quantity('256Mi'))
+                          rule: self.matches('^[0-9]+([.][0-9]+)?([KMGTP]i|[kMGTP])?B?$') && !quantity(self.replace('B', '')).isLessThan(quantity('256Mi'))
                       storageClassName:
                         description: The claim's StorageClass, or the default one. It must not be served by Blobweave, and cannot change.
                         maxLength: 253
@@ -682,7 +696,7 @@ spec:
                 properties:
                   inUse:
                     default: false
-                    description: The archive holds data, perhaps the only copy of some.
+                    description: Whether the archive holds data, perhaps the only copy of some.
                     type: boolean
                   recoveryPoint:
                     description: The moment to which the cluster can be restored from its archive.
@@ -691,11 +705,11 @@ spec:
                     type: string
                   restoring:
                     default: false
-                    description: Some data is, or may be, still only in restoreFrom.
+                    description: Whether some data is, or may be, still only in restoreFrom.
                     type: boolean
                 type: object
               clusterId:
-                description: Chosen when the cluster was founded.
+                description: The cluster's id, chosen when it was founded.
                 nullable: true
                 type: string
               conditions:

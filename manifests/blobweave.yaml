@@ -511,6 +511,6 @@ metadata:
 spec:
   attachRequired: false
   podInfoOnMount: false
-  # The kubelet would otherwise change the group of every file at every mount. The driver sets that of the root.
+  # The kubelet must not walk a volume. It passes the fsGroup to the driver, which gives it the root directory.
   fsGroupPolicy: None
   volumeLifecycleModes: [Persistent]

@@ -68,12 +68,12 @@ spec:
                     type: string
                   interval:
                     default: 5m
-                    description: The time between two recovery points, in h, m or s.
+                    description: The time between two recovery points, such as 90s, 1h or 1d.
                     maxLength: 16
                     type: string
                     x-kubernetes-validations:
-                    - message: the interval must be at least 1s, and written like 5m or 1h
-                      rule: self.matches('^([0-9]{1,6}[hms])+$') && duration(self) >= duration('1s')
+                    - message: it must be at least 1s, and written like 90s, 5m, 1h30m or, in whole days, 7d
+                      rule: 'self.matches(''^([0-9]{1,4}d|([0-9]{1,6}[hms])+)$'') && (self.endsWith(''d'') ? 24 * duration(self.replace(''d'', ''h'')).getSeconds() : duration(self).getSeconds()) >= 1'
                   secretName:
                     description: A Secret of this namespace with a key for each setting, such as AWS_ACCESS_KEY_ID or AWS_ENDPOINT.
                     maxLength: 253
@@ -81,7 +81,7 @@ spec:
                     nullable: true
                     type: string
                   url:
-                    description: s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///PATH.
+                    description: 'Where the archive is: s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///PATH.'
                     maxLength: 512
                     type: string
                     x-kubernetes-validations:
@@ -117,18 +117,21 @@ spec:
                 description: The stores that hold the nodes of blobs' segment trees.
                 properties:
                   pods:
-                    description: Settings for these pods, laid over those for all.
+                    description: 'Settings for these pods, laid over `spec.pods`: maps are merged by key, and other fields replaced.'
                     properties:
                       affinity:
-                        description: As in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
+                        description: Where the pods are scheduled, as in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
                         properties:
                           nodeAffinity:
+                            description: The Kubernetes nodes to run on.
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
                           podAffinity:
+                            description: The pods to run beside.
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
                           podAntiAffinity:
+                            description: The pods to keep away from.
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
                         type: object
@@ -140,7 +143,7 @@ spec:
                       labels:
                         additionalProperties:
                           type: string
-                        description: Labels beside the operator's own, which cannot be replaced.
+                        description: More labels for the pods. The operator's own cannot be replaced.
                         type: object
                       nodeSelector:
                         additionalProperties:
@@ -152,24 +155,24 @@ spec:
                         nullable: true
                         type: string
                       resources:
-                        description: As in a container. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a version manager.
+                        description: |-
+                          Each pod's requests and limits. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a
+                          version manager.
                         nullable: true
                         properties:
                           limits:
                             additionalProperties:
-                              pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                               x-kubernetes-int-or-string: true
-                            description: The most that each pod may use.
+                            description: 'The most that each pod may use, such as `cpu: 1500m`.'
                             type: object
                           requests:
                             additionalProperties:
-                              pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                               x-kubernetes-int-or-string: true
                             description: 'What is set aside for each pod, such as `memory: 4Gi`.'
                             type: object
                         type: object
                       tolerations:
-                        description: As in a pod.
+                        description: The taints that the pods tolerate, as in a pod.
                         items:
                           description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
                           properties:
@@ -207,12 +210,12 @@ spec:
                     properties:
                       size:
                         default: 10Gi
-                        description: The size of the claim, such as 500Gi. It can grow, if the StorageClass allows expansion.
+                        description: The size, such as 500Gi or 1.5T, and at least 256Mi. A claim can only grow, if its StorageClass allows expansion.
                         maxLength: 24
                         type: string
                         x-kubernetes-validations:
                         - message: the size must be at least 256Mi, and written like 512Mi, 500Gi or 2T
-                          rule: self.matches('^[0-9]+([.][0-9]+)?([KMGTP]i|[kMGTP])?$') && !quantity(self).isLessThan(quantity('256Mi'))
+                          rule: self.matches('^[0-9]+([.][0-9]+)?([KMGTP]i|[kMGTP])?B?$') && !quantity(self.replace('B', '')).isLessThan(quantity('256Mi'))
                       storageClassName:
                         description: The claim's StorageClass, or the default one. It must not be served by Blobweave, and cannot change.
                         maxLength: 253
@@ -227,15 +230,18 @@ spec:
                 description: Settings for all storage pods. A change restarts them, one at a time.
                 properties:
                   affinity:
-                    description: As in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
+                    description: Where the pods are scheduled, as in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
                     properties:
                       nodeAffinity:
+                        description: The Kubernetes nodes to run on.
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                       podAffinity:
+                        description: The pods to run beside.
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                       podAntiAffinity:
+                        description: The pods to keep away from.
                         type: object
                         x-kubernetes-preserve-unknown-fields: true
                     type: object
@@ -247,7 +253,7 @@ spec:
                   labels:
                     additionalProperties:
                       type: string
-                    description: Labels beside the operator's own, which cannot be replaced.
+                    description: More labels for the pods. The operator's own cannot be replaced.
                     type: object
                   nodeSelector:
                     additionalProperties:
@@ -259,24 +265,24 @@ spec:
                     nullable: true
                     type: string
                   resources:
-                    description: As in a container. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a version manager.
+                    description: |-
+                      Each pod's requests and limits. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a
+                      version manager.
                     nullable: true
                     properties:
                       limits:
                         additionalProperties:
-                          pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                           x-kubernetes-int-or-string: true
-                        description: The most that each pod may use.
+                        description: 'The most that each pod may use, such as `cpu: 1500m`.'
                         type: object
                       requests:
                         additionalProperties:
-                          pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                           x-kubernetes-int-or-string: true
                         description: 'What is set aside for each pod, such as `memory: 4Gi`.'
                         type: object
                     type: object
                   tolerations:
-                    description: As in a pod.
+                    description: The taints that the pods tolerate, as in a pod.
                     items:
                       description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
                       properties:
@@ -315,8 +321,8 @@ spec:
                     medium:
                       default: Disk
                       description: |-
-                        Disk is a claim. Memory is the pod's RAM, and Ephemeral its Kubernetes node's spare disk: both end with the pod,
-                        and serve only volumes that name the pool. It cannot change.
+                        Where pages are kept. Disk is a claim. Memory is the pod's RAM, and Ephemeral its Kubernetes node's spare disk:
+                        both end with the pod, and serve only volumes that name the pool. It cannot change.
                       enum:
                       - Disk
                       - Memory
@@ -326,7 +332,7 @@ spec:
                       - message: 'a pool''s medium cannot change: add another pool'
                         rule: self == oldSelf
                     name:
-                      description: At most 16 lowercase letters, digits and dashes.
+                      description: 'The pool''s name, for the volume option `pool`: at most 16 lowercase letters, digits and dashes.'
                       maxLength: 16
                       type: string
                       x-kubernetes-validations:
@@ -335,18 +341,21 @@ spec:
                       - message: a pool cannot be called any, which stands for all pools
                         rule: self != 'any'
                     pods:
-                      description: Settings for these pods, laid over those for all.
+                      description: 'Settings for these pods, laid over `spec.pods`: maps are merged by key, and other fields replaced.'
                       properties:
                         affinity:
-                          description: As in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
+                          description: Where the pods are scheduled, as in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
                           properties:
                             nodeAffinity:
+                              description: The Kubernetes nodes to run on.
                               type: object
                               x-kubernetes-preserve-unknown-fields: true
                             podAffinity:
+                              description: The pods to run beside.
                               type: object
                               x-kubernetes-preserve-unknown-fields: true
                             podAntiAffinity:
+                              description: The pods to keep away from.
                               type: object
                               x-kubernetes-preserve-unknown-fields: true
                           type: object
@@ -358,7 +367,7 @@ spec:
                         labels:
                           additionalProperties:
                             type: string
-                          description: Labels beside the operator's own, which cannot be replaced.
+                          description: More labels for the pods. The operator's own cannot be replaced.
                           type: object
                         nodeSelector:
                           additionalProperties:
@@ -370,24 +379,24 @@ spec:
                           nullable: true
                           type: string
                         resources:
-                          description: As in a container. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a version manager.
+                          description: |-
+                            Each pod's requests and limits. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a
+                            version manager.
                           nullable: true
                           properties:
                             limits:
                               additionalProperties:
-                                pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                                 x-kubernetes-int-or-string: true
-                              description: The most that each pod may use.
+                              description: 'The most that each pod may use, such as `cpu: 1500m`.'
                               type: object
                             requests:
                               additionalProperties:
-                                pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                                 x-kubernetes-int-or-string: true
                               description: 'What is set aside for each pod, such as `memory: 4Gi`.'
                               type: object
                           type: object
                         tolerations:
-                          description: As in a pod.
+                          description: The taints that the pods tolerate, as in a pod.
                           items:
                             description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
                             properties:
@@ -425,12 +434,12 @@ spec:
                       properties:
                         size:
                           default: 10Gi
-                          description: The size of the claim, such as 500Gi. It can grow, if the StorageClass allows expansion.
+                          description: The size, such as 500Gi or 1.5T, and at least 256Mi. A claim can only grow, if its StorageClass allows expansion.
                           maxLength: 24
                           type: string
                           x-kubernetes-validations:
                           - message: the size must be at least 256Mi, and written like 512Mi, 500Gi or 2T
-                            rule: self.matches('^[0-9]+([.][0-9]+)?([KMGTP]i|[kMGTP])?$') && !quantity(self).isLessThan(quantity('256Mi'))
+                            rule: self.matches('^[0-9]+([.][0-9]+)?([KMGTP]i|[kMGTP])?B?$') && !quantity(self.replace('B', '')).isLessThan(quantity('256Mi'))
                         storageClassName:
                           description: The claim's StorageClass, or the default one. It must not be served by Blobweave, and cannot change.
                           maxLength: 253
@@ -453,7 +462,7 @@ spec:
                 - message: at least one pool must have the medium Disk
                   rule: self.exists(pool, pool.medium == 'Disk')
               restoreFrom:
-                description: The archive of a lost cluster, from which this one starts. It is only read.
+                description: The archive of a lost cluster, from which this one starts. It is only read, and cannot be added later.
                 nullable: true
                 properties:
                   claimName:
@@ -469,7 +478,7 @@ spec:
                     nullable: true
                     type: string
                   url:
-                    description: s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///PATH.
+                    description: 'Where the archive is: s3://BUCKET/PREFIX, gs://BUCKET/PREFIX, az://CONTAINER/PREFIX or file:///PATH.'
                     maxLength: 512
                     type: string
                     x-kubernetes-validations:
@@ -490,12 +499,12 @@ spec:
                 properties:
                   authorityLifetime:
                     default: 43800h
-                    description: For how long the operator's own CA is valid. It is replaced in time.
+                    description: 'For how long the operator''s own CA is valid: at least four times certificateLifetime. It is replaced before it ends.'
                     maxLength: 16
                     type: string
                     x-kubernetes-validations:
-                    - message: the lifetime must be written like 43800h, 30m or 90s
-                      rule: self.matches('^([0-9]{1,6}[hms])+$')
+                    - message: it must be at least 40s, and written like 90s, 5m, 1h30m or, in whole days, 7d
+                      rule: 'self.matches(''^([0-9]{1,4}d|([0-9]{1,6}[hms])+)$'') && (self.endsWith(''d'') ? 24 * duration(self.replace(''d'', ''h'')).getSeconds() : duration(self).getSeconds()) >= 40'
                   authoritySecret:
                     description: A Secret of this namespace whose tls.crt and tls.key are the CA to sign with. Unless set, the operator makes one.
                     maxLength: 253
@@ -504,15 +513,17 @@ spec:
                     type: string
                   certificateLifetime:
                     default: 2160h
-                    description: For how long a certificate is valid, in h, m or s. It is renewed half way.
+                    description: For how long a certificate is valid, such as 90d or 12h. It is renewed half way.
                     maxLength: 16
                     type: string
                     x-kubernetes-validations:
-                    - message: the lifetime must be at least 10s, and written like 2160h, 30m or 90s
-                      rule: self.matches('^([0-9]{1,6}[hms])+$') && duration(self) >= duration('10s')
+                    - message: it must be at least 10s, and written like 90s, 5m, 1h30m or, in whole days, 7d
+                      rule: 'self.matches(''^([0-9]{1,4}d|([0-9]{1,6}[hms])+)$'') && (self.endsWith(''d'') ? 24 * duration(self.replace(''d'', ''h'')).getSeconds() : duration(self).getSeconds()) >= 10'
                   enabled:
                     default: true
-                    description: Without it, any pod that reaches the storage pods can read and change every volume. It cannot change.
+                    description: |-
+                      Whether TLS is on. Without it, any pod that reaches the storage pods can read and change every volume.
+                      It cannot change.
                     type: boolean
                     x-kubernetes-validations:
                     - message: 'TLS cannot be switched while the cluster runs: delete the BlobCluster, which keeps its disks, and apply it again'
@@ -520,7 +531,7 @@ spec:
                 type: object
                 x-kubernetes-validations:
                 - message: authorityLifetime must be at least four times certificateLifetime, to leave time for replacing the CA
-                  rule: has(self.authoritySecret) || duration(self.authorityLifetime).getSeconds() >= 4 * duration(self.certificateLifetime).getSeconds()
+                  rule: 'has(self.authoritySecret) || (self.authorityLifetime.endsWith(''d'') ? 24 * duration(self.authorityLifetime.replace(''d'', ''h'')).getSeconds() : duration(self.authorityLifetime).getSeconds()) >= 4 * (self.certificateLifetime.endsWith(''d'') ? 24 * duration(self.certificateLifetime.replace(''d'', ''h'')).getSeconds() : duration(self.certificateLifetime).getSeconds())'
                 - message: authoritySecret needs TLS enabled
                   rule: self.enabled || !has(self.authoritySecret)
               topology:
@@ -554,18 +565,21 @@ spec:
                 description: The Raft group that orders commits and holds the directories.
                 properties:
                   pods:
-                    description: Settings for these pods, laid over those for all.
+                    description: 'Settings for these pods, laid over `spec.pods`: maps are merged by key, and other fields replaced.'
                     properties:
                       affinity:
-                        description: As in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
+                        description: Where the pods are scheduled, as in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
                         properties:
                           nodeAffinity:
+                            description: The Kubernetes nodes to run on.
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
                           podAffinity:
+                            description: The pods to run beside.
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
                           podAntiAffinity:
+                            description: The pods to keep away from.
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
                         type: object
@@ -577,7 +591,7 @@ spec:
                       labels:
                         additionalProperties:
                           type: string
-                        description: Labels beside the operator's own, which cannot be replaced.
+                        description: More labels for the pods. The operator's own cannot be replaced.
                         type: object
                       nodeSelector:
                         additionalProperties:
@@ -589,24 +603,24 @@ spec:
                         nullable: true
                         type: string
                       resources:
-                        description: As in a container. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a version manager.
+                        description: |-
+                          Each pod's requests and limits. Unless set, it has no limit, and requests 256Mi and 50m of CPU, or 150m for a
+                          version manager.
                         nullable: true
                         properties:
                           limits:
                             additionalProperties:
-                              pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                               x-kubernetes-int-or-string: true
-                            description: The most that each pod may use.
+                            description: 'The most that each pod may use, such as `cpu: 1500m`.'
                             type: object
                           requests:
                             additionalProperties:
-                              pattern: ^([0-9]+([.][0-9]*)?|[.][0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][-+]?[0-9]+)?$
                               x-kubernetes-int-or-string: true
                             description: 'What is set aside for each pod, such as `memory: 4Gi`.'
                             type: object
                         type: object
                       tolerations:
-                        description: As in a pod.
+                        description: The taints that the pods tolerate, as in a pod.
                         items:
                           description: The pod this Toleration is attached to tolerates any taint that matches the triple <key,value,effect> using the matching operator <operator>.
                           properties:
@@ -632,7 +646,7 @@ spec:
                     type: object
                   replicas:
                     default: 3
-                    description: 1, 3, 5 or 7. The cluster serves while more than half of them are up. They join and leave one at a time.
+                    description: 'How many there are: 1, 3, 5 or 7. The cluster serves while more than half of them are up.'
                     format: int32
                     type: integer
                     x-kubernetes-validations:
@@ -645,12 +659,12 @@ spec:
                     properties:
                       size:
                         default: 10Gi
-                        description: The size of the claim, such as 500Gi. It can grow, if the StorageClass allows expansion.
+                        description: The size, such as 500Gi or 1.5T, and at least 256Mi. A claim can only grow, if its StorageClass allows expansion.
                         maxLength: 24
                         type: string
                         x-kubernetes-validations:
                         - message: the size must be at least 256Mi, and written like 512Mi, 500Gi or 2T
-                          rule: self.matches('^[0-9]+([.][0-9]+)?([KMGTP]i|[kMGTP])?$') && !quantity(self).isLessThan(quantity('256Mi'))
+                          rule: self.matches('^[0-9]+([.][0-9]+)?([KMGTP]i|[kMGTP])?B?$') && !quantity(self.replace('B', '')).isLessThan(quantity('256Mi'))
                       storageClassName:
                         description: The claim's StorageClass, or the default one. It must not be served by Blobweave, and cannot change.
                         maxLength: 253
@@ -683,7 +697,7 @@ spec:
                 properties:
                   inUse:
                     default: false
-                    description: The archive holds data, perhaps the only copy of some.
+                    description: Whether the archive holds data, perhaps the only copy of some.
                     type: boolean
                   recoveryPoint:
                     description: The moment to which the cluster can be restored from its archive.
@@ -692,11 +706,11 @@ spec:
                     type: string
                   restoring:
                     default: false
-                    description: Some data is, or may be, still only in restoreFrom.
+                    description: Whether some data is, or may be, still only in restoreFrom.
                     type: boolean
                 type: object
               clusterId:
-                description: Chosen when the cluster was founded.
+                description: The cluster's id, chosen when it was founded.
                 nullable: true
                 type: string
               conditions:
@@ -824,7 +838,7 @@ spec:
             description: Which claims the Secret opens, and for what.
             properties:
               claims:
-                description: PersistentVolumeClaims of this namespace, all served by one BlobCluster.
+                description: 'The names of the PersistentVolumeClaims to open: of this namespace, and all served by one BlobCluster.'
                 items:
                   maxLength: 246
                   pattern: ^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$
@@ -835,7 +849,7 @@ spec:
                 x-kubernetes-list-type: set
               mode:
                 default: ReadOnly
-                description: ReadOnly or ReadWrite.
+                description: Whether the Secret may only read those claims (ReadOnly), or also change them (ReadWrite).
                 enum:
                 - ReadOnly
                 - ReadWrite
@@ -897,7 +911,7 @@ spec:
               volumes:
                 additionalProperties:
                   type: string
-                description: The volume of each claim that is granted.
+                description: The volume of each claim that is granted, by the claim's name.
                 type: object
             type: object
         required:
