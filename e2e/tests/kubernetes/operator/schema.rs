@@ -19,7 +19,7 @@ fn the_schema_fills_in_defaults_and_refuses_nonsense() {
         assert_eq!(created["spec"]["providerPools"][0]["replicas"], 3);
         assert_eq!(created["spec"]["tls"]["enabled"], true);
     }
-    assert!(test.kubectl.run("explain blobcluster.spec.tls.certificateLifetime").contains("renewed half way"));
+    assert!(test.kubectl.run("explain blobcluster.spec.tls.certificateLifetime").contains("a certificate is valid"));
     for size in ["10G", "10Gi", "10GiB", "1.5Ti", "10737418240"] {
         create("BlobCluster", "sized", json!({"metadataShards": {"storage": {"size": size}}})).unwrap();
     }
