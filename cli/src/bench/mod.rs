@@ -3,10 +3,11 @@
 mod figure;
 mod workloads;
 
-use std::num::{NonZeroU16, NonZeroU64};
+use std::num::{IntErrorKind, NonZeroU16, NonZeroU64, ParseIntError};
+use std::str::FromStr;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use blobweave_client::wire::runtime;
 use blobweave_client::{Client, Config, NewVolume, Volume};
 use blobweave_core::limits::range_end;
@@ -31,7 +32,7 @@ pub struct BenchArgs {
     #[command(flatten)]
     load: Load,
 
-    /// Work in this volume, below `blobweave-bench/`, and leave all there [default: a new one, deleted afterwards]
+    /// Work in this volume, below `blobweave-bench/`, and keep the files and the clones [default: a new one, deleted afterwards]
     #[arg(long, value_parser = volume::name)]
     volume: Option<String>,
 
@@ -48,7 +49,7 @@ pub struct BenchArgs {
 #[derive(Debug, Clone, Copy, Args)]
 struct Load {
     /// How many clients work at once, each with connections and a range of the blob of its own
-    #[arg(long, value_name = "N", default_value = "4")]
+    #[arg(long, value_name = "N", default_value = "4", value_parser = positive::<NonZeroU16>)]
     clients: NonZeroU16,
 
     /// The length of each client's range
@@ -68,8 +69,15 @@ struct Load {
     time: Duration,
 
     /// Or how many calls each client makes
-    #[arg(long, value_name = "N", conflicts_with = "time")]
+    #[arg(long, value_name = "N", conflicts_with = "time", value_parser = positive::<NonZeroU64>)]
     count: Option<NonZeroU64>,
+}
+
+fn positive<T: FromStr<Err = ParseIntError>>(text: &str) -> Result<T> {
+    text.parse().map_err(|error: ParseIntError| match error.kind() {
+        IntErrorKind::PosOverflow => anyhow!("write a smaller number"),
+        _ => anyhow!("write a whole number from 1 up"),
+    })
 }
 
 fn length(text: &str) -> Result<u64> {

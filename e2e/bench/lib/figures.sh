@@ -61,7 +61,7 @@ plot() {
   [[ ${PLOTS:-} ]] || return 0
   mkdir -p "$PLOTS"
   (cd "$SCRATCH" && gnuplot) >"$PLOTS/$1.svg" <<END
-set terminal svg size 760,340 background "white" font "sans,12"
+set terminal svg size 900,380 background "white" font "sans,12"
 set datafile separator tab
 set grid ytics
 set border 3

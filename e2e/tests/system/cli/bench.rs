@@ -36,6 +36,7 @@ fn a_named_volume_keeps_what_was_written() {
     assert_eq!(column(&shell.json("ls data/blobweave-bench"), "size"), json!([100u64 << 30]));
 
     shell.fails("bench --size 100", "4Ki or more");
+    shell.fails("bench --clients 0", "from 1 up");
     shell.fails("bench --offset 16Pi", "lower --offset");
     shell.fails("bench -o compression=fast", "compression");
 }
