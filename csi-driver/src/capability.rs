@@ -134,8 +134,11 @@ fn group(text: &str) -> Result<Option<u32>> {
 pub(crate) fn common_kind(capabilities: &[VolumeCapability]) -> Result<Kind> {
     let mut common = None;
     for capability in capabilities {
-        // What exceeds a volume's capabilities on a host is an invalid argument to the controller.
-        let kind = Capability::parse(Some(capability)).map_err(|error| Error::Invalid(error.to_string()))?.kind;
+        let kind = match Capability::parse(Some(capability)) {
+            // What exceeds a volume's capabilities on a host is an invalid argument to the controller.
+            Err(Error::Precondition(excess)) => return Err(Error::Invalid(excess)),
+            parsed => parsed?.kind,
+        };
         common = match (common, kind) {
             (None | Some(Kind::Device), Kind::Device | Kind::Formatted(_)) | (None, Kind::Shared) => Some(kind),
             (Some(Kind::Formatted(_)), Kind::Device) => common,
