@@ -57,10 +57,11 @@ impl Direct {
     ///
     /// Unless it returns true, all of it must be written through `cached`, which also meets any error again.
     pub fn append(&self, cached: &fs::File, offset: u64, parts: &[IoSlice<'_>]) -> bool {
-        if parts.iter().all(|part| part.len() < LEAST_BYTES) || self.file(cached).is_err() {
+        if parts.iter().all(|part| part.len() < LEAST_BYTES) {
             return false;
         }
-        let Err(error) = self.write_aligned(cached, offset, parts) else { return true };
+        let Ok(direct) = self.file(cached) else { return false };
+        let Err(error) = write_aligned(direct, cached, offset, parts) else { return true };
         let path = fs::read_link(link(cached)).unwrap_or_default();
         let message = format!("a direct write to {} is repeated through the cache: {error}", path.display());
         // Other refusals, such as of the alignment, come with every write and say nothing against the disk.
@@ -71,22 +72,21 @@ impl Direct {
         }
         false
     }
+}
 
-    fn write_aligned(&self, cached: &fs::File, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
-        let direct = self.file(cached)?;
-        let length: usize = parts.iter().map(|part| part.len()).sum();
-        // Or the ends would get their blocks later, and elsewhere.
-        fallocate(cached, FallocateFlags::KEEP_SIZE, offset, length as u64)?;
-        let mut buffer: Vec<u8> = Vec::with_capacity(ALIGNMENT + length);
-        let start = to_boundary(buffer.as_ptr().addr().wrapping_sub(offset as usize));
-        buffer.resize(start, 0);
-        parts.iter().for_each(|part| buffer.extend_from_slice(part));
-        let (head, rest) = buffer[start..].split_at(to_boundary(offset as usize).min(length));
-        let (blocks, tail) = rest.split_at(rest.len() - rest.len() % ALIGNMENT);
-        cached.write_all_at(head, offset)?;
-        direct.write_all_at(blocks, offset + head.len() as u64)?;
-        cached.write_all_at(tail, offset + (length - tail.len()) as u64)
-    }
+fn write_aligned(direct: &fs::File, cached: &fs::File, offset: u64, parts: &[IoSlice<'_>]) -> io::Result<()> {
+    let length: usize = parts.iter().map(|part| part.len()).sum();
+    // Or the ends would get their blocks later, and elsewhere.
+    fallocate(cached, FallocateFlags::KEEP_SIZE, offset, length as u64)?;
+    let mut buffer: Vec<u8> = Vec::with_capacity(ALIGNMENT + length);
+    let start = to_boundary(buffer.as_ptr().addr().wrapping_sub(offset as usize));
+    buffer.resize(start, 0);
+    parts.iter().for_each(|part| buffer.extend_from_slice(part));
+    let (head, rest) = buffer[start..].split_at(to_boundary(offset as usize).min(length));
+    let (blocks, tail) = rest.split_at(rest.len() - rest.len() % ALIGNMENT);
+    cached.write_all_at(head, offset)?;
+    direct.write_all_at(blocks, offset + head.len() as u64)?;
+    cached.write_all_at(tail, offset + (length - tail.len()) as u64)
 }
 
 /// Leads to the open file itself, whatever has its name by now.
@@ -115,7 +115,8 @@ mod tests {
         fs::write(&path, "another file").unwrap();
         for range in [0..300_001, 300_001..300_003, 300_003..602_112, 602_112..bytes.len()] {
             let (header, page) = bytes[range.clone()].split_at(1);
-            direct.write_aligned(&file, range.start as u64, &[header, page].map(IoSlice::new)).unwrap();
+            write_aligned(direct.file(&file).unwrap(), &file, range.start as u64, &[header, page].map(IoSlice::new))
+                .unwrap();
         }
         for range in [0..4096, 1..300_000, 4095..4097, 700_001..bytes.len()] {
             assert!(direct.read_aligned(&file, range.start as u64, range.len()).unwrap() == bytes[range]);
