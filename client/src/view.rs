@@ -125,7 +125,9 @@ impl View {
 
     /// A file's extended attributes, by name.
     pub async fn xattrs(&self, target: impl Into<Target>) -> Result<BTreeMap<Bytes, Bytes>> {
-        let reply = ask!(self.volume.client(), get_xattrs, stat_request(self.cut(), target.into(), false)).await?;
+        let target: Target = target.into();
+        let request = proto::GetXattrsRequest { cut: Some(self.cut()), target: Some(target.into()) };
+        let reply = ask!(self.volume.client(), get_xattrs, request).await?;
         Ok(reply.xattrs.into_iter().map(|xattr| (xattr.name, xattr.value)).collect())
     }
 

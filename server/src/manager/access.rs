@@ -63,6 +63,7 @@ scoped! {
     AwaitSafeRequest: Read, |it| [it.volume];
     MeasureRequest: Read, |it| [it.volume];
     StatRequest: Read, |it| it.cut.as_ref().map(|cut| cut.volume), heads it.cut.as_ref().and_then(head);
+    GetXattrsRequest: Read, |it| it.cut.as_ref().map(|cut| cut.volume), heads it.cut.as_ref().and_then(head);
     ListRequest: Read, |it| it.cut.as_ref().map(|cut| cut.volume), heads it.cut.as_ref().and_then(head);
     CompareRequest: Read, |it| it.old.iter().chain(&it.new).map(|cut| cut.volume),
         heads it.old.iter().chain(&it.new).filter_map(head);

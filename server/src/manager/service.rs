@@ -188,7 +188,7 @@ impl Service for Manager {
         self.query(self.open(request).await?.0, packs::tables).await
     }
 
-    async fn get_xattrs(&self, request: Request<proto::StatRequest>) -> Answer<proto::Xattrs> {
+    async fn get_xattrs(&self, request: Request<proto::GetXattrsRequest>) -> Answer<proto::Xattrs> {
         self.query(self.accept(request).await?, query::xattrs).await
     }
 

@@ -176,7 +176,7 @@ impl ValueStore for Service {
         Ok(Response::new(self.store.write_pack(request.into_inner()).await?))
     }
 
-    async fn vouch(&self, request: Request<Streaming<proto::SweepPart>>) -> Reply<proto::VouchReply> {
+    async fn vouch(&self, request: Request<Streaming<proto::VouchPart>>) -> Reply<proto::VouchReply> {
         Ok(Response::new(self.store.vouch(request.into_inner().map_err(Error::from)).await?))
     }
 

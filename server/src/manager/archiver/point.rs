@@ -134,8 +134,8 @@ async fn cover(leader: &Leader, group: GroupId, salt: u64, marks: &Marks) -> Res
                 return Err(Error::new(ErrorKind::Unavailable, format!("store {} is down", StoreId(store))));
             }
             pack_group(leader, group.0, store).await?;
-            let part = proto::SweepPart { store, group: group.0, salt, ..Default::default() };
-            let (peer, parts) = (leader.stores.peer(StoreId(store))?, collect::in_parts(part, missing.clone()));
+            let part = move |marks: Vec<u64>, last: bool| proto::VouchPart { store, group: group.0, marks, salt, last };
+            let (peer, parts) = (leader.stores.peer(StoreId(store))?, collect::in_parts(missing.clone(), part));
             peer.call(STORE_WORK, |mut client| async move { client.vouch(parts).await }).await
         };
         match vouch.await {

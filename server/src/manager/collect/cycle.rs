@@ -267,12 +267,11 @@ async fn sweep(leader: &Leader, mut marks: Marks, horizon: Epoch, salt: u64) -> 
     (reply, failures.is_empty() && map.groups.values().all(|group| group.moved_in < horizon && group.moving.is_none()))
 }
 
-pub fn in_parts(part: proto::SweepPart, marks: Arc<[u64]>) -> impl Stream<Item = proto::SweepPart> {
+/// `part` makes a message of some of the marks, and of whether they are the last.
+pub fn in_parts<P>(marks: Arc<[u64]>, part: impl Fn(Vec<u64>, bool) -> P) -> impl Stream<Item = P> {
     let count = marks.len().div_ceil(MARKS_PER_PART).max(1);
-    stream::iter(0..count).map(move |index| proto::SweepPart {
-        marks: marks.chunks(MARKS_PER_PART).nth(index).unwrap_or_default().to_vec(),
-        last: index + 1 == count,
-        ..part.clone()
+    stream::iter(0..count).map(move |index| {
+        part(marks.chunks(MARKS_PER_PART).nth(index).unwrap_or_default().to_vec(), index + 1 == count)
     })
 }
 
@@ -285,7 +284,7 @@ async fn sweep_store(
     if !leader.stores.map().is_up(store) {
         return Err(Error::new(ErrorKind::Unavailable, format!("store {store} is down")));
     }
-    let parts = in_parts(proto::SweepPart { store: store.0, ..part }, marks);
+    let parts = in_parts(marks, move |marks, last| proto::SweepPart { store: store.0, marks, last, ..part.clone() });
     leader.stores.peer(store)?.call(STORE_WORK, |mut client| async move { client.sweep(parts).await }).await
 }
 

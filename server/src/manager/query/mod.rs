@@ -88,7 +88,7 @@ pub fn stat(rows: &dyn Rows, request: proto::StatRequest) -> Result<proto::StatR
     Ok(proto::StatReply { version: cut.version, attributes: Some(file.inode.attributes(file.id)), layout })
 }
 
-pub fn xattrs(rows: &dyn Rows, request: proto::StatRequest) -> Result<proto::Xattrs> {
+pub fn xattrs(rows: &dyn Rows, request: proto::GetXattrsRequest) -> Result<proto::Xattrs> {
     let cut = Cut::open(rows, request.cut)?;
     cut.files(rows).xattrs(cut.files(rows).resolve(&required(request.target, "target")?)?.id)
 }

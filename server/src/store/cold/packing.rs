@@ -3,11 +3,11 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use blobweave_client::proto::{self, PackUse, SweepPart};
+use blobweave_client::proto::{self, PackUse, SweepPart, VouchPart};
 use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::id::GroupId;
 use bytes::Bytes;
-use futures::Stream;
+use futures::{Stream, TryStreamExt};
 
 use crate::archive::pack;
 use crate::store::record::Key;
@@ -91,9 +91,17 @@ impl Store {
 
     pub(in crate::store) async fn vouch(
         self: &Arc<Self>,
-        parts: impl Stream<Item = Result<SweepPart>>,
+        parts: impl Stream<Item = Result<VouchPart>>,
     ) -> Result<proto::VouchReply> {
-        let (sweep, _memory) = self.receive_marks(parts).await?;
+        let as_sweep = |VouchPart { store, group, marks, salt, last }: VouchPart| SweepPart {
+            store,
+            group,
+            horizon: 0,
+            marks,
+            salt,
+            last,
+        };
+        let (sweep, _memory) = self.receive_marks(parts.map_ok(as_sweep)).await?;
         self.catch_up(sweep.group).await?;
         self.blocking(move |store| {
             let (mut missing, mut after) = (HashSet::<u64>::from_iter(sweep.marks), None);
