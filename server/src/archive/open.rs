@@ -64,6 +64,8 @@ pub fn open(config: &ArchiveConfig) -> Result<Arc<dyn ObjectStore>> {
                     Err(_) => {}
                 }
             }
+            let value = |name: &str| name.parse().ok().and_then(|key| builder.get_config_value(&key));
+            settings::check_http($variables, value).map_err(|cause| invalid(config, cause))?;
             let prefix = object_store::path::Path::parse(prefix).map_err(|cause| invalid(config, cause))?;
             let objects = builder.$with_bucket(bucket).build().map_err(|cause| invalid(config, cause))?;
             Ok(Arc::new(PrefixStore::new(objects, prefix)))
@@ -106,5 +108,24 @@ mod tests {
         assert!(bare.to_string().contains("AWS_ENDPOINT is no URL"), "{bare}");
         assert!(with("s3://bucket/../up", &s3).is_err());
         assert!(with("s3://bucket", &[("AWS_ACCES_KEY", "id")]).unwrap_err().to_string().contains("AWS_ACCES_KEY"));
+    }
+
+    #[test]
+    fn an_http_endpoint_is_refused_until_it_is_allowed() {
+        let s3 = [("AWS_ACCESS_KEY_ID", "id"), ("AWS_SECRET_ACCESS_KEY", "key")];
+        let azure = [("AZURE_STORAGE_ACCOUNT_NAME", "me"), ("AZURE_STORAGE_ACCOUNT_KEY", "a2V5")];
+        for (url, [id, key], endpoint, allow) in [
+            ("s3://bucket", s3, "AWS_ENDPOINT", "AWS_ALLOW_HTTP"),
+            ("s3://bucket", s3, "aws_endpoint_url_s3", "AWS_ALLOW_HTTP"),
+            ("az://box", azure, "AZURE_STORAGE_ENDPOINT", "AZURE_ALLOW_HTTP"),
+        ] {
+            let http = (endpoint, "http://archive.test:9000");
+            for settings in [vec![id, key, http], vec![id, key, http, (allow, "false")]] {
+                let refusal = with(url, &settings).unwrap_err().to_string();
+                assert!(refusal.contains(&format!("set {allow} to true")), "{refusal}");
+            }
+            with(url, &[id, key, http, (allow, "Yes")]).unwrap();
+            with(url, &[id, key, (endpoint, "https://archive.test")]).unwrap();
+        }
     }
 }

@@ -9,6 +9,8 @@ use tonic::transport::Uri;
 const DOCUMENTS: [&str; 2] = ["service_account_key", "proxy_ca_certificate"];
 /// The ends of the names of those whose values become part of a host's name.
 const HOST_PARTS: [&str; 2] = ["region", "account_name"];
+/// What object_store reads as true.
+const ON: [&str; 5] = ["true", "1", "on", "yes", "y"];
 
 fn trim(value: &str) -> String {
     value.trim_start_matches('\u{feff}').trim().to_owned()
@@ -69,6 +71,18 @@ pub fn check(name: &str, value: &str) -> Result<(), String> {
         return Ok(());
     };
     Err(format!("{name} {fault}"))
+}
+
+/// object_store takes an `http://` endpoint without leave to use it, and then fails every request with no word of why.
+/// `value` gives a setting by any of its names, and `prefix` is that of the variables.
+pub fn check_http(prefix: &str, value: impl Fn(&str) -> Option<String>) -> Result<(), String> {
+    let is_on = |name: &str| value(name).is_some_and(|text| ON.contains(&text.to_ascii_lowercase().as_str()));
+    let endpoint = value("aws_endpoint_url_s3").or_else(|| value("endpoint")).unwrap_or_default();
+    // Azure's emulator has an address of its own.
+    if endpoint.to_ascii_lowercase().starts_with("http://") && !is_on("allow_http") && !is_on("use_emulator") {
+        return Err(format!("its endpoint is not encrypted: write https://, or set {prefix}ALLOW_HTTP to true"));
+    }
+    Ok(())
 }
 
 #[cfg(test)]
