@@ -58,6 +58,11 @@ fn mark(dir: &Path) -> [u8; 64] {
     std::array::from_fn(|at| text.as_bytes().get(at).copied().unwrap_or(0))
 }
 
+/// A value may be a secret, and a failure to mount becomes an event in the pod's namespace.
+fn without_values(options: &str) -> String {
+    Vec::from_iter(options.split(',').filter_map(|option| option.split_inclusive('=').next())).join(",")
+}
+
 impl Setup<'_> {
     /// `root` is that of the volume's mount.
     pub(super) fn attach(&self, root: BorrowedFd<'_>) -> io::Result<Disk> {
@@ -107,7 +112,7 @@ impl Setup<'_> {
         }
         flags.set(MountFlags::NOATIME, !flags.contains(MountFlags::RELATIME));
         flags.set(MountFlags::RDONLY, self.read_only);
-        let what = format!("mount {fs_type} with the options {options} (dmesg says why)");
+        let what = format!("mount {fs_type} with the options {} (dmesg says why)", without_values(&options));
         mount(disk.path(), self.dir, fs_type.to_string(), flags, &*std::ffi::CString::new(options)?)
             .map_err(|errno| while_trying(what)(errno.into()))
     }
@@ -207,4 +212,14 @@ pub fn clear_dead_device(dir: &Path) -> Result<()> {
         }
     }
     remove_link(dir).map_err(failure)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn mount_options_are_shown_without_their_values() {
+        assert_eq!(without_values("discard,password=top=secret,data=journal"), "discard,password=,data=");
+    }
 }
