@@ -29,7 +29,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
-use blobweave_client::{Client, Transport};
+use blobweave_client::Client;
 use clap::Parser;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
@@ -82,18 +82,23 @@ fn on_runtime(brief: bool, work: impl AsyncFnOnce(CancellationToken) -> Result<(
 
 async fn run(Cli { global, command }: Cli, stop: CancellationToken) -> Result<()> {
     let out = Output { json: global.json };
-    // The credentials may be what is about to be made.
-    let is_local = matches!(command, Command::Credentials(_) | Command::Completions(_));
-    let transport = if is_local { Transport::default() } else { global.transport()? };
+    // These need no cluster, and the credentials may be what is about to be made.
+    let command = match command {
+        Command::Credentials(command) => return credentials::run(command, out),
+        Command::Completions(args) => return completions::run(args, out),
+        other => other,
+    };
+    let transport = global.transport()?;
     let is_keeper = matches!(command, Command::Mount(_)) && std::env::var_os(mount::KEEPER).is_none();
     let metrics = global.metrics_address().filter(|_| command.is_daemon() && !is_keeper);
     if let Some(address) = metrics {
         telemetry::serve_metrics(address, transport.credentials.clone(), command.serves_mounts()).await?;
     }
-    // A benchmark must not read from the cache.
-    let is_uncached = is_local || matches!(command, Command::Bench(_));
-    let config =
-        if is_uncached { global.config_without_cache(transport.clone()) } else { global.config(transport.clone())? };
+    let config = match command {
+        // A benchmark must not read from the cache.
+        Command::Bench(_) => global.config_without_cache(transport.clone()),
+        _ => global.config(transport.clone())?,
+    };
     let setting =
         serve::Setting { transport, metrics: metrics.is_some(), host: global.host.clone(), zone: global.zone.clone() };
     match command {
@@ -103,13 +108,13 @@ async fn run(Cli { global, command }: Cli, stop: CancellationToken) -> Result<()
         Command::Init => interruptible(&stop, cluster::init(&config, out)).await,
         Command::Status(args) => cluster::status(args, config, out, &stop).await,
         Command::Manager(command) => interruptible(&stop, manager::run(command, &config, out)).await,
-        Command::Credentials(command) => credentials::run(command, out),
         Command::Client(command) => run_with_client(command, config, out, &stop).await,
         Command::Bench(args) => bench::run(args, config, out, &stop).await,
         Command::Mount(args) => mount::run(args, config, out, &stop).await,
-        Command::Completions(args) => completions::run(args, out),
         Command::Operator(args) => operator::run(args, stop).await,
         Command::Csi(command) => csi::run(command, &global, stop).await,
+        // These have returned above.
+        Command::Credentials(_) | Command::Completions(_) => Ok(()),
     }
 }
 
