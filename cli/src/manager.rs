@@ -1,4 +1,4 @@
-//! `manager ls`, `add` and `remove`.
+//! `manager ls`, `add` and `rm`.
 
 use anyhow::Result;
 use blobweave_client::{Config, Member};
@@ -17,8 +17,7 @@ pub enum ManagerCommand {
         address: String,
     },
     /// Remove a version manager, which may be down or the leader
-    #[command(visible_alias = "rm")]
-    Remove {
+    Rm {
         /// The member, as `blobweave manager ls` shows it
         #[arg(value_name = "ID|HOST:PORT")]
         member: String,
@@ -33,7 +32,7 @@ pub async fn run(command: ManagerCommand, config: &Config, out: Output) -> Resul
             return out.result(&members, table(std::iter::once(row!["ID", "ADDRESS", "STATE"]).chain(rows)));
         }
         ManagerCommand::Add { address } => (blobweave_client::add_manager(config, &address).await?, "added"),
-        ManagerCommand::Remove { member } => (blobweave_client::remove_manager(config, &member).await?, "removed"),
+        ManagerCommand::Rm { member } => (blobweave_client::remove_manager(config, &member).await?, "removed"),
     };
     out.result(&member, format_args!("{done} version manager {} at {}", member.id, member.address))
 }

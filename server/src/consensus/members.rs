@@ -110,7 +110,7 @@ impl Consensus {
             if let Some(other) = other.filter(|_| members.get_node(&id).is_none()) {
                 let message = format!(
                     "version manager {other:016x} is still being added: wait until it votes, or run \
-                     `blobweave manager remove {other:016x}`"
+                     `blobweave manager rm {other:016x}`"
                 );
                 return Err(Error::new(ErrorKind::Conflict, message));
             }

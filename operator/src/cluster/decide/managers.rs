@@ -24,7 +24,7 @@ pub(super) fn next(plan: &Plan, sight: &Sight) -> Option<Verdict> {
     if let Some(stray) = sight.stray(set) {
         let message = format!(
             "version manager {} at {} is none of the pods: wait for the leader to replace it, or run `blobweave \
-             manager remove`",
+             manager rm`",
             stray.id, stray.address
         );
         return wait(REASON, message);
