@@ -20,14 +20,16 @@ pub struct Item {
     pub xattrs: BTreeMap<Bytes, Bytes>,
 }
 
+fn entry(path: &[u8], Item { kind, mode, owner: (uid, gid), bytes, xattrs }: &Item) -> (String, String) {
+    let xattr = |(name, value): (&Bytes, &Bytes)| format!(" {}={}", name.escape_ascii(), value.escape_ascii());
+    let (kind, hash) = (json!(kind), blake3::hash(bytes).to_hex());
+    let xattrs: String = xattrs.iter().map(xattr).collect();
+    let line = format!("{} {mode:o} {uid}:{gid} {} {}{xattrs}", kind.as_str().unwrap(), bytes.len(), &hash[..32]);
+    (path.escape_ascii().to_string(), line)
+}
+
 pub fn describe(tree: &BTreeMap<Vec<u8>, Item>) -> BTreeMap<String, String> {
-    let line = |Item { kind, mode, owner: (uid, gid), bytes, xattrs }: &Item| {
-        let xattr = |(name, value): (&Bytes, &Bytes)| format!(" {}={}", name.escape_ascii(), value.escape_ascii());
-        let (kind, hash) = (json!(kind), blake3::hash(bytes).to_hex());
-        let xattrs: String = xattrs.iter().map(xattr).collect();
-        format!("{} {mode:o} {uid}:{gid} {} {}{xattrs}", kind.as_str().unwrap(), bytes.len(), &hash[..32])
-    };
-    tree.iter().map(|(path, item)| (path.escape_ascii().to_string(), line(item))).collect()
+    tree.iter().map(|(path, item)| entry(path, item)).collect()
 }
 
 /// What to read of a cluster.
@@ -40,7 +42,7 @@ pub enum Depth {
 }
 
 async fn read_version(view: View, depth: Depth) -> BTreeMap<String, String> {
-    let (root, mut tree, mut details) = (view.stat("").await.unwrap().inode, BTreeMap::new(), Vec::new());
+    let (root, mut described) = (view.stat("").await.unwrap().inode, BTreeMap::new());
     for found in transfer::walk(&view, root).try_collect::<Vec<_>>().await.unwrap() {
         let (path, it) = (found.path, found.attributes);
         let bytes = match it.kind {
@@ -48,12 +50,12 @@ async fn read_version(view: View, depth: Depth) -> BTreeMap<String, String> {
             _ => it.symlink.to_vec(),
         };
         let xattrs = view.xattrs(it.inode).await.unwrap();
-        details.push((path.escape_ascii().to_string(), format!(" {} {} {}", it.links, it.modified, it.changed)));
-        tree.insert(path, Item { kind: it.kind, mode: it.mode, owner: (it.uid, it.gid), bytes, xattrs });
-    }
-    let mut described = describe(&tree);
-    for (path, more) in details.into_iter().filter(|_| depth == Depth::Full) {
-        *described.get_mut(&path).unwrap() += &more;
+        let item = Item { kind: it.kind, mode: it.mode, owner: (it.uid, it.gid), bytes, xattrs };
+        let (path, mut line) = entry(&path, &item);
+        if depth == Depth::Full {
+            line += &format!(" {} {} {}", it.links, it.modified, it.changed);
+        }
+        described.insert(path, line);
     }
     described
 }
