@@ -20,6 +20,8 @@ mod process;
 mod progress;
 #[cfg(test)]
 mod reference;
+#[cfg(test)]
+mod released;
 mod serve;
 mod telemetry;
 mod volume;

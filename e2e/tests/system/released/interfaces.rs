@@ -1,52 +1,24 @@
-//! The protobuf definitions and the CRDs may only grow.
+//! The protobuf definitions, the CRDs and the chart's values may only grow.
 
-use std::collections::BTreeSet;
 use std::fs;
 
 use blobweave_e2e::protobuf;
 use serde_json::{Value, json};
 
-use super::{in_repository, is_generating};
-
-/// One a line. Each begins with what it is about, and a space.
-type Facts = BTreeSet<String>;
-
-/// In a fact that says what is refused.
-const LIMITS: &str = " limits ";
-
-/// The facts that are gone, and the limits that are new on what was released.
-fn breaks(released: &Facts, now: &Facts) -> Vec<String> {
-    let subjects: BTreeSet<_> = released.iter().filter_map(|fact| fact.split(' ').next()).collect();
-    let gone = released.difference(now).filter(|fact| !fact.contains(LIMITS));
-    let is_stricter = |fact: &&String| fact.split_once(LIMITS).is_some_and(|(subject, _)| subjects.contains(subject));
-    let stricter = now.difference(released).filter(is_stricter);
-    gone.map(|fact| format!("gone: {fact}")).chain(stricter.map(|fact| format!("new: {fact}"))).collect()
-}
-
-fn assert_kept(record: &str, now: Facts) {
-    let path = in_repository(record);
-    let released: Facts = fs::read_to_string(&path).unwrap().lines().map(String::from).collect();
-    let breaks = breaks(&released, &now);
-    assert!(breaks.is_empty(), "this breaks what {record} promises: {breaks:#?}");
-    if is_generating() {
-        fs::write(path, now.iter().map(|fact| format!("{fact}\n")).collect::<String>()).unwrap();
-    } else {
-        assert!(released == now, "{record} is out of date: run `make generate`");
-    }
-}
+use super::record::{Facts, LIMITS, assert_kept, breaks, in_repository};
 
 fn add_schema(facts: &mut Facts, path: &str, schema: &Value) {
     facts.insert(format!("{path} exists"));
     for (key, value) in schema.as_object().into_iter().flatten() {
         let each = || value.as_array().into_iter().flatten();
         match key.as_str() {
-            "description" | "title" => {}
+            "description" | "title" | "$schema" | "definitions" => {}
             "properties" => {
                 for (name, field) in value.as_object().unwrap() {
                     add_schema(facts, &format!("{path}.{name}"), field);
                 }
             }
-            "items" | "additionalProperties" => add_schema(facts, &format!("{path}[]"), value),
+            "items" | "additionalProperties" if *value != false => add_schema(facts, &format!("{path}[]"), value),
             "enum" => {
                 facts.insert(format!("{path}{LIMITS}values"));
                 facts.extend(each().map(|choice| format!("{path} allows {choice}")));
@@ -76,8 +48,46 @@ fn crd_facts(definition: &Value) -> Facts {
     facts
 }
 
+fn read(path: &str) -> String {
+    fs::read_to_string(in_repository(path)).unwrap()
+}
+
 fn crd(plural: &str) -> Value {
-    serde_yaml::from_str(&fs::read_to_string(in_repository(&format!("crds/{plural}.yaml"))).unwrap()).unwrap()
+    serde_yaml::from_str(&read(&format!("crds/{plural}.yaml"))).unwrap()
+}
+
+fn without_refs(schema: &Value, root: &Value) -> Value {
+    if let Some(target) = schema["$ref"].as_str() {
+        return without_refs(root.pointer(target.trim_start_matches('#')).unwrap(), root);
+    }
+    let Some(fields) = schema.as_object() else { return schema.clone() };
+    Value::Object(fields.iter().map(|(key, value)| (key.clone(), without_refs(value, root))).collect())
+}
+
+fn add_defaults(facts: &mut Facts, path: &str, value: &Value) {
+    // Each release chooses its images, and what they need to run.
+    let may_change = [".image", ".image.tag"].iter().any(|end| path.ends_with(*end)) || path.contains(".resources.");
+    if let Some(fields) = value.as_object() {
+        for (name, field) in fields {
+            add_defaults(facts, &format!("{path}.{name}"), field);
+        }
+    } else if !may_change {
+        facts.insert(format!("{path} has default {value}"));
+    }
+}
+
+/// The chart's `schema` and its `defaults`.
+fn chart() -> Value {
+    let schema: Value = serde_json::from_str(&read("charts/blobweave/values.schema.json")).unwrap();
+    let defaults: Value = serde_yaml::from_str(&read("charts/blobweave/values.yaml")).unwrap();
+    json!({"schema": schema, "defaults": defaults})
+}
+
+fn chart_facts(chart: &Value) -> Facts {
+    let mut facts = Facts::new();
+    add_schema(&mut facts, "values", &without_refs(&chart["schema"], &chart["schema"]));
+    add_defaults(&mut facts, "values", &chart["defaults"]);
+    facts
 }
 
 #[test]
@@ -90,6 +100,28 @@ fn the_protobuf_definitions_have_all_that_was_released() {
 fn the_crds_take_all_that_was_released() {
     let facts = ["blobclusters", "blobaccesses"].iter().flat_map(|plural| crd_facts(&crd(plural)));
     assert_kept("e2e/released/crds.txt", facts.collect());
+}
+
+#[test]
+fn the_chart_takes_all_that_was_released() {
+    assert_kept("e2e/released/values.txt", chart_facts(&chart()));
+}
+
+#[test]
+fn the_chart_breaks_when_it_loses_or_refuses_something_and_not_with_new_images() {
+    let old = chart();
+    let is_broken_by = |pointer: &str, key: &str, value: Value| {
+        let mut new = old.clone();
+        new.pointer_mut(pointer).unwrap()[key] = value;
+        !breaks(&chart_facts(&old), &chart_facts(&new)).is_empty()
+    };
+    assert!(is_broken_by("/schema/properties/node", "properties", json!({})));
+    assert!(is_broken_by("/schema/properties/global", "additionalProperties", json!(false)));
+    assert!(is_broken_by("/schema/definitions/name", "maxLength", json!(9)));
+    assert!(is_broken_by("/defaults/crds", "install", json!(false)));
+    assert!(!is_broken_by("/schema/properties", "more", json!({"$ref": "#/definitions/name"})));
+    assert!(!is_broken_by("/defaults/image", "tag", json!("next")));
+    assert!(!is_broken_by("/defaults/sidecars/resizer", "image", json!("resizer:next")));
 }
 
 #[test]

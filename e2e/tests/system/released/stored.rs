@@ -11,7 +11,8 @@ use blobweave_core::format::FORMAT;
 use blobweave_server::{ArchiveConfig, Listener, ManagerConfig, start_dev};
 
 use super::contents::{Contents, Depth, read_all};
-use super::{history, in_repository, is_generating};
+use super::history;
+use super::record::{in_repository, is_generating};
 
 async fn with_cluster<T>(dir: &Path, config: ManagerConfig, work: impl AsyncFnOnce(&Client) -> T) -> T {
     let listener = Listener::bind("127.0.0.1:0", &Transport::default()).await.unwrap();
