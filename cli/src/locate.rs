@@ -31,7 +31,7 @@ pub async fn run(LocateArgs { place, offset, length }: LocateArgs, client: &Clie
         _ => view.open(&place.path[..]).await?.locate(offset.unwrap_or(0), length.unwrap_or(u64::MAX)).await?,
     };
     let (mut json, affinity) = (json!(location), location.affinity());
-    let share = |bytes: u64| format!("{:.0}%", 100.0 * bytes as f64 / location.data_bytes.max(1) as f64);
+    let share = |bytes: u64| format!("{:.0}%", 100.0 * bytes as f64 / location.used_bytes.max(1) as f64);
     let mut rows = vec![row!["HOST", "ZONE", "HOLDS", "SHARE"]];
     rows.extend(location.hosts.iter().map(|it| row![it.host, it.zone, size(it.bytes), share(it.bytes)]));
     let elsewhere = location.elsewhere_bytes;

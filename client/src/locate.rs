@@ -25,10 +25,10 @@ const HEAVIEST: u128 = 100;
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Location {
-    pub data_bytes: u64,
+    pub used_bytes: u64,
     /// What no host that is up holds: it is only in the archive, or out of reach.
     pub elsewhere_bytes: u64,
-    /// Those that hold the most come first. With several copies, their bytes add up to more than `data_bytes`.
+    /// Those that hold the most come first. With several copies, their bytes add up to more than `used_bytes`.
     pub hosts: Vec<Holding>,
 }
 
@@ -42,7 +42,7 @@ pub struct Holding {
 
 impl Location {
     fn add(&mut self, other: Self) {
-        self.data_bytes += other.data_bytes;
+        self.used_bytes += other.used_bytes;
         self.elsewhere_bytes += other.elsewhere_bytes;
         self.hosts.extend(other.hosts);
         self.hosts.sort_by(|a, b| a.host.cmp(&b.host));
@@ -57,7 +57,7 @@ impl Location {
     #[doc(hidden)]
     pub fn affinity(&self) -> Value {
         let term = |holding: &Holding| {
-            let weight = u128::from(holding.bytes) * HEAVIEST / u128::from(self.data_bytes.max(1));
+            let weight = u128::from(holding.bytes) * HEAVIEST / u128::from(self.used_bytes.max(1));
             let host = json!({"key": "metadata.name", "operator": "In", "values": [holding.host]});
             json!({"weight": weight.clamp(1, HEAVIEST) as u8, "preference": {"matchFields": [host]}})
         };
@@ -89,7 +89,7 @@ impl Blob {
             for ((_, bytes), answers) in pages.into_iter().zip(answers) {
                 let holds = |(_, answer): &&(_, Answer)| matches!(answer, Answer::Has(Medium::Disk | Medium::Buffer));
                 let stores: Vec<_> = answers.iter().filter(holds).filter_map(|(id, _)| map.stores.get(id)).collect();
-                part.data_bytes += bytes;
+                part.used_bytes += bytes;
                 part.elsewhere_bytes += if stores.is_empty() { bytes } else { 0 };
                 stores.into_iter().for_each(|store| *hosts.entry((&store.host, &store.zone)).or_default() += bytes);
             }

@@ -37,8 +37,6 @@ type Stream<T> = BoxStream<'static, Result<T>>;
 fn gives<T>(_: impl Future<Output = Result<T>> + Send) {}
 fn ends(_: impl Future<Output = ()> + Send) {}
 
-fn gives_in_place<T>(_: impl Future<Output = Result<T>>) {}
-
 // An argument that is generic here must stay as general.
 
 fn client(client: Client, config: sdk::Config, new: sdk::NewVolume, name: &str, volumes: &[Volume]) {
@@ -100,7 +98,7 @@ fn view(view: &View, target: impl Into<Target> + Copy + Send, after: Bytes) {
     gives::<Blob>(view.open(target));
     gives::<BTreeMap<Bytes, Bytes>>(view.xattrs(target));
     gives::<Stream<sdk::Difference>>(view.diff(target, view, target));
-    gives_in_place::<sdk::Location>(view.locate(target));
+    gives::<sdk::Location>(view.locate(target));
 }
 
 fn blob(blob: &Blob, volume: &Volume, parts: &[Content], offset: u64, length: u64) {
@@ -110,7 +108,7 @@ fn blob(blob: &Blob, volume: &Volume, parts: &[Content], offset: u64, length: u6
     gives::<Option<u64>>(blob.next_data(offset));
     gives::<u64>(blob.next_hole(offset));
     gives::<Vec<Range<u64>>>(blob.diff(blob));
-    gives_in_place::<sdk::Location>(blob.locate(offset, length));
+    gives::<sdk::Location>(blob.locate(offset, length));
     gives::<Content>(volume.copy(blob, offset, length));
     gives::<Content>(volume.concat(parts));
 }

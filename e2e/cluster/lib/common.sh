@@ -8,6 +8,8 @@ SOURCE=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 [[ $CLUSTER_TOOLS == /* ]] || CLUSTER_TOOLS=$PWD/$CLUSTER_TOOLS
 export SOURCE CLUSTER_DIR CLUSTER_PORT CLUSTER_WORKERS CLUSTER_TOOLS
 export PATH=$CLUSTER_TOOLS/bin:$PATH:/usr/sbin:/sbin KUBECONFIG=$CLUSTER_DIR/kubeconfig
+# Kubernetes, kubectl and the Go compiler then collect garbage less often: cores are scarcer than memory.
+export GOGC=${GOGC:-300}
 
 # Names what lives outside the folder (cgroups, kind's containers), so that two clusters never meet.
 CLUSTER_NAME=blobweave-$(cksum <<<"$CLUSTER_DIR" | cut -d' ' -f1)

@@ -4,10 +4,9 @@ use std::fs;
 
 use serde_json::json;
 
+use crate::csi::objects::BOUND;
 use crate::harness::{Kubectl, STORAGE, SYSTEM, Test, claim, run};
 use crate::plugin::plugin;
-
-const BOUND: &str = "jsonpath={.status.phase}=Bound";
 
 #[test]
 #[ignore = "needs Kubernetes"]

@@ -3,7 +3,7 @@
 mod block;
 mod claims;
 pub mod node_plugin;
-mod objects;
+pub mod objects;
 mod probe;
 mod sanity;
 mod wire;

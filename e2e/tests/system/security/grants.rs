@@ -86,7 +86,7 @@ async fn managers_hold_a_grant_to_its_volumes_and_its_mode() {
         let by = Some(proto::get_volume_request::By::Id(volume));
         denied(manager.get_volume(proto::GetVolumeRequest { by }).await, cause);
         denied(manager.stat(tenants.stat(other)).await, cause);
-        denied(manager.get_xattrs(tenants.stat(other)).await, cause);
+        denied(manager.get_xattrs(proto::GetXattrsRequest { cut: cut.clone(), target: None }).await, cause);
         denied(manager.list(proto::ListRequest { cut: cut.clone(), ..Default::default() }).await, cause);
         denied(manager.compare(proto::CompareRequest { old: tenants.cut(0), new: cut }).await, cause);
         denied(manager.log(proto::LogRequest { volume, ..Default::default() }).await, cause);

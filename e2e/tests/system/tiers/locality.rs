@@ -99,7 +99,7 @@ async fn a_local_volume_keeps_a_copy_on_the_writers_host_and_locate_says_so() {
     }
     let all = shell.json("locate data");
     let held: u64 = all["hosts"].as_array().unwrap().iter().map(|host| host["bytes"].as_u64().unwrap()).sum();
-    assert_eq!((all["dataBytes"].as_u64().unwrap(), held), (2 * MIB as u64, 4 * MIB as u64));
+    assert_eq!((all["usedBytes"].as_u64().unwrap(), held), (2 * MIB as u64, 4 * MIB as u64));
     assert!(shell.ok("locate data/set").contains("affinity: {"));
 }
 
