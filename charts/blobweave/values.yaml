@@ -55,7 +55,7 @@ sidecars:
 
 node:
   kubeletDir: /var/lib/kubelet
-  # The budget of all the mounts of one host.
+  # The budget of all the mounts of one host: at least 64Mi.
   memory: 512Mi
   # A folder on each host's disk that caches pages for all its mounts. Off if empty.
   readCache: {hostPath: "", size: 10Gi}

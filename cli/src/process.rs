@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 const INTERRUPTED: u8 = 130;
 
 #[derive(Debug)]
-struct Interrupted;
+pub struct Interrupted;
 
 impl fmt::Display for Interrupted {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {

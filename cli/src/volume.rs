@@ -26,7 +26,6 @@ pub enum VolumeCommand {
         tenant: Option<String>,
     },
     /// List the volumes
-    #[command(visible_alias = "list")]
     Ls,
     /// Show a volume's options, its tags, and where its bytes go
     Show {

@@ -1,6 +1,6 @@
 {{- /* It makes no object. The schema and the API server would refuse these with only a regular expression. */ -}}
 
-{{- range $name, $size := dict "node.memory" .Values.node.memory "node.readCache.size" (dig "readCache" "size" "10Gi" .Values.node) }}
+{{- range $name, $size := dict "node.memory" .Values.node.memory "node.readCache.size" .Values.node.readCache.size }}
   {{- if not (regexMatch "^[0-9]+([.][0-9]+)? ?(([KMGTP]i?|k)B?)$" (toString $size)) }}
     {{- fail (printf "%s is %s, which is not a size: write a number with a unit, like 512Mi, 10G or 1.5Ti" $name (toJson $size)) }}
   {{- end }}

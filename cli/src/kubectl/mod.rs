@@ -3,9 +3,10 @@
 mod claims;
 mod tunnel;
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use blobweave_client::{Client, Place, Revision};
 use clap::{Args, Parser, Subcommand};
 use kube::config::{KubeConfigOptions, Kubeconfig};
@@ -14,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::args::{ClientCommand, whole_volume};
 use crate::output::Output;
-use crate::process::{interruptible, with_client};
+use crate::process::{Interrupted, interruptible, with_client};
 use crate::telemetry::TelemetryArgs;
 use crate::{cluster, files, history, locate};
 use claims::Claims;
@@ -123,8 +124,8 @@ impl Plugin {
             Command::Get(args) => ClientCommand::Get(args),
             Command::Put(args) => ClientCommand::Put(args),
         };
-        let config = interruptible(stop, name_volumes(&claims, places(&mut command))).await?;
-        crate::run_with_client(command, config, out, stop).await
+        let (config, names) = interruptible(stop, name_volumes(&claims, places(&mut command))).await?;
+        crate::run_with_client(command, config, out, stop).await.map_err(|error| name_claims(error, &names))
     }
 }
 
@@ -142,22 +143,34 @@ fn places(command: &mut ClientCommand) -> Vec<&mut Place> {
     }
 }
 
+/// The claim's name for each volume's.
+type Names = BTreeMap<String, String>;
+
 /// Replaces each claim's name by its volume's, and gives the way to their cluster.
-async fn name_volumes(claims: &Claims, places: Vec<&mut Place>) -> Result<blobweave_client::Config> {
-    let mut clusters = Vec::new();
+async fn name_volumes(claims: &Claims, places: Vec<&mut Place>) -> Result<(blobweave_client::Config, Names)> {
+    let (mut clusters, mut names) = (Vec::new(), Names::new());
     for place in places {
         let handle = claims.volume(&place.volume).await?;
-        place.volume = handle.volume;
+        names.insert(handle.volume.clone(), std::mem::replace(&mut place.volume, handle.volume));
         clusters.push((handle.namespace, handle.cluster));
     }
     clusters.dedup();
     let [cluster] = &clusters[..] else { bail!("the claims are in different BlobClusters: name two of one") };
-    tunnel::open(&claims.kube, cluster).await
+    Ok((tunnel::open(&claims.kube, cluster).await?, names))
+}
+
+/// The cluster's refusals name volumes, also in the commands that they recommend.
+fn name_claims(error: anyhow::Error, names: &Names) -> anyhow::Error {
+    // The exit status depends on the type of these.
+    if error.is::<Interrupted>() || error.chain().any(|cause| cause.is::<std::io::Error>()) {
+        return error;
+    }
+    anyhow!(names.iter().fold(format!("{error:#}"), |text, (volume, claim)| text.replace(volume, claim)))
 }
 
 async fn clone(claims: &Claims, mut place: Place, new: &str, out: Output, stop: &CancellationToken) -> Result<()> {
     let source = place.volume.clone();
-    let config = interruptible(stop, name_volumes(claims, vec![&mut place])).await?;
+    let (config, names) = interruptible(stop, name_volumes(claims, vec![&mut place])).await?;
     let work = async |client: &Client| {
         // A mistake shows here, and not as a claim that stays pending. A number also keeps its meaning meanwhile.
         let volume = client.volume(&place.volume).await?;
@@ -169,5 +182,5 @@ async fn clone(claims: &Claims, mut place: Place, new: &str, out: Output, stop: 
         ensure!(bound || claims.binds_late(&source).await?, "claim {new} is still pending: `kubectl describe` it");
         out.committed(version, json!({"claim": new, "bound": bound}), format_args!("{new} is {source} at version"))
     };
-    with_client(config, stop, work).await
+    with_client(config, stop, work).await.map_err(|error| name_claims(error, &names))
 }

@@ -1,7 +1,7 @@
 //! Larger disks: first every claim, then the StatefulSet, whose claim template cannot change.
 
 use super::{Step, Verdict, refuse, step, wait};
-use crate::cluster::plan::{Claim, MemberSet, bytes};
+use crate::cluster::plan::{Claim, MemberSet, Role, bytes};
 
 const REASON: &str = "Resizing";
 
@@ -21,8 +21,10 @@ pub(super) fn next(set: &MemberSet) -> Option<Verdict> {
     }
     let (wanted, template) = (bytes(size), bytes(&workload.storage.size));
     if let Some(claim) = claims(set).find(|claim| wanted < template && wanted < bytes(&claim.storage.size)) {
+        let is_pool = set.family().role == Role::Provider;
+        let other_way = if is_pool { ". For smaller disks, add a pool and remove this one" } else { "" };
         let message = format!(
-            "the claim {} cannot shrink to {size}: set the size back to {}. For smaller disks, add a pool and remove this one",
+            "the claim {} cannot shrink to {size}: set the size back to {}{other_way}",
             claim.seen.name, workload.storage.size
         );
         return refuse("DiskShrink", message);

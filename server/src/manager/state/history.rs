@@ -79,7 +79,7 @@ impl Volume {
         let unknown = || {
             refusal(
                 ErrorKind::VersionNotFound,
-                format!("volume {0} has no tag {name} (`blobweave volume show {0}` lists them)", self.name),
+                format!("volume {0} has no tag {name} (`blobweave tag {0}` lists them)", self.name),
             )
         };
         Table::Tag.of(self.id).bytes(name.as_bytes()).get(rows)?.ok_or_else(unknown)
