@@ -42,7 +42,7 @@ subjects:
 {{- define "blobweave.pod" -}}
 serviceAccountName: blobweave-{{ index . 1 }}
 enableServiceLinks: false
-nodeSelector: {{ merge (dict) (last .).nodeSelector (dict "kubernetes.io/os" "linux") | toJson }}
+nodeSelector: {{ merge (dict) ((last .).nodeSelector | default dict) (dict "kubernetes.io/os" "linux") | toJson }}
 {{- with (last .).tolerations }}
 tolerations: {{ toJson . }}
 {{- end }}

@@ -3,7 +3,7 @@ name: blobweave
 namespace: {{ .Release.Namespace | quote }}
 labels:
   {{- $own := dict "app.kubernetes.io/name" "blobweave" "app.kubernetes.io/component" "monitoring" }}
-  {{- toYaml (merge (dict) .Values.monitoring.labels $own) | nindent 2 }}
+  {{- toYaml (merge (dict) (.Values.monitoring.labels | default dict) $own) | nindent 2 }}
 {{- end }}
 
 {{- if .Values.monitoring.podMonitor }}

@@ -20,6 +20,7 @@ fn the_chart_renders_alike_twice_checks_its_values_and_matches_the_manifests() {
         let said = render(&["--set", &format!("{blank}=null")]).map(drop).unwrap_err();
         assert!(said.contains(&format!("missing property '{}'", blank.rsplit('.').next().unwrap())), "{said}");
     }
+    render(&["--set", "operator.nodeSelector=null,monitoring.labels=null,monitoring.rules=true"]).unwrap();
     for size in ["10G", "10Gi", "10GiB", "1.5Ti"] {
         render(&["--set", &format!("node.memory={size}")]).unwrap();
     }
