@@ -8,7 +8,7 @@ use anyhow::{Result, bail, ensure};
 use blobweave_client::{Config, Credentials, Place, ReadCache, Revision, Transport};
 use blobweave_core::units::{parse_duration, parse_size};
 use clap::builder::{OsStringValueParser, TypedValueParser};
-use clap::{Args, Parser, Subcommand};
+use clap::{Arg, Args, Parser, Subcommand};
 
 use crate::telemetry::TelemetryArgs;
 use crate::{
@@ -22,6 +22,17 @@ const AFTER_HELP: &str = "\
 A PLACE is VOLUME[@REV][/PATH], and REV is a version number, a tag, an RFC 3339 time or a date.
 Sizes are written like 64Ki, 10Gi or 1T, and durations like 90s, 1h or 7d.
 To begin, run `blobweave demo`.";
+
+/// Parses the command line. A variable that is empty counts as unset.
+pub fn parse<T: Parser>() -> T {
+    fn without_empty_variables(command: clap::Command) -> clap::Command {
+        let is_empty = |arg: &Arg| arg.get_env().and_then(std::env::var_os).is_some_and(|value| value.is_empty());
+        command
+            .mut_args(|arg| if is_empty(&arg) { arg.env(None) } else { arg })
+            .mut_subcommands(without_empty_variables)
+    }
+    T::from_arg_matches(&without_empty_variables(T::command()).get_matches()).unwrap_or_else(|error| error.exit())
+}
 
 /// Storage in which every write makes a new version
 #[derive(Debug, Parser)]
@@ -235,13 +246,26 @@ pub fn place() -> impl TypedValueParser<Value = Place> {
 
 /// `VOLUME[/PATH]`, to commit to.
 pub fn newest_place() -> impl TypedValueParser<Value = Place> {
-    place().try_map(|place| {
+    destination().map(|destination| destination.place)
+}
+
+#[derive(Debug, Clone)]
+pub struct Destination {
+    pub place: Place,
+    /// It ends in a slash.
+    pub is_directory: bool,
+}
+
+/// Like [`newest_place`], for what is copied there.
+pub fn destination() -> impl TypedValueParser<Value = Destination> {
+    OsStringValueParser::new().try_map(|text: OsString| {
+        let place = Place::parse(text.as_bytes())?;
         ensure!(
             place.revision == Revision::Head,
             "a version never changes: leave out @{}, or make a writable copy with `blobweave clone`",
             place.revision
         );
-        Ok(place)
+        Ok(Destination { place, is_directory: text.as_bytes().ends_with(b"/") })
     })
 }
 

@@ -8,13 +8,14 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use blobweave_client::transfer::{self, Part, Position, Sink, Source};
 use blobweave_client::{Attributes, Client, Commit, Kind, Place};
+use blobweave_core::place::escaped;
 use blobweave_core::units::parse_size;
 use clap::Args;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
 
-use crate::args::{newest_place, place};
-use crate::output::{Output, count, escaped, json_name, size, time};
+use crate::args::{Destination, destination, newest_place, place};
+use crate::output::{Output, count, json_name, size, time};
 use crate::progress::Bar;
 
 #[derive(Debug, Args)]
@@ -23,8 +24,8 @@ pub struct PutArgs {
     source: PathBuf,
 
     /// VOLUME/PATH: the resulting path itself, not a directory to copy into
-    #[arg(value_parser = newest_place())]
-    pub place: Place,
+    #[arg(value_parser = destination())]
+    pub place: Destination,
 
     /// Write at this byte, and keep the rest of the blob. Without it, what was there is replaced
     #[arg(long, value_name = "N", value_parser = parse_size)]
@@ -37,8 +38,8 @@ pub struct AppendArgs {
     source: PathBuf,
 
     /// VOLUME/PATH, which is made if it is missing
-    #[arg(value_parser = newest_place())]
-    pub place: Place,
+    #[arg(value_parser = destination())]
+    pub place: Destination,
 }
 
 #[derive(Debug, Args)]
@@ -93,7 +94,9 @@ pub async fn append(args: AppendArgs, client: &Client, out: Output) -> Result<()
     store(args.source, args.place, Position::End, client, out).await
 }
 
-async fn store(source: PathBuf, place: Place, position: Position, client: &Client, out: Output) -> Result<()> {
+async fn store(source: PathBuf, to: Destination, position: Position, client: &Client, out: Output) -> Result<()> {
+    let (place, is_file) = (to.place, source.as_os_str() == "-" || source.metadata().is_ok_and(|it| !it.is_dir()));
+    ensure!(!(to.is_directory && is_file), "{place}/ names a directory: add the file's name, as in {place}/NAME");
     let volume = client.volume(&place.volume).await?;
     let (source, typed) = match source.as_os_str() == "-" {
         true => (Source::Stream(Box::new(io::stdin())), io::stdin().is_terminal()),

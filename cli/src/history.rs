@@ -4,13 +4,14 @@ use std::future::ready;
 
 use anyhow::{Result, ensure};
 use blobweave_client::{Cause, Client, Difference, LogEntry, Place, Revision, Version, Volume};
+use blobweave_core::place::escaped;
 use clap::Args;
 use futures::TryStreamExt;
 use serde_json::{Value, json};
 
 use crate::args::{place, whole_volume};
 use crate::files::json_attributes;
-use crate::output::{Output, escaped, json_name, row, table, time};
+use crate::output::{Output, json_name, row, table, time};
 use crate::volume::{self, Settings};
 
 #[derive(Debug, Args)]

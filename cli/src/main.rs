@@ -32,7 +32,6 @@ use std::time::Duration;
 
 use anyhow::Result;
 use blobweave_client::Client;
-use clap::Parser;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
@@ -52,13 +51,13 @@ const LAST_THREADS: Duration = Duration::from_millis(500);
 fn main() -> ExitCode {
     let program = std::env::args_os().next().unwrap_or_default();
     let outcome = if Path::new(&program).ends_with(kubectl::PROGRAM) {
-        let plugin = kubectl::Plugin::parse();
+        let plugin: kubectl::Plugin = args::parse();
         on_runtime(true, async |stop| {
             let telemetry = plugin.telemetry.start("cli", false)?;
             Ok((telemetry, plugin.run(&stop).await))
         })
     } else {
-        let cli = Cli::parse();
+        let cli: Cli = args::parse();
         if cli.command.serves_mounts() {
             blobweave_fs::guard_against_reclaim();
         }

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use blobweave_client::{Client, Drain, Loss, StoreId};
+use blobweave_core::place::escaped;
 use clap::Args;
 use serde_json::json;
 
-use crate::output::{Output, count, escaped, json_name, row, table};
+use crate::output::{Output, count, json_name, row, table};
 
 const POLL_PAUSE: Duration = Duration::from_millis(500);
 

@@ -1,6 +1,6 @@
 //! Results, as text or as JSON.
 
-use std::fmt::{Display, Write as _};
+use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
 
 use anyhow::{Context, Result};
@@ -90,20 +90,6 @@ pub fn count(number: u64, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
-/// A name on one line, with nothing in it that a terminal would obey.
-pub fn escaped(name: &[u8]) -> String {
-    let mut text = String::new();
-    for chunk in name.utf8_chunks() {
-        for c in chunk.valid().chars() {
-            if c.is_control() || c == '\\' { text.extend(c.escape_default()) } else { text.push(c) }
-        }
-        for byte in chunk.invalid() {
-            let _ = write!(text, "\\x{byte:02x}");
-        }
-    }
-    text
-}
-
 /// JSON has no strings that are not UTF-8, so such a name is an array of its bytes.
 pub fn json_name(name: &[u8]) -> Value {
     std::str::from_utf8(name).map_or_else(|_| json!(name), Value::from)
@@ -115,7 +101,6 @@ mod tests {
 
     #[test]
     fn no_two_names_print_alike() {
-        assert_eq!(escaped(b"a b\n\\n\x1b\xff\xc3\xa9"), r"a b\n\\n\u{1b}\xffé");
         assert_eq!((json_name(b"a\n"), json_name(b"a\xff")), (json!("a\n"), json!([97, 255])));
     }
 }

@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use blobweave_core::id::InodeId;
+use blobweave_core::place::escaped;
 use bytes::Bytes;
 
 use crate::proto;
@@ -80,7 +81,7 @@ impl From<Target> for proto::Target {
 
 impl fmt::Display for Target {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let path = String::from_utf8_lossy(&self.path);
+        let path = escaped(&self.path);
         match self.inode {
             InodeId::ROOT => write!(out, "/{}", path.trim_start_matches('/')),
             inode if path.is_empty() => write!(out, "inode {inode}"),

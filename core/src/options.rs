@@ -115,6 +115,9 @@ impl VolumeOptions {
     ) -> Result<Self, Invalid> {
         for (key, value) in pairs {
             let (key, value) = (key.as_ref().trim(), value.as_ref().trim());
+            if key == "size" {
+                return Err(Invalid("size is not a volume option: give --size, or set it in the claim".into()));
+            }
             if !KEYS.contains(&key) {
                 return Err(unknown("a volume option", key, &KEYS));
             }
@@ -186,8 +189,16 @@ impl VolumeOptions {
     }
 }
 
+/// By their letters alone, "no" is nearer to "true" than to "false".
+const SYNONYMS: [[&str; 6]; 2] =
+    [["false", "none", "no", "off", "0", "disabled"], ["true", "lz4", "yes", "on", "1", "enabled"]];
+
 fn unknown(what: &str, given: &str, valid: &[&str]) -> Invalid {
-    let distance = |word: &&&str| strsim::damerau_levenshtein(&given.to_lowercase(), &word.to_lowercase());
+    let typed = given.to_lowercase();
+    let distance = |word: &&&str| {
+        let is_synonym = SYNONYMS.iter().any(|words| words.contains(&typed.as_str()) && words.contains(word));
+        if is_synonym { 0 } else { strsim::damerau_levenshtein(&typed, &word.to_lowercase()) }
+    };
     let nearest = valid.iter().min_by_key(distance).unwrap_or(&"");
     Invalid(format!("{given:?} is not {what}: did you mean {nearest}? (valid: {})", valid.join(", ")))
 }
@@ -283,6 +294,9 @@ mod tests {
             ("compression", "zstd:99", "from 1 to 22"),
             ("expireAfter", "0s", "or off"),
             ("reserve", "yes", "valid: false, true"),
+            ("pipeline", "No", "did you mean false?"),
+            ("compression", "off", "did you mean none?"),
+            ("size", "1Gi", "--size"),
             ("durability", "memroy", "did you mean memory"),
         ];
         for (key, value, hint) in cases {

@@ -1,6 +1,6 @@
 //! `VOLUME[@REV][/PATH]`.
 
-use std::fmt;
+use std::fmt::{self, Write as _};
 use std::str::FromStr;
 
 use jiff::Timestamp;
@@ -115,7 +115,7 @@ impl fmt::Display for Place {
             write!(out, "@{}", self.revision)?;
         }
         if !self.path.is_empty() {
-            write!(out, "/{}", String::from_utf8_lossy(&self.path))?;
+            write!(out, "/{}", escaped(&self.path))?;
         }
         Ok(())
     }
@@ -129,6 +129,20 @@ pub fn names(path: &[u8]) -> Result<Vec<&[u8]>, Invalid> {
         return Err(Invalid(format!("the path {path:?} has a NUL byte or \"..\": write it from the volume's root")));
     }
     Ok(names)
+}
+
+/// A name on one line, with nothing in it that a terminal would obey.
+pub fn escaped(name: &[u8]) -> String {
+    let mut text = String::new();
+    for chunk in name.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            if c.is_control() || c == '\\' { text.extend(c.escape_default()) } else { text.push(c) }
+        }
+        for byte in chunk.invalid() {
+            let _ = write!(text, "\\x{byte:02x}");
+        }
+    }
+    text
 }
 
 #[cfg(test)]
@@ -181,6 +195,11 @@ mod tests {
             let error = Place::parse(text).unwrap_err().to_string();
             assert!(error.contains(cause) && !error.contains('\n'), "{error}");
         }
+    }
+
+    #[test]
+    fn no_two_names_print_alike() {
+        assert_eq!(escaped(b"a b\n\\n\x1b\xff\xc3\xa9"), r"a b\n\\n\u{1b}\xffé");
     }
 
     #[test]

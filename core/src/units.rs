@@ -26,7 +26,7 @@ pub fn parse_size(text: &str) -> Result<u64, Invalid> {
     let suffix = suffix.to_ascii_uppercase();
     let suffix = suffix.strip_suffix('B').unwrap_or(&suffix);
     let unit = match PREFIXES.iter().zip(1..).find_map(|(prefix, power)| Some((suffix.strip_prefix(*prefix)?, power))) {
-        None if suffix.is_empty() => 1,
+        None if suffix.is_empty() && numerator % denominator == 0 => 1,
         Some(("", power)) => 1000u128.pow(power),
         Some(("I", power)) => 1024u128.pow(power),
         _ => return Err(unreadable()),
@@ -97,9 +97,19 @@ mod tests {
             assert_eq!(parse_size(text), Ok(bytes), "{text}");
             assert_eq!(parse_size(&format_size(bytes)), Ok(bytes));
         }
-        for text in
-            ["", "Gi", "-1", "1.2.3", "1,5Gi", "10X", "100m", "16Ei", "1é", "99999999999999999999999999999999999999999"]
-        {
+        for text in [
+            "",
+            "Gi",
+            "-1",
+            "1.5",
+            "1.2.3",
+            "1,5Gi",
+            "10X",
+            "100m",
+            "16Ei",
+            "1é",
+            "99999999999999999999999999999999999999999",
+        ] {
             assert!(parse_size(text).is_err(), "{text}");
         }
     }

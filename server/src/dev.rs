@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use blobweave_client::wire::runtime;
-use blobweave_client::{Client, Config, Error, ErrorKind, Result};
+use blobweave_client::{Client, Config, Error, ErrorKind, Result, Status};
 
 use crate::data_dir::DataDir;
 use crate::{Listener, ManagerConfig, Role, Running, StoreConfig, start_manager, start_store};
@@ -15,8 +15,8 @@ const READY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Starts a version manager on `listener`, and a provider and a metadata shard on free ports of the same address.
 ///
-/// An empty `data_dir` becomes a new cluster. It returns once the cluster serves. It sets the managers and the
-/// default number of copies in `config`.
+/// An empty `data_dir` becomes a new cluster. It returns once the cluster serves, or, since a restore may take long, once
+/// that can begin. It sets the managers and the default number of copies in `config`.
 pub async fn start_dev(listener: Listener, data_dir: &Path, mut config: ManagerConfig) -> Result<Running> {
     let path = data_dir.to_owned();
     let dir = runtime::blocking(move || DataDir::open(&path, Role::Dev)).await?;
@@ -57,8 +57,12 @@ pub async fn start_dev(listener: Listener, data_dir: &Path, mut config: ManagerC
         running.adopt(start_store(listener, &data_dir.join(name), config).await?);
     }
     let client = Client::connect(client).await?;
+    let is_ready = |status: Status| match archives.1 {
+        Some(_) => [status.providers, status.metadata_shards].iter().all(|stores| stores.iter().any(|store| store.up)),
+        None => status.serving,
+    };
     let ready = async {
-        while !client.status().await?.serving {
+        while !is_ready(client.status().await?) {
             tokio::time::sleep(READY_POLL).await;
         }
         Ok(())

@@ -13,7 +13,7 @@ use kube::config::{KubeConfigOptions, Kubeconfig};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use crate::args::{ClientCommand, whole_volume};
+use crate::args::{ClientCommand, Destination, whole_volume};
 use crate::output::Output;
 use crate::process::{Interrupted, interruptible, with_client};
 use crate::telemetry::TelemetryArgs;
@@ -138,7 +138,7 @@ fn places(command: &mut ClientCommand) -> Vec<&mut Place> {
         | ClientCommand::Locate(locate::LocateArgs { place, .. })
         | ClientCommand::Ls(files::LsArgs { place, .. })
         | ClientCommand::Get(files::GetArgs { place, .. })
-        | ClientCommand::Put(files::PutArgs { place, .. }) => vec![place],
+        | ClientCommand::Put(files::PutArgs { place: Destination { place, .. }, .. }) => vec![place],
         _ => Vec::new(),
     }
 }

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use blobweave_core::id::Version;
 use blobweave_core::limits::{self, NAME_BYTES, PATH_BYTES};
+use blobweave_core::place::escaped;
 use rustix::process::{getegid, geteuid};
 use serde::Serialize;
 
@@ -169,7 +170,7 @@ impl Put<'_> {
             (_, Kind::Blob) => (ErrorKind::Invalid, "is a special file: remove it first, or name another path"),
             _ => (ErrorKind::NotDirectory, "is not a directory: remove it first, or name another path"),
         };
-        Err(Error::new(error, format!("{}/{} {complaint}", self.volume.name(), String::from_utf8_lossy(self.path))))
+        Err(Error::new(error, format!("{}/{} {complaint}", self.volume.name(), escaped(self.path))))
     }
 
     /// Where the bytes are likely to land, if a blob can hold `length` of them there.

@@ -93,7 +93,6 @@ fn kind(local: &Path, metadata: &Metadata) -> Result<StepKind> {
         kind if kind.is_socket() => "a socket",
         _ => "a device",
     };
-    let message =
-        format!("{local:?} is {special}, and a volume holds only files, directories and symlinks: move it away");
+    let message = format!("{local:?} is {special}, and only files, directories and symlinks are copied: move it away");
     Err(Error::new(ErrorKind::Invalid, message))
 }

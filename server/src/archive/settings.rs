@@ -63,6 +63,8 @@ pub fn check(name: &str, value: &str) -> Result<(), String> {
         "is empty: give it a value, or remove it"
     } else if value.contains(char::is_control) && !is_among(DOCUMENTS) {
         "has a line break or a control character inside: write one line of UTF-8"
+    } else if ['"', '\''].iter().any(|quote| value.starts_with(*quote) && value.ends_with(*quote)) {
+        "is in quotes: leave them out"
     } else if is_among(HOST_PARTS) && !is_plain(value) {
         "may have only letters, digits, '-', '.' and '_'"
     } else if key.contains("endpoint") && !key.ends_with("use_fabric_endpoint") && !is_url(value) {
@@ -123,6 +125,7 @@ mod tests {
             ("AWS_ENDPOINT", "\"https://s3.test\""),
             ("AWS_ENDPOINT", "https://s3.test:PORT"),
             ("aws_region", "eu west"),
+            ("AWS_ALLOW_HTTP", "\"true\""),
             ("AWS_SESSION_TOKEN", "first\nsecond"),
             ("AWS_ACCESS_KEY_ID", ""),
         ] {

@@ -49,6 +49,9 @@ fn mistakes_change_neither_the_volume_nor_local_files() {
         ("rollback data", "data@REV"),
         ("put tree/file data/tree", "is a directory"),
         ("put tree/file data", "is a directory"),
+        ("put tree/file data/new/", "add the file's name"),
+        ("append - data/new/", "add the file's name"),
+        ("ls data/no\x1b[31m", r"data/no\u{1b}[31m does not exist"),
         ("put tree data/tree/file", "not a directory"),
         ("put tree/file data/tree/file/below", "to be a directory"),
         ("append tree data/new", "is a directory"),
@@ -91,6 +94,26 @@ fn too_much_data_is_refused_early() {
     // What a put replaces counts as room.
     shell.pipe(noise(3, 8 << 20), "put - small/full");
     shell.pipe(noise(4, 8 << 20), "put - small/full");
+}
+
+#[test]
+fn an_empty_variable_counts_as_unset() {
+    let shell = Shell::with_dev();
+    let empty = ["TIMEOUT", "READ_CACHE_SIZE", "LOG_FORMAT", "HOST"].map(|name| (format!("BLOBWEAVE_{name}"), ""));
+    assert_eq!(shell.command("volume ls").envs(empty).output().unwrap().stdout, shell.bytes("volume ls"));
+}
+
+#[test]
+fn dev_stays_up_while_its_restore_waits() {
+    let mut shell = Shell::alone();
+    std::fs::create_dir(shell.path("empty")).unwrap();
+    let archive = shell.path("empty");
+    let mut dev =
+        shell.spawn(&format!("dev --json --data-dir new --listen 127.0.0.1:0 --restore-from {}", archive.display()));
+    shell.endpoint = dev.json_line()["address"].as_str().unwrap().into();
+    let status: Value = serde_json::from_slice(&shell.command("status --json").output().unwrap().stdout).unwrap();
+    assert_eq!((&status["serving"], &status["providers"][0]["up"]), (&json!(false), &json!(true)));
+    assert!(dev.end(Signal::TERM).success());
 }
 
 #[test]

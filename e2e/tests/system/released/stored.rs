@@ -13,11 +13,13 @@ use blobweave_server::{ArchiveConfig, Listener, ManagerConfig, start_dev};
 use super::contents::{Contents, Depth, read_all};
 use super::history;
 use super::record::{in_repository, is_generating};
+use crate::harness::eventually;
 
 async fn with_cluster<T>(dir: &Path, config: ManagerConfig, work: impl AsyncFnOnce(&Client) -> T) -> T {
     let listener = Listener::bind("127.0.0.1:0", &Transport::default()).await.unwrap();
     let cluster = start_dev(listener, dir, config).await.unwrap();
     let client = Client::connect(Config::new([cluster.address().to_string()])).await.unwrap();
+    eventually("it serves", async || client.status().await.unwrap().serving).await;
     let outcome = work(&client).await;
     client.close().await;
     cluster.stop().await.unwrap();

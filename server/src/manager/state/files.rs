@@ -160,8 +160,8 @@ impl Files<'_> {
         if file.inode.is_directory() {
             return Ok(());
         }
-        let name = String::from_utf8_lossy(&file.inode.name);
-        Err(self.refuse(ErrorKind::NotDirectory, target, &format!("needs {name:?} to be a directory, and it is not")))
+        let name = place::escaped(&file.inode.name);
+        Err(self.refuse(ErrorKind::NotDirectory, target, &format!("needs \"{name}\" to be a directory, and it is not")))
     }
 
     pub fn missing(&self, target: &proto::Target) -> Failure {
@@ -170,12 +170,12 @@ impl Files<'_> {
 
     /// A refusal that begins with the target's place.
     pub fn refuse(&self, kind: ErrorKind, target: &proto::Target, complaint: &str) -> Failure {
-        let (volume, path) = (self.volume, String::from_utf8_lossy(&target.path));
+        let (volume, path) = (self.volume, place::escaped(&target.path));
         match target.inode {
             inode if inode == InodeId::ROOT.0 => {
                 refusal(kind, format!("{volume}/{} {complaint}", path.trim_start_matches('/')))
             }
-            inode => refusal(kind, format!("{path:?} at inode {inode} of {volume} {complaint}")),
+            inode => refusal(kind, format!("\"{path}\" at inode {inode} of {volume} {complaint}")),
         }
     }
 
