@@ -86,6 +86,10 @@ pub struct RmArgs {
     recursive: bool,
 }
 
+fn shown(place: &Place) -> String {
+    escaped(place.to_string().as_bytes())
+}
+
 pub async fn put(args: PutArgs, client: &Client, out: Output) -> Result<()> {
     store(args.source, args.place, args.offset.map_or(Position::Replace, Position::At), client, out).await
 }
@@ -96,7 +100,8 @@ pub async fn append(args: AppendArgs, client: &Client, out: Output) -> Result<()
 
 async fn store(source: PathBuf, to: Destination, position: Position, client: &Client, out: Output) -> Result<()> {
     let (place, is_file) = (to.place, source.as_os_str() == "-" || source.metadata().is_ok_and(|it| !it.is_dir()));
-    ensure!(!(to.is_directory && is_file), "{place}/ names a directory: add the file's name, as in {place}/NAME");
+    let shown = shown(&place);
+    ensure!(!(to.is_directory && is_file), "{shown}/ names a directory: add the file's name, as in {shown}/NAME");
     let volume = client.volume(&place.volume).await?;
     let (source, typed) = match source.as_os_str() == "-" {
         true => (Source::Stream(Box::new(io::stdin())), io::stdin().is_terminal()),
@@ -107,7 +112,7 @@ async fn store(source: PathBuf, to: Destination, position: Position, client: &Cl
         transfer::put(&volume, source, &place.path, position, bar.report()).await?
     };
     let (files, bytes) = (count(stored.totals.files, "file"), size(stored.totals.bytes));
-    out.committed(stored.version, json!(stored), format_args!("stored {files}, {bytes}, in {place} as version"))
+    out.committed(stored.version, json!(stored), format_args!("stored {files}, {bytes}, in {shown} as version"))
 }
 
 pub async fn get(args: GetArgs, client: &Client, out: Output) -> Result<()> {
@@ -128,7 +133,7 @@ pub async fn get(args: GetArgs, client: &Client, out: Output) -> Result<()> {
     if to_stdout {
         return Ok(());
     }
-    out.note(format_args!("got {}, {}, from {place}", count(totals.files, "file"), size(totals.bytes)));
+    out.note(format_args!("got {}, {}, from {}", count(totals.files, "file"), size(totals.bytes), shown(&place)));
     out.result(&json!({"version": view.version(), "files": totals.files, "bytes": totals.bytes}), "")
 }
 
@@ -193,5 +198,5 @@ pub async fn rm(RmArgs { place, recursive: _ }: RmArgs, client: &Client, out: Ou
         "{place} is a whole volume: name a path in it, or delete it and its history with `blobweave volume rm {place}`"
     );
     let version = volume.commit(Commit::new().remove_tree(&place.path)).await?.version;
-    out.committed(version, json!({}), format_args!("removed {place} in version"))
+    out.committed(version, json!({}), format_args!("removed {} in version", shown(&place)))
 }

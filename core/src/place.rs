@@ -115,7 +115,7 @@ impl fmt::Display for Place {
             write!(out, "@{}", self.revision)?;
         }
         if !self.path.is_empty() {
-            write!(out, "/{}", escaped(&self.path))?;
+            write!(out, "/{}", String::from_utf8_lossy(&self.path))?;
         }
         Ok(())
     }

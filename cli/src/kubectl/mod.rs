@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use blobweave_client::{Client, Place, Revision};
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
@@ -165,7 +165,11 @@ fn name_claims(error: anyhow::Error, names: &Names) -> anyhow::Error {
     if error.is::<Interrupted>() || error.chain().any(|cause| cause.is::<std::io::Error>()) {
         return error;
     }
-    anyhow!(names.iter().fold(format!("{error:#}"), |text, (volume, claim)| text.replace(volume, claim)))
+    let mut text = names.iter().fold(format!("{error:#}"), |text, (volume, claim)| text.replace(volume, claim));
+    for command in Plugin::command().get_subcommands().map(clap::Command::get_name) {
+        text = text.replace(&format!("`blobweave {command}"), &format!("`kubectl blobweave {command}"));
+    }
+    anyhow!(text)
 }
 
 async fn clone(claims: &Claims, mut place: Place, new: &str, out: Output, stop: &CancellationToken) -> Result<()> {

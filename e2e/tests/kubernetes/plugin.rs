@@ -33,8 +33,10 @@ fn the_plugin_works_on_the_names_of_claims() {
     assert_eq!(plugin("get data/file -"), "newer");
     assert!(plugin("locate data").contains(&test.kubectl.get("pod/writer", ".spec.nodeName")));
     assert!(attempt("log absent").unwrap_err().contains("there is no claim absent"));
-    assert!(attempt("clone data@absent preview").unwrap_err().contains("no tag absent (`blobweave tag data` lists"));
-    assert!(attempt("get data@9999/file -").unwrap_err().contains("`blobweave log data`"));
+    assert!(
+        attempt("clone data@absent preview").unwrap_err().contains("no tag absent (`kubectl blobweave tag data` lists")
+    );
+    assert!(attempt("get data@9999/file -").unwrap_err().contains("`kubectl blobweave log data`"));
 
     assert_eq!(plugin("clone data@before preview"), old);
     test.kubectl.start_pod("reader", &["preview"], None);
