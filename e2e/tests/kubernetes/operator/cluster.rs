@@ -35,8 +35,13 @@ impl Cluster {
         Self(kubectl)
     }
 
+    /// Its pods request half the usual CPU. With the usual, the tests that overlap fill a node of two cores, and a set
+    /// that needs three hosts is put on two.
     #[track_caller]
-    pub fn apply(self, spec: Value) {
+    pub fn apply(self, mut spec: Value) {
+        let requests = |cpu: &str| json!({"requests": {"cpu": cpu, "memory": "256Mi"}});
+        spec["pods"]["resources"] = requests("25m");
+        spec["versionManagers"]["pods"]["resources"] = requests("75m");
         self.0.apply(&resource("BlobCluster", "own", spec));
     }
 

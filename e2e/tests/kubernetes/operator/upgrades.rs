@@ -37,7 +37,8 @@ fn an_upgrade_goes_one_pod_at_a_time_and_a_bad_one_stops_at_the_first() {
         "resources": {"requests": {"cpu": "10m"}, "limits": {"memory": 4_294_967_296_u64}},
         "tolerations": [{"key": "storage", "operator": "Exists"}],
     });
-    cluster.edit(json!({"pods": settings, "imagePullSecrets": [{"name": "registry"}]}));
+    cluster
+        .edit(json!({"pods": settings, "versionManagers": {"pods": null}, "imagePullSecrets": [{"name": "registry"}]}));
     cluster.ready();
     let pods: Value = serde_json::from_str(&kubectl.run("get pods -l team=storage -o json")).unwrap();
     let mut lives = Vec::new();
