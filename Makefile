@@ -90,6 +90,7 @@ soak-fuzz: build-tests
 # Only the command line can name another cluster: a KUBECONFIG in the environment may well be a real one.
 test-kubernetes: build-tests ## Run the Kubernetes tests on a fresh cluster, or on KUBECONFIG=FILE; ONLY=NAME picks some
 ifeq ($(origin KUBECONFIG),command line)
+	$(if $(KUBECONFIG),,$(error KUBECONFIG is empty, and kubectl would take ~/.kube/config: name a file, or leave it out))
 	@$(CLUSTER) tools >/dev/null
 	$(KUBERNETES_TESTS) $(ONLY)
 else

@@ -182,7 +182,11 @@ pub fn blobweave(arguments: &str) -> Result<String, String> {
 
 /// The first half of the README's quick start.
 pub fn install() {
-    assert!(std::env::var_os("KUBECONFIG").is_some(), "set KUBECONFIG, or run `make test-kubernetes`");
+    // An empty one leads kubectl to the user's own cluster.
+    assert!(
+        std::env::var_os("KUBECONFIG").is_some_and(|file| !file.is_empty()),
+        "set KUBECONFIG, or run `make test-kubernetes`"
+    );
     let _report = ReportOnPanic(vec![SYSTEM, STORAGE]);
     // As users get it.
     let folder = tempfile::tempdir().unwrap();
