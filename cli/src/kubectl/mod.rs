@@ -1,24 +1,25 @@
 //! `kubectl blobweave`: the same commands on the names of claims, through port-forwards.
 
 mod claims;
+mod refusals;
 mod tunnel;
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use blobweave_client::{Client, Place, Revision};
-use clap::{Args, CommandFactory, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use crate::args::{ClientCommand, Destination, whole_volume};
 use crate::output::Output;
-use crate::process::{Interrupted, interruptible, with_client};
+use crate::process::{interruptible, with_client};
 use crate::telemetry::TelemetryArgs;
 use crate::{cluster, files, history, locate};
 use claims::Claims;
+use refusals::{Names, name_claims};
 
 pub const PROGRAM: &str = "kubectl-blobweave";
 
@@ -143,9 +144,6 @@ fn places(command: &mut ClientCommand) -> Vec<&mut Place> {
     }
 }
 
-/// The claim's name for each volume's.
-type Names = BTreeMap<String, String>;
-
 /// Replaces each claim's name by its volume's, and gives the way to their cluster.
 async fn name_volumes(claims: &Claims, places: Vec<&mut Place>) -> Result<(blobweave_client::Config, Names)> {
     let (mut clusters, mut names) = (Vec::new(), Names::new());
@@ -157,19 +155,6 @@ async fn name_volumes(claims: &Claims, places: Vec<&mut Place>) -> Result<(blobw
     clusters.dedup();
     let [cluster] = &clusters[..] else { bail!("the claims are in different BlobClusters: name two of one") };
     Ok((tunnel::open(&claims.kube, cluster).await?, names))
-}
-
-/// The cluster's refusals name volumes, also in the commands that they recommend.
-fn name_claims(error: anyhow::Error, names: &Names) -> anyhow::Error {
-    // The exit status depends on the type of these.
-    if error.is::<Interrupted>() || error.chain().any(|cause| cause.is::<std::io::Error>()) {
-        return error;
-    }
-    let mut text = names.iter().fold(format!("{error:#}"), |text, (volume, claim)| text.replace(volume, claim));
-    for command in Plugin::command().get_subcommands().map(clap::Command::get_name) {
-        text = text.replace(&format!("`blobweave {command}"), &format!("`kubectl blobweave {command}"));
-    }
-    anyhow!(text)
 }
 
 async fn clone(claims: &Claims, mut place: Place, new: &str, out: Output, stop: &CancellationToken) -> Result<()> {
