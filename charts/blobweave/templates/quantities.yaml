@@ -6,6 +6,16 @@
   {{- end }}
 {{- end }}
 
+{{- /* With less, the node plugin would not start. */ -}}
+{{- $memory := .Values.node.memory | toString }}
+{{- $bytes := regexFind "^[0-9.]+" $memory | float64 }}
+{{- range until (get (dict "K" 1 "M" 2 "G" 3 "T" 4 "P" 5) (regexFind "[KMGTP]" (upper $memory))) }}
+  {{- $bytes = mulf $bytes (contains "i" $memory | ternary 1024 1000) }}
+{{- end }}
+{{- if lt $bytes 67108864.0 }}
+  {{- fail (printf "node.memory is %s, and mounts need at least 64Mi: raise it" $memory) }}
+{{- end }}
+
 {{- range $part := list "operator" "controller" "sidecars" "node" "keeper" }}
   {{- range $bound, $quantities := (index $.Values $part).resources }}
     {{- range $kind, $quantity := $quantities }}

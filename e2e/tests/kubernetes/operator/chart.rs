@@ -21,11 +21,13 @@ fn the_chart_renders_alike_twice_checks_its_values_and_matches_the_manifests() {
         assert!(said.contains(&format!("missing property '{}'", blank.rsplit('.').next().unwrap())), "{said}");
     }
     render(&["--set", "operator.nodeSelector=null,monitoring.labels=null,monitoring.rules=true"]).unwrap();
-    for size in ["10G", "10Gi", "10GiB", "1.5Ti"] {
+    for size in ["10G", "10Gi", "10GiB", "1.5Ti", "64Mi", "0.1G", "67109k"] {
         render(&["--set", &format!("node.memory={size}")]).unwrap();
     }
     for (value, cause) in [
         ("node.memory=lots", r#"node.memory is "lots", which is not a size"#),
+        ("node.memory=32Mi", "at least 64Mi"),
+        ("node.memory=64M", "at least 64Mi"),
         ("node.readCache.size=512", "a number with a unit"),
         ("keeper.resources.limits.memory=1GiB", "not a Kubernetes quantity"),
     ] {
