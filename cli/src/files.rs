@@ -87,7 +87,9 @@ pub struct RmArgs {
 }
 
 fn shown(place: &Place) -> String {
-    escaped(place.to_string().as_bytes())
+    let mut root = place.clone();
+    let path = std::mem::take(&mut root.path);
+    if path.is_empty() { root.to_string() } else { format!("{root}/{}", escaped(&path)) }
 }
 
 pub async fn put(args: PutArgs, client: &Client, out: Output) -> Result<()> {
@@ -199,4 +201,15 @@ pub async fn rm(RmArgs { place, recursive: _ }: RmArgs, client: &Client, out: Ou
     );
     let version = volume.commit(Commit::new().remove_tree(&place.path)).await?.version;
     out.committed(version, json!({}), format_args!("removed {} in version", shown(&place)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_place_is_shown_with_every_byte_of_its_path() {
+        assert_eq!(shown(&Place::parse(b"data@3/a\n\xff").unwrap()), r"data@3/a\n\xff");
+        assert_eq!(shown(&Place::parse(b"data/").unwrap()), "data");
+    }
 }

@@ -13,7 +13,8 @@ fn number(text: &str) -> Option<(u128, u128, &str)> {
     Some((format!("{whole}{fraction}").parse().ok()?, 10u128.checked_pow(fraction.len() as u32)?, rest))
 }
 
-/// Bytes, with a Kubernetes suffix: `64Ki`, `1.5Ti`, `10G`. A `B` may follow. Fractions of a byte round up.
+/// Bytes, with a Kubernetes suffix: `64Ki`, `1.5Ti`, `10G`. A `B` may follow.
+/// A fraction needs a suffix, and rounds up to a whole byte.
 pub fn parse_size(text: &str) -> Result<u64, Invalid> {
     let unreadable =
         || Invalid(format!("{text:?} is not a size: write bytes, or a number with a suffix, like 64Ki, 10Gi or 1T"));
