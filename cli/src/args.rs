@@ -5,8 +5,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
-use blobweave_client::{Config, Credentials, Place, ReadCache, Revision, Transport};
+use blobweave_client::internal::ConfigExt;
+use blobweave_client::{Config, Credentials, Place, ReadCache, Revision};
 use blobweave_core::units::{parse_duration, parse_size};
+use blobweave_rpc::Transport;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Arg, Args, Parser, Subcommand};
 

@@ -6,8 +6,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use blobweave_client::{Authority, Certificate, Client, Grant, Identity, Pem, Role};
+use blobweave_client::internal::{Grant, GrantsExt};
+use blobweave_client::{Client, Pem};
 use blobweave_core::units::parse_duration;
+use blobweave_rpc::tls::{Authority, Certificate, Identity, Role};
 use clap::{ArgGroup, Args, Subcommand};
 use serde_json::json;
 

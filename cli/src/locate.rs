@@ -1,13 +1,16 @@
 //! `locate`.
 
 use anyhow::Result;
-use blobweave_client::{Client, Place};
+use blobweave_client::{Client, Holding, Location, Place};
 use blobweave_core::units::parse_size;
 use clap::Args;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::args::place;
 use crate::output::{Output, row, size, table};
+
+/// Kubernetes takes weights from 1 to this.
+const MAX_AFFINITY_WEIGHT: u128 = 100;
 
 #[derive(Debug, Args)]
 pub struct LocateArgs {
@@ -30,7 +33,7 @@ pub async fn run(LocateArgs { place, offset, length }: LocateArgs, client: &Clie
         (None, None) => view.locate(&place.path[..]).await?,
         _ => view.open(&place.path[..]).await?.locate(offset.unwrap_or(0), length.unwrap_or(u64::MAX)).await?,
     };
-    let (mut json, affinity) = (json!(location), location.affinity());
+    let (mut json, affinity) = (json!(location), affinity(&location));
     let share = |bytes: u64| format!("{:.0}%", 100.0 * bytes as f64 / location.used_bytes.max(1) as f64);
     let mut rows = vec![row!["HOST", "ZONE", "HOLDS", "SHARE"]];
     rows.extend(location.hosts.iter().map(|it| row![it.host, it.zone, size(it.bytes), share(it.bytes)]));
@@ -40,4 +43,15 @@ pub async fn run(LocateArgs { place, offset, length }: LocateArgs, client: &Clie
     let text = format!("{}\n\naffinity: {affinity}", table(rows));
     json["affinity"] = affinity;
     out.result(&json, text)
+}
+
+/// A pod's `affinity`, which prefers each host by the share of the bytes that it holds.
+fn affinity(location: &Location) -> Value {
+    let term = |holding: &Holding| {
+        let weight = u128::from(holding.bytes) * MAX_AFFINITY_WEIGHT / u128::from(location.used_bytes.max(1));
+        let host = json!({"key": "metadata.name", "operator": "In", "values": [holding.host]});
+        json!({"weight": weight.clamp(1, MAX_AFFINITY_WEIGHT) as u8, "preference": {"matchFields": [host]}})
+    };
+    let terms: Vec<Value> = location.hosts.iter().map(term).collect();
+    json!({"nodeAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": terms}})
 }

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use blobweave_client::{Client, Drain, Loss, StoreId};
+use blobweave_client::Client;
+use blobweave_client::internal::{Drain, Loss, MaintenanceExt};
+use blobweave_core::id::StoreId;
 use blobweave_core::place::escaped;
 use clap::Args;
 use serde_json::json;

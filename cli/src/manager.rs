@@ -1,7 +1,8 @@
 //! `manager ls`, `add` and `rm`.
 
 use anyhow::Result;
-use blobweave_client::{Config, Member};
+use blobweave_client::Config;
+use blobweave_client::internal::Member;
 use clap::Subcommand;
 
 use crate::output::{Output, row, table};
@@ -27,12 +28,14 @@ pub enum ManagerCommand {
 pub async fn run(command: ManagerCommand, config: &Config, out: Output) -> Result<()> {
     let (member, done) = match command {
         ManagerCommand::Ls => {
-            let members = blobweave_client::managers(config).await?;
+            let members = blobweave_client::internal::managers(config).await?;
             let rows = members.iter().map(|member| row![member.id, member.address, state(member)]);
             return out.result(&members, table(std::iter::once(row!["ID", "ADDRESS", "STATE"]).chain(rows)));
         }
-        ManagerCommand::Add { address } => (blobweave_client::add_manager(config, &address).await?, "added"),
-        ManagerCommand::Rm { member } => (blobweave_client::remove_manager(config, &member).await?, "removed"),
+        ManagerCommand::Add { address } => (blobweave_client::internal::add_manager(config, &address).await?, "added"),
+        ManagerCommand::Rm { member } => {
+            (blobweave_client::internal::remove_manager(config, &member).await?, "removed")
+        }
     };
     out.result(&member, format_args!("{done} version manager {} at {}", member.id, member.address))
 }

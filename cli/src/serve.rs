@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Result;
-use blobweave_client::Transport;
 use blobweave_core::units::{parse_duration, parse_size};
+use blobweave_rpc::Transport;
 use blobweave_server::{
     ArchiveConfig, Listener, ManagerConfig, Role, Running, StoreConfig, start_dev, start_manager, start_store,
 };

@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use blobweave_core::id::Version;
 use blobweave_core::tree::{self, Layout, Walk};
+use blobweave_data::TenantValues;
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 
 use crate::reader::Reader;
 use crate::session::Hold;
-use crate::stores::Values;
 use crate::{Attributes, Piece, Result};
 
 /// A file as it was when [`View::open`](crate::View::open) found it. Its bytes are kept for as long as it is.
@@ -23,7 +23,7 @@ pub struct Blob {
     pub(crate) reader: Reader,
     version: Version,
     attributes: Attributes,
-    tail_extents: usize,
+    pub(crate) tail_extents: usize,
     hold: Arc<Hold>,
 }
 
@@ -38,7 +38,7 @@ impl fmt::Debug for Blob {
 
 impl Blob {
     pub(crate) fn new(
-        values: Values,
+        values: TenantValues,
         version: Version,
         attributes: Attributes,
         layout: &Layout,
@@ -59,12 +59,6 @@ impl Blob {
     /// The version of the volume that it was opened at.
     pub fn version(&self) -> Version {
         self.version
-    }
-
-    /// The extents that were committed to it and not yet woven into its tree.
-    #[doc(hidden)]
-    pub fn tail_extents(&self) -> usize {
-        self.tail_extents
     }
 
     /// Up to `length` bytes, and fewer only at the end of the blob. One read holds at most 1 GiB.

@@ -1,12 +1,15 @@
 //! Describing a commit.
 
-use blobweave_core::id::{InodeId, Version};
+use blobweave_core::id::Version;
+use blobweave_proto::convert::nanoseconds;
+use blobweave_proto::v1 as proto;
+use blobweave_proto::v1::change::Action;
+use blobweave_proto::v1::remove::Scope;
 use bytes::Bytes;
 use jiff::Timestamp;
 
-use crate::proto::{self, change::Action, remove::Scope};
-use crate::wire::nanoseconds;
-use crate::{Content, Draft, Kind, Lease, RequestId, Target};
+use crate::client::RequestId;
+use crate::{Content, Draft, Kind, Target};
 
 /// Changes that [`Volume::commit`](crate::Volume::commit) makes in order, as one version: all of them or none.
 #[derive(Debug, Clone, Default)]
@@ -20,7 +23,7 @@ pub struct Commit {
 
 /// A file, directory or symlink to be made. It is root's unless [`Create::owner`] says otherwise.
 #[derive(Debug, Clone)]
-pub struct Create(proto::Create);
+pub struct Create(pub(crate) proto::Create);
 
 impl Create {
     /// An empty blob with mode `0o644`.
@@ -40,7 +43,7 @@ impl Create {
 
     /// A FIFO, a socket or a device, with mode `0o644`.
     pub fn special(kind: Kind, device: u64) -> Self {
-        Self(proto::Create { kind: proto::Kind::from(kind).into(), device, ..Self::blob().0 })
+        Self(proto::Create { kind: kind.to_proto().into(), device, ..Self::blob().0 })
     }
 
     #[must_use]
@@ -64,13 +67,6 @@ impl Create {
     #[must_use]
     pub fn parents(self) -> Self {
         Self(proto::Create { parents: true, ..self.0 })
-    }
-
-    /// Gives it one of the numbers from [`Lease::use_alone`], which must be used in rising order.
-    #[must_use]
-    #[doc(hidden)]
-    pub fn inode(self, inode: InodeId) -> Self {
-        Self(proto::Create { inode: inode.0, ..self.0 })
     }
 }
 
@@ -100,8 +96,8 @@ impl Commit {
         self.changes.is_empty()
     }
 
-    fn with(mut self, target: impl Into<Target>, action: Action) -> Self {
-        self.changes.push(proto::Change { target: Some(target.into().into()), action: Some(action), time: None });
+    pub(crate) fn with(mut self, target: impl Into<Target>, action: Action) -> Self {
+        self.changes.push(proto::Change { target: Some(target.into().into_proto()), action: Some(action), time: None });
         self
     }
 
@@ -180,25 +176,25 @@ impl Commit {
     /// Renames as POSIX does: a file replaces a file, and a directory an empty directory.
     #[must_use]
     pub fn rename(self, from: impl Into<Target>, to: impl Into<Target>) -> Self {
-        self.with(from, Action::Rename(proto::Rename { to: Some(to.into().into()), no_replace: false }))
+        self.with(from, Action::Rename(proto::Rename { to: Some(to.into().into_proto()), no_replace: false }))
     }
 
     /// Renames unless the new name is taken.
     #[must_use]
     pub fn rename_no_replace(self, from: impl Into<Target>, to: impl Into<Target>) -> Self {
-        self.with(from, Action::Rename(proto::Rename { to: Some(to.into().into()), no_replace: true }))
+        self.with(from, Action::Rename(proto::Rename { to: Some(to.into().into_proto()), no_replace: true }))
     }
 
     /// Swaps two names, which must both exist.
     #[must_use]
     pub fn exchange(self, target: impl Into<Target>, other: impl Into<Target>) -> Self {
-        self.with(target, Action::Exchange(other.into().into()))
+        self.with(target, Action::Exchange(other.into().into_proto()))
     }
 
     /// Gives a file another name: a hard link.
     #[must_use]
     pub fn link(self, target: impl Into<Target>, new_name: impl Into<Target>) -> Self {
-        self.with(target, Action::Link(new_name.into().into()))
+        self.with(target, Action::Link(new_name.into().into_proto()))
     }
 
     /// Sets an extended attribute. With `exists`, it fails unless that says rightly whether the attribute is there.
@@ -214,37 +210,6 @@ impl Commit {
             target,
             Action::SetXattr(proto::SetXattr { name: Bytes::copy_from_slice(name), value: None, exists: None }),
         )
-    }
-
-    /// Makes the commit fail with `Fenced` unless the lease still stands, and so its locks. An attached volume takes
-    /// no commit without this.
-    #[must_use]
-    #[doc(hidden)]
-    pub fn require_lease(self, lease: &Lease) -> Self {
-        self.with("", Action::RequireLease(lease.number()))
-    }
-
-    /// Says whose it is, so that it does not recall that lease's [sole use](Lease::use_alone).
-    #[must_use]
-    #[doc(hidden)]
-    pub fn by(self, lease: &Lease) -> Self {
-        Self { lease: lease.number(), ..self }
-    }
-
-    /// Gives the changes so far the time at which they were answered for, under a [sole use](Lease::use_alone).
-    #[must_use]
-    #[doc(hidden)]
-    pub fn dated(mut self, time: Timestamp) -> Self {
-        self.changes.iter_mut().for_each(|change| change.time = Some(nanoseconds(time)));
-        self
-    }
-
-    /// Lets another process repeat the commit after a crash: of all commits with this id, one takes effect, and each
-    /// gets its answer. That holds for a million requests to the cluster, and after that they fail with `Forgotten`.
-    #[must_use]
-    #[doc(hidden)]
-    pub fn with_id(self, id: RequestId) -> Self {
-        Self { id: Some(id), ..self }
     }
 
     /// Makes the commit fail with `Conflict` unless the target is still as it was at `version`, or still absent.

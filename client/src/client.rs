@@ -8,17 +8,20 @@ use std::time::Duration;
 
 use blobweave_core::id::VolumeId;
 use blobweave_core::limits::MANAGER_MESSAGE_BYTES;
+use blobweave_data::Stores;
+use blobweave_proto::convert::{required, timestamp};
+use blobweave_proto::v1 as proto;
+use blobweave_proto::v1::get_volume_request;
+use blobweave_proto::v1::manager_client::ManagerClient;
+use blobweave_proto::v1::submit_request::Action;
+use blobweave_rpc::{CallTimeouts, Channel, LONG_POLL, runtime};
 use bytes::Bytes;
 use prost::Message;
 use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Response;
 
-use crate::proto::manager_client::ManagerClient;
-use crate::proto::{self, get_volume_request, submit_request::Action};
 use crate::session::Session;
-use crate::stores::Stores;
-use crate::wire::{Link, Patience, RENEW_WAIT, required, runtime, timestamp};
 use crate::{Collected, Config, Error, ErrorKind, Result, Status, Traffic, Volume, VolumeInfo};
 
 /// Calls one method of the leader, with the client's usual patience or with time for it to work.
@@ -37,16 +40,17 @@ pub(crate) use ask;
 pub struct Client(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
+    config: Config,
     pub(crate) session: Arc<Session>,
     pub(crate) stores: Arc<Stores>,
     /// One permit for each byte that writes may have in flight.
     pub(crate) window: Arc<Semaphore>,
-    keep_alive: AbortOnDropHandle<()>,
+    pub(crate) keep_alive: AbortOnDropHandle<()>,
 }
 
 impl fmt::Debug for Client {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.debug_struct("Client").field("endpoints", &self.config().endpoints).finish_non_exhaustive()
+        out.debug_struct("Client").field("endpoints", &self.config().connect.endpoints).finish_non_exhaustive()
     }
 }
 
@@ -121,9 +125,10 @@ impl Client {
         let session = Session::open(&config).await?;
         Ok(Self(Arc::new(Shared {
             window: Arc::new(Semaphore::new(config.window_bytes)),
-            stores: Stores::new(config, session.map.subscribe()),
+            stores: Stores::new(config.for_stores(), session.map.subscribe()),
             keep_alive: AbortOnDropHandle::new(tokio::spawn(session.clone().keep_alive())),
             session,
+            config,
         })))
     }
 
@@ -146,12 +151,12 @@ impl Client {
             if page.is_empty() {
                 return Ok(volumes);
             }
-            volumes.extend(page.into_iter().map(VolumeInfo::from));
+            volumes.extend(page.into_iter().map(VolumeInfo::from_proto));
         }
     }
 
     pub async fn status(&self) -> Result<Status> {
-        ask!(self, status, proto::StatusRequest {}, Duration::from_secs(5)).await?.try_into()
+        ask!(self, status, proto::StatusRequest {}, Duration::from_secs(5)).await.and_then(Status::from_proto)
     }
 
     /// Runs a whole cycle of garbage collection. The cluster also runs them by itself.
@@ -194,36 +199,25 @@ impl Client {
         self.0.session.close().await;
     }
 
-    /// Makes every call of this client and its clones fail with `VolumeNotFound`, those that wait too. It is for a
-    /// cluster that is known to be destroyed, and must not be waited for.
-    #[doc(hidden)]
-    pub fn abandon(&self) {
-        self.0.keep_alive.abort();
-        self.0.session.managers.abandoned.cancel();
-        self.0.stores.abandoned.cancel();
-    }
-
     pub(crate) fn config(&self) -> &Config {
-        &self.0.stores.config
+        &self.0.config
     }
 
     pub(crate) async fn ask<R: Clone, T, F>(
         &self,
         work: Duration,
         request: R,
-        method: impl Fn(ManagerClient<Link>, R) -> F,
+        method: impl Fn(ManagerClient<Channel>, R) -> F,
     ) -> Result<T>
     where
         F: Future<Output = Result<Response<T>, tonic::Status>>,
     {
         self.0.session.calls.fetch_add(1, Ordering::Relaxed);
-        let patience = Patience { retry: self.config().timeout, work };
+        let patience = CallTimeouts { retry_for: self.config().connect.timeout, server_time: work };
         self.0.session.managers.call(patience, |manager| method(manager, request.clone())).await
     }
 
-    /// A fresh id for [`Commit::with_id`](crate::Commit::with_id). Take it just before the commit.
-    #[doc(hidden)]
-    pub fn request_id(&self) -> RequestId {
+    pub(crate) fn new_request_id(&self) -> RequestId {
         RequestId { random: runtime::random(), since: self.0.session.count.load(Ordering::Relaxed) }
     }
 
@@ -240,7 +234,7 @@ impl Client {
     ) -> Result<proto::SubmitReply> {
         let session = &self.0.session;
         let is_tag = matches!(action, Action::CreateTag(_) | Action::TagTogether(_));
-        let flushing = if is_tag { RENEW_WAIT } else { Duration::ZERO };
+        let flushing = if is_tag { LONG_POLL } else { Duration::ZERO };
         let mut request = proto::SubmitRequest { volume: volume.0, action: Some(action), ..Default::default() };
         let bytes = request.encoded_len();
         if bytes + 64 > MANAGER_MESSAGE_BYTES {
@@ -248,10 +242,10 @@ impl Client {
             return Err(Error::new(ErrorKind::TooLarge, message));
         }
         loop {
-            let id = given.unwrap_or_else(|| self.request_id());
+            let id = given.unwrap_or_else(|| self.new_request_id());
             (request.id, request.since) = (Bytes::copy_from_slice(&id.random.to_be_bytes()), id.since);
             let attempts = std::sync::atomic::AtomicU32::new(0);
-            let send = |mut manager: ManagerClient<Link>, request: &proto::SubmitRequest| {
+            let send = |mut manager: ManagerClient<Channel>, request: &proto::SubmitRequest| {
                 attempts.fetch_add(1, Ordering::Relaxed);
                 let request = request.clone();
                 async move { manager.submit(request).await }
@@ -260,7 +254,7 @@ impl Client {
             match self.ask(Duration::from_micros(bytes as u64) + flushing, &request, send).await {
                 // Sent only once, it cannot have happened: it is our count that is old.
                 Err(error) if error.kind() == ErrorKind::Forgotten && given.is_none() && attempts.into_inner() == 1 => {
-                    session.recount(self.config().timeout).await?;
+                    session.recount(self.config().connect.timeout).await?;
                 }
                 Err(error) => return Err(error),
                 Ok(reply) => {

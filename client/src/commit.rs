@@ -5,15 +5,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use blobweave_core::id::Version;
+use blobweave_proto::convert::required;
+use blobweave_proto::v1 as proto;
+use blobweave_proto::v1::change;
+use blobweave_proto::v1::submit_request::Action;
 use bytes::Bytes;
 use tokio::time::Instant;
 use tracing::Instrument;
 
-use crate::proto::{self, change, submit_request::Action};
+use crate::client::RequestId;
 use crate::session::{Held, Hold};
 use crate::stamps::Stamped;
-use crate::wire::required;
-use crate::{Attributes, Commit, Content, Create, ErrorKind, RequestId, Result, Target, Volume};
+use crate::{Attributes, Commit, Content, Create, ErrorKind, Result, Target, Volume};
 
 /// A commit that finds a tail full comes again after this long, and then ever more slowly.
 const FIRST_BUSY_PAUSE: Duration = Duration::from_millis(5);
@@ -28,9 +31,9 @@ pub struct Committed {
     pub version: Version,
     /// One for each change, in order.
     pub outcomes: Vec<Outcome>,
-    /// Whether its lease may go on with its [sole use](crate::Lease::use_alone).
-    #[doc(hidden)]
-    pub alone: bool,
+    /// Whether the lease that made it may go on using its write delegation.
+    #[cfg(feature = "unstable-internal")]
+    pub(crate) keeps_delegation: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -87,11 +90,15 @@ impl Volume {
             self.values().stores.background.spawn(self.clone().weave(ticket).instrument(tracing::debug_span!("weave")));
         }
         let outcome = |outcome: proto::Outcome| {
-            Ok(Outcome { attributes: outcome.attributes.map(TryInto::try_into).transpose()?, offset: outcome.offset })
+            Ok(Outcome {
+                attributes: outcome.attributes.map(Attributes::from_proto).transpose()?,
+                offset: outcome.offset,
+            })
         };
         Ok(Committed {
             version: reply.version,
-            alone: reply.alone,
+            #[cfg(feature = "unstable-internal")]
+            keeps_delegation: reply.alone,
             outcomes: reply.outcomes.into_iter().map(outcome).collect::<Result<_>>()?,
         })
     }
@@ -149,7 +156,7 @@ impl Volume {
         action: impl Fn(Vec<proto::Change>) -> Action,
     ) -> Result<proto::SubmitReply> {
         commit.contents.iter().try_for_each(|content| self.check_tenant(&content.reader.values))?;
-        let (began, timeout) = (Instant::now(), self.client().config().timeout);
+        let (began, timeout) = (Instant::now(), self.client().config().connect.timeout);
         let (mut pause, mut renewals) = (FIRST_BUSY_PAUSE, 0);
         loop {
             let _held = self.fill_in_epochs(&mut commit);

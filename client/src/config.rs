@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use crate::{Credentials, ReadCache, Transport};
+use blobweave_data::StoresConfig;
+use blobweave_rpc::{ConnectOptions, Transport};
+
+use crate::{Credentials, ReadCache};
 
 /// Settings for [`Client::connect`](crate::Client::connect).
 #[derive(Debug, Clone)]
 pub struct Config {
-    pub(crate) endpoints: Vec<String>,
-    pub(crate) transport: Transport,
-    pub(crate) connect_timeout: Duration,
-    pub(crate) timeout: Duration,
+    pub(crate) connect: ConnectOptions,
     pub(crate) host: String,
     pub(crate) zone: String,
     pub(crate) read_cache: Option<ReadCache>,
@@ -21,11 +21,8 @@ impl Config {
     /// `endpoints` are `HOST:PORT` of one or more version managers. The client learns of the others.
     pub fn new(endpoints: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self {
-            endpoints: endpoints.into_iter().map(Into::into).collect(),
-            transport: Transport::default(),
-            connect_timeout: Duration::from_secs(3),
-            timeout: Duration::from_secs(30),
-            host: rustix::system::uname().nodename().to_string_lossy().into_owned(),
+            connect: ConnectOptions::new(endpoints.into_iter().map(Into::into).collect(), Transport::default()),
+            host: blobweave_data::hostname(),
             zone: String::new(),
             read_cache: None,
             window_bytes: 32 << 20,
@@ -34,34 +31,31 @@ impl Config {
 
     /// Uses plain text with every server. Without this or credentials, only loopback addresses are accepted.
     #[must_use]
-    pub fn insecure(self, insecure: bool) -> Self {
-        Self { transport: Transport { insecure, ..self.transport }, ..self }
+    pub fn insecure(mut self, insecure: bool) -> Self {
+        self.connect.transport.insecure = insecure;
+        self
     }
 
     /// Uses mutual TLS with every server, unless [`Config::insecure`] is set.
     #[must_use]
-    pub fn credentials(self, credentials: Credentials) -> Self {
-        Self { transport: Transport { credentials: Some(credentials), ..self.transport }, ..self }
-    }
-
-    /// Sets both of those at once, and how servers are reached.
-    #[must_use]
-    #[doc(hidden)]
-    pub fn transport(self, transport: Transport) -> Self {
-        Self { transport, ..self }
+    pub fn credentials(mut self, credentials: Credentials) -> Self {
+        self.connect.transport.credentials = Some(credentials);
+        self
     }
 
     /// For how long the first contact is retried: 3 seconds unless set.
     #[must_use]
-    pub fn connect_timeout(self, connect_timeout: Duration) -> Self {
-        Self { connect_timeout, ..self }
+    pub fn connect_timeout(mut self, connect_timeout: Duration) -> Self {
+        self.connect.connect_timeout = connect_timeout;
+        self
     }
 
     /// For how long each later step is retried while servers are away: 30 seconds unless set. `Duration::MAX` waits
     /// for ever.
     #[must_use]
-    pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout, ..self }
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.connect.timeout = timeout;
+        self
     }
 
     /// The host that this client runs on, as stores name theirs. Reads prefer its stores, and so does
@@ -87,5 +81,15 @@ impl Config {
     #[must_use]
     pub fn window_bytes(self, window_bytes: usize) -> Self {
         Self { window_bytes: window_bytes.clamp(1, 1 << 30), ..self }
+    }
+
+    pub(crate) fn for_stores(&self) -> StoresConfig {
+        StoresConfig {
+            transport: self.connect.transport.clone(),
+            timeout: self.connect.timeout,
+            host: self.host.clone(),
+            zone: self.zone.clone(),
+            read_cache: self.read_cache.clone(),
+        }
     }
 }

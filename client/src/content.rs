@@ -8,12 +8,12 @@ use blobweave_core::extent::{self, Extent, Source};
 use blobweave_core::id::Epoch;
 use blobweave_core::limits::{self, EXTENTS_PER_WRITE};
 use blobweave_core::tree::{NODE_EXTENTS, Node, Walk};
+use blobweave_data::TenantValues;
 use bytes::Bytes;
 
 use crate::reader::Reader;
 use crate::session::Hold;
 use crate::stamps::{Stamped, TOUCH_BATCH, touch_all};
-use crate::stores::Values;
 use crate::{Blob, Error, ErrorKind, Result, Volume};
 
 /// What a [`Writer`](crate::Writer) has stored, ready for [`Commit::write`](crate::Commit::write).
@@ -173,9 +173,9 @@ impl Volume {
         self.client().0.session.hold_epoch()
     }
 
-    pub(crate) fn check_tenant(&self, source: &Values) -> Result<()> {
+    pub(crate) fn check_tenant(&self, source: &TenantValues) -> Result<()> {
         let (own, name) = (self.values(), self.name());
-        let pool = |values: &Values| values.buffering.as_ref().map(|buffering| buffering.pool.clone());
+        let pool = |values: &TenantValues| values.buffering.as_ref().map(|buffering| buffering.pool.clone());
         let message = if source.tenant != own.tenant || !Arc::ptr_eq(&source.stores, &own.stores) {
             format!("volume {name} cannot share data of another tenant or client: read it and write it")
         } else if source.buffering.is_some() && pool(source) != pool(own) {

@@ -5,12 +5,13 @@ use std::ops::Range;
 use std::time::Duration;
 
 use blobweave_core::id::InodeId;
+use blobweave_proto::v1 as proto;
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
 use crate::client::ask;
-use crate::{Attributes, Error, ErrorKind, Kind, Result, Target, View, proto};
+use crate::{Attributes, Error, ErrorKind, Kind, Result, Target, View};
 
 const CALLS_IN_FLIGHT: usize = 32;
 

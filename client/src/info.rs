@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 
 use blobweave_core::id::{InodeId, Version, VolumeId};
+use blobweave_proto::convert::timestamp;
+use blobweave_proto::v1 as proto;
 use bytes::Bytes;
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::wire::timestamp;
-use crate::{Error, ErrorKind, Result, proto};
+use crate::{Error, ErrorKind, Result};
 
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -53,9 +54,8 @@ pub struct Origin {
     pub tag: Option<String>,
 }
 
-#[doc(hidden)]
-impl From<proto::Volume> for VolumeInfo {
-    fn from(volume: proto::Volume) -> Self {
+impl VolumeInfo {
+    pub(crate) fn from_proto(volume: proto::Volume) -> Self {
         let tally = volume.tally.unwrap_or_default();
         Self {
             id: VolumeId(volume.id),
@@ -97,9 +97,8 @@ pub struct Space {
     pub tag_bytes: BTreeMap<String, u64>,
 }
 
-#[doc(hidden)]
-impl From<proto::MeasureReply> for Space {
-    fn from(reply: proto::MeasureReply) -> Self {
+impl Space {
+    pub(crate) fn from_proto(reply: proto::MeasureReply) -> Self {
         let proto::MeasureReply { deduplication_saved_bytes, compression_saved_bytes, stored_bytes, tag_bytes } = reply;
         Self { deduplication_saved_bytes, compression_saved_bytes, stored_bytes, tag_bytes }
     }
@@ -114,9 +113,8 @@ pub struct Tag {
     pub created: Timestamp,
 }
 
-#[doc(hidden)]
-impl From<proto::Tag> for Tag {
-    fn from(tag: proto::Tag) -> Self {
+impl Tag {
+    pub(crate) fn from_proto(tag: proto::Tag) -> Self {
         Self { name: tag.name, version: tag.version, created: timestamp(tag.created) }
     }
 }
@@ -144,10 +142,9 @@ const KINDS: [(Kind, proto::Kind); 7] = [
     (Kind::BlockDevice, proto::Kind::BlockDevice),
 ];
 
-#[doc(hidden)]
-impl From<Kind> for proto::Kind {
-    fn from(kind: Kind) -> Self {
-        KINDS.iter().find(|(ours, _)| *ours == kind).map_or(Self::Unspecified, |(_, theirs)| *theirs)
+impl Kind {
+    pub(crate) fn to_proto(self) -> proto::Kind {
+        KINDS.iter().find(|(ours, _)| *ours == self).map_or(proto::Kind::Unspecified, |(_, theirs)| *theirs)
     }
 }
 
@@ -175,15 +172,11 @@ pub struct Attributes {
     /// A device's number.
     pub device: u64,
     /// Changes when its extended attributes do, and is 0 when it has none.
-    #[doc(hidden)]
     pub xattr_digest: u64,
 }
 
-#[doc(hidden)]
-impl TryFrom<proto::Attributes> for Attributes {
-    type Error = Error;
-
-    fn try_from(message: proto::Attributes) -> Result<Self> {
+impl Attributes {
+    pub(crate) fn from_proto(message: proto::Attributes) -> Result<Self> {
         let unknown = || Error::new(ErrorKind::NewerFormat, "a file is of a kind that this client lacks: upgrade it");
         let (kind, _) = KINDS.into_iter().find(|(_, theirs)| *theirs == message.kind()).ok_or_else(unknown)?;
         Ok(Self {

@@ -42,8 +42,9 @@
 //!
 //! The client follows the leader, fails over between stores and retries by itself. It needs a Tokio runtime.
 //!
-//! All that these pages show is supported, and no release breaks it. What they hide serves Blobweave's own programs
-//! and may change in any release. So may the crate `blobweave-core`, but for the items that are re-exported here.
+//! All that these pages show is supported, and no release breaks it. The feature `unstable-internal` adds a module for
+//! Blobweave's own programs, which may change in any release. So may the other `blobweave-*` crates, except for the
+//! items that are re-exported here.
 
 mod blob;
 mod change;
@@ -52,40 +53,23 @@ mod commit;
 mod config;
 mod content;
 mod diff;
-mod error;
-mod founding;
-mod grant;
+#[cfg(test)]
+mod fuzz;
 mod info;
-mod lease;
+#[cfg(feature = "unstable-internal")]
+pub mod internal;
 mod locate;
 mod log;
-mod maintenance;
-mod membership;
-mod read_cache;
 mod reader;
 mod session;
 mod stamps;
 mod status;
-mod stores;
 mod target;
-mod tls;
 mod together;
 pub mod transfer;
 mod view;
 mod volume;
-#[doc(hidden)]
-pub mod wire;
 mod writer;
-
-/// The gRPC messages and services, as generated. The protocol is stable, but this Rust form of it is not supported.
-#[doc(hidden)]
-#[allow(clippy::large_enum_variant)]
-pub mod proto {
-    tonic::include_proto!("blobweave.v1");
-
-    /// Their definitions, as an encoded `FileDescriptorSet`.
-    pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors"));
-}
 
 pub use blob::Blob;
 pub use blobweave_core::Invalid;
@@ -94,6 +78,9 @@ pub use blobweave_core::id::{InodeId, Version, VolumeId};
 pub use blobweave_core::options::{Durability, Placement, VolumeOptions, WriteMode};
 pub use blobweave_core::page::Compression;
 pub use blobweave_core::place::{Place, Revision};
+pub use blobweave_data::ReadCache;
+pub use blobweave_proto::{Error, ErrorKind, Result};
+pub use blobweave_rpc::tls::{Credentials, Pem};
 #[doc(no_inline)]
 pub use bytes::Bytes;
 pub use change::{Commit, Create, SetAttributes};
@@ -102,32 +89,14 @@ pub use commit::{Appended, Committed, Draft, Outcome};
 pub use config::Config;
 pub use content::Content;
 pub use diff::Difference;
-pub use error::{Error, ErrorKind, Result};
 pub use info::{Attributes, Entry, Kind, Origin, Space, Tag, VolumeInfo};
 #[doc(no_inline)]
 pub use jiff::Timestamp;
 pub use locate::{Holding, Location};
 pub use log::{Cause, LogEntry};
-pub use read_cache::ReadCache;
 pub use reader::Piece;
 pub use status::{ArchiveStatus, Collected, Event, ManagerStatus, Status, StoreStatus, Traffic};
 pub use target::Target;
-pub use tls::{Credentials, Pem};
 pub use view::{Listing, View};
 pub use volume::Volume;
 pub use writer::Writer;
-
-// For the mounts, the operator and the command line.
-#[doc(hidden)]
-pub use {
-    blobweave_core::id::{ClusterId, StoreId},
-    client::RequestId,
-    founding::{found, identify},
-    grant::Grant,
-    lease::{Flush, HeldLock, Lease, Lock, LockMode},
-    maintenance::{Checked, Drain, Loss},
-    membership::{Member, add_manager, managers, remove_manager},
-    status::GroupStatus,
-    tls::{Authority, Certificate, Identity, Role},
-    wire::Transport,
-};

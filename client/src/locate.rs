@@ -5,20 +5,18 @@ use std::time::Duration;
 
 use blobweave_core::extent::Source;
 use blobweave_core::tree::Walk;
+use blobweave_data::Presence;
+use blobweave_proto::v1::Medium;
 use futures::TryStreamExt;
 use futures::future::try_join_all;
 use serde::Serialize;
-use serde_json::{Value, json};
 
-use crate::proto::Medium;
-use crate::stores::Answer;
 use crate::{Blob, Kind, Result, Target, View, transfer};
 
 const PAGES_AT_ONCE: usize = 1024;
 const FILES_AT_ONCE: usize = 32;
 /// A store that takes longer than this to answer is no place to send work to.
 const PATIENCE: Duration = Duration::from_secs(10);
-const HEAVIEST: u128 = 100;
 
 /// Where some bytes are. Holes are nowhere, and are not counted.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
@@ -52,18 +50,6 @@ impl Location {
         });
         self.hosts.sort_by_key(|holding| std::cmp::Reverse(holding.bytes));
     }
-
-    /// A pod's `affinity`, which prefers each host by the share of the bytes that it holds.
-    #[doc(hidden)]
-    pub fn affinity(&self) -> Value {
-        let term = |holding: &Holding| {
-            let weight = u128::from(holding.bytes) * HEAVIEST / u128::from(self.used_bytes.max(1));
-            let host = json!({"key": "metadata.name", "operator": "In", "values": [holding.host]});
-            json!({"weight": weight.clamp(1, HEAVIEST) as u8, "preference": {"matchFields": [host]}})
-        };
-        let terms: Vec<Value> = self.hosts.iter().map(term).collect();
-        json!({"nodeAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": terms}})
-    }
 }
 
 impl Blob {
@@ -83,11 +69,12 @@ impl Blob {
             if pages.is_empty() {
                 return Ok(location);
             }
-            let asked = pages.iter().map(|(page, _)| values.answers(*page, false, PATIENCE));
+            let asked = pages.iter().map(|(page, _)| values.presence(*page, false, PATIENCE));
             let (answers, map) = (try_join_all(asked.collect::<Vec<_>>()).await?, values.stores.map());
             let (mut part, mut hosts) = (Location::default(), BTreeMap::<_, u64>::new());
             for ((_, bytes), answers) in pages.into_iter().zip(answers) {
-                let holds = |(_, answer): &&(_, Answer)| matches!(answer, Answer::Has(Medium::Disk | Medium::Buffer));
+                let holds =
+                    |(_, answer): &&(_, Presence)| matches!(answer, Presence::Has(Medium::Disk | Medium::Buffer));
                 let stores: Vec<_> = answers.iter().filter(holds).filter_map(|(id, _)| map.stores.get(id)).collect();
                 part.used_bytes += bytes;
                 part.elsewhere_bytes += if stores.is_empty() { bytes } else { 0 };

@@ -1,6 +1,9 @@
 //! A volume's history.
 
 use blobweave_core::id::Version;
+use blobweave_proto::convert::timestamp;
+use blobweave_proto::v1 as proto;
+use blobweave_rpc::LONG_POLL;
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
@@ -8,8 +11,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use crate::client::ask;
-use crate::wire::{RENEW_WAIT, timestamp};
-use crate::{Error, Result, Volume, proto};
+use crate::{Error, Result, Volume};
 
 /// What made a version.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -43,9 +45,8 @@ pub struct LogEntry {
     pub more_paths: bool,
 }
 
-#[doc(hidden)]
-impl From<proto::LogEntry> for LogEntry {
-    fn from(entry: proto::LogEntry) -> Self {
+impl LogEntry {
+    pub(crate) fn from_proto(entry: proto::LogEntry) -> Self {
         let cause = match entry.cause() {
             proto::Cause::Create => Cause::Create,
             proto::Cause::Clone => Cause::Clone,
@@ -86,10 +87,10 @@ impl Volume {
             if last.is_some_and(|last| request.first > last) {
                 return Ok::<_, Error>(None);
             }
-            let reply = ask!(volume.client(), log, request.clone(), RENEW_WAIT).await?;
+            let reply = ask!(volume.client(), log, request.clone(), LONG_POLL).await?;
             // The end is fixed by the first page, so that a busy volume's log has one.
             let last = last.or((!wait).then_some(reply.head));
-            let entries = stream::iter(reply.entries).map(|entry| Ok(entry.into()));
+            let entries = stream::iter(reply.entries).map(|entry| Ok(LogEntry::from_proto(entry)));
             Ok(Some((entries, (volume, proto::LogRequest { first: reply.next, ..request }, last))))
         });
         pages.try_flatten().boxed()

@@ -6,6 +6,8 @@ use std::sync::Arc;
 use blobweave_core::extent::{self, Extent, Source};
 use blobweave_core::id::ValueRef;
 use blobweave_core::tree::Walk;
+use blobweave_data::TenantValues;
+use blobweave_rpc::runtime;
 use bytes::Bytes;
 use futures::future::try_join_all;
 use futures::stream::{self, BoxStream};
@@ -13,8 +15,6 @@ use futures::{Stream, StreamExt, TryStreamExt};
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
-use crate::stores::Values;
-use crate::wire::runtime;
 use crate::{Error, ErrorKind, Result};
 
 /// A run is fetched as a whole. It ends at this many bytes or extents.
@@ -44,7 +44,7 @@ impl Piece {
 
 #[derive(Clone)]
 pub(crate) struct Reader {
-    pub(crate) values: Values,
+    pub(crate) values: TenantValues,
     /// Sorted.
     pub(crate) extents: Arc<[Extent]>,
     pub(crate) size: u64,
@@ -59,7 +59,7 @@ struct Runs {
 }
 
 impl Runs {
-    async fn next(&mut self, values: &Values) -> Result<Vec<Extent>> {
+    async fn next(&mut self, values: &TenantValues) -> Result<Vec<Extent>> {
         let (mut run, mut bytes) = (Vec::new(), 0);
         while !self.rest.is_empty() && bytes < RUN_BYTES && run.len() < RUN_EXTENTS {
             let page = match self.carried.take() {
@@ -86,7 +86,7 @@ fn part_of_page(extent: &Extent) -> Option<(ValueRef, Range<usize>)> {
 }
 
 /// Parts of one page that lie close together are fetched as one, since they come in the same frames.
-async fn fetch(values: Values, run: Vec<Extent>) -> Result<Vec<Piece>> {
+async fn fetch(values: TenantValues, run: Vec<Extent>) -> Result<Vec<Piece>> {
     let mut parts: Vec<(ValueRef, Range<usize>)> = run.iter().filter_map(part_of_page).collect();
     parts.sort_by_key(|(value, range)| (*value, range.start));
     parts.dedup_by(|(value, range), (earlier_value, earlier)| {
@@ -111,7 +111,7 @@ impl Reader {
         offset.min(self.size)..offset.saturating_add(length).min(self.size)
     }
 
-    fn runs(&self, range: Range<u64>) -> impl Stream<Item = Result<(Values, Vec<Extent>)>> + Send + use<> {
+    fn runs(&self, range: Range<u64>) -> impl Stream<Item = Result<(TenantValues, Vec<Extent>)>> + Send + use<> {
         let runs = Runs { walk: Walk::new(&self.extents, range.clone()), rest: range, carried: None };
         stream::try_unfold((self.values.clone(), runs), |(values, mut runs)| async move {
             let run = runs.next(&values).await?;

@@ -7,14 +7,15 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use blobweave_core::id::{ClusterId, Epoch, Version, VolumeId};
+use blobweave_data::Map;
+use blobweave_proto::v1 as proto;
+use blobweave_rpc::{CallTimeouts, LONG_POLL, Managers, runtime};
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, RwLockReadGuard, watch};
 use tokio::time::Instant;
 
 use crate::stamps::{self, Stamped};
-use crate::stores::Map;
-use crate::wire::{Managers, Patience, RENEW_WAIT, runtime};
-use crate::{Config, Result, proto};
+use crate::{Config, Result};
 
 /// Stores' free space is fetched anew after this long.
 const MAP_AGE: Duration = Duration::from_secs(10);
@@ -80,7 +81,7 @@ impl Drop for Hold {
 impl Session {
     pub(crate) async fn open(config: &Config) -> Result<Arc<Self>> {
         let session = Self {
-            managers: Managers::new(&config.endpoints, &config.transport)?,
+            managers: Managers::new(&config.connect.endpoints, &config.connect.transport)?,
             map: watch::Sender::default(),
             count: AtomicU64::new(0),
             calls: AtomicU64::new(0),
@@ -90,7 +91,7 @@ impl Session {
             state: Mutex::default(),
             opening: RwLock::new(()),
         };
-        session.refresh(config.connect_timeout).await?;
+        session.refresh(config.connect.connect_timeout).await?;
         Ok(Arc::new(session))
     }
 
@@ -114,12 +115,12 @@ impl Session {
 
     /// Fetches the epoch and the map now.
     pub(crate) async fn refresh(&self, retry: Duration) -> Result<()> {
-        self.renew(Patience::retrying_for(retry), true).await
+        self.renew(CallTimeouts::retry_for(retry), true).await
     }
 
     /// Fetches the count of requests now. Unlike a refresh, it may be called while opening something.
     pub(crate) async fn recount(&self, retry: Duration) -> Result<()> {
-        self.exchange(Patience::retrying_for(retry), true).await.map(drop)
+        self.exchange(CallTimeouts::retry_for(retry), true).await.map(drop)
     }
 
     pub(crate) async fn keep_alive(self: Arc<Self>) {
@@ -131,7 +132,7 @@ impl Session {
         loop {
             let _ = tokio::time::timeout(STAMPING, epochs.wait_for(|epochs| epochs.stamped >= epochs.known)).await;
             let want_map = fetched.elapsed() > MAP_AGE;
-            match self.renew(Patience { retry: Duration::ZERO, work: RENEW_WAIT }, want_map).await {
+            match self.renew(CallTimeouts { retry_for: Duration::ZERO, server_time: LONG_POLL }, want_map).await {
                 Ok(()) if want_map => fetched = Instant::now(),
                 Ok(()) => {}
                 Err(error) => {
@@ -143,7 +144,7 @@ impl Session {
     }
 
     /// Returns the epoch.
-    async fn exchange(&self, patience: Patience, want_map: bool) -> Result<Epoch> {
+    async fn exchange(&self, patience: CallTimeouts, want_map: bool) -> Result<Epoch> {
         let attempt = |mut client: proto::manager_client::ManagerClient<_>| async move {
             client.renew(self.request(want_map)).await
         };
@@ -151,7 +152,7 @@ impl Session {
         let cluster = ClusterId::try_from(&reply.cluster[..])?;
         self.managers.cluster().get_or_init(|| cluster);
         for address in &reply.managers {
-            self.managers.learn(address);
+            self.managers.add_address(address);
         }
         self.count.fetch_max(reply.count, Ordering::Relaxed);
         if let Some(map) = reply.map.filter(|map| map.revision >= self.map.borrow().revision) {
@@ -160,7 +161,7 @@ impl Session {
         Ok(reply.epoch)
     }
 
-    async fn renew(&self, patience: Patience, want_map: bool) -> Result<()> {
+    async fn renew(&self, patience: CallTimeouts, want_map: bool) -> Result<()> {
         let epoch = self.exchange(patience, want_map).await?;
         if epoch > self.state.lock().epoch {
             // Naming the new epoch tells the managers that our holds cover all that we opened before it.
@@ -198,7 +199,7 @@ impl Session {
         let request = || proto::RenewRequest { session: self.id, close: true, ..Default::default() };
         let call = self
             .managers
-            .call(Patience::retrying_for(Duration::ZERO), |mut client| async move { client.renew(request()).await });
+            .call(CallTimeouts::retry_for(Duration::ZERO), |mut client| async move { client.renew(request()).await });
         if let Ok(Err(error)) = tokio::time::timeout(Duration::from_secs(1), call).await {
             tracing::debug!("cannot close the session: {error:#}");
         }

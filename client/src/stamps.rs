@@ -8,12 +8,12 @@ use std::sync::Arc;
 use blobweave_core::extent::Extent;
 use blobweave_core::id::{Epoch, ValueRef};
 use blobweave_core::tree::NodeSource;
+use blobweave_data::TenantValues;
 use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::session::{Held, Hold, Session};
-use crate::stores::Values;
 use crate::{ErrorKind, Result};
 
 /// Values stamped in one go.
@@ -26,7 +26,7 @@ const DUTY: u32 = 10;
 pub(crate) struct Stamped {
     session: Arc<Session>,
     number: u64,
-    values: Values,
+    values: TenantValues,
     pub(crate) extents: Arc<[Extent]>,
     /// The oldest epoch of their values, and the hold on it unless they are lost.
     stamp: Mutex<(Epoch, Option<Hold>)>,
@@ -39,7 +39,7 @@ impl Drop for Stamped {
 }
 
 impl Stamped {
-    pub(crate) fn new(values: &Values, extents: Arc<[Extent]>, (epoch, hold): (Epoch, Hold)) -> Arc<Self> {
+    pub(crate) fn new(values: &TenantValues, extents: Arc<[Extent]>, (epoch, hold): (Epoch, Hold)) -> Arc<Self> {
         let session = hold.session.clone();
         let (last, all) = &mut *session.uncommitted.lock();
         *last += 1;
@@ -95,7 +95,7 @@ impl Stamped {
     }
 }
 
-pub(crate) async fn touch_all(values: &Values, extents: &[Extent], epoch: Epoch) -> Result<()> {
+pub(crate) async fn touch_all(values: &TenantValues, extents: &[Extent], epoch: Epoch) -> Result<()> {
     let named: Vec<ValueRef> = extents.iter().filter_map(Extent::value).collect();
     try_join_all(named.into_iter().map(|value| values.touch(value, epoch)).collect::<Vec<_>>()).await.map(drop)
 }

@@ -1,11 +1,12 @@
 //! What the cluster, and a client, report about themselves.
 
 use blobweave_core::id::{ClusterId, StoreId};
+use blobweave_proto::convert::{required, timestamp};
+use blobweave_proto::v1 as proto;
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::wire::{required, timestamp};
-use crate::{Error, Result, proto};
+use crate::Result;
 
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -34,8 +35,8 @@ pub struct Status {
     pub groups_moving: u32,
     pub archive: Option<ArchiveStatus>,
     #[serde(skip)]
-    #[doc(hidden)]
-    pub groups: Vec<GroupStatus>,
+    #[cfg(feature = "unstable-internal")]
+    pub(crate) groups: Vec<proto::GroupStatus>,
     /// The latest, oldest first.
     pub events: Vec<Event>,
 }
@@ -78,15 +79,6 @@ pub struct ArchiveStatus {
     pub restoring_bytes: u64,
     /// Why archiving fails. The cluster may be healthy all the same.
     pub problem: Option<String>,
-}
-
-/// A set of stores that hold the same values.
-#[derive(Debug, Clone)]
-pub struct GroupStatus {
-    /// Their ids.
-    pub members: Vec<String>,
-    /// Every member has said that it holds nothing of the group.
-    pub empty: bool,
 }
 
 /// Something that the cluster did by itself, and that its users should know of.
@@ -134,11 +126,9 @@ impl Traffic {
     }
 }
 
-#[doc(hidden)]
-impl TryFrom<proto::StatusReply> for Status {
-    type Error = Error;
-
-    fn try_from(reply: proto::StatusReply) -> Result<Self> {
+impl Status {
+    pub(crate) fn from_proto(reply: proto::StatusReply) -> Result<Self> {
+        let healthy = reply.is_healthy();
         let (mut providers, mut metadata_shards) = (Vec::new(), Vec::new());
         for store in reply.stores {
             let (profile, load) = (required(store.profile, "profile")?, store.load.unwrap_or_default());
@@ -164,10 +154,6 @@ impl TryFrom<proto::StatusReply> for Status {
             up,
             leader,
         };
-        let group = |proto::GroupStatus { members, empty }| GroupStatus {
-            members: members.into_iter().map(|id| StoreId(id).to_string()).collect(),
-            empty,
-        };
         let archive = |status: proto::ArchiveStatus| ArchiveStatus {
             recovery_point: (status.recovery_point != 0).then(|| timestamp(status.recovery_point)),
             stored_bytes: status.stored_bytes,
@@ -176,9 +162,10 @@ impl TryFrom<proto::StatusReply> for Status {
         };
         Ok(Self {
             archive: reply.archive.map(archive),
-            groups: reply.group_statuses.into_iter().map(group).collect(),
+            #[cfg(feature = "unstable-internal")]
+            groups: reply.group_statuses,
             cluster: ClusterId::try_from(&reply.cluster[..])?.to_string(),
-            healthy: reply.problems.is_empty(),
+            healthy,
             serving: reply.serving,
             problems: reply.problems,
             managers: reply.managers.into_iter().map(manager).collect(),

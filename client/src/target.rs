@@ -6,9 +6,8 @@ use std::path::{Path, PathBuf};
 
 use blobweave_core::id::InodeId;
 use blobweave_core::place::escaped;
+use blobweave_proto::v1 as proto;
 use bytes::Bytes;
-
-use crate::proto;
 
 /// A path from the volume's root, an inode, or a path below an inode. Symlinks are never followed.
 ///
@@ -22,6 +21,10 @@ pub struct Target {
 impl Target {
     pub fn below(directory: InodeId, path: impl AsRef<[u8]>) -> Self {
         Self { inode: directory, path: Bytes::copy_from_slice(path.as_ref()) }
+    }
+
+    pub(crate) fn into_proto(self) -> proto::Target {
+        proto::Target { inode: self.inode.0, path: self.path }
     }
 }
 
@@ -69,13 +72,6 @@ impl<const N: usize> From<&[u8; N]> for Target {
 impl From<&Self> for Target {
     fn from(target: &Self) -> Self {
         target.clone()
-    }
-}
-
-#[doc(hidden)]
-impl From<Target> for proto::Target {
-    fn from(target: Target) -> Self {
-        Self { inode: target.inode.0, path: target.path }
     }
 }
 

@@ -1,10 +1,11 @@
 //! Tags across volumes.
 
+use blobweave_proto::convert::required;
+use blobweave_proto::v1 as proto;
+use blobweave_proto::v1::submit_request::Action;
 use futures::future::try_join_all;
 
 use crate::client::ask;
-use crate::proto::{self, submit_request::Action};
-use crate::wire::required;
 use crate::{Client, Result, Revision, Tag, Volume, VolumeId};
 
 impl Client {
@@ -14,12 +15,12 @@ impl Client {
         try_join_all(volumes.iter().map(|volume| volume.safe(&Revision::Head)).collect::<Vec<_>>()).await?;
         let volumes = volumes.iter().map(|volume| volume.id().0).collect();
         let reply = self.submit(VolumeId(0), Action::TagTogether(proto::TagTogether { name: name.into(), volumes }));
-        Ok(reply.await?.tags.into_iter().map(Tag::from).collect())
+        Ok(reply.await?.tags.into_iter().map(Tag::from_proto).collect())
     }
 
     /// The name of every volume that has a tag of this name, with the tag.
     pub async fn tagged(&self, name: &str) -> Result<Vec<(String, Tag)>> {
         let found = ask!(self, find_tag, proto::FindTagRequest { name: name.to_owned() }).await?.found;
-        found.into_iter().map(|found| Ok((found.volume, required(found.tag, "tag")?.into()))).collect()
+        found.into_iter().map(|found| Ok((found.volume, Tag::from_proto(required(found.tag, "tag")?)))).collect()
     }
 }

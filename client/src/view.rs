@@ -7,21 +7,22 @@ use std::sync::Arc;
 use blobweave_core::id::{InodeId, Version};
 use blobweave_core::place::Revision;
 use blobweave_core::tree::Layout;
+use blobweave_proto::convert::required;
+use blobweave_proto::v1 as proto;
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
 use crate::client::ask;
 use crate::session::{Held, Hold};
-use crate::wire::required;
-use crate::{Attributes, Blob, Entry, Error, ErrorKind, Kind, Lease, Result, Target, Volume, proto};
+use crate::{Attributes, Blob, Entry, Error, ErrorKind, Kind, Result, Target, Volume};
 
 /// A volume's files, from [`Volume::at`] or [`Volume::head`].
 #[derive(Clone)]
 pub struct View {
     pub(crate) volume: Volume,
     fixed: Option<(Version, Arc<Hold>)>,
-    lease: u64,
+    pub(crate) lease: u64,
 }
 
 impl fmt::Debug for View {
@@ -63,7 +64,7 @@ impl Volume {
 }
 
 fn stat_request(cut: proto::Cut, target: Target, want_layout: bool) -> proto::StatRequest {
-    proto::StatRequest { cut: Some(cut), target: Some(target.into()), want_layout }
+    proto::StatRequest { cut: Some(cut), target: Some(target.into_proto()), want_layout }
 }
 
 impl View {
@@ -72,24 +73,20 @@ impl View {
         self.fixed.as_ref().map(|(version, _)| *version)
     }
 
-    /// Says who reads, so that it does not recall that lease's [sole use](Lease::use_alone).
-    #[must_use]
-    #[doc(hidden)]
-    pub fn by(self, lease: &Lease) -> Self {
-        Self { lease: lease.number(), ..self }
-    }
-
     pub async fn stat(&self, target: impl Into<Target>) -> Result<Attributes> {
         let reply = ask!(self.volume.client(), stat, stat_request(self.cut(), target.into(), false)).await?;
-        required(reply.attributes, "attributes")?.try_into()
+        Attributes::from_proto(required(reply.attributes, "attributes")?)
     }
 
     /// The entries of a directory whose names sort after `after`, as many as one call brings.
     pub async fn list(&self, target: impl Into<Target>, after: Bytes) -> Result<Listing> {
-        let request = proto::ListRequest { cut: Some(self.cut()), target: Some(target.into().into()), after };
+        let request = proto::ListRequest { cut: Some(self.cut()), target: Some(target.into().into_proto()), after };
         let reply = ask!(self.volume.client(), list, request).await?;
         let entry = |entry: proto::Entry| {
-            Ok(Entry { name: entry.name, attributes: required(entry.attributes, "attributes")?.try_into()? })
+            Ok(Entry {
+                name: entry.name,
+                attributes: Attributes::from_proto(required(entry.attributes, "attributes")?)?,
+            })
         };
         Ok(Listing { entries: reply.entries.into_iter().map(entry).collect::<Result<_>>()?, next: reply.next })
     }
@@ -109,7 +106,7 @@ impl View {
     pub async fn open(&self, target: impl Into<Target>) -> Result<Blob> {
         let target = target.into();
         let (reply, hold) = self.volume.stat_and_hold(stat_request(self.cut(), target.clone(), true)).await?;
-        let attributes: Attributes = required(reply.attributes, "attributes")?.try_into()?;
+        let attributes: Attributes = Attributes::from_proto(required(reply.attributes, "attributes")?)?;
         match attributes.kind {
             Kind::Blob => {
                 let layout = Layout::try_from(&required(reply.layout, "layout")?)?;
@@ -126,7 +123,7 @@ impl View {
     /// A file's extended attributes, by name.
     pub async fn xattrs(&self, target: impl Into<Target>) -> Result<BTreeMap<Bytes, Bytes>> {
         let target: Target = target.into();
-        let request = proto::GetXattrsRequest { cut: Some(self.cut()), target: Some(target.into()) };
+        let request = proto::GetXattrsRequest { cut: Some(self.cut()), target: Some(target.into_proto()) };
         let reply = ask!(self.volume.client(), get_xattrs, request).await?;
         Ok(reply.xattrs.into_iter().map(|xattr| (xattr.name, xattr.value)).collect())
     }

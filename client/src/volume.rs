@@ -8,12 +8,15 @@ use std::time::Duration;
 use blobweave_core::id::{TenantId, Version, VolumeId};
 use blobweave_core::options::{Durability, KEYS, VolumeOptions};
 use blobweave_core::place::Revision;
+use blobweave_data::{Buffering, Choices, Map, TenantValues};
+use blobweave_proto::convert::required;
+use blobweave_proto::v1 as proto;
+use blobweave_proto::v1::get_volume_request;
+use blobweave_proto::v1::submit_request::Action;
+use blobweave_rpc::LONG_POLL;
 use parking_lot::Mutex;
 
 use crate::client::ask;
-use crate::proto::{self, get_volume_request, submit_request::Action};
-use crate::stores::{Buffering, Choices, Map, Values};
-use crate::wire::{RENEW_WAIT, required};
 use crate::{Client, NewVolume, Result, Space, Tag, View, VolumeInfo};
 
 /// A tree of named blobs with one history. Clones of the handle are cheap.
@@ -27,7 +30,7 @@ struct Handle {
     id: VolumeId,
     name: String,
     options: VolumeOptions,
-    values: Values,
+    values: TenantValues,
     /// The groups for its pages, and the map that they were worked out from.
     choices: Mutex<(Arc<Map>, Arc<Choices>)>,
 }
@@ -52,11 +55,23 @@ impl Volume {
         Ok(Self(Arc::new(Handle {
             id: VolumeId(volume.id),
             options,
-            values: Values { buffering, ..client.0.stores.of_tenant(TenantId::of(&volume.tenant)) },
+            values: TenantValues { buffering, ..client.0.stores.of_tenant(TenantId::of(&volume.tenant)) },
             name: volume.name,
             choices: Mutex::default(),
             client,
         })))
+    }
+
+    /// Returns once every mount has committed what was written to it before the call. One that has died is waited for
+    /// until its lease lapses.
+    pub async fn flush_mounts(&self) -> Result<()> {
+        let mut request = proto::FlushRequest { volume: self.id().0, pending: 0 };
+        loop {
+            request.pending = ask!(self.client(), flush, request, LONG_POLL).await?.pending;
+            if request.pending == 0 {
+                return Ok(());
+            }
+        }
     }
 
     pub fn client(&self) -> &Client {
@@ -77,18 +92,20 @@ impl Volume {
 
     pub async fn info(&self) -> Result<VolumeInfo> {
         let request = proto::GetVolumeRequest { by: Some(get_volume_request::By::Id(self.id().0)) };
-        Ok(ask!(self.client(), get_volume, request).await?.into())
+        ask!(self.client(), get_volume, request).await.map(VolumeInfo::from_proto)
     }
 
     /// Measures what the volume stores. It takes as long as the volume has pages.
     pub async fn space(&self) -> Result<Space> {
-        Ok(ask!(self.client(), measure, proto::MeasureRequest { volume: self.id().0 }, Duration::MAX).await?.into())
+        ask!(self.client(), measure, proto::MeasureRequest { volume: self.id().0 }, Duration::MAX)
+            .await
+            .map(Space::from_proto)
     }
 
     /// Sets the limit on its bytes, or lifts it with 0. A limit below what it holds is refused.
     pub async fn resize(&self, size_bytes: u64) -> Result<VolumeInfo> {
         let reply = self.submit(Action::ResizeVolume(proto::ResizeVolume { size_bytes })).await?;
-        Ok(required(reply.volume, "volume")?.into())
+        required(reply.volume, "volume").map(VolumeInfo::from_proto)
     }
 
     /// Deletes it with all its versions and tags. Its clones are not affected.
@@ -109,7 +126,7 @@ impl Volume {
         let revision = revision.into();
         let _held = self.safe(&revision).await?;
         let tag = proto::CreateTag { name: name.to_owned(), revision: Some(revision.into()) };
-        Ok(required(self.submit(Action::CreateTag(tag)).await?.tag, "tag")?.into())
+        required(self.submit(Action::CreateTag(tag)).await?.tag, "tag").map(Tag::from_proto)
     }
 
     pub async fn untag(&self, name: &str) -> Result<()> {
@@ -126,7 +143,7 @@ impl Volume {
             if page.is_empty() {
                 return Ok(tags);
             }
-            tags.extend(page.into_iter().map(Tag::from));
+            tags.extend(page.into_iter().map(Tag::from_proto));
         }
     }
 
@@ -153,7 +170,7 @@ impl Volume {
     /// It fails with `VersionNotFound` if the version was lost.
     pub async fn wait_until_safe(&self, version: Version) -> Result<()> {
         let request = proto::AwaitSafeRequest { volume: self.id().0, version };
-        while !ask!(self.client(), await_safe, request, RENEW_WAIT).await?.safe {}
+        while !ask!(self.client(), await_safe, request, LONG_POLL).await?.safe {}
         Ok(())
     }
 
@@ -173,7 +190,7 @@ impl Volume {
         self.client().submit(self.id(), action).await
     }
 
-    pub(crate) fn values(&self) -> &Values {
+    pub(crate) fn values(&self) -> &TenantValues {
         &self.0.values
     }
 

@@ -8,6 +8,8 @@ use blobweave_core::chunk;
 use blobweave_core::extent::{Extent, Source};
 use blobweave_core::id::ValueName;
 use blobweave_core::limits;
+use blobweave_data::Upload;
+use blobweave_rpc::runtime;
 use bytes::{Bytes, BytesMut};
 use futures::future::try_join_all;
 use tokio::sync::{OnceCell, OwnedSemaphorePermit};
@@ -16,8 +18,6 @@ use tracing::Instrument;
 
 use crate::content::ContentBuilder;
 use crate::stamps::Stamped;
-use crate::stores::Outgoing;
-use crate::wire::runtime;
 use crate::{Content, Error, ErrorKind, Result, Volume};
 
 /// Pages are hashed, and asked after, about this many bytes at a time.
@@ -152,7 +152,7 @@ async fn put_batch(
     let (volume, options, (epoch, hold)) = (&volume, volume.options(), volume.hold_epoch());
     let put = |(start, name, raw): (u64, ValueName, Bytes)| {
         let length = raw.len() as u64;
-        let outgoing = Arc::new(Outgoing {
+        let outgoing = Arc::new(Upload {
             name,
             raw,
             compression: options.compression,

@@ -1,25 +1,64 @@
-//! The format version that every stored record and every RPC carries, and a reader that cannot panic.
+//! The version of each kind of record, and a reader that cannot panic.
+//!
+//! Every stored record and every RPC carries the version of its own kind, so one kind can change without touching the
+//! others. A program reads all versions up to the one listed here. It writes a new version only once the cluster's
+//! [feature level](crate::features) says that every member reads it.
 
-/// The newest format that this build reads, and the one that it writes.
-pub const FORMAT: u8 = 1;
+/// A kind of record, and the newest version of it that this build reads.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Format {
+    /// What a refusal calls such a record.
+    pub name: &'static str,
+    pub version: u8,
+}
+
+pub const PAGE: Format = Format { name: "a page", version: 1 };
+pub const NODE: Format = Format { name: "a tree node", version: 1 };
+/// The header `blobweave-format`. Released servers refuse any higher number, so new RPCs and fields leave it alone.
+pub const RPC_HEADER: Format = Format { name: "the call", version: 1 };
+pub const IDENTITY_FILE: Format = Format { name: "identity.json", version: 1 };
+
+pub const SEGMENT_RECORD: Format = Format { name: "a record in a store's segment", version: 1 };
+pub const INDEX_ROW: Format = Format { name: "a row of a store's index", version: 1 };
+pub const EPOCH_FILE: Format = Format { name: "a store's epoch file", version: 1 };
+pub const SCRUB_FILE: Format = Format { name: "a store's scrub file", version: 1 };
+/// The file that tells a store to rebuild its index at the next start.
+pub const REBUILD_MARKER: Format = Format { name: "a store's rebuild marker", version: 1 };
+
+/// The framing of the Raft log, the vote and the other files of a version manager.
+pub const RAFT_RECORD: Format = Format { name: "a record in a version manager's files", version: 1 };
+pub const COMMAND: Format = Format { name: "a command in the Raft log", version: 1 };
+/// Every replicated row but the [`CLUSTER_ROW`].
+pub const MANAGER_ROW: Format = Format { name: "a version manager's row", version: 1 };
+/// Version 2 holds the feature level. A release that knows nothing of levels therefore stops at it.
+pub const CLUSTER_ROW: Format = Format { name: "the cluster's state", version: 2 };
+
+pub const ARCHIVE_OWNER: Format = Format { name: "the archive's owner.json", version: 1 };
+pub const RECOVERY_POINT: Format = Format { name: "a recovery point", version: 1 };
+
+pub const MOUNT_JOURNAL: Format = Format { name: "a mount's journal", version: 1 };
+/// What a mount's worker and its keeper say to each other.
+pub const KEEPER_PROTOCOL: Format = Format { name: "the keeper's protocol", version: 1 };
+
+impl Format {
+    /// Accepts the versions that this build reads.
+    pub fn check(self, version: u8) -> Result<(), DecodeError> {
+        match version {
+            0 => Err(DecodeError::Corrupt("its format version is 0")),
+            found if found > self.version => Err(DecodeError::NewerFormat { kind: self, found }),
+            _ => Ok(()),
+        }
+    }
+}
 
 /// Bytes from a disk or the network are not what they should be.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum DecodeError {
-    #[error("the data has format {0}, and this Blobweave reads only up to format {FORMAT}: upgrade it")]
-    NewerFormat(u8),
+    #[error("{} has format {found}, and this Blobweave reads only up to format {}: upgrade it", kind.name, kind.version)]
+    NewerFormat { kind: Format, found: u8 },
     #[error("the data is corrupt: {0}")]
     Corrupt(&'static str),
-}
-
-/// Accepts the formats that this build reads.
-pub fn check(format: u8) -> Result<(), DecodeError> {
-    match format {
-        0 => Err(DecodeError::Corrupt("its format version is 0")),
-        1..=FORMAT => Ok(()),
-        newer => Err(DecodeError::NewerFormat(newer)),
-    }
 }
 
 /// Takes little-endian fields off the front of a slice.
@@ -50,8 +89,8 @@ impl<'a> Reader<'a> {
     }
 
     /// Reads a format version, and refuses a newer one.
-    pub fn format(&mut self) -> Result<(), DecodeError> {
-        check(self.u8()?)
+    pub fn format(&mut self, kind: Format) -> Result<(), DecodeError> {
+        kind.check(self.u8()?)
     }
 }
 
@@ -73,6 +112,13 @@ mod tests {
 
     #[test]
     fn a_newer_format_is_refused_by_name() {
-        assert!(Reader(&[7]).format().unwrap_err().to_string().contains("format 7"));
+        let refusal = Reader(&[7]).format(PAGE).unwrap_err().to_string();
+        assert_eq!(refusal, "a page has format 7, and this Blobweave reads only up to format 1: upgrade it");
+    }
+
+    #[test]
+    fn each_kind_has_its_own_newest_version() {
+        assert!(CLUSTER_ROW.check(1).is_ok() && CLUSTER_ROW.check(2).is_ok());
+        assert!(MANAGER_ROW.check(2).is_err() && RPC_HEADER.check(2).is_err());
     }
 }

@@ -73,6 +73,16 @@ number_id!(
     InodeId(u64),
     "{}"
 );
+number_id!(
+    /// A version manager. It is chosen at random with the data directory.
+    ManagerId(u64),
+    "{:016x}"
+);
+number_id!(
+    /// A lease, under which a mount holds its locks, its attachment and its write delegation.
+    LeaseId(u64),
+    "{}"
+);
 bytes_id!(
     /// Chosen when the cluster is founded.
     ClusterId(16)

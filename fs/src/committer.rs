@@ -3,7 +3,10 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use blobweave_client::{Commit, Committed, Error, ErrorKind, Lease, Result, View, Volume};
+use blobweave_client::internal::ViewExt;
+use blobweave_client::internal::{CommitExt, Lease, VolumeExt};
+use blobweave_client::{Commit, Committed, Error, ErrorKind, Result, View, Volume};
+use blobweave_core::id::LeaseId;
 use tokio::sync::{Mutex, watch};
 
 use crate::journal::{Journal, Key};
@@ -40,7 +43,7 @@ pub(crate) struct Committer {
 impl Committer {
     /// With the lease that the journal names, if it does.
     pub(crate) async fn new(volume: Volume, journal: Journal, role: Role) -> Result<Self> {
-        let resumed = journal.records.get(Key::Lease).map(|[number, ..]| volume.resume_lease(number));
+        let resumed = journal.records.get(Key::Lease).map(|[number, ..]| volume.resume_lease(LeaseId(number)));
         let journal = Arc::new(journal);
         let pipeline = Pipeline::new(volume.clone(), journal.clone(), resumed.clone())?;
         pipeline.end().await;
@@ -90,7 +93,7 @@ impl Committer {
             return Err(Error::new(ErrorKind::Fenced, "the volume has been unmounted: mount it again"));
         }
         let lease = self.volume.lease().await?;
-        self.journal.records.put(Key::Lease, [lease.number()]);
+        self.journal.records.put(Key::Lease, [lease.id().0]);
         self.lease.send_replace(Some(lease.clone()));
         Ok(lease)
     }
@@ -102,7 +105,7 @@ impl Committer {
     /// A view to read through, once it has all that the mount has answered for.
     pub(crate) async fn settled(&self, view: &View) -> View {
         self.pipeline.settle().await;
-        self.held_lease().iter().fold(view.clone(), View::by)
+        self.held_lease().iter().fold(view.clone(), ViewExt::on_behalf_of)
     }
 
     /// Waits until the mount has one.
@@ -117,7 +120,7 @@ impl Committer {
         } else if self.attachment.is_some() {
             return Err(self.fence());
         }
-        self.lease.send_modify(|lease| drop(lease.take_if(|lease| lease.number() == ended.number())));
+        self.lease.send_modify(|lease| drop(lease.take_if(|lease| lease.id() == ended.id())));
         self.lease().await.map(drop)
     }
 

@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
-use blobweave_client::{InodeId, Lease, Lock, LockMode, Volume};
+use blobweave_client::internal::{Lease, Lock, LockMode, VolumeExt};
+use blobweave_client::{InodeId, Volume};
+use blobweave_core::id::LeaseId;
 
 use crate::inode::Number;
 use crate::journal::{Key, Records};
@@ -47,13 +49,13 @@ impl Holder {
         let Self { locker, handle, lease, exclusive, ranges } = self;
         let start = ranges.iter().map(|range| range.start).min().unwrap_or(0);
         let end = ranges.iter().map(|range| range.end).max().unwrap_or(0);
-        records.put(locker.key(number), [handle.0, lease.number(), u64::from(*exclusive), start, end]);
+        records.put(locker.key(number), [handle.0, lease.id().0, u64::from(*exclusive), start, end]);
     }
 
     /// `current` is the mount's lease.
     pub(crate) fn load(locker: Locker, value: [u64; 5], current: &Lease, volume: &Volume) -> Self {
         let [handle, lease, exclusive, start, end] = value;
-        let lease = if lease == current.number() { current.clone() } else { volume.resume_lease(lease) };
+        let lease = if lease == current.id().0 { current.clone() } else { volume.resume_lease(LeaseId(lease)) };
         Self {
             locker,
             handle: HandleId(handle),

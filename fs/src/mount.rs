@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use blobweave_client::wire::runtime;
 use blobweave_client::{Error, Result, Revision};
+use blobweave_rpc::runtime;
 use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
 

@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use blobweave_client::wire::runtime;
 use blobweave_client::{Error, ErrorKind, Result, Revision, View, Volume};
 use blobweave_core::options::WriteMode;
+use blobweave_rpc::runtime;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::block::{BlockOptions, clear_dead_device};

@@ -4,10 +4,10 @@ use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
-use blobweave_client::wire::runtime;
-use blobweave_client::{Error, ErrorKind, Result};
-use blobweave_core::format::{self, FORMAT};
+use blobweave_core::format::IDENTITY_FILE;
 use blobweave_core::id::ClusterId;
+use blobweave_proto::{Error, ErrorKind, Result};
+use blobweave_rpc::runtime;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -92,7 +92,8 @@ impl DataDir {
             return dir.record(None).map(|()| dir);
         };
         let damaged = || refusal(format!("has a damaged {IDENTITY}: restore that file, or name an empty directory"));
-        format::check(serde_json::from_slice::<Versioned>(&text).map_err(|error| damaged().caused_by(error))?.format)?;
+        IDENTITY_FILE
+            .check(serde_json::from_slice::<Versioned>(&text).map_err(|error| damaged().caused_by(error))?.format)?;
         let identity: Identity = serde_json::from_slice(&text).map_err(|error| damaged().caused_by(error))?;
         if identity.role != role {
             return Err(refusal(format!("belongs to a {}, not a {role}: give each its own directory", identity.role)));
@@ -142,7 +143,8 @@ impl DataDir {
 
     fn record(&self, cluster: Option<ClusterId>) -> Result<()> {
         let cluster = cluster.map(|cluster| cluster.to_string());
-        let identity = Identity { format: FORMAT, role: self.role, id: format!("{:016x}", self.id), cluster };
+        let identity =
+            Identity { format: IDENTITY_FILE.version, role: self.role, id: format!("{:016x}", self.id), cluster };
         let text =
             serde_json::to_vec_pretty(&identity).map_err(|error| self.disk.failure("write", IDENTITY, error.into()))?;
         self.disk.replace(IDENTITY, &text)

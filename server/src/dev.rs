@@ -4,8 +4,9 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
 
-use blobweave_client::wire::runtime;
-use blobweave_client::{Client, Config, Error, ErrorKind, Result, Status};
+use blobweave_proto::v1::{StatusReply, StatusRequest, StoreRole};
+use blobweave_proto::{Error, ErrorKind, Result};
+use blobweave_rpc::{CallTimeouts, ConnectOptions, Managers, runtime};
 
 use crate::data_dir::DataDir;
 use crate::{Listener, ManagerConfig, Role, Running, StoreConfig, start_manager, start_store};
@@ -31,8 +32,9 @@ pub async fn start_dev(listener: Listener, data_dir: &Path, mut config: ManagerC
     let archives = (config.archive.clone(), config.restore_from.clone());
     let mut running = start_manager(listener, &data_dir.join("version-manager"), config).await?;
 
-    let client = Config::new(&managers).transport(transport.clone()).connect_timeout(READY_TIMEOUT);
-    let cluster = match blobweave_client::identify(&client).await?.pop().flatten() {
+    let options =
+        ConnectOptions { connect_timeout: READY_TIMEOUT, ..ConnectOptions::new(managers.clone(), transport.clone()) };
+    let cluster = match blobweave_rpc::identify(&options).await?.pop().flatten() {
         Some(cluster) => cluster,
         // Invariant 7: a cluster that has lost its manager's state is not quietly replaced by an empty one.
         None if dir.cluster().get().is_some() => {
@@ -42,7 +44,7 @@ pub async fn start_dev(listener: Listener, data_dir: &Path, mut config: ManagerC
             );
             return Err(Error::new(ErrorKind::Corrupt, message));
         }
-        None => blobweave_client::found(&client).await?,
+        None => blobweave_rpc::found(&options).await?,
     };
     let dir = runtime::blocking(move || dir.join(cluster).map(|()| dir)).await?;
     running.spawn_until_stopped(async move {
@@ -56,19 +58,22 @@ pub async fn start_dev(listener: Listener, data_dir: &Path, mut config: ManagerC
         let config = StoreConfig { archive, restore_from, ..StoreConfig::new(role, managers.clone()) };
         running.adopt(start_store(listener, &data_dir.join(name), config).await?);
     }
-    let client = Client::connect(client).await?;
-    let is_ready = |status: Status| match archives.1 {
-        Some(_) => [status.providers, status.metadata_shards].iter().all(|stores| stores.iter().any(|store| store.up)),
+    let leader = Managers::new(&managers, &transport)?;
+    let timeouts = CallTimeouts { retry_for: READY_TIMEOUT, server_time: READY_TIMEOUT };
+    let status = || leader.call(timeouts, |mut leader| async move { leader.status(StatusRequest {}).await });
+    let is_ready = |status: StatusReply| match archives.1 {
+        Some(_) => [StoreRole::Provider, StoreRole::MetadataShard]
+            .into_iter()
+            .all(|role| status.stores_with_role(role).any(|store| store.up)),
         None => status.serving,
     };
     let ready = async {
-        while !is_ready(client.status().await?) {
+        while !is_ready(status().await?) {
             tokio::time::sleep(READY_POLL).await;
         }
         Ok(())
     };
     let ready = tokio::time::timeout(READY_TIMEOUT, ready).await;
-    client.close().await;
     let stuck = || {
         Error::new(ErrorKind::Unavailable, format!("the stores in {} do not come up: see the log", data_dir.display()))
     };

@@ -4,13 +4,13 @@
 #![doc(hidden)]
 
 mod archive;
-mod consensus;
 mod data_dir;
 mod dev;
 mod disk;
 #[cfg(test)]
 mod fuzz;
 mod manager;
+mod raft;
 mod rows;
 mod serving;
 mod store;
@@ -24,9 +24,9 @@ pub use store::{StoreConfig, start_store};
 
 /// What the whole-system tests need, as to give servers disks of their own.
 pub mod seams {
-    pub use crate::consensus::Limits as LogLimits;
     pub use crate::disk::{Database, Disk, File, OpenDisk};
     pub use crate::manager::start_manager_on;
+    pub use crate::raft::Limits as LogLimits;
     pub use crate::rows::{Changes, Rows, Scan};
     pub use crate::store::start_store_on;
 

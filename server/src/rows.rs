@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
-use blobweave_client::Result;
+use blobweave_proto::Result;
 use bytes::Bytes;
 
 pub type Scan<'a> = Box<dyn Iterator<Item = Result<(Bytes, Bytes)>> + 'a>;
@@ -100,7 +100,7 @@ impl Rows for BTreeMap<Bytes, Bytes> {
 
 #[cfg(test)]
 mod tests {
-    use blobweave_client::{Error, ErrorKind};
+    use blobweave_proto::{Error, ErrorKind};
 
     use super::*;
 

@@ -8,10 +8,10 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use blobweave_client::wire::runtime;
 use blobweave_client::{Client, Config, NewVolume, Volume};
 use blobweave_core::limits::range_end;
 use blobweave_core::units::{parse_duration, parse_size};
+use blobweave_rpc::runtime;
 use clap::Args;
 use futures::TryStreamExt;
 use tokio_util::sync::CancellationToken;

@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use blobweave_client::wire::runtime;
 use blobweave_client::{Client, Commit, Config, Content, Create, ErrorKind, NewVolume, Piece, Revision, Volume};
 use blobweave_core::chunk::is_zero;
+use blobweave_rpc::runtime;
 use clap::ValueEnum;
 use futures::TryStreamExt;
 use futures::future::{join_all, try_join_all};

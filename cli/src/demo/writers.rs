@@ -1,8 +1,8 @@
 //! Writers that change one blob at once, and the replay that says what it must then hold.
 
 use anyhow::Result;
-use blobweave_client::wire::runtime;
 use blobweave_client::{Client, Config, Version};
+use blobweave_rpc::runtime;
 use tokio::task::JoinSet;
 
 use crate::bench::noise;

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use blobweave_client::wire::{Dialer, Duplex};
-use blobweave_client::{Config, Credentials, Pem, Transport};
+use blobweave_client::internal::ConfigExt;
+use blobweave_client::{Config, Credentials, Pem};
 use blobweave_crds::BlobCluster;
+use blobweave_rpc::{Dialer, Duplex, Transport};
 use futures::future::BoxFuture;
 use k8s_openapi::api::core::v1::{Pod, Secret};
 use kube::api::ListParams;

@@ -5,11 +5,11 @@ use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use blobweave_rpc::runtime;
 use rustix::fs::{Mode, OFlags, SeekFrom, seek};
 use rustix::io::Errno;
 
 use super::{cannot, on_disk};
-use crate::wire::runtime;
 use crate::{Error, ErrorKind, Piece, Result};
 
 pub(super) const CHUNK_BYTES: u64 = 4 << 20;

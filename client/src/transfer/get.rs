@@ -8,6 +8,8 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use blobweave_core::limits;
+use blobweave_proto::convert::nanoseconds;
+use blobweave_rpc::runtime;
 use futures::{StreamExt, TryStreamExt};
 use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, UTIME_OMIT, mknodat};
 
@@ -16,7 +18,6 @@ use super::outlet::Outlet;
 use super::progress::{Meter, Progress, Totals};
 use super::staging::{self, Staging};
 use super::{FILES_IN_FLIGHT, Found, cannot, on_disk, walk};
-use crate::wire::{nanoseconds, runtime};
 use crate::{Attributes, Blob, Error, ErrorKind, Kind, Piece, Result, Revision, View};
 
 /// About what [`Blob::stream`] fetches ahead.

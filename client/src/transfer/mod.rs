@@ -29,6 +29,7 @@ mod walk;
 use std::io;
 use std::path::Path;
 
+use blobweave_rpc::runtime;
 use tokio::sync::Semaphore;
 
 pub use get::{Part, Sink, get};
@@ -36,7 +37,6 @@ pub use progress::{Progress, Totals};
 pub use put::{Position, Source, Stored, put};
 pub use walk::{Found, walk};
 
-use crate::wire::runtime;
 use crate::{Error, Result};
 
 /// Files that are open, and on their way, at one time. Small ones are batched on the wire, so more is faster.

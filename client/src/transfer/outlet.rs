@@ -4,8 +4,9 @@ use std::fs::File;
 use std::io::{self, Seek, SeekFrom, Write};
 use std::path::PathBuf;
 
+use blobweave_rpc::runtime;
+
 use super::{cannot, on_disk};
-use crate::wire::runtime;
 use crate::{Error, Piece, Result};
 
 pub(super) enum Outlet {

@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use blobweave_core::id::Version;
 use blobweave_core::limits::{self, NAME_BYTES, PATH_BYTES};
 use blobweave_core::place::escaped;
+use blobweave_proto::convert::required;
+use blobweave_rpc::runtime;
 use rustix::process::{getegid, geteuid};
 use serde::Serialize;
 
@@ -17,7 +19,6 @@ use super::progress::{Meter, Progress, Totals};
 use super::room::Room;
 use super::scan::{Scan, StepKind};
 use super::upload::{Upload, kept};
-use crate::wire::{required, runtime};
 use crate::{Attributes, Commit, Content, Create, Error, ErrorKind, Kind, Result, Volume};
 
 /// What [`put`] reads.

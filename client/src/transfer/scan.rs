@@ -6,8 +6,9 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
+use blobweave_rpc::runtime;
+
 use super::{cannot, join};
-use crate::wire::runtime;
 use crate::{Error, ErrorKind, Result};
 
 /// At three changes and a write's most extents each, this many steps keep within every limit on a commit.

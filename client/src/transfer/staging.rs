@@ -5,10 +5,10 @@ use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
+use blobweave_rpc::runtime;
 use rustix::fs::Access;
 
 use super::{FILES_IN_FLIGHT, cannot};
-use crate::wire::runtime;
 use crate::{Error, ErrorKind, Result};
 
 /// A private directory on the destination's file system. Dropping it removes it.

@@ -18,7 +18,7 @@ use std::ops::Range;
 pub use codec::Compression;
 use codec::{Codec, Decoder, Encoder};
 
-use crate::format::{self, DecodeError, FORMAT, Reader};
+use crate::format::{self, DecodeError, PAGE, Reader};
 use crate::id::ValueName;
 use crate::limits::MAX_PAGE_BYTES;
 
@@ -36,7 +36,7 @@ pub fn encode(name: &ValueName, raw: &[u8], compression: Compression) -> Vec<u8>
     let frame_shift = if encoder.codec() == Codec::Raw { RAW_SHIFT } else { COMPRESSED_SHIFT };
     let header = Header { frame_shift, raw_length: raw.len() as u32 };
     let mut page = Vec::with_capacity(header.table_end() + header.frames() * FRAME_HEADER_BYTES + raw.len());
-    page.extend([FORMAT, frame_shift]);
+    page.extend([PAGE.version, frame_shift]);
     page.extend(header.raw_length.to_le_bytes());
     page.resize(header.table_end(), 0);
     for (index, frame) in raw.chunks(1 << frame_shift).enumerate() {
@@ -68,7 +68,7 @@ pub struct Header {
 impl Header {
     pub fn decode(page: &[u8]) -> Result<Self, DecodeError> {
         let mut reader = Reader(page);
-        reader.format()?;
+        reader.format(PAGE)?;
         let header = Self { frame_shift: reader.u8()?, raw_length: reader.u32()? };
         let sound = (12..=COMPRESSED_SHIFT).contains(&header.frame_shift)
             && (1..=MAX_PAGE_BYTES).contains(&header.raw_length.into());

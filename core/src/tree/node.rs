@@ -2,7 +2,7 @@
 
 use super::NODE_EXTENTS;
 use crate::extent::{self, Extent, Source};
-use crate::format::{DecodeError, FORMAT, Reader};
+use crate::format::{self, DecodeError, Reader};
 use crate::id::{GroupId, TicketId, ValueName, ValueRef};
 
 /// Sorted extents that do not overlap. Gaps are holes.
@@ -20,7 +20,7 @@ const NODE: u8 = 3;
 
 impl Node {
     pub fn encode(&self) -> Vec<u8> {
-        let mut out = vec![FORMAT];
+        let mut out = vec![format::NODE.version];
         for extent in &self.extents {
             let mut put = |kind: u8, group: GroupId, fields: &[&[u8]]| {
                 out.extend(extent.start.to_le_bytes());
@@ -45,7 +45,7 @@ impl Node {
 
     pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
         let mut reader = Reader(bytes);
-        reader.format()?;
+        reader.format(format::NODE)?;
         let mut extents: Vec<Extent> = Vec::new();
         while !reader.0.is_empty() {
             let extent = read_extent(&mut reader)?;

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use blobweave_client::internal::ClientExt;
 use blobweave_fs::Worker;
 use rustix::mount::MountFlags;
 use tokio::sync::Mutex;

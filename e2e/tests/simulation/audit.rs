@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use blobweave_client::internal::MaintenanceExt;
 use blobweave_client::{Client, Version, Volume};
 use futures::TryStreamExt;
 

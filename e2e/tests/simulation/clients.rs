@@ -29,7 +29,7 @@ thread_local! {
 /// Founds the cluster, and makes its first volume.
 pub async fn set_up() {
     let config = cluster::client_config(Duration::from_secs(30));
-    blobweave_client::found(&config).await.unwrap();
+    blobweave_client::internal::found(&config).await.unwrap();
     let client = Client::connect(config).await.unwrap();
     while !cluster::is_whole(&client.status().await.unwrap()) {
         world::wait(200).await;

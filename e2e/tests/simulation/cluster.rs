@@ -7,8 +7,8 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::wire::runtime::Simulator;
 use blobweave_client::{Config, Status};
+use blobweave_rpc::runtime::Simulator;
 use blobweave_server::seams::{self, Disk, LogLimits};
 use blobweave_server::{ManagerConfig, Role, StoreConfig};
 use hyper_util::rt::TokioIo;

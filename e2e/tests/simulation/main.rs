@@ -22,7 +22,7 @@ use std::collections::BTreeMap;
 use std::process::{Command, Output};
 use std::{env, fmt, thread};
 
-use blobweave_client::wire::runtime::SIMULATOR;
+use blobweave_rpc::runtime::SIMULATOR;
 use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit, setrlimit};
 use tracing_subscriber::EnvFilter;

@@ -6,9 +6,11 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
-use blobweave_client::proto::SurveyRequest;
-use blobweave_client::proto::value_store_client::ValueStoreClient;
-use blobweave_client::{Client, ErrorKind, NewVolume, Result, Volume, wire};
+use blobweave_client::internal::MaintenanceExt;
+use blobweave_client::{Client, ErrorKind, NewVolume, Result, Volume};
+use blobweave_proto::v1::SurveyRequest;
+use blobweave_proto::v1::value_store_client::ValueStoreClient;
+use blobweave_rpc as rpc;
 use blobweave_server::Role;
 use bytes::Bytes;
 
@@ -161,7 +163,7 @@ impl Cramped {
         let (status, address) = (self.client.status().await.unwrap(), &self.cluster.servers[self.store].address);
         let mut stores = status.providers.iter().chain(&status.metadata_shards);
         let store = store_id(stores.find(|store| store.address == *address).unwrap()).0;
-        let mut client = ValueStoreClient::new(wire::link(address, &Default::default(), Default::default()).unwrap());
+        let mut client = ValueStoreClient::new(rpc::channel(address, &Default::default(), Default::default()).unwrap());
         client.survey(SurveyRequest { store }).await.unwrap().get_ref().groups.iter().map(|group| group.values).sum()
     }
 

@@ -3,8 +3,11 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use blobweave_client::{Client, Config, StoreId, StoreStatus, Transport};
+use blobweave_client::internal::ConfigExt;
+use blobweave_client::{Client, Config, StoreStatus};
+use blobweave_core::id::StoreId;
 pub use blobweave_e2e::seeds;
+use blobweave_rpc::Transport;
 use blobweave_server::{
     ArchiveConfig, Listener, ManagerConfig, Role, Running, StoreConfig, start_manager, start_store,
 };
@@ -106,7 +109,7 @@ impl Cluster {
         for (index, listener) in listeners.into_iter().enumerate() {
             cluster.launch(index, listener).await;
             if index + 1 == cluster.shape.managers {
-                blobweave_client::found(&cluster.config()).await.unwrap();
+                blobweave_client::internal::found(&cluster.config()).await.unwrap();
             }
         }
         cluster

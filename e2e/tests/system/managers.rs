@@ -3,10 +3,12 @@
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use blobweave_client::proto::manager_client::ManagerClient;
-use blobweave_client::proto::{self, submit_request::Action};
+use blobweave_client::internal::{add_manager, managers, remove_manager};
 use blobweave_client::{Client, Commit, Config, Error, ErrorKind, NewVolume, Volume};
-use blobweave_client::{add_manager, managers, remove_manager, wire};
+use blobweave_proto::v1 as proto;
+use blobweave_proto::v1::manager_client::ManagerClient;
+use blobweave_proto::v1::submit_request::Action;
+use blobweave_rpc as rpc;
 use blobweave_server::{Listener, ManagerConfig, Running, start_manager};
 use tempfile::TempDir;
 
@@ -161,12 +163,12 @@ async fn create_volume(leader: &str, id: u8) -> Result<proto::SubmitReply, Error
         action: Some(Action::CreateVolume(create)),
         ..Default::default()
     };
-    let managers = wire::Managers::new(&[leader.to_owned()], &Default::default())?;
-    let submit = |mut manager: ManagerClient<wire::Link>| {
+    let managers = rpc::Managers::new(&[leader.to_owned()], &Default::default())?;
+    let submit = |mut manager: ManagerClient<rpc::Channel>| {
         let request = request.clone();
         async move { manager.submit(request).await }
     };
-    managers.call(wire::Patience::retrying_for(std::time::Duration::from_secs(120)), submit).await
+    managers.call(rpc::CallTimeouts::retry_for(std::time::Duration::from_secs(120)), submit).await
 }
 
 async fn await_refusal(volume: &Volume, full: &str) {

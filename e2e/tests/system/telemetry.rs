@@ -5,7 +5,7 @@ use std::fs::File;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
-use blobweave_client::wire;
+use blobweave_rpc as rpc;
 use futures::FutureExt;
 use opentelemetry_proto::tonic::collector::trace::v1::trace_service_server::{TraceService, TraceServiceServer};
 use opentelemetry_proto::tonic::collector::trace::v1::{ExportTraceServiceRequest, ExportTraceServiceResponse};
@@ -104,7 +104,7 @@ async fn every_server_answers_health_and_reflection() {
     let cluster = Cluster::of(Shape::quiet()).await;
     for (server, service) in cluster.servers.iter().zip(["Manager", "ValueStore", "ValueStore"]) {
         let (link, service) = (
-            wire::link(&server.address, &Default::default(), Default::default()).unwrap(),
+            rpc::channel(&server.address, &Default::default(), Default::default()).unwrap(),
             format!("blobweave.v1.{service}"),
         );
         let health = HealthClient::new(link.clone()).check(tonic_health::pb::HealthCheckRequest::default()).await;

@@ -11,6 +11,7 @@ mod staged;
 use std::ops::Range;
 use std::time::Instant;
 
+use blobweave_client::internal::CommitExt;
 use blobweave_client::{Attributes, Blob, Commit, Committed, ErrorKind, Version, View, Volume};
 use futures::future::try_join_all;
 use tokio::sync::MutexGuard;
@@ -217,7 +218,7 @@ impl<'a> Locked<'a> {
     /// A file under a lock is changed only while the lock's lease stands.
     async fn send(&self, commit: Commit, once: Option<Key>) -> blobweave_client::Result<Attributes> {
         let mut leases: Vec<_> = self.inode.known.lock().holders.iter().map(|holder| holder.lease.clone()).collect();
-        leases.dedup_by_key(|lease| lease.number());
+        leases.dedup_by_key(|lease| lease.id());
         let commit = leases.iter().fold(Commit::new(), Commit::require_lease).then(commit);
         self.committer.commit(commit, once).await.and_then(last_attributes)
     }

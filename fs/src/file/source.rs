@@ -5,8 +5,8 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use blobweave_client::wire::runtime;
 use blobweave_client::{Blob, Content, Error, Result, Volume};
+use blobweave_rpc::runtime;
 use bytes::Bytes;
 use futures::future::try_join_all;
 

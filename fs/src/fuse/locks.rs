@@ -1,6 +1,6 @@
 //! Requests about locks.
 
-use blobweave_client::LockMode;
+use blobweave_client::internal::LockMode;
 use rustix::io::Errno;
 use tokio_util::sync::CancellationToken;
 

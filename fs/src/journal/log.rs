@@ -8,8 +8,8 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use blobweave_client::wire::{nanoseconds, timestamp};
 use blobweave_client::{InodeId, SetAttributes, Version};
+use blobweave_proto::convert::{nanoseconds, timestamp};
 use jiff::Timestamp;
 use rustix::fs::OFlags;
 

@@ -7,7 +7,8 @@ mod folder;
 mod log;
 mod records;
 
-use blobweave_client::{Client, RequestId};
+use blobweave_client::Client;
+use blobweave_client::internal::{ClientExt, RequestId};
 use blobweave_core::id::ValueName;
 
 pub(crate) use self::folder::Folder;

@@ -1,8 +1,9 @@
 //! One change in the pipeline, as its log has it.
 
-use blobweave_client::wire::{nanoseconds, timestamp};
+use blobweave_client::internal::{CommitExt, CreateExt};
 use blobweave_client::{Attributes, Commit, Create, InodeId, Kind, Result, SetAttributes, Target, Volume};
 use blobweave_core::limits::NAME_BYTES;
+use blobweave_proto::convert::{nanoseconds, timestamp};
 use bytes::Bytes;
 use jiff::Timestamp;
 

@@ -13,7 +13,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use blobweave_client::{Attributes, Commit, Committed, Error, InodeId, Lease, Result, SetAttributes, Volume};
+use blobweave_client::internal::CommitExt;
+use blobweave_client::internal::{CommittedExt, Lease};
+use blobweave_client::{Attributes, Commit, Committed, Error, InodeId, Result, SetAttributes, Volume};
 use blobweave_core::options::{Durability, WriteMode};
 use bytes::Bytes;
 use jiff::Timestamp;
@@ -135,7 +137,8 @@ impl Pipeline {
         // New numbers take the place of the old.
         self.settle().await;
         let asked = Instant::now();
-        let given = lease.use_alone(again).await.inspect_err(|error| tracing::debug!("no sole use: {error:#}"));
+        let given =
+            lease.acquire_delegation(again).await.inspect_err(|error| tracing::debug!("no sole use: {error:#}"));
         let state = &mut *self.state.lock();
         match (given.ok().flatten(), &mut state.term) {
             (Some(inodes), Some(term)) => term.inodes = inodes,
@@ -196,9 +199,9 @@ impl Pipeline {
     /// Every commit of the mount ends here, since each reply says whether the term may go on.
     pub(crate) async fn commit(&self, commit: Commit, lease: Option<&Lease>) -> Result<Committed> {
         let (asked, id) = (Instant::now(), self.state.lock().term.as_ref().map(Term::id));
-        let committed = self.volume.commit(lease.into_iter().fold(commit, Commit::by)).await?;
+        let committed = self.volume.commit(lease.into_iter().fold(commit, CommitExt::on_behalf_of)).await?;
         if id == self.state.lock().term.as_ref().map(Term::id) {
-            self.confirm(committed.alone, asked);
+            self.confirm(committed.keeps_delegation(), asked);
         }
         Ok(committed)
     }
@@ -231,7 +234,7 @@ impl Pipeline {
             return;
         };
         self.settle().await;
-        if let Err(error) = lease.share().await {
+        if let Err(error) = lease.return_delegation().await {
             tracing::debug!("the sole use of volume {} is left to lapse: {error:#}", self.volume.name());
         }
         let state = &mut *self.state.lock();

@@ -125,8 +125,8 @@ impl Queue {
 #[cfg(test)]
 #[allow(clippy::unwrap_used)]
 mod tests {
-    use blobweave_client::wire::timestamp;
     use blobweave_client::{InodeId, SetAttributes};
+    use blobweave_proto::convert::timestamp;
 
     use super::*;
     use crate::journal::{Folder, Records};

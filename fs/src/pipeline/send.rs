@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use blobweave_client::{Commit, Error, ErrorKind, InodeId, Lease, Result};
+use blobweave_client::internal::{CommitExt, Lease};
+use blobweave_client::{Commit, Error, ErrorKind, InodeId, Result};
 use futures::future::try_join_all;
 use tracing::Instrument;
 

@@ -3,7 +3,8 @@
 use std::ops::Range;
 use std::time::Instant;
 
-use blobweave_client::{ErrorKind, HeldLock, Lock, LockMode};
+use blobweave_client::ErrorKind;
+use blobweave_client::internal::{HeldLock, Lock, LockMode};
 
 use super::{FileSystem, HandleId};
 use crate::error::{Error, Result, if_there};
@@ -152,7 +153,7 @@ impl FileSystem {
         let (number, lease) =
             (self.files.get(wanted.handle)?.inode.number, self.committer.lease().await.map_err(refusal)?);
         let mut obstacle = lease.test_lock(self.locking(number, wanted)).await?;
-        obstacle.iter_mut().filter(|held| held.lease != lease.number()).for_each(|held| held.pid = 0);
+        obstacle.iter_mut().filter(|held| held.lease != lease.id()).for_each(|held| held.pid = 0);
         Ok(obstacle)
     }
 

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use blobweave_client::{Client, ErrorKind, Grant};
+use blobweave_client::internal::{Grant, GrantsExt};
+use blobweave_client::{Client, ErrorKind};
 use kube::ResourceExt;
 use kube::api::DynamicObject;
 

@@ -8,8 +8,9 @@ mod grants;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use blobweave_client::{Client, Role};
+use blobweave_client::Client;
 use blobweave_crds::{AccessMode, BlobAccess, BlobAccessStatus};
+use blobweave_rpc::tls::Role;
 use jiff::Timestamp;
 use kube::ResourceExt;
 use kube::api::DynamicObject;

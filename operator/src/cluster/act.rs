@@ -1,6 +1,8 @@
 //! Carries out a step, and keeps the notes on pods and claims.
 
-use blobweave_client::{Client, Config, Drain, ErrorKind, StoreId};
+use blobweave_client::internal::{Drain, MaintenanceExt};
+use blobweave_client::{Client, Config, ErrorKind};
+use blobweave_core::id::StoreId;
 use blobweave_crds::Topology;
 use kube::ResourceExt;
 use kube::api::PropagationPolicy;
@@ -44,12 +46,17 @@ impl Hands<'_> {
             Step::AddManager { address } => {
                 // The leader finishes an addition by itself.
                 let added =
-                    tokio::time::timeout(TIMEOUT, blobweave_client::add_manager(self.cluster()?.1, address)).await;
+                    tokio::time::timeout(TIMEOUT, blobweave_client::internal::add_manager(self.cluster()?.1, address))
+                        .await;
                 Ok(added.map_err(|_| failure(ErrorKind::Unavailable, "it is catching up"))?.map(drop)?)
             }
             Step::RemoveManager(claim) => {
                 self.mark(claim, Standing::Leaving).await?;
-                match blobweave_client::remove_manager(self.cluster()?.1, claim.id.as_deref().unwrap_or_default()).await
+                match blobweave_client::internal::remove_manager(
+                    self.cluster()?.1,
+                    claim.id.as_deref().unwrap_or_default(),
+                )
+                .await
                 {
                     Err(error) if error.kind() == ErrorKind::Conflict => Err(unsafe_removal(claim, &error)),
                     removed => Ok(removed.map(drop)?),

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use blobweave_client::{Client, ClusterId, Config, Credentials, StoreStatus};
+use blobweave_client::internal::StatusExt;
+use blobweave_client::{Client, Config, Credentials, StoreStatus};
+use blobweave_core::id::ClusterId;
 use blobweave_crds::ArchiveStatus;
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
@@ -25,7 +27,7 @@ pub(super) fn config(plan: &Plan, credentials: Option<Credentials>) -> Config {
 
 /// The id of a cluster that has no record. Only version managers that all answer, and are all fresh, are founded.
 pub(super) async fn found_or_adopt(plan: &Plan, config: &Config) -> Result<String, Progress> {
-    let identities = blobweave_client::identify(config).await.map_err(|error| {
+    let identities = blobweave_client::internal::identify(config).await.map_err(|error| {
         let message = format!("waiting for every version manager to start ({}): {error:#}", plan.where_to_look());
         Progress::Working(Remark::new("Starting", message))
     })?;
@@ -33,7 +35,7 @@ pub(super) async fn found_or_adopt(plan: &Plan, config: &Config) -> Result<Strin
     if let Some(founded) = identities.iter().flatten().next() {
         return Ok(founded.to_string());
     }
-    let founded = blobweave_client::found(config).await;
+    let founded = blobweave_client::internal::found(config).await;
     Ok(founded.map_err(|error| Progress::Working(Remark::new("Founding", format!("{error:#}"))))?.to_string())
 }
 
@@ -52,12 +54,12 @@ pub(super) async fn look(plan: &Plan, record: &Record, config: &Config) -> Resul
         },
         Err(error) => error,
     };
-    check_identities(plan, record, &blobweave_client::identify(config).await.unwrap_or_default())?;
+    check_identities(plan, record, &blobweave_client::internal::identify(config).await.unwrap_or_default())?;
     Err(Progress::Working(Remark::new("Unreachable", format!("{error:#} ({})", plan.where_to_look()))))
 }
 
 async fn ask(plan: &Plan, config: &Config, client: &Client) -> blobweave_client::Result<(String, Sight)> {
-    let (status, managers) = tokio::try_join!(client.status(), blobweave_client::managers(config))?;
+    let (status, managers) = tokio::try_join!(client.status(), blobweave_client::internal::managers(config))?;
     let managers = managers.into_iter().map(|manager| Server {
         leader: manager.leader,
         learner: !manager.voter,
@@ -72,6 +74,8 @@ async fn ask(plan: &Plan, config: &Config, client: &Client) -> blobweave_client:
         free_bytes: store.capacity_bytes.saturating_sub(store.stored_bytes),
         ..Server::new(store.id, role, store.address, store.up)
     };
+    let groups =
+        status.groups().into_iter().map(|group| Group { members: group.members, empty: group.empty }).collect();
     let shards = status.metadata_shards.into_iter().map(|shard| store(Role::MetadataShard, shard));
     let providers = status.providers.into_iter().map(|provider| store(Role::Provider, provider));
     let mut sight = Sight {
@@ -79,7 +83,7 @@ async fn ask(plan: &Plan, config: &Config, client: &Client) -> blobweave_client:
         problems: status.problems,
         copies_missing: status.copies_missing > 0,
         servers: managers.chain(shards).chain(providers).collect(),
-        groups: status.groups.into_iter().map(|group| Group { members: group.members, empty: group.empty }).collect(),
+        groups,
         volumes: Vec::new(),
         archive: status.archive.map(archive),
     };

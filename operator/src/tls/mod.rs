@@ -3,9 +3,10 @@
 mod rotation;
 pub(crate) mod secret;
 
-use blobweave_client::{Authority, Certificate, Credentials, Pem, Role};
+use blobweave_client::{Credentials, Pem};
 use blobweave_core::units::parse_duration;
 use blobweave_crds::Tls;
+use blobweave_rpc::tls::{Authority, Certificate, Role};
 use jiff::Timestamp;
 use kube::ResourceExt;
 use serde_json::json;

@@ -5,7 +5,8 @@
 
 use std::time::Duration;
 
-use blobweave_client::{Authority, Certificate, Credentials, Identity, Pem, Result, Role};
+use blobweave_client::{Credentials, Pem, Result};
+use blobweave_rpc::tls::{Authority, Certificate, Identity, Role};
 use jiff::Timestamp;
 
 /// The kubelet refreshes a mounted Secret within about two minutes.
@@ -133,7 +134,7 @@ impl Issuer {
             return false;
         };
         let (remaining, lifetime) = (span(now, leaf.expires()), self.terms.certificate);
-        if credentials.identity() != *identity || remaining.is_zero() {
+        if Identity::of_credentials(&credentials) != *identity || remaining.is_zero() {
             return false;
         }
         if !self.may_sign {
@@ -243,7 +244,7 @@ mod tests {
             story.pass();
             let mended = &story.held[1];
             assert!(story.accepts(mended, mended));
-            assert_eq!(Credentials::from_pem(&mended.pem).unwrap().identity().realm, story.terms.realm);
+            assert_eq!(Identity::of_credentials(&Credentials::from_pem(&mended.pem).unwrap()).realm, story.terms.realm);
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Credentials in Secrets.
 
-use blobweave_client::{Authority, Pem};
+use blobweave_client::Pem;
+use blobweave_rpc::tls::Authority;
 use k8s_openapi::ByteString;
 use kube::api::DynamicObject;
 use serde_json::{Value, json};

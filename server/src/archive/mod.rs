@@ -18,11 +18,11 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use blobweave_client::wire::runtime;
-use blobweave_client::{Error, ErrorKind, Result};
-use blobweave_core::format::{self, FORMAT};
+use blobweave_core::format::ARCHIVE_OWNER;
 use blobweave_core::id::{ClusterId, ValueName};
 use blobweave_core::page::{self, Compression};
+use blobweave_proto::{Error, ErrorKind, Result};
+use blobweave_rpc::runtime;
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
@@ -171,7 +171,7 @@ impl Archive {
             let message = format!("{OWNER} in the archive {} is damaged, or is not ours", self.url());
             Error::new(ErrorKind::Corrupt, message).caused_by(cause)
         })?;
-        format::check(owner.format)?;
+        ARCHIVE_OWNER.check(owner.format)?;
         Ok(Some(owner.cluster))
     }
 
@@ -184,7 +184,8 @@ impl Archive {
     /// Takes the archive for a cluster, if it is nobody's. Of two that try at once, the storage lets one succeed.
     pub async fn claim(&self, cluster: ClusterId) -> Result<()> {
         if self.owner().await?.is_none() {
-            let text = serde_json::json!(Owner { format: FORMAT, cluster: cluster.to_string() }).to_string();
+            let text =
+                serde_json::json!(Owner { format: ARCHIVE_OWNER.version, cluster: cluster.to_string() }).to_string();
             match self.write(OWNER, [text.into()]).await {
                 Err(error) if error.kind() != ErrorKind::AlreadyExists => return Err(error),
                 _ => {}

@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use blobweave_client::{Error, ErrorKind, Result};
+use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use fjall::{Keyspace, KeyspaceCreateOptions, PersistMode, Readable};
 

@@ -5,7 +5,7 @@ use std::io::{self, IoSlice};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use blobweave_client::{Error, ErrorKind, Result};
+use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use rustix::buffer::spare_capacity;
 

@@ -8,7 +8,7 @@ use std::io::{self, IoSlice};
 use std::path::Path;
 use std::sync::Arc;
 
-use blobweave_client::{Error, Result};
+use blobweave_proto::{Error, Result};
 use bytes::Bytes;
 pub use local::LocalDisk;
 

@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
-use blobweave_client::proto::manager_client::ManagerClient;
-use blobweave_client::proto::value_store_client::ValueStoreClient;
-use blobweave_client::proto::{self, StoreRole, get_result::Outcome};
-use blobweave_client::{Client, Config, Error, ErrorKind, NewVolume, wire};
+use blobweave_client::{Client, Config, NewVolume};
 use blobweave_core::id::{GroupId, ValueName, ValueRef};
 use blobweave_core::page::{self, Compression};
+use blobweave_proto::v1::StoreRole;
+use blobweave_proto::v1::get_result::Outcome;
+use blobweave_proto::v1::manager_client::ManagerClient;
+use blobweave_proto::v1::value_store_client::ValueStoreClient;
+use blobweave_proto::{Error, ErrorKind, v1 as proto};
+use blobweave_rpc as rpc;
 use bytes::Bytes;
 use tonic::{Response, Status};
 
@@ -41,7 +44,7 @@ async fn servers_answer_or_refuse_every_call_and_go_on() {
         let raw = Bytes::from(mutator.noise(40_000));
         volume.put("file", raw.clone()).await.unwrap();
 
-        let mut manager = ManagerClient::new(wire::link(&address, &Default::default(), Arc::default()).unwrap());
+        let mut manager = ManagerClient::new(rpc::channel(&address, &Default::default(), Arc::default()).unwrap());
         let renew = proto::RenewRequest { session: 1, want_map: true, ..Default::default() };
         let proto::RenewReply { cluster, epoch, map, .. } = manager.renew(renew.clone()).await.unwrap().into_inner();
         let map = map.unwrap();
@@ -49,7 +52,7 @@ async fn servers_answer_or_refuse_every_call_and_go_on() {
         let provider = profiles.find(|profile| profile.role() == StoreRole::Provider).unwrap();
         let group = GroupId(map.groups.iter().find(|group| group.members == [provider.id]).unwrap().id);
         let mut stores =
-            ValueStoreClient::new(wire::link(&provider.address, &Default::default(), Arc::default()).unwrap());
+            ValueStoreClient::new(rpc::channel(&provider.address, &Default::default(), Arc::default()).unwrap());
         let (store, tenant, map_revision) = (provider.id, Bytes::from(vec![1; 16]), map.revision);
 
         let mut read = 0;

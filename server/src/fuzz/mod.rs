@@ -6,8 +6,8 @@ mod mutator;
 
 use std::fs;
 
-use blobweave_client::ErrorKind;
 use blobweave_core::id::ClusterId;
+use blobweave_proto::ErrorKind;
 pub(crate) use mutator::{Mutator, cases, mutated};
 use tempfile::TempDir;
 

@@ -1,10 +1,10 @@
 //! Holding a caller to its grant: to its volumes, and to its mode.
 
-use blobweave_client::proto::submit_request::Action;
-use blobweave_client::proto::{self, change};
-use blobweave_client::wire::extents_from;
-use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::id::TenantId;
+use blobweave_proto::convert::extents_from;
+use blobweave_proto::v1::change;
+use blobweave_proto::v1::submit_request::Action;
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::collect::Marker;

@@ -3,7 +3,9 @@
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use blobweave_client::{ArchiveStatus, Result, Status};
+use blobweave_proto::Result;
+use blobweave_proto::convert::timestamp;
+use blobweave_proto::v1::{ArchiveStatus, StatusReply, StoreRole};
 use opentelemetry::KeyValue;
 use opentelemetry::metrics::{AsyncInstrument, Counter};
 use parking_lot::Mutex;
@@ -14,11 +16,11 @@ use crate::serving::meter;
 /// Each look asks every store.
 const LOOK_EVERY: Duration = Duration::from_secs(10);
 
-type Observer = Box<dyn Fn(&Status, &dyn AsyncInstrument<u64>) + Send + Sync>;
-type Figure = fn(&Status) -> u64;
+type Observer = Box<dyn Fn(&StatusReply, &dyn AsyncInstrument<u64>) + Send + Sync>;
+type Figure = fn(&StatusReply) -> u64;
 
 const FIGURES: [(&str, &str, Figure); 6] = [
-    ("blobweave_cluster_healthy", "1 if every member is up and no copy is missing", |it| it.healthy.into()),
+    ("blobweave_cluster_healthy", "1 if every member is up and no copy is missing", |it| it.is_healthy().into()),
     ("blobweave_cluster_serving", "1 if every group has a majority up", |it| it.serving.into()),
     ("blobweave_cluster_copies_missing", "A lower bound", |it| it.copies_missing),
     ("blobweave_cluster_groups_moving", "Groups in which a store is being replaced", |it| it.groups_moving.into()),
@@ -30,13 +32,13 @@ type ArchiveFigure = fn(&ArchiveStatus) -> u64;
 
 const ARCHIVE_FIGURES: [(&str, &str, ArchiveFigure); 4] = [
     ("blobweave_archive_recovery_point_timestamp_seconds", "The time of the newest, or 0", |it| {
-        it.recovery_point.map_or(0, |time| time.as_second().max(0) as u64)
+        timestamp(it.recovery_point).as_second().max(0) as u64
     }),
     ("blobweave_archive_stored_bytes", "The values in its packs", |it| it.stored_bytes),
     ("blobweave_archive_restoring_bytes", "What is only in the archive that was restored from", |it| {
         it.restoring_bytes
     }),
-    ("blobweave_archive_failing", "1 while archiving fails", |it| it.problem.is_some().into()),
+    ("blobweave_archive_failing", "1 while archiving fails", |it| (!it.problem.is_empty()).into()),
 ];
 
 pub fn count_collection(succeeded: bool) {
@@ -50,11 +52,11 @@ fn add_collections(outcome: &'static str, count: u64) {
     CYCLES.add(count, &[KeyValue::new("outcome", outcome)]);
 }
 
-fn members(status: &Status, out: &dyn AsyncInstrument<u64>) {
+fn members(status: &StatusReply, out: &dyn AsyncInstrument<u64>) {
     let roles: [(_, Vec<bool>); 3] = [
         ("version-manager", status.managers.iter().map(|it| it.up).collect()),
-        ("metadata-shard", status.metadata_shards.iter().map(|it| it.up).collect()),
-        ("provider", status.providers.iter().map(|it| it.up).collect()),
+        ("metadata-shard", status.stores_with_role(StoreRole::MetadataShard).map(|it| it.up).collect()),
+        ("provider", status.stores_with_role(StoreRole::Provider).map(|it| it.up).collect()),
     ];
     for (role, members) in roles {
         for (state, up) in [("up", true), ("down", false)] {
@@ -67,7 +69,7 @@ fn members(status: &Status, out: &dyn AsyncInstrument<u64>) {
 pub async fn report(manager: Arc<Manager>) -> Result<()> {
     // Prometheus misses the increase that a series begins with.
     ["done", "failed"].into_iter().for_each(|outcome| add_collections(outcome, 0));
-    let latest: Arc<Mutex<Option<Status>>> = Arc::default();
+    let latest: Arc<Mutex<Option<StatusReply>>> = Arc::default();
     let gauge = |name, description, observe: Observer| {
         let latest = latest.clone();
         let gauge = meter().u64_observable_gauge(name).with_description(description).with_callback(move |out| {
@@ -91,7 +93,7 @@ pub async fn report(manager: Arc<Manager>) -> Result<()> {
     loop {
         let leader = leaders.borrow_and_update().clone();
         let status = match leader {
-            Some(leader) => leader.status().await.and_then(Status::try_from).ok(),
+            Some(leader) => leader.status().await.ok(),
             None => None,
         };
         leads.record(status.is_some().into(), &[]);

@@ -15,18 +15,18 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::proto::manager_server::{self, ManagerServer};
-use blobweave_client::proto::membership_server;
-use blobweave_client::wire::runtime;
-use blobweave_client::{Error, ErrorKind, Result, Transport};
 use blobweave_core::limits::MANAGER_MESSAGE_BYTES;
+use blobweave_proto::v1::manager_server::{self, ManagerServer};
+use blobweave_proto::v1::membership_server;
+use blobweave_proto::{Error, ErrorKind, Result};
+use blobweave_rpc::{Transport, runtime};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::archive::{ArchiveConfig, Archives};
-use crate::consensus::{Consensus, Limits};
 use crate::data_dir::DataDir;
 use crate::disk::{self, OpenDisk};
+use crate::raft::{Consensus, Limits};
 use crate::{Listener, Role, Running};
 
 const ARCHIVE_INTERVALS: std::ops::RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_hours(365 * 24);
@@ -85,7 +85,7 @@ struct Manager {
     leader: watch::Sender<Option<Arc<leader::Leader>>>,
 }
 
-/// Starts a version manager. It serves once [`found`](blobweave_client::found) has made a cluster of it and its peers.
+/// Starts a version manager. It serves once [`found`](blobweave_rpc::found) has made a cluster of it and its peers.
 pub async fn start_manager(listener: Listener, data_dir: &Path, config: ManagerConfig) -> Result<Running> {
     start_manager_on(listener, disk::open_local(data_dir), config, Limits::default()).await
 }

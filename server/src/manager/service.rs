@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use blobweave_client::proto::manager_server::Manager as Service;
-use blobweave_client::proto::{self, get_volume_request::By};
-use blobweave_client::wire::{self, RENEW_WAIT, required, runtime};
-use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::id::ClusterId;
+use blobweave_proto::convert::required;
+use blobweave_proto::v1::get_volume_request::By;
+use blobweave_proto::v1::manager_server::Manager as Service;
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
+use blobweave_rpc::{self as rpc, LONG_POLL, runtime};
 use tonic::{Request, Response, Status};
 
 use super::access::{Grant, Mode, Scoped};
@@ -27,7 +28,7 @@ impl Manager {
     /// A request's message and its caller's grant, unless it is meant for another cluster.
     async fn admit<T>(&self, request: Request<T>) -> Result<(T, Option<Grant>)> {
         if let Some(cluster) = self.dir.cluster().get() {
-            wire::check_cluster(request.metadata(), *cluster)?;
+            rpc::check_cluster(request.metadata(), *cluster)?;
         }
         let Some(grant) = Caller::of(&request).grant() else { return Ok((request.into_inner(), None)) };
         // Only the leader is sure to have heard of every change to it.
@@ -62,7 +63,7 @@ impl Manager {
         let mut leader = self.leader.subscribe();
         if leader.borrow().is_none() {
             self.consensus.read().await?;
-            let _ = tokio::time::timeout(RENEW_WAIT / 4, leader.wait_for(Option::is_some)).await;
+            let _ = tokio::time::timeout(LONG_POLL / 4, leader.wait_for(Option::is_some)).await;
         }
         let leader = leader.borrow().clone();
         leader.ok_or_else(|| Error::new(ErrorKind::Unavailable, "the leader is still taking over"))
@@ -148,7 +149,7 @@ impl Service for Manager {
             let has_news =
                 |_: &u64| !Volume::load_live(&*self.consensus.local(), volume).is_ok_and(|volume| volume.head < first);
             self.leader().await?;
-            let _ = tokio::time::timeout(RENEW_WAIT, self.consensus.applied().wait_for(has_news)).await;
+            let _ = tokio::time::timeout(LONG_POLL, self.consensus.applied().wait_for(has_news)).await;
         }
         self.query(request, query::log).await
     }

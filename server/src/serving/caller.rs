@@ -2,7 +2,8 @@
 
 use std::net::SocketAddr;
 
-use blobweave_client::{Error, ErrorKind, Result, Role};
+use blobweave_proto::{Error, ErrorKind, Result};
+use blobweave_rpc::tls::Role;
 use tonic::Request;
 
 /// Who is at the other end of a connection.

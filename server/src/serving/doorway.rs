@@ -4,7 +4,8 @@ use std::convert::Infallible;
 use std::sync::Weak;
 use std::task::{Context, Poll};
 
-use blobweave_client::{Error, ErrorKind, wire};
+use blobweave_proto::{Error, ErrorKind};
+use blobweave_rpc as rpc;
 use futures::future::OptionFuture;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -36,7 +37,7 @@ impl Doorway {
             metrics::record_call(NO_METHOD, Code::PermissionDenied, began.elapsed());
             return Status::from(refusal).into_http();
         }
-        let span = wire::server_span(method, request.headers());
+        let span = rpc::server_span(method, request.headers());
         let call = self.routes.upgrade().map(|routes| Routes::clone(&routes).call(request));
         let Some(Ok(answer)) =
             self.stop.run_until_cancelled(OptionFuture::from(call)).instrument(span.clone()).await.flatten()

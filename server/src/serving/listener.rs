@@ -6,8 +6,10 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 use std::{fmt, io};
 
-use blobweave_client::wire::Duplex;
-use blobweave_client::{Error, ErrorKind, Result, Role, Transport};
+use blobweave_proto::{Error, ErrorKind, Result};
+use blobweave_rpc::tls::Identity;
+use blobweave_rpc::tls::Role;
+use blobweave_rpc::{Duplex, Transport};
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -38,7 +40,7 @@ impl Listener {
     /// Port 0 takes any free one. The server that gets the listener also calls others by `transport`.
     pub async fn bind(address: &str, transport: &Transport) -> Result<Self> {
         transport.check_address(address)?;
-        let identity = transport.secured_by().map(|credentials| credentials.identity());
+        let identity = transport.secured_by().map(Identity::of_credentials);
         if let Some(identity) = identity.filter(|identity| identity.role != Role::Member) {
             let message = format!("the credentials are those of {identity}: a server needs a member's");
             return Err(Error::new(ErrorKind::Invalid, message));

@@ -10,8 +10,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::wire::{self, runtime};
-use blobweave_client::{Error, ErrorKind, Result, proto};
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
+use blobweave_rpc::{self as rpc, runtime};
 pub use caller::{Caller, denied, no_grant, read_only};
 use doorway::Doorway;
 use futures::future::{BoxFuture, OptionFuture};
@@ -65,7 +65,7 @@ impl Running {
             Self { address: listener.address(), stop: stop.clone(), tasks: JoinSet::new(), farewell: Mutex::default() };
         running.spawn(async move {
             let routes = Arc::new(with_health_and_reflection(routes, public)?.prepare());
-            let server = wire::server().layer(InterceptorLayer::new(wire::check_format));
+            let server = rpc::server().layer(InterceptorLayer::new(rpc::check_format));
             let service = Doorway { routes: Arc::downgrade(&routes), stop: stop.clone() };
             let overdue = async {
                 stop.cancelled().await;

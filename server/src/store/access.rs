@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use blobweave_client::{Error, ErrorKind, Result, proto};
 use blobweave_core::id::{Epoch, TenantId};
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
 use tokio::sync::watch;
 use tokio::time::Instant;
 

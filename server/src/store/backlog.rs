@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use blobweave_client::{Error, ErrorKind, Result};
+use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use parking_lot::Mutex;
 

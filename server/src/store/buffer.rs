@@ -6,10 +6,10 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::proto::{Medium, ValueSize};
-use blobweave_client::wire::runtime;
-use blobweave_client::{ErrorKind, Result};
 use blobweave_core::id::{Epoch, GroupId};
+use blobweave_proto::v1::{Medium, ValueSize};
+use blobweave_proto::{ErrorKind, Result};
+use blobweave_rpc::runtime;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, watch};

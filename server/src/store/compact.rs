@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::{ErrorKind, Result};
 use blobweave_core::id::GroupId;
+use blobweave_proto::{ErrorKind, Result};
 use tokio::sync::{Mutex, Notify};
 
 use super::Store;

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use blobweave_client::{Error, ErrorKind, Result, proto};
 use blobweave_core::limits::check_label;
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
 
 use crate::{ArchiveConfig, Listener, Role};
 

@@ -3,10 +3,10 @@
 use std::fs;
 use std::sync::Arc;
 
-use blobweave_client::{ErrorKind, Result};
-use blobweave_core::format::{FORMAT, checksum};
+use blobweave_core::format::{EPOCH_FILE, checksum};
 use blobweave_core::id::{GroupId, StoreId, TenantId, ValueName};
 use blobweave_core::page::{self, Compression};
+use blobweave_proto::{ErrorKind, Result};
 
 use super::backlog::Backlog;
 use super::index::{self, Entry, Index};
@@ -120,12 +120,14 @@ fn a_damaged_epoch_file_counts_as_lost_and_never_as_another_epoch() {
     assert_eq!(floor(&[0xff; 8]), Ok(None));
     for mut mutator in cases(3000) {
         let epoch = mutator.number();
-        let fields = [&[FORMAT][..], &epoch.to_le_bytes()].concat();
+        let fields = [&[EPOCH_FILE.version][..], &epoch.to_le_bytes()].concat();
         let damaged = mutator.bytes(&sealed(&fields));
         assert_eq!(floor(&damaged), Ok((damaged == sealed(&fields)).then_some(epoch)));
         let forged = mutator.bytes(&fields);
         let expected = match forged.split_first().filter(|_| forged.len() >= fields.len()) {
-            Some((&FORMAT, rest)) => Ok(rest.first_chunk().copied().map(u64::from_le_bytes)),
+            Some((&version, rest)) if version == EPOCH_FILE.version => {
+                Ok(rest.first_chunk().copied().map(u64::from_le_bytes))
+            }
             Some((1.., _)) => Err(ErrorKind::NewerFormat),
             _ => Ok(None),
         };

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use blobweave_client::wire::{Managers, Patience};
-use blobweave_client::{ErrorKind, Result, proto};
 use blobweave_core::id::ClusterId;
+use blobweave_proto::{ErrorKind, Result, v1 as proto};
+use blobweave_rpc::{CallTimeouts, Managers};
 use bytes::Bytes;
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
@@ -41,7 +41,7 @@ pub async fn run(store: Arc<Store>, managers: Arc<Managers>, profile: proto::Sto
             unpacked,
             grants_revision: store.access.revision(),
         };
-        let call = managers.call(Patience::retrying_for(Duration::ZERO), |mut manager| {
+        let call = managers.call(CallTimeouts::retry_for(Duration::ZERO), |mut manager| {
             let request = request.clone();
             async move { manager.heartbeat(request).await }
         });
@@ -71,7 +71,7 @@ pub async fn run(store: Arc<Store>, managers: Arc<Managers>, profile: proto::Sto
         store.cold.hear(reply.packs_revision, reply.may_evict);
         store.space.reserve(reply.reserved_bytes);
         for address in &reply.managers {
-            managers.learn(address);
+            managers.add_address(address);
         }
         let learn = store.blocking(move |store| {
             reply.map.into_iter().for_each(|map| store.adopt(map));

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use blobweave_client::Result;
-use blobweave_core::format::{DecodeError, FORMAT, Reader};
+use blobweave_core::format::{DecodeError, INDEX_ROW, Reader};
 use blobweave_core::id::{Epoch, GroupId};
+use blobweave_proto::Result;
 use bytes::Bytes;
 
 use super::backlog::Backlog;
@@ -118,7 +118,7 @@ impl Index {
         for row in rows.scan(&[BUCKET], &[SEGMENT + 1]) {
             let (key, row) = row?;
             let (mut key, mut row) = (Reader(&key), Reader(&row));
-            row.format()?;
+            row.format(INDEX_ROW)?;
             let (first, second) = (row.u64()?, row.u64()?);
             match key.u8()? {
                 SEGMENT => {
@@ -286,8 +286,9 @@ impl Edit<'_> {
     }
 
     fn into_changes(self) -> Changes {
-        let row_of =
-            |numbers: &[u64]| join(FORMAT, &[&numbers.iter().flat_map(|n| n.to_le_bytes()).collect::<Vec<_>>()]);
+        let row_of = |numbers: &[u64]| {
+            join(INDEX_ROW.version, &[&numbers.iter().flat_map(|n| n.to_le_bytes()).collect::<Vec<_>>()])
+        };
         let entries = self.entries.iter().map(|(key, entry)| (value_key(key), entry.as_ref().map(encode_entry)));
         let segments = self.segments.iter().map(|segment| {
             let row = self.index.segments.get(segment).map(|usage| row_of(&[usage.bytes, usage.live_bytes]));
@@ -359,12 +360,15 @@ fn encode_entry(entry: &Entry) -> Bytes {
     let packed = entry.packed.map(|Packed { pack, offset, stored_bytes }| {
         [&pack.to_le_bytes()[..], &offset.to_le_bytes(), &stored_bytes.to_le_bytes()].concat()
     });
-    join(FORMAT, &[wide.as_flattened(), narrow.as_flattened(), &[entry.reserved.into()], &packed.unwrap_or_default()])
+    join(
+        INDEX_ROW.version,
+        &[wide.as_flattened(), narrow.as_flattened(), &[entry.reserved.into()], &packed.unwrap_or_default()],
+    )
 }
 
 fn decode_entry(row: &[u8]) -> Result<Entry, DecodeError> {
     let mut reader = Reader(row);
-    reader.format()?;
+    reader.format(INDEX_ROW)?;
     Ok(Entry {
         position: Position { segment: reader.u64()?, offset: reader.u64()? },
         stamp: reader.u64()?,

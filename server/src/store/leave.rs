@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::Result;
 use blobweave_core::id::GroupId;
+use blobweave_proto::Result;
 
 use super::compact::Effort;
 use super::record::Key;

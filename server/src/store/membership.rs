@@ -9,8 +9,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use blobweave_client::{Error, ErrorKind, Result, proto};
 use blobweave_core::id::{GroupId, StoreId};
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 

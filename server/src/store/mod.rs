@@ -38,9 +38,9 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use blobweave_client::wire::runtime;
-use blobweave_client::{Error, ErrorKind, Result, proto};
 use blobweave_core::id::StoreId;
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
+use blobweave_rpc::runtime;
 pub use config::StoreConfig;
 use parking_lot::Mutex;
 pub use start::{start_store, start_store_on};

@@ -5,10 +5,10 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::format::DecodeError;
 use blobweave_core::limits::STORE_MESSAGE_BYTES;
 use blobweave_core::page;
+use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use quick_cache::unsync::Cache;

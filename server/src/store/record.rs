@@ -1,6 +1,6 @@
 //! A value's key, and its record in a segment.
 
-use blobweave_core::format::{self, DecodeError, FORMAT, Reader};
+use blobweave_core::format::{self, DecodeError, Reader, SEGMENT_RECORD};
 use blobweave_core::id::{GroupId, StoreId, TenantId, ValueName};
 
 /// Segments are numbered in the order of their making.
@@ -74,7 +74,7 @@ impl Header {
     pub fn encode(&self, store: StoreId, position: Position) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(HEADER_BYTES);
         bytes.extend(MAGIC);
-        bytes.extend([FORMAT, self.reserved.into()]);
+        bytes.extend([SEGMENT_RECORD.version, self.reserved.into()]);
         bytes.extend(self.stored_bytes.to_le_bytes());
         bytes.extend(self.key.encode());
         bytes.extend(checksum(store, position, &bytes));
@@ -89,7 +89,7 @@ impl Header {
             return Ok(None);
         }
         let mut reader = Reader(&fields[MAGIC.len()..]);
-        reader.format()?;
+        reader.format(SEGMENT_RECORD)?;
         Ok(Some(Self { reserved: reader.u8()? != 0, stored_bytes: reader.u32()?, key: Key::decode(reader.0)? }))
     }
 }

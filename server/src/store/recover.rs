@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use blobweave_client::{Error, ErrorKind, Result};
-use blobweave_core::format::FORMAT;
+use blobweave_core::format::REBUILD_MARKER;
 use blobweave_core::page;
+use blobweave_proto::{Error, ErrorKind, Result};
 
 use super::backlog::Backlog;
 use super::index::{Entry, Index};
@@ -18,7 +18,7 @@ const CONDEMNED: &str = "index.condemned";
 const VALUES_PER_WRITE: usize = 4096;
 
 pub fn condemn_index(disk: &dyn Disk) -> Result<()> {
-    disk.replace(CONDEMNED, &[FORMAT])
+    disk.replace(CONDEMNED, &[REBUILD_MARKER.version])
 }
 
 /// The index of all that the segments hold. It may also name values whose segment has since been lost.

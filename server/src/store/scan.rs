@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use blobweave_client::{Error, Result};
 use blobweave_core::id::StoreId;
+use blobweave_proto::{Error, Result};
 
 use super::record::{HEADER_BYTES, Header, Position, SegmentId, record_bytes};
 use crate::disk::File;

@@ -6,9 +6,9 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use blobweave_client::proto::ScrubReply;
-use blobweave_client::{Error, ErrorKind, Result};
-use blobweave_core::format::{self, FORMAT};
+use blobweave_core::format::{self, SCRUB_FILE};
+use blobweave_proto::v1::ScrubReply;
+use blobweave_proto::{Error, ErrorKind, Result};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 
@@ -200,12 +200,14 @@ impl Store {
     pub(super) fn scrubbed_to(&self) -> Option<Key> {
         let bytes = self.dir.disk.read(FILE).ok()??;
         let (fields, checksum) = bytes.split_last_chunk()?;
-        let key = fields.strip_prefix(&[FORMAT]).filter(|_| format::checksum(&[fields]).to_le_bytes() == *checksum)?;
+        let key = fields
+            .strip_prefix(&[SCRUB_FILE.version])
+            .filter(|_| format::checksum(&[fields]).to_le_bytes() == *checksum)?;
         Key::decode(key).ok()
     }
 
     pub(super) fn record_scrub(&self, after: Option<Key>) -> Result<()> {
-        let mut bytes = vec![FORMAT];
+        let mut bytes = vec![SCRUB_FILE.version];
         bytes.extend(after.iter().flat_map(Key::encode));
         bytes.extend(format::checksum(&[&bytes]).to_le_bytes());
         self.dir.disk.replace(FILE, &bytes)

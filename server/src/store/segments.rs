@@ -3,8 +3,8 @@
 use std::io;
 use std::sync::Arc;
 
-use blobweave_client::{Error, Result};
 use blobweave_core::id::StoreId;
+use blobweave_proto::{Error, Result};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use quick_cache::unsync::Cache;

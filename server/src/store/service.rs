@@ -4,10 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::proto::Medium;
-use blobweave_client::proto::get_result::Outcome;
-use blobweave_client::proto::value_store_server::ValueStore;
-use blobweave_client::{Error, ErrorKind, Result, proto, wire};
+use blobweave_proto::v1::Medium;
+use blobweave_proto::v1::get_result::Outcome;
+use blobweave_proto::v1::value_store_server::ValueStore;
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
+
 use blobweave_core::id::{GroupId, TenantId, ValueRef};
 use bytes::Bytes;
 use futures::TryStreamExt;
@@ -61,7 +62,7 @@ pub fn is_miss<T>(result: &Result<T>) -> bool {
 }
 
 fn key(tenant: &[u8], value: Option<&proto::ValueRef>) -> Result<Key> {
-    let ValueRef { group, name } = wire::required(value, "value")?.try_into().map_err(malformed)?;
+    let ValueRef { group, name } = blobweave_proto::convert::required(value, "value")?.try_into().map_err(malformed)?;
     Ok(Key { group, name, tenant: TenantId::try_from(tenant).map_err(malformed)? })
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use blobweave_client::{Error, ErrorKind, Result, proto};
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
 
 use crate::disk::Disk;
 

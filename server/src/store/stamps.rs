@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use blobweave_client::Result;
-use blobweave_core::format::{self, DecodeError, FORMAT, Reader};
+use blobweave_core::format::{self, DecodeError, EPOCH_FILE, Reader};
 use blobweave_core::id::Epoch;
+use blobweave_proto::Result;
 use parking_lot::Mutex;
 
 use crate::disk::Disk;
@@ -30,7 +30,7 @@ impl Stamps {
     /// `empty` says that the store has no values.
     pub fn open(disk: Arc<dyn Disk>, empty: bool) -> Result<Self> {
         let floor = match disk.read(FILE)?.map(|bytes| decode(&bytes)) {
-            Some(Err(newer @ DecodeError::NewerFormat(_))) => return Err(newer.into()),
+            Some(Err(newer @ DecodeError::NewerFormat { .. })) => return Err(newer.into()),
             other => other.and_then(Result::ok),
         };
         let stamps = Self { disk, epochs: Mutex::new(Epochs { floor, highest: floor.unwrap_or(0) }) };
@@ -70,7 +70,7 @@ impl Stamps {
     }
 
     fn record(&self, epoch: Epoch) -> Result<()> {
-        let mut bytes = vec![FORMAT];
+        let mut bytes = vec![EPOCH_FILE.version];
         bytes.extend(epoch.to_le_bytes());
         bytes.extend(format::checksum(&[&bytes]).to_le_bytes());
         self.disk.replace(FILE, &bytes)
@@ -83,6 +83,6 @@ fn decode(bytes: &[u8]) -> Result<Epoch, DecodeError> {
         fields.len() > size_of::<Epoch>() && format::checksum(&[fields]).to_le_bytes() == **sum
     });
     let mut reader = Reader(sound.ok_or(DecodeError::Corrupt("the epoch fails its checksum"))?.0);
-    reader.format()?;
+    reader.format(EPOCH_FILE)?;
     reader.u64()
 }

@@ -4,10 +4,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::proto::value_store_server::{self, ValueStoreServer};
-use blobweave_client::wire::{Managers, runtime};
-use blobweave_client::{Config, Result, proto};
 use blobweave_core::limits::STORE_MESSAGE_BYTES;
+use blobweave_proto::v1::value_store_server::{self, ValueStoreServer};
+use blobweave_proto::{Result, v1 as proto};
+use blobweave_rpc::{Managers, runtime};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
@@ -32,7 +32,6 @@ pub async fn start_store_on(listener: Listener, disk: OpenDisk, config: StoreCon
     let profile = config.profile(&listener)?;
     let managers = Arc::new(Managers::new(&config.managers, listener.transport())?);
     let archives = Archives::new(config.archive.as_ref(), config.restore_from.as_ref())?;
-    let cluster = Config::new(&config.managers).transport(listener.transport().clone());
     let (role, capacity_bytes) = (config.role, config.capacity_bytes);
     let store = runtime::blocking(move || Store::open(DataDir::on(disk()?, role)?, capacity_bytes)).await?;
     let store = Arc::new(Store { buffer: Buffer::new(config.buffer_bytes), ..store });
@@ -43,8 +42,8 @@ pub async fn start_store_on(listener: Listener, disk: OpenDisk, config: StoreCon
     let hand_over_for = config.ephemeral.then_some(config.hand_over_for);
     let mut running = serve(listener, store.clone(), config);
     if let Some(patience) = hand_over_for {
-        running.spawn_until_stopped(hand_over::come_back(cluster.clone(), store.id));
-        running.before_stopping(hand_over::hand_over(cluster, store.id, patience));
+        running.spawn_until_stopped(hand_over::come_back(managers.clone(), store.id));
+        running.before_stopping(hand_over::hand_over(managers.clone(), store.id, patience));
     }
     running.spawn_until_stopped(store.clone().follow_archive());
     running.spawn_until_stopped(heartbeat::run(store, managers, profile));

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::proto::{SweepPart, SweepReply};
-use blobweave_client::wire::runtime;
-use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::id::{Epoch, GroupId};
+use blobweave_proto::v1::{SweepPart, SweepReply};
+use blobweave_proto::{Error, ErrorKind, Result};
+use blobweave_rpc::runtime;
 use futures::{Stream, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};

@@ -8,9 +8,9 @@ use std::collections::BTreeMap;
 use std::io::IoSlice;
 use std::sync::Arc;
 
-use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::id::Epoch;
 use blobweave_core::page;
+use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use blobweave_client::{Authority, Certificate};
+use blobweave_rpc::tls::{Authority, Certificate};
 use serde_json::json;
 
 use super::cluster::{Cluster, smallest};

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
+use blobweave_client::internal::MaintenanceExt;
 use blobweave_client::{Blob, Client, Commit, Create, ErrorKind, NewVolume, Revision, Volume};
 use futures::StreamExt;
 use rand::rngs::SmallRng;

@@ -84,7 +84,7 @@ impl Cluster {
         (0..MANAGERS).for_each(|host| network::change_address("add", block, host));
         network::name_managers(Some(block));
         let servers = (0..HOSTS).flat_map(|host| boot(host, block)).collect();
-        blobweave_client::found(&config()).await.unwrap();
+        blobweave_client::internal::found(&config()).await.unwrap();
         let mut cluster = Self { client: Client::connect(config()).await.unwrap(), servers, block };
         cluster.await_health().await;
         cluster

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
+use blobweave_client::internal::{CommitExt, CreateExt, VolumeExt};
 use blobweave_client::{Commit, Create, ErrorKind, InodeId};
 use rustix::process::{Signal, kill_process};
 
@@ -159,10 +160,10 @@ async fn a_file_whose_directory_went_during_a_stall_fails_the_next_sync() {
 async fn a_holder_that_never_shares_keeps_nobody_out() {
     let site = Site::new().await;
     let lease = site.volume.lease().await.unwrap();
-    assert!(lease.use_alone(false).await.unwrap().is_some());
+    assert!(lease.acquire_delegation(false).await.unwrap().is_some());
     let cling = async {
         loop {
-            lease.use_alone(false).await.unwrap();
+            lease.acquire_delegation(false).await.unwrap();
             tokio::time::sleep(Duration::from_millis(200)).await;
         }
     };
@@ -210,18 +211,18 @@ async fn a_number_serves_once_and_only_its_own_lease() {
     let site = Site::new().await;
     let volume = &site.volume;
     let (lease, other) = (volume.lease().await.unwrap(), volume.lease().await.unwrap());
-    let numbers = lease.use_alone(false).await.unwrap().unwrap();
-    lease.share().await.unwrap();
-    assert_eq!(lease.use_alone(true).await.unwrap(), None, "it has had a break");
+    let numbers = lease.acquire_delegation(false).await.unwrap().unwrap();
+    lease.return_delegation().await.unwrap();
+    assert_eq!(lease.acquire_delegation(true).await.unwrap(), None, "it has had a break");
     let create = async |name: &str, number, lease| {
-        let commit = Commit::new().create(name, Create::blob().inode(InodeId(number))).by(lease);
+        let commit = Commit::new().create(name, Create::blob().inode(InodeId(number))).on_behalf_of(lease);
         volume.commit(commit).await.map(drop).map_err(|error| error.kind())
     };
     assert_eq!(create("a", numbers.start + 1, &lease).await, Ok(()));
     for (number, lease) in [(numbers.start + 1, &lease), (numbers.end, &lease), (numbers.start + 2, &other)] {
         assert_eq!(create("b", number, lease).await, Err(ErrorKind::Invalid));
     }
-    let dated = Commit::new().create("b", Create::blob()).dated(jiff::Timestamp::UNIX_EPOCH).by(&other);
+    let dated = Commit::new().create("b", Create::blob()).dated(jiff::Timestamp::UNIX_EPOCH).on_behalf_of(&other);
     let made = volume.commit(dated).await.unwrap().outcomes.remove(0).attributes.unwrap();
     assert!(made.changed > jiff::Timestamp::UNIX_EPOCH, "only a holder dates its changes");
     assert!(volume.head().stat("b").await.unwrap().inode.0 >= numbers.end);

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use blobweave_client::internal::GrantsExt;
 use blobweave_client::{Client, Kind, Revision, View, transfer};
 use bytes::Bytes;
 use futures::TryStreamExt;

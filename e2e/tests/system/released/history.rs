@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use blobweave_client::{Client, Commit, Create, Grant, Kind, NewVolume, Revision, Version, Volume};
+use blobweave_client::internal::{Grant, GrantsExt};
+use blobweave_client::{Client, Commit, Create, Kind, NewVolume, Revision, Version, Volume};
 
 use super::contents::{Contents, Item, describe};
 use crate::harness::noise;

@@ -92,7 +92,7 @@ fn chart_facts(chart: &Value) -> Facts {
 
 #[test]
 fn the_protobuf_definitions_have_all_that_was_released() {
-    let sets = [blobweave_client::proto::DESCRIPTORS, blobweave_server::seams::DESCRIPTORS];
+    let sets = [blobweave_proto::v1::DESCRIPTORS, blobweave_server::seams::DESCRIPTORS];
     assert_kept("e2e/released/protobuf.txt", sets.iter().flat_map(|set| protobuf::facts(set).unwrap()).collect());
 }
 
@@ -148,7 +148,7 @@ fn a_message_breaks_when_a_field_changes_and_not_when_one_is_added() {
     use prost::Message;
     use prost_types::{DescriptorProto, FieldDescriptorProto, FileDescriptorSet};
 
-    let old = blobweave_client::proto::DESCRIPTORS;
+    let old = blobweave_proto::v1::DESCRIPTORS;
     let is_broken_by = |change: fn(&mut DescriptorProto)| {
         let mut set = FileDescriptorSet::decode(old).unwrap();
         let mut messages = set.file.iter_mut().flat_map(|file| &mut file.message_type);

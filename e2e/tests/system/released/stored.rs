@@ -6,8 +6,9 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use blobweave_client::{Client, Config, Transport};
-use blobweave_core::format::FORMAT;
+use blobweave_client::internal::MaintenanceExt;
+use blobweave_client::{Client, Config};
+use blobweave_rpc::Transport;
 use blobweave_server::{ArchiveConfig, Listener, ManagerConfig, start_dev};
 
 use super::contents::{Contents, Depth, read_all};
@@ -91,6 +92,9 @@ async fn assert_opens(file: &Path) {
         with_cluster(&cluster, config, check).await;
     }
 }
+
+/// The number of the newest fixture. Raise it before a release that stores something new, and run `make generate`.
+const FORMAT: u8 = 1;
 
 fn fixture(format: u8) -> std::path::PathBuf {
     in_repository(&format!("e2e/released/format-{format}.tar.gz"))

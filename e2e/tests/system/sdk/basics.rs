@@ -1,6 +1,8 @@
-use blobweave_client::proto::manager_client::ManagerClient;
-use blobweave_client::proto::{self, submit_request};
-use blobweave_client::{Commit, Create, ErrorKind, Kind, NewVolume, Piece, Revision, wire};
+use blobweave_client::{Commit, Create, ErrorKind, Kind, NewVolume, Piece, Revision};
+use blobweave_proto::v1 as proto;
+use blobweave_proto::v1::manager_client::ManagerClient;
+use blobweave_proto::v1::submit_request;
+use blobweave_rpc as rpc;
 use blobweave_server::Role;
 use futures::TryStreamExt;
 
@@ -88,7 +90,7 @@ async fn a_request_that_is_sent_twice_takes_effect_once() {
     let action = Some(submit_request::Action::Commit(proto::Commit { changes: vec![change], lease: 0 }));
     let request = proto::SubmitRequest { id: vec![7; 16].into(), since: 0, volume: volume.id().0, action };
     let mut manager =
-        ManagerClient::new(wire::link(&cluster.endpoints()[0], &Default::default(), Default::default()).unwrap());
+        ManagerClient::new(rpc::channel(&cluster.endpoints()[0], &Default::default(), Default::default()).unwrap());
     let first = manager.submit(request.clone()).await.unwrap().into_inner();
     assert_eq!(manager.submit(request).await.unwrap().into_inner(), first);
     assert_eq!((volume.info().await.unwrap().version, read(&volume.head(), "log").await.len()), (first.version, 10));

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use blobweave_client::internal::BlobExt;
 use blobweave_client::{Client, Commit, Volume};
 use blobweave_core::limits::TAIL_EXTENTS;
 use bytes::Bytes;

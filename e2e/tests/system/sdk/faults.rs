@@ -3,6 +3,7 @@
 use std::sync::mpsc;
 use std::thread::JoinHandle;
 
+use blobweave_client::internal::{ClientExt, VolumeExt};
 use blobweave_client::{Client, Config};
 use blobweave_server::Role;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};

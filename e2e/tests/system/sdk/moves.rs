@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use blobweave_client::{Drain, ErrorKind, NewVolume, Status, StoreStatus, Volume};
+use blobweave_client::internal::{Drain, MaintenanceExt};
+use blobweave_client::{ErrorKind, NewVolume, Status, StoreStatus, Volume};
 use blobweave_server::Role;
 
 use super::faults::Gate;

@@ -1,5 +1,6 @@
 //! Costs that must not grow with a volume, counted in calls and bytes.
 
+use blobweave_client::internal::BlobExt;
 use blobweave_client::{Client, Commit, Create, NewVolume, Piece, Revision, Traffic, Volume};
 use blobweave_core::limits::{CHANGES_PER_COMMIT, TAIL_EXTENTS};
 use futures::TryStreamExt;

@@ -1,9 +1,12 @@
-use blobweave_client::proto::manager_client::ManagerClient;
-use blobweave_client::proto::value_store_client::ValueStoreClient;
-use blobweave_client::proto::{self, change, extent, get_result, submit_request};
-use blobweave_client::wire::Link;
-use blobweave_client::{Client, Error, ErrorKind, Grant, NewVolume, Revision, Role, Volume};
+use blobweave_client::internal::{Grant, GrantsExt};
+use blobweave_client::{Client, Error, ErrorKind, NewVolume, Revision, Volume};
 use blobweave_core::id::TenantId;
+use blobweave_proto::v1 as proto;
+use blobweave_proto::v1::manager_client::ManagerClient;
+use blobweave_proto::v1::value_store_client::ValueStoreClient;
+use blobweave_proto::v1::{change, extent, get_result, submit_request};
+use blobweave_rpc::Channel;
+use blobweave_rpc::tls::Role;
 use bytes::Bytes;
 
 use super::{Secured, denied};
@@ -43,7 +46,7 @@ impl Tenants {
         Self { secured, admin, volumes }
     }
 
-    fn manager(&self, role: Role) -> ManagerClient<Link> {
+    fn manager(&self, role: Role) -> ManagerClient<Channel> {
         ManagerClient::new(self.secured.link(role, &self.secured.cluster.endpoints()[0]))
     }
 
@@ -109,7 +112,7 @@ async fn managers_hold_a_grant_to_its_volumes_and_its_mode() {
     denied(writer.revoke("reader").await, "admin");
     let wider = Grant { name: "writer".into(), tenant: "blue".into(), volumes: Vec::new(), read_only: false };
     denied(writer.grant(&wider).await, "admin");
-    denied(blobweave_client::managers(&tenants.secured.config(access("writer"))).await, "admin");
+    denied(blobweave_client::internal::managers(&tenants.secured.config(access("writer"))).await, "admin");
 
     tenants.volumes[0].tag(Revision::Head, "snapshot").await.unwrap();
     denied(own.untag("snapshot").await, "admin");

@@ -6,8 +6,9 @@ mod tls;
 
 use std::time::Duration;
 
-use blobweave_client::wire::{self, Link};
-use blobweave_client::{Authority, Client, Config, Credentials, Error, ErrorKind, Identity, Pem, Role, Transport};
+use blobweave_client::{Client, Config, Credentials, Error, ErrorKind, Pem};
+use blobweave_rpc::tls::{Authority, Identity, Role};
+use blobweave_rpc::{self as rpc, Channel, Transport};
 
 use crate::harness::{Cluster, Shape};
 
@@ -47,8 +48,8 @@ impl Secured {
     }
 
     /// For calls that the SDK would not make.
-    fn link(&self, role: Role, address: &str) -> Link {
-        wire::link(address, &Transport::tls(self.credentials(role)), Default::default()).unwrap()
+    fn link(&self, role: Role, address: &str) -> Channel {
+        rpc::channel(address, &Transport::tls(self.credentials(role)), Default::default()).unwrap()
     }
 }
 

@@ -1,8 +1,11 @@
 use std::time::Duration;
 
-use blobweave_client::proto::manager_client::ManagerClient;
-use blobweave_client::proto::value_store_client::ValueStoreClient;
-use blobweave_client::{Authority, Client, Credentials, Identity, NewVolume, Pem, Role, Transport, proto};
+use blobweave_client::{Client, Credentials, NewVolume, Pem};
+use blobweave_proto::v1 as proto;
+use blobweave_proto::v1::manager_client::ManagerClient;
+use blobweave_proto::v1::value_store_client::ValueStoreClient;
+use blobweave_rpc::Transport;
+use blobweave_rpc::tls::{Authority, Identity, Role};
 use blobweave_server::Listener;
 use rustix::process::Signal;
 

@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use blobweave_client::internal::StatusExt;
 use blobweave_client::{Cause, ErrorKind, NewVolume, Revision};
 use blobweave_server::Role;
 use futures::TryStreamExt;
@@ -32,7 +33,7 @@ async fn survives_replacement(stores: usize, replicas: usize) {
     let client = cluster.client().await;
     let volume =
         create(&client, "data", &format!("pool=spot replicas={replicas} pageSize=16Ki flushInterval=1h")).await;
-    let (mut model, groups) = (noise(0, MIB).to_vec(), cluster.status().await.groups.len());
+    let (mut model, groups) = (noise(0, MIB).to_vec(), cluster.status().await.groups().len());
     volume.put("file", model.clone()).await.unwrap();
     let replaced = std::cell::Cell::new(false);
     let write = async {
@@ -54,7 +55,7 @@ async fn survives_replacement(stores: usize, replicas: usize) {
     })
     .await;
     assert!(read(&volume, Revision::Head, "file").await == model);
-    assert_eq!(cluster.status().await.groups.len(), groups, "the map does not grow with each replacement");
+    assert_eq!(cluster.status().await.groups().len(), groups, "the map does not grow with each replacement");
     assert_sound(&client).await;
 }
 

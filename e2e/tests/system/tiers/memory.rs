@@ -1,6 +1,7 @@
 use std::process::Command;
 
-use blobweave_client::{Commit, Drain, ErrorKind, Revision};
+use blobweave_client::internal::{Drain, MaintenanceExt};
+use blobweave_client::{Commit, ErrorKind, Revision};
 use blobweave_server::{Listener, Role, StoreConfig, start_store};
 use rustix::process::Signal;
 

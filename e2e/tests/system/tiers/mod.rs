@@ -7,6 +7,7 @@ mod memory;
 mod restore;
 mod s3;
 
+use blobweave_client::internal::MaintenanceExt;
 use blobweave_client::{Client, NewVolume, Revision, Volume};
 use bytes::Bytes;
 

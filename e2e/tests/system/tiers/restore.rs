@@ -1,3 +1,4 @@
+use blobweave_client::internal::{MaintenanceExt, VolumeExt};
 use blobweave_client::{Client, NewVolume, Revision, Version};
 use blobweave_server::{ArchiveConfig, Role};
 use bytes::Bytes;

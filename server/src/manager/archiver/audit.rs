@@ -4,8 +4,8 @@
 
 use std::collections::BTreeSet;
 
-use blobweave_client::Result;
 use blobweave_core::id::GroupId;
+use blobweave_proto::Result;
 use futures::TryStreamExt;
 
 use crate::archive::pack;
@@ -24,7 +24,7 @@ pub async fn audit(leader: &Leader, foreign: bool) -> Result<BTreeSet<(GroupId, 
     let mut newly_missing = 0;
     for group in map::load(&*rows)?.groups.into_iter().map(|group| group.id) {
         let packs = packs::of_group(&*rows, group)?;
-        let is_missing = |pack: &&blobweave_client::proto::Pack| {
+        let is_missing = |pack: &&blobweave_proto::v1::Pack| {
             if pack.foreign == foreign { !found.contains(&(GroupId(group), pack.id)) } else { pack.missing }
         };
         if packs.iter().any(|pack| is_missing(&pack) != pack.missing) {

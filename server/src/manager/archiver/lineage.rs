@@ -3,8 +3,8 @@
 //! Disks that come back from a backup have the cluster's id, and an earlier idea of what the archive holds. So each
 //! round has a random token, which the rows get first and then the archive. The archive's newest must be in the rows.
 
-use blobweave_client::wire::runtime;
-use blobweave_client::{Error, ErrorKind, Result};
+use blobweave_proto::{Error, ErrorKind, Result};
+use blobweave_rpc::runtime;
 use futures::TryStreamExt;
 
 use crate::archive::{self, Archive};

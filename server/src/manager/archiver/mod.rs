@@ -15,8 +15,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use blobweave_client::proto;
-use blobweave_client::{Error, ErrorKind, Result};
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
 use parking_lot::Mutex;
 pub use restore::restore;
 use tokio::sync::{Notify, watch};

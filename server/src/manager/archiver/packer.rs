@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use blobweave_client::{ErrorKind, Result, proto};
 use blobweave_core::id::StoreId;
+use blobweave_proto::{ErrorKind, Result, v1 as proto};
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;

@@ -8,9 +8,10 @@
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
-use blobweave_client::wire::{nanoseconds, runtime};
-use blobweave_client::{Error, ErrorKind, Result, proto};
 use blobweave_core::id::{GroupId, StoreId};
+use blobweave_proto::convert::nanoseconds;
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
+use blobweave_rpc::runtime;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use blobweave_client::proto::{self, Pack, PackUse};
-use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::id::StoreId;
+use blobweave_proto::v1::{Pack, PackUse};
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
 use bytes::Bytes;
 use futures::future::try_join_all;
 use futures::{StreamExt, stream};

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::format::DecodeError;
+use blobweave_proto::{Error, ErrorKind, Result};
 use futures::TryStreamExt;
 use prost::Message;
 

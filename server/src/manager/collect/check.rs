@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
-use blobweave_client::wire::{Values, runtime};
-use blobweave_client::{Error, ErrorKind, Result, proto};
 use blobweave_core::extent::Extent;
 use blobweave_core::id::{StoreId, TenantId, ValueRef, Version};
 use blobweave_core::tree::{Layout, NodeSource};
+use blobweave_data::TenantValues;
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
+use blobweave_rpc::runtime;
 use futures::future::{join_all, try_join_all};
 
 use super::cuts::Cuts;
@@ -23,14 +24,14 @@ const MOST_LOSSES: usize = 1000;
 
 /// Like a mark, but it asks after every value, and goes on past those that are lost.
 pub struct Inspector {
-    values: Values,
+    values: TenantValues,
     asked: HashSet<ValueRef>,
     lost: HashSet<ValueRef>,
     degraded: u64,
 }
 
 impl Inspector {
-    pub fn new(values: Values) -> Self {
+    pub fn new(values: TenantValues) -> Self {
         Self { values, asked: HashSet::new(), lost: HashSet::new(), degraded: 0 }
     }
 
@@ -41,7 +42,8 @@ impl Inspector {
             let batch = pending.split_off(pending.len().saturating_sub(VALUES_AT_ONCE));
             let new: Vec<ValueRef> =
                 batch.iter().filter_map(Extent::value).filter(|value| self.asked.insert(*value)).collect();
-            let copies = try_join_all(new.iter().map(|value| self.values.copies(*value)).collect::<Vec<_>>()).await?;
+            let copies =
+                try_join_all(new.iter().map(|value| self.values.count_copies(*value)).collect::<Vec<_>>()).await?;
             for (value, copies) in new.into_iter().zip(copies) {
                 self.degraded += u64::from((1..copies.wanted).contains(&copies.found));
                 self.lost.extend((copies.found == 0).then_some(value));

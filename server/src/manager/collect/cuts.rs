@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use blobweave_client::Result;
 use blobweave_core::id::Version;
+use blobweave_proto::Result;
 
 use crate::manager::state::branch;
 use crate::manager::state::keys::Row;

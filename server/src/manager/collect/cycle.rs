@@ -10,10 +10,11 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use blobweave_client::wire::{extents_from, runtime};
-use blobweave_client::{Error, ErrorKind, Result, proto};
 use blobweave_core::extent::Extent;
 use blobweave_core::id::{Epoch, GroupId, StoreId, TenantId};
+use blobweave_proto::convert::extents_from;
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
+use blobweave_rpc::runtime;
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{Stream, StreamExt, TryStreamExt, stream};

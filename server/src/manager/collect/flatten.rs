@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use blobweave_client::Result;
-use blobweave_client::wire::runtime;
+use blobweave_proto::Result;
+use blobweave_rpc::runtime;
 
 use crate::manager::leader::Leader;
 use crate::manager::state::keys::{self, Table};

@@ -2,11 +2,11 @@
 
 use std::collections::HashSet;
 
-use blobweave_client::Result;
-use blobweave_client::wire::Values;
 use blobweave_core::extent::{Extent, Source};
 use blobweave_core::id::ValueRef;
 use blobweave_core::tree::{self, NodeSource};
+use blobweave_data::TenantValues;
+use blobweave_proto::Result;
 
 const NODES_PER_FETCH: usize = 128;
 /// Forgetting what was visited only costs visits, so this bounds memory and not correctness.
@@ -15,12 +15,12 @@ const MOST_VISITED: usize = 4 << 20;
 /// Walks the extents of one tenant, and enters each part of a node or list once.
 #[derive(Clone)]
 pub struct Marker {
-    pub values: Values,
+    pub values: TenantValues,
     visited: HashSet<(ValueRef, u64, u64)>,
 }
 
 impl Marker {
-    pub fn new(values: Values) -> Self {
+    pub fn new(values: TenantValues) -> Self {
         Self { values, visited: HashSet::new() }
     }
 

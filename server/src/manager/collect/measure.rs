@@ -3,10 +3,10 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use blobweave_client::wire::Copies;
-use blobweave_client::{Result, proto};
 use blobweave_core::extent::Source;
 use blobweave_core::id::{TenantId, ValueRef};
+use blobweave_data::CopyCount;
+use blobweave_proto::{Result, v1 as proto};
 use futures::future::try_join_all;
 
 use super::cuts::Cuts;
@@ -58,8 +58,9 @@ pub async fn measure(leader: &Leader, volume: u64) -> Result<proto::MeasureReply
 
     let (mut tag_bytes, mut distinct_bytes) = (vec![0; tags.len()], 0);
     for batch in Vec::from_iter(pages).chunks(SIZES_AT_ONCE) {
-        let sizes = try_join_all(batch.iter().map(|(page, _)| marker.values.copies(*page)).collect::<Vec<_>>()).await?;
-        for ((_, page), Copies { size, found: copies, .. }) in batch.iter().zip(sizes) {
+        let sizes =
+            try_join_all(batch.iter().map(|(page, _)| marker.values.count_copies(*page)).collect::<Vec<_>>()).await?;
+        for ((_, page), CopyCount { size, found: copies, .. }) in batch.iter().zip(sizes) {
             let stored_bytes = u64::from(size.stored_bytes) * copies as u64;
             reply.stored_bytes += stored_bytes;
             if let Some(tag) = page.only_tag {

@@ -15,8 +15,8 @@ mod sift;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use blobweave_client::wire::RENEW_WAIT;
-use blobweave_client::{ErrorKind, Result, proto};
+use blobweave_proto::{ErrorKind, Result, v1 as proto};
+use blobweave_rpc::LONG_POLL;
 pub use check::check;
 pub use cycle::{Marks, Pinned, in_parts, pin};
 pub use mark::Marker;
@@ -33,7 +33,7 @@ const DUTY: u32 = 10;
 /// Pages that were put and never committed leave no other trace, so even a quiet cluster is collected this often.
 const QUIET_INTERVAL: Duration = Duration::from_secs(600);
 /// Time for every client to find a new leader and say what it holds.
-const SESSIONS_RETURN: Duration = RENEW_WAIT.saturating_add(Duration::from_secs(3));
+const SESSIONS_RETURN: Duration = LONG_POLL.saturating_add(Duration::from_secs(3));
 
 struct Collector<'a> {
     leader: &'a Leader,

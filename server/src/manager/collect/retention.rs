@@ -4,11 +4,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::Result;
-use blobweave_client::proto::{StoreProfile, StoreRole};
-use blobweave_client::wire::{nanoseconds, runtime};
 use blobweave_core::id::Version;
 use blobweave_core::options::VolumeOptions;
+use blobweave_proto::Result;
+use blobweave_proto::convert::nanoseconds;
+use blobweave_proto::v1::{StoreProfile, StoreRole};
+use blobweave_rpc::runtime;
 
 use super::unless_deleted;
 use crate::manager::leader::{Leader, free_bytes};

@@ -3,8 +3,8 @@
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
-use blobweave_client::Result;
 use blobweave_core::id::{TenantId, Version};
+use blobweave_proto::Result;
 
 use super::check::Inspector;
 use super::cuts::Cuts;

@@ -6,10 +6,11 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use blobweave_client::Result;
-use blobweave_client::wire::{extent_from, extents_from, runtime};
 use blobweave_core::extent::{self, Extent};
 use blobweave_core::id::Version;
+use blobweave_proto::Result;
+use blobweave_proto::convert::{extent_from, extents_from};
+use blobweave_rpc::runtime;
 use bytes::Bytes;
 
 use super::cuts::Cuts;

@@ -4,9 +4,10 @@ mod requests;
 
 use std::collections::BTreeMap;
 
-use blobweave_client::proto::{self, Kind, StoreRole, revision::By};
-use blobweave_client::{ErrorKind, Result};
 use blobweave_core::tree::Layout;
+use blobweave_proto::v1::revision::By;
+use blobweave_proto::v1::{Kind, StoreRole};
+use blobweave_proto::{ErrorKind, Result, v1 as proto};
 use bytes::Bytes;
 use requests::Maker;
 

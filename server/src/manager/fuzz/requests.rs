@@ -1,8 +1,11 @@
 //! Requests that mostly make sense for the rows as they are, so that they get deep into the state machine.
 
-use blobweave_client::proto::{self, change, revision::By, submit_request::Action};
 use blobweave_core::extent::{Extent, Source};
 use blobweave_core::id::{GroupId, TicketId, ValueName, ValueRef};
+use blobweave_proto::v1 as proto;
+use blobweave_proto::v1::change;
+use blobweave_proto::v1::revision::By;
+use blobweave_proto::v1::submit_request::Action;
 use bytes::Bytes;
 
 use crate::fuzz::Mutator;

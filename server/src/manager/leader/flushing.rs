@@ -8,12 +8,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use blobweave_client::proto::{self, Medium};
-use blobweave_client::wire::{Answer, RENEW_WAIT, extents_from};
-use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::extent::Source;
 use blobweave_core::id::{TenantId, ValueRef, Version};
 use blobweave_core::placement::majority;
+use blobweave_data::Presence;
+use blobweave_proto::convert::extents_from;
+use blobweave_proto::v1::Medium;
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
+use blobweave_rpc::LONG_POLL;
 use futures::future::try_join_all;
 use futures::{StreamExt, stream};
 use tokio::sync::{Mutex, Notify, watch};
@@ -58,16 +60,16 @@ enum Fate {
     Lost,
 }
 
-fn fate(answers: &[Answer]) -> Fate {
-    let count = |wanted: &[Answer]| answers.iter().filter(|answer| wanted.contains(answer)).count();
-    let (members, lacking) = (answers.len(), count(&[Answer::Lacks]));
-    if count(&[Answer::Has(Medium::Disk), Answer::Has(Medium::Archive)]) >= majority(members) {
+fn fate(answers: &[Presence]) -> Fate {
+    let count = |wanted: &[Presence]| answers.iter().filter(|answer| wanted.contains(answer)).count();
+    let (members, lacking) = (answers.len(), count(&[Presence::Lacks]));
+    if count(&[Presence::Has(Medium::Disk), Presence::Has(Medium::Archive)]) >= majority(members) {
         Fate::Safe
     } else if lacking == members {
         Fate::Lost
-    } else if lacking + count(&[Answer::Silent, Answer::Down]) < members {
+    } else if lacking + count(&[Presence::Silent, Presence::Down]) < members {
         Fate::OnItsWay
-    } else if lacking + count(&[Answer::Down]) + majority(members) > members {
+    } else if lacking + count(&[Presence::Down]) + majority(members) > members {
         Fate::Missing
     } else {
         Fate::Unseen
@@ -100,7 +102,7 @@ impl Flushing {
     /// Refuses a call on a volume that may be about to return to an older version.
     pub async fn vouch(&self, volume: u64) -> Result<()> {
         let mut doubtful = self.doubtful.subscribe();
-        if timeout(RENEW_WAIT / 4, doubtful.wait_for(|doubtful| !doubtful.contains(&volume))).await.is_ok() {
+        if timeout(LONG_POLL / 4, doubtful.wait_for(|doubtful| !doubtful.contains(&volume))).await.is_ok() {
             return Ok(());
         }
         let message = "the volume's newest data was only in RAM, on providers that are away: see `blobweave status`";
@@ -176,7 +178,7 @@ impl Leader {
         }
         let (hurry, mut fates) = (hurry || pages.len() >= MOST_PAGES, BTreeMap::new());
         for pages in pages.chunks(PAGES_AT_ONCE) {
-            let asked = pages.iter().map(|(_, page)| values.answers(*page, hurry, ANSWER_PATIENCE));
+            let asked = pages.iter().map(|(_, page)| values.presence(*page, hurry, ANSWER_PATIENCE));
             for ((count, _), answers) in pages.iter().zip(try_join_all(asked.collect::<Vec<_>>()).await?) {
                 let worst = fates.entry(*count).or_insert(Fate::Safe);
                 *worst = fate(&Vec::from_iter(answers.into_iter().map(|(_, answer)| answer))).max(*worst);
@@ -201,7 +203,7 @@ impl Leader {
                     format!("volume {} has no version {version}, or lost it before it was flushed", found.name);
                 return Err(Error::new(ErrorKind::VersionNotFound, message));
             }
-            if version <= found.flushed() || began.elapsed() >= RENEW_WAIT {
+            if version <= found.flushed() || began.elapsed() >= LONG_POLL {
                 return Ok(version <= found.flushed());
             }
             self.flushing.hurry(volume);
@@ -230,7 +232,7 @@ mod tests {
     #[test]
     fn a_page_is_lost_only_when_every_member_says_so() {
         let [disk, buffer, lacks, silent] =
-            [Answer::Has(Medium::Disk), Answer::Has(Medium::Buffer), Answer::Lacks, Answer::Silent];
+            [Presence::Has(Medium::Disk), Presence::Has(Medium::Buffer), Presence::Lacks, Presence::Silent];
         for (answers, expected) in [
             (&[disk, disk, silent][..], Fate::Safe),
             (&[disk, buffer, buffer], Fate::OnItsWay),
@@ -239,7 +241,7 @@ mod tests {
             (&[lacks, lacks, silent], Fate::Missing),
             (&[lacks, lacks, lacks], Fate::Lost),
             (&[silent], Fate::Unseen),
-            (&[Answer::Down], Fate::Missing),
+            (&[Presence::Down], Fate::Missing),
             (&[lacks], Fate::Lost),
         ] {
             assert_eq!(fate(answers), expected, "{answers:?}");

@@ -5,8 +5,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use blobweave_client::wire::{RENEW_WAIT, required, runtime};
-use blobweave_client::{Result, proto};
+use blobweave_proto::convert::required;
+use blobweave_proto::{Result, v1 as proto};
+use blobweave_rpc::{LONG_POLL, runtime};
 use tokio::sync::watch;
 
 use super::Leader;
@@ -173,7 +174,7 @@ impl Leader {
         self.leases.keep(lease, flushed);
         let mut book = self.leases.0.subscribe();
         let _ =
-            tokio::time::timeout(RENEW_WAIT, book.wait_for(|book| ![0, told].contains(&book.of(lease).wanted))).await;
+            tokio::time::timeout(LONG_POLL, book.wait_for(|book| ![0, told].contains(&book.of(lease).wanted))).await;
         Ok(proto::KeepLeaseReply { flush: book.borrow().of(lease).wanted })
     }
 
@@ -202,7 +203,7 @@ impl Leader {
             });
             leases.is_empty()
         });
-        let done = tokio::time::timeout(RENEW_WAIT, all_done).await.is_ok();
+        let done = tokio::time::timeout(LONG_POLL, all_done).await.is_ok();
         Ok(proto::FlushReply { pending: if done { 0 } else { number } })
     }
 
@@ -221,7 +222,7 @@ impl Leader {
             let is_free = |_: &u64| {
                 !obstacle(&*self.consensus.local(), volume, set.inode, &wanted).is_ok_and(|held| held.is_some())
             };
-            let _ = tokio::time::timeout(RENEW_WAIT, self.consensus.applied().wait_for(is_free)).await;
+            let _ = tokio::time::timeout(LONG_POLL, self.consensus.applied().wait_for(is_free)).await;
         }
     }
 }

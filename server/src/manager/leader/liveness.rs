@@ -5,11 +5,12 @@ use std::net::SocketAddr;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use blobweave_client::proto::{self, ClusterMap, StoreProfile, StoreRole};
-use blobweave_client::wire::required;
-use blobweave_client::{Error, ErrorKind, Result, Transport};
 use blobweave_core::id::StoreId;
 use blobweave_core::options::VolumeOptions;
+use blobweave_proto::convert::required;
+use blobweave_proto::v1::{ClusterMap, StoreProfile, StoreRole};
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
+use blobweave_rpc::Transport;
 use tokio::time::Instant;
 
 use super::Leader;

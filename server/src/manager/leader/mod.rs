@@ -15,10 +15,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use blobweave_client::proto::{self, StoreRole, submit_request};
-use blobweave_client::wire::{Map, Stores, nanoseconds, required, runtime};
-use blobweave_client::{Config, Error, ErrorKind, Result};
 use blobweave_core::id::{ClusterId, Epoch};
+use blobweave_data::{Map, Stores, StoresConfig};
+use blobweave_proto::convert::{nanoseconds, required};
+use blobweave_proto::v1::{StoreRole, submit_request};
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
+use blobweave_rpc::runtime;
 use bytes::Bytes;
 pub use liveness::free_bytes;
 use parking_lot::Mutex;
@@ -30,7 +32,7 @@ use super::state::record::command::Action;
 use super::state::record::{BeginEpoch, Cluster, Command, Reply, Request, Volume};
 use super::state::{self, keys};
 use super::{Manager, ManagerConfig, archiver, collect};
-use crate::consensus::Consensus;
+use crate::raft::Consensus;
 
 /// For how long the leader's own reads and writes wait for a store that is away.
 const STORE_PATIENCE: Duration = Duration::from_secs(3);
@@ -102,10 +104,7 @@ pub async fn lead_when_elected(manager: Arc<Manager>) -> Result<()> {
 async fn lead(manager: &Manager) -> Result<()> {
     let rows = manager.consensus.read().await?;
     let (config, map) = (manager.config.clone(), watch::Sender::default());
-    let stores = Stores::new(
-        Config::new(&config.managers).transport(manager.transport.clone()).timeout(STORE_PATIENCE),
-        map.subscribe(),
-    );
+    let stores = Stores::new(StoresConfig::new(manager.transport.clone(), STORE_PATIENCE), map.subscribe());
     let (collects, waiting) = mpsc::channel(WAITING_COLLECTS);
     let leader = Arc::new(Leader {
         cluster: *required(manager.dir.cluster().get(), "cluster")?,

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use blobweave_client::Result;
-use blobweave_client::proto::{self, StoreRole};
 use blobweave_core::id::StoreId;
+use blobweave_proto::v1::StoreRole;
+use blobweave_proto::{Result, v1 as proto};
 use tokio::time::Instant;
 
 use super::Leader;

@@ -1,13 +1,14 @@
 //! Refusing the requests that add, while a version manager's disk is nearly full.
 
-use blobweave_client::proto::{Refusal, Store, SubmitRequest, change, submit_request::Action};
-use blobweave_client::wire::required;
-use blobweave_client::{Error, ErrorKind, Result};
+use blobweave_proto::convert::required;
+use blobweave_proto::v1::submit_request::Action;
+use blobweave_proto::v1::{Refusal, Store, SubmitRequest, change};
+use blobweave_proto::{Error, ErrorKind, Result};
 
 use super::{Leader, free_bytes};
-use crate::consensus::Shortage;
 use crate::manager::state::record::{Cluster, Reply};
 use crate::manager::state::reply_key;
+use crate::raft::Shortage;
 
 const SPARE_BYTES: u64 = 256 << 20;
 

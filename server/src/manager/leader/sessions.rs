@@ -6,9 +6,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use blobweave_client::wire::RENEW_WAIT;
-use blobweave_client::{Error, ErrorKind, Result, proto};
 use blobweave_core::id::Epoch;
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
+use blobweave_rpc::LONG_POLL;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -128,7 +128,7 @@ impl Leader {
         if !close && !want_map {
             let mut news = self.news.subscribe();
             let _ = tokio::time::timeout(
-                RENEW_WAIT,
+                LONG_POLL,
                 news.wait_for(|news| news.epoch > epoch || news.map.revision > map_revision),
             )
             .await;

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use blobweave_client::Result;
-use blobweave_client::proto::{self, ClusterMap, StoreRole, SurveyReply};
-use blobweave_client::wire::runtime;
 use blobweave_core::id::StoreId;
 use blobweave_core::placement::majority;
+use blobweave_proto::v1::{ClusterMap, StoreRole, SurveyReply};
+use blobweave_proto::{Result, v1 as proto};
+use blobweave_rpc::runtime;
 
 use super::Leader;
 use crate::manager::state::keys::Table;

@@ -6,10 +6,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use blobweave_client::proto::{self, Kind};
-use blobweave_client::wire::runtime;
-use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::id::{TenantId, ValueName, Version};
+use blobweave_proto::v1::Kind;
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
+use blobweave_rpc::runtime;
 use bytes::Bytes;
 use futures::StreamExt;
 use parking_lot::Mutex;

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use blobweave_client::{Result, proto};
 use blobweave_core::id::{InodeId, Version};
+use blobweave_proto::{Result, v1 as proto};
 use bytes::Bytes;
 
 use super::Cut;

@@ -1,8 +1,8 @@
 //! A volume's versions, and the paths that each changed.
 
-use blobweave_client::Result;
-use blobweave_client::proto::{self, Cause};
 use blobweave_core::id::Version;
+use blobweave_proto::v1::Cause;
+use blobweave_proto::{Result, v1 as proto};
 use bytes::Bytes;
 
 use crate::manager::state::files;

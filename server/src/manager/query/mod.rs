@@ -3,9 +3,9 @@
 mod compare;
 mod log;
 
-use blobweave_client::wire::required;
-use blobweave_client::{ErrorKind, Result, proto};
 use blobweave_core::id::Version;
+use blobweave_proto::convert::required;
+use blobweave_proto::{ErrorKind, Result, v1 as proto};
 use bytes::Bytes;
 pub use compare::compare;
 pub use log::log;

@@ -1,11 +1,11 @@
 //! A blob's tail: adding intents to it, and trading them for a woven tree.
 
-use blobweave_client::proto::{self, Kind};
-use blobweave_client::wire::{extent_from, extents_from};
-use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::extent::{self, Extent, Source};
 use blobweave_core::limits::{self, TAIL_EXTENTS};
 use blobweave_core::tree::Layout;
+use blobweave_proto::convert::{extent_from, extents_from};
+use blobweave_proto::v1::Kind;
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
 
 use super::branch::Found;
 use super::editor::Editor;

@@ -4,9 +4,9 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::iter::Peekable;
 
-use blobweave_client::Result;
 use blobweave_core::format::DecodeError;
 use blobweave_core::id::Version;
+use blobweave_proto::Result;
 use bytes::Bytes;
 
 use super::keys::{self, Key, Row, Table};

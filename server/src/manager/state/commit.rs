@@ -1,9 +1,10 @@
 //! The changes that a commit is made of.
 
-use blobweave_client::ErrorKind;
-use blobweave_client::proto::{self, Kind, Target, change::Action};
 use blobweave_core::id::{InodeId, ValueName, Version};
 use blobweave_core::limits;
+use blobweave_proto::v1::change::Action;
+use blobweave_proto::v1::{Kind, Target};
+use blobweave_proto::{ErrorKind, v1 as proto};
 
 use super::editor::{Editor, PERMISSIONS};
 use super::failure::{Outcome, given, refusal};

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use blobweave_client::proto::{self, Cause, Kind};
-use blobweave_client::{ErrorKind, Result};
 use blobweave_core::id::Version;
 use blobweave_core::limits::PIPELINE_BYTES;
+use blobweave_proto::v1::{Cause, Kind};
+use blobweave_proto::{ErrorKind, Result, v1 as proto};
 use bytes::Bytes;
 
 use super::branch::{self, Chain, Found};

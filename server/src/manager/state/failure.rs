@@ -1,7 +1,7 @@
 //! The two ways in which a command can fail.
 
-use blobweave_client::{Error, ErrorKind};
 use blobweave_core::Invalid;
+use blobweave_proto::{Error, ErrorKind};
 
 #[derive(Debug)]
 pub enum Failure {
@@ -19,7 +19,7 @@ pub fn refusal(kind: ErrorKind, message: impl Into<String>) -> Failure {
 
 /// A field that a client must set.
 pub fn given<T>(field: Option<T>, name: &str) -> Outcome<T> {
-    blobweave_client::wire::required(field, name).map_err(Failure::Refused)
+    blobweave_proto::convert::required(field, name).map_err(Failure::Refused)
 }
 
 /// `?` on a read of the rows.

@@ -1,10 +1,10 @@
 //! The files of one version.
 
-use blobweave_client::proto::{self, Kind};
-use blobweave_client::{ErrorKind, Result};
 use blobweave_core::format::DecodeError;
 use blobweave_core::id::{InodeId, Version};
 use blobweave_core::{limits, place};
+use blobweave_proto::v1::Kind;
+use blobweave_proto::{ErrorKind, Result, v1 as proto};
 use bytes::Bytes;
 
 use super::branch::{self, Chain, Found};

@@ -1,8 +1,8 @@
 //! Grants: which volumes the holder of a certificate may use.
 
-use blobweave_client::proto::{self, Grant};
-use blobweave_client::{ErrorKind, Result};
 use blobweave_core::limits::{self, GRANTS, VOLUMES_PER_GRANT};
+use blobweave_proto::v1::Grant;
+use blobweave_proto::{ErrorKind, Result, v1 as proto};
 
 use super::Step;
 use super::failure::{Outcome, refusal};

@@ -1,12 +1,12 @@
 //! Finding a volume, and the version that a revision names.
 
-use blobweave_client::proto::{self, revision::By};
-use blobweave_client::wire::timestamp;
-use blobweave_client::{ErrorKind, Result};
 use blobweave_core::format::DecodeError;
 use blobweave_core::id::Version;
 use blobweave_core::limits;
 use blobweave_core::options::VolumeOptions;
+use blobweave_proto::convert::timestamp;
+use blobweave_proto::v1::revision::By;
+use blobweave_proto::{ErrorKind, Result, v1 as proto};
 
 use super::branch::Chain;
 use super::failure::{Failure, Outcome, refusal};

@@ -20,9 +20,9 @@
 //!
 //! A value is the format version and then a protobuf message. In `File`, an empty message says that the row is gone.
 
-use blobweave_client::{Error, Result};
-use blobweave_core::format::{DecodeError, FORMAT, Reader};
+use blobweave_core::format::{DecodeError, MANAGER_ROW, Reader};
 use blobweave_core::id::Version;
+use blobweave_proto::{Error, Result};
 use bytes::Bytes;
 use prost::Message;
 
@@ -120,20 +120,20 @@ pub fn number_in(key: &[u8], index: usize) -> Result<u64> {
 
 pub fn encode(message: &impl Message) -> Bytes {
     let mut bytes = Vec::with_capacity(1 + message.encoded_len());
-    bytes.push(FORMAT);
+    bytes.push(MANAGER_ROW.version);
     // Encoding fails only for want of room, and a vector grows.
     let _ = message.encode(&mut bytes);
     bytes.into()
 }
 
 pub fn decode<M: Message + Default>(bytes: Bytes) -> Result<M> {
-    Reader(&bytes).format()?;
+    Reader(&bytes).format(MANAGER_ROW)?;
     M::decode(bytes.slice(1..))
         .map_err(|error| Error::from(DecodeError::Corrupt("a manager's record")).caused_by(error))
 }
 
 /// The value of a row that only has to be there, and of a `File` row that is gone.
-pub const EMPTY: &[u8] = &[FORMAT];
+pub const EMPTY: &[u8] = &[MANAGER_ROW.version];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Part {

@@ -3,10 +3,10 @@
 //! A lease's number is its epoch: none is used twice, and a commit that names one which has ended is refused. The
 //! leader's clock only decides when to revoke a lease that is in somebody's way, never whether a commit is safe.
 
-use blobweave_client::proto::lock::Mode;
-use blobweave_client::proto::{self, Lock};
-use blobweave_client::{ErrorKind, Result};
 use blobweave_core::limits;
+use blobweave_proto::v1::Lock;
+use blobweave_proto::v1::lock::Mode;
+use blobweave_proto::{ErrorKind, Result, v1 as proto};
 
 use super::Step;
 use super::failure::{Outcome, given, refusal};

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use blobweave_client::proto::{ClusterMap, Group, Store, StoreProfile, StoreRole};
-use blobweave_client::{ErrorKind, Result};
 use blobweave_core::id::StoreId;
 use blobweave_core::options::VolumeOptions;
 use blobweave_core::placement::{Candidate, plan_groups};
+use blobweave_proto::v1::{ClusterMap, Group, Store, StoreProfile, StoreRole};
+use blobweave_proto::{ErrorKind, Result};
 
 use super::failure::{Outcome, refusal};
 use super::keys::{self, Table};

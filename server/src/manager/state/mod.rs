@@ -30,8 +30,8 @@ pub mod record {
 }
 
 pub use blob::WEAVE_EXTENTS;
-use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::id::Epoch;
+use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use editor::Editor;
 pub use failure::{Failure, Outcome};

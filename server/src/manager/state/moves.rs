@@ -3,9 +3,9 @@
 //! While a move is under way, writers need a majority of the old members and one of the new, and stores refuse writers
 //! with an older map. The joining store then copies from enough old members to meet every old majority.
 
-use blobweave_client::proto::{ClusterMap, DrainRequest, Group, Store, StoreProfile, StoreRole};
-use blobweave_client::{ErrorKind, Result};
 use blobweave_core::id::{Epoch, StoreId};
+use blobweave_proto::v1::{ClusterMap, DrainRequest, Group, Store, StoreProfile, StoreRole};
+use blobweave_proto::{ErrorKind, Result};
 
 use super::failure::{Outcome, refusal};
 use super::map::{self, find, id_of, is_ephemeral, live};

@@ -1,8 +1,9 @@
 //! The changes that make, move and remove names.
 
-use blobweave_client::ErrorKind;
-use blobweave_client::proto::{self, Kind, Target, remove::Scope};
 use blobweave_core::limits;
+use blobweave_proto::v1::remove::Scope;
+use blobweave_proto::v1::{Kind, Target};
+use blobweave_proto::{ErrorKind, v1 as proto};
 use bytes::Bytes;
 
 use super::commit::plain_directory;

@@ -1,7 +1,7 @@
 //! What the archive holds: each group's table of packs, and the newest recovery point.
 
-use blobweave_client::proto::{self, Pack};
-use blobweave_client::{ErrorKind, Result};
+use blobweave_proto::v1::Pack;
+use blobweave_proto::{ErrorKind, Result, v1 as proto};
 
 use super::Step;
 use super::failure::{Outcome, refusal};

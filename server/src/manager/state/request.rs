@@ -3,8 +3,9 @@
 //! A request names the count of requests that its client had seen when it first sent it. Replies are kept by that
 //! count, and the oldest are dropped, so a retry either finds its reply or is known to be too old. No clock is involved.
 
-use blobweave_client::proto::{self, Cause, SubmitReply, submit_request::Action};
-use blobweave_client::{Error, ErrorKind, Result};
+use blobweave_proto::v1::submit_request::Action;
+use blobweave_proto::v1::{Cause, SubmitReply};
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
 
 use super::editor::Growth;
 use super::failure::{Outcome, given, refusal};

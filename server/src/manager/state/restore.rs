@@ -1,7 +1,7 @@
 //! Taking in a recovery point of another cluster.
 
-use blobweave_client::proto::{ClusterMap, Group, Pack, StoreRole};
-use blobweave_client::{Error, ErrorKind, Result};
+use blobweave_proto::v1::{ClusterMap, Group, Pack, StoreRole};
+use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::Bytes;
 
 use super::Step;
@@ -115,7 +115,7 @@ impl Step<'_, '_> {
             restored: true,
             ..Archive::default()
         });
-        let time = blobweave_client::wire::timestamp(point.time);
+        let time = blobweave_proto::convert::timestamp(point.time);
         Ok(self.announce(format!("the cluster was restored from a recovery point, as it was at {time:.0}"))?)
     }
 }

@@ -2,9 +2,10 @@
 //!
 //! It only makes others wait. The holder's commits are checked like any others, and are taken also after its end.
 
-use blobweave_client::proto::{self, SubmitReply, SubmitRequest, submit_request::Action};
-use blobweave_client::{ErrorKind, Result};
 use blobweave_core::limits::PIPELINE_BYTES;
+use blobweave_proto::v1::submit_request::Action;
+use blobweave_proto::v1::{SubmitReply, SubmitRequest};
+use blobweave_proto::{ErrorKind, Result, v1 as proto};
 
 use super::Step;
 use super::editor::Editor;

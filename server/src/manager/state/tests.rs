@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use blobweave_client::proto::{self, StoreRole, change, revision, submit_request};
+use blobweave_proto::v1 as proto;
+use blobweave_proto::v1::{StoreRole, change, revision, submit_request};
 
 use super::record::{BeginEpoch, Flatten, Request, SetHorizon, SetStore};
 use super::*;

@@ -1,7 +1,7 @@
 //! Drafts, and the release of removed trees. Both live in the attic, where clones and rollbacks inherit them.
 
-use blobweave_client::proto::{self, Cause};
-use blobweave_client::{ErrorKind, Result};
+use blobweave_proto::v1::Cause;
+use blobweave_proto::{ErrorKind, Result, v1 as proto};
 use bytes::Bytes;
 
 use super::commit::plain_directory;

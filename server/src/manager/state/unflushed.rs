@@ -3,10 +3,10 @@
 //! Each such request leaves a row with the extents that it wrote. The volume points at the first row whose pages are
 //! not known to be on disk, and garbage collection removes those before it.
 
-use blobweave_client::Result;
-use blobweave_client::proto::{self, Cause, change};
 use blobweave_core::id::Version;
 use blobweave_core::options::Durability;
+use blobweave_proto::v1::{Cause, change};
+use blobweave_proto::{Result, v1 as proto};
 
 use super::Step;
 use super::editor::Editor;

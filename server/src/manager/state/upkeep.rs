@@ -1,7 +1,7 @@
 //! The commands that the leader proposes by itself.
 
-use blobweave_client::proto::{self, Cause};
-use blobweave_client::{ErrorKind, Result};
+use blobweave_proto::v1::Cause;
+use blobweave_proto::{ErrorKind, Result, v1 as proto};
 
 use super::Step;
 use super::failure::{Outcome, refusal};

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use blobweave_client::proto::{self, Cause, revision::By};
-use blobweave_client::{ErrorKind, Result};
 use blobweave_core::id::{InodeId, Version};
 use blobweave_core::options::{Durability, VolumeOptions};
 use blobweave_core::{limits, place};
+use blobweave_proto::v1::Cause;
+use blobweave_proto::v1::revision::By;
+use blobweave_proto::{ErrorKind, Result, v1 as proto};
 use bytes::Bytes;
 
 use super::Step;

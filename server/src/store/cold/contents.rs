@@ -7,10 +7,10 @@
 //!
 //! The pages are as a store holds them, with their own checksums, and in the order of the contents.
 
-use blobweave_client::proto::Pack;
-use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::format::{DecodeError, Reader};
 use blobweave_core::id::GroupId;
+use blobweave_proto::v1::Pack;
+use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::Bytes;
 
 use super::Setting;
@@ -76,7 +76,7 @@ impl Store {
             return Ok(None);
         }
         let (archive, name) = (self.setting()?.archives.get(false)?, pack::name(group, id));
-        archive.check_owner(*blobweave_client::wire::required(self.dir.cluster().get(), "cluster")?).await?;
+        archive.check_owner(*blobweave_proto::convert::required(self.dir.cluster().get(), "cluster")?).await?;
         let contents = archive::seal(&name, &encode(&values));
         let value_bytes = values.iter().map(|checked| checked.value.page.len() as u64).sum();
         let pack = Pack { id, contents_bytes: contents.len() as u32, value_bytes, ..Pack::default() };

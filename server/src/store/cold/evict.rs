@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::{Error, ErrorKind, Result};
+use blobweave_proto::{Error, ErrorKind, Result};
 use parking_lot::Mutex;
 use quick_cache::unsync::Cache;
 use tokio::time::Instant;

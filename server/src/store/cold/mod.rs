@@ -16,9 +16,9 @@ mod thaw;
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
-use blobweave_client::proto::Pack;
-use blobweave_client::wire::Managers;
 use blobweave_core::id::GroupId;
+use blobweave_proto::v1::Pack;
+use blobweave_rpc::Managers;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 

@@ -3,9 +3,9 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use blobweave_client::proto::{self, PackUse, SweepPart, VouchPart};
-use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::id::GroupId;
+use blobweave_proto::v1::{PackUse, SweepPart, VouchPart};
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
 

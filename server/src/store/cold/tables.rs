@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::wire::Patience;
-use blobweave_client::{Error, ErrorKind, Result, proto};
 use blobweave_core::id::GroupId;
+use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
+use blobweave_rpc::CallTimeouts;
 use futures::{StreamExt, stream};
 
 use crate::store::Store;
@@ -78,7 +78,7 @@ impl Store {
             own.map(|group| (group.0, tables.groups.get(group).map_or(0, |table| table.revision))).collect()
         };
         let request = proto::GetPacksRequest { groups };
-        let call = self.setting()?.managers.call(Patience::retrying_for(RETRY), |mut manager| {
+        let call = self.setting()?.managers.call(CallTimeouts::retry_for(RETRY), |mut manager| {
             let request = request.clone();
             async move { manager.get_packs(request).await }
         });

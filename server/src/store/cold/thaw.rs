@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::id::GroupId;
 use blobweave_core::limits::MAX_PAGE_BYTES;
+use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use quick_cache::sync::Cache;
 use tokio::sync::Semaphore;

@@ -15,9 +15,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::proto::Copied;
-use blobweave_client::{Error, ErrorKind, Result, Transport};
 use blobweave_core::id::{GroupId, StoreId};
+use blobweave_proto::v1::Copied;
+use blobweave_proto::{Error, ErrorKind, Result};
+use blobweave_rpc::Transport;
 use futures::future::try_join_all;
 pub use source::source;
 use tokio::time::{Instant, sleep_until, timeout_at};

@@ -8,10 +8,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::wire::{self, Link};
-use blobweave_client::{Result, Transport};
 use blobweave_core::id::{GroupId, StoreId};
 use blobweave_core::limits::STORE_MESSAGE_BYTES;
+use blobweave_proto::Result;
+use blobweave_rpc::{self as rpc, Channel, Transport};
 use tokio::time::Instant;
 
 use super::gaps::Gaps;
@@ -27,7 +27,7 @@ const COMPARE_TIMEOUT: Duration = Duration::from_secs(2);
 pub struct Peer {
     pub id: StoreId,
     pub address: String,
-    pub client: RepairClient<Link>,
+    pub client: RepairClient<Channel>,
     /// Those that both are in.
     pub groups: BTreeMap<GroupId, Gaps>,
     /// Nothing is pulled from it until then.
@@ -36,7 +36,7 @@ pub struct Peer {
 
 impl Peer {
     pub fn new(store: &Store, id: StoreId, address: &str, transport: &Transport) -> Result<Self> {
-        let link = wire::link(address, transport, store.dir.cluster().clone())?;
+        let link = rpc::channel(address, transport, store.dir.cluster().clone())?;
         let client = RepairClient::new(link).max_decoding_message_size(STORE_MESSAGE_BYTES);
         Ok(Self { id, address: address.to_owned(), client, groups: BTreeMap::new(), ready_at: Instant::now() })
     }

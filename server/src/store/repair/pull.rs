@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::id::{Epoch, GroupId};
+use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use tokio::time::Instant;
 

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use blobweave_client::{Error, ErrorKind, Result};
 use blobweave_core::id::GroupId;
 use blobweave_core::limits::STORE_MESSAGE_BYTES;
+use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use tonic::{Request, Response};
 

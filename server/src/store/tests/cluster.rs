@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::task::{Context, Poll};
 
-use blobweave_client::proto::get_result::Outcome;
-use blobweave_client::proto::value_store_client::ValueStoreClient;
-use blobweave_client::proto::{self, HeartbeatReply, HeartbeatRequest};
-use blobweave_client::{Error, ErrorKind, wire};
+use blobweave_proto::v1::get_result::Outcome;
+use blobweave_proto::v1::value_store_client::ValueStoreClient;
+use blobweave_proto::v1::{HeartbeatReply, HeartbeatRequest};
+use blobweave_proto::{Error, ErrorKind, v1 as proto};
+use blobweave_rpc as rpc;
 use futures::future::{Ready, ready};
 use parking_lot::Mutex;
 use tempfile::tempdir;
@@ -96,7 +97,8 @@ async fn a_store_joins_one_cluster_for_good_and_serves_only_under_its_own_id() {
     let (store, profile) = manager.stores.lock().pop_first().unwrap();
     assert_eq!(profile.address, running.address().to_string());
 
-    let mut client = ValueStoreClient::new(wire::link(&profile.address, &Default::default(), Arc::default()).unwrap());
+    let mut client =
+        ValueStoreClient::new(rpc::channel(&profile.address, &Default::default(), Arc::default()).unwrap());
     let (raw, tenant) = (raw(1, 5 * MIB), bytes::Bytes::from_static(&TENANT.0));
     let Value { key, page, .. } = value_of(&raw);
     let value = proto::ValueRef { group: GROUP.0, name: key.name.0.to_vec().into() };

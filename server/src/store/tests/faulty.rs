@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use blobweave_client::Result;
+use blobweave_proto::Result;
 use tokio::sync::Mutex;
 
 use crate::data_dir::{DataDir, Role};

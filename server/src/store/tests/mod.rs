@@ -12,10 +12,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use blobweave_client::Result;
-use blobweave_client::proto::{SweepPart, SweepReply};
 use blobweave_core::id::{Epoch, GroupId, TenantId, ValueName};
 use blobweave_core::page::{self, Compression};
+use blobweave_proto::Result;
+use blobweave_proto::v1::{SweepPart, SweepReply};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 

@@ -2,8 +2,8 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use blobweave_client::proto::value_store_server::ValueStore;
-use blobweave_client::{Error, ErrorKind, proto};
+use blobweave_proto::v1::value_store_server::ValueStore;
+use blobweave_proto::{Error, ErrorKind, v1 as proto};
 use tempfile::tempdir;
 
 use super::cluster::serve;

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use blobweave_client::ErrorKind;
+use blobweave_proto::ErrorKind;
 use tempfile::tempdir;
 
 use super::faulty::open_faulty;
@@ -36,7 +36,7 @@ async fn an_incomplete_sweep_removes_nothing() {
     for parts in [vec![], vec![first.clone()], vec![last.clone(), first.clone()], vec![first.clone(), salted]] {
         assert_eq!(sweep_parts(&store, parts).await.unwrap_err().kind(), ErrorKind::Invalid);
     }
-    let broken = [Ok(last.clone()), Err(blobweave_client::Error::new(ErrorKind::Unavailable, "reset"))];
+    let broken = [Ok(last.clone()), Err(blobweave_proto::Error::new(ErrorKind::Unavailable, "reset"))];
     store.sweep(futures::stream::iter(broken)).await.unwrap_err();
     assert_eq!(present(&store, &values), [true; 3]);
     sweep_parts(&store, vec![first, last]).await.unwrap();

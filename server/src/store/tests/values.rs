@@ -2,8 +2,8 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use blobweave_client::ErrorKind;
 use blobweave_core::limits::STORE_MESSAGE_BYTES;
+use blobweave_proto::ErrorKind;
 use tempfile::tempdir;
 
 use super::faulty::open_faulty;

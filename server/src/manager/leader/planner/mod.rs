@@ -6,8 +6,8 @@ mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use blobweave_client::proto::{ClusterMap, Copied, Group, Move, Store, StoreProfile, StoreRole};
 use blobweave_core::placement::majority;
+use blobweave_proto::v1::{ClusterMap, Copied, Group, Move, Store, StoreProfile, StoreRole};
 
 use crate::manager::state::map::{NODE_COPIES, find, id_of, is_in, live};
 use crate::manager::state::moves::{involves, successors};

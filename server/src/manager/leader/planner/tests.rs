@@ -1,4 +1,4 @@
-use blobweave_client::proto::StoreLoad;
+use blobweave_proto::v1::StoreLoad;
 
 use super::*;
 use crate::manager::state::moves;

@@ -1,0 +1,133 @@
+//! Small additions to the SDK's types.
+
+use blobweave_core::id::InodeId;
+use blobweave_proto::convert::nanoseconds;
+use blobweave_proto::v1::change::Action;
+use blobweave_rpc::Transport;
+use jiff::Timestamp;
+
+use super::{Lease, RequestId};
+use crate::{Blob, Client, Commit, Committed, Config, Create, View};
+
+pub trait ConfigExt {
+    /// Sets the credentials, whether plain text is allowed, and how servers are dialled, all at once.
+    #[must_use]
+    fn transport(self, transport: Transport) -> Self;
+}
+
+impl ConfigExt for Config {
+    fn transport(mut self, transport: Transport) -> Self {
+        self.connect.transport = transport;
+        self
+    }
+}
+
+pub trait ClientExt {
+    /// Makes every call of this client and its clones fail with `VolumeNotFound`, also those that are waiting. It is for
+    /// a cluster that is known to be destroyed, and must not be waited for.
+    fn abandon(&self);
+
+    /// A fresh id for [`CommitExt::with_id`]. Take it just before the commit.
+    fn request_id(&self) -> RequestId;
+}
+
+impl ClientExt for Client {
+    fn abandon(&self) {
+        self.0.keep_alive.abort();
+        self.0.session.managers.abandoned.cancel();
+        self.0.stores.abandoned.cancel();
+    }
+
+    fn request_id(&self) -> RequestId {
+        self.new_request_id()
+    }
+}
+
+pub trait CommitExt {
+    /// Fences the commit: it fails with `Fenced` unless the lease, and so its locks, are still held. An attached volume
+    /// takes no commit without this.
+    #[must_use]
+    fn require_lease(self, lease: &Lease) -> Self;
+
+    /// Names the lease that makes the commit, so that it does not recall that lease's own write delegation.
+    #[must_use]
+    fn on_behalf_of(self, lease: &Lease) -> Self;
+
+    /// Dates the changes so far at `time`, when a mount acknowledged them under its write delegation.
+    #[must_use]
+    fn dated(self, time: Timestamp) -> Self;
+
+    /// Lets another process repeat the commit after a crash: of all commits with this id, one takes effect, and each
+    /// gets its reply. That holds for a million requests to the cluster, and after that they fail with `Forgotten`.
+    #[must_use]
+    fn with_id(self, id: RequestId) -> Self;
+}
+
+impl CommitExt for Commit {
+    fn require_lease(self, lease: &Lease) -> Self {
+        self.with("", Action::RequireLease(lease.id().0))
+    }
+
+    fn on_behalf_of(self, lease: &Lease) -> Self {
+        Self { lease: lease.id().0, ..self }
+    }
+
+    fn dated(mut self, time: Timestamp) -> Self {
+        for change in &mut self.changes {
+            change.time = Some(nanoseconds(time));
+        }
+        self
+    }
+
+    fn with_id(self, id: RequestId) -> Self {
+        Self { id: Some(id), ..self }
+    }
+}
+
+pub trait CommittedExt {
+    /// Whether the lease that made the commit may go on using its write delegation.
+    fn keeps_delegation(&self) -> bool;
+}
+
+impl CommittedExt for Committed {
+    fn keeps_delegation(&self) -> bool {
+        self.keeps_delegation
+    }
+}
+
+pub trait CreateExt {
+    /// Gives the new file one of the numbers from [`Lease::acquire_delegation`], which must be used in rising order.
+    #[must_use]
+    fn inode(self, inode: InodeId) -> Self;
+}
+
+impl CreateExt for Create {
+    fn inode(mut self, inode: InodeId) -> Self {
+        self.0.inode = inode.0;
+        self
+    }
+}
+
+pub trait ViewExt {
+    /// Names the lease that reads, so that the read does not recall that lease's own write delegation.
+    #[must_use]
+    fn on_behalf_of(self, lease: &Lease) -> Self;
+}
+
+impl ViewExt for View {
+    fn on_behalf_of(mut self, lease: &Lease) -> Self {
+        self.lease = lease.id().0;
+        self
+    }
+}
+
+pub trait BlobExt {
+    /// How many extents were committed to the blob and not yet woven into its tree.
+    fn tail_extents(&self) -> usize;
+}
+
+impl BlobExt for Blob {
+    fn tail_extents(&self) -> usize {
+        self.tail_extents
+    }
+}

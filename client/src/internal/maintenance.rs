@@ -1,0 +1,113 @@
+//! Draining stores, and checking that nothing is lost.
+
+use std::time::Duration;
+
+use blobweave_core::id::{StoreId, Version};
+use blobweave_proto::v1 as proto;
+use bytes::Bytes;
+
+use crate::client::ask;
+use crate::{Client, Result, Status};
+
+/// What [`MaintenanceExt::drain`] does with a store.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Drain {
+    /// Moves all that it holds to other stores.
+    Begin,
+    /// The same for a store that is down for good. What it alone had is given up.
+    Lost,
+    /// The same for an ephemeral store that is about to stop, even if too few stores would remain.
+    Leave,
+    /// Puts it back into use.
+    Undo,
+}
+
+/// What [`MaintenanceExt::check`] found.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Checked {
+    /// The pages, lists and nodes that the kept versions need.
+    pub checked_values: u64,
+    /// Copies that failed their checksums, and were dropped for repair to replace.
+    pub damaged_copies: u64,
+    /// Values that have a copy, but not all. Repair sees to them.
+    pub degraded_values: u64,
+    /// Values that no store which is up has.
+    pub lost_values: u64,
+    pub losses: Vec<Loss>,
+    /// There are more than `losses`.
+    pub more_losses: bool,
+    /// Stores that are down, and may have what seems lost.
+    pub silent_stores: Vec<StoreId>,
+}
+
+/// A file that cannot be read in full in any kept version from `first` to `last`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Loss {
+    pub volume: String,
+    pub path: Bytes,
+    pub first: Version,
+    pub last: Version,
+}
+
+pub trait MaintenanceExt {
+    /// Returns the number of groups that the store is still in. Ask again to follow it: at 0 the store can be stopped.
+    ///
+    /// It is refused if too few stores would remain.
+    async fn drain(&self, store: StoreId, drain: Drain) -> Result<u32>;
+
+    /// Has the stores read and check all that they hold, unless `quick`, and then looks for every value that a kept
+    /// version needs.
+    async fn check(&self, quick: bool) -> Result<Checked>;
+}
+
+impl MaintenanceExt for Client {
+    async fn drain(&self, store: StoreId, drain: Drain) -> Result<u32> {
+        let request = proto::DrainRequest {
+            store: store.0,
+            undo: drain == Drain::Undo,
+            lost: drain == Drain::Lost,
+            leaving: drain == Drain::Leave,
+        };
+        Ok(ask!(self, drain, request).await?.groups)
+    }
+
+    async fn check(&self, quick: bool) -> Result<Checked> {
+        let reply = ask!(self, check, proto::CheckRequest { quick }, Duration::MAX).await?;
+        let loss = |proto::Loss { volume, path, first, last }| Loss { volume, path, first, last };
+        Ok(Checked {
+            checked_values: reply.checked_values,
+            damaged_copies: reply.damaged_copies,
+            degraded_values: reply.degraded_values,
+            lost_values: reply.lost_values,
+            losses: reply.losses.into_iter().map(loss).collect(),
+            more_losses: reply.more_losses,
+            silent_stores: reply.silent_stores.into_iter().map(StoreId).collect(),
+        })
+    }
+}
+
+/// A set of stores that hold the same values.
+#[derive(Debug, Clone)]
+pub struct GroupStatus {
+    /// Their ids, as [`StoreStatus::id`](crate::StoreStatus::id) gives them.
+    pub members: Vec<String>,
+    /// Every member has said that it holds nothing of the group.
+    pub empty: bool,
+}
+
+pub trait StatusExt {
+    fn groups(&self) -> Vec<GroupStatus>;
+}
+
+impl StatusExt for Status {
+    fn groups(&self) -> Vec<GroupStatus> {
+        let describe = |group: &proto::GroupStatus| GroupStatus {
+            members: group.members.iter().map(|id| StoreId(*id).to_string()).collect(),
+            empty: group.empty,
+        };
+        self.groups.iter().map(describe).collect()
+    }
+}

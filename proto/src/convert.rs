@@ -1,0 +1,107 @@
+//! Between core's types and their messages.
+
+use blobweave_core::extent::{Extent, Source};
+use blobweave_core::format::DecodeError;
+use blobweave_core::id::{GroupId, ValueRef};
+use blobweave_core::place::Revision;
+use blobweave_core::tree::Layout;
+use bytes::Bytes;
+use jiff::Timestamp;
+
+use crate::v1::{extent, revision};
+use crate::{Error, ErrorKind, Result, v1 as proto};
+
+/// A field that protobuf lets a peer leave out, and we do not.
+pub fn required<T>(field: Option<T>, name: &str) -> Result<T> {
+    field.ok_or_else(|| Error::new(ErrorKind::Invalid, format!("a message lacks its {name}")))
+}
+
+/// Times outside the years 1678 to 2262 become the nearest one inside.
+pub fn nanoseconds(time: Timestamp) -> i64 {
+    time.as_nanosecond().clamp(i64::MIN.into(), i64::MAX.into()) as i64
+}
+
+pub fn timestamp(nanoseconds: i64) -> Timestamp {
+    Timestamp::from_nanosecond(nanoseconds.into()).unwrap_or_default()
+}
+
+impl From<ValueRef> for proto::ValueRef {
+    fn from(value: ValueRef) -> Self {
+        Self { group: value.group.0, name: Bytes::copy_from_slice(&value.name.0) }
+    }
+}
+
+impl TryFrom<&proto::ValueRef> for ValueRef {
+    type Error = DecodeError;
+
+    fn try_from(value: &proto::ValueRef) -> Result<Self, DecodeError> {
+        Ok(Self { group: GroupId(value.group), name: value.name[..].try_into()? })
+    }
+}
+
+impl From<Extent> for proto::Extent {
+    fn from(Extent { start, length, source }: Extent) -> Self {
+        let source = match source {
+            Source::Hole => None,
+            Source::Page { value, offset } => {
+                Some(extent::Source::Page(proto::PageSource { value: Some(value.into()), offset }))
+            }
+            Source::List { value, offset, data_bytes } => {
+                Some(extent::Source::List(proto::ListSource { value: Some(value.into()), offset, data_bytes }))
+            }
+            Source::Node { group, ticket, level, data_bytes } => Some(extent::Source::Node(proto::NodeSource {
+                group: group.0,
+                ticket: Bytes::copy_from_slice(&ticket.0),
+                level: level.into(),
+                data_bytes,
+            })),
+        };
+        Self { start, length, source }
+    }
+}
+
+pub fn extent_from(message: &proto::Extent) -> Result<Extent, DecodeError> {
+    let value = |value: &Option<proto::ValueRef>| {
+        value.as_ref().ok_or(DecodeError::Corrupt("an extent names no value")).and_then(ValueRef::try_from)
+    };
+    let source = match &message.source {
+        None => Source::Hole,
+        Some(extent::Source::Page(page)) => Source::Page { value: value(&page.value)?, offset: page.offset },
+        Some(extent::Source::List(list)) => {
+            Source::List { value: value(&list.value)?, offset: list.offset, data_bytes: list.data_bytes }
+        }
+        Some(extent::Source::Node(node)) => Source::Node {
+            group: GroupId(node.group),
+            ticket: node.ticket[..].try_into()?,
+            level: node.level.try_into().unwrap_or(u8::MAX),
+            data_bytes: node.data_bytes,
+        },
+    };
+    Extent { start: message.start, length: message.length, source }.checked()
+}
+
+pub fn extents_from(messages: &[proto::Extent]) -> Result<Vec<Extent>, DecodeError> {
+    messages.iter().map(extent_from).collect()
+}
+
+impl TryFrom<&proto::Layout> for Layout {
+    type Error = DecodeError;
+
+    fn try_from(layout: &proto::Layout) -> Result<Self, DecodeError> {
+        Ok(Self { root: layout.root.as_ref().map(extent_from).transpose()?, tail: extents_from(&layout.tail)? })
+    }
+}
+
+impl From<Revision> for proto::Revision {
+    fn from(revision: Revision) -> Self {
+        let by = match revision {
+            Revision::Head => None,
+            Revision::Number(version) => Some(revision::By::Number(version)),
+            Revision::Tag(tag) => Some(revision::By::Tag(tag)),
+            Revision::Time(time) => Some(revision::By::Time(nanoseconds(time))),
+            // Only a newer core has others. They must be refused, and never read as the newest version.
+            _ => Some(revision::By::Tag(String::new())),
+        };
+        Self { by }
+    }
+}

@@ -1,0 +1,218 @@
+//! The one error type, and how it crosses the wire.
+
+use std::sync::Arc;
+use std::{fmt, io};
+
+use blobweave_core::Invalid;
+use blobweave_core::format::DecodeError;
+use blobweave_core::limits::PastTheEnd;
+use prost::Message;
+use tonic::{Code, Status};
+
+use crate::v1::{Reason, Refusal};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+macro_rules! error_kinds {
+    ($($(#[$doc:meta])* $kind:ident => $code:ident,)*) => {
+        /// What went wrong, for programs.
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+        #[non_exhaustive]
+        pub enum ErrorKind {
+            $($(#[$doc])* $kind,)*
+        }
+
+        impl ErrorKind {
+            fn on_the_wire(self) -> (Reason, Code) {
+                match self {
+                    $(Self::$kind => (Reason::$kind, Code::$code),)*
+                }
+            }
+        }
+
+        impl From<Reason> for ErrorKind {
+            fn from(reason: Reason) -> Self {
+                match reason {
+                    $(Reason::$kind => Self::$kind,)*
+                }
+            }
+        }
+    };
+}
+
+error_kinds! {
+    /// A failed disk or local file, or a bug.
+    Internal => Internal,
+    Invalid => InvalidArgument,
+    VolumeNotFound => NotFound,
+    /// The version or tag never existed, or has expired.
+    VersionNotFound => NotFound,
+    PathNotFound => NotFound,
+    AlreadyExists => AlreadyExists,
+    NotDirectory => FailedPrecondition,
+    IsDirectory => FailedPrecondition,
+    NotEmpty => FailedPrecondition,
+    NameTooLong => InvalidArgument,
+    /// Past a limit, which the message names.
+    TooLarge => OutOfRange,
+    /// The volume or the stores are full.
+    NoSpace => ResourceExhausted,
+    /// The condition of a commit did not hold, and nothing was changed.
+    Conflict => Aborted,
+    /// Garbage collection took pages before their commit. Nothing was changed: write them again.
+    StaleEpoch => Aborted,
+    /// The cluster did not answer in time. A commit may or may not have happened.
+    Unavailable => Unavailable,
+    /// Seen between servers and the SDK, which follows the leader by itself.
+    NotLeader => Unavailable,
+    NotFounded => FailedPrecondition,
+    /// The server belongs to another cluster, or is not the one that was meant.
+    WrongPeer => FailedPrecondition,
+    NewerFormat => Unimplemented,
+    /// No copy of some data is sound.
+    Corrupt => DataLoss,
+    /// A commit was retried for so long that the cluster cannot tell whether it happened.
+    Forgotten => Unknown,
+    /// A blob's tail stayed full because it could not be woven. Nothing was changed.
+    Busy => Unavailable,
+    /// The lease has been revoked, or the volume is attached under another. Nothing was changed.
+    Fenced => FailedPrecondition,
+    TooManyLinks => OutOfRange,
+    XattrNotFound => NotFound,
+    /// The credentials, or their grant, do not allow it.
+    Denied => PermissionDenied,
+    /// The stores that a new volume needs are not up. The same request succeeds once they are.
+    TooFewStores => FailedPrecondition,
+}
+
+/// A kind for programs, and a message for people that names the cause and the remedy.
+#[derive(Debug, Clone)]
+pub struct Error(Box<Parts>);
+
+#[derive(Debug, Clone)]
+struct Parts {
+    kind: ErrorKind,
+    message: String,
+    leader: Option<String>,
+    source: Option<Arc<dyn std::error::Error + Send + Sync>>,
+}
+
+impl Error {
+    pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self(Box::new(Parts { kind, message: message.into(), leader: None, source: None }))
+    }
+
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// Adds the error that led to this one.
+    #[must_use]
+    pub fn caused_by(mut self, source: impl std::error::Error + Send + Sync + 'static) -> Self {
+        self.0.source = Some(Arc::new(source));
+        self
+    }
+
+    /// A failed operation on a local file. `action` reads like "cannot write /data/x".
+    pub fn io(action: impl Into<String>, error: io::Error) -> Self {
+        let full = matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
+        Self::new(if full { ErrorKind::NoSpace } else { ErrorKind::Internal }, action).caused_by(error)
+    }
+}
+
+/// What a version manager answers when it does not lead. `leader` is the address of the one that does.
+pub fn not_leader(leader: Option<String>) -> Error {
+    let mut error = Error::new(ErrorKind::NotLeader, "the version managers have no leader: a majority must be up");
+    error.0.leader = leader;
+    error
+}
+
+/// The leader's address, if `error` came from [`not_leader`] and names one.
+pub fn leader_hint(error: &Error) -> Option<&str> {
+    error.0.leader.as_deref()
+}
+
+/// `{:#}` adds the causes.
+impl fmt::Display for Error {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.0.message)?;
+        let causes = std::iter::successors(std::error::Error::source(self), |error| error.source());
+        causes
+            .take(if out.alternate() { usize::MAX } else { 0 })
+            .collect::<Vec<_>>()
+            .iter()
+            .try_for_each(|cause| write!(out, ": {cause}"))
+    }
+}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.0.source.as_deref().map(|source| source as _)
+    }
+}
+
+impl From<Invalid> for Error {
+    fn from(Invalid(message): Invalid) -> Self {
+        Self::new(ErrorKind::Invalid, message)
+    }
+}
+
+impl From<PastTheEnd> for Error {
+    fn from(error: PastTheEnd) -> Self {
+        Self::new(ErrorKind::TooLarge, error.to_string())
+    }
+}
+
+impl From<DecodeError> for Error {
+    fn from(error: DecodeError) -> Self {
+        let newer = matches!(error, DecodeError::NewerFormat { .. });
+        Self::new(if newer { ErrorKind::NewerFormat } else { ErrorKind::Corrupt }, error.to_string())
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        let reason = error.kind().on_the_wire().0.into();
+        Self { reason, message: format!("{error:#}"), leader: error.0.leader.unwrap_or_default() }
+    }
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        let mut error = Self::new(refusal.reason().into(), refusal.message);
+        error.0.leader = Some(refusal.leader).filter(|leader| !leader.is_empty());
+        error
+    }
+}
+
+/// A status travels in headers, and HTTP/2 drops those that are too long.
+const WIRE_MESSAGE_BYTES: usize = 1500;
+
+impl From<Error> for Status {
+    fn from(error: Error) -> Self {
+        let code = error.kind().on_the_wire().1;
+        let mut refusal = Refusal::from(error);
+        refusal.message.truncate(refusal.message.floor_char_boundary(WIRE_MESSAGE_BYTES));
+        Self::with_details(code, refusal.message.clone(), refusal.encode_to_vec().into())
+    }
+}
+
+impl From<Status> for Error {
+    fn from(status: Status) -> Self {
+        if !status.details().is_empty()
+            && let Ok(refusal) = Refusal::decode(status.details())
+        {
+            return refusal.into();
+        }
+        // Without our details, it is the transport that failed.
+        match status.code() {
+            Code::OutOfRange => Self::new(ErrorKind::TooLarge, status.message()),
+            Code::Unimplemented => Self::new(ErrorKind::WrongPeer, "the server there has another role, or is older"),
+            _ => {
+                let causes = std::iter::successors(std::error::Error::source(&status), |error| error.source());
+                let cause = causes.last().map_or_else(|| status.message().to_owned(), ToString::to_string);
+                Self::new(ErrorKind::Unavailable, cause)
+            }
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! Questions that both the servers and the SDK ask of a status reply.
+
+use crate::v1::{StatusReply, Store, StoreRole};
+
+impl StatusReply {
+    /// The providers, or the metadata shards.
+    pub fn stores_with_role(&self, role: StoreRole) -> impl Iterator<Item = &Store> {
+        self.stores.iter().filter(move |store| store.profile.as_ref().is_some_and(|profile| profile.role() == role))
+    }
+
+    /// Whether every member is up and no copy is missing.
+    pub fn is_healthy(&self) -> bool {
+        self.problems.is_empty()
+    }
+}

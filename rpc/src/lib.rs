@@ -1,0 +1,24 @@
+//! How Blobweave's programs call one another: connections, TLS, finding the leader, the retry policy, and the seam
+//! through which the simulation replaces threads and sockets.
+//!
+//! This crate may change in any release, except for [`tls::Credentials`] and [`tls::Pem`], which the SDK re-exports.
+
+mod channel;
+mod founding;
+mod managers;
+mod options;
+pub mod retry;
+pub mod runtime;
+pub mod tls;
+mod trace;
+mod transport;
+
+pub use channel::{Channel, channel, check_cluster, check_format, server};
+pub use founding::{found, identify};
+pub use managers::{CallTimeouts, Managers, unless_abandoned};
+pub use options::ConnectOptions;
+pub use trace::server_span;
+pub use transport::{Dialer, Duplex, Transport};
+
+/// The longest that a version manager holds a long poll open before it answers that nothing has changed.
+pub const LONG_POLL: std::time::Duration = std::time::Duration::from_secs(2);
