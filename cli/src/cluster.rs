@@ -76,6 +76,22 @@ pub async fn status(args: StatusArgs, mut config: Config, out: Output, stop: &Ca
     printed
 }
 
+/// During an upgrade, it also names the members that the next level waits for.
+fn describe_feature_level(status: &Status) -> String {
+    let managers = status.managers.iter().map(|manager| (manager.address.as_str(), manager.feature_level));
+    let stores = status.metadata_shards.iter().chain(&status.providers);
+    let members: Vec<_> = managers.chain(stores.map(|store| (store.address.as_str(), store.feature_level))).collect();
+    let level = status.feature_level;
+    let Some(next) = members.iter().filter_map(|(_, supported)| *supported).max().filter(|next| *next > level) else {
+        return level.to_string();
+    };
+    let behind = members.iter().filter(|(_, supported)| *supported < Some(next));
+    match behind.map(|(address, _)| *address).collect::<Vec<_>>().join(", ").as_str() {
+        "" => format!("{level}, rising to {next}"),
+        behind => format!("{level}; level {next} waits for {behind}"),
+    }
+}
+
 fn describe(status: &Status) -> String {
     let health = match (status.healthy, status.serving) {
         (true, _) => "healthy",
@@ -89,6 +105,7 @@ fn describe(status: &Status) -> String {
         row!["stored", format!("{} of {}", size(status.stored_bytes), size(status.capacity_bytes))],
         row!["copies missing", status.copies_missing],
         row!["groups moving", status.groups_moving],
+        row!["feature level", describe_feature_level(status)],
     ];
     if let Some(archive) = &status.archive {
         let age = |point| {

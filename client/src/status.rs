@@ -1,5 +1,6 @@
 //! What the cluster, and a client, report about themselves.
 
+use blobweave_core::features::FeatureLevel;
 use blobweave_core::id::{ClusterId, StoreId};
 use blobweave_proto::convert::{required, timestamp};
 use blobweave_proto::v1 as proto;
@@ -20,6 +21,8 @@ pub struct Status {
     pub serving: bool,
     /// What keeps it from being healthy.
     pub problems: Vec<String>,
+    /// What all members can do. It rises by itself once the last of them has been upgraded, and never falls.
+    pub feature_level: u32,
     pub managers: Vec<ManagerStatus>,
     pub providers: Vec<StoreStatus>,
     pub metadata_shards: Vec<StoreStatus>,
@@ -42,12 +45,15 @@ pub struct Status {
 }
 
 #[derive(Debug, Clone, Serialize)]
+#[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct ManagerStatus {
     pub id: String,
     pub address: String,
     pub up: bool,
     pub leader: bool,
+    /// The highest feature level that it supports, if the leader has heard that from it.
+    pub feature_level: Option<u32>,
 }
 
 #[derive(Debug, Clone, Serialize)]
@@ -64,6 +70,8 @@ pub struct StoreStatus {
     pub ephemeral: bool,
     /// That it is in, or is joining.
     pub groups: u32,
+    /// The highest feature level that it supports, if the leader has heard that from it.
+    pub feature_level: Option<u32>,
     pub capacity_bytes: u64,
     pub stored_bytes: u64,
 }
@@ -143,16 +151,18 @@ impl Status {
                 ephemeral: profile.ephemeral,
                 draining: store.draining,
                 groups: reply.groups.get(&profile.id).copied().unwrap_or_default(),
+                feature_level: reply.store_feature_levels.get(&profile.id).copied(),
                 capacity_bytes: load.capacity_bytes,
                 stored_bytes: load.stored_bytes,
             });
         }
         let total = |figure: fn(&StoreStatus) -> u64| providers.iter().map(figure).fold(0, u64::saturating_add);
-        let manager = |proto::Member { id, address, up, leader, .. }| ManagerStatus {
+        let manager = |proto::Member { id, address, up, leader, feature_level, .. }| ManagerStatus {
             id: format!("{id:016x}"),
             address,
             up,
             leader,
+            feature_level: Some(feature_level).filter(|level| *level != 0),
         };
         let archive = |status: proto::ArchiveStatus| ArchiveStatus {
             recovery_point: (status.recovery_point != 0).then(|| timestamp(status.recovery_point)),
@@ -166,6 +176,7 @@ impl Status {
             groups: reply.group_statuses,
             cluster: ClusterId::try_from(&reply.cluster[..])?.to_string(),
             healthy,
+            feature_level: FeatureLevel::from_wire(reply.feature_level).to_wire(),
             serving: reply.serving,
             problems: reply.problems,
             managers: reply.managers.into_iter().map(manager).collect(),

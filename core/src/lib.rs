@@ -7,6 +7,7 @@
 
 pub mod chunk;
 pub mod extent;
+pub mod features;
 pub mod format;
 pub mod id;
 pub mod limits;

@@ -2,8 +2,10 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use blobweave_core::features::FeatureLevel;
 use blobweave_core::placement::majority;
 use blobweave_proto::convert::required;
 use blobweave_proto::v1::Member;
@@ -65,10 +67,33 @@ impl Consensus {
         members.nodes().map(|(id, _)| self.describe(&members, *id)).collect()
     }
 
+    /// The highest feature level that every member supports, learners too. It is unknown while one of them is down.
+    pub fn common_feature_level(&self) -> Option<FeatureLevel> {
+        let members = self.membership();
+        let described = members.nodes().map(|(id, _)| self.describe(&members, *id));
+        // `None` sorts before every level.
+        described.map(|member| member.up.then(|| FeatureLevel::from_wire(member.feature_level))).min()?
+    }
+
+    /// Refuses from now on to add a version manager that supports less than `level`.
+    pub fn require_feature_level(&self, level: FeatureLevel) {
+        self.required_feature_level.fetch_max(level.to_wire(), Ordering::Relaxed);
+    }
+
+    fn required_feature_level(&self) -> FeatureLevel {
+        FeatureLevel::from_wire(self.required_feature_level.load(Ordering::Relaxed))
+    }
+
     fn describe(&self, members: &Members, id: u64) -> Member {
         let seen = self.peers.sighting(id).filter(|seen| seen.up);
+        let feature_level = if id == self.dir.id {
+            Some(FeatureLevel::SUPPORTED)
+        } else {
+            seen.as_ref().and_then(|seen| seen.identity).map(|peer| peer.feature_level)
+        };
         Member {
             id,
+            feature_level: feature_level.map_or(0, FeatureLevel::to_wire),
             up: id == self.dir.id || seen.is_some(),
             address: seen.map(|seen| seen.address).or_else(|| members.get_node(&id).cloned()).unwrap_or_default(),
             leader: self.raft.server_metrics().borrow_watched().current_leader == Some(id),
@@ -138,6 +163,14 @@ impl Consensus {
                          start it on an empty directory"
                     );
                     return Err(Error::new(ErrorKind::WrongPeer, message));
+                }
+                Ok(peer) if peer.feature_level < self.required_feature_level() => {
+                    let message = format!(
+                        "the version manager at {address} supports feature level {}, and the cluster is at {}: upgrade it",
+                        peer.feature_level,
+                        self.required_feature_level()
+                    );
+                    return Err(Error::new(ErrorKind::NewerFormat, message));
                 }
                 Ok(peer) if listed || peer.lists_us => return Ok(peer.member),
                 // If it were wiped later, it could not tell that a cluster exists.

@@ -27,6 +27,7 @@ mod proto {
 }
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 use blobweave_core::limits::MANAGER_MESSAGE_BYTES;
@@ -105,6 +106,8 @@ pub struct Consensus {
     leadership: watch::Sender<Option<u64>>,
     queue: Arc<Semaphore>,
     transfers: TaskTracker,
+    /// The cluster's feature level, as the state machine's leader last gave it.
+    required_feature_level: AtomicU32,
     /// Held while founding or joining a cluster.
     founding: Arc<Mutex<()>>,
     /// Held while a snapshot comes in.
@@ -155,6 +158,7 @@ impl Consensus {
         let raft = Raft::new(dir.id, config, network, log.clone(), state.clone()).await;
         fault.check()?;
         let consensus = Self {
+            required_feature_level: AtomicU32::new(0),
             dir,
             raft: raft.map_err(failed)?,
             log,

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use blobweave_core::features::FeatureLevel;
 use blobweave_core::id::ClusterId;
 use blobweave_proto::v1::IdentifyRequest;
 use blobweave_proto::v1::membership_client::MembershipClient;
@@ -38,6 +39,8 @@ pub struct Identity {
     pub leads: bool,
     /// Whether it has found a manager of our cluster.
     pub lists_us: bool,
+    /// The highest that it supports.
+    pub feature_level: FeatureLevel,
 }
 
 /// What was last learned of an address.
@@ -226,7 +229,8 @@ impl Peers {
         let answer = within(ANSWER, MembershipClient::new(link).identify(IdentifyRequest {})).await?.into_inner();
         let cluster = (!answer.cluster.is_empty()).then(|| ClusterId::try_from(&answer.cluster[..])).transpose()?;
         let lists_us = self.cluster.get().is_some_and(|own| answer.clusters_seen.iter().any(|seen| seen[..] == own.0));
-        Ok(Identity { member: answer.member, cluster, leads: answer.leads, lists_us })
+        let feature_level = FeatureLevel::from_wire(answer.feature_level);
+        Ok(Identity { member: answer.member, cluster, leads: answer.leads, lists_us, feature_level })
     }
 
     /// Whether a name that led to `found` may be out of date: a member is missing, and `found` is none or is met twice.

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
+use blobweave_core::features::FeatureLevel;
 use blobweave_core::format::DecodeError;
 use blobweave_core::id::ClusterId;
 use blobweave_proto::convert::required;
@@ -93,6 +94,7 @@ impl Consensus {
             member: self.dir.id,
             cluster: self.peers.cluster.get().map(bytes).unwrap_or_default(),
             leads: self.leads(),
+            feature_level: FeatureLevel::SUPPORTED.to_wire(),
             clusters_seen: self.peers.clusters().iter().map(bytes).collect(),
         }
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use blobweave_core::features::FeatureLevel;
 use blobweave_core::id::ClusterId;
 use blobweave_proto::{ErrorKind, Result, v1 as proto};
 use blobweave_rpc::{CallTimeouts, Managers};
@@ -39,6 +40,7 @@ pub async fn run(store: Arc<Store>, managers: Arc<Managers>, profile: proto::Sto
             copied: store.membership.copied(),
             damaged_values: store.scrubs.damaged.load(Relaxed),
             unpacked,
+            feature_level: FeatureLevel::SUPPORTED.to_wire(),
             grants_revision: store.access.revision(),
         };
         let call = managers.call(CallTimeouts::retry_for(Duration::ZERO), |mut manager| {

@@ -51,6 +51,12 @@ async fn attempt(leader: &Leader) -> Result<()> {
     }
     let round = if state.imported > 0 { state.importing } else { newest(source).await? };
     let point: Point = read(source, &point::name(round, None)).await?;
+    let needed = point.cluster.unwrap_or_default().feature_level();
+    if needed > leader.feature_level()? {
+        let message =
+            format!("the recovery point has feature level {needed}: run a release that supports it on every member");
+        return Err(Error::new(ErrorKind::NewerFormat, message));
+    }
     for part in state.imported..point.parts {
         leader.archiver.restoring.send_replace(Some(format!("it has read {part} of {} parts", point.parts)));
         leader.propose(Action::Import(read(source, &point::name(round, Some(part))).await?)).await?;

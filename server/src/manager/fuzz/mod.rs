@@ -36,7 +36,7 @@ impl Subject {
     fn apply(&mut self, action: Action) -> (Reply, bool) {
         self.time += 1;
         let command = Command { time: self.time, action: Some(action) };
-        let outcome = self.try_out(keys::encode(&command));
+        let outcome = self.try_out(super::state::encode_command(&command));
         let (reply, changes) = outcome.unwrap_or_else(|error| panic!("{command:?} stops the manager: {error:#}"));
         let wrote = changes.keys().any(|key| ![Table::Cluster as u8, Table::Reply as u8].contains(&key[0]));
         assert!(reply.refusal.is_none() || !wrote, "{command:?} was refused, and yet took effect");
@@ -151,9 +151,9 @@ fn a_damaged_command_or_row_is_read_or_refused() {
         for _ in 0..1000 {
             let command = Command { time: 1, action: Some(Maker::new(&mut mutator, &subject.rows).upkeep()) };
             let encoded = if mutator.one_in(4) {
-                mutator.bytes(&keys::encode(&command)).into()
+                mutator.bytes(&super::state::encode_command(&command)).into()
             } else {
-                keys::encode(&mutated!(mutator, command))
+                super::state::encode_command(&mutated!(mutator, command))
             };
             if let Err(error) = subject.try_out(encoded.clone()) {
                 let known = super::state::read_command(encoded).ok();

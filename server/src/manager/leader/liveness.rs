@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use blobweave_core::features::FeatureLevel;
 use blobweave_core::id::StoreId;
 use blobweave_core::options::VolumeOptions;
 use blobweave_proto::convert::required;
@@ -27,6 +28,8 @@ const SILENT_TICKS: u32 = 5;
 #[derive(Debug, Default)]
 pub struct Heard {
     pub load: Option<proto::StoreLoad>,
+    /// The highest that it supports.
+    pub feature_level: Option<FeatureLevel>,
     silent_ticks: u32,
     copied: Vec<proto::Copied>,
     damaged_values: u64,
@@ -89,6 +92,8 @@ impl Leader {
         // A leader that is cut off must not keep stores from finding the new one.
         self.consensus.read().await?;
         let id = profile.id;
+        let supported = FeatureLevel::from_wire(request.feature_level);
+        self.check_store_feature_level(StoreId(id), supported)?;
         let (map, now) = (self.news().map, Some(Instant::now()));
         let known = find(&map, id);
         if known.is_none_or(|store| store.profile.as_ref() != Some(&profile)) {
@@ -100,7 +105,18 @@ impl Leader {
             let mut all = self.heard.lock();
             let heard = all.entry(id).or_default();
             let arrived = heard.arrived.or(now.filter(|_| known.is_none()));
-            std::mem::replace(heard, Heard { load, silent_ticks: 0, copied, damaged_values, last: now, arrived })
+            std::mem::replace(
+                heard,
+                Heard {
+                    load,
+                    feature_level: Some(supported),
+                    silent_ticks: 0,
+                    copied,
+                    damaged_values,
+                    last: now,
+                    arrived,
+                },
+            )
         };
         if earlier.last.is_some() && damaged_values > earlier.damaged_values {
             let (count, store, host) = (damaged_values - earlier.damaged_values, StoreId(id), &profile.host);
@@ -162,7 +178,8 @@ impl Leader {
                 self.set_store(profile, false).await?;
             }
         }
-        self.publish()
+        self.publish()?;
+        self.raise_feature_level().await
     }
 
     /// A store that is down is waited for, unless its time is up, it is ephemeral or being drained, or a new store has

@@ -1,5 +1,6 @@
 //! What only the leader knows and does. None of it is replicated: each term begins afresh.
 
+mod features;
 mod flushing;
 mod leases;
 mod liveness;
@@ -127,6 +128,7 @@ async fn lead(manager: &Manager) -> Result<()> {
     });
     drop(rows);
     leader.publish()?;
+    leader.raise_feature_level().await?;
     manager.leader.send_replace(Some(leader.clone()));
     tracing::info!("leading cluster {}", leader.cluster);
     let upkeep = async {
@@ -164,7 +166,7 @@ impl Leader {
     /// Commits a command. A refusal is inside the reply.
     async fn decide(&self, action: Action) -> Result<Reply> {
         let command = Command { time: nanoseconds(runtime::now()), action: Some(action) };
-        keys::decode(self.consensus.propose(keys::encode(&command)).await?)
+        keys::decode(self.consensus.propose(state::encode_command(&command)).await?)
     }
 
     /// Commits a command of the leader's own, and returns whether it has more to do.

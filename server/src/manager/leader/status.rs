@@ -120,6 +120,9 @@ impl Leader {
         {
             problems.push("the cluster is new, and stores may still be joining".to_owned());
         }
+        status.feature_level = self.feature_level()?.to_wire();
+        status.store_feature_levels =
+            self.store_feature_levels().into_iter().map(|(id, level)| (id, level.to_wire())).collect();
         status.groups_moving = map.groups.iter().filter(|group| group.r#move.is_some()).count() as u32;
         Ok(proto::StatusReply { cluster: self.cluster_bytes(), managers, archive, ..status })
     }

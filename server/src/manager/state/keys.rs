@@ -20,7 +20,7 @@
 //!
 //! A value is the format version and then a protobuf message. In `File`, an empty message says that the row is gone.
 
-use blobweave_core::format::{DecodeError, MANAGER_ROW, Reader};
+use blobweave_core::format::{DecodeError, Format, MANAGER_ROW, Reader};
 use blobweave_core::id::Version;
 use blobweave_proto::{Error, Result};
 use bytes::Bytes;
@@ -118,16 +118,26 @@ pub fn number_in(key: &[u8], index: usize) -> Result<u64> {
     Ok(u64::from_be_bytes(reader.array()?))
 }
 
+/// Encodes a row's value.
 pub fn encode(message: &impl Message) -> Bytes {
+    encode_versioned(MANAGER_ROW.version, message)
+}
+
+pub fn encode_versioned(version: u8, message: &impl Message) -> Bytes {
     let mut bytes = Vec::with_capacity(1 + message.encoded_len());
-    bytes.push(MANAGER_ROW.version);
+    bytes.push(version);
     // Encoding fails only for want of room, and a vector grows.
     let _ = message.encode(&mut bytes);
     bytes.into()
 }
 
+/// Decodes a row's value.
 pub fn decode<M: Message + Default>(bytes: Bytes) -> Result<M> {
-    Reader(&bytes).format(MANAGER_ROW)?;
+    decode_versioned(MANAGER_ROW, bytes)
+}
+
+pub fn decode_versioned<M: Message + Default>(kind: Format, bytes: Bytes) -> Result<M> {
+    Reader(&bytes).format(kind)?;
     M::decode(bytes.slice(1..))
         .map_err(|error| Error::from(DecodeError::Corrupt("a manager's record")).caused_by(error))
 }

@@ -30,6 +30,8 @@ pub mod record {
 }
 
 pub use blob::WEAVE_EXTENTS;
+use blobweave_core::features::FeatureLevel;
+use blobweave_core::format;
 use blobweave_core::id::Epoch;
 use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::Bytes;
@@ -47,7 +49,20 @@ use crate::rows::{Overlay, Rows};
 
 impl Cluster {
     pub fn load(rows: &dyn Rows) -> Result<Self> {
-        Ok(Table::Cluster.key().get(rows)?.unwrap_or_default())
+        let Some(row) = rows.get(&Table::Cluster.key().0)? else { return Ok(Self::default()) };
+        let cluster: Self = keys::decode_versioned(format::CLUSTER_ROW, row)?;
+        check_supported(cluster.feature_level())?;
+        Ok(cluster)
+    }
+
+    /// The first release must be able to read the row for as long as one of its version managers may be a member.
+    fn to_row(self) -> Bytes {
+        let version = if self.feature_level() >= FeatureLevel::RECORDED { 2 } else { 1 };
+        keys::encode_versioned(version, &self)
+    }
+
+    pub fn feature_level(&self) -> FeatureLevel {
+        FeatureLevel::from_wire(self.feature_level)
     }
 
     pub fn epoch(&self) -> Epoch {
@@ -55,10 +70,25 @@ impl Cluster {
     }
 }
 
+/// Refuses the state of a cluster that uses more than this build can do.
+pub fn check_supported(level: FeatureLevel) -> Result<()> {
+    let supported = FeatureLevel::SUPPORTED;
+    if level > supported {
+        let message =
+            format!("the cluster has feature level {level}, and this Blobweave supports {supported}: upgrade it");
+        return Err(Error::new(ErrorKind::NewerFormat, message));
+    }
+    Ok(())
+}
+
+pub fn encode_command(command: &Command) -> Bytes {
+    keys::encode_versioned(format::COMMAND.version, command)
+}
+
 /// Decoding skips the fields that only a newer leader knows, at any depth. A member that applied the rest would part
 /// from the others, so it stops instead.
 pub fn read_command(encoded: Bytes) -> Result<(i64, Action)> {
-    let command: Command = keys::decode(encoded.clone())?;
+    let command: Command = keys::decode_versioned(format::COMMAND, encoded.clone())?;
     let is_whole = keys::EMPTY.len() + command.encoded_len() == encoded.len();
     let unknown =
         || Error::new(ErrorKind::NewerFormat, "the log holds a command that this Blobweave lacks: upgrade it");
@@ -72,7 +102,7 @@ pub fn apply(txn: &mut Overlay<'_>, command: Bytes) -> Result<Bytes> {
     cluster.time = cluster.time.max(time);
     let mut step = Step { txn, cluster: &mut cluster, due: &mut due };
     let reply = settle(step.atomically(|step| step.run(action)))?;
-    txn.put(Table::Cluster.key(), keys::encode(&cluster));
+    txn.put(Table::Cluster.key(), cluster.to_row());
     Ok(keys::encode(&Reply { due, ..reply }))
 }
 
@@ -132,6 +162,13 @@ impl<'b> Step<'_, 'b> {
             Action::Pointed(pointed) => self.pointed(pointed)?,
             Action::Import(import) => self.import(import)?,
             Action::Restored(point) => self.restored(point)?,
+            Action::RaiseFeatureLevel(level) => {
+                let level = FeatureLevel::from_wire(level);
+                check_supported(level)?;
+                if level > self.cluster.feature_level() {
+                    self.cluster.feature_level = level.to_wire();
+                }
+            }
             Action::BeginEpoch(_) => self.cluster.ended_epochs += 1,
             Action::SetHorizon(set) => {
                 self.cluster.horizon = set.horizon.clamp(self.cluster.horizon, self.cluster.epoch())

@@ -102,6 +102,7 @@ impl Step<'_, '_> {
         *self.cluster = Cluster {
             count: new.count.max(old.count),
             remembered: new.remembered,
+            feature_level: new.feature_level,
             ended_epochs: new.ended_epochs.max(old.ended_epochs),
             time: new.time.max(old.time),
             grants: new.grants.saturating_add(old.grants),

@@ -77,7 +77,7 @@ impl Machine {
 
     fn apply(&mut self, action: Action) -> Reply {
         let mut txn = Overlay::new(self);
-        let reply = apply(&mut txn, keys::encode(&Command { time: 1, action: Some(action) })).unwrap();
+        let reply = apply(&mut txn, encode_command(&Command { time: 1, action: Some(action) })).unwrap();
         for (key, value) in txn.into_changes() {
             self.written = (self.written.0 + 1, self.written.1 + key.len() + value.as_ref().map_or(0, Bytes::len));
             match value {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use blobweave_core::features::FeatureLevel;
 use blobweave_core::id::ClusterId;
 
 use super::super::healing::Outlook;
@@ -107,7 +108,13 @@ fn only_a_stranger_that_fits_takes_a_silent_members_place() {
     let at = |address: &str, member, cluster| Sighting {
         address: address.into(),
         listed: true,
-        identity: Some(Identity { member, cluster, leads: false, lists_us: false }),
+        identity: Some(Identity {
+            member,
+            cluster,
+            leads: false,
+            lists_us: false,
+            feature_level: FeatureLevel::SUPPORTED,
+        }),
         up: true,
     };
     let step = |rest: &[Sighting]| {
