@@ -28,9 +28,11 @@ kubectl apply -f "$CLUSTER_TOOLS/share/snapshot-crds" -f "$CLUSTER_TOOLS/share/l
 kubectl annotate --overwrite storageclass/local-path defaultVolumeType=local \
   storageclass.kubernetes.io/is-default-class=true
 
-alone=(--kubeconfig="$KUBECONFIG" --leader-elect=false --secure-port=0)
-service kube-scheduler "${alone[@]}"
-service kube-controller-manager "${alone[@]}" \
+single_instance=(--kubeconfig="$KUBECONFIG" --leader-elect=false --secure-port=0)
+service kube-scheduler "${single_instance[@]}"
+# By default each controller makes 20 calls a second, and a claim that missed its volume waits 15 s for another try.
+service kube-controller-manager "${single_instance[@]}" \
+  --kube-api-qps=100 --kube-api-burst=200 --pvclaimbinder-sync-period=3s \
   --flex-volume-plugin-dir="$PWD/volume-plugins" \
   --root-ca-file="$PKI/ca.crt" \
   --service-account-private-key-file="$PKI/api.key"

@@ -80,6 +80,8 @@ clusterDomain: cluster.local
 clusterDNS: ["$(host_address 0)"]
 resolvConf: ""
 volumePluginDir: "$PWD/volume-plugins"
+# A container that a test has killed comes back at once, and not after 10, 20 and 40 s.
+crashLoopBackOff: {maxContainerRestartPeriod: 2s}
 # Take the machine as it is.
 failCgroupV1: false
 failSwapOn: false
@@ -90,7 +92,8 @@ evictionHard:
   imagefs.available: 0%
   nodefs.available: 0%
 YAML
-service kubelet --config=kubelet.yaml --kubeconfig="$PKI/$NAME.yaml" --node-ip="$(host_address "$NUMBER")" \
+# No test reads cAdvisor's statistics, which it would gather for every container each 10 s.
+service kubelet --config=kubelet.yaml --housekeeping-interval=60s --kubeconfig="$PKI/$NAME.yaml" --node-ip="$(host_address "$NUMBER")" \
   --node-labels="topology.kubernetes.io/zone=zone$NUMBER"
 
 # A conntrack limit of 0 leaves the machine's alone.

@@ -41,8 +41,9 @@ fn a_dataset_stays_as_it_was_at_its_tag() {
 fn a_preview_begins_as_the_running_database_and_goes_its_own_way() {
     let test = Test::start("database");
     let kubectl = test.kubectl;
-    let sql =
-        |name: &str, text: &str| kubectl.feed(&["exec", &format!("deploy/{name}"), "--", "psql", "-qAtc", text], b"");
+    let sql = |name: &str, text: &str| {
+        kubectl.run_with_input(&["exec", &format!("deploy/{name}"), "--", "psql", "-qAtc", text], b"")
+    };
     kubectl.run("apply -f examples/database/class.yaml");
     kubectl.run("apply -k examples/database/production");
     kubectl.roll_out("deploy/database");

@@ -1,7 +1,7 @@
 //! Blobweave on a real Kubernetes, driven as users drive it: with helm and kubectl.
 //!
 //! These tests install into whatever cluster `KUBECONFIG` names, so they are ignored unless asked for.
-//! `make test-kubernetes` starts a cluster and asks for them.
+//! `make test-kubernetes` starts a cluster and runs them all. `make test` runs the quick start and csi-sanity.
 #![cfg(test)]
 
 mod csi;

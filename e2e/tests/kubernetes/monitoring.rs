@@ -5,11 +5,11 @@ use std::process::{Child, Command, Stdio};
 
 use serde_json::{Value, json};
 
-use crate::harness::{STORAGE, SYSTEM, Test, claim, run, try_run, until_contains};
+use crate::harness::{STORAGE, SYSTEM, Test, claim, run, try_run, wait_for_text};
 
 const MONITORING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../charts/blobweave/monitoring");
 
-/// It is killed when dropped.
+/// A process that is killed when this is dropped.
 struct Background(Child);
 
 impl Drop for Background {
@@ -74,9 +74,9 @@ fn every_alert_and_panel_has_data_to_go_by() {
         format!("--config.file={dir}/config.yaml --storage.tsdb.path={dir}/data --web.listen-address=127.0.0.1:0");
     let (_prometheus, address) = listening(&format!("prometheus {flags}"), "msg=\"Listening on\" address=");
     let has_data = |query: &str| {
-        until_contains("=>", || {
+        wait_for_text("=>", || {
             let answer = try_run(&["promtool", "query", "instant", &format!("http://{address}"), query], b"");
-            format!("{query}: {}", answer.map_or_else(|said| said, |found| String::from_utf8_lossy(&found).into()))
+            format!("{query}: {}", answer.map_or_else(|output| output, |found| String::from_utf8_lossy(&found).into()))
         });
     };
     test.kubectl.shell("writer", "head -c 3000000 /dev/urandom >/data/file");

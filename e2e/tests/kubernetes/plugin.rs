@@ -11,7 +11,7 @@ pub fn plugin(kubectl: Kubectl, line: &str) -> Result<String, String> {
     std::os::unix::fs::symlink(built("blobweave"), dir.path().join("kubectl-blobweave")).unwrap();
     let path = format!("PATH={}:{}", dir.path().display(), std::env::var("PATH").unwrap());
     let command = ["env", &path, "kubectl", "blobweave", "-n", kubectl.0].into_iter().chain(line.split(' '));
-    try_run(&command.collect::<Vec<_>>(), b"").map(|said| String::from_utf8(said).unwrap().trim_end().to_owned())
+    try_run(&command.collect::<Vec<_>>(), b"").map(|output| String::from_utf8(output).unwrap().trim_end().to_owned())
 }
 
 #[test]
@@ -19,7 +19,7 @@ pub fn plugin(kubectl: Kubectl, line: &str) -> Result<String, String> {
 fn the_plugin_works_on_the_names_of_claims() {
     let test = Test::start("plugin");
     let attempt = |line: &str| plugin(test.kubectl, line);
-    let plugin = |line: &str| attempt(line).unwrap_or_else(|said| panic!("`{line}` failed: {said}"));
+    let plugin = |line: &str| attempt(line).unwrap_or_else(|output| panic!("`{line}` failed: {output}"));
     test.kubectl.apply(&claim("data", "blobweave", "1Gi"));
     test.kubectl.start_pod("writer", &["data"], None);
     test.kubectl.shell("writer", "echo old >/data/file");

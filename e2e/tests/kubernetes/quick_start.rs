@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::csi::node_plugin;
-use crate::harness::{Disruption, Kubectl, STORAGE, Test, blobweave, run, until_contains};
+use crate::harness::{Disruption, Kubectl, STORAGE, Test, blobweave, run, wait_for_text};
 
 const TREE: &str = "/usr/include/linux";
 /// Lists a tree: every file with its checksum, every directory, and every symlink with its target.
@@ -92,7 +92,7 @@ fn a_shared_volume_is_snapshotted_restored_and_outlives_every_storage_pod() {
     test.exclude_others(Disruption::Restarts);
     let before = storage_pods();
     STORAGE.run("delete pods -l blobweave.io/cluster=main");
-    until_contains("9 pods", || format!("{} pods", storage_pods().len()));
+    wait_for_text("9 pods", || format!("{} pods", storage_pods().len()));
     STORAGE.wait("pods -l blobweave.io/cluster=main", "condition=Ready");
     let after = storage_pods();
     assert!(before.len() == 9 && after.len() == 9 && before.is_disjoint(&after), "{before:?} became {after:?}");

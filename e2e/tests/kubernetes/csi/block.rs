@@ -15,14 +15,14 @@ use super::objects::{
     one_host_claim, owned, pod, start, volume_id, volume_name,
 };
 use super::probe::{Probe, hosts};
-use crate::harness::{Kubectl, Test, blobweave, claim, until_contains};
+use crate::harness::{Kubectl, Test, blobweave, claim, wait_for_text, wait_until};
 
 const MIB: i64 = 1 << 20;
 
 /// The kubelet looks at a pod's claims once a minute, or when the pod changes.
 fn grow_in_use(kubectl: Kubectl, pod: &str, claim: &str, size: &str) {
     grow(kubectl, claim, size);
-    until_contains(size, || {
+    wait_for_text(size, || {
         kubectl.run(&format!("annotate --overwrite pod/{pod} nudge={}", rand::random::<u32>()));
         kubectl.get(&format!("pvc/{claim}"), ".status.capacity.storage")
     });
@@ -71,7 +71,7 @@ fn formatted_volumes_are_grown_cloned_and_snapshotted_as_a_group() {
     let count = "for n in $(seq 100001 110000); do for dir in /shared /ext4; do
                    echo $n | dd of=$dir/count conv=notrunc,fsync; done; [ ! -e /tmp/stop ] || break; done";
     kubectl.shell("owner", &format!("({count}) </dev/null &>/dev/null &"));
-    until_contains("10", || kubectl.try_shell("owner", "cat /ext4/count").unwrap_or_default());
+    wait_for_text("10", || kubectl.try_shell("owner", "cat /ext4/count").unwrap_or_default());
     apply_all(kubectl, &group_snapshot(kubectl));
     kubectl.wait("volumegroupsnapshot/pair", READY_TO_USE);
     kubectl.shell("owner", "touch /tmp/stop");
@@ -99,8 +99,8 @@ fn formatted_volumes_are_grown_cloned_and_snapshotted_as_a_group() {
 
     kubectl.apply(&from_claim(one_host_claim("wrong", &ext4, "1Gi"), "shared"));
     kubectl.apply(&pod("rival", &["ext4"], &other_host));
-    until_contains("the source is a shared file system", || kubectl.run("events --for pvc/wrong"));
-    until_contains("attached", || kubectl.run("events --for pod/rival"));
+    wait_for_text("the source is a shared file system", || kubectl.run("events --for pvc/wrong"));
+    wait_for_text("attached", || kubectl.run("events --for pod/rival"));
     kubectl.shell("owner", "echo unsynced >/ext4/note");
     kubectl.run("delete pod/owner pod/reader pvc/wrong");
     kubectl.wait("pod/rival", "condition=Ready");
@@ -109,10 +109,10 @@ fn formatted_volumes_are_grown_cloned_and_snapshotted_as_a_group() {
     let tags = || blobweave(&format!("volume show {}", volume_name(kubectl, "ext4"))).unwrap().contains("grp-");
     assert!(tags());
     kubectl.run("delete volumegroupsnapshot/pair");
-    until_contains("false", || tags().to_string());
+    wait_until(|| !tags());
 }
 
-/// In MiB.
+/// The ranges of each message of a block metadata stream, in MiB. Every message must state `capacity`.
 fn ranges(messages: impl IntoIterator<Item = (i64, Vec<BlockMetadata>)>, capacity: i64) -> Vec<Vec<Range<i64>>> {
     let range = |block: BlockMetadata| {
         assert!(block.byte_offset % MIB == 0 && block.size_bytes % MIB == 0, "{block:?}");
@@ -162,7 +162,7 @@ fn a_raw_device_is_grown_and_discarded_and_its_changed_blocks_are_tracked() {
     write(20, 1);
     kubectl.shell("owner", "blkdiscard -o 9437184 -l 3145728 /raw");
     let second = snapshot(&raw, "second");
-    until_contains("32 4 MiB", || {
+    wait_for_text("32 4 MiB", || {
         let usage = probe.usage("owner", "raw");
         format!("{} {} MiB", usage[0].total / MIB, usage[0].used / MIB)
     });

@@ -8,7 +8,7 @@ use super::objects::{
     BOUND, READY_TO_USE, apply_all, from_claim, from_snapshot, grow, in_group, kibibytes, pod, start,
 };
 use super::probe::{Probe, hosts};
-use crate::harness::{Kubectl, Test, blobweave, claim, storage_class, until_contains};
+use crate::harness::{Kubectl, Test, blobweave, claim, storage_class, wait_for_text};
 
 /// Deletes a claim, and waits until its PersistentVolume has gone, which is after the driver has agreed.
 fn delete_claim(kubectl: Kubectl, name: &str) -> String {
@@ -51,7 +51,7 @@ fn claims_are_cloned_grown_and_deleted_and_a_snapshot_outlives_its_claim() {
     assert_eq!(kibibytes(kubectl, "second", "/copy"), 1 << 20);
     grow(kubectl, "copy", "3Gi");
     kubectl.wait("pvc/copy", "jsonpath={.status.capacity.storage}=3Gi");
-    until_contains(&(3 << 20).to_string(), || kibibytes(kubectl, "second", "/copy").to_string());
+    wait_for_text(&(3 << 20).to_string(), || kibibytes(kubectl, "second", "/copy").to_string());
 
     blobweave(&format!("tag --delete {volume} first-draft")).unwrap();
     kubectl.run("delete pod/first");
@@ -97,7 +97,7 @@ fn a_claim_that_cannot_be_served_gets_an_event_that_says_why() {
         apply_all(kubectl, &[storage_class(&class, parameters), claim]);
     }
     for (name, _, remedy) in cases {
-        until_contains(remedy, || kubectl.run(&format!("events --for pvc/{name}")));
+        wait_for_text(remedy, || kubectl.run(&format!("events --for pvc/{name}")));
         assert_eq!(kubectl.get(&format!("pvc/{name}"), ".status.phase"), "Pending");
         kubectl.run(&format!("delete storageclass/{}-{name}", kubectl.0));
     }

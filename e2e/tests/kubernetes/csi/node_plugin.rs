@@ -4,10 +4,10 @@ use serde_json::{Value, json};
 
 use super::objects::{apply_all, class, device_claim, formatted_class, one_host_claim, owned, pod, start, volume_name};
 use super::probe::{PLUGIN, Probe, compile, hosts, pods_on};
-use crate::harness::{Disruption, Kubectl, SYSTEM, Test, blobweave, claim, run, until_contains};
+use crate::harness::{Disruption, Kubectl, SYSTEM, Test, blobweave, claim, run, wait_for_text, wait_until};
 
 const CLAIMS: [&str; 4] = ["shared", "ext4", "xfs", "raw"];
-/// More than a writer's ring holds, so that all that it wrote before has been read back.
+/// More rounds than a writer's ring buffer holds, so that it has read back all that it wrote before.
 const ROUNDS: u64 = 20;
 
 /// Deletes the plugin's pod, which sends it SIGTERM.
@@ -34,37 +34,37 @@ impl Writers {
         Self { kubectl, pod, claims }
     }
 
-    /// The last word of each.
-    fn said(&self) -> Vec<String> {
+    /// The last line that each writer has printed.
+    fn last_lines(&self) -> Vec<String> {
         let script =
             format!("for claim in {}; do (echo 0; cat /tmp/$claim.log) | tail -n 1; done", self.claims.join(" "));
         self.kubectl.shell(self.pod, &script).lines().map(Into::into).collect()
     }
 
     #[track_caller]
-    fn go_on(&self, event: &str) {
+    fn assert_progress_after(&self, event: &str) {
         let rounds = || {
-            let said = self.said();
-            let rounds: Result<Vec<u64>, _> = said.iter().map(|line| line.parse()).collect();
-            rounds.unwrap_or_else(|_| panic!("after {event}, the writers of {:?} say {said:?}", self.claims))
+            let output = self.last_lines();
+            let rounds: Result<Vec<u64>, _> = output.iter().map(|line| line.parse()).collect();
+            rounds.unwrap_or_else(|_| panic!("after {event}, the writers of {:?} say {output:?}", self.claims))
         };
         let before = rounds();
-        until_contains("true", || {
+        wait_for_text("true", || {
             let now = rounds();
-            let have_gone_on = before.iter().zip(&now).all(|(before, now)| *now >= before + ROUNDS);
-            format!("after {event}, {before:?} became {now:?}: {have_gone_on}")
+            let have_progressed = before.iter().zip(&now).all(|(before, now)| *now >= before + ROUNDS);
+            format!("after {event}, {before:?} became {now:?}: {have_progressed}")
         });
     }
 
-    /// Ends them, and gives the script that checks what they left.
-    fn end(self) -> String {
+    /// Stops the writers, and returns a script that verifies what they wrote.
+    fn stop(self) -> String {
         self.kubectl.shell(self.pod, "kill $(pidof writer)");
-        until_contains("true", || {
-            let said = self.said();
-            format!("{said:?} {}", said.iter().all(|line| line.starts_with("ended after ")))
+        wait_for_text("true", || {
+            let output = self.last_lines();
+            format!("{output:?} {}", output.iter().all(|line| line.starts_with("ended after ")))
         });
-        let check = |(claim, said): (&&str, String)| format!("/tmp/writer {} {}\n", path_in(claim), &said[12..]);
-        self.claims.iter().zip(self.said()).map(check).collect()
+        let check = |(claim, output): (&&str, String)| format!("/tmp/writer {} {}\n", path_in(claim), &output[12..]);
+        self.claims.iter().zip(self.last_lines()).map(check).collect()
     }
 }
 
@@ -73,10 +73,10 @@ fn write_and_hold(kubectl: Kubectl, pod: &str, claim: &str) {
     kubectl
         .shell(pod, &format!("({{ echo unsynced; sleep 1d; }} | dd of=/{claim}/open bs=9) </dev/null &>/dev/null &"));
     let size = format!("stat -c '%s bytes' /{claim}/open");
-    until_contains("9 bytes", || kubectl.try_shell(pod, &size).unwrap_or_default());
+    wait_for_text("9 bytes", || kubectl.try_shell(pod, &size).unwrap_or_default());
 }
 
-/// The least there can be.
+/// A second cluster, as small as a cluster can be.
 fn side_cluster() -> Value {
     let one = json!({"replicas": 1, "storage": {"size": "256Mi"}});
     let pool = json!({"name": "pool", "replicas": 1, "storage": {"size": "256Mi"}});
@@ -86,7 +86,7 @@ fn side_cluster() -> Value {
     json!({"apiVersion": "blobweave.io/v1alpha1", "kind": "BlobCluster", "metadata": {"name": "side"}, "spec": spec})
 }
 
-/// It also turns the read cache on.
+/// Replaces the pods of the node plugin and the keeper through Helm, and turns the read cache on.
 fn upgrade_chart() {
     let generation: u32 = SYSTEM.get("daemonset/blobweave-csi-keeper", ".metadata.generation").parse().unwrap();
     let values = format!("node.memory={}Mi,keeper.resources.requests.memory={}Mi", 400 + generation, 16 + generation);
@@ -141,49 +141,49 @@ fn pods_lose_no_write_unless_plugin_and_keeper_die_together() {
     write_and_hold(kubectl, "leaver", "left");
     let committed = |volume: &str| blobweave(&format!("get {volume}/open -")).unwrap();
     let (shared, left) = (volume_name(kubectl, "shared"), volume_name(kubectl, "left"));
-    until_contains("[]", || probe.health("near", "shared"));
-    far.go_on("the start");
-    inside.go_on("the start");
+    wait_for_text("[]", || probe.health("near", "shared"));
+    far.assert_progress_after("the start");
+    inside.assert_progress_after("the start");
 
-    // A pod can go while its cluster is away, but its volume stays staged until its write is durable.
+    // A pod can go while its cluster is unavailable, but its volume stays staged until its write is durable.
     side.run("delete blobcluster/side --cascade=foreground");
     side.wait("pods -l blobweave.io/cluster=side", "delete");
     assert_eq!(probe.health("far", "far"), "[ClusterUnreachable]");
     kubectl.run("delete pod/leaver --wait=false");
     // That cluster holds up no other's mounts.
     probe.kill(&["csi-node"]);
-    near.go_on("SIGKILL");
+    near.assert_progress_after("SIGKILL");
     kubectl.wait("pod/leaver", "delete");
     assert!(other_probe.attachments().contains(&left));
-    // It comes back with another CA, of which the plugin that has not restarted must learn by itself.
+    // The cluster comes back with another CA, of which the plugin that has not restarted must learn by itself.
     side.apply(&side_cluster());
-    far.go_on("SIGKILL while the cluster was away");
-    inside.go_on("the cluster's return");
-    until_contains("false", || other_probe.attachments().contains(&left).to_string());
+    far.assert_progress_after("SIGKILL while the cluster was away");
+    inside.assert_progress_after("the cluster's return");
+    wait_until(|| !other_probe.attachments().contains(&left));
 
     SYSTEM.run(&format!("delete {}", pods_on(&host, "csi-keeper")));
     restart(&host);
-    near.go_on("the deletion of the keeper's pod and the plugin's");
+    near.assert_progress_after("the deletion of the keeper's pod and the plugin's");
 
     let before = driver_pods(&host);
     upgrade_chart();
     before.iter().for_each(|pod| SYSTEM.wait(&format!("pod/{pod}"), "delete"));
-    near.go_on("an upgrade");
-    far.go_on("an upgrade");
+    near.assert_progress_after("an upgrade");
+    far.assert_progress_after("an upgrade");
 
     // All along, it was the journal that held this write.
     assert_eq!((committed(&shared), kubectl.shell("near", "cat /shared/open")), (String::new(), "unsynced".into()));
-    let check = near.end() + &far.end();
+    let check = near.stop() + &far.stop();
     kubectl.shell("near", "kill $(pidof dd)");
-    until_contains("unsynced", || committed(&shared));
+    wait_for_text("unsynced", || committed(&shared));
 
     // Pods get errors, not an empty directory that they would write into.
     probe.kill(&["csi-node", "csi-keeper"]);
-    until_contains("not connected", || kubectl.try_shell("near", "ls /shared").err().unwrap_or_default());
+    wait_for_text("not connected", || kubectl.try_shell("near", "ls /shared").err().unwrap_or_default());
     for claim in CLAIMS {
-        until_contains("[MountLost]", || probe.health("near", claim));
+        wait_for_text("[MountLost]", || probe.health("near", claim));
         let note = format!("{}: its mount ended", volume_name(kubectl, claim));
-        until_contains(&note, || kubectl.run("get events -A --field-selector reason=MountLost"));
+        wait_for_text(&note, || kubectl.run("get events -A --field-selector reason=MountLost"));
     }
     // The first pod is still there, so the kubelet takes the volumes to be staged.
     let all = ["shared", "ext4", "xfs", "raw", "far", "left"];
@@ -196,9 +196,9 @@ fn pods_lose_no_write_unless_plugin_and_keeper_die_together() {
     // Unstaging commits what was not synced, and leaves nothing.
     let volumes = all.map(|claim| volume_name(kubectl, claim));
     kubectl.run("delete pod/near pod/far pod/fresh");
-    until_contains("false", || {
+    wait_until(|| {
         let attachments = probe.attachments();
-        volumes.iter().any(|volume| attachments.contains(volume)).to_string()
+        !volumes.iter().any(|volume| attachments.contains(volume))
     });
     start(kubectl, &[pod("elsewhere", &["ext4", "far"], &other_host)]);
     assert_eq!(kubectl.shell("elsewhere", "cat /ext4/note"), "late");
@@ -206,9 +206,9 @@ fn pods_lose_no_write_unless_plugin_and_keeper_die_together() {
     // A cluster's data goes with its namespace, and then nothing waits for it, not even the writer in there.
     side.run(&format!("delete namespace/{} --wait=false", side.0));
     side.wait(&format!("namespace/{}", side.0), "delete");
-    assert!(kubectl.try_shell("elsewhere", "touch /far/new").is_err_and(|said| said.contains("touch: /far/new")));
+    assert!(kubectl.try_shell("elsewhere", "touch /far/new").is_err_and(|output| output.contains("touch: /far/new")));
     kubectl.run("delete pod/elsewhere pod/probe pvc/far pvc/left");
     let probe = Probe::start(kubectl, &other_host);
-    until_contains("false", || probe.attachments().contains(&volumes[4]).to_string());
+    wait_until(|| !probe.attachments().contains(&volumes[4]));
     kubectl.wait(&format!("pv/{} pv/{left}", volumes[4]), "delete");
 }

@@ -25,6 +25,7 @@ pub fn formatted_class(kubectl: Kubectl, fs_type: &str) -> String {
     class(kubectl, fs_type, json!({"csi.storage.k8s.io/fstype": fs_type}))
 }
 
+/// Makes the test's namespace the owner of an object outside it, so that both are deleted together.
 pub fn owned(kubectl: Kubectl, mut object: Value) -> Value {
     let uid = kubectl.get(&format!("namespace/{}", kubectl.0), ".metadata.uid");
     object["metadata"]["ownerReferences"] =
@@ -55,7 +56,7 @@ pub fn from_snapshot(mut claim: Value, source: &str) -> Value {
     claim
 }
 
-/// It idles as root, with each claim at its own name. Those whose names begin with `raw` are devices.
+/// An idle pod that runs as root, with each claim at `/NAME`. A claim whose name begins with `raw` is a block device.
 pub fn pod(name: &str, claims: &[&str], host: &str) -> Value {
     let (devices, mounts): (Vec<&str>, _) = claims.iter().partition(|claim| claim.starts_with("raw"));
     let at = |key: &str, claims: Vec<&str>| {
@@ -73,12 +74,14 @@ pub fn in_group(mut pod: Value, user: u32, group: u32) -> Value {
     pod
 }
 
-/// A pod that names its host is not held back until its claims are bound, and would then wait for a retry.
+/// Waits for the claims first: the scheduler does not hold back a pod that names its host, and the kubelet would back off.
+#[track_caller]
 pub fn start(kubectl: Kubectl, pods: &[Value]) {
     kubectl.wait("pvc --all", BOUND);
     apply_all(kubectl, pods);
-    pods.iter()
-        .for_each(|pod| kubectl.wait(&format!("pod/{}", pod["metadata"]["name"].as_str().unwrap()), "condition=Ready"));
+    for pod in pods {
+        kubectl.wait(&format!("pod/{}", pod["metadata"]["name"].as_str().unwrap()), "condition=Ready");
+    }
 }
 
 pub fn volume_name(kubectl: Kubectl, claim: &str) -> String {

@@ -11,13 +11,13 @@ use tonic::transport::{Channel, Endpoint};
 use tonic::{Response, Status};
 
 use super::objects::{volume_id, volume_name};
-use crate::harness::{Kubectl, SYSTEM, idle_pod, try_run, until_contains};
+use crate::harness::{Kubectl, SYSTEM, idle_pod, try_run, wait_for_text};
 
 pub const KUBELET: &str = "/var/lib/kubelet";
 pub const PLUGIN: &str = "/var/lib/kubelet/plugins/csi.blobweave.io";
 const CONTROLLER: &str = "pods -l app.kubernetes.io/component=csi-controller";
 
-/// Statically, so that it runs in any pod.
+/// Compiles a C program, statically so that it runs in any pod.
 pub fn compile(source: &str) -> Vec<u8> {
     let dir = tempfile::tempdir().unwrap();
     let program = dir.path().join("program");
@@ -30,7 +30,7 @@ pub fn compile(source: &str) -> Vec<u8> {
 pub fn hosts() -> (String, String) {
     SYSTEM.wait(CONTROLLER, "condition=Ready");
     let host = SYSTEM.get(CONTROLLER, ".items[0].spec.nodeName");
-    until_contains("csi.blobweave.io", || SYSTEM.get(&format!("csinode/{host}"), ".spec.drivers[*].name"));
+    wait_for_text("csi.blobweave.io", || SYSTEM.get(&format!("csinode/{host}"), ".spec.drivers[*].name"));
     let all = SYSTEM.get("nodes -l !node-role.kubernetes.io/control-plane", ".items[*].metadata.name");
     let other = all.split(' ').find(|other| *other != host).unwrap().into();
     (host, other)
@@ -59,7 +59,7 @@ impl Probe {
         Self { kubectl, host: host.into(), runtime }
     }
 
-    /// Sends SIGKILL to these components of the driver on this host, none of which sees another die.
+    /// Sends SIGKILL to these components of the driver on this host. All are stopped first, so none sees another die.
     pub fn kill(&self, components: &[&str]) {
         let process = |component: &&str| {
             let pods = pods_on(&self.host, component);
@@ -93,7 +93,7 @@ impl Probe {
         Endpoint::from_static("http://localhost").connect_with_connector_lazy(relay)
     }
 
-    /// The probe must be on the controller's host.
+    /// A channel to the CSI controller. The probe must be on the controller's host.
     pub fn controller(&self) -> Channel {
         let uid = SYSTEM.get(CONTROLLER, ".items[0].metadata.uid");
         self.connect(&format!("{KUBELET}/pods/{uid}/volumes/kubernetes.io~empty-dir/socket"))
@@ -116,14 +116,14 @@ impl Probe {
         }
     }
 
-    /// Bytes, and then inodes.
+    /// What the node plugin reports of a claim: the usage of bytes, and then of inodes.
     pub fn usage(&self, pod: &str, claim: &str) -> Vec<VolumeUsage> {
         let (volume_id, volume_path) = (volume_id(self.kubectl, claim), self.published(pod, claim));
         let request = NodeGetVolumeStatsRequest { volume_id, volume_path };
         self.call(NodeClient::new(self.connect(PLUGIN)).node_get_volume_stats(request)).unwrap().usage
     }
 
-    /// The reasons of what is wrong, in brackets, or why there was no answer.
+    /// The reasons of the volume's health problems, in brackets, or the gRPC code if the call failed.
     pub fn health(&self, pod: &str, claim: &str) -> String {
         let (volume_id, volume_publish_path) = (volume_id(self.kubectl, claim), self.published(pod, claim));
         let request = NodeGetVolumeHealthRequest { volume_id, volume_publish_path };

@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::cluster::{condition, resource};
+use super::cluster::{resource, wait_for_condition};
 use super::process::{Control, leader};
-use crate::harness::{Kubectl, SYSTEM, Test, blobweave, claim, run, until_contains};
+use crate::harness::{Kubectl, SYSTEM, Test, blobweave, claim, run, wait_for_text, wait_until};
 
 /// A pod of Blobweave's image with a copy of the Secret, which outlives its `BlobAccess` as a stolen one would.
 fn start_client(kubectl: Kubectl, access: &str) {
@@ -40,11 +40,9 @@ fn an_access_opens_its_claims_in_its_mode_until_it_is_deleted() {
     let set = |name: &str, claims: &[&str], mode: &str| {
         kubectl.apply(&resource("BlobAccess", name, json!({"claims": claims, "mode": mode})));
     };
-    let until = |name: &str, wanted: &str| {
-        until_contains(wanted, || condition(kubectl, &format!("blobaccess/{name}"), "Ready"))
-    };
+    let until = |name: &str, wanted: &str| wait_for_condition(kubectl, &format!("blobaccess/{name}"), "Ready", wanted);
     let client = |arguments: String, input: &[u8]| kubectl.blobweave("client", &arguments, input);
-    let is_denied = |outcome: Result<String, String>| outcome.is_err_and(|said| said.contains("grant"));
+    let is_denied = |outcome: Result<String, String>| outcome.is_err_and(|output| output.contains("grant"));
 
     set("app", &["data"], "ReadWrite");
     until("app", "False ClaimMissing");
@@ -59,7 +57,7 @@ fn an_access_opens_its_claims_in_its_mode_until_it_is_deleted() {
     assert!(is_denied(client(format!("ls {other}"), b"")));
 
     let example = String::from_utf8(run(&["cat", "examples/access/report.yaml"])).unwrap();
-    kubectl.feed(
+    kubectl.run_with_input(
         &["apply", "-f", "-"],
         example.replace(concat!("blobweave:", env!("CARGO_PKG_VERSION")), &image()).as_bytes(),
     );
@@ -69,7 +67,7 @@ fn an_access_opens_its_claims_in_its_mode_until_it_is_deleted() {
     // A claim that cannot be granted does not keep the rest of an edit from taking effect.
     set("app", &["data", "other", "unmade"], "ReadOnly");
     until("app", "False ClaimMissing there is no claim unmade");
-    until_contains(&other, || kubectl.get("blobaccess/app", ".status.volumes"));
+    wait_for_text(&other, || kubectl.get("blobaccess/app", ".status.volumes"));
     client(format!("ls {other}"), b"").unwrap();
     assert!(is_denied(client(format!("put - {data}/file"), b"changed")));
 
@@ -91,17 +89,17 @@ fn an_access_opens_its_claims_in_its_mode_until_it_is_deleted() {
     kubectl.wait("secret/app", "delete");
     client(format!("ls {data}"), b"").unwrap();
     control.scale(2);
-    until_contains("true", || is_denied(client(format!("ls {data}"), b"")).to_string());
+    wait_until(|| is_denied(client(format!("ls {data}"), b"")));
 
     // Only one of the two works, and the other takes over.
-    let said = SYSTEM.run("logs -l app.kubernetes.io/component=operator --prefix --tail=-1");
-    let leaders: Vec<_> = said.lines().filter(|line| line.contains("this operator leads")).collect();
+    let output = SYSTEM.run("logs -l app.kubernetes.io/component=operator --prefix --tail=-1");
+    let leaders: Vec<_> = output.lines().filter(|line| line.contains("this operator leads")).collect();
     assert!(leaders.len() == 1 && leaders[0].contains(&leader()), "{leaders:?}");
     control.replace_leader();
     let report = kubectl.get("blobaccess/report", ".metadata.uid");
     assert!(blobweave("grant ls").unwrap().contains(&report));
     kubectl.run("delete blobaccess/report");
-    until_contains("false", || blobweave("grant ls").unwrap().contains(&report).to_string());
+    wait_until(|| !blobweave("grant ls").unwrap().contains(&report));
     drop(control);
     assert!(blobweave("grant ls").unwrap().lines().any(|line| line.starts_with(kubectl.0)), "a person's grant stays");
     blobweave(&format!("grant rm {}", kubectl.0)).unwrap();

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::cluster::{Cluster, smallest};
 use super::load::Load;
-use crate::harness::{Disruption, STORAGE, SYSTEM, Test, blobweave, install, run, until_contains};
+use crate::harness::{Disruption, STORAGE, SYSTEM, Test, blobweave, install, run, wait_for_text};
 
 #[test]
 #[ignore = "needs Kubernetes"]
@@ -25,11 +25,11 @@ fn a_cluster_is_founded_once_adopted_after_deletion_and_never_founded_again() {
     assert_eq!((founded.len(), disks.split(' ').count()), (32, 3));
     assert_ne!(founded, STORAGE.get("blobcluster/main", ".status.clusterId"));
     cluster.cli("volume create kept -o replicas=1");
-    cluster.feed("put - kept/file", &[b'x'; 100_000]);
+    cluster.cli_with_input("put - kept/file", &[b'x'; 100_000]);
     // Each cluster has a CA of its own.
     let main = STORAGE.get("blobcluster/main", ".status.endpoints[0]");
     let stray = format!("volume ls --timeout=3s --endpoint={main}");
-    until_contains("certificate", || kubectl.blobweave("own-provider-a-0", &stray, b"").unwrap_err());
+    wait_for_text("certificate", || kubectl.blobweave("own-provider-a-0", &stray, b"").unwrap_err());
 
     cluster.delete();
     assert_eq!(
@@ -38,7 +38,7 @@ fn a_cluster_is_founded_once_adopted_after_deletion_and_never_founded_again() {
     );
 
     cluster.apply(with("providerPools", json!([{"name": "renamed"}])));
-    cluster.until("Stalled", "MemberMissing the spec has no member for the claim data-own-provider-a-0");
+    cluster.wait_for("Stalled", "MemberMissing the spec has no member for the claim data-own-provider-a-0");
     assert_eq!(kubectl.run("get statefulsets -o name"), "");
     cluster.delete();
 
@@ -50,7 +50,7 @@ fn a_cluster_is_founded_once_adopted_after_deletion_and_never_founded_again() {
     cluster.delete();
     kubectl.run("delete pvc/data-own-version-manager-0");
     cluster.apply(smallest());
-    cluster.until("Stalled", "ManagersWiped");
+    cluster.wait_for("Stalled", "ManagersWiped");
     assert_eq!(id(), founded);
 }
 
@@ -68,9 +68,9 @@ fn data_outlives_an_upgrade_the_chart_and_the_crds_and_no_namespace_waits_for_th
     test.exclude_others(Disruption::Uninstall);
     let load = Load::start(kubectl, json!({"replicas": "1"}));
     run(&["helm", "upgrade", "blobweave", "charts/blobweave", "-n", SYSTEM.0, "--set=image.tag=next"]);
-    let images = || cluster.each("pods", ".spec.containers[0].image");
-    until_contains("3", || images().iter().filter(|image| image.ends_with(":next")).count().to_string());
-    cluster.ready();
+    let images = || cluster.field_of_each("pods", ".spec.containers[0].image");
+    wait_for_text("3", || images().iter().filter(|image| image.ends_with(":next")).count().to_string());
+    cluster.wait_until_ready();
     SYSTEM.roll_out("daemonsets,deployments");
     load.finish(cluster);
 

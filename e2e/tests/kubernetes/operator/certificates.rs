@@ -8,11 +8,11 @@ use serde_json::json;
 use super::cluster::{Cluster, smallest};
 use super::load::Load;
 use super::process;
-use crate::harness::{Kubectl, Test, until_contains};
+use crate::harness::{Kubectl, Test, wait_for_text, wait_until};
 
 fn file(kubectl: Kubectl, name: &str) -> String {
     let template = format!(r#"go-template={{{{index .data "{name}" | base64decode}}}}"#);
-    kubectl.feed(&["get", "secret/own-blobweave-member", "-o", &template], b"")
+    kubectl.run_with_input(&["get", "secret/own-blobweave-member", "-o", &template], b"")
 }
 
 fn trusted(kubectl: Kubectl) -> Vec<Certificate> {
@@ -28,23 +28,23 @@ fn certificates_and_the_ca_rotate_with_no_restart_and_recover_from_expiry() {
     let steady = process::undisturbed();
     let (kubectl, cluster) = (test.kubectl, Cluster::start(test.kubectl, spec));
     let load = Load::start(kubectl, json!({"replicas": "1"}));
-    let (pods, first) = (cluster.each("pods", ".metadata.uid"), trusted(kubectl).remove(0));
+    let (pods, first) = (cluster.field_of_each("pods", ".metadata.uid"), trusted(kubectl).remove(0));
 
     // Each call makes new connections, from one pod's files to another's.
     let until_trusted = |is_done: &dyn Fn(&[Certificate]) -> bool| {
-        until_contains("true", || {
+        wait_until(|| {
             kubectl.blobweave("own-provider-a-0", "volume ls --timeout=25s", b"").unwrap();
             std::thread::sleep(Duration::from_secs(1));
-            is_done(&trusted(kubectl)).to_string()
+            is_done(&trusted(kubectl))
         });
     };
     until_trusted(&|trusted| !trusted.contains(&first));
-    assert_eq!(cluster.each("pods", ".metadata.uid"), pods);
-    assert_eq!(cluster.each("pods", ".status.containerStatuses[0].restartCount"), ["0"; 3]);
+    assert_eq!(cluster.field_of_each("pods", ".metadata.uid"), pods);
+    assert_eq!(cluster.field_of_each("pods", ".status.containerStatuses[0].restartCount"), ["0"; 3]);
     assert!(cluster.events("TrustChanged").contains("2 CAs are trusted"));
     // The mounts' connections to it date from the first CA.
     kubectl.run("delete pod/own-provider-a-0");
-    load.goes_on();
+    load.assert_progress();
 
     let give = || {
         let authority = Authority::generate("given.example", Duration::from_secs(3600)).unwrap();
@@ -66,12 +66,12 @@ fn certificates_and_the_ca_rotate_with_no_restart_and_recover_from_expiry() {
 
     // With no CA nothing is renewed. Every pod then starts on certificates that have expired.
     kubectl.run("delete secret/given");
-    cluster.until("Stalled", "BadAuthority");
+    cluster.wait_for("Stalled", "BadAuthority");
     let leaf = Certificate::parse(&file(kubectl, "tls.crt")).unwrap();
-    until_contains("true", || (leaf.expires().as_second() + 1 < jiff::Timestamp::now().as_second()).to_string());
+    wait_until(|| leaf.expires().as_second() + 1 < jiff::Timestamp::now().as_second());
     kubectl.run("delete pods -l blobweave.io/cluster=own");
-    until_contains("expired", || kubectl.blobweave("own-provider-a-0", "volume ls --timeout=3s", b"").unwrap_err());
+    wait_for_text("expired", || kubectl.blobweave("own-provider-a-0", "volume ls --timeout=3s", b"").unwrap_err());
     give();
-    cluster.ready();
+    cluster.wait_until_ready();
     load.finish(cluster);
 }

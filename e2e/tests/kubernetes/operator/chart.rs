@@ -13,12 +13,12 @@ fn the_chart_renders_alike_twice_checks_its_values_and_matches_the_manifests() {
     assert!(rendered == render(&["--dry-run=server"]).unwrap(), "it depends on the moment, or on the cluster");
     assert!(!String::from_utf8(rendered).unwrap().contains("helm.sh/hook"));
     for (value, named) in [("operator.replica=2", "replica"), ("logFormat=xml", "logFormat")] {
-        let said = render(&["--set", value]).map(drop).unwrap_err();
-        assert!(said.contains("schema") && said.contains(named), "{said}");
+        let output = render(&["--set", value]).map(drop).unwrap_err();
+        assert!(output.contains("schema") && output.contains(named), "{output}");
     }
     for blank in ["logFormat", "keeper", "crds.install", "node.kubeletDir", "sidecars.resizer.image"] {
-        let said = render(&["--set", &format!("{blank}=null")]).map(drop).unwrap_err();
-        assert!(said.contains(&format!("missing property '{}'", blank.rsplit('.').next().unwrap())), "{said}");
+        let output = render(&["--set", &format!("{blank}=null")]).map(drop).unwrap_err();
+        assert!(output.contains(&format!("missing property '{}'", blank.rsplit('.').next().unwrap())), "{output}");
     }
     render(&["--set", "operator.nodeSelector=null,monitoring.labels=null,monitoring.rules=true"]).unwrap();
     for size in ["10G", "10Gi", "10GiB", "1.5Ti", "64Mi", "0.1G", "67109k"] {
@@ -31,15 +31,15 @@ fn the_chart_renders_alike_twice_checks_its_values_and_matches_the_manifests() {
         ("node.readCache.size=512", "a number with a unit"),
         ("keeper.resources.limits.memory=1GiB", "not a Kubernetes quantity"),
     ] {
-        let said = render(&["--set", value]).map(drop).unwrap_err();
-        assert!(said.contains(cause), "{said}");
+        let output = render(&["--set", value]).map(drop).unwrap_err();
+        assert!(output.contains(cause), "{output}");
     }
 
     let folder = tempfile::tempdir().unwrap();
     let path = |name: &str| folder.path().join(name).to_str().unwrap().to_owned();
     run(&["manifests/generate.sh", &path("fresh.yaml")]);
     let difference = try_run(&["diff", "manifests/blobweave.yaml", &path("fresh.yaml")], b"");
-    difference.unwrap_or_else(|said| panic!("the manifests are out of date: run `make generate`\n{said}"));
+    difference.unwrap_or_else(|output| panic!("the manifests are out of date: run `make generate`\n{output}"));
     SYSTEM.run("apply -k manifests --server-side --force-conflicts --dry-run=server");
 
     run(&["cp", "-r", "manifests", "crds", &path("")]);
@@ -50,7 +50,7 @@ fn the_chart_renders_alike_twice_checks_its_values_and_matches_the_manifests() {
 
     let may = |what: &str| {
         let account = format!("--as=system:serviceaccount:{}:blobweave-operator", SYSTEM.0);
-        SYSTEM.attempt(&["auth", "can-i", &account].into_iter().chain(what.split(' ')).collect::<Vec<_>>(), b"").is_ok()
+        SYSTEM.try_run(&["auth", "can-i", &account].into_iter().chain(what.split(' ')).collect::<Vec<_>>(), b"").is_ok()
     };
     assert!(may("patch statefulsets"));
     for what in ["delete pv", "patch nodes", "create pods --subresource=exec", "escalate roles", "patch blobclusters"] {

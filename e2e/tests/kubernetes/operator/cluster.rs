@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Kubectl, until_contains};
+use crate::harness::Kubectl;
 
 pub fn resource(kind: &str, name: &str, spec: Value) -> Value {
     json!({"apiVersion": "blobweave.io/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec})
@@ -14,16 +14,24 @@ pub fn smallest() -> Value {
     json!({"versionManagers": one, "metadataShards": one, "providerPools": [{"name": "a", "replicas": 1}]})
 }
 
-/// The status, reason and message of a condition, if it is of the present spec.
-pub fn condition(kubectl: Kubectl, what: &str, kind: &str) -> String {
-    let object: Value = serde_json::from_str(&kubectl.run(&format!("get {what} -o json"))).unwrap();
-    let mut conditions = object["status"]["conditions"].as_array().into_iter().flatten();
-    let found =
-        conditions.find(|it| it["type"] == kind && it["observedGeneration"] == object["metadata"]["generation"]);
-    found.map(|it| ["status", "reason", "message"].map(|key| it[key].as_str().unwrap()).join(" ")).unwrap_or_default()
+/// Waits until the status, reason and message of an object's condition contain `wanted`.
+#[track_caller]
+pub fn wait_for_condition(kubectl: Kubectl, what: &str, kind: &str, wanted: &str) {
+    kubectl.watch(what, wanted, |object| condition(object, kind));
 }
 
-/// It is called `own`.
+/// Empty unless the operator set the condition for the object's current generation.
+fn condition(object: &Value, kind: &str) -> String {
+    let mut conditions = object["status"]["conditions"].as_array().into_iter().flatten();
+    let found = conditions.find(|condition| {
+        condition["type"] == kind && condition["observedGeneration"] == object["metadata"]["generation"]
+    });
+    found
+        .map(|found| ["status", "reason", "message"].map(|key| found[key].as_str().unwrap()).join(" "))
+        .unwrap_or_default()
+}
+
+/// The `BlobCluster` named `own` in a test's namespace.
 #[derive(Clone, Copy)]
 pub struct Cluster(pub Kubectl);
 
@@ -31,11 +39,11 @@ impl Cluster {
     #[track_caller]
     pub fn start(kubectl: Kubectl, spec: Value) -> Self {
         Self(kubectl).apply(spec);
-        Self(kubectl).ready();
+        Self(kubectl).wait_until_ready();
         Self(kubectl)
     }
 
-    /// Its pods request half the usual CPU. With the usual, the tests that overlap fill a node of two cores, and a set
+    /// The pods request half the default CPU. With the default, the tests that overlap fill a node of two cores, and a set
     /// that needs three hosts is put on two.
     #[track_caller]
     pub fn apply(self, mut spec: Value) {
@@ -45,45 +53,48 @@ impl Cluster {
         self.0.apply(&resource("BlobCluster", "own", spec));
     }
 
-    /// Merges this into the spec.
+    /// Merges `change` into the spec.
     #[track_caller]
     pub fn edit(self, change: Value) {
-        self.0.feed(&["patch", "blobcluster/own", "--type=merge", "-p", &json!({"spec": change}).to_string()], b"");
+        self.0.run_with_input(
+            &["patch", "blobcluster/own", "--type=merge", "-p", &json!({"spec": change}).to_string()],
+            b"",
+        );
     }
 
-    /// kubectl, like Flux, takes no condition of an earlier spec.
+    /// Like Flux, kubectl ignores a condition that was set for an earlier generation.
     #[track_caller]
-    pub fn ready(self) {
+    pub fn wait_until_ready(self) {
         self.0.wait("blobcluster/own", "condition=Ready");
     }
 
     #[track_caller]
-    pub fn until(self, kind: &str, wanted: &str) {
-        until_contains(wanted, || condition(self.0, "blobcluster/own", kind));
+    pub fn wait_for(self, kind: &str, wanted: &str) {
+        wait_for_condition(self.0, "blobcluster/own", kind, wanted);
     }
 
-    /// Its pods go, and its data stays.
+    /// Deletes the resource and its pods. The claims, and so the data, stay.
     #[track_caller]
     pub fn delete(self) {
         self.0.run("delete blobcluster/own --cascade=foreground");
     }
 
-    /// A field of each of its objects of a kind, in the order of their names.
+    /// One field of each of the cluster's objects of a kind, in the order of their names.
     #[track_caller]
-    pub fn each(self, kind: &str, json_path: &str) -> Vec<String> {
+    pub fn field_of_each(self, kind: &str, json_path: &str) -> Vec<String> {
         let all = self.0.get(&format!("{kind} -l blobweave.io/cluster=own"), &format!(".items[*]{json_path}"));
         all.split_whitespace().map(String::from).collect()
     }
 
     #[track_caller]
     pub fn cli(self, arguments: &str) -> String {
-        self.feed(arguments, b"")
+        self.cli_with_input(arguments, b"")
     }
 
     #[track_caller]
-    pub fn feed(self, arguments: &str, input: &[u8]) -> String {
-        let said = self.0.blobweave("own-version-manager-0", arguments, input);
-        said.unwrap_or_else(|said| panic!("blobweave {arguments} failed:\n{said}"))
+    pub fn cli_with_input(self, arguments: &str, input: &[u8]) -> String {
+        let output = self.0.blobweave("own-version-manager-0", arguments, input);
+        output.unwrap_or_else(|output| panic!("blobweave {arguments} failed:\n{output}"))
     }
 
     #[track_caller]
@@ -91,7 +102,7 @@ impl Cluster {
         serde_json::from_str(&self.cli("status --json --wait-healthy=2m")).unwrap()
     }
 
-    /// The messages of its events with this reason.
+    /// The messages of the cluster's events with this reason.
     #[track_caller]
     pub fn events(self, reason: &str) -> String {
         self.0.get(

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::cluster::{Cluster, condition, resource, smallest};
+use super::cluster::{Cluster, resource, smallest, wait_for_condition};
 use super::process;
-use crate::harness::{Kubectl, SYSTEM, Test, run, try_run, until_contains};
+use crate::harness::{Kubectl, SYSTEM, Test, run, try_run, wait_for_text, wait_until};
 
 const OWNED: &str = "blobclusters,statefulsets,services,configmaps,secrets,pdb,roles,rolebindings,pvc,pods";
-/// Two passes over a cluster at rest.
+/// Long enough for two reconciles of an idle cluster. The test waits for nothing to happen, so no condition can end it.
 const IDLE: Duration = Duration::from_secs(22);
 
 fn lua(value: &Value) -> String {
@@ -71,7 +71,7 @@ fn an_idle_cluster_is_not_written_to_edits_are_reverted_and_the_status_is_never_
     kubectl.apply(&policy);
     // If it took effect only after the first apply, it would restart every pod.
     let operator = format!("system:serviceaccount:{}:blobweave-operator", SYSTEM.0);
-    until_contains("writes", || {
+    wait_for_text("writes", || {
         kubectl.run(&format!("create configmap trial --dry-run=server --as={operator} -o json"))
     });
 
@@ -80,27 +80,27 @@ fn an_idle_cluster_is_not_written_to_edits_are_reverted_and_the_status_is_never_
     bad["pods"] = json!({"affinity": {"nodeAffinity": {"misspelt": true}}});
     kubectl.apply(&resource("BlobCluster", "bad", bad));
     let own = resource("BlobCluster", "own", smallest()).to_string();
-    let created = kubectl.feed(&["create", "-f", "-", "-o", "json"], own.as_bytes());
+    let created = kubectl.run_with_input(&["create", "-f", "-", "-o", "json"], own.as_bytes());
     assert_eq!(serde_json::from_str::<Value>(&created).unwrap()["status"]["observedGeneration"], -1);
     assert_eq!(argo_health(kubectl, &created), "Progressing");
-    cluster.ready();
-    until_contains("misspelt", || condition(kubectl, "blobcluster/bad", "Stalled"));
-    until_contains("Healthy", || health("own"));
+    cluster.wait_until_ready();
+    wait_for_condition(kubectl, "blobcluster/bad", "Stalled", "misspelt");
+    wait_for_text("Healthy", || health("own"));
     assert_eq!(health("bad"), "Degraded");
     kubectl.run("delete blobcluster/bad --cascade=foreground");
-    let pruning = cluster.each("pvc", r".metadata.annotations.argocd\.argoproj\.io/sync-options");
+    let pruning = cluster.field_of_each("pvc", r".metadata.annotations.argocd\.argoproj\.io/sync-options");
     assert_eq!(pruning, ["Prune=false,Delete=false"; 3]);
 
-    let pods = cluster.each("pods", ".metadata.uid");
+    let pods = cluster.field_of_each("pods", ".metadata.uid");
     kubectl.run("set image statefulset/own-provider-a provider=other");
     kubectl.run("delete service/own-metadata-shard role/own-blobweave-admin");
-    kubectl.feed(&["patch", "pdb/own-version-manager", "-p", r#"{"spec": {"minAvailable": 0}}"#], b"");
-    until_contains("blobweave:", || {
+    kubectl.run_with_input(&["patch", "pdb/own-version-manager", "-p", r#"{"spec": {"minAvailable": 0}}"#], b"");
+    wait_for_text("blobweave:", || {
         kubectl.get("statefulset/own-provider-a", ".spec.template.spec.containers[0].image")
     });
     kubectl.wait("pdb/own-version-manager", "jsonpath={.spec.minAvailable}=1");
     ["service/own-metadata-shard", "role/own-blobweave-admin"].iter().for_each(|object| kubectl.wait(object, "create"));
-    assert_eq!(cluster.each("pods", ".metadata.uid"), pods);
+    assert_eq!(cluster.field_of_each("pods", ".metadata.uid"), pods);
 
     // Helm waits by the rules of kstatus, as Flux does.
     let chart = tempfile::tempdir().unwrap();
@@ -116,7 +116,7 @@ fn an_idle_cluster_is_not_written_to_edits_are_reverted_and_the_status_is_never_
 
     let _steady = process::undisturbed();
     let timeout = ".spec.template.spec.containers[0].readinessProbe.timeoutSeconds";
-    assert_eq!(cluster.each("statefulsets", timeout), ["7"; 3]);
+    assert_eq!(cluster.field_of_each("statefulsets", timeout), ["7"; 3]);
     let passes = || {
         let metrics = process::metrics();
         let series =
@@ -124,11 +124,11 @@ fn an_idle_cluster_is_not_written_to_edits_are_reverted_and_the_status_is_never_
         series.and_then(|line| line.rsplit(' ').next()?.parse::<u64>().ok()).unwrap_or_default()
     };
     // A new operator applies everything once.
-    until_contains(&format!(r#"{}/own",condition="Ready""#, kubectl.0), process::metrics);
+    wait_for_text(&format!(r#"{}/own",condition="Ready""#, kubectl.0), process::metrics);
     // The mutation makes that a change to the members' Secret, of which the pods are told in the pass after.
-    until_contains("true", || {
+    wait_until(|| {
         let version = kubectl.get("secret/own-blobweave-member", ".metadata.resourceVersion");
-        (cluster.each("pods", r".metadata.annotations.blobweave\.io/credentials") == [version.as_str(); 3]).to_string()
+        cluster.field_of_each("pods", r".metadata.annotations.blobweave\.io/credentials") == [version.as_str(); 3]
     });
     let versions = || {
         let columns = "custom-columns=:.kind,:.metadata.name,:.metadata.resourceVersion";
@@ -139,5 +139,5 @@ fn an_idle_cluster_is_not_written_to_edits_are_reverted_and_the_status_is_never_
     std::thread::sleep(IDLE);
     assert_eq!(versions(), before);
     assert!(passes() > passes_before);
-    kubectl.feed(&["delete", "-f", "-"], policy.to_string().as_bytes());
+    kubectl.run_with_input(&["delete", "-f", "-"], policy.to_string().as_bytes());
 }

@@ -1,8 +1,10 @@
-//! A pod that writes files without end, and one on another host that checks each. Either fails at its first error.
+//! A pod that keeps writing files, and a pod on another host that verifies each. Either ends at its first error.
+
+use std::io::BufRead;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Kubectl, claim, idle_pod, storage_class, until_contains};
+use crate::harness::{Kubectl, claim, follow, idle_pod, storage_class};
 
 /// The first file has enough extents for a tree, so that the metadata shards hold something too.
 const WRITE: &str = r#"for n in $(seq 70); do
@@ -25,12 +27,13 @@ done";
 pub struct Load(Kubectl);
 
 impl Load {
-    /// On a claim `data` of the namespace's cluster `own`, with these volume options.
+    /// Starts both pods on a claim `data` of the namespace's cluster `own`, with these volume options.
+    #[track_caller]
     pub fn start(kubectl: Kubectl, options: Value) -> Self {
         Self::apply(kubectl, options).started()
     }
 
-    /// The same, without waiting for anything.
+    /// Like `start`, but does not wait for the pods.
     pub fn apply(kubectl: Kubectl, mut options: Value) -> Self {
         options["cluster"] = json!(format!("{}/own", kubectl.0));
         kubectl.apply(&storage_class(kubectl.0, &options));
@@ -39,11 +42,11 @@ impl Load {
             let mounts = json!([{"name": "data", "mountPath": "/data"}]);
             let mut pod =
                 idle_pod(name, mounts, json!([{"name": "data", "persistentVolumeClaim": {"claimName": "data"}}]));
-            let apart =
+            let anti_affinity =
                 json!({"topologyKey": "kubernetes.io/hostname", "labelSelector": {"matchLabels": {"app": "load"}}});
             pod["metadata"]["labels"] = json!({"app": "load"});
             pod["spec"]["affinity"] =
-                json!({"podAntiAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": [apart]}});
+                json!({"podAntiAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": [anti_affinity]}});
             pod["spec"]["restartPolicy"] = json!("Never");
             pod["spec"]["containers"][0]["command"] =
                 json!(["sh", "-euo", "pipefail", "-c", format!("trap exit TERM; {script}")]);
@@ -52,38 +55,45 @@ impl Load {
         Self(kubectl)
     }
 
+    #[track_caller]
     pub fn started(self) -> Self {
         self.0.wait("pod/writer pod/verifier", "condition=Ready");
-        self.goes_on();
+        self.assert_progress();
         self
     }
 
     #[track_caller]
-    fn count(&self, pod: &str) -> u32 {
-        let said = self.0.run(&format!("logs {pod} --tail=1"));
-        assert!(said.bytes().all(|byte| byte.is_ascii_digit()), "{pod}: {said}");
-        said.parse().unwrap_or_default()
+    fn files_written(&self) -> u32 {
+        let line = self.0.run("logs writer --tail=1");
+        assert!(line.bytes().all(|byte| byte.is_ascii_digit()), "writer: {line}");
+        line.parse().unwrap_or_default()
     }
 
-    /// Waits until a file that was begun after this call has been checked.
+    /// Waits until a file that was begun after this call has been verified.
     #[track_caller]
-    pub fn goes_on(&self) {
-        let goal = self.count("writer") + 2;
-        until_contains("true", || {
-            let phases = self.0.get("pod/writer pod/verifier", ".items[*].status.phase");
-            assert_eq!(phases, "Running Running", "{}", self.0.run("logs -l app=load --prefix --tail=3"));
-            (self.count("verifier") >= goal).to_string()
+    pub fn assert_progress(&self) {
+        let goal = self.files_written() + 2;
+        // The verifier prints each file's number. Anything else is an error message, after which its log ends.
+        let verified = follow(&["kubectl", "-n", self.0.0, "logs", "verifier", "--follow", "--tail=1"], |log| {
+            log.lines().map_while(|line| line.ok()?.parse::<u32>().ok()).any(|number| number >= goal)
         });
+        let phases = self.0.get("pod/writer pod/verifier", ".items[*].status.phase");
+        assert!(
+            verified && phases == "Running Running",
+            "file {goal} was not verified, or a pod has ended ({phases}):
+{}",
+            self.0.run("logs -l app=load --prefix --tail=3")
+        );
     }
 
     pub fn volume(&self) -> String {
         self.0.get("pvc/data", ".spec.volumeName")
     }
 
-    /// Every copy of every file must still be there. The volume is deleted.
+    /// Checks that every copy of every file is still there, and deletes the volume.
     #[track_caller]
     pub fn finish(self, cluster: super::cluster::Cluster) {
-        self.goes_on();
+        self.assert_progress();
         let volume = self.volume();
         self.0.run("delete pod/verifier pod/writer");
         cluster.cli("fsck");

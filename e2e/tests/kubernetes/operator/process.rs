@@ -2,7 +2,7 @@
 
 use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use crate::harness::{SYSTEM, until_contains};
+use crate::harness::{SYSTEM, wait_for_text};
 
 const PODS: &str = "pods -l app.kubernetes.io/component=operator";
 
@@ -21,7 +21,7 @@ pub fn metrics() -> String {
     SYSTEM.run(&format!("get --raw /api/v1/namespaces/{}/pods/{}:9400/proxy/metrics", SYSTEM.0, leader()))
 }
 
-/// The right to stop the operator. One runs again when it is dropped.
+/// The exclusive right to stop the operator. Dropping it brings one operator back.
 pub struct Control {
     _turn: RwLockWriteGuard<'static, ()>,
 }
@@ -31,28 +31,28 @@ impl Control {
         Self { _turn: RUNNING.write().unwrap_or_else(PoisonError::into_inner) }
     }
 
-    /// Waits until just so many run.
+    /// Scales the operator, and waits until exactly that many pods run.
     pub fn scale(&self, replicas: usize) {
         SYSTEM.run(&format!("scale deployment/blobweave-operator --replicas={replicas}"));
         let wanted = format!("[{}]", vec!["Running"; replicas].join(" "));
-        until_contains(&wanted, || format!("[{}]", SYSTEM.get(PODS, ".items[*].status.phase")));
+        wait_for_text(&wanted, || format!("[{}]", SYSTEM.get(PODS, ".items[*].status.phase")));
     }
 
     /// Stops the leader wherever it is, and waits until another leads.
     pub fn replace_leader(&self) {
         let old = leader();
         SYSTEM.run(&format!("delete pod/{old}"));
-        until_contains("blobweave-operator", || leader().replace(&old, ""));
+        wait_for_text("blobweave-operator", || leader().replace(&old, ""));
     }
 }
 
 impl Drop for Control {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            SYSTEM.attempt(&["scale", "deployment/blobweave-operator", "--replicas=1"], b"").ok();
+            SYSTEM.try_run(&["scale", "deployment/blobweave-operator", "--replicas=1"], b"").ok();
         } else {
             self.scale(1);
-            until_contains("blobweave-operator", leader);
+            wait_for_text("blobweave-operator", leader);
         }
     }
 }

@@ -5,19 +5,19 @@ use serde_json::{Value, json};
 use super::cluster::{Cluster, smallest};
 use super::load::Load;
 use super::process::Control;
-use crate::harness::{Test, until_contains};
+use crate::harness::{Test, wait_for_text};
 
 fn sized(managers: usize, shards: usize, pools: &[(&str, usize)]) -> Value {
     let pools: Vec<Value> = pools.iter().map(|(name, replicas)| json!({"name": name, "replicas": replicas})).collect();
     json!({"versionManagers": {"replicas": managers}, "metadataShards": {"replicas": shards}, "providerPools": pools})
 }
 
-/// What the version managers count, and what Kubernetes does, must be the same.
+/// The cluster's status and Kubernetes must both have `wanted` version managers, metadata shards and providers.
 #[track_caller]
 fn assert_members(cluster: Cluster, wanted: [usize; 3]) {
     let status = cluster.status();
     assert_eq!(["managers", "metadataShards", "providers"].map(|role| status[role].as_array().unwrap().len()), wanted);
-    let counts = ["pods", "pvc"].map(|kind| cluster.each(kind, ".metadata.name").len());
+    let counts = ["pods", "pvc"].map(|kind| cluster.field_of_each(kind, ".metadata.name").len());
     assert_eq!(counts, [wanted.iter().sum::<usize>(); 2]);
 }
 
@@ -30,14 +30,16 @@ fn stores_are_drained_before_they_go_also_across_a_restart_of_the_operator() {
     cluster.apply(sized(1, 1, &[("a", 1)]));
     let load = Load::apply(kubectl, json!({"replicas": "2"}));
     let events = || kubectl.run("events --for pvc/data");
-    until_contains("FailedPrecondition desc = replicas=2 needs providers on 2 hosts", events);
+    wait_for_text("FailedPrecondition desc = replicas=2 needs providers on 2 hosts", events);
     cluster.edit(sized(1, 1, &[("a", 2)]));
     let load = load.started();
 
     cluster.edit(sized(1, 4, &[("a", 1)]));
-    cluster
-        .until("Stalled", &format!("volume {} needs providers on 2 hosts, and they would remain on 1", load.volume()));
-    until_contains("own-provider-a-1 is not removed", || cluster.events("UnsafeRemoval"));
+    cluster.wait_for(
+        "Stalled",
+        &format!("volume {} needs providers on 2 hosts, and they would remain on 1", load.volume()),
+    );
+    wait_for_text("own-provider-a-1 is not removed", || cluster.events("UnsafeRemoval"));
     kubectl.wait("blobcluster/own", "jsonpath={.status.metadataShards}=4/4");
     assert!(cluster.status()["providers"].as_array().unwrap().iter().all(|store| store["draining"] == false));
 
@@ -47,16 +49,16 @@ fn stores_are_drained_before_they_go_also_across_a_restart_of_the_operator() {
     kubectl.wait("pvc/data-own-provider-a-1", r"jsonpath={.metadata.annotations.blobweave\.io/standing}");
     control.replace_leader();
     drop(control);
-    cluster.ready();
+    cluster.wait_until_ready();
     assert_members(cluster, [1, 3, 3]);
     assert!(cluster.status()["metadataShards"].as_array().unwrap().iter().all(|shard| shard["storedBytes"] != 0));
     assert!(!kubectl.run("get statefulsets,services -o name").contains("provider-a"));
-    load.goes_on();
+    load.assert_progress();
 
     cluster.edit(sized(1, 2, &[("b", 3)]));
-    cluster.until("Stalled", "own-metadata-shard-2 is not removed: the cluster has groups of 3 stores");
+    cluster.wait_for("Stalled", "own-metadata-shard-2 is not removed: the cluster has groups of 3 stores");
     cluster.edit(sized(1, 3, &[("b", 3)]));
-    cluster.ready();
+    cluster.wait_until_ready();
     load.finish(cluster);
 }
 
@@ -66,27 +68,27 @@ fn version_managers_join_and_leave_one_at_a_time_and_none_returns_with_its_old_d
     let test = Test::start("managers");
     let (kubectl, cluster) = (test.kubectl, Cluster::start(test.kubectl, smallest()));
     let load = Load::start(kubectl, json!({"replicas": "1"}));
-    let pods = cluster.each("pods", ".metadata.uid");
+    let pods = cluster.field_of_each("pods", ".metadata.uid");
     let last = || kubectl.get("pvc/data-own-version-manager-2", r".metadata.annotations.blobweave\.io/member");
 
     cluster.edit(json!({"versionManagers": {"replicas": 3}}));
-    cluster.ready();
+    cluster.wait_until_ready();
     assert_members(cluster, [3, 1, 1]);
     assert_eq!(kubectl.get("blobcluster/own", ".status.endpoints[*]").split(' ').count(), 3);
     let old = last();
-    load.goes_on();
+    load.assert_progress();
 
     // Wanted again when it is too late to keep it.
     cluster.edit(json!({"versionManagers": {"replicas": 1}}));
-    until_contains("stopping own-version-manager-2", || cluster.events("Retiring"));
+    wait_for_text("stopping own-version-manager-2", || cluster.events("Retiring"));
     cluster.edit(json!({"versionManagers": {"replicas": 3}}));
-    cluster.ready();
+    cluster.wait_until_ready();
     assert!(last() != old && cluster.cli("manager ls").contains(&last()));
 
     cluster.edit(json!({"versionManagers": {"replicas": 1}}));
-    cluster.ready();
+    cluster.wait_until_ready();
     assert_members(cluster, [1, 1, 1]);
-    assert_eq!(cluster.each("pods", ".metadata.uid"), pods, "a change of numbers restarts nobody");
+    assert_eq!(cluster.field_of_each("pods", ".metadata.uid"), pods, "a change of numbers restarts nobody");
     load.finish(cluster);
 }
 
@@ -104,19 +106,19 @@ fn claims_grow_where_their_class_allows_it_and_never_shrink() {
     let shard = kubectl.get("pod/own-metadata-shard-0", ".metadata.uid");
 
     cluster.edit(json!({"providerPools": pool("2GiB")}));
-    cluster.ready();
+    cluster.wait_until_ready();
     assert_eq!(kubectl.get("pvc/data-own-provider-a-0", ".status.capacity.storage"), "2Gi");
     let template = ".spec.volumeClaimTemplates[0].spec.resources.requests.storage";
     assert_eq!(kubectl.get("statefulset/own-provider-a", template), "2Gi");
     assert!(cluster.status()["capacityBytes"].as_u64().unwrap() > 1 << 30);
-    load.goes_on();
+    load.assert_progress();
 
     cluster.edit(json!({"providerPools": pool("1Gi")}));
-    cluster.until("Stalled", "DiskShrink the claim data-own-provider-a-0 cannot shrink");
+    cluster.wait_for("Stalled", "DiskShrink the claim data-own-provider-a-0 cannot shrink");
     cluster.edit(json!({"providerPools": pool("2Gi"), "metadataShards": {"storage": {"size": "11Gi"}}}));
-    cluster.until("Stalled", "ExpansionRefused the claim data-own-metadata-shard-0 cannot grow");
+    cluster.wait_for("Stalled", "ExpansionRefused the claim data-own-metadata-shard-0 cannot grow");
     cluster.edit(json!({"metadataShards": {"storage": {"size": "10Gi"}}}));
-    cluster.ready();
+    cluster.wait_until_ready();
     assert_eq!(kubectl.get("pod/own-metadata-shard-0", ".metadata.uid"), shard);
     load.finish(cluster);
     cluster.delete();

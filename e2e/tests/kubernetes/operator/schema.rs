@@ -11,7 +11,7 @@ fn the_schema_fills_in_defaults_and_refuses_nonsense() {
     let test = Test::start("schema");
     let create = |kind: &str, name: &str, spec: Value| {
         let object = resource(kind, name, spec).to_string();
-        test.kubectl.attempt(&["create", "--dry-run=server", "-o", "json", "-f", "-"], object.as_bytes())
+        test.kubectl.try_run(&["create", "--dry-run=server", "-o", "json", "-f", "-"], object.as_bytes())
     };
     for empty in [json!({}), Value::Null] {
         let created: Value = serde_json::from_str(&create("BlobCluster", "empty", empty).unwrap()).unwrap();
@@ -51,8 +51,8 @@ fn the_schema_fills_in_defaults_and_refuses_nonsense() {
         ("BlobAccess", json!({"claims": ["data"], "mode": "rw"}), r#""ReadOnly", "ReadWrite""#),
     ];
     for (kind, spec, cause) in nonsense {
-        let said = create(kind, "nonsense", spec).unwrap_err();
-        assert!(said.contains(cause), "{said}");
+        let output = create(kind, "nonsense", spec).unwrap_err();
+        assert!(output.contains(cause), "{output}");
     }
 
     let unsafe_edits = [
@@ -63,8 +63,8 @@ fn the_schema_fills_in_defaults_and_refuses_nonsense() {
     ];
     for (path, value, cause) in unsafe_edits {
         let patch = json!([{"op": "add", "path": format!("/spec/{path}"), "value": value}]).to_string();
-        let said =
-            STORAGE.attempt(&["patch", "blobcluster/main", "--dry-run=server", "--type=json", "-p", &patch], b"");
-        assert!(said.as_ref().is_err_and(|said| said.contains(cause)), "{said:?}");
+        let output =
+            STORAGE.try_run(&["patch", "blobcluster/main", "--dry-run=server", "--type=json", "-p", &patch], b"");
+        assert!(output.as_ref().is_err_and(|output| output.contains(cause)), "{output:?}");
     }
 }

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::cluster::{Cluster, smallest};
 use super::load::Load;
-use crate::harness::{Kubectl, Test, claim, run, until_contains};
+use crate::harness::{Kubectl, Test, claim, run, wait_until};
 
 #[test]
 #[ignore = "needs Kubernetes"]
@@ -18,9 +18,9 @@ fn a_pool_in_memory_keeps_its_data_while_its_pods_are_replaced() {
         spec
     };
     let (kubectl, cluster) = (test.kubectl, Cluster::start(test.kubectl, with(2)));
-    assert_eq!(cluster.each("pvc", ".metadata.name").len(), 3);
+    assert_eq!(cluster.field_of_each("pvc", ".metadata.name").len(), 3);
     cluster.cli("volume create spare -o pool=scratch -o replicas=1");
-    cluster.feed("put - spare/file", &[b'x'; 100_000]);
+    cluster.cli_with_input("put - spare/file", &[b'x'; 100_000]);
     assert_eq!(cluster.cli("get spare/file -").len(), 100_000);
     // With one copy, only the hand-over can save it.
     let load = Load::start(kubectl, json!({"pool": "ram", "replicas": "1"}));
@@ -30,13 +30,13 @@ fn a_pool_in_memory_keeps_its_data_while_its_pods_are_replaced() {
         let old = store();
         kubectl.run(&format!("delete {pod}"));
         kubectl.wait(pod, "create");
-        until_contains("true", || (![old.clone(), String::new()].contains(&store())).to_string());
+        wait_until(|| ![old.clone(), String::new()].contains(&store()));
         cluster.status();
-        load.goes_on();
+        load.assert_progress();
     }
     cluster.edit(with(1));
-    cluster.ready();
-    assert_eq!(cluster.each("pods", ".metadata.name").len(), 5);
+    cluster.wait_until_ready();
+    assert_eq!(cluster.field_of_each("pods", ".metadata.name").len(), 5);
     load.finish(cluster);
 }
 
@@ -74,13 +74,13 @@ fn a_cluster_that_has_lost_every_disk_is_restored_from_its_archive() {
     let cluster = Cluster::start(kubectl, archiving("first"));
     let contents: String = (0..40_000).map(|line| format!("{line}\n")).collect();
     cluster.cli("volume create kept -o replicas=1");
-    cluster.feed("put - kept/file", contents.as_bytes());
+    cluster.cli_with_input("put - kept/file", contents.as_bytes());
     let written = jiff::Timestamp::now();
-    cluster.until("Archiving", "True");
+    cluster.wait_for("Archiving", "True");
     let point = || kubectl.get("blobcluster/own", ".status.archive.recoveryPoint").parse::<jiff::Timestamp>().unwrap();
-    until_contains("true", || (point() > written).to_string());
+    wait_until(|| point() > written);
     let removal = ["patch", "blobcluster/own", "--type=merge", "-p", r#"{"spec": {"archive": null}}"#];
-    assert!(kubectl.attempt(&removal, b"").unwrap_err().contains("the archive cannot be removed"));
+    assert!(kubectl.try_run(&removal, b"").unwrap_err().contains("the archive cannot be removed"));
 
     let lost = kubectl.get("blobcluster/own", ".status.clusterId");
     cluster.delete();
@@ -91,13 +91,13 @@ fn a_cluster_that_has_lost_every_disk_is_restored_from_its_archive() {
     spec["restoreFrom"] = at("first");
     Cluster::start(kubectl, spec);
     assert_ne!(kubectl.get("blobcluster/own", ".status.clusterId"), lost);
-    cluster.until("Archiving", "False Failing");
+    cluster.wait_for("Archiving", "False Failing");
     cluster.edit(archiving("second"));
-    cluster.ready();
-    cluster.until("Archiving", "True");
+    cluster.wait_until_ready();
+    cluster.wait_for("Archiving", "True");
     kubectl.wait("blobcluster/own", "jsonpath={.status.archive.restoring}=false");
     cluster.edit(json!({"restoreFrom": null}));
-    cluster.ready();
+    cluster.wait_until_ready();
 
     let volume = json!({
         "capacity": {"storage": "1Gi"},
