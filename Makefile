@@ -21,16 +21,18 @@ KUBERNETES_TESTS := $(CARGO) test $(WORKSPACE) --test kubernetes -- --ignored --
 # The tests' cluster is not that of `make cluster`, so a test run leaves a trial alone.
 TEST_CLUSTER := CLUSTER_DIR="$${CLUSTER_DIR:-/var/tmp/blobweave-test-cluster}" CLUSTER_PORT="$${CLUSTER_PORT:-17444}"
 
-.PHONY: help setup build build-tests tools generate dist lint lint-with-tools test test-rust test-kubernetes \
+.PHONY: help setup build build-tests tools generate dist lint lint-with-tools \
+	test test-full test-rust test-slow test-semver test-kubernetes test-kubernetes-quick \
 	soak soak-simulation soak-hosts soak-fuzz soak-mounts bench $(BENCHMARKS) cluster cluster-down cluster-load
 
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-16s %s\n", $$1, $$2}' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-22s %s\n", $$1, $$2}' Makefile
 
-test: ## Run every check and every test
-	@rm -f "$(LEFT_OUT)"
-	@$(MAKE) lint test-rust test-kubernetes
-	@if [[ -s "$(LEFT_OUT)" ]]; then cat "$(LEFT_OUT)"; else echo "Everything ran and passed."; fi
+test: ## Run the linters, the Rust tests, and on Kubernetes the quick start and csi-sanity
+	@.ci/stages lint test-rust test-kubernetes-quick
+
+test-full: ## Run all that, and the upgrade test, the SDK's semver check and every Kubernetes test
+	@.ci/stages lint test-rust test-slow test-semver test-kubernetes
 
 setup: ## Install what this machine lacks
 	@.ci/setup >&2
@@ -57,8 +59,8 @@ lint: setup ## Check formatting and run the linters
 	$(CARGO) fmt --all --check
 	$(CARGO) check $(WORKSPACE)
 	$(CARGO) clippy $(WORKSPACE) --all-targets $(CLIPPY_FLAGS)
-	.ci/given shellcheck shellcheck shellcheck --external-sources .ci/* $$(find e2e examples manifests -name '*.sh')
-	.ci/given "$(CLUSTER_TOOLS)/python/bin/ruff" ruff "$(CLUSTER_TOOLS)/python/bin/ruff" check --no-cache e2e
+	.ci/given shellcheck shellcheck shellcheck --external-sources $$(grep -l '^#!.*bash' .ci/*) $$(find e2e examples manifests -name '*.sh')
+	.ci/given "$(CLUSTER_TOOLS)/python/bin/ruff" ruff "$(CLUSTER_TOOLS)/python/bin/ruff" check --no-cache .ci e2e
 	$(CC) -fsyntax-only -Wall -Wextra -Werror $$(find e2e -name '*.c')
 	@.ci/given go "helm lint, actionlint, gofmt and go vet" $(MAKE) lint-with-tools
 
@@ -71,6 +73,14 @@ lint-with-tools: tools
 test-rust: build-tests ## Run the tests that need no Kubernetes; one checks that the CRDs are current
 	@can_mount=$$(.ci/given fuse "the tests that mount" echo yes); skip=; [[ $$can_mount ]] || skip="--skip mount:: --skip through_a_mount"; \
 		set -x; $(CARGO) test $(WORKSPACE) -- --test-threads=$$(($$(nproc) + 1)) $$skip
+
+test-slow: build-tests ## Run the system tests that are marked #[ignore], such as the upgrade from the released program
+	released=$$(e2e/released/build.sh); BLOBWEAVE_RELEASED=$$released \
+		.ci/given fuse "the slow tests" $(CARGO) test $(WORKSPACE) --test system -- --ignored --test-threads=$$(($$(nproc) + 1))
+
+test-semver: ## Check with cargo-semver-checks that the SDK keeps all that was released
+	@.ci/setup full >&2
+	.ci/semver
 
 soak: soak-simulation soak-hosts soak-fuzz soak-mounts ## Run the seeded tests at length; SEEDS=A..B picks other seeds
 
@@ -96,6 +106,9 @@ ifeq ($(origin KUBECONFIG),command line)
 else
 	$(TEST_CLUSTER) .ci/given cluster "the Kubernetes tests" $(CLUSTER) with "$(BINARY)" $(KUBERNETES_TESTS) $(ONLY)
 endif
+
+test-kubernetes-quick: ## Run only the quick start and csi-sanity there
+	@$(MAKE) test-kubernetes ONLY="quick_start:: csi::sanity::"
 
 bench: $(BENCHMARKS) ## Run every benchmark, as root; bench-peers, -postgres, -papers, -growth and -tiers run one
 

@@ -11,17 +11,19 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-24.04
-    timeout-minutes: 120
+    timeout-minutes: 150
     steps:
       - uses: actions/checkout@v5
+        # The upgrade test and the semver check build the released commit.
+        with: {fetch-depth: 0}
       - run: rustup toolchain install 1.95 --profile default && rustup default 1.95
       - uses: actions/cache@v4
         with:
           path: ~/.cache/blobweave
-          key: test-${{ hashFiles('Cargo.lock', 'e2e/cluster/go.sum', '.ci/setup') }}
+          key: test-${{ hashFiles('Cargo.lock', 'e2e/cluster/go.sum', '.ci/setup', 'e2e/released/build.sh') }}
           restore-keys: test-
       # Loop devices and the test cluster need root.
-      - run: sudo --preserve-env env "PATH=$PATH" .ci/run
+      - run: sudo --preserve-env env "PATH=$PATH" .ci/run test-full
       - run: sudo chown -R "$USER" ~/.cache/blobweave
       - uses: actions/upload-artifact@v4
         if: failure()
