@@ -60,7 +60,7 @@ lint: setup ## Check formatting and run the linters
 	$(CARGO) check $(WORKSPACE)
 	$(CARGO) clippy $(WORKSPACE) --all-targets $(CLIPPY_FLAGS)
 	.ci/given shellcheck shellcheck shellcheck --external-sources $$(grep -l '^#!.*bash' .ci/*) $$(find e2e examples manifests -name '*.sh')
-	.ci/given "$(CLUSTER_TOOLS)/python/bin/ruff" ruff "$(CLUSTER_TOOLS)/python/bin/ruff" check --no-cache .ci e2e
+	.ci/given "$(CLUSTER_TOOLS)/python/bin/ruff" ruff "$(CLUSTER_TOOLS)/python/bin/ruff" check --no-cache e2e
 	$(CC) -fsyntax-only -Wall -Wextra -Werror $$(find e2e -name '*.c')
 	@.ci/given go "helm lint, actionlint, gofmt and go vet" $(MAKE) lint-with-tools
 
@@ -80,7 +80,7 @@ test-slow: build-tests ## Run the system tests that are marked #[ignore], such a
 
 test-semver: ## Check with cargo-semver-checks that the SDK keeps all that was released
 	@.ci/setup full >&2
-	.ci/semver
+	e2e/released/semver.sh
 
 soak: soak-simulation soak-hosts soak-fuzz soak-mounts ## Run the seeded tests at length; SEEDS=A..B picks other seeds
 
