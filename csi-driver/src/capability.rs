@@ -1,4 +1,7 @@
-//! The ways in which a volume can be used.
+//! Parses CSI volume capabilities: the access type, the access mode and the mount options.
+//!
+//! The controller plugin checks them when a volume is created. The node plugin applies them when it stages and
+//! publishes.
 
 use std::fmt;
 
@@ -10,9 +13,9 @@ use crate::proto::csi::VolumeCapability;
 use crate::proto::csi::volume_capability::access_mode::Mode;
 use crate::proto::csi::volume_capability::{AccessType, MountVolume};
 
-/// The `mountOptions` that are flags of a pod's own mount. No other is taken for a shared volume, so none reaches FUSE
-/// as text.
-const FLAGS: [(&str, MountFlags); 7] = [
+/// The `mountOptions` that become flags of the bind mount on a target path, by name. A shared volume accepts no other
+/// option, so no text from a user reaches FUSE.
+const BIND_FLAGS: [(&str, MountFlags); 7] = [
     ("ro", MountFlags::RDONLY),
     ("rw", MountFlags::empty()),
     ("noexec", MountFlags::NOEXEC),
@@ -22,18 +25,19 @@ const FLAGS: [(&str, MountFlags); 7] = [
     ("nodiratime", MountFlags::NODIRATIME),
 ];
 
-/// What a pod gets.
+/// The form in which a pod sees a volume.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum VolumeKind {
+    /// A file system that many hosts can mount at once.
     Shared,
-    /// A block volume, as a device.
+    /// A block volume, as a raw device.
     Device,
     /// A block volume, as the file system on it.
     Formatted(FsType),
 }
 
-impl Kind {
-    pub fn of(capability: &VolumeCapability) -> Result<Self> {
+impl VolumeKind {
+    pub fn from_capability(capability: &VolumeCapability) -> Result<Self> {
         match capability.access_type.as_ref().ok_or_else(|| missing("access type"))? {
             AccessType::Block(_) => Ok(Self::Device),
             AccessType::Mount(mount) if mount.fs_type.trim().is_empty() => Ok(Self::Shared),
@@ -51,7 +55,7 @@ impl Kind {
     }
 }
 
-impl fmt::Display for Kind {
+impl fmt::Display for VolumeKind {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Shared => out.write_str("a shared file system"),
@@ -61,61 +65,102 @@ impl fmt::Display for Kind {
     }
 }
 
-/// A capability that the driver has, checked and typed.
+/// Why a capability is refused.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum CapabilityError {
+    /// A field is missing, or has a value that the driver does not accept.
+    #[error(transparent)]
+    Malformed(#[from] Error),
+    /// The capability is well formed, but exceeds what a block volume can do. The specification gives that case one
+    /// gRPC code at the node plugin and another at the controller plugin.
+    #[error("{0} is for one host at a time: ask for ReadWriteOnce or ReadWriteOncePod, or for a shared file system")]
+    BlockOnManyHosts(VolumeKind),
+}
+
+impl CapabilityError {
+    pub fn for_node(self) -> Error {
+        match self {
+            Self::Malformed(error) => error,
+            Self::BlockOnManyHosts(_) => Error::Precondition(self.to_string()),
+        }
+    }
+
+    pub fn for_controller(self) -> Error {
+        match self {
+            Self::Malformed(error) => error,
+            Self::BlockOnManyHosts(_) => Error::Invalid(self.to_string()),
+        }
+    }
+}
+
+/// Who may use a volume at the same time, according to its access mode.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Sharing {
+    OnePod,
+    OneHost,
+    ManyHosts,
+}
+
+/// A capability that the driver supports.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Capability {
-    pub kind: Kind,
+    pub kind: VolumeKind,
     /// The access mode lets no pod write.
     pub read_only: bool,
-    /// The access mode lets in one pod at a time.
+    /// The access mode allows one pod at a time.
     pub exclusive: bool,
-    pub flags: MountFlags,
-    /// The `mountOptions` that are for ext4 or xfs to judge.
-    pub options: Vec<String>,
+    /// The flags of the bind mount on the target path.
+    pub bind_flags: MountFlags,
+    /// The other `mountOptions`, which are passed to ext4 or xfs unchecked.
+    pub fs_options: Vec<String>,
     /// The pod's `fsGroup`.
-    pub group: Option<u32>,
+    pub fs_group: Option<u32>,
 }
 
 impl Capability {
-    pub fn parse(capability: Option<&VolumeCapability>) -> Result<Self> {
+    pub fn parse(capability: Option<&VolumeCapability>) -> Result<Self, CapabilityError> {
         let capability = capability.ok_or_else(|| missing("volume capability"))?;
-        let kind = Kind::of(capability)?;
-        let (many_hosts, many_pods, read_only) = match capability.access_mode.unwrap_or_default().mode() {
-            Mode::Unknown => return Err(missing("known access mode")),
-            Mode::SingleNodeWriter | Mode::SingleNodeSingleWriter => (false, false, false),
-            Mode::SingleNodeReaderOnly => (false, false, true),
-            Mode::SingleNodeMultiWriter => (false, true, false),
-            Mode::MultiNodeReaderOnly => (true, true, true),
-            Mode::MultiNodeSingleWriter | Mode::MultiNodeMultiWriter => (true, true, false),
+        let kind = VolumeKind::from_capability(capability)?;
+
+        let mode = capability.access_mode.unwrap_or_default().mode();
+        let read_only = matches!(mode, Mode::SingleNodeReaderOnly | Mode::MultiNodeReaderOnly);
+        let sharing = match mode {
+            Mode::Unknown => return Err(missing("known access mode").into()),
+            Mode::SingleNodeWriter | Mode::SingleNodeSingleWriter | Mode::SingleNodeReaderOnly => Sharing::OnePod,
+            Mode::SingleNodeMultiWriter => Sharing::OneHost,
+            Mode::MultiNodeReaderOnly | Mode::MultiNodeSingleWriter | Mode::MultiNodeMultiWriter => Sharing::ManyHosts,
         };
-        if many_hosts && kind.is_block() {
-            return Err(Error::Precondition(format!(
-                "{kind} is for one host at a time: ask for ReadWriteOnce or ReadWriteOncePod, or for a shared file \
-                 system"
-            )));
+        if sharing == Sharing::ManyHosts && kind.is_block() {
+            return Err(CapabilityError::BlockOnManyHosts(kind));
         }
-        // Whoever can write to a volume must not gain rights on a host by it.
-        let mut flags = MountFlags::NOSUID | MountFlags::NODEV;
-        flags.set(MountFlags::RDONLY, read_only);
-        let mut parsed = Self { kind, read_only, exclusive: !many_pods, flags, options: Vec::new(), group: None };
+
+        // Write access to a volume must not give privileges on a host, through a setuid program or a device node.
+        let mut bind_flags = MountFlags::NOSUID | MountFlags::NODEV;
+        bind_flags.set(MountFlags::RDONLY, read_only);
+        let exclusive = sharing == Sharing::OnePod;
+        let mut parsed = Self { kind, read_only, exclusive, bind_flags, fs_options: Vec::new(), fs_group: None };
+
         if let Some(AccessType::Mount(mount)) = &capability.access_type {
             let options = mount.mount_flags.iter().flat_map(|options| options.split(',')).map(str::trim);
-            options.filter(|option| !option.is_empty()).try_for_each(|option| parsed.add(option))?;
-            parsed.group = group(&mount.volume_mount_group)?;
+            for option in options.filter(|option| !option.is_empty()) {
+                parsed.add_mount_option(option)?;
+            }
+            parsed.fs_group = parse_fs_group(&mount.volume_mount_group)?;
         }
         Ok(parsed)
     }
 
-    fn add(&mut self, option: &str) -> Result<()> {
-        match FLAGS.iter().find(|(name, _)| *name == option) {
-            Some((_, flag)) => self.flags |= *flag,
-            None if self.kind.is_block() => self.options.push(option.into()),
+    fn add_mount_option(&mut self, option: &str) -> Result<()> {
+        match BIND_FLAGS.iter().find(|(name, _)| *name == option) {
+            Some((_, flag)) => self.bind_flags |= *flag,
+            None if self.kind.is_block() => self.fs_options.push(option.into()),
             None => {
-                // A value may be a secret, and the refusal becomes an event in the claim's namespace.
+                // Only the key is shown. The value may be a secret, and the error becomes an event in the claim's
+                // namespace.
                 let key = option.split_inclusive('=').next().unwrap_or(option);
                 return Err(Error::Invalid(format!(
                     "{key:?} is not a mount option (valid: {}); volume options go in the StorageClass's parameters",
-                    FLAGS.map(|(name, _)| name).join(", ")
+                    BIND_FLAGS.map(|(name, _)| name).join(", ")
                 )));
             }
         }
@@ -123,27 +168,29 @@ impl Capability {
     }
 }
 
-fn group(text: &str) -> Result<Option<u32>> {
-    // To `chown`, the largest number means "as it is".
-    let number = || text.parse().ok().filter(|group| *group != u32::MAX);
-    let refusal = || Error::Invalid(format!("the mount group {text:?} is not the number of a group"));
-    (!text.is_empty()).then(|| number().ok_or_else(refusal)).transpose()
+/// Returns `None` if the pod has no `fsGroup`.
+fn parse_fs_group(text: &str) -> Result<Option<u32>> {
+    if text.is_empty() {
+        return Ok(None);
+    }
+    match text.parse() {
+        // `chown` reads the largest number as "leave the group unchanged".
+        Ok(gid) if gid != u32::MAX => Ok(Some(gid)),
+        _ => Err(Error::Invalid(format!("the mount group {text:?} is not the number of a group"))),
+    }
 }
 
-/// The kind of volume that has all of them.
-pub(crate) fn common_kind(capabilities: &[VolumeCapability]) -> Result<Kind> {
+/// The one kind of volume that has all of `capabilities`. Errors have the controller plugin's codes.
+pub(crate) fn common_kind(capabilities: &[VolumeCapability]) -> Result<VolumeKind> {
     let mut common = None;
     for capability in capabilities {
-        let kind = match Capability::parse(Some(capability)) {
-            // What exceeds a volume's capabilities on a host is an invalid argument to the controller.
-            Err(Error::Precondition(excess)) => return Err(Error::Invalid(excess)),
-            parsed => parsed?.kind,
-        };
+        let kind = Capability::parse(Some(capability)).map_err(CapabilityError::for_controller)?.kind;
+        // A formatted volume can also be used as a raw device, so those two kinds combine to the formatted one.
         common = match (common, kind) {
-            (None | Some(Kind::Device), Kind::Device | Kind::Formatted(_)) | (None, Kind::Shared) => Some(kind),
-            (Some(Kind::Formatted(_)), Kind::Device) => common,
-            (Some(other), _) if other == kind => common,
-            (Some(other), _) => return Err(Error::Invalid(format!("a volume cannot be both {other} and {kind}"))),
+            (None, _) | (Some(VolumeKind::Device), VolumeKind::Formatted(_)) => Some(kind),
+            (Some(VolumeKind::Formatted(_)), VolumeKind::Device) => common,
+            (Some(earlier), _) if earlier == kind => common,
+            (Some(earlier), _) => return Err(Error::Invalid(format!("a volume cannot be both {earlier} and {kind}"))),
         };
     }
     common.ok_or_else(|| missing("volume capabilities"))
@@ -154,7 +201,7 @@ pub(crate) mod tests {
     use super::*;
     use crate::proto::csi::volume_capability::{AccessMode, BlockVolume};
 
-    pub(crate) fn mount(mode: Mode, fs_type: &str, options: &[&str]) -> VolumeCapability {
+    pub(crate) fn mount_capability(mode: Mode, fs_type: &str, options: &[&str]) -> VolumeCapability {
         let mount_flags = options.iter().map(|&text| text.into()).collect();
         let mount = MountVolume { fs_type: fs_type.into(), mount_flags, volume_mount_group: String::new() };
         VolumeCapability {
@@ -165,36 +212,43 @@ pub(crate) mod tests {
 
     #[test]
     fn options_can_only_restrict_a_mount() {
-        let parse = |mode, fs_type, options: &[&str]| Capability::parse(Some(&mount(mode, fs_type, options)));
+        let parse =
+            |mode, fs_type, options: &[&str]| Capability::parse(Some(&mount_capability(mode, fs_type, options)));
         let always = MountFlags::NOSUID | MountFlags::NODEV;
-        assert_eq!(parse(Mode::MultiNodeMultiWriter, "", &[]).unwrap().flags, always);
+        assert_eq!(parse(Mode::MultiNodeMultiWriter, "", &[]).unwrap().bind_flags, always);
         assert_eq!(
-            parse(Mode::MultiNodeReaderOnly, "", &["rw,noexec"]).unwrap().flags,
+            parse(Mode::MultiNodeReaderOnly, "", &["rw,noexec"]).unwrap().bind_flags,
             always | MountFlags::RDONLY | MountFlags::NOEXEC
         );
         for option in ["suid", "noatime,user_id=0", "compression=zstd"] {
-            let refusal = parse(Mode::SingleNodeWriter, "", &[option]).unwrap_err();
-            assert!(refusal.to_string().contains("is not a mount option"));
+            let error = parse(Mode::SingleNodeWriter, "", &[option]).unwrap_err();
+            assert!(error.to_string().contains("is not a mount option"));
         }
-        let refusal = parse(Mode::SingleNodeWriter, "", &["password=secret"]).unwrap_err().to_string();
-        assert!(refusal.contains("password=") && !refusal.contains("secret"), "{refusal}");
+        let error = parse(Mode::SingleNodeWriter, "", &["password=secret"]).unwrap_err().to_string();
+        assert!(error.contains("password=") && !error.contains("secret"), "{error}");
         let ext4 = parse(Mode::SingleNodeWriter, "ext4", &["noatime, data=journal,"]).unwrap();
-        assert_eq!((ext4.flags, ext4.options), (always | MountFlags::NOATIME, vec!["data=journal".to_owned()]));
+        assert_eq!(ext4.bind_flags, always | MountFlags::NOATIME);
+        assert_eq!(ext4.fs_options, ["data=journal"]);
         assert!(parse(Mode::Unknown, "", &[]).is_err());
-        assert_eq!((group("").unwrap(), group("2000").unwrap()), (None, Some(2000)));
-        assert!(["staff", "-1", "4294967295"].into_iter().all(|text| group(text).is_err()));
+        assert_eq!(parse_fs_group("").unwrap(), None);
+        assert_eq!(parse_fs_group("2000").unwrap(), Some(2000));
+        assert!(["staff", "-1", "4294967295"].into_iter().all(|text| parse_fs_group(text).is_err()));
     }
 
     #[test]
     fn a_volume_is_of_one_kind_and_a_block_volume_is_for_one_host() {
-        let [shared, ext4, xfs] = ["", "ext4", "xfs"].map(|fs_type| mount(Mode::SingleNodeWriter, fs_type, &[]));
+        let [shared, ext4, xfs] =
+            ["", "ext4", "xfs"].map(|fs_type| mount_capability(Mode::SingleNodeWriter, fs_type, &[]));
         let device = VolumeCapability { access_type: Some(AccessType::Block(BlockVolume {})), ..shared.clone() };
         let kind = |one: &VolumeCapability, other: &VolumeCapability| common_kind(&[one.clone(), other.clone()]).ok();
-        assert_eq!([kind(&xfs, &device), kind(&device, &xfs)], [Some(Kind::Formatted(FsType::Xfs)); 2]);
-        assert_eq!([kind(&shared, &shared), kind(&device, &device)], [Some(Kind::Shared), Some(Kind::Device)]);
+        assert_eq!([kind(&xfs, &device), kind(&device, &xfs)], [Some(VolumeKind::Formatted(FsType::Xfs)); 2]);
+        assert_eq!(
+            [kind(&shared, &shared), kind(&device, &device)],
+            [Some(VolumeKind::Shared), Some(VolumeKind::Device)]
+        );
         assert_eq!([kind(&shared, &device), kind(&device, &shared), kind(&ext4, &xfs)], [None; 3]);
-        let many_hosts = mount(Mode::MultiNodeReaderOnly, "ext4", &[]);
-        assert!(matches!(Capability::parse(Some(&many_hosts)), Err(Error::Precondition(_))));
+        let many_hosts = mount_capability(Mode::MultiNodeReaderOnly, "ext4", &[]);
+        assert!(matches!(Capability::parse(Some(&many_hosts)).unwrap_err().for_node(), Error::Precondition(_)));
         assert!(matches!(common_kind(&[ext4, many_hosts]), Err(Error::Invalid(_))));
     }
 }

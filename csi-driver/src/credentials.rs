@@ -1,52 +1,63 @@
-//! Credentials that follow their Secret, as the operator renews it.
+//! A connection's TLS credentials, which are reloaded whenever the operator renews their Secret.
 
 use std::pin::pin;
 use std::time::Duration;
 
 use blobweave_client::{Credentials, Pem};
 use futures::StreamExt;
+use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::Secret;
 use kube::Api;
 use kube::runtime::{WatchStreamExt, watcher};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::error::{Error, Result, explain};
+use crate::error::{Error, Result, with_causes};
 
-/// It does not grow, since pods may be waiting for the new credentials.
-const RETRY_PAUSE: Duration = Duration::from_secs(5);
+/// The pause after a failed watch. It is long enough to spare the API server, which every plugin watches. It does not
+/// grow, because pods may be waiting for renewed credentials.
+const WATCH_RETRY_PAUSE: Duration = Duration::from_secs(5);
 
-pub(crate) struct Followed {
+/// Credentials that track a Secret until this is dropped.
+pub(crate) struct WatchedCredentials {
     pub credentials: Credentials,
     _watch: AbortOnDropHandle<()>,
 }
 
-impl Followed {
+impl WatchedCredentials {
     pub async fn start(kube: kube::Client, namespace: &str, name: &str) -> Result<Self> {
-        let (api, shown) = (Api::<Secret>::namespaced(kube, namespace), format!("{namespace}/{name}"));
-        let secret = api.get(name).await.map_err(Error::kube(format!("read the Secret {shown}")))?;
-        let credentials = pem(&secret)
+        let api = Api::<Secret>::namespaced(kube, namespace);
+        let full_name = format!("{namespace}/{name}");
+        let secret = api.get(name).await.map_err(Error::kube(format!("read the Secret {full_name}")))?;
+        let credentials = read_pem(&secret)
             .and_then(|pem| Credentials::from_pem(&pem))
-            .map_err(|error| Error::Unavailable(format!("cannot use the Secret {shown}: {error:#}")))?;
-        let changes = watcher(api, watcher::Config::default().fields(&format!("metadata.name={name}")));
-        let followed = credentials.clone();
-        // While the Secret is missing or unusable, the last credentials stay.
-        let watch = tokio::spawn(async move {
-            let mut changes = pin!(changes.applied_objects());
-            while let Some(change) = changes.next().await {
-                match change.map(|secret| followed.replace(&pem(&secret)?)) {
-                    Ok(Ok(())) => tracing::debug!("the credentials are those that the Secret {shown} has now"),
-                    Ok(Err(error)) => tracing::warn!("cannot use the Secret {shown}: {error:#}"),
-                    Err(error) => {
-                        tracing::warn!("cannot watch the Secret {shown}: {}", explain(&error));
-                        tokio::time::sleep(RETRY_PAUSE).await;
-                    }
-                }
-            }
-        });
+            .map_err(|error| Error::Unavailable(format!("cannot use the Secret {full_name}: {error:#}")))?;
+
+        let selector = watcher::Config::default().fields(&format!("metadata.name={name}"));
+        let watch = tokio::spawn(reload_on_change(api, selector, credentials.clone(), full_name));
         Ok(Self { credentials, _watch: AbortOnDropHandle::new(watch) })
     }
 }
 
-fn pem(secret: &Secret) -> blobweave_client::Result<Pem> {
-    Pem::from_files(|file| Some(secret.data.as_ref()?.get(file)?.0.clone()))
+/// While the Secret is missing or unusable, `credentials` keep their last value.
+async fn reload_on_change(api: Api<Secret>, selector: watcher::Config, credentials: Credentials, full_name: String) {
+    let mut changes = pin!(watcher(api, selector).applied_objects());
+    while let Some(change) = changes.next().await {
+        match change {
+            Ok(secret) => match read_pem(&secret).and_then(|pem| credentials.replace(&pem)) {
+                Ok(()) => tracing::debug!("the credentials are those that the Secret {full_name} has now"),
+                Err(error) => tracing::warn!("cannot use the Secret {full_name}: {error:#}"),
+            },
+            Err(error) => {
+                tracing::warn!("cannot watch the Secret {full_name}: {}", with_causes(&error));
+                tokio::time::sleep(WATCH_RETRY_PAUSE).await;
+            }
+        }
+    }
+}
+
+fn read_pem(secret: &Secret) -> blobweave_client::Result<Pem> {
+    Pem::from_files(|file| {
+        let ByteString(bytes) = secret.data.as_ref()?.get(file)?;
+        Some(bytes.clone())
+    })
 }

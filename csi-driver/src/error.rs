@@ -9,6 +9,9 @@ use tonic::{Code, Response, Status};
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 pub(crate) type Reply<T> = Result<Response<T>, Status>;
 
+/// The limit on an error's message. A gRPC status travels in HTTP/2 headers, whose size is limited.
+const MAX_STATUS_BYTES: usize = 2000;
+
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -18,8 +21,8 @@ pub enum Error {
     NotFound(String),
     /// The name or path is taken by something other than what was asked for.
     #[error("{0}")]
-    Mismatch(String),
-    /// A size that cannot be given.
+    AlreadyExists(String),
+    /// The volume cannot have the requested size, or an offset is outside it.
     #[error("{0}")]
     OutOfRange(String),
     /// Something else must change before the request can succeed.
@@ -28,9 +31,9 @@ pub enum Error {
     #[error("{0}")]
     Unavailable(String),
     #[error("{0:?} is not a token of this list: list again from the start")]
-    Token(String),
+    InvalidToken(String),
     #[error("the kubelet refused to register the driver: {0}")]
-    Unregistered(String),
+    RegistrationRefused(String),
     #[error("the call was cut short")]
     Task(#[from] tokio::task::JoinError),
     #[error(transparent)]
@@ -50,18 +53,18 @@ pub enum Error {
 }
 
 impl Error {
-    /// `action` reads like "read the claim".
+    /// Wraps a failed Kubernetes request, for `map_err`. `action` completes "cannot …", as "read the claim" does.
     pub(crate) fn kube(action: impl Into<String>) -> impl FnOnce(kube::Error) -> Self {
         |source| Self::Kube { action: action.into(), source: Box::new(source) }
     }
 
-    /// `action` is a verb for the path, like "unmount".
+    /// Wraps a failed system call, for `map_err`. `action` is a verb whose object is `path`, such as "unmount".
     pub(crate) fn io<E: Into<io::Error>>(action: &str, path: &Path) -> impl FnOnce(E) -> Self {
         move |source| Self::Io { action: format!("{action} {}", path.display()), source: source.into() }
     }
 
-    /// Whether the volume or the snapshot is known not to exist.
-    pub(crate) fn is_gone(&self) -> bool {
+    /// Whether the volume or the snapshot is known not to exist, as opposed to being unreachable.
+    pub(crate) fn is_not_found(&self) -> bool {
         match self {
             Self::Cluster(error) => matches!(error.kind(), ErrorKind::VolumeNotFound | ErrorKind::VersionNotFound),
             other => matches!(other, Self::NotFound(_)),
@@ -72,13 +75,13 @@ impl Error {
         match self {
             Self::Invalid(_) => Code::InvalidArgument,
             Self::NotFound(_) => Code::NotFound,
-            Self::Mismatch(_) => Code::AlreadyExists,
+            Self::AlreadyExists(_) => Code::AlreadyExists,
             Self::OutOfRange(_) => Code::OutOfRange,
             Self::Precondition(_) => Code::FailedPrecondition,
-            Self::Token(_) => Code::Aborted,
+            Self::InvalidToken(_) => Code::Aborted,
             Self::Unavailable(_) | Self::Kube { .. } => Code::Unavailable,
-            Self::Unregistered(_) | Self::Task(_) | Self::Io { .. } => Code::Internal,
-            // The call may have taken effect. Only a code that is not final makes the sidecars ask again.
+            Self::RegistrationRefused(_) | Self::Task(_) | Self::Io { .. } => Code::Internal,
+            // The call may have taken effect. Only a code that is not final makes the sidecars retry.
             Self::Cluster(error) if error.kind() == ErrorKind::Forgotten => Code::Unavailable,
             Self::Cluster(error) => Status::from(error.clone()).code(),
         }
@@ -91,33 +94,35 @@ impl From<blobweave_core::Invalid> for Error {
     }
 }
 
-/// An error with all its causes.
-pub(crate) fn explain(error: &dyn std::error::Error) -> String {
-    std::iter::successors(Some(error), |error| error.source()).map(ToString::to_string).collect::<Vec<_>>().join(": ")
+/// The messages of an error and of all its causes, on one line.
+pub(crate) fn with_causes(error: &dyn std::error::Error) -> String {
+    let chain = std::iter::successors(Some(error), |error| error.source());
+    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }
 
-/// As much of the text as fits.
-pub(crate) fn clipped(text: &str, bytes: usize) -> String {
-    text[..text.floor_char_boundary(bytes)].to_owned()
+/// The longest prefix of `text` that has whole characters and at most `max_bytes`.
+pub(crate) fn truncated(text: &str, max_bytes: usize) -> String {
+    text[..text.floor_char_boundary(max_bytes)].to_owned()
 }
 
-/// Where an error stops: it is logged, and sent with all its causes, since that text is what reaches a claim's events.
-pub(crate) fn refuse(call: &str, error: &Error) -> Status {
-    let message = explain(error);
+/// Logs the failure of a call, and converts it at the gRPC boundary. The status has all the causes, because its message
+/// is what a user sees in the claim's events.
+pub(crate) fn log_as_status(call: &str, error: &Error) -> Status {
+    let message = with_causes(error);
     tracing::warn!(call, code = ?error.code(), "{message}");
-    // A status travels in headers, which have a limit.
-    Status::new(error.code(), clipped(&message, 2000))
+    Status::new(error.code(), truncated(&message, MAX_STATUS_BYTES))
 }
 
 pub(crate) fn respond<T>(call: &str, outcome: Result<T>) -> Reply<T> {
-    outcome.map(Response::new).map_err(|error| refuse(call, &error))
+    outcome.map(Response::new).map_err(|error| log_as_status(call, &error))
 }
 
-/// A string field that the specification requires.
+/// Checks that a string field which the specification requires is not empty, and returns it.
 pub(crate) fn required<'a>(field: &str, value: &'a str) -> Result<&'a str> {
     if value.is_empty() { Err(missing(field)) } else { Ok(value) }
 }
 
+/// The error for a request that lacks a required field.
 pub(crate) fn missing(field: &str) -> Error {
     Error::Invalid(format!("the request has no {field}"))
 }

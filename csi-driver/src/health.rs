@@ -1,23 +1,23 @@
-//! What is wrong with a volume, and how much room its cluster has.
+//! A cluster's health and free space, as both plugins report them for a volume.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use blobweave_client::{Client, VolumeOptions};
 
-use crate::clusters::{Clusters, live_volume};
-use crate::error::{Error, Result, clipped, explain};
+use crate::clusters::{Clusters, LiveVolume};
+use crate::error::{Error, Result, truncated, with_causes};
 use crate::id::{ClusterRef, VolumeRef};
 use crate::proto::csi::VolumeHealthErrorType::{Degraded, Inaccessible};
 use crate::proto::csi::volume_health::VolumeHealthEntry;
-use crate::size::STRING_BYTES;
+use crate::size::MAX_STRING_BYTES;
 
-/// For a report, which must come even if the cluster's answer does not.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
+/// How long a report of health or usage waits for a cluster. The caller needs a reply even if the cluster gives none.
+pub(crate) const REPORT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The kubelet copies the message into a status, which the API server refuses as a whole if that is too long.
 pub(crate) fn inaccessible(reason: &str, message: impl AsRef<str>) -> VolumeHealthEntry {
-    let message = clipped(message.as_ref(), STRING_BYTES);
+    // The kubelet copies the message into a status. If the message is too long, the API server refuses all the status.
+    let message = truncated(message.as_ref(), MAX_STRING_BYTES);
     VolumeHealthEntry { status: Inaccessible.into(), reason: reason.into(), message }
 }
 
@@ -25,27 +25,28 @@ pub(crate) fn degraded(reason: &str, message: impl AsRef<str>) -> VolumeHealthEn
     VolumeHealthEntry { status: Degraded.into(), ..inaccessible(reason, message) }
 }
 
-/// Gives up on a cluster that does not answer in time.
-pub(crate) async fn within<T>(
-    limit: Duration,
+/// Runs `work`, and fails with `Unavailable` in the name of `cluster` if that takes longer than `timeout`.
+pub(crate) async fn with_cluster_timeout<T>(
+    timeout: Duration,
     cluster: &ClusterRef,
     work: impl Future<Output = Result<T>>,
 ) -> Result<T> {
-    tokio::time::timeout(limit, work).await.map_err(|_| {
+    tokio::time::timeout(timeout, work).await.map_err(|_| {
         Error::Unavailable(format!("BlobCluster {cluster} does not answer: its Ready condition says why"))
     })?
 }
 
-/// What ails the volume's cluster, as seen from here. It fails only if the volume is known not to exist.
-pub(crate) async fn of_cluster(clusters: &Clusters, id: &VolumeRef) -> Result<Option<VolumeHealthEntry>> {
-    let ask = async {
+/// What is wrong with the volume's cluster, as this process sees it, or `None` if the cluster is healthy. The call
+/// fails only if the volume is known not to exist.
+pub(crate) async fn cluster_problem(clusters: &Clusters, id: &VolumeRef) -> Result<Option<VolumeHealthEntry>> {
+    let fetch_status = async {
         let client = clusters.client(&id.cluster).await?;
-        live_volume(&client, id).await?;
+        LiveVolume::open(&client, id).await?;
         Ok(client.status().await?)
     };
-    Ok(match within(PATIENCE, &id.cluster, ask).await {
-        Err(error) if error.is_gone() => return Err(error),
-        Err(error) => Some(inaccessible("ClusterUnreachable", explain(&error))),
+    Ok(match with_cluster_timeout(REPORT_TIMEOUT, &id.cluster, fetch_status).await {
+        Err(error) if error.is_not_found() => return Err(error),
+        Err(error) => Some(inaccessible("ClusterUnreachable", with_causes(&error))),
         Ok(status) if !status.serving => Some(inaccessible("ClusterNotServing", status.problems.join("; "))),
         Ok(status) if !status.healthy => Some(degraded("ClusterDegraded", status.problems.join("; "))),
         Ok(_) => None,
@@ -54,21 +55,31 @@ pub(crate) async fn of_cluster(clusters: &Clusters, id: &VolumeRef) -> Result<Op
 
 /// How many more bytes the providers can hold for a volume with these options, before compression.
 pub(crate) async fn free_bytes(client: &Client, options: &VolumeOptions) -> Result<u64> {
-    let mut hosts = BTreeMap::<String, u64>::new();
-    for store in client.status().await?.providers {
-        if store.up && !store.draining && options.pool.as_ref().map_or(!store.ephemeral, |pool| *pool == store.pool) {
-            let free = hosts.entry(store.host).or_default();
-            *free = free.saturating_add(store.capacity_bytes.saturating_sub(store.stored_bytes));
+    let mut free_by_host = BTreeMap::<String, u64>::new();
+    for provider in client.status().await?.providers {
+        let is_in_pool = match &options.pool {
+            Some(pool) => *pool == provider.pool,
+            None => !provider.ephemeral,
+        };
+        if provider.up && !provider.draining && is_in_pool {
+            let free = free_by_host.entry(provider.host).or_default();
+            *free = free.saturating_add(provider.capacity_bytes.saturating_sub(provider.stored_bytes));
         }
     }
-    Ok(room_for_copies(hosts.into_values().collect(), options.replicas))
+    Ok(replicated_capacity(free_by_host.into_values().collect(), options.replicas))
 }
 
-/// A host holds at most one copy, so a large one cannot make up for small ones.
-fn room_for_copies(mut hosts: Vec<u64>, copies: usize) -> u64 {
-    hosts.sort_unstable_by(|one, other| other.cmp(one));
-    let without_largest = |count| hosts.iter().skip(count).fold(0, |sum, free| free.saturating_add(sum));
-    (0..copies).map(|count| without_largest(count) / (copies - count) as u64).min().unwrap_or_default()
+/// How many bytes fit if each is stored on `replicas` different hosts.
+///
+/// A host holds at most one replica, so a large host cannot make up for small ones. If the `n` largest hosts each hold
+/// a whole replica, the other hosts must still hold `replicas - n`. Each `n` gives a bound, and the lowest one counts.
+fn replicated_capacity(mut free_by_host: Vec<u64>, replicas: usize) -> u64 {
+    free_by_host.sort_unstable_by(|one, other| other.cmp(one));
+    let bound_without = |largest: usize| {
+        let free_on_others = free_by_host.iter().skip(largest).copied().fold(0, u64::saturating_add);
+        free_on_others / (replicas - largest) as u64
+    };
+    (0..replicas).map(bound_without).min().unwrap_or_default()
 }
 
 #[cfg(test)]
@@ -81,15 +92,15 @@ mod tests {
     }
 
     #[test]
-    fn room_is_what_fits_with_each_copy_on_another_host() {
-        for (hosts, copies, room) in [
+    fn capacity_is_what_fits_with_each_replica_on_another_host() {
+        for (free_by_host, replicas, capacity) in [
             (vec![10, 10, 10, 10, 10, 10], 3, 20),
             (vec![10, 1000, 10], 3, 10),
             (vec![10, 1000, 10], 2, 20),
             (vec![10, 1000, 10], 1, 1020),
             (vec![10, 10], 3, 0),
         ] {
-            assert_eq!(room_for_copies(hosts, copies), room);
+            assert_eq!(replicated_capacity(free_by_host, replicas), capacity);
         }
     }
 }

@@ -1,4 +1,6 @@
-//! The ids that Kubernetes keeps for us. They are plain enough to write by hand, for a static PersistentVolume.
+//! The CSI ids of volumes, snapshots and group snapshots, which Kubernetes stores for the driver.
+//!
+//! An id is readable text, so that a user can write one for a static PersistentVolume.
 
 use std::fmt;
 
@@ -7,12 +9,17 @@ use blobweave_core::place::check_tag;
 use blobweave_crds::{VolumeHandle, is_dns_label};
 
 use crate::error::{Error, Result, required};
-use crate::size::STRING_BYTES;
+use crate::size::MAX_STRING_BYTES;
 
-/// Two names of this length fit beside the longest namespace and the longest name of a `BlobCluster`.
-const HASHED_BYTES: usize = 18;
-/// Only the tags of group snapshots begin so.
+/// The length of a name made by [`hashed_name`]. A volume's name and a tag of this length fit in one id, beside the
+/// longest namespace and the longest name of a `BlobCluster`.
+const HASHED_NAME_BYTES: usize = 18;
+/// Begins the tag of a group snapshot. No other tag that the driver makes has both this prefix and the hashed length.
 const GROUP_PREFIX: &str = "grp-";
+/// Begins the name that replaces a CSI name which is too long or not valid.
+const REPLACEMENT_PREFIX: &str = "csi-";
+/// Hashed names use digits and lower-case letters.
+const HASH_RADIX: u32 = 36;
 
 /// `NAMESPACE/NAME` of a `BlobCluster`.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -37,7 +44,7 @@ pub(crate) struct SnapshotRef {
 
 /// `NAMESPACE/NAME@TAG`: the volumes of that cluster which have this tag.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct GroupRef {
+pub(crate) struct GroupSnapshotRef {
     pub cluster: ClusterRef,
     pub tag: String,
 }
@@ -59,16 +66,18 @@ impl VolumeRef {
         Some(Self { cluster: ClusterRef { namespace, name: cluster }, name: volume })
     }
 
-    /// The id in a request about a volume that must exist. One that we cannot have made names no volume.
-    pub fn of_existing(text: &str) -> Result<Self> {
+    /// Parses the id of a volume that a request expects to exist. A malformed id is `NotFound`, because the driver
+    /// cannot have made such a volume.
+    pub fn from_request(text: &str) -> Result<Self> {
         Self::parse(required("volume id", text)?).ok_or_else(|| {
             Error::NotFound(format!("there is no volume {text:?}: an id reads NAMESPACE/CLUSTER/VOLUME"))
         })
     }
 
-    /// It leaves room for the ids of the volume's snapshots.
-    pub fn for_name(cluster: &ClusterRef, requested: &str) -> Self {
-        cluster.volume(fitting(requested, cluster.to_string().len() + "/@".len() + HASHED_BYTES))
+    /// The id for the name in a `CreateVolume` request. It is short enough for a snapshot's id to add a hashed tag.
+    pub fn from_csi_name(cluster: &ClusterRef, requested: &str) -> Self {
+        let other_bytes = cluster.to_string().len() + "/@".len() + HASHED_NAME_BYTES;
+        cluster.volume(name_that_fits(requested, other_bytes))
     }
 
     pub fn snapshot(&self, tag: impl Into<String>) -> SnapshotRef {
@@ -83,36 +92,40 @@ impl SnapshotRef {
         Some(VolumeRef::parse(volume)?.snapshot(tag))
     }
 
-    pub fn of_existing(text: &str) -> Result<Self> {
+    /// See [`VolumeRef::from_request`].
+    pub fn from_request(text: &str) -> Result<Self> {
         Self::parse(required("snapshot id", text)?).ok_or_else(|| {
             Error::NotFound(format!("there is no snapshot {text:?}: an id reads NAMESPACE/CLUSTER/VOLUME@TAG"))
         })
     }
 
-    pub fn for_name(volume: &VolumeRef, requested: &str) -> Self {
-        volume.snapshot(fitting(requested, volume.to_string().len() + "@".len()))
+    pub fn from_csi_name(volume: &VolumeRef, requested: &str) -> Self {
+        volume.snapshot(name_that_fits(requested, volume.to_string().len() + "@".len()))
     }
 
-    pub fn group(&self) -> Option<GroupRef> {
-        is_of_group(&self.tag).then(|| GroupRef { cluster: self.volume.cluster.clone(), tag: self.tag.clone() })
+    /// The group snapshot that this snapshot is a member of, if any.
+    pub fn group(&self) -> Option<GroupSnapshotRef> {
+        is_group_tag(&self.tag)
+            .then(|| GroupSnapshotRef { cluster: self.volume.cluster.clone(), tag: self.tag.clone() })
     }
 }
 
-impl GroupRef {
+impl GroupSnapshotRef {
     pub fn parse(text: &str) -> Option<Self> {
-        let (cluster, tag) = text.split_once('@').filter(|(_, tag)| is_of_group(tag))?;
+        let (cluster, tag) = text.split_once('@').filter(|(_, tag)| is_group_tag(tag))?;
         check_tag(tag).ok()?;
         Some(Self { cluster: ClusterRef::parse(cluster)?, tag: tag.into() })
     }
 
-    pub fn of_existing(text: &str) -> Result<Self> {
+    /// See [`VolumeRef::from_request`].
+    pub fn from_request(text: &str) -> Result<Self> {
         Self::parse(required("group snapshot id", text)?).ok_or_else(|| {
             Error::NotFound(format!("there is no group snapshot {text:?}: an id reads NAMESPACE/CLUSTER@TAG"))
         })
     }
 
-    pub fn for_name(cluster: &ClusterRef, requested: &str) -> Self {
-        Self { cluster: cluster.clone(), tag: hashed(GROUP_PREFIX, requested.as_bytes()) }
+    pub fn from_csi_name(cluster: &ClusterRef, requested: &str) -> Self {
+        Self { cluster: cluster.clone(), tag: hashed_name(GROUP_PREFIX, requested.as_bytes()) }
     }
 }
 
@@ -134,31 +147,36 @@ impl fmt::Display for SnapshotRef {
     }
 }
 
-impl fmt::Display for GroupRef {
+impl fmt::Display for GroupSnapshotRef {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "{}@{}", self.cluster, self.tag)
     }
 }
 
-fn is_of_group(tag: &str) -> bool {
-    tag.len() == HASHED_BYTES && tag.starts_with(GROUP_PREFIX)
+fn is_group_tag(tag: &str) -> bool {
+    tag.len() == HASHED_NAME_BYTES && tag.starts_with(GROUP_PREFIX)
 }
 
-/// The name of the volume or tag for a CSI name, which may be any text, in an id whose other parts take `taken` bytes.
-fn fitting(requested: &str, taken: usize) -> String {
-    let fits = taken + requested.len() <= STRING_BYTES && check_tag(requested).is_ok() && !is_of_group(requested);
-    if fits { requested.into() } else { hashed("csi-", requested.as_bytes()) }
+/// The name of the volume or tag for a CSI name, which may be any text. `other_bytes` is the length of the rest of the
+/// id. The CSI name is kept if it is valid and fits, and is hashed otherwise.
+fn name_that_fits(requested: &str, other_bytes: usize) -> String {
+    let fits = other_bytes + requested.len() <= MAX_STRING_BYTES;
+    if fits && check_tag(requested).is_ok() && !is_group_tag(requested) {
+        requested.into()
+    } else {
+        hashed_name(REPLACEMENT_PREFIX, requested.as_bytes())
+    }
 }
 
-/// After a prefix of four bytes, the letters and digits stand for 72 bits.
-pub(crate) fn hashed(prefix: &str, text: &[u8]) -> String {
-    let hash = format!("{:.32}", ValueName::of_content(text).to_string());
-    let digits = std::iter::successors(u128::from_str_radix(&hash, 16).ok(), |rest| Some(rest / 36));
-    prefix
-        .chars()
-        .chain(digits.filter_map(|rest| char::from_digit((rest % 36) as u32, 36)))
-        .take(HASHED_BYTES)
-        .collect()
+/// `prefix`, and then a hash of `text` in base 36. After a prefix of four bytes, the digits hold 72 bits.
+///
+/// Volumes, tags and files on hosts have these names, so the result must never change.
+pub(crate) fn hashed_name(prefix: &str, text: &[u8]) -> String {
+    let first_128_bits = format!("{:.32}", ValueName::of_content(text).to_string());
+    let radix = u128::from(HASH_RADIX);
+    let quotients = std::iter::successors(u128::from_str_radix(&first_128_bits, 16).ok(), |rest| Some(rest / radix));
+    let digits = quotients.filter_map(|rest| char::from_digit((rest % radix) as u32, HASH_RADIX));
+    prefix.chars().chain(digits).take(HASHED_NAME_BYTES).collect()
 }
 
 #[cfg(test)]
@@ -174,30 +192,33 @@ mod tests {
         assert_eq!((snapshot.to_string().as_str(), snapshot.group()), ("storage/main/pvc-1@snapshot-2", None));
         assert_eq!(SnapshotRef::parse("a/b/v@7"), None);
         // Deleting such a group would remove every tag of that name.
-        assert_eq!(GroupRef::parse("a/b@nightly"), None);
+        assert_eq!(GroupSnapshotRef::parse("a/b@nightly"), None);
     }
 
     #[test]
-    fn any_name_becomes_a_valid_one_of_its_own() {
+    fn any_csi_name_becomes_a_valid_and_distinct_tag() {
         let cluster = ClusterRef::parse("storage/main").unwrap();
-        let (volume, group) = (VolumeRef::for_name(&cluster, "pvc-1"), GroupRef::for_name(&cluster, "a"));
+        let volume = VolumeRef::from_csi_name(&cluster, "pvc-1");
+        let group = GroupSnapshotRef::from_csi_name(&cluster, "a");
         assert_eq!((&*volume.name, volume.snapshot(&group.tag).group()), ("pvc-1", Some(group.clone())));
-        let ids = ["a/b", "a@b", "naïve", "42", &group.tag].map(|name| SnapshotRef::for_name(&volume, name));
+        let ids = ["a/b", "a@b", "naïve", "42", &group.tag].map(|name| SnapshotRef::from_csi_name(&volume, name));
         assert!(ids.iter().all(|id| check_tag(&id.tag).is_ok() && id.group().is_none()));
         assert_eq!(std::collections::BTreeSet::from(ids).len(), 5);
     }
 
     #[test]
     fn no_id_is_over_the_limit_and_usual_ones_keep_their_names() {
-        let (volume_name, tag) = (format!("pvc-{UUID}"), format!("snapshot-{UUID}"));
+        let volume_name = format!("pvc-{UUID}");
+        let tag = format!("snapshot-{UUID}");
         for length in 1..=63 {
             let cluster = ClusterRef { namespace: "n".repeat(length), name: "c".repeat(26) };
-            let volume = VolumeRef::for_name(&cluster, &volume_name);
-            let (alone, group) = (SnapshotRef::for_name(&volume, &tag), GroupRef::for_name(&cluster, &tag));
-            assert!(
-                alone.to_string().len() <= STRING_BYTES && volume.snapshot(group.tag).to_string().len() <= STRING_BYTES
-            );
-            assert_eq!((volume.name == volume_name, alone.tag == tag), (length <= 41, length <= 14), "{length}");
+            let volume = VolumeRef::from_csi_name(&cluster, &volume_name);
+            let snapshot = SnapshotRef::from_csi_name(&volume, &tag);
+            let group_member = volume.snapshot(GroupSnapshotRef::from_csi_name(&cluster, &tag).tag);
+            assert!(snapshot.to_string().len() <= MAX_STRING_BYTES);
+            assert!(group_member.to_string().len() <= MAX_STRING_BYTES);
+            assert_eq!(volume.name == volume_name, length <= 41, "{length}");
+            assert_eq!(snapshot.tag == tag, length <= 14, "{length}");
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The CSI identity service, which both halves of the driver serve alike.
+//! The CSI identity service, which the controller plugin and the node plugin both serve.
 
 use blobweave_crds::DRIVER;
 use tonic::{Request, Response, Status};
@@ -9,10 +9,10 @@ use crate::proto::csi::{
     PluginCapability, ProbeRequest, ProbeResponse, identity_server,
 };
 
-pub(crate) struct Service;
+pub(crate) struct IdentityService;
 
 #[tonic::async_trait]
-impl identity_server::Identity for Service {
+impl identity_server::Identity for IdentityService {
     async fn get_plugin_info(
         &self,
         _: Request<GetPluginInfoRequest>,
@@ -27,18 +27,19 @@ impl identity_server::Identity for Service {
         &self,
         _: Request<GetPluginCapabilitiesRequest>,
     ) -> Result<Response<GetPluginCapabilitiesResponse>, Status> {
-        let serves = |service: service::Type| Type::Service(plugin_capability::Service { r#type: service.into() });
+        let service_capability =
+            |service: service::Type| Type::Service(plugin_capability::Service { r#type: service.into() });
         let capabilities = [
-            serves(service::Type::ControllerService),
-            serves(service::Type::GroupControllerService),
-            serves(service::Type::SnapshotMetadataService),
+            service_capability(service::Type::ControllerService),
+            service_capability(service::Type::GroupControllerService),
+            service_capability(service::Type::SnapshotMetadataService),
             Type::VolumeExpansion(VolumeExpansion { r#type: volume_expansion::Type::Online.into() }),
         ];
         let capabilities = capabilities.map(|kind| PluginCapability { r#type: Some(kind) }).into();
         Ok(Response::new(GetPluginCapabilitiesResponse { capabilities }))
     }
 
-    /// The driver serves any number of clusters, so the health of one is not its own.
+    /// Always succeeds. The driver serves any number of clusters, so one unhealthy cluster does not make it unhealthy.
     async fn probe(&self, _: Request<ProbeRequest>) -> Result<Response<ProbeResponse>, Status> {
         Ok(Response::new(ProbeResponse {}))
     }

@@ -1,4 +1,6 @@
-//! The keeper's pod. Of two on one host, the one that started last has the mounts.
+//! The keeper's process, which holds a host's mounts while the node plugin restarts.
+//!
+//! Two keepers run on one host during an upgrade. The one that started last takes the mounts, and the other stands by.
 
 use std::path::Path;
 use std::time::Duration;
@@ -7,39 +9,50 @@ use blobweave_fs::Keeper;
 use tokio_util::sync::CancellationToken;
 
 use crate::error::Result;
-use crate::lock;
+use crate::file_lock;
 
-/// For how long a keeper that is told to stop waits for the next. It is within the pod's grace period.
-const SUCCESSOR_PATIENCE: Duration = Duration::from_secs(50);
-const SUCCESSOR_PAUSE: Duration = Duration::from_millis(200);
+/// How long a keeper that is told to stop waits for a successor. It is shorter than the pod's grace period.
+const SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(50);
+const SUCCESSOR_POLL_INTERVAL: Duration = Duration::from_millis(200);
 
-/// Holds the mounts of this host's node plugin until `stop`, and then until the next keeper has them.
+/// Holds the mounts of this host's node plugin until `stop`, and then until a successor has taken them.
 pub async fn run_keeper(socket: &Path, stop: CancellationToken) -> Result<()> {
-    let path = socket.with_added_extension("lock");
+    // An active keeper holds this lock shared. A keeper on standby waits to get it exclusively.
+    let lock_path = socket.with_added_extension("lock");
     loop {
-        let start = async { Result::<_>::Ok((lock::shared(&path, "a keeper").await?, Keeper::start(socket).await?)) };
-        let Some((on_duty, keeper)) = stop.run_until_cancelled(start).await.transpose()? else { return Ok(()) };
+        let start = async {
+            let active_lock = file_lock::shared(&lock_path, "a keeper").await?;
+            let keeper = Keeper::start(socket).await?;
+            Result::<_>::Ok((active_lock, keeper))
+        };
+        let Some(started) = stop.run_until_cancelled(start).await else { return Ok(()) };
+        let (active_lock, keeper) = started?;
         tracing::info!(mounts = keeper.mounts(), "listening on {}", socket.display());
-        if stop.run_until_cancelled(keeper.replaced()).await.is_none() {
-            await_successor(&keeper).await;
+
+        let was_replaced = stop.run_until_cancelled(keeper.replaced()).await.is_some();
+        if !was_replaced {
+            wait_for_successor(&keeper).await;
             return Ok(());
         }
-        // If it ended now, the kubelet would start it again, and it would take the mounts back. And its successor may
-        // yet go first, as when an upgrade is undone.
-        drop((on_duty, keeper));
-        if stop.run_until_cancelled(lock::alone(&path, "the next keeper")).await.transpose()?.is_none() {
-            return Ok(());
-        }
+
+        // A replaced keeper stands by, for two reasons. If it exited, the kubelet would restart it, and it would take
+        // the mounts back. And the successor may exit first, as it does when an upgrade is rolled back.
+        drop(active_lock);
+        drop(keeper);
+        let successor_exited = file_lock::exclusive(&lock_path, "the next keeper");
+        let Some(standby_lock) = stop.run_until_cancelled(successor_exited).await else { return Ok(()) };
+        drop(standby_lock?);
     }
 }
 
-async fn await_successor(keeper: &Keeper) {
-    let needless = async {
+/// Waits until the keeper holds no mount, or for [`SUCCESSOR_TIMEOUT`].
+async fn wait_for_successor(keeper: &Keeper) {
+    let no_mounts_left = async {
         while keeper.mounts() > 0 {
-            tokio::time::sleep(SUCCESSOR_PAUSE).await;
+            tokio::time::sleep(SUCCESSOR_POLL_INTERVAL).await;
         }
     };
-    if tokio::time::timeout(SUCCESSOR_PATIENCE, needless).await.is_err() {
+    if tokio::time::timeout(SUCCESSOR_TIMEOUT, no_mounts_left).await.is_err() {
         tracing::warn!("no keeper has taken over: until one starts, mounts end with the node plugin");
     }
 }
@@ -50,13 +63,14 @@ mod tests {
 
     use super::*;
 
-    /// Waits until the path leads to another socket, and keeps that one's number from being used again.
-    async fn next_socket(path: &Path, before: u64) -> u64 {
+    /// Waits until `path` has another inode than `previous_inode`, and returns its number. A hard link keeps that
+    /// number from being reused.
+    async fn wait_for_new_socket(path: &Path, previous_inode: u64) -> u64 {
         loop {
-            match std::fs::metadata(path).map(|found| found.ino()) {
-                Ok(now) if now != before => {
-                    std::fs::hard_link(path, path.with_extension(now.to_string())).unwrap();
-                    return now;
+            match std::fs::metadata(path).map(|metadata| metadata.ino()) {
+                Ok(inode) if inode != previous_inode => {
+                    std::fs::hard_link(path, path.with_extension(inode.to_string())).unwrap();
+                    return inode;
                 }
                 _ => tokio::time::sleep(Duration::from_millis(10)).await,
             }
@@ -64,23 +78,29 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_replaced_keeper_goes_back_on_duty_if_its_successor_ends() {
+    async fn a_replaced_keeper_becomes_active_again_if_its_successor_exits() {
         let directory = tempfile::tempdir().unwrap();
-        let (socket, [old, new]) = (directory.path().join("keeper.sock"), [(); 2].map(|()| CancellationToken::new()));
-        let others = async {
-            let first = next_socket(&socket, 0).await;
-            let replace = async {
-                let second = next_socket(&socket, first).await;
-                new.cancel();
-                second
+        let socket = directory.path().join("keeper.sock");
+        let stop_first = CancellationToken::new();
+        let stop_successor = CancellationToken::new();
+
+        let scenario = async {
+            let first_inode = wait_for_new_socket(&socket, 0).await;
+            let stop_after_takeover = async {
+                let inode = wait_for_new_socket(&socket, first_inode).await;
+                stop_successor.cancel();
+                inode
             };
-            let (ended, second) = tokio::join!(run_keeper(&socket, new.clone()), replace);
-            ended.unwrap();
-            next_socket(&socket, second).await;
+            let successor = run_keeper(&socket, stop_successor.clone());
+            let (successor_outcome, successor_inode) = tokio::join!(successor, stop_after_takeover);
+            successor_outcome.unwrap();
+
+            wait_for_new_socket(&socket, successor_inode).await;
             tokio::net::UnixStream::connect(&socket).await.unwrap();
-            old.cancel();
+            stop_first.cancel();
         };
-        let both = async { tokio::join!(run_keeper(&socket, old.clone()), others).0 };
-        tokio::time::timeout(Duration::from_secs(60), both).await.unwrap().unwrap();
+        let both = async { tokio::join!(run_keeper(&socket, stop_first.clone()), scenario) };
+        let (first_outcome, ()) = tokio::time::timeout(Duration::from_secs(60), both).await.unwrap();
+        first_outcome.unwrap();
     }
 }

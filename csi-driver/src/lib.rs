@@ -1,9 +1,14 @@
-//! The CSI driver `csi.blobweave.io`: a claim is a volume, a snapshot is a tag, and a namespace is a tenant.
+//! The CSI driver `csi.blobweave.io`. A claim maps to a volume, a snapshot to a tag, and a namespace to a tenant.
 //!
-//! The controller keeps no state of its own. An id names the `BlobCluster` and the volume, and the rest is asked of
-//! them. What a node plugin knows of its mounts outlives it in the keeper.
+//! The driver runs as three kinds of process:
 //!
-//! This crate is a part of the `blobweave` program, and no supported library.
+//! - The controller plugin ([`run_controller`]) serves the CSI sidecars. It is stateless: each id names a `BlobCluster`
+//!   and a volume, and everything else is read from those.
+//! - The node plugin ([`run_node`]) serves one host's kubelet, and is the worker of that host's mounts.
+//! - The keeper ([`run_keeper`]) holds those mounts, with what is needed to resume them, while the node plugin
+//!   restarts.
+//!
+//! This crate is a part of the `blobweave` program. It is not a supported library.
 #![doc(hidden)]
 
 mod capability;
@@ -11,13 +16,13 @@ mod clusters;
 mod controller;
 mod credentials;
 mod error;
+mod file_lock;
 #[cfg(test)]
 mod fuzz;
 mod health;
 mod id;
 mod identity;
 mod keeper;
-mod lock;
 mod node;
 mod registration;
 mod size;
@@ -45,28 +50,33 @@ use crate::proto::csi::controller_server::ControllerServer;
 use crate::proto::csi::group_controller_server::GroupControllerServer;
 use crate::proto::csi::identity_server::IdentityServer;
 use crate::proto::csi::snapshot_metadata_server::SnapshotMetadataServer;
-use crate::socket::Socket;
+use crate::socket::GrpcSocket;
 
-pub use controller::Scope;
+pub use controller::ListScope;
 pub use error::Error;
 pub use keeper::run_keeper;
-pub use node::{Host, run_node};
+pub use node::{NodeConfig, run_node};
 
 /// The driver's gRPC definitions, as an encoded `FileDescriptorSet`.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
-/// Serves the sidecars on a Unix socket until `stop`. With a scope, it lists only what is in that.
-pub async fn run_controller(socket: &Path, scope: Option<Scope>, stop: CancellationToken) -> Result<(), Error> {
-    let kube = kubernetes().await?;
+/// Runs the controller plugin on a Unix socket until `stop`. A `list_scope` limits `ListVolumes` and `ListSnapshots`
+/// to one tenant.
+pub async fn run_controller(
+    socket: &Path,
+    list_scope: Option<ListScope>,
+    stop: CancellationToken,
+) -> Result<(), Error> {
+    let kube = kube_client().await?;
     let clusters = Clusters::new(kube.clone(), |config: Config| config);
-    let service = Arc::new(controller::Service { kube, clusters, scope });
-    let routes = Routes::new(IdentityServer::new(identity::Service))
+    let service = Arc::new(controller::ControllerService { kube, clusters, list_scope });
+    let routes = Routes::new(IdentityServer::new(identity::IdentityService))
         .add_service(ControllerServer::from_arc(service.clone()))
         .add_service(GroupControllerServer::from_arc(service.clone()))
         .add_service(SnapshotMetadataServer::from_arc(service));
-    Socket::bind(socket.into())?.serve(routes, &stop).await
+    GrpcSocket::bind(socket.into())?.serve(routes, &stop).await
 }
 
-async fn kubernetes() -> Result<kube::Client, Error> {
+async fn kube_client() -> Result<kube::Client, Error> {
     kube::Client::try_default().await.map_err(Error::kube("find Kubernetes: run in a pod, or set KUBECONFIG"))
 }

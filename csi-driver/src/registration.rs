@@ -1,4 +1,4 @@
-//! Tells the kubelet of the node plugin, which saves a registrar container on every host.
+//! Registers the node plugin with the kubelet, so that no host needs a registrar container.
 
 use std::path::Path;
 
@@ -11,32 +11,36 @@ use tonic::{Request, Response, Status};
 use crate::error::{Error, Result};
 use crate::proto::registration::registration_server::{Registration, RegistrationServer};
 use crate::proto::registration::{InfoRequest, PluginInfo, RegistrationStatus, RegistrationStatusResponse};
-use crate::socket::Socket;
+use crate::socket::GrpcSocket;
 
-/// Serves until `stop`, or until the kubelet refuses the first registration.
+/// Tells the kubelet that the node plugin listens on `endpoint`. Runs until `stop`, or until the kubelet refuses the
+/// first registration.
 pub(crate) async fn serve(kubelet_dir: &Path, endpoint: &Path, stop: &CancellationToken) -> Result<()> {
-    // The kubelet sends the socket's escaped path as the HTTP/2 authority, where escapes may only precede an `@`.
-    let socket = Socket::bind(kubelet_dir.join("plugins_registry").join(format!("{DRIVER}@reg.sock")))?;
-    let (verdicts, mut verdict) = mpsc::channel(1);
-    let service = Service { endpoint: endpoint.to_string_lossy().into(), verdicts };
-    let first_verdict = async {
-        match stop.run_until_cancelled(verdict.recv()).await.flatten() {
-            Some(refused) if !refused.plugin_registered => Err(Error::Unregistered(refused.error)),
-            // After that there may be mounts, which must not die because a restarted kubelet had a bad moment.
-            // It tries again by itself.
+    // The name needs its `@`. The kubelet sends the socket's escaped path as the HTTP/2 authority, in which escapes are
+    // valid only before an `@`.
+    let socket = GrpcSocket::bind(kubelet_dir.join("plugins_registry").join(format!("{DRIVER}@reg.sock")))?;
+    let (status_sender, mut statuses) = mpsc::channel(1);
+    let service = RegistrationService { endpoint: endpoint.to_string_lossy().into(), status_sender };
+
+    // Only the first status can be fatal. Later there may be mounts, which must survive a passing failure of a
+    // restarted kubelet. The kubelet retries by itself.
+    let check_first_status = async {
+        match stop.run_until_cancelled(statuses.recv()).await.flatten() {
+            Some(status) if !status.plugin_registered => Err(Error::RegistrationRefused(status.error)),
             _ => Ok(()),
         }
     };
-    tokio::try_join!(socket.serve(Routes::new(RegistrationServer::new(service)), stop), first_verdict).map(drop)
+    tokio::try_join!(socket.serve(Routes::new(RegistrationServer::new(service)), stop), check_first_status)?;
+    Ok(())
 }
 
-struct Service {
+struct RegistrationService {
     endpoint: String,
-    verdicts: mpsc::Sender<RegistrationStatus>,
+    status_sender: mpsc::Sender<RegistrationStatus>,
 }
 
 #[tonic::async_trait]
-impl Registration for Service {
+impl Registration for RegistrationService {
     async fn get_info(&self, _: Request<InfoRequest>) -> Result<Response<PluginInfo>, Status> {
         Ok(Response::new(PluginInfo {
             r#type: "CSIPlugin".into(),
@@ -50,10 +54,10 @@ impl Registration for Service {
         &self,
         request: Request<RegistrationStatus>,
     ) -> Result<Response<RegistrationStatusResponse>, Status> {
-        let verdict = request.into_inner();
-        tracing::info!(registered = verdict.plugin_registered, error = verdict.error, "the kubelet has answered");
-        // Only the first is waited for.
-        self.verdicts.try_send(verdict).ok();
+        let status = request.into_inner();
+        tracing::info!(registered = status.plugin_registered, error = status.error, "the kubelet has answered");
+        // `serve` reads only the first status, so a full channel is no error.
+        self.status_sender.try_send(status).ok();
         Ok(Response::new(RegistrationStatusResponse {}))
     }
 }

@@ -1,4 +1,4 @@
-//! A gRPC server on a Unix socket.
+//! A gRPC server on a Unix socket, which is how the sidecars and the kubelet reach the plugins.
 
 use std::fs;
 use std::io;
@@ -13,44 +13,46 @@ use tonic::transport::Server;
 
 use crate::error::{Error, Result};
 
-pub(crate) struct Socket {
+pub(crate) struct GrpcSocket {
     listener: UnixListener,
     file: SocketFile,
 }
 
-/// Removes the file, which is how a kubelet learns that a plugin has gone.
-struct SocketFile(PathBuf);
+/// Removes the socket's file when dropped. That is how the kubelet learns that a plugin has gone.
+struct SocketFile {
+    path: PathBuf,
+}
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        if let Err(error) = fs::remove_file(&self.0) {
-            tracing::warn!(%error, "cannot remove {}", self.0.display());
+        if let Err(error) = fs::remove_file(&self.path) {
+            tracing::warn!(%error, "cannot remove {}", self.path.display());
         }
     }
 }
 
-impl Socket {
-    /// Takes the place of a socket that a dead process has left, and of nothing else.
+impl GrpcSocket {
+    /// Listens on `path`. A stale socket of a dead process is replaced. Any other file there is an error.
     pub fn bind(path: PathBuf) -> Result<Self> {
         if let Some(parent) = path.parent() {
             fs::create_dir_all(parent).map_err(Error::io("create", parent))?;
         }
-        let is_socket = fs::symlink_metadata(&path).is_ok_and(|found| found.file_type().is_socket());
-        let refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
-        if is_socket && std::os::unix::net::UnixStream::connect(&path).is_err_and(refused) {
+        let is_socket = fs::symlink_metadata(&path).is_ok_and(|metadata| metadata.file_type().is_socket());
+        let is_refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
+        if is_socket && std::os::unix::net::UnixStream::connect(&path).is_err_and(is_refused) {
             fs::remove_file(&path).map_err(Error::io("remove the old socket", &path))?;
         }
         let listener = UnixListener::bind(&path).map_err(Error::io("listen on", &path))?;
-        Ok(Self { listener, file: SocketFile(path) })
+        Ok(Self { listener, file: SocketFile { path } })
     }
 
-    /// Calls under way at `stop` are not waited for: their callers repeat them.
+    /// Serves until `stop`. Calls in flight are not waited for, because their callers retry them.
     pub async fn serve(self, routes: Routes, stop: &CancellationToken) -> Result<()> {
         let Self { listener, file } = self;
-        tracing::info!("listening on {}", file.0.display());
+        tracing::info!("listening on {}", file.path.display());
         let server = Server::builder().add_routes(routes).serve_with_incoming(UnixListenerStream::new(listener));
         let served = stop.run_until_cancelled(server).await.unwrap_or(Ok(()));
-        served.map_err(io::Error::other).map_err(Error::io("serve on", &file.0))
+        served.map_err(io::Error::other).map_err(Error::io("serve on", &file.path))
     }
 }
 
@@ -63,13 +65,13 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let (socket, file) = (directory.path().join("csi.sock"), directory.path().join("file"));
         drop(UnixListener::bind(&socket).unwrap());
-        let live = Socket::bind(socket.clone()).unwrap();
-        assert!(Socket::bind(socket.clone()).is_err() && socket.exists());
+        let live = GrpcSocket::bind(socket.clone()).unwrap();
+        assert!(GrpcSocket::bind(socket.clone()).is_err() && socket.exists());
         drop(live);
         assert!(!socket.exists());
 
         fs::write(&file, "data").unwrap();
-        assert!(Socket::bind(file.clone()).is_err());
+        assert!(GrpcSocket::bind(file.clone()).is_err());
         assert_eq!(fs::read(file).unwrap(), b"data");
     }
 }

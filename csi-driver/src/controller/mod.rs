@@ -1,9 +1,14 @@
-//! The CSI controller service. Every call can be repeated, and finds what an earlier one did by its name.
+//! The CSI controller service, which the sidecars call. This file only dispatches to the modules below.
+//!
+//! Every call is idempotent: a retry finds the volume or tag that an earlier attempt made by its name.
 
-mod blocks;
-mod groups;
-mod lists;
-mod request;
+mod contents;
+mod create_request;
+mod create_volume;
+mod group_snapshots;
+mod listing;
+mod pagination;
+mod snapshot_metadata;
 mod snapshots;
 mod volumes;
 
@@ -14,17 +19,17 @@ use crate::error::{Reply, Result, respond};
 use crate::proto::csi::controller_service_capability::{Rpc, Type, rpc};
 use crate::proto::csi::{self, controller_server};
 
-pub use lists::Scope;
+pub use listing::ListScope;
 
-pub(crate) struct Service {
+pub(crate) struct ControllerService {
     pub kube: kube::Client,
     pub clusters: Clusters,
-    /// What is listed, if not all.
-    pub scope: Option<Scope>,
+    /// `None` lists the volumes and snapshots of every cluster.
+    pub list_scope: Option<ListScope>,
 }
 
 #[tonic::async_trait]
-impl controller_server::Controller for Service {
+impl controller_server::Controller for ControllerService {
     async fn controller_get_capabilities(
         &self,
         _: Request<csi::ControllerGetCapabilitiesRequest>,
@@ -46,14 +51,17 @@ impl controller_server::Controller for Service {
     }
 
     async fn create_volume(&self, request: Request<csi::CreateVolumeRequest>) -> Reply<csi::CreateVolumeResponse> {
-        respond("CreateVolume", volumes::create(self, request.into_inner()).await)
+        respond("CreateVolume", create_volume::create(self, request.into_inner()).await)
     }
 
     async fn validate_volume_capabilities(
         &self,
         request: Request<csi::ValidateVolumeCapabilitiesRequest>,
     ) -> Reply<csi::ValidateVolumeCapabilitiesResponse> {
-        respond("ValidateVolumeCapabilities", volumes::validate(&self.clusters, request.into_inner()).await)
+        respond(
+            "ValidateVolumeCapabilities",
+            volumes::validate_capabilities(&self.clusters, request.into_inner()).await,
+        )
     }
 
     async fn controller_expand_volume(
@@ -65,11 +73,11 @@ impl controller_server::Controller for Service {
 
     async fn delete_volume(&self, request: Request<csi::DeleteVolumeRequest>) -> Reply<csi::DeleteVolumeResponse> {
         let deleted = volumes::delete(&self.clusters, &request.get_ref().volume_id).await;
-        respond("DeleteVolume", unless_gone(deleted).map(|()| csi::DeleteVolumeResponse {}))
+        respond("DeleteVolume", ignore_not_found(deleted).map(|()| csi::DeleteVolumeResponse {}))
     }
 
     async fn list_volumes(&self, request: Request<csi::ListVolumesRequest>) -> Reply<csi::ListVolumesResponse> {
-        respond("ListVolumes", self.volumes(request.into_inner()).await)
+        respond("ListVolumes", listing::list_volumes(self, request.into_inner()).await)
     }
 
     async fn get_capacity(&self, request: Request<csi::GetCapacityRequest>) -> Reply<csi::GetCapacityResponse> {
@@ -95,20 +103,23 @@ impl controller_server::Controller for Service {
         request: Request<csi::DeleteSnapshotRequest>,
     ) -> Reply<csi::DeleteSnapshotResponse> {
         let deleted = snapshots::delete(&self.clusters, &request.get_ref().snapshot_id).await;
-        respond("DeleteSnapshot", unless_gone(deleted).map(|()| csi::DeleteSnapshotResponse {}))
+        respond("DeleteSnapshot", ignore_not_found(deleted).map(|()| csi::DeleteSnapshotResponse {}))
     }
 
     async fn get_snapshot(&self, request: Request<csi::GetSnapshotRequest>) -> Reply<csi::GetSnapshotResponse> {
-        let found = snapshots::get(&self.clusters, &request.get_ref().snapshot_id).await;
-        respond("GetSnapshot", found.map(|snapshot| csi::GetSnapshotResponse { snapshot: Some(snapshot) }))
+        let snapshot = snapshots::get(&self.clusters, &request.get_ref().snapshot_id).await;
+        respond("GetSnapshot", snapshot.map(|snapshot| csi::GetSnapshotResponse { snapshot: Some(snapshot) }))
     }
 
     async fn list_snapshots(&self, request: Request<csi::ListSnapshotsRequest>) -> Reply<csi::ListSnapshotsResponse> {
-        respond("ListSnapshots", self.snapshots(request.into_inner()).await)
+        respond("ListSnapshots", listing::list_snapshots(self, request.into_inner()).await)
     }
 }
 
-/// What does not exist is as good as deleted, and has nothing to list.
-fn unless_gone<T: Default>(outcome: Result<T>) -> Result<T> {
-    outcome.or_else(|error| if error.is_gone() { Ok(T::default()) } else { Err(error) })
+/// Turns "not found" into an empty success: what does not exist counts as deleted, and has nothing to list.
+fn ignore_not_found<T: Default>(outcome: Result<T>) -> Result<T> {
+    match outcome {
+        Err(error) if error.is_not_found() => Ok(T::default()),
+        outcome => outcome,
+    }
 }

@@ -1,4 +1,7 @@
-//! How mounts pass from one node plugin to the next, by way of the keeper.
+//! Passes mounts from one node plugin to the next, by way of the keeper.
+//!
+//! A node plugin calls `take_over` when it starts, `watch_clusters_until_restart` while it serves, and `hand_over` just
+//! before it exits.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,124 +10,164 @@ use blobweave_fs::Kept;
 use futures::future::join_all;
 use tokio::time::{sleep, timeout};
 
-use super::staged::{Label, Place, Staged};
-use super::stages::Stages;
-use crate::clusters::{Access, check_same};
-use crate::error::{Result, explain};
-use crate::health::PATIENCE;
-use crate::id::ClusterRef;
+use super::staged_volume::{MountLabel, StagedVolume, StagingKey};
+use super::staging::{ClusterInUse, SlotGuard, StagedVolumes};
+use crate::clusters::check_same_cluster;
+use crate::error::{Result, with_causes};
+use crate::health::REPORT_TIMEOUT;
 
-const FIRST_RETRY_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(4);
-const ACCESS_PAUSE: Duration = Duration::from_secs(10);
-/// For committing before the end, with a keeper and without. Both are within the pod's grace period.
-const BRIEF_FLUSH: Duration = Duration::from_secs(3);
-const LAST_FLUSH: Duration = Duration::from_secs(45);
+/// The pauses between attempts to resume a mount. They are far longer than those between calls to a cluster, because
+/// each attempt of each mount on each host makes several requests to the Kubernetes API server.
+const FIRST_RESUME_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_RESUME_PAUSE: Duration = Duration::from_secs(4);
+/// How often the `BlobCluster`s of the staged volumes are read again.
+const CLUSTER_CHECK_INTERVAL: Duration = Duration::from_secs(10);
+/// How long the last flush may take when a keeper holds the mounts. It is shorter than the pod's grace period.
+const FLUSH_TIMEOUT_WITH_KEEPER: Duration = Duration::from_secs(3);
+/// How long the last flush may take when the mounts end with the process. It too is shorter than the grace period.
+const FLUSH_TIMEOUT_WITHOUT_KEEPER: Duration = Duration::from_secs(45);
 
-impl Stages {
-    /// Each mount is resumed in the background, and calls about it wait for that.
-    pub(super) async fn take_over(self: &Arc<Self>, all: Vec<Kept>) {
+/// A mount from the keeper that has been identified, and is not served yet.
+struct PendingResume {
+    key: StagingKey,
+    label: MountLabel,
+    /// Stays locked until the mount is resumed or given up, so that calls about the volume wait.
+    slot: SlotGuard,
+}
+
+impl StagedVolumes {
+    /// Starts to resume each mount that the keeper held, in the background. Mounts that the last node plugin had and
+    /// the keeper did not are reported as lost.
+    pub(super) async fn take_over(self: &Arc<Self>, kept_mounts: Vec<Kept>) {
         let mut labels = Vec::new();
-        for kept in all {
-            let label = serde_json::from_str::<Label>(kept.label()).ok();
-            let place = label.as_ref().and_then(Label::place);
-            let slot = place.as_ref().and_then(|place| self.slot(place).ok()?.try_lock_owned().ok());
-            let (Some(label), Some(place), Some(mut slot)) = (label, place, slot) else {
-                // It stays with the keeper.
+        for kept in kept_mounts {
+            let Some(pending) = self.reserve_slot(&kept) else {
+                // The mount stays with the keeper, for a release that can read its label.
                 tracing::error!("cannot tell what is mounted on {}: go back to the last release", kept.dir().display());
                 continue;
             };
-            self.clusters.recall(&label.access);
-            labels.push(label.clone());
-            let stages = self.clone();
-            tokio::spawn(async move {
-                match stages.resume(&place, &label, &kept).await {
-                    Ok(staged) => *slot = Some(staged),
-                    Err(error) => {
-                        stages
-                            .ledger
-                            .report_loss(&label.volume_id, &format!("its mount cannot go on: {}", explain(&error)));
-                        stages.connections.lock().remove(&place);
-                        stages.ledger.strike(&label).await;
-                        stages.worker.discard(kept).await;
-                    }
-                }
-            });
+            self.clusters.remember_tls(&pending.label.access);
+            labels.push(pending.label.clone());
+            tokio::spawn(self.clone().resume_or_discard(pending, kept));
         }
-        if let Err(error) = self.ledger.settle(&labels).await {
+
+        if let Err(error) = self.records.report_lost_mounts(&labels, &self.losses).await {
             tracing::warn!("cannot tell whether mounts were lost: {error}");
         }
     }
 
-    /// It fails only if the volume has gone. Giving up for any other cause would lose writes.
-    async fn resume(&self, place: &Place, label: &Label, kept: &Kept) -> Result<Staged> {
-        let mut pause = FIRST_RETRY_PAUSE;
+    /// Returns `None` if the mount's label cannot be read, or if another mount has its staging path.
+    fn reserve_slot(&self, kept: &Kept) -> Option<PendingResume> {
+        let label: MountLabel = serde_json::from_str(kept.label()).ok()?;
+        let key = label.staging_key()?;
+        let slot = self.slot(&key).ok()?.try_lock_owned().ok()?;
+        Some(PendingResume { key, label, slot })
+    }
+
+    async fn resume_or_discard(self: Arc<Self>, pending: PendingResume, kept: Kept) {
+        let PendingResume { key, label, mut slot } = pending;
+        match self.resume(&key, &label, &kept).await {
+            Ok(staged) => {
+                tracing::info!(volume = %key.volume, "resumed");
+                *slot = Some(staged);
+            }
+            Err(error) => {
+                self.losses.report(&label.volume_id, &format!("its mount cannot go on: {}", with_causes(&error)));
+                self.connections.lock().remove(&key);
+                self.records.remove(&label).await;
+                self.worker.discard(kept).await;
+            }
+        }
+    }
+
+    /// Retries until the mount is served, and fails only if its volume is known not to exist. Giving up for any other
+    /// reason would lose the mount's pending writes.
+    async fn resume(&self, key: &StagingKey, label: &MountLabel, kept: &Kept) -> Result<StagedVolume> {
+        let mut pause = FIRST_RESUME_PAUSE;
         loop {
-            let attempt = async {
-                self.clusters.access_now(&place.id.cluster, &label.access).await?;
-                let connection = self.clusters.connect(&place.id.cluster).await?;
-                check_same(&place.id.cluster, &label.access, &connection.access)?;
-                self.connections.lock().insert(place.clone(), connection.clone());
-                let volume = connection.client.volume(&place.id.name).await?;
-                let mount = self.worker.resume(volume.clone(), kept).await?;
-                Result::<_>::Ok(Staged { mount, volume, label: label.clone() })
-            };
-            match attempt.await {
-                Err(error) if !error.is_gone() => {
-                    tracing::warn!(volume = %place.id, "cannot resume the mount yet: {}", explain(&error));
+            match self.try_resume(key, label, kept).await {
+                Err(error) if !error.is_not_found() => {
+                    tracing::warn!(volume = %key.volume, "cannot resume the mount yet: {}", with_causes(&error));
                     sleep(pause).await;
-                    pause = LONGEST_RETRY_PAUSE.min(pause * 2);
+                    pause = LONGEST_RESUME_PAUSE.min(pause * 2);
                 }
-                resumed => return resumed.inspect(|_| tracing::info!(volume = %place.id, "resumed")),
+                outcome => return outcome,
             }
         }
     }
 
-    /// Looks after the clusters that are in use, until one has turned to TLS. A mount cannot follow that, but the next
-    /// process connects it anew.
-    pub(super) async fn needs_successor(&self) {
-        let is_outdated = |(cluster, used): (ClusterRef, Access)| async move {
-            match timeout(PATIENCE, self.clusters.access_now(&cluster, &used)).await {
-                Ok(Ok(now)) => return now.secret.is_some() && now != used,
-                Ok(Err(error)) if error.is_gone() => self.abandon(&cluster, &used, &error),
-                _ => {}
-            }
-            false
-        };
+    async fn try_resume(&self, key: &StagingKey, label: &MountLabel, kept: &Kept) -> Result<StagedVolume> {
+        // Connecting to a cluster that has gone for good would never succeed, so that is checked first.
+        let cluster = &key.volume.cluster;
+        self.clusters.current_access(cluster, &label.access).await?;
+        let connection = self.clusters.connect(cluster).await?;
+        check_same_cluster(cluster, &label.access, &connection.access)?;
+        self.connections.lock().insert(key.clone(), connection.clone());
+
+        let volume = connection.client.volume(&key.volume.name).await?;
+        let mount = self.worker.resume(volume.clone(), kept).await?;
+        Ok(StagedVolume { mount, volume, label: label.clone() })
+    }
+
+    /// Checks the clusters that are in use at intervals, and returns when the node plugin should restart.
+    ///
+    /// That is when a cluster has turned TLS on or named another admin Secret, and a keeper holds the mounts. A running
+    /// mount cannot change its connection, but the next node plugin connects it afresh.
+    pub(super) async fn watch_clusters_until_restart(&self) {
         loop {
-            sleep(ACCESS_PAUSE).await;
-            let outdated = join_all(self.clusters_in_use().into_iter().map(is_outdated)).await;
-            if outdated.contains(&true) && self.worker.is_kept() {
-                return tracing::info!("a cluster has a new admin Secret, so the node plugin restarts");
+            sleep(CLUSTER_CHECK_INTERVAL).await;
+            let checks = self.clusters_in_use().into_iter().map(|in_use| self.check_cluster(in_use));
+            let must_reconnect = join_all(checks).await.contains(&true);
+            if must_reconnect && self.worker.is_kept() {
+                tracing::info!("a cluster has a new admin Secret, so the node plugin restarts");
+                return;
             }
         }
     }
 
-    /// For the end of the process. There may be no successor, as when the chart is uninstalled, so what would soon be
-    /// committed anyway is committed now. Without a keeper, all is.
-    pub(super) async fn leave(&self) {
-        let (slots, is_kept) = (self.slots(), self.worker.is_kept());
-        let flushes = slots.iter().map(|(place, slot)| async move {
+    /// Abandons the cluster if it has gone for good. Returns whether its mounts must reconnect with another Secret.
+    async fn check_cluster(&self, in_use: ClusterInUse) -> bool {
+        match timeout(REPORT_TIMEOUT, self.clusters.current_access(&in_use.cluster, &in_use.access)).await {
+            Ok(Ok(current)) => current.secret.is_some() && current != in_use.access,
+            Ok(Err(error)) if error.is_not_found() => {
+                self.abandon_cluster(&in_use, &error);
+                false
+            }
+            _ => false,
+        }
+    }
+
+    /// Flushes the mounts and leaves them to the next node plugin. The process must exit next.
+    pub(super) async fn hand_over(&self) {
+        let slots = self.all_slots();
+        let has_keeper = self.worker.is_kept();
+
+        // Without a keeper, every mount is flushed. With one, there may still be no successor, as when the chart is
+        // uninstalled. So the volumes that would soon commit anyway, by their commit interval, are flushed.
+        let flushes = slots.iter().map(|(key, slot)| async move {
             let slot = slot.lock().await;
-            let due = slot.as_ref().filter(|staged| !is_kept || staged.volume.options().commit_interval.is_some());
-            if let Some(staged) = due
+            if let Some(staged) = slot.as_ref()
+                && (!has_keeper || staged.volume.options().commit_interval.is_some())
                 && let Err(error) = staged.flush().await
             {
-                tracing::warn!(volume = %place.id, "cannot commit what is pending: {}", explain(&error));
+                tracing::warn!(volume = %key.volume, "cannot commit what is pending: {}", with_causes(&error));
             }
         });
-        if timeout(if is_kept { BRIEF_FLUSH } else { LAST_FLUSH }, join_all(flushes)).await.is_err() && !is_kept {
+        let flush_timeout = if has_keeper { FLUSH_TIMEOUT_WITH_KEEPER } else { FLUSH_TIMEOUT_WITHOUT_KEEPER };
+        let timed_out = timeout(flush_timeout, join_all(flushes)).await.is_err();
+        if timed_out && !has_keeper {
             tracing::error!("there is no keeper, and not all that was written could be committed in time");
         }
-        // A mount that is busy is left as if the process had been killed.
-        let idle = slots.iter().filter_map(|(_, slot)| slot.try_lock().ok());
-        let leaves = idle.map(|mut slot| async move {
-            if let Some(Staged { mount, .. }) = slot.take() {
+
+        // A mount whose slot is locked is left as if the process had been killed.
+        let idle_slots = slots.values().filter_map(|slot| slot.try_lock().ok());
+        let handovers = idle_slots.map(|mut slot| async move {
+            if let Some(StagedVolume { mount, .. }) = slot.take() {
                 mount.leave().await;
             }
-            // An empty slot would be taken for a dead mount.
+            // The slot stays locked. A call that found it empty would take the mount for dead, and unmount it.
             std::mem::forget(slot);
         });
-        join_all(leaves).await;
+        join_all(handovers).await;
     }
 }

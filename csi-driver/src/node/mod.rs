@@ -1,13 +1,18 @@
-//! The CSI node service. Staging mounts a volume once on this host; publishing binds that mount into a pod's directory.
+//! The node plugin, which serves one host's kubelet and is the worker of that host's mounts.
+//!
+//! *Staging* mounts a volume once on the host, at its *staging path*. *Publishing* bind-mounts the staged volume at one
+//! pod's *target path*. A call enters through `service`, and `staging` carries it out. `handover` passes the mounts
+//! from one node plugin to the next.
 
-mod binds;
+mod bind_mounts;
 mod handover;
-mod ledger;
-mod report;
+mod loss_events;
+mod mount_table;
 mod service;
-mod staged;
-mod stages;
-mod table;
+mod staged_volume;
+mod staging;
+mod staging_records;
+mod stats;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -19,74 +24,86 @@ use blobweave_fs::Worker;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
-use self::ledger::Ledger;
-use self::stages::Stages;
+use self::loss_events::LossReporter;
+use self::service::NodeService;
+use self::staging::StagedVolumes;
+use self::staging_records::StagingRecords;
 use crate::clusters::Clusters;
 use crate::error::Result;
+use crate::identity::IdentityService;
 use crate::proto::csi::identity_server::IdentityServer;
 use crate::proto::csi::node_server::NodeServer;
-use crate::socket::Socket;
-use crate::{identity, kubernetes, lock, registration};
+use crate::socket::GrpcSocket;
+use crate::{file_lock, kube_client, registration};
 
-/// What a node plugin must know of its host.
+/// The settings of one node plugin.
 #[derive(Debug, Clone)]
-pub struct Host {
-    /// The Kubernetes node's.
-    pub name: String,
-    /// Empty if it is not known.
+pub struct NodeConfig {
+    /// The name of the Kubernetes node.
+    pub node_name: String,
+    /// Empty if the zone is not known.
     pub zone: String,
     pub kubelet_dir: PathBuf,
-    /// The budget of all mounts.
+    /// The memory budget that all mounts share.
     pub memory_bytes: usize,
     pub read_cache: Option<ReadCache>,
 }
 
-impl Host {
-    fn configure(&self, mut config: Config) -> Config {
+impl NodeConfig {
+    fn configure_client(&self, mut config: Config) -> Config {
         if let Some(cache) = &self.read_cache {
             config = config.read_cache(cache.clone());
         }
-        // A pod's I/O waits for a cluster that is away, as it would for a disk.
-        config.host(&self.name).zone(&self.zone).timeout(Duration::MAX)
+        // There is no timeout: a pod's I/O waits for an unreachable cluster, as it would for a disk.
+        config.host(&self.node_name).zone(&self.zone).timeout(Duration::MAX)
     }
 }
 
-/// Serves the kubelet until `stop`, and leaves the mounts to the next node plugin. Whatever it returns, end the process
-/// next, by [`std::process::exit`].
-pub async fn run_node(host: Host, stop: CancellationToken) -> Result<()> {
-    let (dir, kube) = (host.kubelet_dir.join("plugins").join(DRIVER), kubernetes().await?);
-    let ledger = Ledger::open(dir.join("staged"), kube.clone(), &host.name).await?;
-    let start = async {
-        // A new pod starts while the old one runs. The lock is held until the process has ended.
-        std::mem::forget(lock::alone(&dir.join("lock"), "the former node plugin").await?);
-        let worker = Worker::new(host.memory_bytes).journal_dir(dir.join("journal"));
-        Result::<_>::Ok(worker.with_keeper(&dir.join("keeper/keeper.sock")).await?)
-    };
-    let Some((worker, kept)) = stop.run_until_cancelled(start).await.transpose()? else { return Ok(()) };
+/// Serves the kubelet until `stop`, and leaves the mounts to the next node plugin. Whatever the result, the caller must
+/// end the process next, with [`std::process::exit`].
+pub async fn run_node(node: NodeConfig, stop: CancellationToken) -> Result<()> {
+    let plugin_dir = node.kubelet_dir.join("plugins").join(DRIVER);
+    let kube = kube_client().await?;
+    let records = StagingRecords::open(plugin_dir.join("staged")).await?;
+    let losses = LossReporter::new(kube.clone(), &node.node_name);
 
-    let settings = host.clone();
-    let clusters = Clusters::new(kube, move |config| settings.configure(config));
-    let stages = Arc::new(Stages::new(clusters, worker, ledger));
-    stages.take_over(kept).await;
-    let routes = Routes::new(IdentityServer::new(identity::Service))
-        .add_service(NodeServer::new(service::Service { name: host.name, stages: stages.clone() }));
+    let start_worker = async {
+        // During an upgrade this pod starts while its predecessor still runs. The lock is leaked, so that it is held
+        // until the process has exited.
+        std::mem::forget(file_lock::exclusive(&plugin_dir.join("lock"), "the former node plugin").await?);
+        let worker = Worker::new(node.memory_bytes).journal_dir(plugin_dir.join("journal"));
+        Result::<_>::Ok(worker.with_keeper(&plugin_dir.join("keeper/keeper.sock")).await?)
+    };
+    let Some(started) = stop.run_until_cancelled(start_worker).await else { return Ok(()) };
+    let (worker, kept_mounts) = started?;
+
+    let client_settings = node.clone();
+    let clusters = Clusters::new(kube, move |config| client_settings.configure_client(config));
+    let volumes = Arc::new(StagedVolumes::new(clusters, worker, records, losses));
+    volumes.take_over(kept_mounts).await;
+
+    let service = NodeService { node_name: node.node_name, volumes: volumes.clone() };
+    let routes = Routes::new(IdentityServer::new(IdentityService)).add_service(NodeServer::new(service));
     let serve = async {
-        // The socket listens before the kubelet hears of it.
-        let endpoint = dir.join("csi.sock");
-        let socket = Socket::bind(endpoint.clone())?;
-        tokio::try_join!(socket.serve(routes, &stop), registration::serve(&host.kubelet_dir, &endpoint, &stop))
-            .map(drop)
+        // The socket must listen before the registration tells the kubelet about it.
+        let endpoint = plugin_dir.join("csi.sock");
+        let socket = GrpcSocket::bind(endpoint.clone())?;
+        tokio::try_join!(socket.serve(routes, &stop), registration::serve(&node.kubelet_dir, &endpoint, &stop))?;
+        Ok(())
     };
-    let served = tokio::select! {
-        served = serve => served,
-        () = stages.needs_successor() => Ok(()),
+    let outcome = tokio::select! {
+        outcome = serve => outcome,
+        () = volumes.watch_clusters_until_restart() => Ok(()),
     };
-    stages.leave().await;
-    std::mem::forget(stages);
-    served
+
+    volumes.hand_over().await;
+    // The mounts that are left belong to the next node plugin, so their destructors must not run.
+    std::mem::forget(volumes);
+    outcome
 }
 
-/// A system call on a mount may wait for this very process to answer FUSE, so none runs on the runtime's threads.
+/// Runs system calls on a blocking thread. A system call on a mount may wait for this very process to answer FUSE, so
+/// it could deadlock one of the runtime's threads.
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     tokio::task::spawn_blocking(work).await?
 }

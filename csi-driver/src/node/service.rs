@@ -1,4 +1,4 @@
-//! The node service's calls, checked and typed.
+//! The CSI node service. It checks and parses the kubelet's requests, and passes them to [`StagedVolumes`].
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -6,26 +6,26 @@ use std::sync::Arc;
 use rustix::mount::MountFlags;
 use tonic::{Request, Response};
 
-use super::binds::{self, Bind};
+use super::bind_mounts::{self, BindMount};
 use super::blocking;
-use super::staged::Place;
-use super::stages::Stages;
-use crate::capability::Capability;
+use super::staged_volume::StagingKey;
+use super::staging::StagedVolumes;
+use crate::capability::{Capability, CapabilityError};
 use crate::error::{Error, Reply, Result, missing, required, respond};
 use crate::id::VolumeRef;
 use crate::proto::csi::node_service_capability::{Rpc, Type, rpc};
 use crate::proto::csi::{self, node_server};
-use crate::size::{SizeRange, signed};
+use crate::size::{SizeRange, to_csi_int};
 
-pub(super) struct Service {
-    pub name: String,
-    pub stages: Arc<Stages>,
+pub(super) struct NodeService {
+    pub node_name: String,
+    pub volumes: Arc<StagedVolumes>,
 }
 
 #[tonic::async_trait]
-impl node_server::Node for Service {
+impl node_server::Node for NodeService {
     async fn node_get_info(&self, _: Request<csi::NodeGetInfoRequest>) -> Reply<csi::NodeGetInfoResponse> {
-        Ok(Response::new(csi::NodeGetInfoResponse { node_id: self.name.clone() }))
+        Ok(Response::new(csi::NodeGetInfoResponse { node_id: self.node_name.clone() }))
     }
 
     async fn node_get_capabilities(
@@ -94,82 +94,86 @@ impl node_server::Node for Service {
     }
 }
 
-impl Service {
+impl NodeService {
     async fn stage(&self, request: csi::NodeStageVolumeRequest) -> Result<csi::NodeStageVolumeResponse> {
-        let staging = path("staging path", &request.staging_target_path)?;
-        let wanted = Capability::parse(request.volume_capability.as_ref())?;
-        self.stages.stage(Place { id: VolumeRef::of_existing(&request.volume_id)?, staging }, wanted, None).await?;
+        let staging_path = absolute_path("staging path", &request.staging_target_path)?;
+        let capability = Capability::parse(request.volume_capability.as_ref()).map_err(CapabilityError::for_node)?;
+        let volume = VolumeRef::from_request(&request.volume_id)?;
+        self.volumes.stage(StagingKey { volume, staging_path }, capability).await?;
         Ok(csi::NodeStageVolumeResponse {})
     }
 
     async fn publish(&self, request: csi::NodePublishVolumeRequest) -> Result<csi::NodePublishVolumeResponse> {
         required("volume id", &request.volume_id)?;
-        let target = path("target path", &request.target_path)?;
-        let wanted = Capability::parse(request.volume_capability.as_ref())?;
-        let mut bind = Bind { target, flags: wanted.flags, exclusive: wanted.exclusive };
-        if request.readonly {
-            bind.flags |= MountFlags::RDONLY;
-        }
+        let target_path = absolute_path("target path", &request.target_path)?;
+        let capability = Capability::parse(request.volume_capability.as_ref()).map_err(CapabilityError::for_node)?;
         if request.staging_target_path.is_empty() {
             return Err(Error::Precondition(format!("{}: stage the volume first", missing("staging path"))));
         }
-        let staging = path("staging path", &request.staging_target_path)?;
-        // The kubelet does not stage again after a mount is lost, so publishing has to.
-        self.stages
-            .stage(Place { id: VolumeRef::of_existing(&request.volume_id)?, staging }, wanted, Some(bind))
-            .await?;
+        let staging_path = absolute_path("staging path", &request.staging_target_path)?;
+        let volume = VolumeRef::from_request(&request.volume_id)?;
+
+        let mut bind = BindMount { target_path, flags: capability.bind_flags, exclusive: capability.exclusive };
+        if request.readonly {
+            bind.flags |= MountFlags::RDONLY;
+        }
+        self.volumes.publish(StagingKey { volume, staging_path }, capability, bind).await?;
         Ok(csi::NodePublishVolumeResponse {})
     }
 
     async fn unstage(&self, request: csi::NodeUnstageVolumeRequest) -> Result<csi::NodeUnstageVolumeResponse> {
-        let staging = path("staging path", &request.staging_target_path)?;
-        // What is no id of ours is not staged. An error would have the kubelet ask for ever.
-        if let Some(id) = VolumeRef::parse(required("volume id", &request.volume_id)?) {
-            self.stages.unstage(Place { id, staging }).await?;
+        let staging_path = absolute_path("staging path", &request.staging_target_path)?;
+        // A volume with a malformed id cannot have been staged. An error would make the kubelet retry for ever.
+        if let Some(volume) = VolumeRef::parse(required("volume id", &request.volume_id)?) {
+            self.volumes.unstage(StagingKey { volume, staging_path }).await?;
         }
         Ok(csi::NodeUnstageVolumeResponse {})
     }
 
     async fn expand(&self, request: csi::NodeExpandVolumeRequest) -> Result<csi::NodeExpandVolumeResponse> {
-        let path = Path::new(required("volume path", &request.volume_path)?);
-        let (sizes, id) = (SizeRange::parse(request.capacity_range)?, VolumeRef::of_existing(&request.volume_id)?);
-        let staged = self.stages.find(&id, Some(path)).await?.or_not_found(&id, path)?;
-        let grow = async move {
-            Result::<_>::Ok(match staged.kind().is_block() {
-                true => Some(staged.mount.grow().await?),
-                false => staged.volume.info().await?.size_bytes,
-            })
-        };
-        let size = tokio::spawn(grow).await??;
-        if let Some(size) = size.filter(|size| Some(*size) < sizes.least) {
+        let volume_path = Path::new(required("volume path", &request.volume_path)?);
+        let size_range = SizeRange::parse(request.capacity_range)?;
+        let id = VolumeRef::from_request(&request.volume_id)?;
+
+        let staged = self.volumes.lock_volume_at(&id, volume_path).await?;
+        // The work is spawned, so that it finishes even if the caller cancels the call.
+        let size = tokio::spawn(async move { staged.expand().await }).await??;
+        if let (Some(size), Some(min_bytes)) = (size, size_range.min_bytes)
+            && size < min_bytes
+        {
             return Err(Error::OutOfRange(format!("volume {id} has {size} bytes: expand it at the controller first")));
         }
-        Ok(csi::NodeExpandVolumeResponse { capacity_bytes: signed(size) })
+        Ok(csi::NodeExpandVolumeResponse { capacity_bytes: to_csi_int(size) })
     }
 
     async fn stats(&self, request: csi::NodeGetVolumeStatsRequest) -> Result<csi::NodeGetVolumeStatsResponse> {
-        let path = Path::new(required("volume path", &request.volume_path)?);
-        let usage = self.stages.usage(&VolumeRef::of_existing(&request.volume_id)?, path).await?;
+        let volume_path = Path::new(required("volume path", &request.volume_path)?);
+        let usage = self.volumes.usage(&VolumeRef::from_request(&request.volume_id)?, volume_path).await?;
         Ok(csi::NodeGetVolumeStatsResponse { usage })
     }
 
     async fn health(&self, request: csi::NodeGetVolumeHealthRequest) -> Result<csi::NodeGetVolumeHealthResponse> {
-        let csi::NodeGetVolumeHealthRequest { volume_id, volume_publish_path: published } = request;
-        let published = (!published.is_empty()).then(|| path("publish path", &published)).transpose()?;
-        let health_statuses = self.stages.health(&VolumeRef::of_existing(&volume_id)?, published.as_deref()).await?;
+        let csi::NodeGetVolumeHealthRequest { volume_id, volume_publish_path } = request;
+        let target_path = match volume_publish_path.as_str() {
+            "" => None,
+            text => Some(absolute_path("publish path", text)?),
+        };
+        let id = VolumeRef::from_request(&volume_id)?;
+        let health_statuses = self.volumes.health(&id, target_path.as_deref()).await?;
         Ok(csi::NodeGetVolumeHealthResponse { volume_health: Some(csi::VolumeHealth { volume_id, health_statuses }) })
     }
 }
 
-/// Needs neither the cluster nor the stage, so a pod can go whatever has become of them.
+/// Unpublishing needs neither the cluster nor the staged volume, so a pod can be deleted whatever state they are in.
 async fn unpublish(request: csi::NodeUnpublishVolumeRequest) -> Result<csi::NodeUnpublishVolumeResponse> {
     required("volume id", &request.volume_id)?;
-    let target = path("target path", &request.target_path)?;
-    blocking(move || binds::unbind(&target)).await?;
+    let target_path = absolute_path("target path", &request.target_path)?;
+    blocking(move || bind_mounts::unmount_and_remove(&target_path)).await?;
     Ok(csi::NodeUnpublishVolumeResponse {})
 }
 
-fn path(field: &str, text: &str) -> Result<PathBuf> {
+/// Parses a required path, which must be absolute and end in a name.
+fn absolute_path(field: &str, text: &str) -> Result<PathBuf> {
     let path = Path::new(required(field, text)?);
     if !path.is_absolute() || path.file_name().is_none() {
         return Err(Error::Invalid(format!("the {field} {text:?} must be an absolute path")));

@@ -1,39 +1,43 @@
-//! A `CreateVolume` request, checked and typed.
+//! Parses a `CreateVolume` request, with its StorageClass's parameters. Nothing here calls a cluster.
 
 use std::collections::BTreeMap;
 
 use blobweave_client::{NewVolume, VolumeOptions};
 use blobweave_fs::BLOCK_DEFAULTS;
 
-use crate::capability::{Kind, common_kind};
+use crate::capability::{VolumeKind, common_kind};
 use crate::error::{Error, Result, missing, required};
 use crate::id::{ClusterRef, SnapshotRef, VolumeRef};
-use crate::proto::csi::CreateVolumeRequest;
 use crate::proto::csi::volume_content_source::Type;
+use crate::proto::csi::{CreateVolumeRequest, VolumeContentSource};
 use crate::size::SizeRange;
 
-/// Parameters that begin so come from the sidecars, not from the user.
+/// Parameters with this prefix come from the sidecars, not from the user.
 pub(super) const SIDECAR_PREFIX: &str = "csi.storage.k8s.io/";
-pub(super) const CLUSTER: &str = "cluster";
-/// The older key for `csi.storage.k8s.io/fstype`. The provisioner heeds it in any case, and then passes it on as well.
-const FS_TYPE: &str = "fstype";
-const CLAIM_NAMESPACE: &str = "csi.storage.k8s.io/pvc/namespace";
-const CLAIM_NAME: &str = "csi.storage.k8s.io/pvc/name";
+pub(super) const CLUSTER_KEY: &str = "cluster";
+/// The older key for `csi.storage.k8s.io/fstype`. The provisioner accepts it in upper or lower case, and then passes it
+/// on to the driver as well.
+const LEGACY_FS_TYPE_KEY: &str = "fstype";
+const CLAIM_NAMESPACE_KEY: &str = "csi.storage.k8s.io/pvc/namespace";
+const CLAIM_NAME_KEY: &str = "csi.storage.k8s.io/pvc/name";
+/// Everyone may write to the root of a shared volume, because a pod may run as any user, with or without an `fsGroup`.
+const SHARED_ROOT_MODE: u32 = 0o777;
 
 /// A StorageClass's parameters.
-pub(super) struct Class {
+pub(super) struct ClassParameters {
     pub cluster: ClusterRef,
+    /// The volume options, not yet checked.
     pub options: BTreeMap<String, String>,
 }
 
-impl Class {
+impl ClassParameters {
     pub fn parse(parameters: &BTreeMap<String, String>) -> Result<Self> {
         let mut options: BTreeMap<String, String> = parameters
             .iter()
-            .filter(|(key, _)| !key.starts_with(SIDECAR_PREFIX) && !key.eq_ignore_ascii_case(FS_TYPE))
+            .filter(|(key, _)| !key.starts_with(SIDECAR_PREFIX) && !key.eq_ignore_ascii_case(LEGACY_FS_TYPE_KEY))
             .map(|(key, value)| (key.trim().to_owned(), value.trim().to_owned()))
             .collect();
-        let given = options.remove(CLUSTER);
+        let given = options.remove(CLUSTER_KEY);
         let cluster = given.as_deref().and_then(ClusterRef::parse).ok_or_else(|| {
             let instead = given.as_ref().map(|given| format!(", not as {given:?}")).unwrap_or_default();
             Error::Invalid(format!(
@@ -48,13 +52,22 @@ impl Class {
     }
 }
 
+/// What a new volume is cloned from.
 #[derive(Debug)]
-pub(super) enum Source {
+pub(super) enum ContentSource {
     Snapshot(SnapshotRef),
     Volume(VolumeRef),
 }
 
-impl Source {
+impl ContentSource {
+    fn parse(source: &VolumeContentSource) -> Result<Self> {
+        match &source.r#type {
+            Some(Type::Volume(source)) => VolumeRef::from_request(&source.volume_id).map(Self::Volume),
+            Some(Type::Snapshot(source)) => SnapshotRef::from_request(&source.snapshot_id).map(Self::Snapshot),
+            None => Err(missing("type of content source")),
+        }
+    }
+
     pub fn volume(&self) -> &VolumeRef {
         match self {
             Self::Snapshot(snapshot) => &snapshot.volume,
@@ -63,26 +76,27 @@ impl Source {
     }
 }
 
+/// The PersistentVolumeClaim that a volume is created for.
 #[derive(Debug)]
-pub(super) struct Claim {
+pub(super) struct ClaimRef {
     pub namespace: String,
     pub name: Option<String>,
 }
 
 #[derive(Debug)]
-pub(super) struct Wanted {
+pub(super) struct CreateRequest {
     pub id: VolumeRef,
-    pub kind: Kind,
-    /// Absent if the caller is not Kubernetes' provisioner.
-    pub claim: Option<Claim>,
-    pub sizes: SizeRange,
-    /// With none, a clone has its source's, and another volume has no limit.
+    pub kind: VolumeKind,
+    /// `None` if the caller is not Kubernetes' provisioner.
+    pub claim: Option<ClaimRef>,
+    pub size_range: SizeRange,
+    /// With `None`, a clone inherits its source's size, and any other volume is unlimited.
     pub size: Option<u64>,
     pub options: BTreeMap<String, String>,
-    pub source: Option<Source>,
+    pub source: Option<ContentSource>,
 }
 
-impl Wanted {
+impl CreateRequest {
     pub fn parse(request: &CreateVolumeRequest) -> Result<Self> {
         let name = required("name", &request.name)?;
         let kind = common_kind(&request.volume_capabilities)?;
@@ -92,50 +106,47 @@ impl Wanted {
             ));
         }
 
-        let class = Class::parse(&request.parameters)?;
+        let class = ClassParameters::parse(&request.parameters)?;
         if class.volume_options()?.expire_after.is_some() && kind.is_block() {
             return Err(Error::Invalid(format!("expireAfter would remove all of {kind}: use a class without it")));
         }
-        let Class { cluster, options } = class;
-        let claim = (request.parameters.get(CLAIM_NAMESPACE).cloned())
-            .map(|namespace| Claim { namespace, name: request.parameters.get(CLAIM_NAME).cloned() });
-
-        let source = request.volume_content_source.as_ref().map(|source| match &source.r#type {
-            Some(Type::Volume(source)) => VolumeRef::of_existing(&source.volume_id).map(Source::Volume),
-            Some(Type::Snapshot(source)) => SnapshotRef::of_existing(&source.snapshot_id).map(Source::Snapshot),
-            None => Err(missing("type of content source")),
+        let ClassParameters { cluster, options } = class;
+        let claim = request.parameters.get(CLAIM_NAMESPACE_KEY).map(|namespace| ClaimRef {
+            namespace: namespace.clone(),
+            name: request.parameters.get(CLAIM_NAME_KEY).cloned(),
         });
-        let source = source.transpose()?;
-        if let Some(other) = source.as_ref().map(|source| &source.volume().cluster).filter(|other| **other != cluster) {
+
+        let source = request.volume_content_source.as_ref().map(ContentSource::parse).transpose()?;
+        if let Some(source) = &source
+            && source.volume().cluster != cluster
+        {
+            let other = &source.volume().cluster;
             return Err(Error::Invalid(format!(
                 "the source is in cluster {other}, and cannot be cloned into {cluster}: use a StorageClass of {other}"
             )));
         }
 
-        let sizes = SizeRange::parse(request.capacity_range)?;
-        Ok(Self {
-            id: VolumeRef::for_name(&cluster, name),
-            kind,
-            claim,
-            sizes,
-            size: if source.is_some() { sizes.wanted(kind) } else { sizes.for_empty(kind) }?,
-            options,
-            source,
-        })
+        let size_range = SizeRange::parse(request.capacity_range)?;
+        let size = match source {
+            Some(_) => size_range.choose_size(kind)?,
+            None => size_range.size_for_empty_volume(kind)?,
+        };
+        Ok(Self { id: VolumeRef::from_csi_name(&cluster, name), kind, claim, size_range, size, options, source })
     }
 
+    /// The request in the SDK's terms.
     pub fn new_volume(&self) -> NewVolume {
         let mut new = NewVolume::new(&self.id.name).size(self.size.unwrap_or_default());
         if !self.kind.is_block() {
-            // A pod may run as any user, with or without an fsGroup.
-            new = new.mode(0o777);
+            new = new.mode(SHARED_ROOT_MODE);
         } else if self.source.is_none() {
-            new = BLOCK_DEFAULTS.into_iter().fold(new, |new, (key, value)| new.option(key, value));
+            for (key, value) in BLOCK_DEFAULTS {
+                new = new.option(key, value);
+            }
         }
-        if let Some(Claim { namespace, name }) = &self.claim {
-            new = new
-                .tenant(namespace)
-                .claim(name.as_ref().map(|name| format!("{namespace}/{name}")).unwrap_or_default());
+        if let Some(ClaimRef { namespace, name }) = &self.claim {
+            let claim = name.as_ref().map(|name| format!("{namespace}/{name}")).unwrap_or_default();
+            new = new.tenant(namespace).claim(claim);
         }
         new.options(self.options.clone())
     }
@@ -147,22 +158,22 @@ mod tests {
     use tonic::Code;
 
     use super::*;
-    use crate::capability::tests::mount;
+    use crate::capability::tests::mount_capability;
+    use crate::proto::csi::CapacityRange;
     use crate::proto::csi::volume_capability::access_mode::Mode;
     use crate::proto::csi::volume_content_source::VolumeSource;
-    use crate::proto::csi::{CapacityRange, VolumeContentSource};
 
     fn request() -> CreateVolumeRequest {
         let parameters = [
             ("cluster", "storage/main"),
             ("compression", "zstd"),
-            (CLAIM_NAMESPACE, "team"),
-            (CLAIM_NAME, "data"),
+            (CLAIM_NAMESPACE_KEY, "team"),
+            (CLAIM_NAME_KEY, "data"),
             ("csi.storage.k8s.io/pv/name", "pvc-1"),
         ];
         CreateVolumeRequest {
             name: "pvc-1".into(),
-            volume_capabilities: vec![mount(Mode::MultiNodeMultiWriter, "", &[])],
+            volume_capabilities: vec![mount_capability(Mode::MultiNodeMultiWriter, "", &[])],
             parameters: parameters.map(|(key, value)| (key.into(), value.into())).into(),
             ..CreateVolumeRequest::default()
         }
@@ -170,21 +181,21 @@ mod tests {
 
     #[test]
     fn only_the_users_parameters_become_options() {
-        let wanted = Wanted::parse(&request()).unwrap();
-        assert_eq!(wanted.id.to_string(), "storage/main/pvc-1");
-        assert_eq!(wanted.options, [("compression".into(), "zstd".into())].into());
-        assert_eq!(wanted.claim.unwrap().namespace, "team");
+        let parsed = CreateRequest::parse(&request()).unwrap();
+        assert_eq!(parsed.id.to_string(), "storage/main/pvc-1");
+        assert_eq!(parsed.options, [("compression".into(), "zstd".into())].into());
+        assert_eq!(parsed.claim.unwrap().namespace, "team");
     }
 
-    fn with_parameter(key: &str, value: &str) -> Result<Wanted> {
+    fn with_parameter(key: &str, value: &str) -> Result<CreateRequest> {
         let mut request = request();
         request.parameters.insert(key.into(), value.into());
-        Wanted::parse(&request)
+        CreateRequest::parse(&request)
     }
 
     #[test]
     fn parameters_are_read_as_people_write_them() {
-        for (key, written, clean) in [
+        for (key, written, canonical) in [
             ("compression", "LZ4", "lz4"),
             ("compression", " zstd ", "zstd"),
             ("compression", "ZSTD:19\r\n", "zstd:19"),
@@ -193,7 +204,7 @@ mod tests {
             ("pageSize", "0.5Mi", "512Ki"),
         ] {
             let options = VolumeOptions::default().with(&with_parameter(key, written).unwrap().options).unwrap();
-            assert_eq!(options.to_map()[key], clean);
+            assert_eq!(options.to_map()[key], canonical);
         }
         assert_eq!(with_parameter("cluster", " a/b\n").unwrap().id.to_string(), "a/b/pvc-1");
     }
@@ -207,9 +218,9 @@ mod tests {
             ("Compression", "lz4", "did you mean compression?"),
             ("cluster", "main", "NAMESPACE/NAME`, not as \"main\""),
         ] {
-            let refusal = with_parameter(key, value).unwrap_err();
-            assert_eq!(refusal.code(), Code::InvalidArgument);
-            assert!(refusal.to_string().contains(cause), "{refusal}");
+            let error = with_parameter(key, value).unwrap_err();
+            assert_eq!(error.code(), Code::InvalidArgument);
+            assert!(error.to_string().contains(cause), "{error}");
         }
     }
 
@@ -218,15 +229,15 @@ mod tests {
         for (key, value) in [("fsType", "EXT4"), ("fstype", " ext4 ")] {
             let mut request = request();
             request.parameters.insert(key.into(), value.into());
-            request.volume_capabilities = vec![mount(Mode::SingleNodeWriter, value, &[])];
-            let wanted = Wanted::parse(&request).unwrap();
-            assert_eq!((wanted.kind, wanted.options.len()), (Kind::Formatted(FsType::Ext4), 1));
+            request.volume_capabilities = vec![mount_capability(Mode::SingleNodeWriter, value, &[])];
+            let parsed = CreateRequest::parse(&request).unwrap();
+            assert_eq!((parsed.kind, parsed.options.len()), (VolumeKind::Formatted(FsType::Ext4), 1));
         }
     }
 
     #[test]
     fn impossible_sizes_and_sources_are_refused() {
-        let code = |request| Wanted::parse(&request).unwrap_err().code();
+        let code = |request| CreateRequest::parse(&request).unwrap_err().code();
         for (required_bytes, limit_bytes) in [(-1, 0), (0, -1), (2, 1)] {
             let capacity_range = Some(CapacityRange { required_bytes, limit_bytes });
             assert_eq!(code(CreateVolumeRequest { capacity_range, ..request() }), Code::InvalidArgument);
@@ -237,8 +248,8 @@ mod tests {
         }
         let mut expiring = request();
         expiring.parameters.insert("expireAfter".into(), "7d".into());
-        assert!(Wanted::parse(&expiring).is_ok());
-        expiring.volume_capabilities = vec![mount(Mode::SingleNodeWriter, "ext4", &[])];
+        assert!(CreateRequest::parse(&expiring).is_ok());
+        expiring.volume_capabilities = vec![mount_capability(Mode::SingleNodeWriter, "ext4", &[])];
         assert_eq!(code(expiring), Code::InvalidArgument);
     }
 }
