@@ -1,18 +1,19 @@
-//! The commands, the flags that all of them take, and the parsers of values that several share.
+//! The tree of commands, and the global flags. Each command's own flags are in its module.
+//!
+//! Doc comments on clap types, here and elsewhere, are the program's help and the source of `docs/reference`.
 
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::Result;
 use blobweave_client::internal::ConfigExt;
-use blobweave_client::{Config, Credentials, Place, ReadCache, Revision};
+use blobweave_client::{Config, Credentials, ReadCache};
 use blobweave_core::units::{parse_duration, parse_size};
 use blobweave_rpc::Transport;
-use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Arg, Args, Parser, Subcommand};
 
 use crate::telemetry::TelemetryArgs;
+use crate::value_parsers::{parse_switch, split_addresses};
 use crate::{
     bench, cluster, completions, credentials, csi, demo, files, history, locate, maintenance, manager, mount, operator,
     serve, volume,
@@ -25,7 +26,7 @@ A PLACE is VOLUME[@REV][/PATH], and REV is a version number, a tag, an RFC 3339 
 Sizes are written like 64Ki, 10Gi or 1T, and durations like 90s, 1h or 7d.
 To begin, run `blobweave demo`.";
 
-/// Parses the command line. A variable that is empty counts as unset.
+/// Parses the command line. An environment variable that is empty counts as unset.
 pub fn parse<T: Parser>() -> T {
     fn without_empty_variables(command: clap::Command) -> clap::Command {
         let is_empty = |arg: &Arg| arg.get_env().and_then(std::env::var_os).is_some_and(|value| value.is_empty());
@@ -33,7 +34,9 @@ pub fn parse<T: Parser>() -> T {
             .mut_args(|arg| if is_empty(&arg) { arg.env(None) } else { arg })
             .mut_subcommands(without_empty_variables)
     }
-    T::from_arg_matches(&without_empty_variables(T::command()).get_matches()).unwrap_or_else(|error| error.exit())
+
+    let matches = without_empty_variables(T::command()).get_matches();
+    T::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
 }
 
 /// Storage in which every write makes a new version
@@ -41,7 +44,7 @@ pub fn parse<T: Parser>() -> T {
 #[command(name = "blobweave", version, after_help = AFTER_HELP)]
 pub struct Cli {
     #[command(flatten)]
-    pub global: Global,
+    pub global: GlobalArgs,
 
     #[command(subcommand)]
     pub command: Command,
@@ -49,7 +52,7 @@ pub struct Cli {
 
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Global options")]
-pub struct Global {
+pub struct GlobalArgs {
     /// One or more of the cluster's version managers [default: 127.0.0.1:7400]
     #[arg(long, global = true, env = "BLOBWEAVE_ENDPOINT", value_name = "HOST:PORT[,...]")]
     endpoint: Option<String>,
@@ -59,7 +62,7 @@ pub struct Global {
     credentials: Option<OsString>,
 
     /// Use plain text, also with addresses other than loopback
-    #[arg(long, global = true, env = "BLOBWEAVE_INSECURE", value_parser = switch)]
+    #[arg(long, global = true, env = "BLOBWEAVE_INSECURE", value_parser = parse_switch)]
     insecure: bool,
 
     /// For how long each step is retried while servers are away [default: 3s to connect, then 30s]
@@ -95,11 +98,12 @@ pub struct Global {
     pub telemetry: TelemetryArgs,
 }
 
-impl Global {
+impl GlobalArgs {
     pub fn metrics_address(&self) -> Option<&str> {
         self.metrics_listen.as_deref().filter(|address| !address.is_empty())
     }
 
+    /// `--insecure` overrides `--credentials`.
     pub fn transport(&self) -> Result<Transport> {
         let dir = self.credentials.as_ref().filter(|dir| !dir.is_empty() && !self.insecure);
         Ok(Transport {
@@ -110,20 +114,24 @@ impl Global {
     }
 
     pub fn config(&self, transport: Transport) -> Result<Config> {
-        Ok(self.read_cache()?.into_iter().fold(self.config_without_cache(transport), Config::read_cache))
+        let mut config = self.config_without_cache(transport);
+        if let Some(cache) = self.read_cache()? {
+            config = config.read_cache(cache);
+        }
+        Ok(config)
     }
 
     pub fn config_without_cache(&self, transport: Transport) -> Config {
         let endpoints = self.endpoint.as_deref().filter(|endpoints| !endpoints.is_empty()).unwrap_or(DEFAULT_ENDPOINT);
         let mut config =
-            Config::new(addresses(endpoints)).transport(transport).zone(self.zone.clone().unwrap_or_default());
+            Config::new(split_addresses(endpoints)).transport(transport).zone(self.zone.clone().unwrap_or_default());
         if let Some(host) = &self.host {
             config = config.host(host);
         }
-        match self.timeout {
-            Some(timeout) => config.connect_timeout(timeout).timeout(timeout),
-            None => config,
+        if let Some(timeout) = self.timeout {
+            config = config.connect_timeout(timeout).timeout(timeout);
         }
+        config
     }
 
     pub fn read_cache(&self) -> Result<Option<ReadCache>> {
@@ -166,17 +174,26 @@ pub enum Command {
 }
 
 impl Command {
-    /// Whether it runs until it is stopped, so that its log is worth reading.
+    /// Whether the command runs until it is stopped. Such a command logs at the level `info` by default.
     pub fn is_daemon(&self) -> bool {
         matches!(self, Self::Dev(_) | Self::Serve(_) | Self::Mount(_) | Self::Operator(_) | Self::Csi(_))
     }
 
+    /// Whether this process obeys `--metrics-listen`. The keeper of `mount` leaves the port to its worker.
+    pub fn serves_metrics(&self) -> bool {
+        match self {
+            Self::Mount(_) => mount::keeper_socket().is_some(),
+            _ => self.is_daemon(),
+        }
+    }
+
+    /// Whether the command may answer the kernel's requests for a mount.
     pub fn serves_mounts(&self) -> bool {
         matches!(self, Self::Mount(_) | Self::Csi(_))
     }
 
-    /// What traces call this process.
-    pub fn service(&self) -> String {
+    /// The name of this process in traces, without the prefix `blobweave-`.
+    pub fn service_name(&self) -> String {
         match self {
             Self::Serve(args) => args.role().to_string().replace(' ', "-"),
             Self::Dev(_) => "dev".to_owned(),
@@ -226,55 +243,4 @@ pub enum ClientCommand {
     /// Let applications at some volumes, and no others
     #[command(subcommand)]
     Grant(credentials::GrantCommand),
-}
-
-/// `A,B,C`
-pub fn addresses(list: &str) -> Vec<String> {
-    list.split(',').map(str::trim).filter(|address| !address.is_empty()).map(str::to_owned).collect()
-}
-
-fn switch(text: &str) -> Result<bool> {
-    match text.trim().to_ascii_lowercase().as_str() {
-        "1" | "true" | "yes" | "on" => Ok(true),
-        "" | "0" | "false" | "no" | "off" => Ok(false),
-        _ => bail!("write 1 or 0"),
-    }
-}
-
-/// `VOLUME[@REV][/PATH]`, which need not be UTF-8.
-pub fn place() -> impl TypedValueParser<Value = Place> {
-    OsStringValueParser::new().try_map(|text: OsString| Place::parse(text.as_bytes()))
-}
-
-/// `VOLUME[/PATH]`, to commit to.
-pub fn newest_place() -> impl TypedValueParser<Value = Place> {
-    destination().map(|destination| destination.place)
-}
-
-#[derive(Debug, Clone)]
-pub struct Destination {
-    pub place: Place,
-    /// It ends in a slash.
-    pub is_directory: bool,
-}
-
-/// Like [`newest_place`], for what is copied there.
-pub fn destination() -> impl TypedValueParser<Value = Destination> {
-    OsStringValueParser::new().try_map(|text: OsString| {
-        let place = Place::parse(text.as_bytes())?;
-        ensure!(
-            place.revision == Revision::Head,
-            "a version never changes: leave out @{}, or make a writable copy with `blobweave clone`",
-            place.revision
-        );
-        Ok(Destination { place, is_directory: text.as_bytes().ends_with(b"/") })
-    })
-}
-
-/// `VOLUME[@REV]`
-pub fn whole_volume() -> impl TypedValueParser<Value = Place> {
-    place().try_map(|place| {
-        ensure!(place.path.is_empty(), "this works on a whole volume: leave out the path");
-        Ok(place)
-    })
 }

@@ -1,4 +1,4 @@
-//! `completions`.
+//! The `completions` command, which prints a shell's completion script.
 
 use anyhow::Result;
 use clap::{Args, CommandFactory};
@@ -16,7 +16,7 @@ pub struct CompletionsArgs {
 }
 
 pub fn run(args: CompletionsArgs, out: Output) -> Result<()> {
-    // Straight to stdout, it would panic at a closed pipe.
+    // The script goes to a buffer first, because `generate` panics if it cannot write, as to a closed pipe.
     let mut script = Vec::new();
     clap_complete::generate(args.shell, &mut Cli::command(), "blobweave", &mut script);
     let script = String::from_utf8(script)?;

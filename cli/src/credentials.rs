@@ -1,4 +1,4 @@
-//! `credentials` and `grant`: TLS and access control without the operator.
+//! The `credentials` and `grant` commands, which set up TLS and access control where there is no operator to do it.
 
 use std::fs;
 use std::io::Write;
@@ -15,7 +15,7 @@ use serde_json::json;
 
 use crate::output::{Output, row, table, time};
 
-const REALM: &str = "blobweave";
+const DEFAULT_REALM: &str = "blobweave";
 
 #[derive(Debug, Subcommand)]
 pub enum CredentialsCommand {
@@ -55,7 +55,7 @@ pub struct IssueArgs {
     grant: Option<String>,
 
     /// A DNS name that tells apart the clusters of one authority
-    #[arg(long, default_value = REALM)]
+    #[arg(long, default_value = DEFAULT_REALM)]
     realm: String,
 
     /// For how long they are valid
@@ -87,8 +87,8 @@ pub enum GrantCommand {
     },
 }
 
-/// Each file is replaced whole, and only its owner can read it.
-fn write(dir: &Path, pem: &Pem) -> Result<()> {
+/// Writes the three PEM files durably. Each is replaced atomically, and only its owner can read it.
+fn write_pem(dir: &Path, pem: &Pem) -> Result<()> {
     let write_all = || {
         fs::create_dir_all(dir)?;
         for (name, text) in pem.files() {
@@ -101,31 +101,54 @@ fn write(dir: &Path, pem: &Pem) -> Result<()> {
     write_all().with_context(|| format!("cannot write to {}", dir.display()))
 }
 
-fn read(dir: &Path) -> Result<(Authority, String)> {
+/// A certificate authority, as its directory holds it.
+struct StoredAuthority {
+    authority: Authority,
+    /// The directory's `ca.crt`, which is copied into all credentials that the authority issues.
+    ca_pem: String,
+}
+
+fn read_authority(dir: &Path) -> Result<StoredAuthority> {
     let pem = Pem::from_files(|name| fs::read(dir.join(name)).ok())?;
-    Ok((Authority::from_pem(&pem.cert, &pem.key)?, pem.ca))
+    Ok(StoredAuthority { authority: Authority::from_pem(&pem.cert, &pem.key)?, ca_pem: pem.ca })
 }
 
 pub fn run(command: CredentialsCommand, out: Output) -> Result<()> {
-    let (dir, pem) = match command {
-        CredentialsCommand::Authority { dir, lifetime } => {
-            let is_used = Pem::FILES.iter().any(|name| dir.join(name).exists());
-            ensure!(!is_used, "{} holds credentials already: name a new directory", dir.display());
-            let authority = Authority::generate(REALM, lifetime)?;
-            let cert = authority.cert_pem().to_owned();
-            (dir, Pem { ca: cert.clone(), cert, key: authority.key_pem().to_owned() })
-        }
-        CredentialsCommand::Issue(IssueArgs { dir, authority, member, grant, realm, lifetime, .. }) => {
-            ensure!(read(&dir).is_err(), "{} holds an authority: name another directory", dir.display());
-            let (authority, ca) = read(&authority).with_context(|| {
-                format!("{} is no authority (`blobweave credentials authority` makes one)", authority.display())
-            })?;
-            let role = grant.map_or(if member { Role::Member } else { Role::Admin }, Role::Access);
-            let (cert, key) = authority.issue(&Identity { realm, role }, lifetime)?;
-            (dir, Pem { ca, cert, key })
-        }
+    match command {
+        CredentialsCommand::Authority { dir, lifetime } => create_authority(&dir, lifetime, out),
+        CredentialsCommand::Issue(args) => issue(args, out),
+    }
+}
+
+fn create_authority(dir: &Path, lifetime: Duration, out: Output) -> Result<()> {
+    let has_credentials = Pem::FILES.iter().any(|name| dir.join(name).exists());
+    ensure!(!has_credentials, "{} holds credentials already: name a new directory", dir.display());
+
+    let authority = Authority::generate(DEFAULT_REALM, lifetime)?;
+    let cert = authority.cert_pem().to_owned();
+    save_and_report(dir, &Pem { ca: cert.clone(), cert, key: authority.key_pem().to_owned() }, out)
+}
+
+fn issue(args: IssueArgs, out: Output) -> Result<()> {
+    let IssueArgs { dir, authority: authority_dir, member, grant, realm, lifetime, .. } = args;
+    // Renewing credentials overwrites them, but an authority's key must never be overwritten.
+    ensure!(read_authority(&dir).is_err(), "{} holds an authority: name another directory", dir.display());
+    let StoredAuthority { authority, ca_pem } = read_authority(&authority_dir).with_context(|| {
+        format!("{} is no authority (`blobweave credentials authority` makes one)", authority_dir.display())
+    })?;
+
+    // clap has checked that exactly one role is given.
+    let role = match grant {
+        Some(grant) => Role::Access(grant),
+        None if member => Role::Member,
+        None => Role::Admin,
     };
-    write(&dir, &pem)?;
+    let (cert, key) = authority.issue(&Identity { realm, role }, lifetime)?;
+    save_and_report(&dir, &Pem { ca: ca_pem, cert, key }, out)
+}
+
+fn save_and_report(dir: &Path, pem: &Pem, out: Output) -> Result<()> {
+    write_pem(dir, pem)?;
     let expires = Certificate::parse(&pem.cert)?.expires();
     out.result(&json!({"expires": expires}), format_args!("{} is valid until {}", dir.display(), time(expires)))
 }
@@ -146,7 +169,7 @@ pub async fn grant(command: GrantCommand, client: &Client, out: Output) -> Resul
         GrantCommand::Ls => {
             let grants = client.grants().await?;
             let mode = |grant: &Grant| if grant.read_only { "read-only" } else { "read-write" };
-            let rows = grants.iter().map(|it| row![it.name, it.tenant, mode(it), it.volumes.join(", ")]);
+            let rows = grants.iter().map(|grant| row![grant.name, grant.tenant, mode(grant), grant.volumes.join(", ")]);
             out.result(&grants, table(std::iter::once(row!["NAME", "TENANT", "MODE", "VOLUMES"]).chain(rows)))
         }
         GrantCommand::Rm { name } => {

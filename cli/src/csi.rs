@@ -1,16 +1,16 @@
-//! `csi`.
+//! The `csi` commands, which run the three processes of the CSI driver.
 
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use blobweave_core::units::{format_size, parse_size};
-use blobweave_csi_driver::{Host, Scope, run_controller, run_keeper, run_node};
+use blobweave_csi_driver::{ListScope, NodeConfig, run_controller, run_keeper, run_node};
 use clap::Subcommand;
 use tokio_util::sync::CancellationToken;
 
-use crate::args::Global;
+use crate::args::GlobalArgs;
 
-const LEAST_MEMORY_BYTES: u64 = 64 << 20;
+const MIN_MEMORY_BYTES: u64 = 64 << 20;
 
 #[derive(Debug, Subcommand)]
 pub enum CsiCommand {
@@ -22,7 +22,7 @@ pub enum CsiCommand {
 
         /// List the volumes and snapshots of one tenant, not those of every BlobCluster
         #[arg(long, value_name = "NAMESPACE/CLUSTER/TENANT")]
-        list_only: Option<Scope>,
+        list_only: Option<ListScope>,
     },
     /// Mount volumes for the pods of one Kubernetes node
     Node {
@@ -48,20 +48,32 @@ pub enum CsiCommand {
 
 fn parse_memory(text: &str) -> Result<usize> {
     let bytes = parse_size(text)?;
-    ensure!(bytes >= LEAST_MEMORY_BYTES, "mounts need at least {}", format_size(LEAST_MEMORY_BYTES));
+    ensure!(bytes >= MIN_MEMORY_BYTES, "mounts need at least {}", format_size(MIN_MEMORY_BYTES));
     Ok(bytes.try_into()?)
 }
 
-pub async fn run(command: CsiCommand, global: &Global, stop: CancellationToken) -> Result<()> {
+pub async fn run(command: CsiCommand, global: &GlobalArgs, stop: CancellationToken) -> Result<()> {
     match command {
         CsiCommand::Controller { socket, list_only } => Ok(run_controller(&socket, list_only, stop).await?),
         CsiCommand::Keeper { socket } => Ok(run_keeper(&socket, stop).await?),
-        CsiCommand::Node { node_name: name, kubelet_dir, memory: memory_bytes } => {
-            let (zone, read_cache) = (global.zone.clone().unwrap_or_default(), global.read_cache()?);
-            let outcome = run_node(Host { name, zone, kubelet_dir, memory_bytes, read_cache }, stop).await;
-            // A runtime that shuts down would fail the calls on mounts that it cuts short.
-            let outcome = outcome.map_err(|error| tracing::error!("{:#}", anyhow::Error::from(error)));
-            std::process::exit(outcome.is_err().into())
+        CsiCommand::Node { node_name, kubelet_dir, memory } => {
+            let config = NodeConfig {
+                node_name,
+                zone: global.zone.clone().unwrap_or_default(),
+                kubelet_dir,
+                memory_bytes: memory,
+                read_cache: global.read_cache()?,
+            };
+            let exit_code = match run_node(config, stop).await {
+                Ok(()) => 0,
+                Err(error) => {
+                    tracing::error!("{:#}", anyhow::Error::from(error));
+                    1
+                }
+            };
+            // The process exits without shutting the runtime down. A shutdown would cancel the system calls that are in
+            // flight on mounts, and pods would see those fail.
+            std::process::exit(exit_code)
         }
     }
 }

@@ -1,4 +1,4 @@
-//! `put`, `append`, `get`, `ls` and `rm`.
+//! The commands on a volume's files: `put`, `append`, `get`, `ls` and `rm`.
 
 use std::fs::File;
 use std::io::{self, IsTerminal};
@@ -14,9 +14,9 @@ use clap::Args;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
 
-use crate::args::{Destination, destination, newest_place, place};
 use crate::output::{Output, count, json_name, size, time};
-use crate::progress::Bar;
+use crate::progress::ProgressBar;
+use crate::value_parsers::{Destination, destination, place, writable_place};
 
 #[derive(Debug, Args)]
 pub struct PutArgs {
@@ -78,7 +78,7 @@ pub struct LsArgs {
 #[derive(Debug, Args)]
 pub struct RmArgs {
     /// VOLUME/PATH
-    #[arg(value_parser = newest_place())]
+    #[arg(value_parser = writable_place())]
     pub place: Place,
 
     /// Accepted out of habit: a directory always goes with all that is in it
@@ -86,10 +86,16 @@ pub struct RmArgs {
     recursive: bool,
 }
 
-fn shown(place: &Place) -> String {
+/// Formats a place with its path escaped, so that no byte of the path is lost.
+fn format_place(place: &Place) -> String {
     let mut root = place.clone();
     let path = std::mem::take(&mut root.path);
     if path.is_empty() { root.to_string() } else { format!("{root}/{}", escaped(&path)) }
+}
+
+/// Whether an argument is `-`, which stands for stdin or stdout.
+fn is_dash(path: &Path) -> bool {
+    path.as_os_str() == "-"
 }
 
 pub async fn put(args: PutArgs, client: &Client, out: Output) -> Result<()> {
@@ -101,70 +107,94 @@ pub async fn append(args: AppendArgs, client: &Client, out: Output) -> Result<()
 }
 
 async fn store(source: PathBuf, to: Destination, position: Position, client: &Client, out: Output) -> Result<()> {
-    let (place, is_file) = (to.place, source.as_os_str() == "-" || source.metadata().is_ok_and(|it| !it.is_dir()));
-    let shown = shown(&place);
-    ensure!(!(to.is_directory && is_file), "{shown}/ names a directory: add the file's name, as in {shown}/NAME");
+    let Destination { place, has_trailing_slash } = to;
+    let target = format_place(&place);
+    let from_stdin = is_dash(&source);
+    let is_file = from_stdin || source.metadata().is_ok_and(|metadata| !metadata.is_dir());
+    ensure!(!(has_trailing_slash && is_file), "{target}/ names a directory: add the file's name, as in {target}/NAME");
+
     let volume = client.volume(&place.volume).await?;
-    let (source, typed) = match source.as_os_str() == "-" {
-        true => (Source::Stream(Box::new(io::stdin())), io::stdin().is_terminal()),
-        false => (Source::Path(source), false),
-    };
+    let source = if from_stdin { Source::Stream(Box::new(io::stdin())) } else { Source::Path(source) };
     let stored = {
-        let bar = if typed { Bar::hidden() } else { Bar::new() };
-        transfer::put(&volume, source, &place.path, position, bar.report()).await?
+        // A bar would draw over what the user is typing.
+        let bar = if from_stdin && io::stdin().is_terminal() { ProgressBar::hidden() } else { ProgressBar::new() };
+        transfer::put(&volume, source, &place.path, position, bar.callback()).await?
     };
-    let (files, bytes) = (count(stored.totals.files, "file"), size(stored.totals.bytes));
-    out.committed(stored.version, json!(stored), format_args!("stored {files}, {bytes}, in {shown} as version"))
+
+    let files = count(stored.totals.files, "file");
+    let bytes = size(stored.totals.bytes);
+    out.committed(stored.version, json!(stored), format_args!("stored {files}, {bytes}, in {target} as version"))
 }
 
 pub async fn get(args: GetArgs, client: &Client, out: Output) -> Result<()> {
     let GetArgs { place, dest, offset, length } = args;
     let view = client.volume(&place.volume).await?.at(place.revision.clone()).await?;
-    let to_stdout = dest.as_os_str() == "-" || is_stdout(&dest);
-    let sink = if dest.as_os_str() == "-" {
-        // `Stdout` would search all the data for line ends.
+    let to_stdout = is_dash(&dest) || is_stdout(&dest);
+    let sink = if is_dash(&dest) {
+        // The data goes to a copy of the descriptor, because `Stdout` is line-buffered and would scan it for newlines.
         let stdout = io::stdout().as_fd().try_clone_to_owned().context("cannot write to stdout")?;
         Sink::Stream(Box::new(File::from(stdout)))
     } else {
         Sink::Path(dest)
     };
+
     let totals = {
-        let bar = if to_stdout && io::stdout().is_terminal() { Bar::hidden() } else { Bar::new() };
-        transfer::get(&view, &place.path, sink, Part { offset, length }, bar.report()).await?
+        // A bar would draw over the data on the terminal.
+        let bar = if to_stdout && io::stdout().is_terminal() { ProgressBar::hidden() } else { ProgressBar::new() };
+        transfer::get(&view, &place.path, sink, Part { offset, length }, bar.callback()).await?
     };
+
     if to_stdout {
         return Ok(());
     }
-    out.note(format_args!("got {}, {}, from {}", count(totals.files, "file"), size(totals.bytes), shown(&place)));
+    out.note(format_args!(
+        "got {}, {}, from {}",
+        count(totals.files, "file"),
+        size(totals.bytes),
+        format_place(&place)
+    ));
     out.result(&json!({"version": view.version(), "files": totals.files, "bytes": totals.bytes}), "")
 }
 
-/// Whether a path such as `/dev/stdout` leads where results go, so that they would end up in the data.
+/// Whether `path` is the same file as stdout, as `/dev/stdout` is. A printed result would then end up in the data.
 fn is_stdout(path: &Path) -> bool {
     let identity = |stat: rustix::fs::Stat| (stat.st_dev, stat.st_ino);
     rustix::fs::stat(path).is_ok_and(|stat| rustix::fs::fstat(io::stdout()).map(identity) == Ok(identity(stat)))
 }
 
+/// One line of `ls`.
+struct ListedEntry {
+    /// The entry's name, or with `--recursive` its path below the listed directory.
+    name: Vec<u8>,
+    attributes: Attributes,
+}
+
 pub async fn ls(args: LsArgs, client: &Client, out: Output) -> Result<()> {
     let LsArgs { place, long, recursive } = args;
     let view = client.volume(&place.volume).await?.at(place.revision).await?;
-    let top = view.stat(&place.path).await?;
-    let entries = match top.kind {
-        Kind::Directory if recursive => {
-            transfer::walk(&view, top.inode).map_ok(|found| (found.path, found.attributes)).boxed()
-        }
-        Kind::Directory => view.entries(top.inode).map_ok(|entry| (entry.name.to_vec(), entry.attributes)).boxed(),
+    let attributes = view.stat(&place.path).await?;
+    let entries = match attributes.kind {
+        Kind::Directory if recursive => transfer::walk(&view, attributes.inode)
+            .map_ok(|found| ListedEntry { name: found.path, attributes: found.attributes })
+            .boxed(),
+        Kind::Directory => view
+            .entries(attributes.inode)
+            .map_ok(|entry| ListedEntry { name: entry.name.to_vec(), attributes: entry.attributes })
+            .boxed(),
         _ => {
             let name = place.path.rsplit(|byte| *byte == b'/').next().unwrap_or_default();
-            stream::iter([Ok((name.to_vec(), top))]).boxed()
+            stream::iter([Ok(ListedEntry { name: name.to_vec(), attributes })]).boxed()
         }
     };
-    let json = |(name, attributes): &(Vec<u8>, Attributes)| {
-        let mut json = json_attributes(attributes);
-        json["name"] = json_name(name);
+
+    let to_json = |entry: &ListedEntry| {
+        let mut json = json_attributes(&entry.attributes);
+        json["name"] = json_name(&entry.name);
         json
     };
-    out.list(entries, json, |(name, attributes)| if long { long_line(name, attributes) } else { escaped(name) }).await
+    let to_line =
+        |entry: &ListedEntry| if long { long_line(&entry.name, &entry.attributes) } else { escaped(&entry.name) };
+    out.list(entries, to_json, to_line).await
 }
 
 pub fn json_attributes(attributes: &Attributes) -> Value {
@@ -200,7 +230,7 @@ pub async fn rm(RmArgs { place, recursive: _ }: RmArgs, client: &Client, out: Ou
         "{place} is a whole volume: name a path in it, or delete it and its history with `blobweave volume rm {place}`"
     );
     let version = volume.commit(Commit::new().remove_tree(&place.path)).await?.version;
-    out.committed(version, json!({}), format_args!("removed {} in version", shown(&place)))
+    out.committed(version, json!({}), format_args!("removed {} in version", format_place(&place)))
 }
 
 #[cfg(test)]
@@ -209,7 +239,7 @@ mod tests {
 
     #[test]
     fn a_place_is_shown_with_every_byte_of_its_path() {
-        assert_eq!(shown(&Place::parse(b"data@3/a\n\xff").unwrap()), r"data@3/a\n\xff");
-        assert_eq!(shown(&Place::parse(b"data/").unwrap()), "data");
+        assert_eq!(format_place(&Place::parse(b"data@3/a\n\xff").unwrap()), r"data@3/a\n\xff");
+        assert_eq!(format_place(&Place::parse(b"data/").unwrap()), "data");
     }
 }

@@ -1,4 +1,4 @@
-//! `log`, `diff`, `tag`, `clone` and `rollback`.
+//! The commands on a volume's history: `log`, `diff`, `tag`, `clone` and `rollback`.
 
 use std::future::ready;
 
@@ -9,10 +9,10 @@ use clap::Args;
 use futures::TryStreamExt;
 use serde_json::{Value, json};
 
-use crate::args::{place, whole_volume};
 use crate::files::json_attributes;
 use crate::output::{Output, json_name, row, table, time};
-use crate::volume::{self, Settings};
+use crate::value_parsers::{place, whole_volume};
+use crate::volume::{self, NewVolumeArgs};
 
 #[derive(Debug, Args)]
 pub struct LogArgs {
@@ -61,11 +61,11 @@ pub struct CloneArgs {
     pub place: Place,
 
     /// The new volume's name. It has the size and the options of its source, unless they are given
-    #[arg(value_parser = volume::name)]
+    #[arg(value_parser = volume::parse_name)]
     new: String,
 
     #[command(flatten)]
-    settings: Settings,
+    settings: NewVolumeArgs,
 }
 
 #[derive(Debug, Args)]
@@ -75,8 +75,8 @@ pub struct RollbackArgs {
     pub place: Place,
 }
 
-/// The number of the version that a revision names, unless it follows the newest.
-async fn resolve(volume: &Volume, revision: Revision) -> Result<Option<Version>> {
+/// The version that `revision` names. It is `None` for the head, which is no fixed version.
+async fn resolve_version(volume: &Volume, revision: Revision) -> Result<Option<Version>> {
     Ok(if revision == Revision::Head { None } else { volume.at(revision).await?.version() })
 }
 
@@ -88,23 +88,25 @@ pub async fn log(LogArgs { place, from, follow }: LogArgs, client: &Client, out:
     );
     let volume = client.volume(&place.volume).await?;
     let first = match from {
-        // A follower that comes back names the next version, which need not exist yet.
+        // A number is not looked up. A follower that reconnects names the next version, which need not exist yet.
         Some(Revision::Number(first)) => first,
-        from => resolve(&volume, from.unwrap_or_default()).await?.unwrap_or(0),
+        from => resolve_version(&volume, from.unwrap_or_default()).await?.unwrap_or(0),
     };
+
     if follow {
         let mut entries = volume.follow(&place.path, first);
         while let Some(entry) = entries.try_next().await? {
-            out.result(&json_entry(&entry), entry_line(&entry))?;
+            out.result(&log_entry_json(&entry), log_entry_line(&entry))?;
         }
         return Ok(());
     }
-    let last = resolve(&volume, place.revision).await?.unwrap_or(Version::MAX);
+
+    let last = resolve_version(&volume, place.revision).await?.unwrap_or(Version::MAX);
     let entries = volume.log(&place.path, first).try_take_while(|entry| ready(Ok(entry.version <= last)));
-    out.list(entries, json_entry, entry_line).await
+    out.list(entries, log_entry_json, log_entry_line).await
 }
 
-fn json_entry(entry: &LogEntry) -> Value {
+fn log_entry_json(entry: &LogEntry) -> Value {
     let LogEntry { version, time, cause, restored, tags, paths, more_paths, .. } = entry;
     let paths: Vec<_> = paths.iter().map(|path| json_name(path)).collect();
     json!({
@@ -113,20 +115,23 @@ fn json_entry(entry: &LogEntry) -> Value {
     })
 }
 
-fn entry_line(entry: &LogEntry) -> String {
+fn log_entry_line(entry: &LogEntry) -> String {
     let cause = match entry.cause {
         Cause::Rollback => format!("rollback to {}", entry.restored.unwrap_or_default()),
         Cause::Recovery => format!("recovery to {}", entry.restored.unwrap_or_default()),
         cause => json!(cause).as_str().unwrap_or_default().to_owned(),
     };
-    let mut paths: Vec<_> = entry.paths.iter().map(|path| shown(path)).collect();
-    paths.extend(entry.more_paths.then(|| "...".to_owned()));
+    let mut paths: Vec<_> = entry.paths.iter().map(|path| format_path(path)).collect();
+    if entry.more_paths {
+        paths.push("...".to_owned());
+    }
     let tags = if entry.tags.is_empty() { String::new() } else { format!("[{}] ", entry.tags.join(", ")) };
-    // With every digit, the time names this very version as a REV.
+    // The time has all nine decimals, so that it names exactly this version when it is used as a REV.
     format!("{:<6} {:.9}  {cause:<8} {tags}{}", entry.version, entry.time, paths.join(", ")).trim_end().to_owned()
 }
 
-fn shown(path: &[u8]) -> String {
+/// Escapes a path. The root, whose path is empty, is shown as `.`.
+fn format_path(path: &[u8]) -> String {
     if path.is_empty() { ".".to_owned() } else { escaped(path) }
 }
 
@@ -134,22 +139,25 @@ pub async fn diff(DiffArgs { old, new }: DiffArgs, client: &Client, out: Output)
     let old_view = client.volume(&old.volume).await?.at(old.revision).await?;
     let new_view = client.volume(&new.volume).await?.at(new.revision).await?;
     let differences = old_view.diff(&old.path, &new_view, &new.path).await?;
+
     let change = |difference: &Difference| match (&difference.old, &difference.new) {
         (None, _) => "added",
         (_, None) => "removed",
         _ => "changed",
     };
-    let json = |difference: &Difference| {
+    let to_json = |difference: &Difference| {
         let Difference { path, old, new, ranges, .. } = difference;
-        let (old, new) = (old.as_ref().map(json_attributes), new.as_ref().map(json_attributes));
+        let old = old.as_ref().map(json_attributes);
+        let new = new.as_ref().map(json_attributes);
         json!({"path": json_name(path), "change": change(difference), "old": old, "new": new, "ranges": ranges})
     };
-    let line = |difference: &Difference| {
-        let path = shown(if difference.path.is_empty() { &new.path } else { &difference.path });
+    let to_line = |difference: &Difference| {
+        // A difference has no path of its own when two files are compared.
+        let path = format_path(if difference.path.is_empty() { &new.path } else { &difference.path });
         let ranges: String = difference.ranges.iter().map(|range| format!("  {range:?}")).collect();
         format!("{:<7}  {path}{ranges}", change(difference))
     };
-    out.list(differences, json, line).await
+    out.list(differences, to_json, to_line).await
 }
 
 pub async fn tag(TagArgs { place, name, delete }: TagArgs, client: &Client, out: Output) -> Result<()> {
@@ -165,9 +173,11 @@ pub async fn tag(TagArgs { place, name, delete }: TagArgs, client: &Client, out:
             out.committed(tag.version, json!(tag), format_args!("{}@{name} is version", place.volume))
         }
         None => {
-            let only = resolve(&volume, place.revision).await?;
+            let only_version = resolve_version(&volume, place.revision).await?;
             let mut tags = volume.tags().await?;
-            tags.retain(|tag| only.is_none_or(|only| tag.version == only));
+            if let Some(version) = only_version {
+                tags.retain(|tag| tag.version == version);
+            }
             out.result(&tags, table(tags.iter().map(|tag| row![tag.name, tag.version, time(tag.created)])))
         }
     }
@@ -175,7 +185,7 @@ pub async fn tag(TagArgs { place, name, delete }: TagArgs, client: &Client, out:
 
 pub async fn clone(CloneArgs { place, new, settings }: CloneArgs, client: &Client, out: Output) -> Result<()> {
     let source = client.volume(&place.volume).await?;
-    let info = source.clone_to(place.revision.clone(), settings.for_volume(&new)).await?.info().await?;
+    let info = source.clone_to(place.revision.clone(), settings.into_new_volume(&new)).await?.info().await?;
     out.committed(info.version, json!(info), format_args!("{new} is a clone of {place}, and begins at version"))
 }
 

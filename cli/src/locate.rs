@@ -1,4 +1,4 @@
-//! `locate`.
+//! The `locate` command, which shows the hosts that hold some data, so that pods can be scheduled near it.
 
 use anyhow::Result;
 use blobweave_client::{Client, Holding, Location, Place};
@@ -6,10 +6,10 @@ use blobweave_core::units::parse_size;
 use clap::Args;
 use serde_json::{Value, json};
 
-use crate::args::place;
 use crate::output::{Output, row, size, table};
+use crate::value_parsers::place;
 
-/// Kubernetes takes weights from 1 to this.
+/// The weight of a preferred node affinity runs from 1 to this.
 const MAX_AFFINITY_WEIGHT: u128 = 100;
 
 #[derive(Debug, Args)]
@@ -33,20 +33,26 @@ pub async fn run(LocateArgs { place, offset, length }: LocateArgs, client: &Clie
         (None, None) => view.locate(&place.path[..]).await?,
         _ => view.open(&place.path[..]).await?.locate(offset.unwrap_or(0), length.unwrap_or(u64::MAX)).await?,
     };
-    let (mut json, affinity) = (json!(location), affinity(&location));
+
     let share = |bytes: u64| format!("{:.0}%", 100.0 * bytes as f64 / location.used_bytes.max(1) as f64);
     let mut rows = vec![row!["HOST", "ZONE", "HOLDS", "SHARE"]];
-    rows.extend(location.hosts.iter().map(|it| row![it.host, it.zone, size(it.bytes), share(it.bytes)]));
-    let elsewhere = location.elsewhere_bytes;
-    rows.extend((elsewhere > 0).then(|| row!["(archive, or down)", "", size(elsewhere), share(elsewhere)]));
-    // JSON is YAML, so this goes into a pod's spec as it is.
+    for holding in &location.hosts {
+        rows.push(row![holding.host, holding.zone, size(holding.bytes), share(holding.bytes)]);
+    }
+    if location.elsewhere_bytes > 0 {
+        rows.push(row!["(archive, or down)", "", size(location.elsewhere_bytes), share(location.elsewhere_bytes)]);
+    }
+
+    let affinity = node_affinity(&location);
+    // JSON is valid YAML, so the last line can be pasted into a pod's spec.
     let text = format!("{}\n\naffinity: {affinity}", table(rows));
+    let mut json = json!(location);
     json["affinity"] = affinity;
     out.result(&json, text)
 }
 
 /// A pod's `affinity`, which prefers each host by the share of the bytes that it holds.
-fn affinity(location: &Location) -> Value {
+fn node_affinity(location: &Location) -> Value {
     let term = |holding: &Holding| {
         let weight = u128::from(holding.bytes) * MAX_AFFINITY_WEIGHT / u128::from(location.used_bytes.max(1));
         let host = json!({"key": "metadata.name", "operator": "In", "values": [holding.host]});

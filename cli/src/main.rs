@@ -1,4 +1,5 @@
-//! The `blobweave` program: flags, output and wiring.
+//! The `blobweave` program. It parses the command line, sets up the process, and dispatches to one module for each
+//! family of commands. Under the name `kubectl-blobweave`, the same binary is the kubectl plugin.
 
 mod args;
 mod bench;
@@ -24,6 +25,7 @@ mod reference;
 mod released;
 mod serve;
 mod telemetry;
+mod value_parsers;
 mod volume;
 
 use std::path::Path;
@@ -31,81 +33,114 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
-use blobweave_client::Client;
+use blobweave_client::{Client, Config};
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
 use crate::args::{Cli, ClientCommand, Command};
 use crate::output::Output;
 use crate::process::interruptible;
-use crate::telemetry::Telemetry;
+use crate::serve::ServerOptions;
+use crate::telemetry::{OnBindFailure, Telemetry};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// Beside one for each core. Left alone, the pool keeps growing under many short tasks, and each thread has a heap.
+/// The blocking threads that a client command gets for disk I/O, in addition to one for each core.
 const DISK_THREADS: usize = 4;
-/// A thread that waits for stdin, or for a full pipe, never ends by itself.
-const LAST_THREADS: Duration = Duration::from_millis(500);
+/// How long the exit waits for blocking threads. A thread that waits for stdin or for a full pipe never ends by itself.
+const THREAD_SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(500);
+
+/// The size of the runtime's pool of blocking threads.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum BlockingPool {
+    /// For client commands. Their many short tasks would keep a default pool growing, and each thread has its own heap.
+    Small,
+    Default,
+}
 
 fn main() -> ExitCode {
     let program = std::env::args_os().next().unwrap_or_default();
-    let outcome = if Path::new(&program).ends_with(kubectl::PROGRAM) {
-        let plugin: kubectl::Plugin = args::parse();
-        on_runtime(true, async |stop| {
-            let telemetry = plugin.telemetry.start("cli", false)?;
-            Ok((telemetry, plugin.run(&stop).await))
-        })
-    } else {
-        let cli: Cli = args::parse();
-        if cli.command.serves_mounts() {
-            blobweave_fs::guard_against_reclaim();
-        }
-        on_runtime(matches!(cli.command, Command::Client(_)), async |stop| {
-            let telemetry = cli.global.telemetry.start(&cli.command.service(), cli.command.is_daemon())?;
-            Ok((telemetry, run(cli, stop).await))
-        })
-    };
-    process::conclude(outcome)
+    let outcome = if Path::new(&program).ends_with(kubectl::PROGRAM) { plugin_main() } else { cli_main() };
+    process::report_outcome(outcome)
 }
 
-fn on_runtime(brief: bool, work: impl AsyncFnOnce(CancellationToken) -> Result<(Telemetry, Result<()>)>) -> Result<()> {
-    let mut runtime = tokio::runtime::Builder::new_multi_thread();
-    if brief {
-        runtime.max_blocking_threads(std::thread::available_parallelism().map_or(1, usize::from) + DISK_THREADS);
+fn plugin_main() -> Result<()> {
+    let plugin: kubectl::Plugin = args::parse();
+    let telemetry = plugin.telemetry;
+    on_runtime(BlockingPool::Small, || telemetry.start("cli", false), async |stop| plugin.run(&stop).await)
+}
+
+fn cli_main() -> Result<()> {
+    let cli: Cli = args::parse();
+    // Threads inherit this setting, so it must precede the runtime.
+    if cli.command.serves_mounts() {
+        blobweave_fs::guard_against_reclaim();
     }
-    let runtime = runtime.enable_all().build()?;
-    let (telemetry, outcome) = runtime.block_on(async { work(process::stop_on_signal()?).await })?;
+
+    let pool = if matches!(cli.command, Command::Client(_)) { BlockingPool::Small } else { BlockingPool::Default };
+    let telemetry = cli.global.telemetry;
+    let service = cli.command.service_name();
+    let is_daemon = cli.command.is_daemon();
+    on_runtime(pool, || telemetry.start(&service, is_daemon), async |stop| run(cli, stop).await)
+}
+
+/// Runs `work` on a new runtime, with signals handled and telemetry started, and then shuts all of that down.
+fn on_runtime(
+    pool: BlockingPool,
+    start_telemetry: impl FnOnce() -> Result<Telemetry>,
+    work: impl AsyncFnOnce(CancellationToken) -> Result<()>,
+) -> Result<()> {
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    if pool == BlockingPool::Small {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        builder.max_blocking_threads(cores + DISK_THREADS);
+    }
+    let runtime = builder.enable_all().build()?;
+
+    let (telemetry, outcome) = runtime.block_on(async {
+        let stop = process::stop_on_signal()?;
+        let telemetry = start_telemetry()?;
+        anyhow::Ok((telemetry, work(stop).await))
+    })?;
+
     telemetry.finish();
-    runtime.shutdown_timeout(LAST_THREADS);
+    runtime.shutdown_timeout(THREAD_SHUTDOWN_TIMEOUT);
     outcome
 }
 
 async fn run(Cli { global, command }: Cli, stop: CancellationToken) -> Result<()> {
     let out = Output { json: global.json };
-    // These need no cluster, and the credentials may be what is about to be made.
+    // These two commands run before the transport and the read cache are set up. They need no cluster, and
+    // `--credentials` may name the very directory that is about to be written.
     let command = match command {
         Command::Credentials(command) => return credentials::run(command, out),
         Command::Completions(args) => return completions::run(args, out),
         other => other,
     };
+
     let transport = global.transport()?;
-    let is_keeper = matches!(command, Command::Mount(_)) && std::env::var_os(mount::KEEPER).is_none();
-    let metrics = global.metrics_address().filter(|_| command.is_daemon() && !is_keeper);
-    if let Some(address) = metrics {
-        telemetry::serve_metrics(address, transport.credentials.clone(), command.serves_mounts()).await?;
+    let metrics_address = global.metrics_address().filter(|_| command.serves_metrics());
+    if let Some(address) = metrics_address {
+        let on_failure = if command.serves_mounts() { OnBindFailure::RetryInBackground } else { OnBindFailure::Fail };
+        telemetry::serve_metrics(address, transport.credentials.clone(), on_failure).await?;
     }
     let config = match command {
-        // A benchmark must not read from the cache.
+        // A benchmark measures the cluster, so it must not read from the cache.
         Command::Bench(_) => global.config_without_cache(transport.clone()),
         _ => global.config(transport.clone())?,
     };
-    let setting =
-        serve::Setting { transport, metrics: metrics.is_some(), host: global.host.clone(), zone: global.zone.clone() };
+    let server_options = ServerOptions {
+        transport,
+        serves_metrics: metrics_address.is_some(),
+        host: global.host.clone(),
+        zone: global.zone.clone(),
+    };
+
     match command {
         Command::Demo(args) => demo::run(args, out, &stop).await,
-        Command::Dev(args) => serve::dev(args, setting, out, stop).await,
-        Command::Serve(args) => serve::serve(args, setting, out, stop).await,
+        Command::Dev(args) => serve::dev(args, server_options, out, stop).await,
+        Command::Serve(args) => serve::serve(args, server_options, out, stop).await,
         Command::Init => interruptible(&stop, cluster::init(&config, out)).await,
         Command::Status(args) => cluster::status(args, config, out, &stop).await,
         Command::Manager(command) => interruptible(&stop, manager::run(command, &config, out)).await,
@@ -114,17 +149,13 @@ async fn run(Cli { global, command }: Cli, stop: CancellationToken) -> Result<()
         Command::Mount(args) => mount::run(args, config, out, &stop).await,
         Command::Operator(args) => operator::run(args, stop).await,
         Command::Csi(command) => csi::run(command, &global, stop).await,
-        // These have returned above.
+        // Both were dispatched above.
         Command::Credentials(_) | Command::Completions(_) => Ok(()),
     }
 }
 
-async fn run_with_client(
-    command: ClientCommand,
-    config: blobweave_client::Config,
-    out: Output,
-    stop: &CancellationToken,
-) -> Result<()> {
+/// Runs a command that needs one connected client and nothing else. The kubectl plugin calls this too.
+async fn run_with_client(command: ClientCommand, config: Config, out: Output, stop: &CancellationToken) -> Result<()> {
     let work = async |client: &Client| match command {
         ClientCommand::Volume(command) => volume::run(command, client, out).await,
         ClientCommand::Put(args) => files::put(args, client, out).await,

@@ -1,18 +1,18 @@
-//! `drain` and `fsck`.
+//! The commands that maintain stores: `drain` and `fsck`.
 
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 use blobweave_client::Client;
-use blobweave_client::internal::{Drain, Loss, MaintenanceExt};
+use blobweave_client::internal::{Checked, Drain, Loss, MaintenanceExt};
 use blobweave_core::id::StoreId;
 use blobweave_core::place::escaped;
 use clap::Args;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::output::{Output, count, json_name, row, table};
 
-const POLL_PAUSE: Duration = Duration::from_millis(500);
+const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 #[derive(Debug, Args)]
 pub struct DrainArgs {
@@ -36,79 +36,100 @@ pub struct FsckArgs {
     quick: bool,
 }
 
+/// Resolves the id or the address of a store.
 async fn find_store(client: &Client, name: &str) -> Result<StoreId> {
     let status = client.status().await?;
     let stores = status.providers.iter().chain(&status.metadata_shards);
-    let named: Vec<&str> =
+    let matching_ids: Vec<&str> =
         stores.filter(|store| store.id == name || store.address == name).map(|store| store.id.as_str()).collect();
-    match named[..] {
+    match matching_ids[..] {
         [id] => Ok(StoreId(u64::from_str_radix(id, 16)?)),
         [] => bail!("no store has the id or address {name:?} (`blobweave status` lists them)"),
-        _ => bail!("{name} has been the address of several stores: name one by its id ({})", named.join(", ")),
+        _ => bail!("{name} has been the address of several stores: name one by its id ({})", matching_ids.join(", ")),
     }
 }
 
 pub async fn drain(args: DrainArgs, client: &Client, out: Output) -> Result<()> {
     let store = find_store(client, &args.store).await?;
-    let result = |groups: u32, text: &str| {
-        out.result(&json!({"store": store.to_string(), "groups": groups}), format_args!("store {store} {text}"))
+    let report = |groups: u32, state: &str| {
+        out.result(&json!({"store": store.to_string(), "groups": groups}), format_args!("store {store} {state}"))
     };
     if args.undo {
-        return result(client.drain(store, Drain::Undo).await?, "is back in use");
+        return report(client.drain(store, Drain::Undo).await?, "is back in use");
     }
-    let mut groups = client.drain(store, if args.lost { Drain::Lost } else { Drain::Begin }).await?;
-    let mut shown = 0;
-    while groups > 0 && !args.no_wait {
-        if std::mem::replace(&mut shown, groups) != groups {
-            out.note(format_args!("{} to go", count(groups.into(), "group")));
+
+    let mut groups_left = client.drain(store, if args.lost { Drain::Lost } else { Drain::Begin }).await?;
+    let mut last_noted = None;
+    while groups_left > 0 && !args.no_wait {
+        if last_noted != Some(groups_left) {
+            out.note(format_args!("{} to go", count(groups_left.into(), "group")));
+            last_noted = Some(groups_left);
         }
-        tokio::time::sleep(POLL_PAUSE).await;
-        let status = client.status().await?;
-        // A store that is down leaves the map with its last group.
-        groups =
-            match status.providers.iter().chain(&status.metadata_shards).find(|known| known.id == store.to_string()) {
-                Some(known) if !known.draining => bail!("store {store} was put back into use meanwhile"),
-                known => known.map_or(0, |known| known.groups),
-            };
+        tokio::time::sleep(DRAIN_POLL_INTERVAL).await;
+        groups_left = groups_left_to_drain(client, store).await?;
     }
-    result(groups, if groups == 0 { "holds nothing that is needed, and can be stopped" } else { "is being drained" })
+
+    let state = if groups_left == 0 { "holds nothing that is needed, and can be stopped" } else { "is being drained" };
+    report(groups_left, state)
+}
+
+/// How many groups a draining store is still in. Fails if the drain has been undone.
+async fn groups_left_to_drain(client: &Client, store: StoreId) -> Result<u32> {
+    let status = client.status().await?;
+    let id = store.to_string();
+    match status.providers.iter().chain(&status.metadata_shards).find(|listed| listed.id == id) {
+        Some(listed) if listed.draining => Ok(listed.groups),
+        Some(_) => bail!("store {store} was put back into use meanwhile"),
+        // A store that is down is removed from the cluster map when it leaves its last group.
+        None => Ok(0),
+    }
 }
 
 pub async fn fsck(args: FsckArgs, client: &Client, out: Output) -> Result<()> {
     let checked = client.check(args.quick).await?;
-    let silent: Vec<String> = checked.silent_stores.iter().map(StoreId::to_string).collect();
-    let loss = |loss: &Loss| json!({"volume": loss.volume, "path": json_name(&loss.path), "first": loss.first, "last": loss.last});
+    let unreachable_stores: Vec<String> = checked.silent_stores.iter().map(StoreId::to_string).collect();
     let json = json!({
         "checkedValues": checked.checked_values,
         "damagedCopies": checked.damaged_copies,
         "degradedValues": checked.degraded_values,
         "lostValues": checked.lost_values,
-        "losses": checked.losses.iter().map(loss).collect::<Vec<_>>(),
+        "losses": checked.losses.iter().map(loss_json).collect::<Vec<_>>(),
         "moreLosses": checked.more_losses,
-        "silentStores": silent,
+        "silentStores": unreachable_stores,
     });
+
+    // The exit status reports losses, so a failure to print must not hide them.
+    let printed = out.result(&json, describe_check(&checked));
+    if checked.losses.is_empty() {
+        printed
+    } else if unreachable_stores.is_empty() {
+        bail!("some files have no good copy: read another version of each, or write it again")
+    } else {
+        bail!("some files cannot be read: bring back the stores that are down ({})", unreachable_stores.join(", "))
+    }
+}
+
+fn describe_check(checked: &Checked) -> String {
     let summary = table([
         row!["pages and nodes checked", checked.checked_values],
         row!["damaged copies found", checked.damaged_copies],
         row!["short of a copy", checked.degraded_values],
         row!["lost", checked.lost_values],
     ]);
-    let line = |loss: &Loss| {
-        let versions = if loss.first == loss.last {
-            format!("version {}", loss.first)
-        } else {
-            format!("versions {} to {}", loss.first, loss.last)
-        };
-        row![format!("{}/{}", loss.volume, escaped(&loss.path)), versions]
-    };
+    let losses = table(checked.losses.iter().map(loss_row));
     let more = if checked.more_losses { "\nand more" } else { "" };
-    let printed =
-        out.result(&json, format!("{summary}\n\n{}{more}", table(checked.losses.iter().map(line))).trim_end());
-    match (checked.losses.is_empty(), silent.is_empty()) {
-        (true, _) => printed,
-        (false, true) => bail!("some files have no good copy: read another version of each, or write it again"),
-        (false, false) => {
-            bail!("some files cannot be read: bring back the stores that are down ({})", silent.join(", "))
-        }
-    }
+    format!("{summary}\n\n{losses}{more}").trim_end().to_owned()
+}
+
+fn loss_json(loss: &Loss) -> Value {
+    json!({"volume": loss.volume, "path": json_name(&loss.path), "first": loss.first, "last": loss.last})
+}
+
+fn loss_row(loss: &Loss) -> [String; 2] {
+    let versions = if loss.first == loss.last {
+        format!("version {}", loss.first)
+    } else {
+        format!("versions {} to {}", loss.first, loss.last)
+    };
+    row![format!("{}/{}", loss.volume, escaped(&loss.path)), versions]
 }

@@ -1,8 +1,8 @@
-//! `manager ls`, `add` and `rm`.
+//! The `manager` commands, which list and change the members of the version managers' Raft group.
 
 use anyhow::Result;
 use blobweave_client::Config;
-use blobweave_client::internal::Member;
+use blobweave_client::internal::{Member, add_manager, managers, remove_manager};
 use clap::Subcommand;
 
 use crate::output::{Output, row, table};
@@ -26,21 +26,21 @@ pub enum ManagerCommand {
 }
 
 pub async fn run(command: ManagerCommand, config: &Config, out: Output) -> Result<()> {
-    let (member, done) = match command {
-        ManagerCommand::Ls => {
-            let members = blobweave_client::internal::managers(config).await?;
-            let rows = members.iter().map(|member| row![member.id, member.address, state(member)]);
-            return out.result(&members, table(std::iter::once(row!["ID", "ADDRESS", "STATE"]).chain(rows)));
-        }
-        ManagerCommand::Add { address } => (blobweave_client::internal::add_manager(config, &address).await?, "added"),
-        ManagerCommand::Rm { member } => {
-            (blobweave_client::internal::remove_manager(config, &member).await?, "removed")
-        }
+    let report = |member: Member, change: &str| {
+        out.result(&member, format_args!("{change} version manager {} at {}", member.id, member.address))
     };
-    out.result(&member, format_args!("{done} version manager {} at {}", member.id, member.address))
+    match command {
+        ManagerCommand::Ls => {
+            let members = managers(config).await?;
+            let rows = members.iter().map(|member| row![member.id, member.address, describe_state(member)]);
+            out.result(&members, table(std::iter::once(row!["ID", "ADDRESS", "STATE"]).chain(rows)))
+        }
+        ManagerCommand::Add { address } => report(add_manager(config, &address).await?, "added"),
+        ManagerCommand::Rm { member } => report(remove_manager(config, &member).await?, "removed"),
+    }
 }
 
-fn state(member: &Member) -> &'static str {
+fn describe_state(member: &Member) -> &'static str {
     match member {
         Member { up: false, .. } => "down",
         Member { voter: false, .. } => "catching up",

@@ -1,4 +1,7 @@
-//! `mount`. The command is the keeper, and runs itself again as the worker.
+//! The `mount` command, which runs as two processes.
+//!
+//! The process that the user starts is the keeper. It runs the same command line again as the worker, which serves the
+//! mount. If the worker dies, the keeper starts another, which resumes the mount.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -12,14 +15,14 @@ use clap::Args;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use crate::args::whole_volume;
 use crate::output::{Output, json_name};
 use crate::process::interruptible;
+use crate::value_parsers::whole_volume;
 
-/// Set for the worker, to its keeper's socket.
-pub const KEEPER: &str = "BLOBWEAVE_MOUNT_KEEPER";
-/// How often a block volume's size is looked at.
-const GROW_PAUSE: Duration = Duration::from_secs(1);
+/// The environment variable that tells a worker where its keeper listens.
+const KEEPER_SOCKET_VARIABLE: &str = "BLOBWEAVE_MOUNT_KEEPER";
+/// How often a block volume's size is checked.
+const RESIZE_POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Args)]
 pub struct MountArgs {
@@ -55,54 +58,74 @@ pub struct MountArgs {
     journal_dir: PathBuf,
 }
 
-pub async fn run(args: MountArgs, config: Config, out: Output, stop: &CancellationToken) -> Result<()> {
-    match std::env::var_os(KEEPER) {
-        Some(socket) => work(args, Path::new(&socket), config, out, stop).await,
-        None => match keep(stop).await? {
-            0 => Ok(()),
-            // The worker has said why.
-            code => std::process::exit(code),
-        },
-    }
+/// The keeper's socket if this process is a worker, or `None` if it is the keeper.
+pub fn keeper_socket() -> Option<PathBuf> {
+    std::env::var_os(KEEPER_SOCKET_VARIABLE).map(PathBuf::from)
 }
 
-async fn keep(stop: &CancellationToken) -> Result<i32> {
+pub async fn run(args: MountArgs, config: Config, out: Output, stop: &CancellationToken) -> Result<()> {
+    if let Some(socket) = keeper_socket() {
+        return run_worker(args, &socket, config, out, stop).await;
+    }
+    let exit_code = run_keeper(stop).await?;
+    if exit_code != 0 {
+        // The worker has already printed its error.
+        std::process::exit(exit_code);
+    }
+    Ok(())
+}
+
+/// Supervises workers until the mount ends, and returns the exit code of the last one.
+async fn run_keeper(stop: &CancellationToken) -> Result<i32> {
     let dir = tempfile::tempdir().context("cannot make a directory for the keeper's socket: set TMPDIR")?;
     let socket = dir.path().join("keeper");
     let mut worker = Command::new(std::env::current_exe().context("cannot find this program to run it as the worker")?);
-    worker.args(std::env::args_os().skip(1)).env(KEEPER, &socket);
+    worker.args(std::env::args_os().skip(1)).env(KEEPER_SOCKET_VARIABLE, &socket);
     Ok(Keeper::start(&socket).await?.supervise(worker, stop).await?)
 }
 
-async fn work(args: MountArgs, socket: &Path, config: Config, out: Output, stop: &CancellationToken) -> Result<()> {
-    // Not `stop` itself: a Ctrl-C reaches both processes, and must not count twice.
+async fn run_worker(
+    args: MountArgs,
+    socket: &Path,
+    config: Config,
+    out: Output,
+    stop: &CancellationToken,
+) -> Result<()> {
+    // The keeper's request to stop cancels a child token, not `stop` itself. A Ctrl-C reaches both processes, and a
+    // signal that finds `stop` cancelled counts as the second, which ends the process.
     let stop = &stop.child_token();
     blobweave_fs::stop_with_keeper(stop.clone());
-    let (worker, mut kept) = Worker::default().journal_dir(&args.journal_dir).with_keeper(socket).await?;
-    // Programs take a failed write for lost data, so a mount waits for the cluster however long it is away.
-    let (config, kept) = (config.timeout(Duration::MAX), kept.pop());
+    let (worker, mut kept_mounts) = Worker::default().journal_dir(&args.journal_dir).with_keeper(socket).await?;
+    // This keeper holds at most one mount.
+    let kept = kept_mounts.pop();
+
+    // Programs treat a failed write as lost data, so a mount waits for an unreachable cluster without a timeout.
+    let config = config.timeout(Duration::MAX);
     let client = match kept {
+        // A kept mount may have pending writes, so its worker does not give up on connecting either.
         Some(_) => Client::connect(config.connect_timeout(Duration::MAX)).await?,
         None => interruptible(stop, Client::connect(config)).await?,
     };
-    let served = async {
+
+    let serve = async {
         let mount = match kept {
             Some(kept) => resume(&worker, &client, kept).await?,
-            None => mount(args, &worker, &client, out, stop).await?,
+            None => start_mount(args, &worker, &client, out, stop).await?,
         };
         tokio::select! {
-        () = stop.cancelled() => {}
-        () = mount.ended() => {}
-        () = follow_size(&mount), if mount.device().is_some() => {}
+            () = stop.cancelled() => {}
+            () = mount.ended() => {}
+            () = grow_after_resizes(&mount), if mount.device().is_some() => {}
         }
         Ok(mount.unmount().await?)
     };
-    let outcome = served.await;
+    let outcome = serve.await;
     client.close().await;
     outcome
 }
 
-async fn mount(
+/// Mounts or attaches the volume, and prints the result.
+async fn start_mount(
     args: MountArgs,
     worker: &Worker,
     client: &Client,
@@ -114,39 +137,47 @@ async fn mount(
     let read_only = read_only || place.revision != Revision::Head;
     let mount = if block || fs_type.is_some() {
         let mut options = BlockOptions::default();
-        (options.revision, options.read_only) = (place.revision.clone(), read_only);
-        (options.fs_type, options.mount_options) = (fs_type, mount_options);
+        options.revision = place.revision.clone();
+        options.read_only = read_only;
+        options.fs_type = fs_type;
+        options.mount_options = mount_options;
         worker.attach(volume, &dir, options).await?
     } else {
-        let allow_other = allow_other || rustix::process::geteuid().is_root();
         let mut options = MountOptions::default();
-        (options.revision, options.read_only, options.allow_other) = (place.revision.clone(), read_only, allow_other);
+        options.revision = place.revision.clone();
+        options.read_only = read_only;
+        options.allow_other = allow_other || rustix::process::geteuid().is_root();
         worker.mount(volume, &dir, options).await?
     };
-    let (name, device) = (json_name(dir.as_os_str().as_bytes()), mount.device());
-    let json = json!({"volume": place.volume, "dir": name, "readOnly": read_only, "device": device});
-    let text = match device.filter(|_| block) {
-        Some(device) => format!("{place} is attached as {}", device.display()),
-        None => format!("{place} is mounted on {}", dir.display()),
+
+    let dir_json = json_name(dir.as_os_str().as_bytes());
+    let device = mount.device();
+    let json = json!({"volume": place.volume, "dir": dir_json, "readOnly": read_only, "device": device});
+    let text = match device {
+        Some(device) if block => format!("{place} is attached as {}", device.display()),
+        _ => format!("{place} is mounted on {}", dir.display()),
     };
-    // The mount goes on whether or not anyone reads this.
-    let _ = out.result(&json, format_args!("{text}"));
+    // A closed stdout must not end the mount.
+    let _ = out.result(&json, text);
     Ok(mount)
 }
 
-/// Grows a block volume after each `volume resize`, for ever.
-async fn follow_size(mount: &Mount) {
-    let mut last = None;
+/// Grows a block volume's device after each `volume resize`, and never returns. A failure that repeats is logged once.
+async fn grow_after_resizes(mount: &Mount) {
+    let mut last_failure = None;
     loop {
-        tokio::time::sleep(GROW_PAUSE).await;
+        tokio::time::sleep(RESIZE_POLL_INTERVAL).await;
         let failure = mount.grow().await.err().map(|error| format!("{error:#}"));
-        if let Some(failure) = failure.as_ref().filter(|_| failure != last) {
-            tracing::warn!("{failure}");
+        if let Some(message) = &failure
+            && failure != last_failure
+        {
+            tracing::warn!("{message}");
         }
-        last = failure;
+        last_failure = failure;
     }
 }
 
+/// Resumes the mount that the previous worker left. A mount that cannot be resumed is discarded.
 async fn resume(worker: &Worker, client: &Client, kept: Kept) -> Result<Mount> {
     let resumed = async { worker.resume(client.volume(kept.volume()).await?, &kept).await }.await;
     if resumed.is_err() {

@@ -1,12 +1,12 @@
-//! `operator`.
+//! The `operator` command, which runs the Kubernetes operator.
 
 use blobweave_operator::Settings;
 use clap::Args;
 use clap::builder::NonEmptyStringValueParser;
 use tokio_util::sync::CancellationToken;
 
-/// Storage pods get the operator's own values of these.
-const HANDED_ON: [&str; 2] = ["BLOBWEAVE_LOG_FORMAT", "OTEL_EXPORTER_OTLP_ENDPOINT"];
+/// The environment variables that the operator copies from its own environment into storage pods.
+const INHERITED_VARIABLES: [&str; 2] = ["BLOBWEAVE_LOG_FORMAT", "OTEL_EXPORTER_OTLP_ENDPOINT"];
 
 #[derive(Debug, Args)]
 pub struct OperatorArgs {
@@ -29,6 +29,7 @@ pub struct OperatorArgs {
 
 pub async fn run(args: OperatorArgs, stop: CancellationToken) -> anyhow::Result<()> {
     let OperatorArgs { image, image_pull_policy, namespace, identity } = args;
-    let environment = HANDED_ON.iter().filter_map(|name| Some((name.to_string(), std::env::var(name).ok()?))).collect();
+    let environment =
+        INHERITED_VARIABLES.iter().filter_map(|name| Some((name.to_string(), std::env::var(name).ok()?))).collect();
     Ok(blobweave_operator::run(Settings { image, image_pull_policy, environment, namespace, identity }, stop).await?)
 }

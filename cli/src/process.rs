@@ -10,8 +10,9 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 /// What shells report for a program that Ctrl-C ended.
-const INTERRUPTED: u8 = 130;
+const INTERRUPTED_EXIT_CODE: u8 = 130;
 
+/// The error of a command that a signal stopped.
 #[derive(Debug)]
 pub struct Interrupted;
 
@@ -23,28 +24,30 @@ impl fmt::Display for Interrupted {
 
 impl std::error::Error for Interrupted {}
 
-/// The first SIGINT or SIGTERM asks for a clean stop, and the second ends the process.
+/// Returns a token that the first SIGINT or SIGTERM cancels, to ask for a clean stop. A second signal ends the process.
 pub fn stop_on_signal() -> Result<CancellationToken> {
     let listen = |kind| signal(kind).context("cannot handle signals");
-    let (mut interrupt, mut terminate) = (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+    let mut interrupt = listen(SignalKind::interrupt())?;
+    let mut terminate = listen(SignalKind::terminate())?;
+
     let stop = CancellationToken::new();
-    let asked = stop.clone();
+    let stop_requested = stop.clone();
     tokio::spawn(async move {
         loop {
             tokio::select! {
                 _ = interrupt.recv() => {}
                 _ = terminate.recv() => {}
             }
-            if asked.is_cancelled() {
-                std::process::exit(INTERRUPTED.into());
+            if stop_requested.is_cancelled() {
+                std::process::exit(INTERRUPTED_EXIT_CODE.into());
             }
-            asked.cancel();
+            stop_requested.cancel();
         }
     });
     Ok(stop)
 }
 
-/// Drops `work` at a signal, which wins over any progress that it could make at the same moment.
+/// Runs `work` until `stop`, and then drops it and fails with [`Interrupted`]. If both are ready at once, `stop` wins.
 pub async fn interruptible<T, E>(stop: &CancellationToken, work: impl Future<Output = Result<T, E>>) -> Result<T>
 where
     E: Into<anyhow::Error>,
@@ -56,7 +59,7 @@ where
     }
 }
 
-/// Connects, works until done or interrupted, and closes the session either way.
+/// Connects a client, and runs `work` until it finishes or is interrupted. The client's session is closed either way.
 pub async fn with_client<T>(
     config: Config,
     stop: &CancellationToken,
@@ -68,13 +71,17 @@ pub async fn with_client<T>(
     outcome
 }
 
-pub fn conclude(outcome: Result<()>) -> ExitCode {
+/// Prints the command's error, if there is one, and returns the process's exit code.
+pub fn report_outcome(outcome: Result<()>) -> ExitCode {
     let Err(error) = outcome else { return ExitCode::SUCCESS };
-    // Whoever read our output has had enough. A server that hangs up is `Unavailable`, never this.
+
+    // A broken pipe means that the reader of stdout has all it wants, as `head` does. A server that hangs up cannot be
+    // mistaken for that, because its error is `Unavailable`.
     let mut causes = error.chain().filter_map(|cause| cause.downcast_ref::<io::Error>());
     if causes.any(|cause| cause.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
+
     let _ = writeln!(io::stderr(), "error: {error:#}");
-    if error.is::<Interrupted>() { INTERRUPTED.into() } else { ExitCode::FAILURE }
+    if error.is::<Interrupted>() { INTERRUPTED_EXIT_CODE.into() } else { ExitCode::FAILURE }
 }

@@ -3,42 +3,46 @@
 use std::time::Duration;
 
 use blobweave_client::transfer::Progress;
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::ProgressStyle;
 
-const WITH_TOTAL: &str = "{wide_bar} {bytes} of {total_bytes}, {binary_bytes_per_sec}, {eta} left";
-const WITHOUT_TOTAL: &str = "{spinner} {bytes}, {binary_bytes_per_sec}";
+const TEMPLATE_WITH_TOTAL: &str = "{wide_bar} {bytes} of {total_bytes}, {binary_bytes_per_sec}, {eta} left";
+const TEMPLATE_WITHOUT_TOTAL: &str = "{spinner} {bytes}, {binary_bytes_per_sec}";
+const REDRAW_INTERVAL: Duration = Duration::from_millis(100);
 
-/// It is cleared when dropped, so that a result or an error starts on a clean line.
-pub struct Bar(ProgressBar);
+/// The bar of one transfer. It is erased when dropped, so that a result or an error starts on a clean line.
+pub struct ProgressBar {
+    bar: indicatif::ProgressBar,
+}
 
-impl Bar {
+impl ProgressBar {
     pub fn new() -> Self {
-        let bar = ProgressBar::no_length().with_style(style(WITHOUT_TOTAL));
+        let bar = indicatif::ProgressBar::no_length().with_style(style(TEMPLATE_WITHOUT_TOTAL));
         if !bar.is_hidden() {
-            bar.enable_steady_tick(Duration::from_millis(100));
+            bar.enable_steady_tick(REDRAW_INTERVAL);
         }
-        Self(bar)
+        Self { bar }
     }
 
     pub fn hidden() -> Self {
-        Self(ProgressBar::hidden())
+        Self { bar: indicatif::ProgressBar::hidden() }
     }
 
-    pub fn report(&self) -> impl Fn(Progress) + Send + Sync + use<> {
-        let bar = self.0.clone();
+    /// The callback to give a transfer. The bar is a spinner until the transfer knows its total.
+    pub fn callback(&self) -> impl Fn(Progress) + Send + Sync + use<> {
+        let bar = self.bar.clone();
         move |progress| {
             if let (Some(total), None) = (progress.total_bytes, bar.length()) {
                 bar.set_length(total);
-                bar.set_style(style(WITH_TOTAL));
+                bar.set_style(style(TEMPLATE_WITH_TOTAL));
             }
             bar.set_position(progress.bytes);
         }
     }
 }
 
-impl Drop for Bar {
+impl Drop for ProgressBar {
     fn drop(&mut self) {
-        self.0.finish_and_clear();
+        self.bar.finish_and_clear();
     }
 }
 

@@ -1,4 +1,7 @@
-//! The commands and their flags may only grow.
+//! Tests that the command line stays compatible with what was released.
+//!
+//! The clap definitions are flattened into facts, one a line, and compared with the record in `e2e/released`. Commands
+//! and flags may be added, but none may be lost or become required.
 
 #[path = "../../e2e/tests/system/released/record.rs"]
 mod record;
@@ -11,14 +14,17 @@ use self::record::{Facts, LIMITS, assert_kept, breaks};
 use crate::args::Cli;
 use crate::kubectl::Plugin;
 
-/// The long ones come first. A positional argument has none.
+/// Every flag that names `arg`, the long ones first. A positional argument has none.
 fn spellings(arg: &Arg) -> Vec<String> {
-    let longs = arg.get_long().into_iter().chain(arg.get_all_aliases().unwrap_or_default());
-    let shorts = arg.get_short().into_iter().chain(arg.get_all_short_aliases().unwrap_or_default());
-    longs.map(|long| format!("--{long}")).chain(shorts.map(|short| format!("-{short}"))).collect()
+    let mut longs = Vec::from_iter(arg.get_long());
+    longs.extend(arg.get_all_aliases().unwrap_or_default());
+    let mut shorts = Vec::from_iter(arg.get_short());
+    shorts.extend(arg.get_all_short_aliases().unwrap_or_default());
+    longs.iter().map(|long| format!("--{long}")).chain(shorts.iter().map(|short| format!("-{short}"))).collect()
 }
 
-/// clap looks for clashes only with its debug assertions, which are off. An argument with a global one's id hides it.
+/// Asserts that no two arguments of a command share a flag or an id. clap checks that only in its debug assertions,
+/// which are off. Ids count because an argument that has the id of a global argument hides the global one.
 fn assert_distinct(path: &str, args: &[&Arg]) {
     let mut taken = BTreeSet::from(["--help", "-h"].map(String::from));
     for arg in args {
@@ -28,45 +34,60 @@ fn assert_distinct(path: &str, args: &[&Arg]) {
     }
 }
 
-fn add_arg(facts: &mut Facts, command: &str, name: &str, arg: &Arg) {
-    let mut said: Vec<String> = spellings(arg).iter().map(|spelling| format!("is spelled {spelling}")).collect();
-    said.extend(arg.get_env().map(|variable| format!("has variable {}", variable.display())));
-    said.extend(arg.is_global_set().then(|| "is global".to_owned()));
-    said.extend(matches!(arg.get_action(), ArgAction::Append).then(|| "repeats".to_owned()));
+/// Adds the facts about one argument. Its `name` is its first flag, or its position.
+fn add_argument_facts(facts: &mut Facts, command: &str, name: &str, arg: &Arg) {
+    let mut properties: Vec<String> = spellings(arg).iter().map(|spelling| format!("is spelled {spelling}")).collect();
+    if let Some(variable) = arg.get_env() {
+        properties.push(format!("has variable {}", variable.display()));
+    }
+    if arg.is_global_set() {
+        properties.push("is global".to_owned());
+    }
+    if matches!(arg.get_action(), ArgAction::Append) {
+        properties.push("repeats".to_owned());
+    }
     if arg.is_positional() {
         let value = arg.get_value_names().map_or_else(|| arg.get_id().to_string(), |names| names.join(" "));
-        said.push(format!("is {value}"));
+        properties.push(format!("is {value}"));
     }
     if arg.get_action().takes_values() {
-        said.push("takes a value".to_owned());
+        properties.push("takes a value".to_owned());
         let defaults: Vec<_> = arg.get_default_values().iter().map(|value| value.to_string_lossy()).collect();
-        said.extend((!defaults.is_empty()).then(|| format!("has default {}", defaults.join(" "))));
+        if !defaults.is_empty() {
+            properties.push(format!("has default {}", defaults.join(" ")));
+        }
         for value in arg.get_possible_values() {
             facts.insert(format!("{command}/{name}{LIMITS}values"));
-            said.extend(value.get_name_and_aliases().map(|choice| format!("allows {choice}")));
+            properties.extend(value.get_name_and_aliases().map(|choice| format!("allows {choice}")));
         }
     } else {
-        said.push("takes no value".to_owned());
+        properties.push("takes no value".to_owned());
     }
-    facts.extend(said.iter().map(|fact| format!("{command}/{name} {fact}")));
-    // This is about the command, so that it counts for a new argument too.
-    facts.extend(arg.is_required_set().then(|| format!("{command}{LIMITS}required {name}")));
+    facts.extend(properties.iter().map(|fact| format!("{command}/{name} {fact}")));
+
+    // Being required is recorded as a limit of the command, so that adding a required argument also counts as a break.
+    if arg.is_required_set() {
+        facts.insert(format!("{command}{LIMITS}required {name}"));
+    }
 }
 
+/// The facts about a command and its subcommands. `inherited` has the global arguments of its ancestors.
 fn command_facts(path: &str, command: &Command, inherited: &[&Arg]) -> Facts {
     let mut args: Vec<&Arg> = inherited.iter().copied().chain(command.get_arguments()).collect();
     assert_distinct(path, &args);
+
     let mut facts = Facts::from([format!("{path} exists")]);
     facts.extend(command.get_all_aliases().map(|alias| format!("{path} has alias {alias}")));
     for group in command.get_groups().filter(|group| group.is_required_set()) {
         facts.insert(format!("{path}{LIMITS}required one of group {}", group.get_id()));
     }
-    for (at, arg) in command.get_positionals().enumerate() {
-        add_arg(&mut facts, path, &arg.get_index().unwrap_or(at + 1).to_string(), arg);
+    for (index, arg) in command.get_positionals().enumerate() {
+        add_argument_facts(&mut facts, path, &arg.get_index().unwrap_or(index + 1).to_string(), arg);
     }
     for arg in command.get_arguments().filter(|arg| !arg.is_positional()) {
-        add_arg(&mut facts, path, &spellings(arg)[0], arg);
+        add_argument_facts(&mut facts, path, &spellings(arg)[0], arg);
     }
+
     args.retain(|arg| arg.is_global_set());
     for sub in command.get_subcommands() {
         facts.extend(command_facts(&format!("{path}/{}", sub.get_name()), sub, &args));
@@ -96,7 +117,7 @@ fn a_command_breaks_when_it_loses_or_requires_something_and_not_when_it_grows() 
     assert!(is_broken_by("dev", |dev| dev.mut_arg("archive", |arg| arg.env("OTHER"))));
     assert!(is_broken_by("dev", |dev| dev.arg(Arg::new("more").long("more").required(true))));
     assert!(is_broken_by("serve", |serve| serve.mut_arg("role", |arg| arg.value_parser(["provider"]))));
-    // This moves the argument to the end.
+    // `mut_arg` moves the argument to the end, which swaps the two positions.
     assert!(is_broken_by("diff", |diff| diff.mut_arg("old", |arg| arg)));
     assert!(!is_broken_by("dev", |dev| dev.alias("develop").arg(Arg::new("more").long("more"))));
 }

@@ -1,4 +1,4 @@
-//! `dev` and `serve`.
+//! The `dev` and `serve` commands, which turn flags into a server's configuration and run it until it is stopped.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -13,8 +13,9 @@ use clap::{Args, ValueEnum};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use crate::args::{DEFAULT_ENDPOINT, addresses};
+use crate::args::DEFAULT_ENDPOINT;
 use crate::output::Output;
+use crate::value_parsers::split_addresses;
 
 #[derive(Debug, Args)]
 pub struct DevArgs {
@@ -118,12 +119,20 @@ struct ArchiveArgs {
 }
 
 impl ArchiveArgs {
-    fn configs(&self) -> (Option<ArchiveConfig>, Option<ArchiveConfig>) {
-        let config = |url: &Option<String>, settings: &Option<PathBuf>| {
-            url.as_ref().filter(|url| !url.is_empty()).map(|url| ArchiveConfig::new(url, settings.clone()))
-        };
-        (config(&self.archive, &self.archive_settings), config(&self.restore_from, &self.restore_settings))
+    /// The archive that the cluster writes to.
+    fn archive(&self) -> Option<ArchiveConfig> {
+        archive_config(self.archive.as_ref(), self.archive_settings.clone())
     }
+
+    /// The archive that a new cluster is restored from.
+    fn restore_from(&self) -> Option<ArchiveConfig> {
+        archive_config(self.restore_from.as_ref(), self.restore_settings.clone())
+    }
+}
+
+/// An empty URL counts as none.
+fn archive_config(url: Option<&String>, settings: Option<PathBuf>) -> Option<ArchiveConfig> {
+    url.filter(|url| !url.is_empty()).map(|url| ArchiveConfig::new(url, settings))
 }
 
 impl ServeArgs {
@@ -136,74 +145,93 @@ impl ServeArgs {
     }
 }
 
-/// What the global flags say to a server.
-pub struct Setting {
+/// The settings of a server that come from global flags.
+pub struct ServerOptions {
     pub transport: Transport,
-    pub metrics: bool,
+    pub serves_metrics: bool,
     pub host: Option<String>,
     pub zone: Option<String>,
 }
 
-impl Setting {
-    fn manager(&self, managers: Vec<String>, archives: &ArchiveArgs) -> ManagerConfig {
-        let mut config = ManagerConfig::new(managers);
-        config.metrics = self.metrics;
-        (config.archive, config.restore_from) = archives.configs();
-        config.archive_interval = archives.archive_interval.unwrap_or(config.archive_interval);
-        config
-    }
-}
-
-pub async fn dev(args: DevArgs, setting: Setting, out: Output, stop: CancellationToken) -> Result<()> {
+pub async fn dev(args: DevArgs, options: ServerOptions, out: Output, stop: CancellationToken) -> Result<()> {
     let start = async {
-        let listener = Listener::bind(&args.listen, &setting.transport).await?;
-        start_dev(listener, &args.data_dir, setting.manager(Vec::new(), &args.archives)).await
+        let listener = Listener::bind(&args.listen, &options.transport).await?;
+        start_dev(listener, &args.data_dir, base_manager_config(Vec::new(), &args.archives, &options)).await
     };
-    run(start, "dev cluster", out, stop).await
+    run_until_stopped(start, "dev cluster", out, stop).await
 }
 
-pub async fn serve(args: ServeArgs, setting: Setting, out: Output, stop: CancellationToken) -> Result<()> {
-    let role = args.role();
-    run(start(args, role, setting), &role.to_string(), out, stop).await
-}
-
-async fn start(args: ServeArgs, role: Role, setting: Setting) -> blobweave_client::Result<Running> {
-    let (listener, managers) = (Listener::bind(&args.listen, &setting.transport).await?, addresses(&args.managers));
-    if role == Role::VersionManager {
-        let has_size = args.capacity.or(args.repair_rate).or(args.buffer).is_some();
-        if args.advertise.is_some() || args.pool.is_some() || has_size {
-            tracing::warn!(
-                "--advertise, --pool, --capacity, --repair-rate and --buffer are for stores, and are ignored here"
-            );
+pub async fn serve(args: ServeArgs, options: ServerOptions, out: Output, stop: CancellationToken) -> Result<()> {
+    let start = async {
+        let listener = Listener::bind(&args.listen, &options.transport).await?;
+        if args.role() == Role::VersionManager {
+            start_manager(listener, &args.data_dir, manager_config(&args, &options)).await
+        } else {
+            start_store(listener, &args.data_dir, store_config(&args, &options)).await
         }
-        let mut config = setting.manager(managers, &args.archives);
-        config.repair_after = args.repair_after.unwrap_or(config.repair_after);
-        return start_manager(listener, &args.data_dir, config).await;
+    };
+    run_until_stopped(start, &args.role().to_string(), out, stop).await
+}
+
+/// The part of a version manager's configuration that `dev` and `serve` share.
+fn base_manager_config(managers: Vec<String>, archives: &ArchiveArgs, options: &ServerOptions) -> ManagerConfig {
+    let mut config = ManagerConfig::new(managers);
+    config.metrics = options.serves_metrics;
+    config.archive = archives.archive();
+    config.restore_from = archives.restore_from();
+    config.archive_interval = archives.archive_interval.unwrap_or(config.archive_interval);
+    config
+}
+
+fn manager_config(args: &ServeArgs, options: &ServerOptions) -> ManagerConfig {
+    let has_store_flags = args.advertise.is_some()
+        || args.pool.is_some()
+        || args.capacity.is_some()
+        || args.repair_rate.is_some()
+        || args.buffer.is_some();
+    if has_store_flags {
+        tracing::warn!(
+            "--advertise, --pool, --capacity, --repair-rate and --buffer are for stores, and are ignored here"
+        );
     }
+
+    let mut config = base_manager_config(split_addresses(&args.managers), &args.archives, options);
+    config.repair_after = args.repair_after.unwrap_or(config.repair_after);
+    config
+}
+
+fn store_config(args: &ServeArgs, options: &ServerOptions) -> StoreConfig {
     if args.repair_after.is_some() {
         tracing::warn!("--repair-after is for version managers: a store ignores it");
     }
-    let mut config = StoreConfig::new(role, managers);
-    (config.advertise, config.capacity_bytes) = (args.advertise, args.capacity);
-    config.host = setting.host.unwrap_or(config.host);
-    config.zone = setting.zone.unwrap_or(config.zone);
+
+    let mut config = StoreConfig::new(args.role(), split_addresses(&args.managers));
+    config.advertise = args.advertise.clone();
+    config.capacity_bytes = args.capacity;
+    config.host = options.host.clone().unwrap_or(config.host);
+    config.zone = options.zone.clone().unwrap_or(config.zone);
     config.repair_bytes_per_second = args.repair_rate.unwrap_or(config.repair_bytes_per_second);
-    config.pool = args.pool.unwrap_or(config.pool);
-    config.buffer_bytes = args.buffer.map_or(config.buffer_bytes, |bytes| bytes.try_into().unwrap_or(usize::MAX));
-    (config.ephemeral, config.hand_over_for) = (args.ephemeral, args.hand_over_for.unwrap_or(config.hand_over_for));
-    (config.archive, config.restore_from) = args.archives.configs();
-    start_store(listener, &args.data_dir, config).await
+    config.pool = args.pool.clone().unwrap_or(config.pool);
+    if let Some(bytes) = args.buffer {
+        config.buffer_bytes = bytes.try_into().unwrap_or(usize::MAX);
+    }
+    config.ephemeral = args.ephemeral;
+    config.hand_over_for = args.hand_over_for.unwrap_or(config.hand_over_for);
+    config.archive = args.archives.archive();
+    config.restore_from = args.archives.restore_from();
+    config
 }
 
-async fn run(
+/// Starts a server, prints its address, and runs it until `stop`. A stop during the start is no error.
+async fn run_until_stopped(
     start: impl Future<Output = blobweave_client::Result<Running>>,
-    what: &str,
+    description: &str,
     out: Output,
     stop: CancellationToken,
 ) -> Result<()> {
     let Some(running) = stop.run_until_cancelled(start).await.transpose()? else { return Ok(()) };
     let address = running.address();
-    // A server goes on whether or not anyone reads this.
-    let _ = out.result(&json!({"address": address}), format_args!("the {what} listens on {address}"));
+    // A closed stdout must not end the server.
+    let _ = out.result(&json!({"address": address}), format_args!("the {description} listens on {address}"));
     Ok(running.run_until(stop.cancelled()).await?)
 }

@@ -1,4 +1,4 @@
-//! The log, traces and metrics.
+//! Sets up the process's log, its OpenTelemetry traces, and its HTTP endpoint for metrics.
 
 use std::io::{self, IsTerminal};
 use std::time::Duration;
@@ -9,6 +9,7 @@ use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::routing::get;
 use blobweave_client::Credentials;
+use blobweave_rpc::retry::Backoff;
 use clap::{Args, ValueEnum};
 use opentelemetry::trace::TracerProvider;
 use opentelemetry_sdk::Resource;
@@ -22,9 +23,8 @@ use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{EnvFilter, Layer};
 
-/// For how long the last spans may hold up the end of the process.
-const LAST_SPANS: Duration = Duration::from_secs(2);
-const BIND_PAUSE: Duration = Duration::from_secs(1);
+/// How long the exit may wait for the last spans to be exported.
+const SPAN_FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum LogFormat {
@@ -32,7 +32,7 @@ enum LogFormat {
     Json,
 }
 
-#[derive(Debug, Args)]
+#[derive(Debug, Clone, Copy, Args)]
 pub struct TelemetryArgs {
     /// How the log is written to stderr
     #[arg(long, global = true, env = "BLOBWEAVE_LOG_FORMAT", default_value = "text", ignore_case = true)]
@@ -43,29 +43,35 @@ pub struct Telemetry {
     traces: Option<SdkTracerProvider>,
 }
 
-fn variable(names: &[&str]) -> Option<String> {
+/// The value of the first of these environment variables that is set and not empty.
+fn first_variable(names: &[&str]) -> Option<String> {
     names.iter().find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
 }
 
 impl TelemetryArgs {
-    /// Starts the log, and traces if a collector is named. It needs a runtime.
-    pub fn start(&self, service: &str, daemon: bool) -> Result<Telemetry> {
-        // openraft warns of what is routine: a peer that is away.
-        let usual = format!("warn,openraft=off{}", if daemon { ",blobweave=info" } else { "" });
-        let filter = EnvFilter::new(variable(&["BLOBWEAVE_LOG", "RUST_LOG"]).unwrap_or(usual));
-        // It would report a closed stderr there, with a panic.
+    /// Starts the log, and also traces if the environment names a collector. Call this on a runtime.
+    pub fn start(self, service: &str, is_daemon: bool) -> Result<Telemetry> {
+        // openraft is silenced because it warns about an unreachable peer, which is routine.
+        let default_filter = format!("warn,openraft=off{}", if is_daemon { ",blobweave=info" } else { "" });
+        let filter = EnvFilter::new(first_variable(&["BLOBWEAVE_LOG", "RUST_LOG"]).unwrap_or(default_filter));
+        // Internal errors are off, because the layer would report a closed stderr on stderr, and panic.
         let log = tracing_subscriber::fmt::layer().with_writer(io::stderr).log_internal_errors(false);
         let log = match self.log_format {
             LogFormat::Text => log.with_ansi(io::stderr().is_terminal()).boxed(),
             LogFormat::Json => log.json().flatten_event(true).boxed(),
         };
-        let collector = variable(&["OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", "OTEL_EXPORTER_OTLP_ENDPOINT"]);
+
+        let collector = first_variable(&["OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", "OTEL_EXPORTER_OTLP_ENDPOINT"]);
         let traces = collector.map(|collector| export_traces(&collector, service)).transpose()?;
         let spans = traces.as_ref().map(|traces| {
-            let ours = filter_fn(|span| span.is_span() && span.target().starts_with("blobweave"));
+            let only_our_spans = filter_fn(|span| span.is_span() && span.target().starts_with("blobweave"));
             let layer = tracing_opentelemetry::layer().with_tracer(traces.tracer("blobweave"));
-            layer.with_location(false).with_threads(false).with_filter(ours.with_max_level_hint(tracing::Level::DEBUG))
+            layer
+                .with_location(false)
+                .with_threads(false)
+                .with_filter(only_our_spans.with_max_level_hint(tracing::Level::DEBUG))
         });
+
         tracing_subscriber::registry().with(log.with_filter(filter)).with(spans).try_init()?;
         Ok(Telemetry { traces })
     }
@@ -75,16 +81,18 @@ fn export_traces(collector: &str, service: &str) -> Result<SdkTracerProvider> {
     let exporter = opentelemetry_otlp::SpanExporter::builder().with_tonic().build().with_context(|| {
         format!("cannot send traces to {collector:?}: name an OTLP/gRPC collector, like http://collector:4317")
     })?;
-    let service = variable(&["OTEL_SERVICE_NAME"]).unwrap_or_else(|| format!("blobweave-{service}"));
+    let service = first_variable(&["OTEL_SERVICE_NAME"]).unwrap_or_else(|| format!("blobweave-{service}"));
     opentelemetry::global::set_text_map_propagator(TraceContextPropagator::new());
     let resource = Resource::builder().with_service_name(service).build();
     Ok(SdkTracerProvider::builder().with_resource(resource).with_batch_exporter(exporter).build())
 }
 
 impl Telemetry {
-    /// Sends the spans that are left. It blocks, and needs the runtime to be running.
+    /// Exports the spans that are left. The call blocks, and the runtime must still be running.
     pub fn finish(self) {
-        if let Some(Err(error)) = self.traces.map(|traces| traces.shutdown_with_timeout(LAST_SPANS)) {
+        if let Some(traces) = self.traces
+            && let Err(error) = traces.shutdown_with_timeout(SPAN_FLUSH_TIMEOUT)
+        {
             tracing::debug!("the last spans were not sent: {error}");
         }
     }
@@ -98,41 +106,68 @@ async fn bind(address: &str) -> Result<TcpListener> {
     Ok(listener)
 }
 
-/// Instruments that were made before this call report nothing. A `worker` of mounts does not wait for the port: the
-/// one that it replaces may still hold it.
-pub async fn serve_metrics(address: &str, credentials: Option<Credentials>, worker: bool) -> Result<()> {
-    let mut listener = match bind(address).await {
-        Err(error) if !worker => return Err(error),
-        bound => bound.inspect_err(|error| tracing::warn!("{error:#}")),
+async fn bind_with_retries(address: &str) -> TcpListener {
+    let mut backoff = Backoff::start();
+    loop {
+        backoff.pause().await;
+        if let Ok(listener) = bind(address).await {
+            return listener;
+        }
+    }
+}
+
+/// What [`serve_metrics`] does if it cannot listen on its address.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum OnBindFailure {
+    Fail,
+    /// For a worker of mounts, which must not wait for the port: the worker that it replaces may still hold it.
+    RetryInBackground,
+}
+
+/// Serves `/metrics` and `/healthz` in the background. Instruments that were made before this call report nothing.
+pub async fn serve_metrics(address: &str, credentials: Option<Credentials>, on_failure: OnBindFailure) -> Result<()> {
+    let listener = match bind(address).await {
+        Ok(listener) => Some(listener),
+        Err(error) if on_failure == OnBindFailure::Fail => return Err(error),
+        Err(error) => {
+            tracing::warn!("{error:#}");
+            None
+        }
     };
-    let registry = Registry::new();
-    let exporter = opentelemetry_prometheus::exporter().with_registry(registry.clone());
-    let exporter = exporter.without_target_info().scope_info_enabled(false).build()?;
-    opentelemetry::global::set_meter_provider(SdkMeterProvider::builder().with_reader(exporter).build());
-    let meter = opentelemetry::global::meter("blobweave");
+
+    let registry = install_meter_provider()?;
     if let Some(credentials) = credentials {
-        (meter.i64_observable_gauge("blobweave_credentials_expiry_timestamp_seconds"))
+        opentelemetry::global::meter("blobweave")
+            .i64_observable_gauge("blobweave_credentials_expiry_timestamp_seconds")
             .with_description("When the certificate that this process presents expires")
             .with_callback(move |out| out.observe(credentials.expires().as_second(), &[]))
             .build();
     }
-    let metrics = move || async move {
-        // Some gauges ask the disk.
+
+    let render_metrics = move || async move {
+        // Gathering can block, because some gauges read from the disk.
         match tokio::task::spawn_blocking(move || TextEncoder::new().encode_to_string(&registry.gather())).await {
             Ok(Ok(text)) => Ok(([(CONTENT_TYPE, TEXT_FORMAT)], text)),
             _ => Err(StatusCode::INTERNAL_SERVER_ERROR),
         }
     };
-    let routes = Router::new().route("/metrics", get(metrics)).route("/healthz", get(async || "ok\n"));
+    let routes = Router::new().route("/metrics", get(render_metrics)).route("/healthz", get(async || "ok\n"));
     let address = address.to_owned();
     tokio::spawn(async move {
-        loop {
-            if let Ok(listener) = listener {
-                return axum::serve(listener, routes).await;
-            }
-            tokio::time::sleep(BIND_PAUSE).await;
-            listener = bind(&address).await;
-        }
+        let listener = match listener {
+            Some(listener) => listener,
+            None => bind_with_retries(&address).await,
+        };
+        axum::serve(listener, routes).await
     });
     Ok(())
+}
+
+/// Makes the process's instruments report to a Prometheus registry, and returns that registry.
+fn install_meter_provider() -> Result<Registry> {
+    let registry = Registry::new();
+    let exporter = opentelemetry_prometheus::exporter().with_registry(registry.clone());
+    let exporter = exporter.without_target_info().scope_info_enabled(false).build()?;
+    opentelemetry::global::set_meter_provider(SdkMeterProvider::builder().with_reader(exporter).build());
+    Ok(registry)
 }

@@ -1,4 +1,4 @@
-//! `volume` and its subcommands.
+//! The `volume` commands, which create, list, show, sync, resize and remove volumes.
 
 use anyhow::{Context, Result};
 use blobweave_client::{Client, NewVolume, Place, Revision, Space, Tag, VolumeInfo};
@@ -7,19 +7,19 @@ use blobweave_core::units::parse_size;
 use clap::{Args, Subcommand};
 use serde_json::json;
 
-use crate::args::whole_volume;
 use crate::output::{Output, row, size, table, time};
+use crate::value_parsers::whole_volume;
 
 #[derive(Debug, Subcommand)]
 pub enum VolumeCommand {
     /// Create an empty volume
     Create {
         /// The volume's name
-        #[arg(value_parser = name)]
+        #[arg(value_parser = parse_name)]
         name: String,
 
         #[command(flatten)]
-        settings: Settings,
+        settings: NewVolumeArgs,
 
         /// The scope of access and of deduplication [default: default]
         #[arg(long)]
@@ -30,7 +30,7 @@ pub enum VolumeCommand {
     /// Show a volume's options, its tags, and where its bytes go
     Show {
         /// The volume's name
-        #[arg(value_parser = name)]
+        #[arg(value_parser = parse_name)]
         name: String,
     },
     /// Wait until a version is safe on disk, with what mounts have not committed yet, and print its number
@@ -42,7 +42,7 @@ pub enum VolumeCommand {
     /// Set the most that a volume may hold
     Resize {
         /// The volume's name
-        #[arg(value_parser = name)]
+        #[arg(value_parser = parse_name)]
         name: String,
 
         /// 0 lifts the limit
@@ -56,35 +56,36 @@ pub enum VolumeCommand {
     /// Delete a volume with all its versions and tags; its clones stay
     Rm {
         /// The volume's name
-        #[arg(value_parser = name)]
+        #[arg(value_parser = parse_name)]
         name: String,
     },
 }
 
 /// What a new volume or a clone is given.
 #[derive(Debug, Args)]
-pub struct Settings {
+pub struct NewVolumeArgs {
     /// The most that its files may hold, without holes and history
     #[arg(long, value_parser = parse_size)]
     size: Option<u64>,
 
     /// A volume option, such as replicas=2, compression=zstd or keepFor=7d
-    #[arg(short = 'o', long = "option", value_name = "KEY=VALUE", value_parser = option)]
+    #[arg(short = 'o', long = "option", value_name = "KEY=VALUE", value_parser = parse_option)]
     options: Vec<(String, String)>,
 }
 
-impl Settings {
-    pub fn for_volume(self, name: &str) -> NewVolume {
+impl NewVolumeArgs {
+    pub fn into_new_volume(self, name: &str) -> NewVolume {
         NewVolume::new(name).size(self.size.unwrap_or(0)).options(self.options.into_iter().collect())
     }
 }
 
-pub fn name(text: &str) -> Result<String> {
+pub fn parse_name(text: &str) -> Result<String> {
     check_label("volume", text)?;
     Ok(text.to_owned())
 }
 
-pub fn option(text: &str) -> Result<(String, String)> {
+/// Parses `KEY=VALUE` into the key and the value.
+pub fn parse_option(text: &str) -> Result<(String, String)> {
     let (key, value) = text.split_once('=').context("write KEY=VALUE, like compression=zstd")?;
     Ok((key.trim().to_owned(), value.to_owned()))
 }
@@ -92,7 +93,7 @@ pub fn option(text: &str) -> Result<(String, String)> {
 pub async fn run(command: VolumeCommand, client: &Client, out: Output) -> Result<()> {
     match command {
         VolumeCommand::Create { name, settings, tenant } => {
-            let new = settings.for_volume(&name).tenant(tenant.unwrap_or_default());
+            let new = settings.into_new_volume(&name).tenant(tenant.unwrap_or_default());
             let info = client.create_volume(new).await?.info().await?;
             out.committed(info.version, json!(info), format_args!("created volume {name}"))
         }
@@ -100,8 +101,9 @@ pub async fn run(command: VolumeCommand, client: &Client, out: Output) -> Result
             let volumes = client.volumes().await?;
             let rows = volumes.iter().map(|volume| {
                 let name = format!("{}{}", volume.name, if volume.retired { " (tags only)" } else { "" });
-                let (used, claim) = (size(volume.used_bytes), volume.claim.as_deref().unwrap_or_default());
-                row![name, volume.version, used, limit(volume), volume.tenant, time(volume.created), claim]
+                let used = size(volume.used_bytes);
+                let claim = volume.claim.as_deref().unwrap_or_default();
+                row![name, volume.version, used, describe_limit(volume), volume.tenant, time(volume.created), claim]
             });
             let heading = row!["NAME", "VERSION", "USED", "SIZE", "TENANT", "CREATED", "CLAIM"];
             out.result(&volumes, table(std::iter::once(heading).chain(rows)))
@@ -109,6 +111,7 @@ pub async fn run(command: VolumeCommand, client: &Client, out: Output) -> Result
         VolumeCommand::Show { name } => {
             let volume = client.volume(&name).await?;
             let (info, space, tags) = tokio::try_join!(volume.info(), volume.space(), volume.tags())?;
+            // The JSON is one flat object with the fields of both `info` and `space`.
             let mut json = json!(info);
             if let (Some(json), Some(space)) = (json.as_object_mut(), json!(space).as_object_mut()) {
                 json.append(space);
@@ -127,7 +130,7 @@ pub async fn run(command: VolumeCommand, client: &Client, out: Output) -> Result
         }
         VolumeCommand::Resize { name, to, size } => {
             let info = client.volume(&name).await?.resize(to.or(size).context("give the new size")?).await?;
-            out.result(&info, format_args!("the size of volume {name} is {}", limit(&info)))
+            out.result(&info, format_args!("the size of volume {name} is {}", describe_limit(&info)))
         }
         VolumeCommand::Rm { name } => {
             client.volume(&name).await?.delete().await?;
@@ -136,19 +139,24 @@ pub async fn run(command: VolumeCommand, client: &Client, out: Output) -> Result
     }
 }
 
-fn limit(volume: &VolumeInfo) -> String {
+fn describe_limit(volume: &VolumeInfo) -> String {
     volume.size_bytes.map_or("unlimited".to_owned(), |bytes| size(bytes).to_string())
 }
 
+/// The text form of `volume show`.
 fn describe(info: &VolumeInfo, space: &Space, tags: &[Tag]) -> String {
-    let mut facts = vec![
+    let safe_version = match info.safe_version {
+        Some(version) => version.to_string(),
+        None => "none: its pool is ephemeral".to_owned(),
+    };
+    let mut rows = vec![
         row!["name", info.name],
         row!["tenant", info.tenant],
         row!["created", time(info.created)],
         row!["version", info.version],
-        row!["safe on disk", info.safe_version.map_or("none: its pool is ephemeral".to_owned(), |it| it.to_string())],
+        row!["safe on disk", safe_version],
         row!["oldest untagged version", info.oldest_version],
-        row!["size", limit(info)],
+        row!["size", describe_limit(info)],
         row!["files and directories", info.inodes],
         row!["logical bytes", size(info.logical_bytes)],
         row!["without holes", size(info.used_bytes)],
@@ -156,15 +164,22 @@ fn describe(info: &VolumeInfo, space: &Space, tags: &[Tag]) -> String {
         row!["saved by compression", size(space.compression_saved_bytes)],
         row!["stored, with history and copies", size(space.stored_bytes)],
     ];
-    facts.extend(info.origin.iter().map(|origin| row!["cloned from", format!("{}@{}", origin.volume, origin.version)]));
-    facts.extend(info.claim.iter().map(|claim| row!["made for claim", claim]));
-    facts.extend(info.retired.then(|| row!["state", "deleted but for its tags"]));
-    let options = info.options.iter().map(|(key, value)| row![key, value]);
-    let mut parts = vec![table(facts), table(std::iter::once(row!["OPTION", "VALUE"]).chain(options))];
-    if !tags.is_empty() {
-        let alone = |tag: &Tag| size(space.tag_bytes.get(&tag.name).copied().unwrap_or(0));
-        let rows = tags.iter().map(|tag| row![tag.name, tag.version, time(tag.created), alone(tag)]);
-        parts.push(table(std::iter::once(row!["TAG", "VERSION", "CREATED", "HOLDS ALONE"]).chain(rows)));
+    if let Some(origin) = &info.origin {
+        rows.push(row!["cloned from", format!("{}@{}", origin.volume, origin.version)]);
     }
-    parts.join("\n\n")
+    if let Some(claim) = &info.claim {
+        rows.push(row!["made for claim", claim]);
+    }
+    if info.retired {
+        rows.push(row!["state", "deleted but for its tags"]);
+    }
+
+    let options = info.options.iter().map(|(key, value)| row![key, value]);
+    let mut tables = vec![table(rows), table(std::iter::once(row!["OPTION", "VALUE"]).chain(options))];
+    if !tags.is_empty() {
+        let exclusive_size = |tag: &Tag| size(space.tag_bytes.get(&tag.name).copied().unwrap_or(0));
+        let rows = tags.iter().map(|tag| row![tag.name, tag.version, time(tag.created), exclusive_size(tag)]);
+        tables.push(table(std::iter::once(row!["TAG", "VERSION", "CREATED", "HOLDS ALONE"]).chain(rows)));
+    }
+    tables.join("\n\n")
 }

@@ -1,6 +1,6 @@
-//! `bench`: measuring a cluster through the SDK.
+//! The `bench` command, which measures a cluster through the SDK. This file has its flags and manages its volume.
 
-mod figure;
+mod measurement;
 mod workloads;
 
 use std::num::{IntErrorKind, NonZeroU16, NonZeroU64, ParseIntError};
@@ -16,9 +16,9 @@ use clap::Args;
 use futures::TryStreamExt;
 use tokio_util::sync::CancellationToken;
 
-use self::figure::Figure;
-pub use self::workloads::noise;
-use self::workloads::{SMALL_BYTES, Workload};
+use self::measurement::Measurement;
+pub use self::workloads::random_bytes;
+use self::workloads::{SMALL_IO_BYTES, Workload};
 use crate::output::Output;
 use crate::process::interruptible;
 use crate::volume;
@@ -30,14 +30,14 @@ pub struct BenchArgs {
     workloads: Vec<Workload>,
 
     #[command(flatten)]
-    load: Load,
+    load: LoadArgs,
 
     /// Work in this volume, below `blobweave-bench/`, and keep the files and the clones [default: a new one, deleted afterwards]
-    #[arg(long, value_parser = volume::name)]
+    #[arg(long, value_parser = volume::parse_name)]
     volume: Option<String>,
 
     /// An option of the new volume, such as replicas=1
-    #[arg(short = 'o', long = "option", value_name = "KEY=VALUE", value_parser = volume::option)]
+    #[arg(short = 'o', long = "option", value_name = "KEY=VALUE", value_parser = volume::parse_option)]
     #[arg(conflicts_with = "volume")]
     options: Vec<(String, String)>,
 
@@ -47,13 +47,13 @@ pub struct BenchArgs {
 }
 
 #[derive(Debug, Clone, Copy, Args)]
-struct Load {
+struct LoadArgs {
     /// How many clients work at once, each with connections and a range of the blob of its own
-    #[arg(long, value_name = "N", default_value = "4", value_parser = positive::<NonZeroU16>)]
+    #[arg(long, value_name = "N", default_value = "4", value_parser = parse_positive::<NonZeroU16>)]
     clients: NonZeroU16,
 
     /// The length of each client's range
-    #[arg(long, default_value = "256Mi", value_parser = length)]
+    #[arg(long, default_value = "256Mi", value_parser = parse_length)]
     size: u64,
 
     /// Where the first range begins
@@ -61,7 +61,7 @@ struct Load {
     offset: u64,
 
     /// `write` commits after this many bytes [default: once]
-    #[arg(long, value_name = "SIZE", value_parser = length)]
+    #[arg(long, value_name = "SIZE", value_parser = parse_length)]
     commit_size: Option<u64>,
 
     /// For how long each workload of small calls runs
@@ -69,46 +69,47 @@ struct Load {
     time: Duration,
 
     /// Or how many calls each client makes
-    #[arg(long, value_name = "N", conflicts_with = "time", value_parser = positive::<NonZeroU64>)]
+    #[arg(long, value_name = "N", conflicts_with = "time", value_parser = parse_positive::<NonZeroU64>)]
     count: Option<NonZeroU64>,
 }
 
-fn positive<T: FromStr<Err = ParseIntError>>(text: &str) -> Result<T> {
+fn parse_positive<T: FromStr<Err = ParseIntError>>(text: &str) -> Result<T> {
     text.parse().map_err(|error: ParseIntError| match error.kind() {
         IntErrorKind::PosOverflow => anyhow!("write a smaller number"),
         _ => anyhow!("write a whole number from 1 up"),
     })
 }
 
-fn length(text: &str) -> Result<u64> {
+fn parse_length(text: &str) -> Result<u64> {
     let bytes = parse_size(text)?;
-    ensure!(bytes >= SMALL_BYTES, "write 4Ki or more");
+    ensure!(bytes >= SMALL_IO_BYTES, "write 4Ki or more");
     Ok(bytes)
 }
 
-impl Load {
-    /// Where the last range ends.
-    fn end(&self) -> Result<u64> {
+impl LoadArgs {
+    /// The offset at which the last client's range ends. Fails if that is beyond the largest blob.
+    fn end_offset(&self) -> Result<u64> {
         let end = range_end(self.offset, self.size.saturating_mul(self.clients.get().into()));
         end.context("the ranges do not fit into one blob: lower --offset, --size or --clients")
     }
 }
 
 pub async fn run(args: BenchArgs, config: Config, out: Output, stop: &CancellationToken) -> Result<()> {
-    args.load.end()?;
+    // Impossible ranges are refused before anything is created.
+    args.load.end_offset()?;
     let client = interruptible(stop, Client::connect(config.clone())).await?;
     let outcome = match &args.volume {
         Some(name) => {
             let work = async { measure_all(&args, &client.volume(name).await?, &config, out).await };
             interruptible(stop, work).await
         }
-        None => in_new_volume(&args, &client, &config, out, stop).await,
+        None => measure_in_temporary_volume(&args, &client, &config, out, stop).await,
     };
     client.close().await;
     outcome
 }
 
-async fn in_new_volume(
+async fn measure_in_temporary_volume(
     args: &BenchArgs,
     client: &Client,
     config: &Config,
@@ -118,10 +119,12 @@ async fn in_new_volume(
     let name = format!("bench-{:016x}", runtime::random::<u64>());
     let volume = client.create_volume(NewVolume::new(&name).options(args.options.iter().cloned().collect())).await?;
     let outcome = interruptible(stop, measure_all(args, &volume, config, out)).await;
-    // The volume goes first, so that no clone of it is still on its way.
+
+    // The volume is deleted before its clones are listed, so that no clone in flight can appear after the listing.
     let delete = async {
         volume.delete().await?;
-        for clone in client.volumes().await?.iter().filter(|other| other.name.starts_with(&format!("{name}-"))) {
+        let clone_prefix = format!("{name}-");
+        for clone in client.volumes().await?.iter().filter(|other| other.name.starts_with(&clone_prefix)) {
             client.volume(&clone.name).await?.delete().await?;
         }
         anyhow::Ok(())
@@ -137,7 +140,7 @@ async fn measure_all(args: &BenchArgs, volume: &Volume, config: &Config, out: Ou
     if let Some(size) = args.fill {
         workloads::fill(volume, size).await?;
     }
-    let figures = futures::stream::iter(args.workloads.iter().map(anyhow::Ok));
-    let figures = figures.and_then(|workload| workload.measure(args.load, volume, config));
-    out.list(figures, Figure::json, Figure::line).await
+    let workloads = futures::stream::iter(args.workloads.iter().map(anyhow::Ok));
+    let measurements = workloads.and_then(|workload| workload.measure(args.load, volume, config));
+    out.list(measurements, Measurement::to_json, Measurement::to_line).await
 }

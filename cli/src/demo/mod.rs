@@ -1,8 +1,8 @@
-//! `demo`: a guided tour on an embedded cluster.
+//! The `demo` command. This file starts a cluster in a temporary directory, runs the tour on it, and cleans up.
 
-mod check;
 mod sample;
 mod tour;
+mod verify;
 mod writers;
 
 use std::path::PathBuf;
@@ -30,13 +30,16 @@ pub async fn run(args: DemoArgs, out: Output, stop: &CancellationToken) -> Resul
 
     let data_dir = scratch.path().join("cluster");
     let start = async {
-        start_dev(Listener::bind("127.0.0.1:0", &Default::default()).await?, &data_dir, ManagerConfig::new(Vec::new()))
-            .await
+        let listener = Listener::bind("127.0.0.1:0", &Default::default()).await?;
+        start_dev(listener, &data_dir, ManagerConfig::new(Vec::new())).await
     };
     let cluster = interruptible(stop, start).await?;
+
     let config = Config::new([cluster.address().to_string()]);
     let tour = async |client: &Client| tour::run(client, &config, &sample, out).await;
     let outcome = with_client(config.clone(), stop, tour).await;
+
+    // The cluster is stopped even after a failed tour, whose error is the one to report.
     let stopped = cluster.stop().await;
     outcome?;
     stopped?;

@@ -1,5 +1,6 @@
-//! From claims to their volumes and clusters.
+//! The plugin's calls to Kubernetes about claims: finding a claim's volume and cluster, and creating a clone's claim.
 
+use std::fmt;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
@@ -11,12 +12,29 @@ use kube::runtime::wait::await_condition;
 use kube::{Api, ResourceExt};
 use serde_json::json;
 
-const BINDING: Duration = Duration::from_secs(60);
+/// How long `clone` waits for its claim to be bound.
+const BIND_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// A BlobCluster's namespace and name.
-pub type ClusterName = (String, String);
+/// Identifies a `BlobCluster`. It is displayed as `NAMESPACE/NAME`.
+#[derive(PartialEq, Eq)]
+pub struct ClusterName {
+    pub namespace: String,
+    pub name: String,
+}
 
-/// Those of one namespace.
+impl ClusterName {
+    pub fn of_volume(handle: &VolumeHandle) -> Self {
+        Self { namespace: handle.namespace.clone(), name: handle.cluster.clone() }
+    }
+}
+
+impl fmt::Display for ClusterName {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}/{}", self.namespace, self.name)
+    }
+}
+
+/// The PersistentVolumeClaims of one namespace.
 pub struct Claims {
     pub kube: kube::Client,
     pub namespace: String,
@@ -32,9 +50,10 @@ impl Claims {
         claim.with_context(|| format!("there is no claim {name} in namespace {}: name another with -n", self.namespace))
     }
 
-    pub async fn volume(&self, claim: &str) -> Result<VolumeHandle> {
-        let name = (self.get(claim).await?.spec.and_then(|spec| spec.volume_name))
-            .with_context(|| format!("claim {claim} is not bound yet: `kubectl describe` it"))?;
+    /// The Blobweave volume that a claim is bound to.
+    pub async fn volume_of(&self, claim: &str) -> Result<VolumeHandle> {
+        let name = self.get(claim).await?.spec.and_then(|spec| spec.volume_name);
+        let name = name.with_context(|| format!("claim {claim} is not bound yet: `kubectl describe` it"))?;
         let volume = Api::<PersistentVolume>::all(self.kube.clone()).get(&name).await;
         let volume = volume.with_context(|| format!("cannot read the PersistentVolume of claim {claim}"))?;
         match volume.spec.and_then(|spec| spec.csi) {
@@ -43,36 +62,42 @@ impl Claims {
         }
     }
 
-    /// The cluster of a claim, or the one that is named, or the only one.
-    pub async fn cluster(&self, claim: Option<String>, named: Option<String>) -> Result<ClusterName> {
+    /// The cluster of `claim`, or else the cluster that is `named`, or else the only cluster that exists.
+    pub async fn choose_cluster(&self, claim: Option<String>, named: Option<String>) -> Result<ClusterName> {
         if let Some(claim) = claim {
-            return self.volume(&claim).await.map(|handle| (handle.namespace, handle.cluster));
+            return Ok(ClusterName::of_volume(&self.volume_of(&claim).await?));
         }
         if let Some(named) = named {
             let (namespace, name) = named.split_once('/').unwrap_or((&self.namespace, &named));
-            return Ok((namespace.to_owned(), name.to_owned()));
+            return Ok(ClusterName { namespace: namespace.to_owned(), name: name.to_owned() });
         }
-        let all = Api::<BlobCluster>::all(self.kube.clone()).list(&Default::default()).await;
-        let all = all.context("cannot list the BlobClusters (name one with --cluster)")?;
-        let mut all: Vec<_> = all.iter().map(|it| (it.namespace().unwrap_or_default(), it.name_any())).collect();
-        if all.len() > 1 {
-            let names: Vec<_> = all.iter().map(|(namespace, name)| format!("{namespace}/{name}")).collect();
+
+        let resources = Api::<BlobCluster>::all(self.kube.clone()).list(&Default::default()).await;
+        let mut clusters = Vec::new();
+        for resource in resources.context("cannot list the BlobClusters (name one with --cluster)")? {
+            clusters
+                .push(ClusterName { namespace: resource.namespace().unwrap_or_default(), name: resource.name_any() });
+        }
+        if clusters.len() > 1 {
+            let names: Vec<_> = clusters.iter().map(ClusterName::to_string).collect();
             bail!("name one of the BlobClusters with --cluster: {}", names.join(", "));
         }
-        all.pop().context("there is no BlobCluster: apply one")
+        clusters.pop().context("there is no BlobCluster: apply one")
     }
 
-    /// Whether claims of this one's class are bound only when a pod uses them.
-    pub async fn binds_late(&self, claim: &str) -> Result<bool> {
+    /// Whether the claim's StorageClass binds a claim only once a pod uses it.
+    pub async fn waits_for_first_consumer(&self, claim: &str) -> Result<bool> {
         let class = self.get(claim).await?.spec.and_then(|spec| spec.storage_class_name).unwrap_or_default();
         let class = Api::<StorageClass>::all(self.kube.clone()).get(&class).await;
         let class = class.with_context(|| format!("cannot read the StorageClass of claim {claim}"))?;
         Ok(class.volume_binding_mode.as_deref() == Some("WaitForFirstConsumer"))
     }
 
-    /// Returns whether the new claim is bound.
+    /// Creates the claim `new` as a clone of `source` at `version`, and waits for it to be bound unless its class waits
+    /// for a pod. Returns whether the claim is bound.
     pub async fn clone_claim(&self, source: &str, version: Version, new: &str) -> Result<bool> {
-        let (spec, binds_late) = (self.get(source).await?.spec.unwrap_or_default(), self.binds_late(source).await?);
+        let spec = self.get(source).await?.spec.unwrap_or_default();
+        let waits_for_pod = self.waits_for_first_consumer(source).await?;
         let claim = serde_json::from_value(json!({
             "metadata": {"name": new, "annotations": {"blobweave.io/at": version.to_string()}},
             "spec": {
@@ -84,10 +109,14 @@ impl Claims {
             },
         }))?;
         self.api().create(&Default::default(), &claim).await.with_context(|| format!("cannot create claim {new}"))?;
+        if waits_for_pod {
+            return Ok(false);
+        }
+
         let is_bound = |claim: Option<&PersistentVolumeClaim>| {
             claim.and_then(|claim| claim.status.as_ref()?.phase.as_deref()) == Some("Bound")
         };
-        let bound = tokio::time::timeout(BINDING, await_condition(self.api(), new, is_bound));
-        Ok(!binds_late && bound.await.is_ok_and(|watched| watched.is_ok()))
+        let bound = tokio::time::timeout(BIND_TIMEOUT, await_condition(self.api(), new, is_bound));
+        Ok(bound.await.is_ok_and(|watched| watched.is_ok()))
     }
 }

@@ -1,26 +1,31 @@
-//! `kubectl blobweave`: the same commands on the names of claims, through port-forwards.
+//! The kubectl plugin, `kubectl blobweave`.
+//!
+//! It replaces the claims in a command's arguments by their volumes, reaches their cluster through port-forwards, and
+//! then runs the ordinary command.
 
 mod claims;
-mod refusals;
+mod error_messages;
 mod tunnel;
 
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use blobweave_client::{Client, Place, Revision};
+use blobweave_client::{Client, Config, Place, Revision};
 use clap::{Args, Parser, Subcommand};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
-use crate::args::{ClientCommand, Destination, whole_volume};
+use self::claims::{Claims, ClusterName};
+use self::error_messages::{ClaimNames, rewrite_for_claims};
+use crate::args::ClientCommand;
 use crate::output::Output;
 use crate::process::{interruptible, with_client};
 use crate::telemetry::TelemetryArgs;
+use crate::value_parsers::{Destination, whole_volume};
 use crate::{cluster, files, history, locate};
-use claims::Claims;
-use refusals::{Names, name_claims};
 
+/// The file name under which kubectl finds the plugin, and under which this binary acts as the plugin.
 pub const PROGRAM: &str = "kubectl-blobweave";
 
 /// Blobweave's commands on PersistentVolumeClaims. Wherever they take a VOLUME, name a claim
@@ -112,7 +117,10 @@ impl Plugin {
         let out = Output { json: self.json };
         let mut command = match self.command {
             Command::Status(StatusArgs { claim, cluster, status }) => {
-                let config = async { tunnel::open(&claims.kube, &claims.cluster(claim, cluster).await?).await };
+                let config = async {
+                    let cluster = claims.choose_cluster(claim, cluster).await?;
+                    tunnel::client_config(&claims.kube, &cluster).await
+                };
                 return cluster::status(status, interruptible(stop, config).await?, out, stop).await;
             }
             Command::Clone { place, new } => return clone(&claims, place, &new, out, stop).await,
@@ -125,12 +133,17 @@ impl Plugin {
             Command::Get(args) => ClientCommand::Get(args),
             Command::Put(args) => ClientCommand::Put(args),
         };
-        let (config, names) = interruptible(stop, name_volumes(&claims, places(&mut command))).await?;
-        crate::run_with_client(command, config, out, stop).await.map_err(|error| name_claims(error, &names))
+
+        let ResolvedClaims { config, claim_names } =
+            interruptible(stop, resolve_claims(&claims, places_mut(&mut command))).await?;
+        crate::run_with_client(command, config, out, stop)
+            .await
+            .map_err(|error| rewrite_for_claims(error, &claim_names))
     }
 }
 
-fn places(command: &mut ClientCommand) -> Vec<&mut Place> {
+/// The arguments of a plugin's command that name claims.
+fn places_mut(command: &mut ClientCommand) -> Vec<&mut Place> {
     match command {
         ClientCommand::Diff(history::DiffArgs { old, new }) => vec![old, new],
         ClientCommand::Log(history::LogArgs { place, .. })
@@ -144,32 +157,46 @@ fn places(command: &mut ClientCommand) -> Vec<&mut Place> {
     }
 }
 
-/// Replaces each claim's name by its volume's, and gives the way to their cluster.
-async fn name_volumes(claims: &Claims, places: Vec<&mut Place>) -> Result<(blobweave_client::Config, Names)> {
-    let (mut clusters, mut names) = (Vec::new(), Names::new());
+struct ResolvedClaims {
+    /// Reaches the claims' cluster.
+    config: Config,
+    claim_names: ClaimNames,
+}
+
+/// Replaces the claim's name in each of `places` by the name of its volume. All must be in one cluster.
+async fn resolve_claims(claims: &Claims, places: Vec<&mut Place>) -> Result<ResolvedClaims> {
+    let mut clusters = Vec::new();
+    let mut claim_names = ClaimNames::new();
     for place in places {
-        let handle = claims.volume(&place.volume).await?;
-        names.insert(handle.volume.clone(), std::mem::replace(&mut place.volume, handle.volume));
-        clusters.push((handle.namespace, handle.cluster));
+        let handle = claims.volume_of(&place.volume).await?;
+        clusters.push(ClusterName::of_volume(&handle));
+        let claim = std::mem::replace(&mut place.volume, handle.volume.clone());
+        claim_names.insert(handle.volume, claim);
     }
+
     clusters.dedup();
     let [cluster] = &clusters[..] else { bail!("the claims are in different BlobClusters: name two of one") };
-    Ok((tunnel::open(&claims.kube, cluster).await?, names))
+    Ok(ResolvedClaims { config: tunnel::client_config(&claims.kube, cluster).await?, claim_names })
 }
 
 async fn clone(claims: &Claims, mut place: Place, new: &str, out: Output, stop: &CancellationToken) -> Result<()> {
     let source = place.volume.clone();
-    let (config, names) = interruptible(stop, name_volumes(claims, vec![&mut place])).await?;
+    let ResolvedClaims { config, claim_names } = interruptible(stop, resolve_claims(claims, vec![&mut place])).await?;
     let work = async |client: &Client| {
-        // A mistake shows here, and not as a claim that stays pending. A number also keeps its meaning meanwhile.
+        // The revision is resolved to a number here. A wrong one is then an error, and not a claim that stays pending.
+        // A number also cannot move, as a tag or the head could before the volume is provisioned.
         let volume = client.volume(&place.volume).await?;
         if place.revision == Revision::Head {
             volume.flush_mounts().await?;
         }
         let version = volume.at(place.revision.clone()).await?.version().context("the version is not known")?;
+
         let bound = claims.clone_claim(&source, version, new).await?;
-        ensure!(bound || claims.binds_late(&source).await?, "claim {new} is still pending: `kubectl describe` it");
+        ensure!(
+            bound || claims.waits_for_first_consumer(&source).await?,
+            "claim {new} is still pending: `kubectl describe` it"
+        );
         out.committed(version, json!({"claim": new, "bound": bound}), format_args!("{new} is {source} at version"))
     };
-    with_client(config, stop, work).await.map_err(|error| name_claims(error, &names))
+    with_client(config, stop, work).await.map_err(|error| rewrite_for_claims(error, &claim_names))
 }
