@@ -14,14 +14,15 @@ use blobweave_rpc as rpc;
 use blobweave_server::Role;
 use bytes::Bytes;
 
-use crate::harness::{Cluster, Shape, eventually, noise, store_id};
+use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes, store_id};
 use crate::small_disk::SmallDisk;
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
 fn flip(segment: &Path, offset: u64) {
-    let (file, mut byte) = (File::options().read(true).write(true).open(segment).unwrap(), [0]);
+    let file = File::options().read(true).write(true).open(segment).unwrap();
+    let mut byte = [0];
     file.read_exact_at(&mut byte, offset).unwrap();
     file.write_all_at(&[byte[0] ^ 1], offset).unwrap();
 }
@@ -41,13 +42,15 @@ async fn await_all_copies(client: &Client) {
 #[tokio::test(flavor = "multi_thread")]
 async fn damage_is_found_and_repaired_from_good_copies() {
     // A small capacity makes for many segments.
-    let shape = Shape { shards: 3, providers: 3, capacity_bytes: Some(16 << 20), ..Shape::quiet() };
-    let mut cluster = Cluster::of(shape).await;
-    let (client, data) = (cluster.client().await, noise(1, 6 * MIB));
+    let spec = ClusterSpec { shards: 3, providers: 3, capacity_bytes: Some(16 << 20), ..ClusterSpec::minimal() };
+    let mut cluster = Cluster::start_with(spec).await;
+    let client = cluster.client().await;
+    let data = random_bytes(1, 6 * MIB);
     let volume = client.create_volume(NewVolume::new("data").option("pageSize", "64Ki")).await.unwrap();
     volume.put("file", data.clone()).await.unwrap();
     client.settle().await;
-    let (providers, shards) = (cluster.indexes(Role::Provider), cluster.indexes(Role::MetadataShard));
+    let providers = cluster.indexes(Role::Provider);
+    let shards = cluster.indexes(Role::MetadataShard);
 
     for (provider, restart) in [(providers[0], false), (providers[1], true)] {
         await_all_copies(&client).await;
@@ -59,7 +62,7 @@ async fn damage_is_found_and_repaired_from_good_copies() {
         File::options().write(true).open(&files[1]).unwrap().set_len(100_000).unwrap();
         fs::remove_file(&files[2]).unwrap();
         if restart {
-            cluster.resume(provider).await;
+            cluster.restart(provider).await;
         } else {
             flip(&cluster.segments(shards[0])[0], 100);
         }
@@ -82,13 +85,13 @@ async fn damage_is_found_and_repaired_from_good_copies() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn with_no_good_copy_reads_fail_and_the_check_names_what_is_lost() {
-    let cluster = Cluster::of(Shape::quiet()).await;
+    let cluster = Cluster::start_with(ClusterSpec::minimal()).await;
     let client = cluster.client().await;
     let volume = client.create_volume(NewVolume::new("data")).await.unwrap();
-    volume.put("doomed", noise(1, 200 * KIB)).await.unwrap();
-    volume.put("sound", noise(2, 200 * KIB)).await.unwrap();
+    volume.put("doomed", random_bytes(1, 200 * KIB)).await.unwrap();
+    volume.put("sound", random_bytes(2, 200 * KIB)).await.unwrap();
     volume.clone_to(2, NewVolume::new("copy")).await.unwrap();
-    volume.put("doomed", noise(3, 200 * KIB)).await.unwrap();
+    volume.put("doomed", random_bytes(3, 200 * KIB)).await.unwrap();
     flip(&cluster.segments(cluster.indexes(Role::Provider)[0])[0], 1000);
 
     let checked = client.check(false).await.unwrap();
@@ -98,8 +101,8 @@ async fn with_no_good_copy_reads_fail_and_the_check_names_what_is_lost() {
     assert!(losses.iter().all(|(_, path)| path.ends_with(b"doomed")), "{losses:?}");
     assert_eq!((checked.losses[0].first, checked.losses[0].last), (1, 2));
     assert_eq!(read(&cluster, "copy", "doomed").await.unwrap_err().kind(), ErrorKind::Corrupt);
-    assert!(read(&cluster, "copy", "sound").await.unwrap() == noise(2, 200 * KIB));
-    assert!(read(&cluster, "data", "doomed").await.unwrap() == noise(3, 200 * KIB));
+    assert!(read(&cluster, "copy", "sound").await.unwrap() == random_bytes(2, 200 * KIB));
+    assert!(read(&cluster, "data", "doomed").await.unwrap() == random_bytes(3, 200 * KIB));
 }
 
 /// A cluster with one store on a small disk. The cluster goes first.
@@ -112,20 +115,21 @@ struct Cramped {
 
 /// Each file has so many pages that its extents are stored on the metadata shard.
 fn contents(seed: u64) -> Bytes {
-    noise(seed, 512 * KIB)
+    random_bytes(seed, 512 * KIB)
 }
 
 impl Cramped {
     async fn new(role: Role) -> Option<Self> {
         let disk = SmallDisk::new(32 << 20)?;
-        let mut cluster = Cluster::of(Shape::quiet()).await;
+        let mut cluster = Cluster::start_with(ClusterSpec::minimal()).await;
         let store = cluster.indexes(role)[0];
         cluster.stop(store).await;
-        let (old, new) = (cluster.dir(store), disk.path().join("data"));
+        let old = cluster.dir(store);
+        let new = disk.path().join("data");
         assert!(Command::new("cp").arg("-a").arg(&old).arg(&new).status().unwrap().success());
         fs::remove_dir_all(&old).unwrap();
         symlink(new, old).unwrap();
-        cluster.resume(store).await;
+        cluster.restart(store).await;
         Some(Self { client: cluster.client().await, cluster, disk, store })
     }
 
@@ -136,7 +140,8 @@ impl Cramped {
 
     /// Puts files in two volumes by turns, so that they share every segment.
     async fn interleave(&self) -> Volume {
-        let (kept, doomed) = (self.volume("kept").await, self.volume("doomed").await);
+        let kept = self.volume("kept").await;
+        let doomed = self.volume("doomed").await;
         for seed in 0..4 {
             kept.put(&seed.to_string(), contents(seed)).await.unwrap();
             doomed.put(&seed.to_string(), contents(100 + seed)).await.unwrap();
@@ -160,7 +165,8 @@ impl Cramped {
     /// How many values the store has. A collection's own count will not do: when space is short, one that nobody asked
     /// for may come first.
     async fn values(&self) -> u64 {
-        let (status, address) = (self.client.status().await.unwrap(), &self.cluster.servers[self.store].address);
+        let status = self.client.status().await.unwrap();
+        let address = &self.cluster.servers[self.store].address;
         let mut stores = status.providers.iter().chain(&status.metadata_shards);
         let store = store_id(stores.find(|store| store.address == *address).unwrap()).0;
         let mut client = ValueStoreClient::new(rpc::channel(address, &Default::default(), Default::default()).unwrap());
@@ -175,7 +181,7 @@ impl Cramped {
 
     async fn restart(&mut self) {
         self.cluster.stop(self.store).await;
-        self.cluster.resume(self.store).await;
+        self.cluster.restart(self.store).await;
         self.assert_reads().await;
     }
 
@@ -190,47 +196,47 @@ impl Cramped {
 }
 
 async fn filled_by_writers(role: Role) {
-    let Some(mut site) = Cramped::new(role).await else { return };
-    let doomed = site.interleave().await;
-    let values = site.values().await;
+    let Some(mut fixture) = Cramped::new(role).await else { return };
+    let doomed = fixture.interleave().await;
+    let values = fixture.values().await;
     // A store leaves the last 4 MiB to its index, and nodes are small.
-    site.disk.leave((4 * MIB + if role == Role::Provider { 4 * MIB } else { 320 * KIB }) as u64);
-    site.write_until_full("doomed").await;
-    assert!(site.disk.free_bytes() > MIB as u64);
-    site.assert_reads().await;
-    site.restart().await;
+    fixture.disk.leave((4 * MIB + if role == Role::Provider { 4 * MIB } else { 320 * KIB }) as u64);
+    fixture.write_until_full("doomed").await;
+    assert!(fixture.disk.free_bytes() > MIB as u64);
+    fixture.assert_reads().await;
+    fixture.restart().await;
     doomed.delete().await.unwrap();
-    site.client.collect_garbage().await.unwrap();
-    assert_eq!(site.values().await, values / 2);
-    site.assert_writes_resume().await;
+    fixture.client.collect_garbage().await.unwrap();
+    assert_eq!(fixture.values().await, values / 2);
+    fixture.assert_writes_resume().await;
 }
 
 async fn filled_by_another_file(role: Role) {
-    let Some(mut site) = Cramped::new(role).await else { return };
-    let doomed = site.interleave().await;
-    let values = site.values().await;
-    let stored_bytes = site.cluster.segment_bytes_of(site.store);
-    site.disk.fill();
-    site.write_until_full("doomed").await;
-    site.assert_reads().await;
-    site.restart().await;
-    site.disk.fill();
+    let Some(mut fixture) = Cramped::new(role).await else { return };
+    let doomed = fixture.interleave().await;
+    let values = fixture.values().await;
+    let stored_bytes = fixture.cluster.segment_bytes_of(fixture.store);
+    fixture.disk.fill();
+    fixture.write_until_full("doomed").await;
+    fixture.assert_reads().await;
+    fixture.restart().await;
+    fixture.disk.fill();
     doomed.delete().await.unwrap();
-    site.client.collect_garbage().await.unwrap();
-    assert_eq!(site.values().await, values / 2);
-    site.assert_reads().await;
+    fixture.client.collect_garbage().await.unwrap();
+    assert_eq!(fixture.values().await, values / 2);
+    fixture.assert_reads().await;
 
     // Compaction can begin, and runs out of room part of the way.
-    site.disk.leave(stored_bytes / 32);
-    site.client.collect_garbage().await.unwrap();
-    site.assert_reads().await;
-    site.disk.fill();
-    site.restart().await;
+    fixture.disk.leave(stored_bytes / 32);
+    fixture.client.collect_garbage().await.unwrap();
+    fixture.assert_reads().await;
+    fixture.disk.fill();
+    fixture.restart().await;
 
-    site.disk.free();
-    site.client.collect_garbage().await.unwrap();
-    assert!(site.cluster.segment_bytes_of(site.store) < stored_bytes * 2 / 3);
-    site.assert_writes_resume().await;
+    fixture.disk.free();
+    fixture.client.collect_garbage().await.unwrap();
+    assert!(fixture.cluster.segment_bytes_of(fixture.store) < stored_bytes * 2 / 3);
+    fixture.assert_writes_resume().await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -1,10 +1,13 @@
-//! A cluster of real servers in this process, each with its own directory and port.
+//! The cluster that most system tests use: real servers in the test's process, each with its own directory and port.
+//!
+//! Tests that need separate processes use `cli::program` instead. The helpers at the end serve both kinds.
 
+use std::net::TcpListener;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use blobweave_client::internal::ConfigExt;
-use blobweave_client::{Client, Config, StoreStatus};
+use blobweave_client::{Client, Config, Status, StoreStatus};
 use blobweave_core::id::StoreId;
 pub use blobweave_e2e::seeds;
 use blobweave_rpc::Transport;
@@ -16,30 +19,34 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
 
-/// Only a test that hangs gets this far.
-const DEADLINE: Duration = Duration::from_secs(120);
+/// The timeout of every call and every wait. It is so long that only a test that hangs reaches it.
+const TIMEOUT: Duration = Duration::from_secs(120);
+/// The pause between two checks of a condition that a test waits for.
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
+/// Which servers a cluster starts with, and how they are configured.
 #[derive(Clone)]
-pub struct Shape {
+pub struct ClusterSpec {
     pub managers: usize,
     pub shards: usize,
     pub providers: usize,
-    /// Of each provider.
+    /// The capacity of each provider.
     pub capacity_bytes: Option<u64>,
-    pub tune: fn(&mut ManagerConfig),
+    /// Changes each version manager's configuration before it starts.
+    pub configure: fn(&mut ManagerConfig),
     pub transport: Transport,
     pub archive: Option<ArchiveConfig>,
     pub restore_from: Option<ArchiveConfig>,
 }
 
-impl Default for Shape {
+impl Default for ClusterSpec {
     fn default() -> Self {
         Self {
             managers: 1,
             shards: 1,
             providers: 3,
             capacity_bytes: None,
-            tune: |_| {},
+            configure: |_| {},
             transport: Transport::default(),
             archive: None,
             restore_from: None,
@@ -47,124 +54,135 @@ impl Default for Shape {
     }
 }
 
-impl Shape {
-    /// One server of each role, which collects garbage only when asked to.
-    pub fn quiet() -> Self {
-        Self { providers: 1, tune: |config| config.collect_interval = Duration::from_secs(3600), ..Self::default() }
+impl ClusterSpec {
+    /// One server of each role. The cluster collects garbage only when a test asks for it.
+    pub fn minimal() -> Self {
+        let configure = |config: &mut ManagerConfig| config.collect_interval = Duration::from_secs(3600);
+        Self { providers: 1, configure, ..Self::default() }
     }
 }
 
 pub struct Server {
     pub role: Role,
     pub address: String,
-    /// Where a store says it is, if not at its address.
+    /// The address that a store advertises, if that is not the one it listens on.
     pub advertise: Option<String>,
-    pub tune: fn(&mut StoreConfig),
+    /// Changes a store's configuration each time it starts.
+    pub configure: fn(&mut StoreConfig),
+    /// `None` while the server is stopped.
     running: Option<Running>,
 }
 
+impl Server {
+    fn new(role: Role, listener: &Listener, configure: fn(&mut StoreConfig)) -> Self {
+        Self { role, address: listener.address().to_string(), advertise: None, configure, running: None }
+    }
+}
+
 pub struct Cluster {
+    /// The version managers, then the metadata shards, then the providers. Methods name a server by its index here.
     pub servers: Vec<Server>,
-    shape: Shape,
+    spec: ClusterSpec,
     dir: TempDir,
 }
 
 impl Cluster {
-    /// One version manager, one metadata shard, and three providers on hosts of their own.
+    /// Starts one version manager, one metadata shard, and three providers that each claim a host of their own.
     pub async fn start() -> Self {
-        Self::of(Shape::default()).await
+        Self::start_with(ClusterSpec::default()).await
     }
 
-    pub async fn of(shape: Shape) -> Self {
-        let cluster = Self::launch_all(shape).await;
+    /// Starts a cluster, and waits until it is healthy.
+    pub async fn start_with(spec: ClusterSpec) -> Self {
+        let cluster = Self::bootstrap(spec).await;
         cluster.await_health().await;
         cluster
     }
 
-    /// Founds it, and does not wait until it serves.
-    pub async fn launch_all(shape: Shape) -> Self {
-        // The servers log only with RUST_LOG, and only the first cluster sets that up.
-        let filter =
-            tracing_subscriber::EnvFilter::builder().parse_lossy(std::env::var("RUST_LOG").unwrap_or_default());
-        drop(tracing_subscriber::fmt().with_env_filter(filter).try_init());
+    /// Starts every server and bootstraps the cluster, but does not wait until it serves.
+    pub async fn bootstrap(spec: ClusterSpec) -> Self {
+        init_logging();
         let roles = [
-            (Role::VersionManager, shape.managers),
-            (Role::MetadataShard, shape.shards),
-            (Role::Provider, shape.providers),
+            (Role::VersionManager, spec.managers),
+            (Role::MetadataShard, spec.shards),
+            (Role::Provider, spec.providers),
         ];
-        let mut cluster = Self { servers: Vec::new(), shape, dir: TempDir::new().unwrap() };
-        let host = own_host(2);
+        let mut cluster = Self { servers: Vec::new(), spec, dir: TempDir::new().unwrap() };
+
+        // Every server needs the managers' addresses, so all ports are bound before any server starts.
+        let host = random_loopback_host(2);
         let mut listeners = Vec::new();
-        for role in roles.into_iter().flat_map(|(role, count)| std::iter::repeat_n(role, count)) {
-            let listener = Listener::bind(&format!("{host}:0"), &cluster.shape.transport).await.unwrap();
-            cluster.servers.push(Server {
-                role,
-                address: listener.address().to_string(),
-                advertise: None,
-                tune: |_| {},
-                running: None,
-            });
-            listeners.push(listener);
+        for (role, count) in roles {
+            for _ in 0..count {
+                let listener = Listener::bind(&format!("{host}:0"), &cluster.spec.transport).await.unwrap();
+                cluster.servers.push(Server::new(role, &listener, |_| {}));
+                listeners.push(listener);
+            }
         }
+
         for (index, listener) in listeners.into_iter().enumerate() {
-            cluster.launch(index, listener).await;
-            if index + 1 == cluster.shape.managers {
+            cluster.start_server(index, listener).await;
+            if index + 1 == cluster.spec.managers {
                 blobweave_client::internal::found(&cluster.config()).await.unwrap();
             }
         }
         cluster
     }
 
-    async fn launch(&mut self, index: usize, listener: Listener) {
-        let (managers, dir) = (self.endpoints(), self.dir(index));
-        let archives = (self.shape.archive.clone(), self.shape.restore_from.clone());
+    async fn start_server(&mut self, index: usize, listener: Listener) {
+        let managers = self.endpoints();
+        let dir = self.dir(index);
         let server = &mut self.servers[index];
         let running = if server.role == Role::VersionManager {
             let mut config = ManagerConfig::new(managers);
-            config.default_replicas = self.shape.providers.clamp(1, 3) as u32;
-            (config.archive, config.restore_from) = archives;
-            (self.shape.tune)(&mut config);
+            config.default_replicas = self.spec.providers.clamp(1, 3) as u32;
+            config.archive = self.spec.archive.clone();
+            config.restore_from = self.spec.restore_from.clone();
+            (self.spec.configure)(&mut config);
             start_manager(listener, &dir, config).await
         } else {
             let mut config = StoreConfig::new(server.role, managers);
-            (config.host, config.advertise) = (format!("host-{index}"), server.advertise.clone());
-            config.capacity_bytes = self.shape.capacity_bytes.filter(|_| server.role == Role::Provider);
-            (config.archive, config.restore_from) = archives;
-            (server.tune)(&mut config);
+            config.host = format!("host-{index}");
+            config.advertise = server.advertise.clone();
+            config.capacity_bytes = self.spec.capacity_bytes.filter(|_| server.role == Role::Provider);
+            config.archive = self.spec.archive.clone();
+            config.restore_from = self.spec.restore_from.clone();
+            (server.configure)(&mut config);
             start_store(listener, &dir, config).await
         };
         server.running = Some(running.unwrap());
     }
 
+    /// Shuts a server down cleanly.
     pub async fn stop(&mut self, index: usize) {
         self.servers[index].running.take().unwrap().stop().await.unwrap();
     }
 
     /// Starts a stopped server again, on its directory and address.
-    pub async fn resume(&mut self, index: usize) {
-        let listener = Listener::bind(&self.servers[index].address, &self.shape.transport).await.unwrap();
-        self.launch(index, listener).await;
+    pub async fn restart(&mut self, index: usize) {
+        let listener = Listener::bind(&self.servers[index].address, &self.spec.transport).await.unwrap();
+        self.start_server(index, listener).await;
     }
 
-    pub async fn stop_together(&mut self, indexes: &[usize]) {
+    pub async fn stop_concurrently(&mut self, indexes: &[usize]) {
         let stops = indexes.iter().map(|index| self.servers[*index].running.take().unwrap().stop());
         futures::future::try_join_all(stops.collect::<Vec<_>>()).await.unwrap();
     }
 
-    /// Ends a server with no farewell. Its directory may stay in use for a while.
+    /// Ends a server without a clean shutdown. Its directory may stay in use for a while.
     pub fn kill(&mut self, index: usize) {
         self.servers[index].running = None;
     }
 
-    /// Starts a new server at the address of one that was killed, on another disk.
-    pub async fn resume_elsewhere(&mut self, index: usize) {
+    /// Starts a server with an empty directory, at the address of one that was killed.
+    pub async fn restart_on_empty_disk(&mut self, index: usize) {
         std::fs::rename(self.dir(index), self.dir(index).with_extension("old")).unwrap();
         let address = &self.servers[index].address;
-        eventually("its port is free", async || Listener::bind(address, &self.shape.transport).await.is_ok()).await;
-        self.resume(index).await;
+        eventually("its port is free", async || Listener::bind(address, &self.spec.transport).await.is_ok()).await;
+        self.restart(index).await;
     }
 
-    /// Empties a stopped server's directory.
+    /// Removes a stopped server's directory.
     pub fn wipe(&self, index: usize) {
         std::fs::remove_dir_all(self.dir(index)).unwrap();
     }
@@ -173,19 +191,14 @@ impl Cluster {
         self.add_store_with(role, |_| {}).await;
     }
 
-    pub async fn add_store_with(&mut self, role: Role, tune: fn(&mut StoreConfig)) {
+    pub async fn add_store_with(&mut self, role: Role, configure: fn(&mut StoreConfig)) {
         let (host, _) = self.servers[0].address.rsplit_once(':').unwrap();
-        let listener = Listener::bind(&format!("{host}:0"), &self.shape.transport).await.unwrap();
-        self.servers.push(Server {
-            role,
-            address: listener.address().to_string(),
-            advertise: None,
-            tune,
-            running: None,
-        });
-        self.launch(self.servers.len() - 1, listener).await;
+        let listener = Listener::bind(&format!("{host}:0"), &self.spec.transport).await.unwrap();
+        self.servers.push(Server::new(role, &listener, configure));
+        self.start_server(self.servers.len() - 1, listener).await;
     }
 
+    /// A server's data directory.
     pub fn dir(&self, index: usize) -> PathBuf {
         self.dir.path().join(index.to_string())
     }
@@ -194,28 +207,27 @@ impl Cluster {
         (0..self.servers.len()).filter(|index| self.servers[*index].role == role).collect()
     }
 
+    /// The index of the version manager that leads.
     pub async fn leader(&self) -> usize {
         let status = self.status().await;
         let leader = status.managers.iter().find(|manager| manager.leader).unwrap();
         self.servers.iter().position(|server| server.address == leader.address).unwrap()
     }
 
+    /// The version managers' addresses.
     pub fn endpoints(&self) -> Vec<String> {
         self.indexes(Role::VersionManager).into_iter().map(|index| self.servers[index].address.clone()).collect()
     }
 
     pub fn config(&self) -> Config {
-        Config::new(self.endpoints())
-            .transport(self.shape.transport.clone())
-            .connect_timeout(DEADLINE)
-            .timeout(DEADLINE)
+        Config::new(self.endpoints()).transport(self.spec.transport.clone()).connect_timeout(TIMEOUT).timeout(TIMEOUT)
     }
 
     pub async fn client(&self) -> Client {
         Client::connect(self.config()).await.unwrap()
     }
 
-    pub async fn status(&self) -> blobweave_client::Status {
+    pub async fn status(&self) -> Status {
         let client = self.client().await;
         let status = client.status().await.unwrap();
         client.close().await;
@@ -231,11 +243,12 @@ impl Cluster {
         segments
     }
 
+    /// The size of one store's segment files. A segment that compaction removes meanwhile counts as empty.
     pub fn segment_bytes_of(&self, index: usize) -> u64 {
         self.segments(index).iter().map(|segment| segment.metadata().map_or(0, |metadata| metadata.len())).sum()
     }
 
-    /// The size of the providers' segment files.
+    /// The size of all providers' segment files.
     pub fn segment_bytes(&self) -> usize {
         self.indexes(Role::Provider).into_iter().map(|index| self.segment_bytes_of(index) as usize).sum()
     }
@@ -244,27 +257,53 @@ impl Cluster {
         eventually("every server is up and no copy is missing", async || {
             let status = self.status().await;
             status.healthy
-                && status.providers.len() == self.shape.providers
-                && status.metadata_shards.len() == self.shape.shards
+                && status.providers.len() == self.spec.providers
+                && status.metadata_shards.len() == self.spec.shards
         })
         .await;
     }
 }
 
-/// Waits for something that must come about by itself.
-pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
-    let wait = async {
-        while !holds().await {
-            tokio::time::sleep(Duration::from_millis(50)).await;
-        }
-    };
-    tokio::time::timeout(DEADLINE, wait).await.unwrap_or_else(|_| panic!("it never came about that {what}"));
+/// The servers log only when `RUST_LOG` is set. Only the first call in a process has an effect.
+fn init_logging() {
+    let filter = tracing_subscriber::EnvFilter::builder().parse_lossy(std::env::var("RUST_LOG").unwrap_or_default());
+    drop(tracing_subscriber::fmt().with_env_filter(filter).try_init());
 }
 
-/// A random loopback address, so that no other test takes a port while its server is stopped.
-pub fn own_host(last: u8) -> String {
-    let [a, b] = rand::random::<[u8; 2]>();
-    format!("127.{}.{b}.{last}", a.max(1))
+/// Polls until `condition` holds. `description` states the condition, for the message after a timeout.
+pub async fn eventually(description: &str, mut condition: impl AsyncFnMut() -> bool) {
+    let wait = async {
+        while !condition().await {
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+    };
+    tokio::time::timeout(TIMEOUT, wait).await.unwrap_or_else(|_| panic!("timed out waiting until {description}"));
+}
+
+/// Like [`eventually`], for tests without a runtime. It polls until `find` gives a value, and returns that.
+#[track_caller]
+pub fn poll_until<T>(description: &str, mut find: impl FnMut() -> Option<T>) -> T {
+    let began = Instant::now();
+    loop {
+        if let Some(found) = find() {
+            return found;
+        }
+        assert!(began.elapsed() < TIMEOUT, "timed out waiting until {description}");
+        std::thread::sleep(POLL_INTERVAL);
+    }
+}
+
+/// A loopback address that no other test uses, so that none takes a port while its server is stopped.
+pub fn random_loopback_host(last_octet: u8) -> String {
+    let [second, third] = rand::random::<[u8; 2]>();
+    format!("127.{}.{third}.{last_octet}", second.max(1))
+}
+
+/// Unused addresses on a [`random_loopback_host`], for processes that must know them before they start.
+pub fn free_addresses(count: usize) -> Vec<String> {
+    let host = random_loopback_host(3);
+    let listeners: Vec<_> = (0..count).map(|_| TcpListener::bind(format!("{host}:0")).unwrap()).collect();
+    listeners.iter().map(|listener| listener.local_addr().unwrap().to_string()).collect()
 }
 
 pub fn store_id(store: &StoreStatus) -> StoreId {
@@ -272,7 +311,7 @@ pub fn store_id(store: &StoreStatus) -> StoreId {
 }
 
 /// Incompressible bytes, the same for the same seed.
-pub fn noise(seed: u64, length: usize) -> Bytes {
+pub fn random_bytes(seed: u64, length: usize) -> Bytes {
     let mut bytes = vec![0; length];
     SmallRng::seed_from_u64(seed).fill(&mut bytes[..]);
     bytes.into()

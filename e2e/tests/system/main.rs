@@ -1,6 +1,6 @@
 //! Whole-system tests that need no Kubernetes: real servers, real gRPC and real mounts, on loopback.
 
-// A test's helpers fail as the test does.
+// The helpers of a test panic on failure, as the test itself does.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
 mod cli;

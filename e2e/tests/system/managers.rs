@@ -12,7 +12,7 @@ use blobweave_rpc as rpc;
 use blobweave_server::{Listener, ManagerConfig, Running, start_manager};
 use tempfile::TempDir;
 
-use crate::harness::{Cluster, Shape, eventually};
+use crate::harness::{Cluster, ClusterSpec, eventually};
 use crate::small_disk::SmallDisk;
 
 /// A manager that is in nobody else's `--managers`.
@@ -40,7 +40,7 @@ impl Newcomer {
 }
 
 async fn cluster_of(managers: usize) -> (Cluster, Client, Volume) {
-    let cluster = Cluster::of(Shape { managers, ..Shape::quiet() }).await;
+    let cluster = Cluster::start_with(ClusterSpec { managers, ..ClusterSpec::minimal() }).await;
     let client = cluster.client().await;
     let volume = client.create_volume(NewVolume::new("data")).await.unwrap();
     (cluster, client, volume)
@@ -60,7 +60,8 @@ async fn under_load<T>(volume: &Volume, work: impl Future<Output = T>) -> T {
     volume.put("load", "").await.unwrap();
     let done = AtomicBool::new(false);
     let load = async {
-        let (mut written, mut more) = (String::new(), true);
+        let mut written = String::new();
+        let mut more = true;
         while more {
             more = !done.load(Relaxed);
             let line = format!("{}\n", written.len());
@@ -81,8 +82,10 @@ async fn under_load<T>(volume: &Volume, work: impl Future<Output = T>) -> T {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn managers_join_and_leave_under_load() {
-    let ((mut cluster, _client, volume), dir) = (cluster_of(2).await, TempDir::new().unwrap());
-    let (config, new) = (cluster.config(), Newcomer::start(&cluster, dir.path(), cluster.endpoints()).await);
+    let (mut cluster, _client, volume) = cluster_of(2).await;
+    let dir = TempDir::new().unwrap();
+    let config = cluster.config();
+    let new = Newcomer::start(&cluster, dir.path(), cluster.endpoints()).await;
     under_load(&volume, async {
         let added = add_manager(&config, &new.address).await.unwrap();
         assert!(added.voter);
@@ -92,7 +95,7 @@ async fn managers_join_and_leave_under_load() {
         // The restarted one has a majority only if it finds the newcomer.
         cluster.stop(0).await;
         cluster.stop(1).await;
-        cluster.resume(0).await;
+        cluster.restart(0).await;
         eventually("two of three are up", async || voters(&config).await.len() == 2).await;
         remove_manager(&config, &cluster.servers[1].address).await.unwrap();
 
@@ -115,9 +118,11 @@ async fn managers_join_and_leave_under_load() {
 #[tokio::test]
 async fn changes_that_would_do_harm_are_refused() {
     let ((mut cluster, ..), (other, ..)) = tokio::join!(cluster_of(3), cluster_of(1));
-    let (config, dir) = (cluster.config(), TempDir::new().unwrap());
+    let config = cluster.config();
+    let dir = TempDir::new().unwrap();
     let says = |error: Error, words: &str| assert!(error.to_string().contains(words), "{error:#}");
-    let (foreign, loner) = (&other.servers[0].address, Newcomer::start(&cluster, dir.path(), Vec::new()).await);
+    let foreign = &other.servers[0].address;
+    let loner = Newcomer::start(&cluster, dir.path(), Vec::new()).await;
     says(remove_manager(&other.config(), foreign).await.unwrap_err(), "the last version manager");
     says(remove_manager(&config, foreign).await.unwrap_err(), "does not name one member");
     says(add_manager(&config, foreign).await.unwrap_err(), "belongs to another cluster");
@@ -136,13 +141,14 @@ async fn changes_that_would_do_harm_are_refused() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_wiped_leader_heals_under_load() {
     let (mut cluster, _client, volume) = cluster_of(3).await;
-    let (config, wiped) = (cluster.config(), cluster.leader().await);
+    let config = cluster.config();
+    let wiped = cluster.leader().await;
     let before = managers(&config).await.unwrap();
     let former = before.iter().find(|member| member.address == cluster.servers[wiped].address).unwrap();
     under_load(&volume, async {
         cluster.stop(wiped).await;
         cluster.wipe(wiped);
-        cluster.resume(wiped).await;
+        cluster.restart(wiped).await;
         let wiped_first = Config::new([wiped, (wiped + 1) % 3].map(|index| cluster.servers[index].address.clone()));
         assert!(managers(&wiped_first).await.unwrap().len() >= 3);
         eventually("a new id has taken the old one's place", async || {
@@ -183,7 +189,8 @@ async fn await_refusal(volume: &Volume, full: &str) {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_full_disk_stops_only_what_adds() {
     let Some(disk) = SmallDisk::new(64 << 20) else { return };
-    let ((cluster, client, volume), dir) = (cluster_of(1).await, disk.path().join("manager"));
+    let (cluster, client, volume) = cluster_of(1).await;
+    let dir = disk.path().join("manager");
     let new = Newcomer::start(&cluster, &dir, cluster.endpoints()).await;
     add_manager(&cluster.config(), &new.address).await.unwrap();
     for name in ["kept", "first", "second"] {
@@ -225,7 +232,8 @@ async fn a_full_disk_stops_only_what_adds() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn the_log_is_compacted_early_on_a_disk_that_is_filling() {
     let Some(disk) = SmallDisk::new(64 << 20) else { return };
-    let ((cluster, _client, volume), dir) = (cluster_of(1).await, disk.path().join("manager"));
+    let (cluster, _client, volume) = cluster_of(1).await;
+    let dir = disk.path().join("manager");
     let new = Newcomer::start(&cluster, &dir, cluster.endpoints()).await;
     add_manager(&cluster.config(), &new.address).await.unwrap();
     let log_bytes = || {

@@ -23,7 +23,7 @@ use tonic_reflection::pb::v1::server_reflection_request::MessageRequest;
 use tonic_reflection::pb::v1::server_reflection_response::MessageResponse;
 
 use crate::cli::program::{Process, Shell};
-use crate::harness::{Cluster, Shape, eventually, noise, own_host};
+use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes, random_loopback_host};
 
 /// Spans, each with the service that sent it.
 #[derive(Clone, Default)]
@@ -50,7 +50,8 @@ impl Collector {
     fn has_write(&self, wanted: &[(&str, &str)]) -> bool {
         let spans = self.0.lock();
         spans.iter().filter(|(service, span)| service == "blobweave-mount" && span.name == "write back").any(|root| {
-            let (mut pending, mut found) = (vec![root], BTreeSet::new());
+            let mut pending = vec![root];
+            let mut found = BTreeSet::new();
             while let Some((service, span)) = pending.pop() {
                 found.insert((service.as_str(), span.name.as_str()));
                 pending.extend(spans.iter().filter(|(_, child)| child.parent_span_id == span.span_id));
@@ -62,12 +63,13 @@ impl Collector {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn through_a_mount_one_trace_follows_a_write_to_the_manager_and_the_provider() {
-    let (collector, incoming) = (Collector::default(), TcpIncoming::bind("127.0.0.1:0".parse().unwrap()).unwrap());
+    let collector = Collector::default();
+    let incoming = TcpIncoming::bind("127.0.0.1:0".parse().unwrap()).unwrap();
     let collecting = format!("http://{}", incoming.local_addr().unwrap());
     let service = TraceServiceServer::new(collector.clone());
     tokio::spawn(tonic::transport::Server::builder().serve_with_incoming(service, incoming));
 
-    let shell = Shell::at(&format!("{}:7400", own_host(3)));
+    let shell = Shell::at(&format!("{}:7400", random_loopback_host(3)));
     let start = |name: &str, line: &str| {
         let mut command = shell.command(&format!("{line} --json --log-format json"));
         command.env("OTEL_EXPORTER_OTLP_ENDPOINT", &collecting).env("OTEL_BSP_SCHEDULE_DELAY", "100");
@@ -84,14 +86,14 @@ async fn through_a_mount_one_trace_follows_a_write_to_the_manager_and_the_provid
     shell.ok("volume create data -o replicas=1");
     std::fs::create_dir(shell.path("mounted")).unwrap();
     let mount = start("mount", "mount data mounted");
-    shell.write("mounted/file", noise(0, 3 << 20));
+    shell.write("mounted/file", random_bytes(0, 3 << 20));
     let wanted = [
         ("blobweave-provider", "blobweave.v1.ValueStore/Put"),
         ("blobweave-version-manager", "blobweave.v1.Manager/Submit"),
     ];
     let traced = AssertUnwindSafe(eventually("the trace is whole", async || collector.has_write(&wanted)));
     let traced = traced.catch_unwind().await;
-    assert!(mount.end(Signal::TERM).success());
+    assert!(mount.stop(Signal::TERM).success());
     traced.unwrap();
 
     let log = String::from_utf8(shell.read("version-manager.log")).unwrap();
@@ -101,12 +103,10 @@ async fn through_a_mount_one_trace_follows_a_write_to_the_manager_and_the_provid
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_server_answers_health_and_reflection() {
-    let cluster = Cluster::of(Shape::quiet()).await;
+    let cluster = Cluster::start_with(ClusterSpec::minimal()).await;
     for (server, service) in cluster.servers.iter().zip(["Manager", "ValueStore", "ValueStore"]) {
-        let (link, service) = (
-            rpc::channel(&server.address, &Default::default(), Default::default()).unwrap(),
-            format!("blobweave.v1.{service}"),
-        );
+        let link = rpc::channel(&server.address, &Default::default(), Default::default()).unwrap();
+        let service = format!("blobweave.v1.{service}");
         let health = HealthClient::new(link.clone()).check(tonic_health::pb::HealthCheckRequest::default()).await;
         assert_eq!(health.unwrap().into_inner().status(), ServingStatus::Serving);
 

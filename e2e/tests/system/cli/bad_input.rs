@@ -8,11 +8,11 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use super::program::{Process, Shell};
-use crate::harness::noise;
+use crate::harness::random_bytes;
 
 #[test]
 fn mistakes_change_neither_the_volume_nor_local_files() {
-    let shell = Shell::with_dev();
+    let shell = Shell::with_dev_cluster();
     shell.write("tree/file", "precious");
     shell.write("special/file", "fine");
     UnixListener::bind(shell.path("special/listener")).unwrap();
@@ -79,33 +79,34 @@ fn mistakes_change_neither_the_volume_nor_local_files() {
 
 #[test]
 fn too_much_data_is_refused_early() {
-    let shell = Shell::with_dev();
+    let shell = Shell::with_dev_cluster();
     let before = shell.commit("volume create small --size 8Mi");
-    shell.write("tree/large", noise(1, 9 << 20));
+    shell.write("tree/large", random_bytes(1, 9 << 20));
     shell.fails("put tree/large small/large", "volume resize");
     shell.fails("put tree small", "volume resize");
 
     // The input never ends.
     let mut put = Process::start(shell.command("put - small/endless").stderr(Stdio::null()));
-    let (mut stdin, piece) = (put.child.stdin.take().unwrap(), noise(2, 1 << 20));
+    let mut stdin = put.child.stdin.take().unwrap();
+    let piece = random_bytes(2, 1 << 20);
     assert!((0..64).any(|_| stdin.write_all(&piece).is_err()));
     assert_eq!((put.child.wait().unwrap().code(), shell.version("small")), (Some(1), before));
 
     // What a put replaces counts as room.
-    shell.pipe(noise(3, 8 << 20), "put - small/full");
-    shell.pipe(noise(4, 8 << 20), "put - small/full");
+    shell.pipe(random_bytes(3, 8 << 20), "put - small/full");
+    shell.pipe(random_bytes(4, 8 << 20), "put - small/full");
 }
 
 #[test]
 fn an_empty_variable_counts_as_unset() {
-    let shell = Shell::with_dev();
+    let shell = Shell::with_dev_cluster();
     let empty = ["TIMEOUT", "READ_CACHE_SIZE", "LOG_FORMAT", "HOST"].map(|name| (format!("BLOBWEAVE_{name}"), ""));
     assert_eq!(shell.command("volume ls").envs(empty).output().unwrap().stdout, shell.bytes("volume ls"));
 }
 
 #[test]
 fn dev_stays_up_while_its_restore_waits() {
-    let mut shell = Shell::alone();
+    let mut shell = Shell::without_cluster();
     std::fs::create_dir(shell.path("empty")).unwrap();
     let archive = shell.path("empty");
     let mut dev =
@@ -113,12 +114,12 @@ fn dev_stays_up_while_its_restore_waits() {
     shell.endpoint = dev.json_line()["address"].as_str().unwrap().into();
     let status: Value = serde_json::from_slice(&shell.command("status --json").output().unwrap().stdout).unwrap();
     assert_eq!((&status["serving"], &status["providers"][0]["up"]), (&json!(false), &json!(true)));
-    assert!(dev.end(Signal::TERM).success());
+    assert!(dev.stop(Signal::TERM).success());
 }
 
 #[test]
 fn an_unreachable_endpoint_is_named() {
-    let shell = Shell::alone();
+    let shell = Shell::without_cluster();
     for line in ["volume ls", "init --timeout 0", "get data out --timeout 0", "status --wait-healthy 1s"] {
         shell.fails(line, &shell.endpoint);
     }
@@ -131,7 +132,8 @@ fn an_unreachable_endpoint_is_named() {
 
 #[test]
 fn a_data_directory_of_someone_else_is_refused() {
-    let (first, second) = (Shell::with_dev(), Shell::with_dev());
+    let first = Shell::with_dev_cluster();
+    let second = Shell::with_dev_cluster();
     let serve = |role: &str, dir: &str, cluster: &Shell| {
         format!("serve {role} --data-dir {dir} --listen 127.0.0.1:0 --managers {} --host other", cluster.endpoint)
     };
@@ -143,7 +145,7 @@ fn a_data_directory_of_someone_else_is_refused() {
     first.fails(&serve("provider", "provider", &first), "in use");
     first.fails("dev --data-dir cluster --listen 127.0.0.1:0", "in use");
     first.fails(&format!("dev --data-dir unused --listen {}", first.endpoint), "cannot listen");
-    assert!(provider.end(Signal::TERM).success());
+    assert!(provider.stop(Signal::TERM).success());
 
     let identity = first.read("provider/identity.json");
     first.fails(&serve("metadata-shard", "provider", &first), "belongs to a provider");

@@ -7,7 +7,7 @@ use super::program::{Shell, column};
 
 #[test]
 fn every_workload_runs_and_leaves_no_volume() {
-    let shell = Shell::with_dev();
+    let shell = Shell::with_dev_cluster();
     let figures = shell.json("bench read write read-4k write-4k commit stat clone --clients 2 --size 1Mi --count 3");
     assert_eq!(column(&figures, "calls"), json!([2, 2, 6, 6, 6, 6, 6]));
     assert_eq!(column(&figures, "bytes"), json!([2 << 20, 2 << 20, 6 << 12, 6 << 12, 0, 0, 0]));
@@ -18,13 +18,13 @@ fn every_workload_runs_and_leaves_no_volume() {
     while column(&shell.json("volume ls"), "name").as_array().unwrap().len() < 3 {
         assert!(endless.child.try_wait().unwrap().is_none());
     }
-    assert_eq!(endless.end(Signal::INT).code(), Some(130));
+    assert_eq!(endless.stop(Signal::INT).code(), Some(130));
     assert_eq!(column(&shell.json("volume ls"), "name"), json!(["data"]));
 }
 
 #[test]
 fn a_named_volume_keeps_what_was_written() {
-    let shell = Shell::with_dev();
+    let shell = Shell::with_dev_cluster();
     shell.ok("bench write --volume data --clients 1 --offset 1Mi --size 10Ki --commit-size 4Ki");
     assert_eq!(shell.version("data"), 4);
     for workload in ["read", "read-4k"] {

@@ -6,7 +6,7 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use super::program::{Process, Shell};
-use crate::harness::noise;
+use crate::harness::random_bytes;
 
 /// The managers must know each other's addresses before they start. On a loopback address that is this process's
 /// alone, nobody else takes the ports in between.
@@ -25,7 +25,9 @@ fn start(shell: &Shell) -> Vec<Process> {
         shell.spawn(&format!("serve {role} --data-dir server-{number} {flags}"))
     };
     let mut servers: Vec<_> = managers.chain(stores).enumerate().map(serve).collect();
-    servers.iter_mut().for_each(|server| assert!(server.line().contains("listens on")));
+    for server in &mut servers {
+        assert!(server.line().contains("listens on"));
+    }
     servers
 }
 
@@ -51,12 +53,15 @@ fn a_cluster_is_founded_once_and_survives_the_death_of_all_its_servers() {
 
     shell.commit("volume create data -o pageSize=64Ki");
     assert_eq!(shell.json("volume show data")["options"]["replicas"], "3");
-    let (old, new) = (noise(1, 12 << 20), noise(2, 5 << 20));
+    let old = random_bytes(1, 12 << 20);
+    let new = random_bytes(2, 5 << 20);
     shell.pipe(&old, "put - data/file");
     shell.commit("tag data old");
     let last = shell.pipe(&new, "put - data/file");
 
-    servers.iter().for_each(|server| server.signal(Signal::KILL));
+    for server in &servers {
+        server.signal(Signal::KILL);
+    }
     drop(servers);
     let mut servers = start(&shell);
     let status = wait_for_all(&shell);
@@ -80,6 +85,6 @@ fn a_cluster_is_founded_once_and_survives_the_death_of_all_its_servers() {
     while shell.command("status").output().unwrap().status.success() {}
     shell.fails("status", "not healthy");
     for server in servers {
-        assert!(server.end(Signal::TERM).success());
+        assert!(server.stop(Signal::TERM).success());
     }
 }

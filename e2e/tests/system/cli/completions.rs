@@ -6,7 +6,7 @@ use super::program::Shell;
 
 #[test]
 fn bash_completes_commands_flags_and_values() {
-    let shell = Shell::alone();
+    let shell = Shell::without_cluster();
     shell.write("script", shell.ok("completions bash --credentials missing"));
     let complete = |words: &str| {
         let call = r#"source "$0"; COMP_WORDS=("$@"); COMP_CWORD=$(($# - 1))

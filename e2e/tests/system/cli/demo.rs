@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 
 use super::program::{Process, Shell};
-use crate::harness::noise;
+use crate::harness::random_bytes;
 
 fn demo(shell: &Shell, line: &str) -> std::process::Command {
     fs::create_dir_all(shell.path("tmp")).unwrap();
@@ -19,9 +19,10 @@ fn demo(shell: &Shell, line: &str) -> std::process::Command {
 
 #[test]
 fn the_tour_ends_by_itself_and_leaves_nothing() {
-    let shell = Shell::alone();
+    let shell = Shell::without_cluster();
     let output = demo(&shell, "demo").output().unwrap();
-    let (stdout, stderr) = (String::from_utf8(output.stdout).unwrap(), String::from_utf8(output.stderr).unwrap());
+    let stdout = String::from_utf8(output.stdout).unwrap();
+    let stderr = String::from_utf8(output.stderr).unwrap();
     assert!(output.status.success() && stderr.is_empty(), "{stdout}{stderr}");
     assert!(stdout.contains("own sources") && stdout.contains("Every byte matched"), "{stdout}");
     assert!(shell.names("tmp").is_empty());
@@ -29,8 +30,8 @@ fn the_tour_ends_by_itself_and_leaves_nothing() {
 
 #[test]
 fn the_tour_measures_the_files_that_it_is_given() {
-    let shell = Shell::alone();
-    shell.write("mine/sub/noise", noise(1, 300_000));
+    let shell = Shell::without_cluster();
+    shell.write("mine/sub/noise", random_bytes(1, 300_000));
     shell.write("mine/empty", "");
     symlink("empty", shell.path("mine/link")).unwrap();
     let measured: Value = serde_json::from_slice(&demo(&shell, "demo mine --json").output().unwrap().stdout).unwrap();
@@ -42,9 +43,9 @@ fn the_tour_measures_the_files_that_it_is_given() {
 
 #[test]
 fn an_interrupted_tour_leaves_nothing() {
-    let shell = Shell::alone();
+    let shell = Shell::without_cluster();
     let mut tour = Process::start(demo(&shell, "demo").stderr(Stdio::null()));
     tour.line();
-    tour.end(Signal::INT);
+    tour.stop(Signal::INT);
     assert!(shell.names("tmp").is_empty());
 }

@@ -9,12 +9,12 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use super::program::{Shell, column};
-use crate::harness::noise;
+use crate::harness::random_bytes;
 
 #[test]
 fn put_replaces_an_offset_overwrites_and_append_adds() {
-    let shell = Shell::with_dev();
-    let large = noise(1, (9 << 20) + 13);
+    let shell = Shell::with_dev_cluster();
+    let large = random_bytes(1, (9 << 20) + 13);
     shell.write("large", &large);
     let first = shell.commit("put large data/a/b");
     assert_eq!(shell.pipe("hello, world", "put - data/a/b"), first + 1);
@@ -39,21 +39,22 @@ fn put_replaces_an_offset_overwrites_and_append_adds() {
 
 #[test]
 fn a_file_that_belies_its_size_is_read_to_its_end() {
-    let shell = Shell::with_dev();
+    let shell = Shell::with_dev_cluster();
     shell.commit("put /proc/version data/version");
     assert_eq!(shell.bytes("get data/version -"), fs::read("/proc/version").unwrap());
 }
 
 #[test]
 fn holes_stay_holes() {
-    let shell = Shell::with_dev();
+    let shell = Shell::with_dev_cluster();
     let sparse = File::create(shell.path("sparse")).unwrap();
     sparse.set_len(1 << 40).unwrap();
     sparse.write_all_at(b"middle", 1 << 39).unwrap();
     shell.ok("volume resize data 8Mi");
     shell.commit("put sparse data/sparse");
     shell.ok("get data/sparse copy");
-    let (copy, mut middle) = (File::open(shell.path("copy")).unwrap(), [1; 8]);
+    let copy = File::open(shell.path("copy")).unwrap();
+    let mut middle = [1; 8];
     copy.read_exact_at(&mut middle, (1 << 39) - 1).unwrap();
     assert_eq!((&middle, copy.metadata().unwrap().len()), (b"\0middle\0", 1 << 40));
     assert!(copy.metadata().unwrap().blocks() * 512 < 8 << 20);
@@ -65,8 +66,9 @@ fn holes_stay_holes() {
 
 #[test]
 fn any_name_works() {
-    let shell = Shell::with_dev();
-    let (name, place) = (OsStr::from_bytes(b"a b@1\n\xff"), OsStr::from_bytes(b"data/a b@1\n\xff"));
+    let shell = Shell::with_dev_cluster();
+    let name = OsStr::from_bytes(b"a b@1\n\xff");
+    let place = OsStr::from_bytes(b"data/a b@1\n\xff");
     shell.write(name, "odd");
     shell.ok_with("put", &[name, place]);
     assert_eq!(shell.ok_with("get", &[place, "-".as_ref()]), b"odd");
@@ -82,7 +84,7 @@ fn any_name_works() {
 
 #[test]
 fn get_replaces_a_symlink_and_drops_the_set_user_id_of_a_stranger() {
-    let shell = Shell::with_dev();
+    let shell = Shell::with_dev_cluster();
     shell.write("precious", "precious");
     symlink("precious", shell.path("copy")).unwrap();
     shell.write("program", "new");
@@ -99,7 +101,7 @@ fn get_replaces_a_symlink_and_drops_the_set_user_id_of_a_stranger() {
 
 #[test]
 fn volumes_are_created_shown_resized_and_removed() {
-    let shell = Shell::with_dev();
+    let shell = Shell::with_dev_cluster();
     let created = shell.commit("volume create text --size 10GiB -o compression=ZSTD -o pageSize=64Ki");
     assert_eq!(shell.pipe("again and ".repeat(100_000), "put - text/words"), created + 1);
     shell.commit("tag text first");
@@ -119,7 +121,8 @@ fn volumes_are_created_shown_resized_and_removed() {
 
 #[test]
 fn global_flags_go_before_or_after_the_command_and_beat_the_environment() {
-    let (cluster, shell) = (Shell::with_dev(), Shell::alone());
+    let cluster = Shell::with_dev_cluster();
+    let shell = Shell::without_cluster();
     let flags = format!("--endpoint {},{} --json --insecure", shell.endpoint, cluster.endpoint);
     for line in [format!("{flags} volume ls"), format!("volume {flags} ls"), format!("volume ls {flags}")] {
         assert_eq!(column(&serde_json::from_str(&shell.ok(&line)).unwrap(), "name"), json!(["data"]));
@@ -130,7 +133,7 @@ fn global_flags_go_before_or_after_the_command_and_beat_the_environment() {
 
 #[test]
 fn dev_stops_cleanly_and_keeps_its_data() {
-    let mut shell = Shell::with_dev();
+    let mut shell = Shell::with_dev_cluster();
     for (signal, text) in [(Signal::TERM, "one"), (Signal::INT, "two"), (Signal::KILL, "three")] {
         shell.pipe(text, "put - data/file");
         assert_eq!(shell.stop_dev(signal).success(), signal != Signal::KILL);

@@ -6,7 +6,7 @@ use super::program::{Shell, column};
 
 #[test]
 fn versions_are_listed_compared_tagged_cloned_and_restored() {
-    let shell = Shell::with_dev();
+    let shell = Shell::with_dev_cluster();
     let first = shell.pipe("0123456789", "put - data/a");
     let second = shell.pipe("b", "put - data/b");
     assert_eq!(shell.commit("tag data good"), second);
@@ -42,7 +42,7 @@ fn versions_are_listed_compared_tagged_cloned_and_restored() {
 
 #[test]
 fn follow_prints_each_version_as_it_comes() {
-    let shell = Shell::with_dev();
+    let shell = Shell::with_dev_cluster();
     let mut log = shell.spawn(&format!("log data --follow --json --from {}", shell.version("data") + 1));
     for name in ["a", "b"] {
         let version = shell.pipe(name, &format!("append - data/{name}"));

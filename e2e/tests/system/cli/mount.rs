@@ -20,7 +20,7 @@ impl Drop for Detach {
 
 #[test]
 fn a_mount_runs_until_a_signal_or_an_unmount() {
-    let shell = Shell::with_dev();
+    let shell = Shell::with_dev_cluster();
     let old = shell.pipe("old", "put - data/file");
     fs::create_dir(shell.path("mnt")).unwrap();
     let _detach = Detach(shell.path("mnt"));
@@ -28,7 +28,7 @@ fn a_mount_runs_until_a_signal_or_an_unmount() {
         let mut mount = shell.spawn("mount data mnt");
         mount.line();
         shell.write("mnt/file", text);
-        assert!(mount.end(signal).success() && shell.names("mnt").is_empty());
+        assert!(mount.stop(signal).success() && shell.names("mnt").is_empty());
         assert_eq!(shell.ok("get data/file -"), text);
     }
 

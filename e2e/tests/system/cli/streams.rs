@@ -9,12 +9,12 @@ use rustix::fs::{CWD, Mode, mkfifoat};
 use rustix::process::Signal;
 
 use super::program::{Process, Shell};
-use crate::harness::noise;
+use crate::harness::random_bytes;
 
 #[test]
 fn a_closed_pipe_ends_quietly() {
-    let shell = Shell::with_dev();
-    shell.pipe(noise(1, 1 << 20), "put - data/file");
+    let shell = Shell::with_dev_cluster();
+    shell.pipe(random_bytes(1, 1 << 20), "put - data/file");
     for line in [
         "get data/file -",
         "ls data",
@@ -33,7 +33,8 @@ fn a_closed_pipe_ends_quietly() {
 
 #[test]
 fn a_named_pipe_is_a_source_and_a_destination() {
-    let (shell, data) = (Shell::with_dev(), noise(2, 5 << 20));
+    let shell = Shell::with_dev_cluster();
+    let data = random_bytes(2, 5 << 20);
     mkfifoat(CWD, shell.path("pipe"), Mode::RUSR | Mode::WUSR).unwrap();
     let mut put = shell.spawn("put pipe data/file");
     shell.write("pipe", &data);
@@ -44,13 +45,13 @@ fn a_named_pipe_is_a_source_and_a_destination() {
 
 #[test]
 fn ctrl_c_in_mid_put_leaves_no_version() {
-    let shell = Shell::with_dev();
+    let shell = Shell::with_dev_cluster();
     let before = shell.pipe("precious", "put - data/file");
     // Ctrl-C also ends whatever feeds the pipe, but a lone SIGTERM does not.
     for (signal, input_ends) in [(Signal::INT, true), (Signal::TERM, false)] {
         let mut put = Process::start(shell.command("put - data/file").stderr(Stdio::null()));
         let mut stdin = put.child.stdin.take().unwrap();
-        stdin.write_all(&noise(3, 6 << 20)).unwrap();
+        stdin.write_all(&random_bytes(3, 6 << 20)).unwrap();
         put.signal(signal);
         let _open = (!input_ends).then_some(stdin);
         assert_eq!(put.child.wait().unwrap().code(), Some(130));
@@ -68,14 +69,19 @@ fn peak_bytes(process: &Process) -> Option<u64> {
 fn memory_does_not_grow_with_the_data() {
     const LIMIT_BYTES: u64 = 256 << 20;
     const MEBIBYTES: u64 = 400;
-    let shell = Shell::with_dev();
+    let shell = Shell::with_dev_cluster();
     let mut file = File::create(shell.path("large")).unwrap();
-    (0..MEBIBYTES).for_each(|seed| file.write_all(&noise(seed, 1 << 20)).unwrap());
+    for seed in 0..MEBIBYTES {
+        file.write_all(&random_bytes(seed, 1 << 20)).unwrap();
+    }
 
     // Many small files at once must not take a thread, and so a heap, each.
-    (0..2000).for_each(|seed| shell.write(format!("tree/{seed}"), noise(seed, 37 * seed as usize)));
+    for seed in 0..2000 {
+        shell.write(format!("tree/{seed}"), random_bytes(seed, 37 * seed as usize));
+    }
     for line in ["put large data/large", "put tree data/tree", "get data/tree copy"] {
-        let (mut process, mut peak) = (shell.spawn(line), 0);
+        let mut process = shell.spawn(line);
+        let mut peak = 0;
         while process.child.try_wait().unwrap().is_none() {
             peak = peak_bytes(&process).unwrap_or(peak);
             std::thread::sleep(Duration::from_millis(5));
@@ -84,11 +90,12 @@ fn memory_does_not_grow_with_the_data() {
         assert!((1..LIMIT_BYTES).contains(&peak), "`{line}` took {peak} bytes");
     }
 
-    let (mut get, mut piece) = (shell.spawn("get data/large -"), vec![0; 1 << 20]);
+    let mut get = shell.spawn("get data/large -");
+    let mut piece = vec![0; 1 << 20];
     for seed in 0..MEBIBYTES {
         let peak = peak_bytes(&get).unwrap();
         assert!(peak < LIMIT_BYTES, "get took {peak} bytes");
         get.stdout.read_exact(&mut piece).unwrap();
-        assert!(piece == noise(seed, 1 << 20));
+        assert!(piece == random_bytes(seed, 1 << 20));
     }
 }

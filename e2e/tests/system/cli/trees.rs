@@ -11,11 +11,12 @@ use std::time::{Duration, UNIX_EPOCH};
 use serde_json::json;
 
 use super::program::{Shell, column};
-use crate::harness::noise;
+use crate::harness::random_bytes;
 
 /// For each path: its kind and mode, its modification time, and the hash of what it holds.
 fn picture(top: &Path) -> BTreeMap<PathBuf, (u32, i64, i64, blake3::Hash)> {
-    let (mut picture, mut pending) = (BTreeMap::new(), vec![top.to_owned()]);
+    let mut picture = BTreeMap::new();
+    let mut pending = vec![top.to_owned()];
     while let Some(path) = pending.pop() {
         let metadata = fs::symlink_metadata(&path).unwrap();
         let content = if metadata.is_dir() {
@@ -34,12 +35,12 @@ fn picture(top: &Path) -> BTreeMap<PathBuf, (u32, i64, i64, blake3::Hash)> {
 
 #[test]
 fn a_tree_is_one_version_and_comes_back_as_it_was() {
-    let shell = Shell::with_dev();
+    let shell = Shell::with_dev_cluster();
     // More changes than one commit may have.
     for number in 0..3000 {
-        shell.write(format!("tree/many/{}/{number}", number % 2), noise(number, number as usize % 700));
+        shell.write(format!("tree/many/{}/{number}", number % 2), random_bytes(number, number as usize % 700));
     }
-    shell.write("tree/large", noise(0, 5 << 20));
+    shell.write("tree/large", random_bytes(0, 5 << 20));
     shell.write(OsStr::from_bytes(b"tree/d\xff @\n/\xe6\x97\xa5"), "odd");
     fs::create_dir(shell.path("tree/empty")).unwrap();
     symlink("/nowhere", shell.path("tree/dangling")).unwrap();
@@ -53,7 +54,8 @@ fn a_tree_is_one_version_and_comes_back_as_it_was() {
     let stored = shell.json("put tree data/deep/tree");
     assert_eq!((&stored["version"], &stored["files"]), (&json!(before + 1), &json!(3004)));
     assert_eq!(shell.json("get data/deep/tree copy")["bytes"], stored["bytes"]);
-    let (original, copy) = (picture(&shell.path("tree")), picture(&shell.path("copy")));
+    let original = picture(&shell.path("tree"));
+    let copy = picture(&shell.path("copy"));
     assert_eq!(original.iter().find(|(path, facts)| copy.get(*path) != Some(facts)), None);
     assert_eq!(original.len(), copy.len());
     assert_eq!(shell.names(""), ["cluster", "copy", "tree"]);
@@ -62,7 +64,7 @@ fn a_tree_is_one_version_and_comes_back_as_it_was() {
 
 #[test]
 fn a_tree_replaces_the_old_one_and_history_keeps_what_is_removed() {
-    let shell = Shell::with_dev();
+    let shell = Shell::with_dev_cluster();
     shell.write("old/gone", "1");
     shell.write("new/sub/file", "22");
     symlink("sub/file", shell.path("new/link")).unwrap();
@@ -81,7 +83,7 @@ fn a_tree_replaces_the_old_one_and_history_keeps_what_is_removed() {
 
 #[test]
 fn get_merges_without_following_symlinks() {
-    let shell = Shell::with_dev();
+    let shell = Shell::with_dev_cluster();
     for path in ["tree/both/new", "tree/directory/file", "tree/file"] {
         shell.write(path, "new");
     }

@@ -15,7 +15,7 @@ use tokio::task::JoinHandle;
 use super::cluster::{Cluster, config};
 use super::history::{self, BLOBS, How, Record, Seen, Step};
 use super::network::{self, HOSTS};
-use crate::harness::{eventually, noise};
+use crate::harness::{eventually, random_bytes};
 
 /// No multiple of it is one of the page size for a long way, so writes are unaligned.
 const RECORD_BYTES: usize = 3000;
@@ -40,13 +40,14 @@ fn offset(records: usize) -> u64 {
 fn bytes_of(records: &[Record]) -> Vec<u8> {
     let bytes = |record: &Record| match record {
         0 => vec![0; RECORD_BYTES],
-        _ => [&record.to_le_bytes()[..], &noise(*record, RECORD_BYTES - 8)].concat(),
+        _ => [&record.to_le_bytes()[..], &random_bytes(*record, RECORD_BYTES - 8)].concat(),
     };
     records.iter().map(bytes).collect::<Vec<_>>().concat()
 }
 
 async fn read(opened: &Blob, blob: usize, at: usize, count: usize) -> Step {
-    let (bytes, size) = (opened.read(offset(at), offset(count)).await.unwrap(), opened.size() as usize / RECORD_BYTES);
+    let bytes = opened.read(offset(at), offset(count)).await.unwrap();
+    let size = opened.size() as usize / RECORD_BYTES;
     let records: Vec<Record> =
         bytes.chunks(RECORD_BYTES).map(|record| u64::from_le_bytes(*record.first_chunk().unwrap())).collect();
     assert!(records.len() == count.min(size.saturating_sub(at)) && bytes == bytes_of(&records), "{opened:?} at {at}");
@@ -87,11 +88,14 @@ impl User {
     }
 
     async fn step(&mut self) {
-        let (blob, at) = (self.random.random_range(0..BLOBS), self.random.random_range(0..100));
+        let blob = self.random.random_range(0..BLOBS);
+        let at = self.random.random_range(0..100);
         let count = if self.random.random_ratio(1, 30) { LONG_WRITE } else { self.random.random_range(1..4) };
         let records: Vec<Record> = (self.next_record..).take(count).collect();
         self.next_record += count as u64;
-        let (volume, data, mut called) = (&self.volume, bytes_of(&records), now());
+        let volume = &self.volume;
+        let data = bytes_of(&records);
+        let mut called = now();
         let commit = |how, at, require, version| Step::Commit { blob, how, at, records, require, version };
         let appended = |offset: u64| offset as usize / RECORD_BYTES;
         let step = match self.random.random_range(0..100) {
@@ -104,7 +108,8 @@ impl User {
             50..65 => {
                 let opened = volume.head().open(path(blob)).await.unwrap();
                 self.history.push(history::seen(called, now(), read(&opened, blob, at, 1).await));
-                let (require, content) = (opened.version(), volume.upload(0, data).await.unwrap());
+                let require = opened.version();
+                let content = volume.upload(0, data).await.unwrap();
                 called = now();
                 match volume.commit(Commit::new().require(path(blob), require).append(path(blob), &content)).await {
                     Ok(made) => commit(How::Append, appended(made.outcomes[1].offset), Some(require), made.version),
@@ -121,12 +126,15 @@ impl User {
     /// A clone is a read of the newest version. What is written to it becomes garbage, and is then written again to
     /// the volume itself, in a race with the sweep.
     async fn use_a_clone(&mut self, blob: usize, at: usize) {
-        let (new, called) = (NewVolume::new(format!("clone-{}", self.next_record)), now());
+        let new = NewVolume::new(format!("clone-{}", self.next_record));
+        let called = now();
         let clone = self.volume.clone_to(Revision::Head, new).await.unwrap();
-        let (returned, opened) = (now(), clone.head().open(path(blob)).await.unwrap());
+        let returned = now();
+        let opened = clone.head().open(path(blob)).await.unwrap();
         self.history.push(history::seen(called, returned, read(&opened, blob, at, 16).await));
         for record in (self.next_record..).take(4) {
-            let (data, version) = (bytes_of(&[record]), clone.put(path(blob), bytes_of(&[record])).await.unwrap());
+            let data = bytes_of(&[record]);
+            let version = clone.put(path(blob), bytes_of(&[record])).await.unwrap();
             let opened = clone.head().open(path(blob)).await.unwrap();
             assert!(opened.version() == version && opened.read(0, offset(2)).await.unwrap() == data);
         }
@@ -181,13 +189,16 @@ impl Clients {
         // A new client has nothing in its caches.
         let volume = Client::connect(config()).await.unwrap().volume(self.volume.name()).await.unwrap();
         for blob in 0..BLOBS {
-            let (called, opened) = (now(), volume.head().open(path(blob)).await.unwrap());
+            let called = now();
+            let opened = volume.head().open(path(blob)).await.unwrap();
             let whole = read(&opened, blob, 0, opened.size() as usize / RECORD_BYTES).await;
             history.push(history::seen(called, now(), whole));
         }
         if !history::is_linearizable(&history) {
             history.sort_by_key(|seen| seen.call_time);
-            history.iter().for_each(|seen| eprintln!("{} to {} ns: {:?}", seen.call_time, seen.return_time, seen.op));
+            for seen in &history {
+                eprintln!("{} to {} ns: {:?}", seen.call_time, seen.return_time, seen.op);
+            }
             panic!("that history is not linearizable");
         }
         let read_back = async |seen: &Seen| {

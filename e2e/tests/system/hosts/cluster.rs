@@ -60,7 +60,8 @@ fn serve(host: usize, role: &'static str, block: usize) -> Server {
         "provider" => (1, 7401, format!("--host host-{host}")),
         _ => (1, 7402, format!("--host host-{host}")),
     };
-    let (address, managers) = (network::address(block, host), endpoints().join(","));
+    let address = network::address(block, host);
+    let managers = endpoints().join(",");
     let line = format!(
         "serve {role} --insecure --data-dir {SCRATCH}/disk-{host}/{role} --listen {address}:{port} \
          --managers {managers} {more}"
@@ -81,7 +82,9 @@ impl Cluster {
     pub async fn start() -> Self {
         let block = 2;
         network::build();
-        (0..MANAGERS).for_each(|host| network::change_address("add", block, host));
+        for host in 0..MANAGERS {
+            network::change_address("add", block, host);
+        }
         network::name_managers(Some(block));
         let servers = (0..HOSTS).flat_map(|host| boot(host, block)).collect();
         blobweave_client::internal::found(&config()).await.unwrap();
@@ -143,7 +146,9 @@ impl Cluster {
     pub fn move_managers(&mut self) -> impl FnOnce() + use<> {
         network::name_managers(None);
         // The addresses go first, so that nobody is told that their connections are dead.
-        (0..MANAGERS).for_each(|host| network::change_address("del", self.block, host));
+        for host in 0..MANAGERS {
+            network::change_address("del", self.block, host);
+        }
         self.kill(|server| server.role == MANAGER);
         self.block += 1;
         let block = self.block;

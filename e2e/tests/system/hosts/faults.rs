@@ -28,7 +28,8 @@ fn clients_see_only_pauses_while_one_host_after_another_fails() {
         plan.shuffle(&mut random);
         for (fault, host) in plan {
             let leader = cluster.leader().await;
-            let (host, length) = (host.unwrap_or(leader), Duration::from_millis(random.random_range(500..7000)));
+            let host = host.unwrap_or(leader);
+            let length = Duration::from_millis(random.random_range(500..7000));
             eprintln!("seed {seed}: {fault:?} of host {host} for {length:?}, while host {leader} leads");
             cluster.begin(fault, host);
             sleep(length).await;

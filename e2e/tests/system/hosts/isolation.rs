@@ -72,7 +72,8 @@ fn show_logs() {
 
 /// Puts a file of the test's own in place of one in `/etc`.
 pub fn replace_in_etc(name: &str, text: &str) {
-    let (own, usual) = (Path::new(SCRATCH).join(name), Path::new("/etc").join(name));
+    let own = Path::new(SCRATCH).join(name);
+    let usual = Path::new("/etc").join(name);
     let is_new = !own.exists();
     fs::write(&own, text).unwrap();
     if is_new && usual.exists() {

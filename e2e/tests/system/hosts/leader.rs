@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 use super::cluster::{Cluster, Fault, config};
 use super::isolation::isolated;
 use super::network;
-use crate::harness::{noise, seeds};
+use crate::harness::{random_bytes, seeds};
 
 #[test]
 fn a_leader_that_is_cut_off_serves_no_stale_read() {
@@ -52,12 +52,14 @@ fn writes_resume_while_the_leader_is_away_and_each_lands_once() {
         let volume = cluster.client.create_volume(NewVolume::new("data")).await.unwrap();
         let mut written = Vec::new();
         for fault in [Fault::Kill, Fault::Stop, Fault::CutOff] {
-            let (host, mut pause) = (cluster.leader().await, Duration::ZERO);
+            let host = cluster.leader().await;
+            let mut pause = Duration::ZERO;
             for count in 0..40 {
                 if count == 10 {
                     cluster.begin(fault, host);
                 }
-                let (data, began) = (noise(seed << 32 | written.len() as u64, 4096), Instant::now());
+                let data = random_bytes(seed << 32 | written.len() as u64, 4096);
+                let began = Instant::now();
                 assert_eq!(volume.append("file", data.clone()).await.unwrap().offset, written.len() as u64);
                 pause = pause.max(began.elapsed());
                 written.extend(data);

@@ -11,15 +11,15 @@ use blobweave_fs::{BLOCK_BLOB, BLOCK_DEFAULTS, BlockOptions, FsType};
 use rustix::process::{Signal, kill_process};
 use rustix::thread::{CapabilitySet, capabilities};
 
-use super::process::{Program, mount_command};
+use super::process::{MountProcess, mount_command};
 use super::programs::installed;
 use super::*;
 use crate::cli::program::Shell;
 use crate::harness::eventually;
 
-impl Site {
+impl Fixture {
     /// `None` where block volumes cannot be attached.
-    pub(super) async fn for_block(shape: Shape, size_mib: usize, options: &[(&str, &str)]) -> Option<Self> {
+    pub(super) async fn for_block(spec: ClusterSpec, size_mib: usize, options: &[(&str, &str)]) -> Option<Self> {
         if !rustix::process::geteuid().is_root() {
             leave_out("block volumes need root");
             return None;
@@ -29,7 +29,7 @@ impl Site {
         let adjust = |new: NewVolume| {
             options.fold(new.size((size_mib * MIB) as u64), |new, (key, value)| new.option(*key, *value))
         };
-        Some(Self::on(Cluster::of(shape).await, adjust).await)
+        Some(Self::on(Cluster::start_with(spec).await, adjust).await)
     }
 
     /// Checks a volume that holds ext4 and was unmounted, without mending anything.
@@ -40,7 +40,8 @@ impl Site {
     }
 
     async fn refusal(&self, volume: &Volume, fs_type: Option<FsType>) -> blobweave_client::Error {
-        let (dir, mut options) = (TempDir::new().unwrap(), BlockOptions::default());
+        let dir = TempDir::new().unwrap();
+        let mut options = BlockOptions::default();
         options.fs_type = fs_type;
         Worker::default().attach(volume.clone(), dir.path(), options).await.unwrap_err()
     }
@@ -50,7 +51,7 @@ impl Site {
     }
 }
 
-fn device_bytes(root: &Program) -> usize {
+fn device_bytes(root: &MountProcess) -> usize {
     File::open(&root.device).unwrap().seek(SeekFrom::End(0)).unwrap() as usize
 }
 
@@ -60,27 +61,31 @@ fn capacity_bytes(root: &Path) -> usize {
 }
 
 /// The kernel gives a device a new number whenever it is set up or cleared.
-fn diskseq(root: &Program) -> String {
+fn diskseq(root: &MountProcess) -> String {
     text(Path::new("/sys/block").join(root.device.file_name().unwrap()).join("diskseq"))
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_raw_device_commits_discards_and_grows() {
-    let Some(site) = Site::for_block(Shape::quiet(), 8, &[("commitInterval", "never")]).await else { return };
-    let mut root = site.attach("data --block");
-    let (device, mut expected, sequence) = (read_write(root.join("device")), noise(1, 8 * MIB), diskseq(&root));
+    let Some(fixture) = Fixture::for_block(ClusterSpec::minimal(), 8, &[("commitInterval", "never")]).await else {
+        return;
+    };
+    let mut root = fixture.attach("data --block");
+    let device = read_write(root.join("device"));
+    let mut expected = random_bytes(1, 8 * MIB);
+    let sequence = diskseq(&root);
     assert_eq!(text(Path::new("/sys/block").join(root.device.file_name().unwrap()).join("loop/dio")), "1\n");
     device.write_all_at(&expected, 0).unwrap();
     device.sync_all().unwrap();
-    assert_same(&site.committed(BLOCK_BLOB).await, &expected);
+    assert_same(&fixture.committed(BLOCK_BLOB).await, &expected);
 
     shell(&root, "blkdiscard -f -o 1M -l 6M device");
     expected[MIB..7 * MIB].fill(0);
     device.sync_all().unwrap();
-    assert_eq!(site.used_bytes().await, 2 * MIB);
+    assert_eq!(fixture.used_bytes().await, 2 * MIB);
 
     root.kill_worker();
-    site.volume.resize(12 * MIB as u64).await.unwrap();
+    fixture.volume.resize(12 * MIB as u64).await.unwrap();
     eventually("the device has grown", async || device_bytes(&root) == 12 * MIB).await;
     expected.resize(12 * MIB, 0);
     assert_eq!(shell(&root, "dd if=device iflag=direct bs=1M skip=8 | tr -d '\\0' | wc -c"), "0\n");
@@ -88,31 +93,32 @@ async fn a_raw_device_commits_discards_and_grows() {
     // Neither of these is synced.
     device.write_all_at(b"tagged", 11 * MIB as u64).unwrap();
     expected[11 * MIB..][..6].copy_from_slice(b"tagged");
-    site.volume.tag(Revision::Head, "now").await.unwrap();
+    fixture.volume.tag(Revision::Head, "now").await.unwrap();
     device.write_all_at(b"last", 0).unwrap();
-    let past = site.attach("data@now --block");
+    let past = fixture.attach("data@now --block");
     assert_same(&fs::read(&past.device).unwrap(), &expected);
     assert_eq!(errno(read_write(&past.device).write_all_at(b"no", 0)), Errno::PERM);
 
-    assert_eq!(site.refusal(&site.volume, None).await.kind(), ErrorKind::Conflict);
-    assert_eq!(site.volume.put(BLOCK_BLOB, "other").await.unwrap_err().kind(), ErrorKind::Fenced);
+    assert_eq!(fixture.refusal(&fixture.volume, None).await.kind(), ErrorKind::Conflict);
+    assert_eq!(fixture.volume.put(BLOCK_BLOB, "other").await.unwrap_err().kind(), ErrorKind::Fenced);
     assert!(root.stop() && names(&*root).is_empty());
-    assert_eq!(site.committed(BLOCK_BLOB).await[..4], *b"last");
+    assert_eq!(fixture.committed(BLOCK_BLOB).await[..4], *b"last");
     drop(device);
     eventually("the device is free", async || diskseq(&root) != sequence).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_dead_raw_device_is_cleared_by_the_next_attachment() {
-    let shape = Shape { tune: |config| config.lock_lease = Duration::from_secs(1), ..Shape::quiet() };
-    let Some(site) = Site::for_block(shape, 8, &[]).await else { return };
-    let root = site.attach("data --block");
-    let (sequence, worker) = (diskseq(&root), root.worker_pid());
+    let spec = ClusterSpec { configure: |config| config.lock_lease = Duration::from_secs(1), ..ClusterSpec::minimal() };
+    let Some(fixture) = Fixture::for_block(spec, 8, &[]).await else { return };
+    let root = fixture.attach("data --block");
+    let sequence = diskseq(&root);
+    let worker = root.worker_pid();
     assert_eq!(blobweave_fs::clear_dead_device(&root).unwrap_err().kind(), ErrorKind::AlreadyExists);
     root.process.signal(Signal::STOP);
     kill_process(worker, Signal::KILL).unwrap();
     root.process.signal(Signal::KILL);
-    let attach = async || Worker::default().attach(site.volume.clone(), &root, BlockOptions::default()).await;
+    let attach = async || Worker::default().attach(fixture.volume.clone(), &root, BlockOptions::default()).await;
     eventually("it is attached anew", async || async { attach().await?.unmount().await }.await.is_ok()).await;
     eventually("the dead device is free", async || diskseq(&root) != sequence).await;
 }
@@ -120,13 +126,15 @@ async fn a_dead_raw_device_is_cleared_by_the_next_attachment() {
 #[tokio::test(flavor = "multi_thread")]
 async fn small_overwrites_do_not_pile_up() {
     const BLOCKS: usize = 4 * MIB / 4096;
-    let Some(site) = Site::for_block(Shape::quiet(), 4, &[("keepFor", "0")]).await else { return };
-    let mut root = site.attach("data --block");
-    let (device, mut expected) = (read_write(&root.device), noise(0, 4 * MIB));
+    let Some(fixture) = Fixture::for_block(ClusterSpec::minimal(), 4, &[("keepFor", "0")]).await else { return };
+    let mut root = fixture.attach("data --block");
+    let device = read_write(&root.device);
+    let mut expected = random_bytes(0, 4 * MIB);
     device.write_all_at(&expected, 0).unwrap();
     device.sync_all().unwrap();
-    for round in 1..=if soaks() { 50 * BLOCKS } else { 3 * BLOCKS } {
-        let (offset, block) = (rand::random_range(0..BLOCKS) * 4096, noise(round as u64, 4096));
+    for round in 1..=if is_soak_run() { 50 * BLOCKS } else { 3 * BLOCKS } {
+        let offset = rand::random_range(0..BLOCKS) * 4096;
+        let block = random_bytes(round as u64, 4096);
         device.write_all_at(&block, offset as u64).unwrap();
         expected[offset..][..4096].copy_from_slice(&block);
         if round % 64 == 0 {
@@ -135,34 +143,34 @@ async fn small_overwrites_do_not_pile_up() {
     }
     drop(device);
     assert!(root.stop());
-    site.volume.client().collect_garbage().await.unwrap();
-    let stored = site.cluster.status().await.stored_bytes as usize;
+    fixture.volume.client().collect_garbage().await.unwrap();
+    let stored = fixture.cluster.status().await.stored_bytes as usize;
     println!("{stored} bytes are stored for {}", expected.len());
     // A first page stays for as long as any block of it does.
     assert!(stored < 2 * expected.len(), "{stored}");
-    assert_same(&site.committed(BLOCK_BLOB).await, &expected);
+    assert_same(&fixture.committed(BLOCK_BLOB).await, &expected);
 }
 
 async fn a_file_system_is_cloned_and_grown(fs_type: &str, size_mib: usize) {
-    let Some(site) = Site::for_block(Shape::quiet(), size_mib, &[]).await else { return };
-    let mut root = site.attach(&format!("data --fs-type {fs_type}"));
+    let Some(fixture) = Fixture::for_block(ClusterSpec::minimal(), size_mib, &[]).await else { return };
+    let mut root = fixture.attach(&format!("data --fs-type {fs_type}"));
     assert_eq!(shell(&root, "findmnt -no FSTYPE ."), format!("{fs_type}\n"));
-    fs::write(root.join("unsynced"), noise(1, 3 * MIB)).unwrap();
-    let version = site.volume.tag(Revision::Head, "now").await.unwrap().version;
+    fs::write(root.join("unsynced"), random_bytes(1, 3 * MIB)).unwrap();
+    let version = fixture.volume.tag(Revision::Head, "now").await.unwrap().version;
 
-    let mut past = site.attach(&format!("data@now --fs-type {fs_type}"));
+    let mut past = fixture.attach(&format!("data@now --fs-type {fs_type}"));
     past.kill_worker();
-    assert_same(&fs::read(past.join("unsynced")).unwrap(), &noise(1, 3 * MIB));
+    assert_same(&fs::read(past.join("unsynced")).unwrap(), &random_bytes(1, 3 * MIB));
     assert_eq!(errno(fs::write(past.join("new"), "")), Errno::ROFS);
     assert!(past.stop());
 
-    site.volume.clone_to(version, NewVolume::new("clone").size(1 << 30)).await.unwrap();
-    let mut clone = site.attach(&format!("clone --fs-type {fs_type}"));
-    assert_same(&fs::read(clone.join("unsynced")).unwrap(), &noise(1, 3 * MIB));
+    fixture.volume.clone_to(version, NewVolume::new("clone").size(1 << 30)).await.unwrap();
+    let mut clone = fixture.attach(&format!("clone --fs-type {fs_type}"));
+    assert_same(&fs::read(clone.join("unsynced")).unwrap(), &random_bytes(1, 3 * MIB));
     assert!(capacity_bytes(&clone) > 900 * MIB);
     assert!(clone.stop());
 
-    site.volume.resize(700 * MIB as u64).await.unwrap();
+    fixture.volume.resize(700 * MIB as u64).await.unwrap();
     eventually("the device has grown", async || device_bytes(&root) == 700 * MIB).await;
     if fs_type == "xfs" || capabilities(None).unwrap().effective.contains(CapabilitySet::SYS_RESOURCE) {
         eventually("the file system has grown", async || capacity_bytes(&root) > 600 * MIB).await;
@@ -172,20 +180,21 @@ async fn a_file_system_is_cloned_and_grown(fs_type: &str, size_mib: usize) {
     assert!(root.stop() && names(&*root).is_empty());
     if fs_type == "ext4" {
         // No journal is left to replay.
-        assert_eq!(site.volume.head().open(BLOCK_BLOB).await.unwrap().read(1024 + 0x60, 1).await.unwrap()[0] & 4, 0);
+        assert_eq!(fixture.volume.head().open(BLOCK_BLOB).await.unwrap().read(1024 + 0x60, 1).await.unwrap()[0] & 4, 0);
     }
     drop(lingering);
 
-    let mut root = site.attach(&format!("data --fs-type {fs_type}"));
+    let mut root = fixture.attach(&format!("data --fs-type {fs_type}"));
     assert_eq!((text(root.join("last")), capacity_bytes(&root) > 600 * MIB), ("unsynced too".into(), true));
-    let (used, sequence) = (site.used_bytes().await, diskseq(&root));
+    let used = fixture.used_bytes().await;
+    let sequence = diskseq(&root);
     shell(&root, "rm unsynced; sync -f .");
-    eventually("the space is given back", async || site.used_bytes().await < used - 2 * MIB).await;
+    eventually("the space is given back", async || fixture.used_bytes().await < used - 2 * MIB).await;
     shell(Path::new("/"), &format!("umount {}", root.display()));
     assert!(root.process.child.wait().unwrap().success() && diskseq(&root) != sequence);
     match fs_type {
-        "ext4" => ["data", "clone"].into_iter().for_each(|volume| site.e2fsck(volume)),
-        _ => _ = shell(&site.attach("data --block --read-only"), "xfs_repair -n device >&2"),
+        "ext4" => ["data", "clone"].into_iter().for_each(|volume| fixture.e2fsck(volume)),
+        _ => _ = shell(&fixture.attach("data --block --read-only"), "xfs_repair -n device >&2"),
     }
 }
 
@@ -201,29 +210,31 @@ async fn xfs_is_cloned_and_grown() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn only_a_volume_that_was_never_attached_is_formatted() {
-    let Some(site) = Site::for_block(Shape::quiet(), 16, &[]).await else { return };
+    let Some(fixture) = Fixture::for_block(ClusterSpec::minimal(), 16, &[]).await else { return };
     let refused = async |volume: &Volume, fs_type, why: &str| {
-        let (before, error) = (volume.info().await.unwrap().version, site.refusal(volume, fs_type).await.to_string());
+        let before = volume.info().await.unwrap().version;
+        let error = fixture.refusal(volume, fs_type).await.to_string();
         assert!(error.contains(why) && volume.info().await.unwrap().version == before, "{error}");
     };
-    refused(&site.volume, Some(FsType::Xfs), "at least 300Mi").await;
+    refused(&fixture.volume, Some(FsType::Xfs), "at least 300Mi").await;
 
     // A mkfs that dies half way leaves nothing behind.
-    let (host, before) = (Shell::at(&site.cluster.endpoints().join(",")), site.version().await);
+    let host = Shell::at(&fixture.cluster.endpoints().join(","));
+    let before = fixture.version().await;
     host.write("bin/mkfs.ext4", "#!/bin/sh\necho half >/proc/self/fd/0; kill -9 $$");
     fs::set_permissions(host.path("bin/mkfs.ext4"), fs::Permissions::from_mode(0o755)).unwrap();
     let output = mount_command(&host, "data bin --fs-type ext4").env("PATH", host.path("bin")).output().unwrap();
     assert!(String::from_utf8_lossy(&output.stderr).contains("mkfs.ext4"), "{output:?}");
-    assert_eq!(site.version().await, before);
+    assert_eq!(fixture.version().await, before);
 
-    assert!(site.attach("data --fs-type ext4").stop());
-    refused(&site.volume, Some(FsType::Xfs), "holds ext4 and not xfs").await;
-    site.volume.write(BLOCK_BLOB, 0, vec![0; 4096]).await.unwrap();
-    refused(&site.volume, Some(FsType::Ext4), "is not formatted").await;
-    site.volume.resize(8 * MIB as u64).await.unwrap();
-    refused(&site.volume, None, "resize it to 16Mi").await;
+    assert!(fixture.attach("data --fs-type ext4").stop());
+    refused(&fixture.volume, Some(FsType::Xfs), "holds ext4 and not xfs").await;
+    fixture.volume.write(BLOCK_BLOB, 0, vec![0; 4096]).await.unwrap();
+    refused(&fixture.volume, Some(FsType::Ext4), "is not formatted").await;
+    fixture.volume.resize(8 * MIB as u64).await.unwrap();
+    refused(&fixture.volume, None, "resize it to 16Mi").await;
 
-    let create = async |new| site.volume.client().create_volume(new).await.unwrap();
+    let create = async |new| fixture.volume.client().create_volume(new).await.unwrap();
     let shared = create(NewVolume::new("shared")).await;
     refused(&shared, None, "needs a size").await;
     shared.put("file", "data").await.unwrap();
@@ -233,53 +244,59 @@ async fn only_a_volume_that_was_never_attached_is_formatted() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_paused_host_is_fenced() {
-    let shape = Shape { tune: |config| config.lock_lease = Duration::from_secs(3), ..Shape::quiet() };
-    let Some(site) = Site::for_block(shape, 64, &[]).await else { return };
-    let mut first = site.attach("data --fs-type ext4");
+    let spec = ClusterSpec { configure: |config| config.lock_lease = Duration::from_secs(3), ..ClusterSpec::minimal() };
+    let Some(fixture) = Fixture::for_block(spec, 64, &[]).await else { return };
+    let mut first = fixture.attach("data --fs-type ext4");
     shell(&first, "echo synced > file; sync file");
-    let (late, worker) = (write_only(first.join("late")), first.worker_pid());
-    late.write_all_at(&noise(1, MIB), 0).unwrap();
+    let late = write_only(first.join("late"));
+    let worker = first.worker_pid();
+    late.write_all_at(&random_bytes(1, MIB), 0).unwrap();
     kill_process(worker, Signal::STOP).unwrap();
     let syncing = thread::spawn(move || late.sync_all());
 
-    let (dir, mut options, mut second) = (TempDir::new().unwrap(), BlockOptions::default(), None);
+    let dir = TempDir::new().unwrap();
+    let mut options = BlockOptions::default();
+    let mut second = None;
     options.fs_type = Some(FsType::Ext4);
     eventually("the lease has lapsed", async || {
-        match Worker::default().attach(site.volume.clone(), dir.path(), options.clone()).await {
+        match Worker::default().attach(fixture.volume.clone(), dir.path(), options.clone()).await {
             Ok(mount) => second = Some(mount),
             Err(error) => assert_eq!(error.kind(), ErrorKind::Conflict, "{error:#}"),
         }
         second.is_some()
     })
     .await;
-    fs::write(dir.path().join("second"), noise(2, 2 * MIB)).unwrap();
+    fs::write(dir.path().join("second"), random_bytes(2, 2 * MIB)).unwrap();
     second.unwrap().unmount().await.unwrap();
 
-    let version = site.version().await;
+    let version = fixture.version().await;
     kill_process(worker, Signal::CONT).unwrap();
     assert_eq!(errno(syncing.join().unwrap()), Errno::IO);
     assert!(!first.stop() && names(&*first).is_empty());
-    assert_eq!(site.version().await, version);
-    site.e2fsck("data");
-    let third = site.attach("data --fs-type ext4");
+    assert_eq!(fixture.version().await, version);
+    fixture.e2fsck("data");
+    let third = fixture.attach("data --fs-type ext4");
     assert_eq!(text(third.join("file")), "synced\n");
-    assert_same(&fs::read(third.join("second")).unwrap(), &noise(2, 2 * MIB));
+    assert_same(&fs::read(third.join("second")).unwrap(), &random_bytes(2, 2 * MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn ext4_goes_on_through_kills_and_an_outage() {
     const FILES: usize = 16;
-    let Some(mut site) = Site::for_block(Shape::quiet(), 64, &[]).await else { return };
-    let (mut root, done, rounds) = (site.attach("data --fs-type ext4"), AtomicBool::new(false), AtomicUsize::new(0));
-    let data = |round: usize| noise(round as u64, 1 + round * 7919 % (300 * KIB));
+    let Some(mut fixture) = Fixture::for_block(ClusterSpec::minimal(), 64, &[]).await else { return };
+    let mut root = fixture.attach("data --fs-type ext4");
+    let done = AtomicBool::new(false);
+    let rounds = AtomicUsize::new(0);
+    let data = |round: usize| random_bytes(round as u64, 1 + round * 7919 % (300 * KIB));
     let work = || {
         while !done.load(SeqCst) {
             let round = rounds.load(SeqCst);
-            let (path, data) = (root.join((round % FILES).to_string()), data(round));
+            let path = root.join((round % FILES).to_string());
+            let data = data(round);
             let file = read_write(&path);
             file.set_len(0).unwrap();
             file.write_all_at(&data, 0).unwrap();
-            if round % 3 == 0 {
+            if round.is_multiple_of(3) {
                 file.sync_all().unwrap();
                 rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
             }
@@ -288,19 +305,19 @@ async fn ext4_goes_on_through_kills_and_an_outage() {
         }
     };
     let disturb = async {
-        for _ in 0..if soaks() { 200 } else { 10 } {
+        for _ in 0..if is_soak_run() { 200 } else { 10 } {
             tokio::time::sleep(Duration::from_millis(rand::random_range(0..150))).await;
             root.kill_worker();
         }
         root.worker_pid();
         for server in (0..3).rev() {
-            site.cluster.stop(server).await;
+            fixture.cluster.stop(server).await;
         }
         let before = rounds.load(SeqCst);
-        tokio::time::sleep(Duration::from_secs(if soaks() { 150 } else { 3 })).await;
+        tokio::time::sleep(Duration::from_secs(if is_soak_run() { 150 } else { 3 })).await;
         let stalled = rounds.load(SeqCst);
         for server in 0..3 {
-            site.cluster.resume(server).await;
+            fixture.cluster.restart(server).await;
         }
         eventually("the work goes on", async || rounds.load(SeqCst) > stalled + FILES).await;
         assert!(stalled <= before + 6);
@@ -311,8 +328,9 @@ async fn ext4_goes_on_through_kills_and_an_outage() {
         tokio::task::block_in_place(|| tokio::runtime::Handle::current().block_on(disturb));
     });
     assert!(root.stop());
-    site.e2fsck("data");
-    let (root, rounds) = (site.attach("data --fs-type ext4 --read-only"), rounds.into_inner());
+    fixture.e2fsck("data");
+    let root = fixture.attach("data --fs-type ext4 --read-only");
+    let rounds = rounds.into_inner();
     for round in rounds - FILES..rounds {
         assert_same(&fs::read(root.join((round % FILES).to_string())).unwrap(), &data(round));
     }

@@ -8,19 +8,19 @@ use super::*;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn truncate_and_fallocate_make_holes() {
-    let site = Site::new().await;
-    let root = site.mount().await;
+    let fixture = Fixture::new().await;
+    let root = fixture.mount().await;
     let file = read_write(root.join("file"));
     file.write_all_at(b"0123456789", 0).unwrap();
     file.set_len(6).unwrap();
-    assert_eq!(site.committed("file").await, b"012345");
+    assert_eq!(fixture.committed("file").await, b"012345");
     fallocate(&file, FallocateFlags::empty(), 4, 4).unwrap();
     fallocate(&file, FallocateFlags::empty(), 0, 2).unwrap();
     fallocate(&file, FallocateFlags::KEEP_SIZE, 0, 100).unwrap();
     fallocate(&file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 1, 2).unwrap();
     assert_eq!(contents(&file), b"0\x00\x00345\x00\x00");
     file.sync_all().unwrap();
-    assert_eq!(site.committed("file").await, b"0\x00\x00345\x00\x00");
+    assert_eq!(fixture.committed("file").await, b"0\x00\x00345\x00\x00");
 
     file.write_all_at(b"far", 1 << 40).unwrap();
     file.sync_all().unwrap();
@@ -33,34 +33,35 @@ async fn truncate_and_fallocate_make_holes() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn fallocate_never_cuts_what_another_mount_wrote() {
-    let site = Site::new().await;
-    let root = site.mount().await;
+    let fixture = Fixture::new().await;
+    let root = fixture.mount().await;
     let file = read_write(root.join("file"));
-    site.volume.write("file", 0, "0123456789").await.unwrap();
+    fixture.volume.write("file", 0, "0123456789").await.unwrap();
     fallocate(&file, FallocateFlags::empty(), 0, 4).unwrap();
     drop(file);
-    assert_eq!(site.committed("file").await, b"0123456789");
+    assert_eq!(fixture.committed("file").await, b"0123456789");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn statfs_shows_the_size_also_after_a_resize() {
-    let site = Site::with(|new| new.size(64 << 20)).await;
-    let root = site.mount().await;
+    let fixture = Fixture::with(|new| new.size(64 << 20)).await;
+    let root = fixture.mount().await;
     let mebibytes = || statvfs(&*root).map(|stat| [stat.f_blocks, stat.f_bavail].map(|n| (n * stat.f_frsize) >> 20));
-    fs::write(root.join("file"), noise(1, 4 * MIB)).unwrap();
+    fs::write(root.join("file"), random_bytes(1, 4 * MIB)).unwrap();
     assert_eq!(mebibytes(), Ok([64, 60]));
-    site.volume.resize(128 << 20).await.unwrap();
+    fixture.volume.resize(128 << 20).await.unwrap();
     assert_eq!(mebibytes(), Ok([128, 124]));
-    site.volume.resize(0).await.unwrap();
+    fixture.volume.resize(0).await.unwrap();
     assert!(mebibytes().unwrap()[1] > 0);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_open_file_outlives_its_name_and_garbage_collection() {
-    let site = Site::with(|new| new.option("keepFor", "0s")).await;
-    let root = site.mount().await;
+    let fixture = Fixture::with(|new| new.option("keepFor", "0s")).await;
+    let root = fixture.mount().await;
     for rename in [false, true] {
-        let (path, mut expected) = (root.join("file"), noise(2, 3 * MIB));
+        let path = root.join("file");
+        let mut expected = random_bytes(2, 3 * MIB);
         fs::write(&path, &expected).unwrap();
         let file = read_write(&path);
         file.write_all_at(b"before", 5).unwrap();
@@ -73,7 +74,7 @@ async fn an_open_file_outlives_its_name_and_garbage_collection() {
         file.write_all_at(b"after", 3 * MIB as u64).unwrap();
         file.sync_all().unwrap();
         for _ in 0..2 {
-            site.volume.client().collect_garbage().await.unwrap();
+            fixture.volume.client().collect_garbage().await.unwrap();
         }
         expected[5..11].copy_from_slice(b"before");
         expected.extend(b"after");
@@ -86,11 +87,12 @@ async fn an_open_file_outlives_its_name_and_garbage_collection() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_removed_file_takes_more_changes_than_a_commit_would() {
-    let site = Site::new().await;
-    let root = site.mount().await;
-    let mut expected = noise(3, 100 * KIB);
+    let fixture = Fixture::new().await;
+    let root = fixture.mount().await;
+    let mut expected = random_bytes(3, 100 * KIB);
     fs::write(root.join("file"), &expected).unwrap();
-    let (writer, reader) = (write_only(root.join("file")), File::open(root.join("file")).unwrap());
+    let writer = write_only(root.join("file"));
+    let reader = File::open(root.join("file")).unwrap();
     fs::remove_file(root.join("file")).unwrap();
     expected.resize(250_000, 0);
     writer.set_len(250_000).unwrap();
@@ -99,5 +101,5 @@ async fn a_removed_file_takes_more_changes_than_a_commit_would() {
         expected[offset..][..4].copy_from_slice(b"mark");
     }
     assert_same(&contents(&reader), &expected);
-    assert_eq!(site.volume.info().await.unwrap().used_bytes, 0);
+    assert_eq!(fixture.volume.info().await.unwrap().used_bytes, 0);
 }

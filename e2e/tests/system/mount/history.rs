@@ -7,14 +7,14 @@ use blobweave_client::Revision;
 use super::*;
 
 /// A volume whose `dir/file` said "old" at these revisions, and now says "new".
-async fn with_a_past() -> (Site, [Revision; 3]) {
-    let site = Site::new().await;
-    let old = site.volume.put("dir/file", "old").await.unwrap();
-    site.volume.tag(old, "before").await.unwrap();
-    let time = site.volume.head().stat("dir/file").await.unwrap().changed;
-    site.volume.put("dir/file", "new").await.unwrap();
-    site.volume.put("dir/later", "later").await.unwrap();
-    (site, [Revision::Number(old), Revision::Tag("before".into()), Revision::Time(time)])
+async fn with_a_past() -> (Fixture, [Revision; 3]) {
+    let fixture = Fixture::new().await;
+    let old = fixture.volume.put("dir/file", "old").await.unwrap();
+    fixture.volume.tag(old, "before").await.unwrap();
+    let time = fixture.volume.head().stat("dir/file").await.unwrap().changed;
+    fixture.volume.put("dir/file", "new").await.unwrap();
+    fixture.volume.put("dir/later", "later").await.unwrap();
+    (fixture, [Revision::Number(old), Revision::Tag("before".into()), Revision::Time(time)])
 }
 
 fn assert_old_and_read_only(root: &Path) {
@@ -29,8 +29,8 @@ fn assert_old_and_read_only(root: &Path) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn versions_shows_the_past_by_number_tag_and_time() {
-    let (site, revisions) = with_a_past().await;
-    let root = site.mount().await;
+    let (fixture, revisions) = with_a_past().await;
+    let root = fixture.mount().await;
     let number = |root: &Path| fs::metadata(root.join("dir/file")).unwrap().ino();
     for revision in revisions {
         let past = root.join(format!(".versions/{revision}"));
@@ -46,27 +46,27 @@ async fn versions_shows_the_past_by_number_tag_and_time() {
     assert_eq!(errno(fs::create_dir(root.join(".versions/new"))), Errno::ROFS);
     assert_eq!(errno(fs::remove_dir(root.join(".versions"))), Errno::ROFS);
     shell(&root, "cp .versions/before/dir/file dir/file");
-    assert_eq!(site.committed("dir/file").await, b"old");
+    assert_eq!(fixture.committed("dir/file").await, b"old");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_past_version_mounts_read_only() {
-    let (site, revisions) = with_a_past().await;
+    let (fixture, revisions) = with_a_past().await;
     for revision in revisions {
         let mut options = MountOptions::default();
         options.revision = revision;
-        assert_old_and_read_only(&site.mount_with(&Worker::default(), options).await);
+        assert_old_and_read_only(&fixture.mount_with(&Worker::default(), options).await);
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_read_only_mount_follows_the_newest_version() {
-    let (site, _) = with_a_past().await;
+    let (fixture, _) = with_a_past().await;
     let mut options = MountOptions::default();
     options.read_only = true;
-    let root = site.mount_with(&Worker::default(), options).await;
+    let root = fixture.mount_with(&Worker::default(), options).await;
     assert_eq!(text(root.join("dir/file")), "new");
-    site.volume.put("dir/file", "newer").await.unwrap();
+    fixture.volume.put("dir/file", "newer").await.unwrap();
     assert_eq!(text(root.join("dir/file")), "newer");
     assert_eq!(errno(fs::write(root.join("dir/file"), "x")), Errno::ROFS);
 }

@@ -17,8 +17,8 @@ fn mounted_at(dir: &Path) -> Option<String> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_unmount_commits_what_is_pending_and_refuses_more() {
-    let site = Site::without_interval().await;
-    let Mounted { dir, mount } = site.mount().await;
+    let fixture = Fixture::without_commit_interval().await;
+    let TestMount { dir, mount } = fixture.mount().await;
     assert_eq!(mounted_at(dir.path()).unwrap(), "fuse.blobweave data");
     let mut file = write_only(dir.path().join("file"));
     file.write_all(b"pending").unwrap();
@@ -28,15 +28,15 @@ async fn an_unmount_commits_what_is_pending_and_refuses_more() {
     harness::eventually("the directory is free", async || mounted_at(dir.path()).is_none()).await;
     mapping.bytes().copy_from_slice(b"late");
     unmounting.await.unwrap().unwrap();
-    assert_eq!(site.committed("mapped").await, b"late");
-    assert_eq!(site.committed("file").await, b"pending");
+    assert_eq!(fixture.committed("mapped").await, b"late");
+    assert_eq!(fixture.committed("file").await, b"pending");
     assert_eq!(errno(file.write_all(b"late")), Errno::ROFS);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_mount_ends_when_someone_else_unmounts_it() {
-    let site = Site::new().await;
-    let Mounted { dir, mount } = site.mount().await;
+    let fixture = Fixture::new().await;
+    let TestMount { dir, mount } = fixture.mount().await;
     let program = if rustix::process::geteuid().is_root() { "umount -l" } else { "fusermount3 -uz" };
     shell(Path::new("/"), &format!("{program} {}", dir.path().display()));
     mount.ended().await;
@@ -46,24 +46,26 @@ async fn a_mount_ends_when_someone_else_unmounts_it() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_dropped_mount_is_detached() {
-    let site = Site::new().await;
-    let Mounted { dir, mount } = site.mount().await;
+    let fixture = Fixture::new().await;
+    let TestMount { dir, mount } = fixture.mount().await;
     drop(mount);
     assert_eq!(mounted_at(dir.path()), None);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_mount_that_cannot_be_made_says_why() {
-    let (site, dir, worker) = (Site::new().await, TempDir::new().unwrap(), Worker::default());
+    let fixture = Fixture::new().await;
+    let dir = TempDir::new().unwrap();
+    let worker = Worker::default();
     fs::write(dir.path().join("file"), "").unwrap();
     for (name, problem) in [("missing", "does not exist: create it"), ("file", "is not a directory")] {
         let path = dir.path().join(name);
-        let error = worker.mount(site.volume.clone(), &path, MountOptions::default()).await.unwrap_err().to_string();
+        let error = worker.mount(fixture.volume.clone(), &path, MountOptions::default()).await.unwrap_err().to_string();
         assert!(error.contains(&format!("{} {problem}", path.display())), "{error}");
     }
     let mut options = MountOptions::default();
     options.revision = Revision::Number(99);
-    let error = worker.mount(site.volume.clone(), dir.path(), options).await.unwrap_err();
+    let error = worker.mount(fixture.volume.clone(), dir.path(), options).await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::VersionNotFound);
     assert_eq!(mounted_at(dir.path()), None);
 }
@@ -74,8 +76,8 @@ async fn a_user_who_is_not_root_mounts_and_outlives_the_worker() {
     if !rustix::process::geteuid().is_root() {
         return;
     }
-    let site = Site::new().await;
-    let host = Shell::at(&site.cluster.endpoints().join(","));
+    let fixture = Fixture::new().await;
+    let host = Shell::at(&fixture.cluster.endpoints().join(","));
     // In a namespace of its own, with a /dev/fuse that is open to all, as on most hosts.
     let prepare = "mount -t tmpfs tmpfs \"$PWD\"; cd \"$PWD\"; mknod -m 666 fuse c 10 229; mount --bind fuse /dev/fuse; \
                    touch blobweave; mount --bind \"$0\" blobweave; \
@@ -90,5 +92,5 @@ async fn a_user_who_is_not_root_mounts_and_outlives_the_worker() {
     let output =
         command.arg(work).current_dir(host.path("")).env("BLOBWEAVE_ENDPOINT", &host.endpoint).output().unwrap();
     assert!(output.status.success() && output.stdout == b"65534\ntakes root\n", "{output:?}");
-    assert_eq!(site.committed("file").await, b"before,after");
+    assert_eq!(fixture.committed("file").await, b"before,after");
 }

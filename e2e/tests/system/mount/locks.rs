@@ -23,14 +23,14 @@ fn fcntl(file: &File, command: i32, kind: i32, start: i64, length: i64) -> io::R
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_counter_under_a_lock_loses_no_step() {
-    let site = Site::without_interval().await;
-    let roots = [site.mount().await, site.mount().await];
+    let fixture = Fixture::without_commit_interval().await;
+    let roots = [fixture.mount().await, fixture.mount().await];
     let locks: [fn(&File, bool); 2] = [
         |file, take| (if take { file.lock() } else { file.unlock() }).unwrap(),
         |file, take| _ = fcntl(file, F_OFD_SETLKW, if take { F_WRLCK } else { F_UNLCK }, 0, 8).unwrap(),
     ];
     for lock in locks {
-        site.volume.put("counter", vec![0; 8]).await.unwrap();
+        fixture.volume.put("counter", vec![0; 8]).await.unwrap();
         thread::scope(|scope| {
             for root in roots.iter().chain(&roots) {
                 let file = read_write(root.join("counter"));
@@ -44,15 +44,15 @@ async fn a_counter_under_a_lock_loses_no_step() {
                 });
             }
         });
-        assert_eq!(site.committed("counter").await, 100_u64.to_le_bytes());
+        assert_eq!(fixture.committed("counter").await, 100_u64.to_le_bytes());
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_lock_carries_what_is_stored_in_a_mapping() {
-    let site = Site::without_interval().await;
-    site.volume.put("file", vec![0; 4096]).await.unwrap();
-    let roots = [site.mount().await, site.mount().await];
+    let fixture = Fixture::without_commit_interval().await;
+    fixture.volume.put("file", vec![0; 4096]).await.unwrap();
+    let roots = [fixture.mount().await, fixture.mount().await];
     let files = roots.each_ref().map(|root| read_write(root.join("file")));
     let mut mappings = files.each_ref().map(Mapping::of);
     for turn in 0..6 {
@@ -65,9 +65,11 @@ async fn a_lock_carries_what_is_stored_in_a_mapping() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn ranges_conflict_as_posix_has_it() {
-    let site = Site::new().await;
-    let (one, other) = (site.mount().await, site.mount().await);
-    let (ours, theirs) = (read_write(one.join("file")), read_write(other.join("file")));
+    let fixture = Fixture::new().await;
+    let one = fixture.mount().await;
+    let other = fixture.mount().await;
+    let ours = read_write(one.join("file"));
+    let theirs = read_write(other.join("file"));
     fcntl(&ours, F_SETLK, F_WRLCK, 10, 10).unwrap();
     fcntl(&ours, F_SETLK, F_RDLCK, 100, 0).unwrap();
     assert_eq!(errno(fcntl(&theirs, F_SETLK, F_RDLCK, 19, 1)), Errno::AGAIN);
@@ -88,20 +90,24 @@ async fn ranges_conflict_as_posix_has_it() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_read_only_mount_locks_across_the_cluster_too() {
-    let (site, mut options) = (Site::new().await, MountOptions::default());
+    let fixture = Fixture::new().await;
+    let mut options = MountOptions::default();
     options.read_only = true;
-    let (writer, reader) = (site.mount().await, site.mount_with(&Worker::default(), options).await);
-    let (ours, theirs) = (read_write(writer.join("file")), File::open(reader.join("file")).unwrap());
+    let writer = fixture.mount().await;
+    let reader = fixture.mount_with(&Worker::default(), options).await;
+    let ours = read_write(writer.join("file"));
+    let theirs = File::open(reader.join("file")).unwrap();
     theirs.lock_shared().unwrap();
     assert!(ours.try_lock().is_err());
     ours.try_lock_shared().unwrap();
-    site.volume.flush_mounts().await.unwrap();
+    fixture.volume.flush_mounts().await.unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_signal_ends_a_wait() {
-    let site = Site::new().await;
-    let (one, other) = (site.mount().await, site.mount().await);
+    let fixture = Fixture::new().await;
+    let one = fixture.mount().await;
+    let other = fixture.mount().await;
     let file = read_write(one.join("file"));
     file.lock().unwrap();
     // The first has an alarm that it handles, and the second is killed.
@@ -113,10 +119,13 @@ async fn a_signal_ends_a_wait() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_holder_that_is_frozen_past_its_lease_has_its_late_write_refused() {
-    let shape = Shape { tune: |config| config.lock_lease = Duration::from_secs(3), ..Shape::quiet() };
-    let site = Site::on(Cluster::of(shape).await, |new| new.option("commitInterval", "never")).await;
-    let (frozen, other) = (site.program(), site.mount().await);
-    let (late, next, worker) = (read_write(frozen.join("file")), read_write(other.join("file")), frozen.worker_pid());
+    let spec = ClusterSpec { configure: |config| config.lock_lease = Duration::from_secs(3), ..ClusterSpec::minimal() };
+    let fixture = Fixture::on(Cluster::start_with(spec).await, |new| new.option("commitInterval", "never")).await;
+    let frozen = fixture.mount_process();
+    let other = fixture.mount().await;
+    let late = read_write(frozen.join("file"));
+    let next = read_write(other.join("file"));
+    let worker = frozen.worker_pid();
     let unlocked = read_write(frozen.join("unlocked"));
     for (kind, start) in [(F_WRLCK, 0), (F_WRLCK, 20), (F_UNLCK, 20), (F_UNLCK, 0)] {
         fcntl(&unlocked, F_OFD_SETLK, kind, start, 10).unwrap();
@@ -130,7 +139,7 @@ async fn a_holder_that_is_frozen_past_its_lease_has_its_late_write_refused() {
     kill_process(worker, Signal::CONT).unwrap();
     assert_eq!(errno(late.sync_all()), Errno::IO);
     assert_eq!(errno(late.unlock()), Errno::IO);
-    assert_eq!(site.committed("file").await, b"next");
+    assert_eq!(fixture.committed("file").await, b"next");
 
     // The mount goes on, under a new lease.
     unlocked.write_all_at(b"free", 0).unwrap();
@@ -139,18 +148,21 @@ async fn a_holder_that_is_frozen_past_its_lease_has_its_late_write_refused() {
     again.lock().unwrap();
     again.write_all_at(b"anew", 0).unwrap();
     again.unlock().unwrap();
-    assert_eq!(site.committed("file").await, b"anew");
+    assert_eq!(fixture.committed("file").await, b"anew");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_lock_outlasts_the_late_release_of_an_earlier_open() {
-    let site = Site::new().await;
-    let (one, other) = (site.mount().await, site.mount().await);
-    for _ in 0..if soaks() { 20 } else { 2 } {
+    let fixture = Fixture::new().await;
+    let one = fixture.mount().await;
+    let other = fixture.mount().await;
+    for _ in 0..if is_soak_run() { 20 } else { 2 } {
         // The kernel queues releases behind these, and gives the next open file the name of the last one closed.
         let crowd: Vec<_> = (0..100).map(|_| read_write(one.join("crowd"))).collect();
         let earlier = read_write(one.join("file"));
-        crowd.iter().for_each(|file| file.lock_shared().unwrap());
+        for file in &crowd {
+            file.lock_shared().unwrap();
+        }
         earlier.lock().unwrap();
         drop((crowd, earlier));
         let later = read_write(one.join("file"));
@@ -162,9 +174,10 @@ async fn a_lock_outlasts_the_late_release_of_an_earlier_open() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_lock_on_a_past_file_is_on_that_version_for_every_mount() {
-    let site = Site::new().await;
-    let versions = [site.volume.put("file", "one").await.unwrap(), site.volume.put("file", "two").await.unwrap()];
-    let (one, other) = (site.mount().await, site.mount().await);
+    let fixture = Fixture::new().await;
+    let versions = [fixture.volume.put("file", "one").await.unwrap(), fixture.volume.put("file", "two").await.unwrap()];
+    let one = fixture.mount().await;
+    let other = fixture.mount().await;
     let past = |root: &Path, at: usize| File::open(root.join(format!(".versions/{}/file", versions[at]))).unwrap();
     let held = past(&one, 0);
     held.lock().unwrap();

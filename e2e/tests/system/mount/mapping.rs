@@ -12,7 +12,8 @@ pub(super) struct Mapping(*mut libc::c_void, usize);
 #[allow(unsafe_code)]
 impl Mapping {
     pub(super) fn of(file: &File) -> Self {
-        let (length, access) = (file.metadata().unwrap().len() as usize, libc::PROT_READ | libc::PROT_WRITE);
+        let length = file.metadata().unwrap().len() as usize;
+        let access = libc::PROT_READ | libc::PROT_WRITE;
         let start = unsafe { libc::mmap(ptr::null_mut(), length, access, libc::MAP_SHARED, file.as_raw_fd(), 0) };
         assert_ne!(start, libc::MAP_FAILED);
         Self(start, length)
@@ -37,9 +38,10 @@ impl Drop for Mapping {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_shared_mapping_reads_and_writes() {
-    let site = Site::new().await;
-    let (root, mut expected) = (site.mount().await, noise(4, 2 * MIB + 100));
-    site.volume.put("file", expected.clone()).await.unwrap();
+    let fixture = Fixture::new().await;
+    let root = fixture.mount().await;
+    let mut expected = random_bytes(4, 2 * MIB + 100);
+    fixture.volume.put("file", expected.clone()).await.unwrap();
     let mut mapping = Mapping::of(&read_write(root.join("file")));
     assert_same(mapping.bytes(), &expected);
     for bytes in [mapping.bytes(), &mut expected] {
@@ -47,13 +49,13 @@ async fn a_shared_mapping_reads_and_writes() {
         bytes[2 * MIB..].fill(2);
     }
     mapping.sync();
-    assert_same(&site.committed("file").await, &expected);
+    assert_same(&fixture.committed("file").await, &expected);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_seek_for_data_does_not_skip_what_is_stored_in_a_mapping() {
-    let site = Site::without_interval().await;
-    let root = site.mount().await;
+    let fixture = Fixture::without_commit_interval().await;
+    let root = fixture.mount().await;
     let file = read_write(root.join("file"));
     file.set_len(MIB as u64).unwrap();
     let mut mapping = Mapping::of(&file);
@@ -67,7 +69,7 @@ async fn a_seek_for_data_does_not_skip_what_is_stored_in_a_mapping() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_program_runs_from_a_mount() {
-    let site = Site::new().await;
-    shell(&site.mount().await, "cp /bin/sh sh");
-    assert_eq!(shell(&site.mount().await, "./sh -c 'rm sh; echo ran'"), "ran\n");
+    let fixture = Fixture::new().await;
+    shell(&fixture.mount().await, "cp /bin/sh sh");
+    assert_eq!(shell(&fixture.mount().await, "./sh -c 'rm sh; echo ran'"), "ran\n");
 }

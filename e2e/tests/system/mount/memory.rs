@@ -9,10 +9,10 @@ use blobweave_client::{Commit, Create};
 use blobweave_server::Role;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use super::process::Program;
+use super::process::MountProcess;
 use super::*;
 
-fn assert_within_budget(root: &Program, what: &str) {
+fn assert_within_budget(root: &MountProcess, what: &str) {
     let peak = root.peak_bytes() / MIB;
     println!("{what}: the worker's peak was {peak} MiB");
     assert!(peak < 512, "{what} took {peak} MiB");
@@ -36,18 +36,20 @@ fn on_threads(threads: usize, work: impl Fn(usize) + Sync) {
 #[tokio::test(flavor = "multi_thread")]
 async fn two_thousand_files_are_read_at_once() {
     allow_many_files();
-    let (site, data) = (Site::new().await, noise(1, 32 * MIB));
-    let content = site.volume.upload(0, data.clone()).await.unwrap();
+    let fixture = Fixture::new().await;
+    let data = random_bytes(1, 32 * MIB);
+    let content = fixture.volume.upload(0, data.clone()).await.unwrap();
     let add = |commit: Commit, name: String| commit.create(&name, Create::blob()).write(&name, 0, &content);
     for first in (0..2000).step_by(500) {
-        site.volume
+        fixture
+            .volume
             .commit((first..first + 500).map(|number: usize| number.to_string()).fold(Commit::new(), add))
             .await
             .unwrap();
     }
-    let root = site.program();
+    let root = fixture.mount_process();
     let files: Vec<_> = (0..2000).map(|number| File::open(root.join(number.to_string())).unwrap()).collect();
-    let length = if soaks() { 4 * MIB } else { 256 * KIB };
+    let length = if is_soak_run() { 4 * MIB } else { 256 * KIB };
     on_threads(files.len(), |number| {
         let mut found = vec![0; 64 * KIB];
         for expected in data[..length].chunks(found.len()) {
@@ -60,12 +62,13 @@ async fn two_thousand_files_are_read_at_once() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_huge_directory_is_listed_with_attributes() {
-    let (site, entries) = (Site::new().await, if soaks() { 1_000_000 } else { 100_000 });
+    let fixture = Fixture::new().await;
+    let entries = if is_soak_run() { 1_000_000 } else { 100_000 };
     for first in (0..entries).step_by(5000) {
         let add = |commit: Commit, number: usize| commit.create(format!("entry-{number:020}"), Create::blob());
-        site.volume.commit((first..first + 5000).fold(Commit::new(), add)).await.unwrap();
+        fixture.volume.commit((first..first + 5000).fold(Commit::new(), add)).await.unwrap();
     }
-    let root = site.program();
+    let root = fixture.mount_process();
     let first = File::open(root.join(format!("entry-{:020}", 0))).unwrap();
     let listing = fs::read_dir(&*root).unwrap();
     assert_eq!(listing.filter(|entry| entry.as_ref().unwrap().metadata().unwrap().is_file()).count(), entries);
@@ -75,10 +78,10 @@ async fn a_huge_directory_is_listed_with_attributes() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn inodes_that_the_budget_has_no_room_for_are_recalled() {
-    let site = Site::new().await;
-    let root = site.mount_with(&Worker::new(0), MountOptions::default()).await;
-    site.volume.put("dir/file", "old").await.unwrap();
-    let past = format!(".versions/{}/dir", site.version().await);
+    let fixture = Fixture::new().await;
+    let root = fixture.mount_with(&Worker::new(0), MountOptions::default()).await;
+    fixture.volume.put("dir/file", "old").await.unwrap();
+    let past = format!(".versions/{}/dir", fixture.version().await);
     let flood = "for name in $(seq 200); do : > $root/$name; done";
     assert_eq!(shell(&root, &format!("root=$PWD; cd {past}; cat file; {flood}; cat file")), "oldold");
     assert_eq!(shell(&root, &format!("root=$PWD; cd dir; {flood}; echo new > file; cat file")), "new\n");
@@ -87,10 +90,13 @@ async fn inodes_that_the_budget_has_no_room_for_are_recalled() {
 #[tokio::test(flavor = "multi_thread")]
 async fn writers_wait_for_a_stalled_cluster_and_then_go_on() {
     const FILES: usize = 160;
-    let (mut site, data, written) = (Site::new().await, noise(2, 4 * MIB), AtomicUsize::new(0));
-    let (root, provider) = (site.program(), site.cluster.indexes(Role::Provider)[0]);
+    let mut fixture = Fixture::new().await;
+    let data = random_bytes(2, 4 * MIB);
+    let written = AtomicUsize::new(0);
+    let root = fixture.mount_process();
+    let provider = fixture.cluster.indexes(Role::Provider)[0];
     let files: Vec<_> = (0..FILES).map(|number| write_only(root.join(number.to_string()))).collect();
-    site.cluster.stop(provider).await;
+    fixture.cluster.stop(provider).await;
     let write = |number: usize| {
         for chunk in data.chunks(100_000) {
             (&files[number]).write_all(chunk).unwrap();
@@ -105,9 +111,9 @@ async fn writers_wait_for_a_stalled_cluster_and_then_go_on() {
             seen = written.load(SeqCst);
             thread::sleep(Duration::from_secs(1));
         }
-        tokio::task::block_in_place(|| tokio::runtime::Handle::current().block_on(site.cluster.resume(provider)));
+        tokio::task::block_in_place(|| tokio::runtime::Handle::current().block_on(fixture.cluster.restart(provider)));
         assert!(seen < FILES * data.len() / 2, "{seen} bytes were taken");
     });
-    assert_same(&site.committed("77").await, &data);
+    assert_same(&fixture.committed("77").await, &data);
     assert_within_budget(&root, "writing against a stalled cluster");
 }

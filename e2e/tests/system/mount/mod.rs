@@ -16,7 +16,7 @@ mod outage;
 mod pipeline;
 mod posix;
 mod postgres;
-mod process;
+pub mod process;
 mod programs;
 mod sharing;
 mod staged;
@@ -37,24 +37,24 @@ use blobweave_fs::{Mount, MountOptions, Worker};
 use rustix::io::Errno;
 use tempfile::TempDir;
 
-use crate::harness::{self, Cluster, Shape};
+use crate::harness::{self, Cluster, ClusterSpec};
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
 /// A cluster with one volume.
-struct Site {
+struct Fixture {
     volume: Volume,
     cluster: Cluster,
 }
 
 /// The mount is dropped first, which detaches it, also when a test fails.
-struct Mounted {
+struct TestMount {
     mount: Mount,
     dir: TempDir,
 }
 
-impl Deref for Mounted {
+impl Deref for TestMount {
     type Target = Path;
 
     fn deref(&self) -> &Path {
@@ -62,18 +62,18 @@ impl Deref for Mounted {
     }
 }
 
-impl Site {
+impl Fixture {
     async fn new() -> Self {
         Self::with(|new| new).await
     }
 
     /// Where nothing is committed just because time has passed.
-    async fn without_interval() -> Self {
+    async fn without_commit_interval() -> Self {
         Self::with(|new| new.option("commitInterval", "never")).await
     }
 
     async fn with(adjust: impl FnOnce(NewVolume) -> NewVolume) -> Self {
-        Self::on(Cluster::of(Shape::quiet()).await, adjust).await
+        Self::on(Cluster::start_with(ClusterSpec::minimal()).await, adjust).await
     }
 
     async fn on(cluster: Cluster, adjust: impl FnOnce(NewVolume) -> NewVolume) -> Self {
@@ -82,13 +82,14 @@ impl Site {
     }
 
     /// With a client of its own, as on another host.
-    async fn mount(&self) -> Mounted {
+    async fn mount(&self) -> TestMount {
         self.mount_with(&Worker::default(), MountOptions::default()).await
     }
 
-    async fn mount_with(&self, worker: &Worker, options: MountOptions) -> Mounted {
-        let (volume, dir) = (self.cluster.client().await.volume("data").await.unwrap(), TempDir::new().unwrap());
-        Mounted { mount: worker.mount(volume, dir.path(), options).await.unwrap(), dir }
+    async fn mount_with(&self, worker: &Worker, options: MountOptions) -> TestMount {
+        let volume = self.cluster.client().await.volume("data").await.unwrap();
+        let dir = TempDir::new().unwrap();
+        TestMount { mount: worker.mount(volume, dir.path(), options).await.unwrap(), dir }
     }
 
     async fn version(&self) -> Version {
@@ -103,12 +104,12 @@ impl Site {
 }
 
 /// Whether to run at full size, as `make soak` does.
-fn soaks() -> bool {
+fn is_soak_run() -> bool {
     std::env::var_os("SOAK").is_some()
 }
 
-fn noise(seed: u64, length: usize) -> Vec<u8> {
-    harness::noise(seed, length).into()
+fn random_bytes(seed: u64, length: usize) -> Vec<u8> {
+    harness::random_bytes(seed, length).into()
 }
 
 fn errno<T: Debug>(result: io::Result<T>) -> Errno {

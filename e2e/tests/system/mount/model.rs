@@ -82,19 +82,21 @@ impl Call {
     }
 }
 
-struct Program {
+struct Application {
     root: PathBuf,
     files: [Option<File>; DESCRIPTORS],
 }
 
-impl Program {
+impl Application {
     fn new(root: &Path) -> Self {
         Self { root: root.to_owned(), files: Default::default() }
     }
 
     /// Returns what it read, and then the size of the descriptor's file.
     fn call(&mut self, descriptor: usize, call: &Call) -> io::Result<(Vec<u8>, Option<u64>)> {
-        let (at, slot, mut bytes) = (|path| self.root.join(path), &mut self.files[descriptor], Vec::new());
+        let at = |path| self.root.join(path);
+        let slot = &mut self.files[descriptor];
+        let mut bytes = Vec::new();
         match (call, slot.as_ref()) {
             (&Call::Open { path, read, append, truncate }, _) => {
                 let mut options = File::options();
@@ -108,8 +110,10 @@ impl Program {
             (&Call::MakeDirectory(path), _) => fs::create_dir(at(path))?,
             (&Call::RemoveDirectory(path), _) => fs::remove_dir(at(path))?,
             (_, None) => {}
-            (&Call::Write { offset, length, seed }, Some(file)) => file.write_all_at(&noise(seed, length), offset)?,
-            (&Call::WriteOn { length, seed }, Some(mut file)) => file.write_all(&noise(seed, length))?,
+            (&Call::Write { offset, length, seed }, Some(file)) => {
+                file.write_all_at(&random_bytes(seed, length), offset)?
+            }
+            (&Call::WriteOn { length, seed }, Some(mut file)) => file.write_all(&random_bytes(seed, length))?,
             (&Call::Read { offset, length }, Some(file)) => {
                 bytes.resize(length, 0);
                 let read = file.read_at(&mut bytes, offset)?;
@@ -139,18 +143,21 @@ fn everything(dir: &Path) -> BTreeMap<String, Option<Vec<u8>>> {
 }
 
 async fn compare(seed: u64, worker: Worker, options: &[(&str, &str)]) {
-    let site = Site::with(|new| options.iter().fold(new, |new, (key, value)| new.option(*key, *value))).await;
-    let (root, local) = (site.mount_with(&worker, MountOptions::default()).await, TempDir::new().unwrap());
-    let (mut programs, mut rng) = ([Program::new(&root), Program::new(local.path())], StdRng::seed_from_u64(seed));
+    let fixture = Fixture::with(|new| options.iter().fold(new, |new, (key, value)| new.option(*key, *value))).await;
+    let root = fixture.mount_with(&worker, MountOptions::default()).await;
+    let local = TempDir::new().unwrap();
+    let mut applications = [Application::new(&root), Application::new(local.path())];
+    let mut rng = StdRng::seed_from_u64(seed);
     for step in 0..3000 {
-        let (descriptor, call) = (rng.random_range(..DESCRIPTORS), Call::random(&mut rng));
+        let descriptor = rng.random_range(..DESCRIPTORS);
+        let call = Call::random(&mut rng);
         let [found, expected] =
-            programs.each_mut().map(|program| program.call(descriptor, &call).map_err(|e| e.kind()));
+            applications.each_mut().map(|application| application.call(descriptor, &call).map_err(|e| e.kind()));
         let brief = [&found, &expected].map(|answer| answer.as_ref().map(|(bytes, size)| (bytes.len(), *size)));
         assert!(found == expected, "seed {seed}, step {step}, descriptor {descriptor}: {call:?} gave {brief:?}");
     }
-    drop(programs);
-    assert!(everything(&site.mount().await) == everything(local.path()), "seed {seed}: another mount differs");
+    drop(applications);
+    assert!(everything(&fixture.mount().await) == everything(local.path()), "seed {seed}: another mount differs");
 }
 
 #[tokio::test(flavor = "multi_thread")]

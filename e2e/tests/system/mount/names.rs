@@ -11,8 +11,8 @@ use super::*;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn names_behave_as_on_a_local_disk() {
-    let site = Site::new().await;
-    let root = site.mount().await;
+    let fixture = Fixture::new().await;
+    let root = fixture.mount().await;
     fs::create_dir_all(root.join("a/b")).unwrap();
     fs::write(root.join("a/b/file"), "one").unwrap();
     fs::write(root.join("other"), "two").unwrap();
@@ -31,7 +31,7 @@ async fn names_behave_as_on_a_local_disk() {
     rename("a/b/file", RenameFlags::empty()).unwrap();
     fs::rename(root.join("a"), root.join("c")).unwrap();
     assert_eq!(text(root.join("c/b/file")), "two");
-    assert_eq!(site.committed("c/b/file").await, b"two");
+    assert_eq!(fixture.committed("c/b/file").await, b"two");
 
     let odd = root.join(OsStr::from_bytes(b"\xff, not UTF-8\n"));
     fs::write(&odd, "odd").unwrap();
@@ -43,11 +43,11 @@ async fn names_behave_as_on_a_local_disk() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_large_directory_lists_each_name_once_while_it_is_emptied() {
-    let site = Site::new().await;
+    let fixture = Fixture::new().await;
     let expected: Vec<_> = (0..5000).map(|number| format!("{number:05}")).collect();
     let create = |commit: Commit, name| commit.create(format!("many/{name}"), Create::blob().parents());
-    site.volume.commit(expected.iter().fold(Commit::new(), create)).await.unwrap();
-    let root = site.mount().await;
+    fixture.volume.commit(expected.iter().fold(Commit::new(), create)).await.unwrap();
+    let root = fixture.mount().await;
     assert_eq!(names(root.join("many")), expected);
 
     let mut seen = Vec::new();
@@ -63,12 +63,15 @@ async fn a_large_directory_lists_each_name_once_while_it_is_emptied() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn cp_and_tar_keep_modes_and_times() {
-    let site = Site::new().await;
-    let (root, other, source) = (site.mount().await, site.mount().await, TempDir::new().unwrap());
+    let fixture = Fixture::new().await;
+    let root = fixture.mount().await;
+    let other = fixture.mount().await;
+    let source = TempDir::new().unwrap();
     let make = "mkdir -p t/sub; seq 100000 >t/sub/long; echo short >t/short; : >t/empty; ln -s short t/link; \
                 chmod 750 t/sub; chmod 400 t/short; touch -h -d '2001-02-03 04:05:06' t/* t/sub/* t";
     shell(source.path(), make);
-    let (from, describe) = (source.path().display(), "find t -printf '%p %y %m %T@ %l\\n' | sort; cat t/short t/sub/*");
+    let from = source.path().display();
+    let describe = "find t -printf '%p %y %m %T@ %l\\n' | sort; cat t/short t/sub/*";
     shell(&root, &format!("mkdir cp tar; cp -a {from}/t cp; tar -C {from} -c t | tar -C tar -xp"));
     for copy in [root.join("cp"), root.join("tar"), other.join("cp"), other.join("tar")] {
         assert!(shell(&copy, describe) == shell(source.path(), describe), "{}", shell(&copy, "ls -lR"));
@@ -77,8 +80,8 @@ async fn cp_and_tar_keep_modes_and_times() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_write_moves_the_modification_time_and_its_commit_does_not() {
-    let site = Site::new().await;
-    let root = site.mount().await;
+    let fixture = Fixture::new().await;
+    let root = fixture.mount().await;
     shell(&root, "touch -d 2001-01-01 file");
     let file = write_only(root.join("file"));
     let before = file.metadata().unwrap().modified().unwrap();
@@ -86,21 +89,21 @@ async fn a_write_moves_the_modification_time_and_its_commit_does_not() {
     let written = file.metadata().unwrap().modified().unwrap();
     assert!(written > before);
     drop(file);
-    assert_eq!(fs::metadata(site.mount().await.join("file")).unwrap().modified().unwrap(), written);
+    assert_eq!(fs::metadata(fixture.mount().await.join("file")).unwrap().modified().unwrap(), written);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn permissions_and_ownership_hold() {
-    let site = Site::new().await;
+    let fixture = Fixture::new().await;
     if !rustix::process::geteuid().is_root() {
         // Only root can act as another user, and anyone else can be refused their own file.
-        let root = site.mount().await;
+        let root = fixture.mount().await;
         shell(&root, "echo x >file; chmod 200 file");
         return assert_eq!(errno(fs::read(root.join("file"))), Errno::ACCESS);
     }
     let mut options = MountOptions::default();
     options.allow_other = true;
-    let root = site.mount_with(&Worker::default(), options).await;
+    let root = fixture.mount_with(&Worker::default(), options).await;
     shell(&root, "echo x >secret; chmod 600 secret; mkdir team; chown 0:77 team; chmod 2777 team");
     let set_id = ["appended", "written", "allocated", "copied"];
     shell(&root, &format!("for name in {}; do : >$name; chmod 6777 $name; done", set_id.join(" ")));
@@ -108,7 +111,7 @@ async fn permissions_and_ownership_hold() {
     let script = "! cat secret && ! chmod 666 secret && echo mine >own && echo ours >team/file && echo x >>appended \
                   && echo x 1<>written && fallocate -l 1 allocated && cat own 1<>copied";
     shell(&root, &format!("setpriv --reuid 1000 --regid 1001 --clear-groups sh -c '{script}'"));
-    for root in [&root, &site.mount().await] {
+    for root in [&root, &fixture.mount().await] {
         let stat = |path: &str| fs::metadata(root.join(path)).unwrap();
         assert_eq!((stat("own").uid(), stat("own").gid()), (1000, 1001));
         assert_eq!((stat("team/file").uid(), stat("team/file").gid()), (1000, 77));
@@ -118,14 +121,14 @@ async fn permissions_and_ownership_hold() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn chown_drops_the_set_id_bits_of_all_but_a_directory() {
-    let site = Site::new().await;
+    let fixture = Fixture::new().await;
     let script = ": >file; mkfifo fifo; mkdir dir; chmod 6755 *; chown $(id -u) *; stat -c %a file fifo dir";
-    assert_eq!(shell(&site.mount().await, script), "755\n755\n6755\n");
+    assert_eq!(shell(&fixture.mount().await, script), "755\n755\n6755\n");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_removed_fifo_or_directory_that_is_open_has_attributes() {
-    let site = Site::new().await;
+    let fixture = Fixture::new().await;
     let script = "mkfifo fifo; mkdir dir; exec 3<>fifo 4<dir; rm -r fifo dir; stat -L -c %h /dev/fd/3 /dev/fd/4";
-    assert_eq!(shell(&site.mount().await, script), "0\n0\n");
+    assert_eq!(shell(&fixture.mount().await, script), "0\n0\n");
 }

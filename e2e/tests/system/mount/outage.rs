@@ -43,8 +43,9 @@ fn written(name: &str) -> String {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_waiting_process_can_die_and_loses_nothing() {
-    let mut site = Site::without_interval().await;
-    let (root, other) = (site.program(), site.mount().await);
+    let mut fixture = Fixture::without_commit_interval().await;
+    let root = fixture.mount_process();
+    let other = fixture.mount().await;
     let handler = |name| format!("{}\nsignal.signal(signal.SIGUSR1, lambda *_: None)", written(name));
     let start = |first: &str, then| Caller::start(&root, first, then);
     let mut killed = [
@@ -56,25 +57,29 @@ async fn a_waiting_process_can_die_and_loses_nothing() {
     let mut exiting = start(&written("exited"), "os._exit(0)");
     // Python would hide an EINTR by calling again.
     let mut survivor = start(&handler("survived"), "os._exit(ctypes.CDLL(None).fsync(f))");
-    let manager = site.cluster.indexes(Role::VersionManager)[0];
-    site.cluster.stop(manager).await;
+    let manager = fixture.cluster.indexes(Role::VersionManager)[0];
+    fixture.cluster.stop(manager).await;
 
     for caller in killed.iter_mut().chain([&mut exiting, &mut survivor]) {
         caller.go_on().await;
     }
-    [&killed[1], &survivor].iter().for_each(|caller| caller.0.signal(Signal::USR1));
+    for caller in [&killed[1], &survivor] {
+        caller.0.signal(Signal::USR1);
+    }
     tokio::time::sleep(Duration::from_millis(100)).await;
-    killed.iter().for_each(|caller| caller.0.signal(Signal::KILL));
+    for caller in &killed {
+        caller.0.signal(Signal::KILL);
+    }
     for caller in &mut killed {
         assert_eq!(caller.ended().await.signal(), Some(libc::SIGKILL));
     }
     assert!(exiting.ended().await.success() && survivor.0.child.try_wait().unwrap().is_none());
 
-    site.cluster.resume(manager).await;
+    fixture.cluster.restart(manager).await;
     assert!(survivor.ended().await.success());
-    site.volume.flush_mounts().await.unwrap();
+    fixture.volume.flush_mounts().await.unwrap();
     for name in ["synced", "signalled", "locked", "looked", "exited", "survived"] {
-        assert_eq!(site.committed(name).await, b"kept", "{name}");
+        assert_eq!(fixture.committed(name).await, b"kept", "{name}");
     }
     let mut next = Caller::start(&other, &written("locked"), "fcntl.lockf(f, fcntl.LOCK_EX)");
     next.0.child.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
@@ -83,15 +88,16 @@ async fn a_waiting_process_can_die_and_loses_nothing() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn what_an_exit_left_pending_is_committed_before_a_later_name() {
-    let mut site = Site::new().await;
-    let (root, provider) = (site.program(), site.cluster.indexes(Role::Provider)[0]);
+    let mut fixture = Fixture::new().await;
+    let root = fixture.mount_process();
+    let provider = fixture.cluster.indexes(Role::Provider)[0];
     let mut exiting = Caller::start(&root, "", &format!("{}; os._exit(0)", written("next")));
     // In two directories, or the second would wait for the first.
     let mut publishers = [
         Caller::start(&root, "", "os.rename('next', 'last')"),
         Caller::start(&root, "os.mkdir('sub'); os.chdir('sub')", "os.mkdir('done')"),
     ];
-    site.cluster.stop(provider).await;
+    fixture.cluster.stop(provider).await;
     exiting.go_on().await;
     assert!(exiting.ended().await.success());
     for publisher in &mut publishers {
@@ -100,25 +106,29 @@ async fn what_an_exit_left_pending_is_committed_before_a_later_name() {
     // Time to get ahead, if they could.
     tokio::time::sleep(Duration::from_millis(500)).await;
     for path in ["last", "sub/done"] {
-        assert_eq!(site.volume.head().stat(path).await.unwrap_err().kind(), blobweave_client::ErrorKind::PathNotFound);
+        assert_eq!(
+            fixture.volume.head().stat(path).await.unwrap_err().kind(),
+            blobweave_client::ErrorKind::PathNotFound
+        );
     }
-    site.cluster.resume(provider).await;
+    fixture.cluster.restart(provider).await;
     for publisher in &mut publishers {
         assert!(publisher.ended().await.success());
     }
-    assert_eq!(site.committed("last").await, b"kept");
+    assert_eq!(fixture.committed("last").await, b"kept");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn more_writers_than_memory_takes_can_be_killed() {
-    let mut site = Site::without_interval().await;
-    let (root, provider) = (site.program(), site.cluster.indexes(Role::Provider)[0]);
+    let mut fixture = Fixture::without_commit_interval().await;
+    let root = fixture.mount_process();
+    let provider = fixture.cluster.indexes(Role::Provider)[0];
     let script = "import threading\ndata = os.urandom(1000_000)\n\
                   def write(f):\n for _ in range(8): os.write(f, data)\n\
                   files = [os.open(str(n), os.O_WRONLY | os.O_CREAT) for n in range(48)]";
     let all = "for f in files: threading.Thread(target=write, args=[f]).start()\nos.fsync(small)";
     let mut writers = Caller::start(&root, &format!("{script}\n{}; small = f", written("small")), all);
-    site.cluster.stop(provider).await;
+    fixture.cluster.stop(provider).await;
     writers.go_on().await;
     let descriptors = format!("/proc/{}/fd", root.workers()[0]);
     let is_set_aside = |name: &String| {
@@ -127,24 +137,26 @@ async fn more_writers_than_memory_takes_can_be_killed() {
     eventually("writes wait on the disk", async || names(&descriptors).iter().any(is_set_aside)).await;
     writers.0.signal(Signal::KILL);
     writers.ended().await;
-    site.cluster.resume(provider).await;
-    site.volume.flush_mounts().await.unwrap();
-    assert_eq!(site.committed("small").await, b"kept");
+    fixture.cluster.restart(provider).await;
+    fixture.volume.flush_mounts().await.unwrap();
+    assert_eq!(fixture.committed("small").await, b"kept");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_worker_that_is_killed_in_a_purge_ends_without_a_successor() {
-    let mut site = Site::without_interval().await;
-    site.volume.put("file", noise(1, 4096)).await.unwrap();
-    let (root, provider) = (site.program(), site.cluster.indexes(Role::Provider)[0]);
+    let mut fixture = Fixture::without_commit_interval().await;
+    fixture.volume.put("file", random_bytes(1, 4096)).await.unwrap();
+    let root = fixture.mount_process();
+    let provider = fixture.cluster.indexes(Role::Provider)[0];
     let mut reader = Caller::start(&root, "f = os.open('file', os.O_RDONLY)", "os.read(f, 3)");
     let mut locker = Caller::start(&root, "f = os.open('file', os.O_RDONLY)", "fcntl.flock(f, fcntl.LOCK_SH)");
-    let (worker, keeper) = (root.worker_pid(), Pid::from_child(&root.process.child));
+    let worker = root.worker_pid();
+    let keeper = Pid::from_child(&root.process.child);
     let waits_for_a_page = |pid: Pid| {
         let waits = |task: &String| fs::read_to_string(format!("/proc/{pid}/task/{task}/wchan"));
         names(format!("/proc/{pid}/task")).iter().any(|task| waits(task).is_ok_and(|at| at.contains("folio")))
     };
-    site.cluster.stop(provider).await;
+    fixture.cluster.stop(provider).await;
     reader.0.child.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
     eventually("the page is locked", async || waits_for_a_page(Pid::from_child(&reader.0.child))).await;
     locker.go_on().await;
@@ -154,6 +166,6 @@ async fn a_worker_that_is_killed_in_a_purge_ends_without_a_successor() {
     kill_process(worker, Signal::KILL).unwrap();
     eventually("all its threads have ended", async || names(format!("/proc/{worker}/task")).len() == 1).await;
     root.process.signal(Signal::CONT);
-    site.cluster.resume(provider).await;
+    fixture.cluster.restart(provider).await;
     assert!(locker.ended().await.success() && reader.ended().await.success());
 }

@@ -13,7 +13,7 @@ use rustix::process::{Signal, kill_process};
 use super::*;
 
 fn content(number: usize) -> Vec<u8> {
-    noise(number as u64, number % 7 * 1500)
+    random_bytes(number as u64, number % 7 * 1500)
 }
 
 fn make(path: impl AsRef<Path>, bytes: &[u8]) -> u64 {
@@ -28,7 +28,8 @@ fn burst(dir: &Path) -> usize {
     for number in 0..20_000 {
         let made = make(dir.join(number.to_string()), &content(number));
         if number % 40 == 39 {
-            let (fifo, kind) = (dir.join(format!("fifo-{number}")), rustix::fs::FileType::Fifo);
+            let fifo = dir.join(format!("fifo-{number}"));
+            let kind = rustix::fs::FileType::Fifo;
             rustix::fs::mknodat(rustix::fs::CWD, &fifo, kind, 0o600.into(), 0).unwrap();
             let after = make(dir.join(format!("{number}-after")), b"after");
             if made < after && after < fs::metadata(fifo).unwrap().ino() {
@@ -41,8 +42,9 @@ fn burst(dir: &Path) -> usize {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn another_host_sees_each_file_at_once_as_its_maker_saw_it() {
-    let site = Site::new().await;
-    let (root, other) = (site.mount().await, site.mount().await);
+    let fixture = Fixture::new().await;
+    let root = fixture.mount().await;
+    let other = fixture.mount().await;
     let files = burst(&root);
     let script = "mkdir -m 750 dir; chgrp 7 dir; chmod g+s dir; mkdir dir/sub; echo text >dir/sub/file; : >dir/empty
         ln -s sub/file dir/link; chmod 600 dir/sub/file; touch -d 2001-02-03 dir/empty dir/sub";
@@ -52,7 +54,9 @@ async fn another_host_sees_each_file_at_once_as_its_maker_saw_it() {
     let seen = shell(&root, &format!("{script}; {list}"));
     assert_eq!(shell(&other, list), seen);
     assert_eq!(text(other.join("dir/link")), "text\n");
-    (0..files).for_each(|number| assert_same(&fs::read(other.join(number.to_string())).unwrap(), &content(number)));
+    for number in 0..files {
+        assert_same(&fs::read(other.join(number.to_string())).unwrap(), &content(number));
+    }
 
     make(other.join("theirs"), b"theirs");
     assert_eq!(errno(File::create_new(root.join("theirs"))), Errno::EXIST);
@@ -60,9 +64,9 @@ async fn another_host_sees_each_file_at_once_as_its_maker_saw_it() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn its_own_calls_find_all_that_is_pipelined_and_all_that_was_there() {
-    let site = Site::new().await;
-    site.volume.put("old", "old").await.unwrap();
-    let root = site.mount().await;
+    let fixture = Fixture::new().await;
+    fixture.volume.put("old", "old").await.unwrap();
+    let root = fixture.mount().await;
     burst(&root);
     for round in 0..20 {
         let [dir, first, second] = ["dir", "first", "second"].map(|name| root.join(format!("{name}-{round}")));
@@ -82,75 +86,81 @@ async fn its_own_calls_find_all_that_is_pipelined_and_all_that_was_there() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_sync_waits_for_the_commit_and_the_option_turns_it_off() {
-    let site = Site::new().await;
-    let root = site.mount().await;
+    let fixture = Fixture::new().await;
+    let root = fixture.mount().await;
     burst(&root);
     // A volume's counts recall nothing.
     let dir = File::open(&*root).unwrap();
     dir.sync_all().unwrap();
-    let before = site.volume.info().await.unwrap();
-    (0..50).for_each(|number| _ = make(root.join(format!("more-{number}")), b"more"));
+    let before = fixture.volume.info().await.unwrap();
+    for number in 0..50 {
+        _ = make(root.join(format!("more-{number}")), b"more");
+    }
     dir.sync_all().unwrap();
-    let after = site.volume.info().await.unwrap();
+    let after = fixture.volume.info().await.unwrap();
     assert_eq!((after.inodes - before.inodes, after.used_bytes - before.used_bytes), (50, 200));
 
-    let site = Site::with(|new| new.option("pipeline", "false")).await;
-    let (root, before) = (site.mount().await, site.version().await);
-    (0..50).for_each(|number| _ = make(root.join(number.to_string()), b"one commit, and another"));
-    assert_eq!(site.version().await - before, 100);
+    let fixture = Fixture::with(|new| new.option("pipeline", "false")).await;
+    let root = fixture.mount().await;
+    let before = fixture.version().await;
+    for number in 0..50 {
+        _ = make(root.join(number.to_string()), b"one commit, and another");
+    }
+    assert_eq!(fixture.version().await - before, 100);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_volume_that_fills_up_refuses_files_and_loses_none_that_it_took() {
-    let site = Site::with(|new| new.size(16 * MIB as u64)).await;
-    let root = site.mount().await;
+    let fixture = Fixture::with(|new| new.size(16 * MIB as u64)).await;
+    let root = fixture.mount().await;
     burst(&root);
     // Rust does not report what a close says, and dd does.
     let save = "n=0
         while dd if=/dev/urandom of=large-$n bs=200000 count=1 iflag=fullblock status=none; do n=$((n + 1)); done; echo $n";
     let saved: usize = shell(&root, save).trim().parse().unwrap();
     for number in 0..saved {
-        assert_eq!(site.volume.head().stat(format!("large-{number}")).await.unwrap().size, 200_000);
+        assert_eq!(fixture.volume.head().stat(format!("large-{number}")).await.unwrap().size, 200_000);
     }
     root.mount.flush().await.unwrap();
-    let used = site.volume.info().await.unwrap().used_bytes as usize;
+    let used = fixture.volume.info().await.unwrap().used_bytes as usize;
     assert!((15 * MIB..=24 * MIB).contains(&used), "{used}");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_stalled_holder_loses_its_sole_use_and_none_of_its_files() {
-    let site = Site::new().await;
-    let root = site.program();
+    let fixture = Fixture::new().await;
+    let root = fixture.mount_process();
     let worker = root.worker_pid();
     burst(&root);
     make(root.join("kept"), b"kept");
     make(root.join("both"), b"ours");
     kill_process(worker, Signal::STOP).unwrap();
-    let taken = site.volume.commit(Commit::new().create("both", Create::directory())).await;
+    let taken = fixture.volume.commit(Commit::new().create("both", Create::directory())).await;
     kill_process(worker, Signal::CONT).unwrap();
     File::open(&*root).unwrap().sync_all().unwrap();
-    assert_eq!(site.committed("kept").await, b"kept");
+    assert_eq!(fixture.committed("kept").await, b"kept");
     // On a busy machine, its commit may have come before the stop.
     let ours = names(&*root).into_iter().rfind(|name| name.starts_with("both")).unwrap();
     assert_eq!(ours.starts_with("both.conflict-"), taken.is_ok(), "{ours}: {taken:?}");
-    assert_eq!(site.committed(&ours).await, b"ours");
+    assert_eq!(fixture.committed(&ours).await, b"ours");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_file_whose_directory_went_during_a_stall_fails_the_next_sync() {
-    let site = Site::new().await;
-    let root = site.program();
-    let (worker, dir) = (root.worker_pid(), File::open(&*root).unwrap());
+    let fixture = Fixture::new().await;
+    let root = fixture.mount_process();
+    let worker = root.worker_pid();
+    let dir = File::open(&*root).unwrap();
     burst(&root);
     fs::create_dir(root.join("gone")).unwrap();
     dir.sync_all().unwrap();
     make(root.join("gone/file"), b"lost");
     kill_process(worker, Signal::STOP).unwrap();
     // It is refused if the file's commit came before the stop.
-    let removed = site.volume.commit(Commit::new().remove_directory("gone")).await;
+    let removed = fixture.volume.commit(Commit::new().remove_directory("gone")).await;
     kill_process(worker, Signal::CONT).unwrap();
     // Neither a flush nor a new worker takes the news from the program.
-    site.volume.flush_mounts().await.unwrap();
+    fixture.volume.flush_mounts().await.unwrap();
     root.kill_worker();
     assert_eq!(dir.sync_all().is_err(), removed.is_ok());
     dir.sync_all().unwrap();
@@ -158,8 +168,8 @@ async fn a_file_whose_directory_went_during_a_stall_fails_the_next_sync() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_holder_that_never_shares_keeps_nobody_out() {
-    let site = Site::new().await;
-    let lease = site.volume.lease().await.unwrap();
+    let fixture = Fixture::new().await;
+    let lease = fixture.volume.lease().await.unwrap();
     assert!(lease.acquire_delegation(false).await.unwrap().is_some());
     let cling = async {
         loop {
@@ -168,16 +178,17 @@ async fn a_holder_that_never_shares_keeps_nobody_out() {
         }
     };
     tokio::select! {
-        put = site.volume.put("file", "theirs") => assert_eq!(put.unwrap(), 1),
+        put = fixture.volume.put("file", "theirs") => assert_eq!(put.unwrap(), 1),
         () = cling => {}
     }
-    assert_eq!(site.committed("file").await, b"theirs");
+    assert_eq!(fixture.committed("file").await, b"theirs");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn closed_files_outlive_the_worker() {
-    let site = Site::new().await;
-    let (root, done) = (site.program(), AtomicBool::new(false));
+    let fixture = Fixture::new().await;
+    let root = fixture.mount_process();
+    let done = AtomicBool::new(false);
     let path = |number: usize| format!("dir-{}/{number}", number / 100);
     let files = thread::scope(|scope| {
         let maker = scope.spawn(|| {
@@ -191,7 +202,7 @@ async fn closed_files_outlive_the_worker() {
             }
             files
         });
-        for _ in 0..if soaks() { 200 } else { 8 } {
+        for _ in 0..if is_soak_run() { 200 } else { 8 } {
             // Asking for the worker's id commits all that waits, so the pause comes after that.
             let worker = root.worker_pid();
             thread::sleep(Duration::from_millis(rand::random_range(0..400)));
@@ -201,16 +212,17 @@ async fn closed_files_outlive_the_worker() {
         maker.join().unwrap()
     });
     for number in 0..files {
-        assert_same(&site.committed(&path(number)).await, &content(number));
+        assert_same(&fixture.committed(&path(number)).await, &content(number));
     }
-    assert_eq!(site.volume.info().await.unwrap().inodes as usize, 1 + files + files.div_ceil(100));
+    assert_eq!(fixture.volume.info().await.unwrap().inodes as usize, 1 + files + files.div_ceil(100));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_number_serves_once_and_only_its_own_lease() {
-    let site = Site::new().await;
-    let volume = &site.volume;
-    let (lease, other) = (volume.lease().await.unwrap(), volume.lease().await.unwrap());
+    let fixture = Fixture::new().await;
+    let volume = &fixture.volume;
+    let lease = volume.lease().await.unwrap();
+    let other = volume.lease().await.unwrap();
     let numbers = lease.acquire_delegation(false).await.unwrap().unwrap();
     lease.return_delegation().await.unwrap();
     assert_eq!(lease.acquire_delegation(true).await.unwrap(), None, "it has had a break");

@@ -11,13 +11,14 @@ use super::*;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_file_lives_until_its_last_name_and_descriptor_are_gone() {
-    let site = Site::without_interval().await;
-    let (root, other) = (site.mount().await, site.mount().await);
+    let fixture = Fixture::without_commit_interval().await;
+    let root = fixture.mount().await;
+    let other = fixture.mount().await;
     let file = read_write(root.join("first"));
     file.write_all_at(b"pending", 0).unwrap();
     fs::hard_link(root.join("first"), root.join("second")).unwrap();
     assert_eq!((file.metadata().unwrap().nlink(), text(root.join("second"))), (2, "pending".into()));
-    let past = root.join(format!(".versions/{}/first", site.version().await));
+    let past = root.join(format!(".versions/{}/first", fixture.version().await));
     assert_eq!(errno(fs::hard_link(past, root.join("third"))), Errno::XDEV);
     fs::remove_file(root.join("first")).unwrap();
     assert_eq!(file.metadata().unwrap().nlink(), 1);
@@ -30,8 +31,9 @@ async fn a_file_lives_until_its_last_name_and_descriptor_are_gone() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn one_of_two_names_can_be_replaced_from_elsewhere() {
-    let site = Site::new().await;
-    let (root, other) = (site.mount().await, site.mount().await);
+    let fixture = Fixture::new().await;
+    let root = fixture.mount().await;
+    let other = fixture.mount().await;
     shell(&root, "echo old > a; ln a b; cat a b");
     shell(&other, "echo new > c; mv c a");
     assert_eq!(shell(&root, "cat b a b"), "old\nnew\nold\n");
@@ -39,8 +41,9 @@ async fn one_of_two_names_can_be_replaced_from_elsewhere() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn names_are_exchanged_and_special_files_made() {
-    let site = Site::new().await;
-    let (root, other) = (site.mount().await, site.mount().await);
+    let fixture = Fixture::new().await;
+    let root = fixture.mount().await;
+    let other = fixture.mount().await;
     shell(&root, "mkdir a; echo inner > a/file; echo outer > b");
     let rename = |from: &str, to: &str, flags| renameat_with(CWD, root.join(from), CWD, root.join(to), flags);
     rename("a", "b", RenameFlags::EXCHANGE).unwrap();
@@ -56,9 +59,11 @@ async fn names_are_exchanged_and_special_files_made() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn extended_attributes_are_shared() {
-    let site = Site::new().await;
-    let (root, other) = (site.mount().await, site.mount().await);
-    let (file, mut room) = (read_write(root.join("file")), [0; 64]);
+    let fixture = Fixture::new().await;
+    let root = fixture.mount().await;
+    let other = fixture.mount().await;
+    let file = read_write(root.join("file"));
+    let mut room = [0; 64];
     file.write_all_at(b"pending", 0).unwrap();
     let set = |name: &str, value: &[u8], flags| setxattr(root.join("file"), name, value, flags);
     assert_eq!(set("user.a", b"one", XattrFlags::REPLACE), Err(Errno::NODATA));
@@ -80,21 +85,23 @@ async fn extended_attributes_are_shared() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_file_without_extended_attributes_costs_no_call() {
-    let (site, dir) = (Site::without_interval().await, TempDir::new().unwrap());
-    let _mount = Worker::default().mount(site.volume.clone(), dir.path(), MountOptions::default()).await.unwrap();
-    let (file, before) = (read_write(dir.path().join("file")), site.volume.client().traffic());
+    let fixture = Fixture::without_commit_interval().await;
+    let dir = TempDir::new().unwrap();
+    let _mount = Worker::default().mount(fixture.volume.clone(), dir.path(), MountOptions::default()).await.unwrap();
+    let file = read_write(dir.path().join("file"));
+    let before = fixture.volume.client().traffic();
     for _ in 0..1000 {
         assert_eq!(rustix::fs::fgetxattr(&file, "user.a", &mut [0; 8]), Err(Errno::NODATA));
     }
     // The lease is kept meanwhile, and attributes are refreshed once a second.
-    assert!(site.volume.client().traffic().since(before).manager_calls < 100);
+    assert!(fixture.volume.client().traffic().since(before).manager_calls < 100);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn holes_are_found_before_and_after_the_commit() {
     const TIB: u64 = 1 << 40;
-    let site = Site::without_interval().await;
-    let root = site.mount().await;
+    let fixture = Fixture::without_commit_interval().await;
+    let root = fixture.mount().await;
     let file = read_write(root.join("file"));
     file.write_all_at(b"data", 4096).unwrap();
     file.write_all_at(b"more", TIB).unwrap();
@@ -111,15 +118,18 @@ async fn holes_are_found_before_and_after_the_commit() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_copy_moves_no_data_also_from_a_past_version() {
-    let (site, dir, data) = (Site::new().await, TempDir::new().unwrap(), noise(1, 16 * MIB));
-    let version = site.volume.put("file", data.clone()).await.unwrap();
-    site.volume.put("file", "newer").await.unwrap();
-    let _mount = Worker::default().mount(site.volume.clone(), dir.path(), MountOptions::default()).await.unwrap();
+    let fixture = Fixture::new().await;
+    let dir = TempDir::new().unwrap();
+    let data = random_bytes(1, 16 * MIB);
+    let version = fixture.volume.put("file", data.clone()).await.unwrap();
+    fixture.volume.put("file", "newer").await.unwrap();
+    let _mount = Worker::default().mount(fixture.volume.clone(), dir.path(), MountOptions::default()).await.unwrap();
     let source = File::open(dir.path().join(format!(".versions/{version}/file"))).unwrap();
-    let (copy, before) = (write_only(dir.path().join("copy")), site.volume.client().traffic());
+    let copy = write_only(dir.path().join("copy"));
+    let before = fixture.volume.client().traffic();
     assert_eq!(copy_file_range(&source, Some(&mut 3), &copy, Some(&mut 1), 20 * MIB), Ok(16 * MIB - 3));
     copy.sync_all().unwrap();
-    let traffic = site.volume.client().traffic().since(before);
+    let traffic = fixture.volume.client().traffic().since(before);
     assert!(traffic.sent_bytes + traffic.received_bytes < 64 << 10, "{traffic:?}");
-    assert_same(&site.committed("copy").await, &[&[0], &data[3..]].concat());
+    assert_same(&fixture.committed("copy").await, &[&[0], &data[3..]].concat());
 }

@@ -8,7 +8,7 @@ use std::process::Stdio;
 use blobweave_client::Revision;
 use rustix::process::Signal;
 
-use super::process::Program;
+use super::process::MountProcess;
 use super::*;
 use crate::cli::program::Process;
 use crate::harness::eventually;
@@ -19,12 +19,13 @@ const NOBODY: u32 = 65534;
 /// A server that listens on a socket in the volume, and nowhere else.
 struct Database<'a> {
     programs: &'a Path,
-    root: &'a Program,
+    root: &'a MountProcess,
 }
 
 impl Database<'_> {
     fn command(&self, line: &str) -> Command {
-        let (mut words, home) = (line.split(' '), self.root.join("home"));
+        let mut words = line.split(' ');
+        let home = self.root.join("home");
         let mut command = Command::new(self.programs.join(words.next().unwrap()));
         command.args(words).uid(NOBODY).gid(NOBODY).current_dir(&home).env_clear();
         command.env("PGDATA", home.join("data")).env("PGHOST", home).env("PGDATABASE", "postgres");
@@ -65,8 +66,11 @@ fn programs() -> Option<PathBuf> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_snapshot_under_pgbench_recovers() {
-    let (Some(programs), Some(site)) = (&programs(), Site::for_block(Shape::quiet(), 512, &[]).await) else { return };
-    let root = site.attach("data --fs-type ext4");
+    let (Some(programs), Some(fixture)) = (&programs(), Fixture::for_block(ClusterSpec::minimal(), 512, &[]).await)
+    else {
+        return;
+    };
+    let root = fixture.attach("data --fs-type ext4");
     fs::set_permissions(root.shell.path(""), fs::Permissions::from_mode(0o755)).unwrap();
     fs::create_dir(root.join("home")).unwrap();
     chown(root.join("home"), Some(NOBODY), Some(NOBODY)).unwrap();
@@ -76,16 +80,16 @@ async fn a_snapshot_under_pgbench_recovers() {
     first.run("pgbench -i -q", &[]);
 
     let mut load = Process::start(first.command("pgbench -n -c 4 -T 300").stderr(Stdio::null()));
-    let enough = if soaks() { 20_000 } else { 100 };
+    let enough = if is_soak_run() { 20_000 } else { 100 };
     eventually("pgbench is under way", async || first.transactions() >= enough).await;
     let before = first.transactions();
-    site.volume.tag(Revision::Head, "busy").await.unwrap();
+    fixture.volume.tag(Revision::Head, "busy").await.unwrap();
     assert!(load.child.try_wait().unwrap().is_none());
     drop(load);
-    server.end(Signal::QUIT);
+    server.stop(Signal::QUIT);
 
-    site.volume.clone_to("busy".parse::<Revision>().unwrap(), NewVolume::new("clone")).await.unwrap();
-    let clone = site.attach("clone --fs-type ext4");
+    fixture.volume.clone_to("busy".parse::<Revision>().unwrap(), NewVolume::new("clone")).await.unwrap();
+    let clone = fixture.attach("clone --fs-type ext4");
     fs::set_permissions(clone.shell.path(""), fs::Permissions::from_mode(0o755)).unwrap();
     let second = Database { programs, root: &clone };
     assert!(second.run("pg_controldata", &[]).contains("in production"));
@@ -102,5 +106,5 @@ async fn a_snapshot_under_pgbench_recovers() {
     let sums = sums.map(|sum| second.number(&format!("select sum({sum}")));
     assert_eq!(sums, [sums[0]; 4]);
     second.run("pg_amcheck --install-missing --heapallindexed --parent-check", &[]);
-    server.end(Signal::QUIT);
+    server.stop(Signal::QUIT);
 }

@@ -32,9 +32,11 @@ async fn pjdfstest_passes() {
     if !rustix::process::geteuid().is_root() {
         return leave_out("pjdfstest needs root");
     }
-    let (site, elsewhere, mut options) = (Site::new().await, TempDir::new().unwrap(), MountOptions::default());
+    let fixture = Fixture::new().await;
+    let elsewhere = TempDir::new().unwrap();
+    let mut options = MountOptions::default();
     options.allow_other = true;
-    let root = site.mount_with(&Worker::default(), options).await;
+    let root = fixture.mount_with(&Worker::default(), options).await;
     let mut command = Command::new(program);
     command.args(["-c", &beside_this_file("pjdfstest.toml"), "-p"]).arg(&*root).arg("-s").arg(elsewhere.path());
     let output = command.env("NO_COLOR", "1").output().unwrap();
@@ -54,24 +56,29 @@ async fn pjdfstest_passes() {
 #[tokio::test(flavor = "multi_thread")]
 async fn fsx_passes() {
     let Some(program) = installed("fsx") else { return };
-    let runs = if soaks() { [("stream", 100_000), ("staged", 20_000)] } else { [("stream", 3000), ("staged", 1500)] };
+    let runs =
+        if is_soak_run() { [("stream", 100_000), ("staged", 20_000)] } else { [("stream", 3000), ("staged", 1500)] };
     for (mode, operations) in runs {
-        let (site, artifacts) = (Site::with(|new| new.option("writeMode", mode)).await, TempDir::new().unwrap());
-        let (root, settings) = (site.program(), beside_this_file("fsx.toml"));
-        let (program, artifacts) = (program.display(), artifacts.path().display());
+        let fixture = Fixture::with(|new| new.option("writeMode", mode)).await;
+        let artifacts = TempDir::new().unwrap();
+        let root = fixture.mount_process();
+        let settings = beside_this_file("fsx.toml");
+        let program = program.display();
+        let artifacts = artifacts.path().display();
         let seed = harness::seeds(1..2).start;
         let report =
             shell(&root, &format!("'{program}' -f '{settings}' -N {operations} -S {seed} -P '{artifacts}' file"));
         assert!(report.contains("A-OK"), "{report}");
-        assert_same(&site.committed("file").await, &fs::read(root.join("file")).unwrap());
+        assert_same(&fixture.committed("file").await, &fs::read(root.join("file")).unwrap());
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn git_clones_and_checks() {
     let Some(_) = installed("git") else { return };
-    let site = Site::new().await;
-    let (one, other) = (site.mount().await, site.mount().await);
+    let fixture = Fixture::new().await;
+    let one = fixture.mount().await;
+    let other = fixture.mount().await;
     let git = "export GIT_CONFIG_GLOBAL=/dev/null; unset GIT_DIR GIT_WORK_TREE GIT_INDEX_FILE; git";
     let commit = "git -c user.name=Test -c user.email=test@example.com commit -qm";
     shell(&one, &format!("cp -r '{SOURCES}/system/cli' origin; cd origin; {git} init -q; git add .; {commit} all"));
@@ -86,8 +93,8 @@ async fn git_clones_and_checks() {
 #[tokio::test(flavor = "multi_thread")]
 async fn sqlite_is_written_from_two_mounts() {
     let Some(_) = installed("sqlite3") else { return };
-    let site = Site::new().await;
-    let roots = [site.mount().await, site.mount().await];
+    let fixture = Fixture::new().await;
+    let roots = [fixture.mount().await, fixture.mount().await];
     let sql = |root: &Path, sql: &str| shell(root, &format!("sqlite3 -bail -cmd '.timeout 120000' db '{sql}'"));
     sql(
         &roots[0],
@@ -109,8 +116,9 @@ async fn sqlite_is_written_from_two_mounts() {
 #[tokio::test(flavor = "multi_thread")]
 async fn rsync_copies_everything_and_then_finds_no_difference() {
     let Some(_) = installed("rsync") else { return };
-    let site = Site::new().await;
-    let (one, other) = (site.mount().await, site.mount().await);
+    let fixture = Fixture::new().await;
+    let one = fixture.mount().await;
+    let other = fixture.mount().await;
     shell(&one, &format!("cp -r '{SOURCES}' from; cd from; seq 99999 > a; ln a hard; ln -s a soft; mkfifo fifo"));
     shell(&one, "truncate -s 20M from/sparse; echo end >> from/sparse");
     rustix::fs::setxattr(one.join("from/a"), "user.note", b"kept", rustix::fs::XattrFlags::empty()).unwrap();
@@ -122,13 +130,16 @@ async fn rsync_copies_everything_and_then_finds_no_difference() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_c_program_is_built_on_one_mount_and_rebuilt_on_another() {
     let Some(_) = installed("cc").and(installed("make")) else { return };
-    let site = Site::new().await;
-    let (one, other) = (site.mount().await, site.mount().await);
+    let fixture = Fixture::new().await;
+    let one = fixture.mount().await;
+    let other = fixture.mount().await;
     let part = |number: usize, value: usize| format!("int part{number}(void) {{ return {value}; }}\n");
-    (0..8).for_each(|number| fs::write(one.join(format!("part{number}.c")), part(number, number)).unwrap());
+    for number in 0..8 {
+        fs::write(one.join(format!("part{number}.c")), part(number, number)).unwrap();
+    }
     let each = |form: fn(usize) -> String| (0..8).map(form).collect::<String>();
-    let (declared, sum) =
-        (each(|number| format!("int part{number}(void);\n")), each(|number| format!("+ part{number}()")));
+    let declared = each(|number| format!("int part{number}(void);\n"));
+    let sum = each(|number| format!("+ part{number}()"));
     fs::write(
         one.join("main.c"),
         format!("#include <stdio.h>\n{declared}int main(void) {{ printf(\"%d\", 0 {sum}); }}\n"),
@@ -145,8 +156,9 @@ async fn a_c_program_is_built_on_one_mount_and_rebuilt_on_another() {
 #[tokio::test(flavor = "multi_thread")]
 async fn checkpoints_are_saved_by_rename_while_another_mount_loads_them() {
     let Some(python) = installed("python/bin/python") else { return };
-    let site = Site::new().await;
-    let (one, other) = (site.mount().await, site.mount().await);
+    let fixture = Fixture::new().await;
+    let one = fixture.mount().await;
+    let other = fixture.mount().await;
     let run = |root: &Path, role: &str| {
         shell(root, &format!("'{}' '{}' {role}", python.display(), beside_this_file("checkpoints.py")))
     };

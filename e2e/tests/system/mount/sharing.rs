@@ -9,17 +9,18 @@ use blobweave_client::Commit;
 
 use super::*;
 
-async fn two_mounts() -> (Site, [Mounted; 2]) {
-    let site = Site::new().await;
-    let mounts = [site.mount().await, site.mount().await];
-    (site, mounts)
+async fn two_mounts() -> (Fixture, [TestMount; 2]) {
+    let fixture = Fixture::new().await;
+    let mounts = [fixture.mount().await, fixture.mount().await];
+    (fixture, mounts)
 }
 
 /// Runs `work` on each mount at once. It is given the mount's index.
-fn on_each<T: Send>(mounts: &[Mounted], work: impl Fn(usize, &Path) -> T + Sync) -> Vec<T> {
-    let (start, work) = (&Barrier::new(mounts.len()), &work);
+fn on_each<T: Send>(mounts: &[TestMount], work: impl Fn(usize, &Path) -> T + Sync) -> Vec<T> {
+    let start = &Barrier::new(mounts.len());
+    let work = &work;
     thread::scope(|scope| {
-        let spawn = |(index, root): (usize, &Mounted)| {
+        let spawn = |(index, root): (usize, &TestMount)| {
             let root = root.to_path_buf();
             scope.spawn(move || {
                 start.wait();
@@ -33,12 +34,12 @@ fn on_each<T: Send>(mounts: &[Mounted], work: impl Fn(usize, &Path) -> T + Sync)
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_open_sees_what_another_mount_closed() {
-    let (_site, [one, other]) = two_mounts().await;
+    let (_fixture, [one, other]) = two_mounts().await;
     assert_eq!(errno(fs::read(other.join("file"))), Errno::NOENT);
     // A descriptor that stays open must not keep the others in the past.
     let mut held = Vec::new();
     for (seed, length) in [10, 10, 5000, 3, 0, 2 * MIB, 2 * MIB, 7].into_iter().enumerate() {
-        let expected = noise(seed as u64, length);
+        let expected = random_bytes(seed as u64, length);
         fs::write(one.join("file"), &expected).unwrap();
         held.push(File::open(other.join("file")).unwrap());
         assert_same(&contents(&held[seed]), &expected);
@@ -52,7 +53,7 @@ async fn an_open_sees_what_another_mount_closed() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_open_follows_names_that_another_mount_replaced() {
-    let (_site, [one, other]) = two_mounts().await;
+    let (_fixture, [one, other]) = two_mounts().await;
     let at = |path: &str| one.join(path);
     fs::create_dir(at("dir")).unwrap();
     fs::write(at("moved"), "").unwrap();
@@ -86,7 +87,7 @@ async fn an_open_follows_names_that_another_mount_replaced() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_working_directory_survives_being_moved_from_elsewhere() {
-    let (_site, [one, other]) = two_mounts().await;
+    let (_fixture, [one, other]) = two_mounts().await;
     shell(&one, "mkdir -p a/b; echo here >a/b/file");
     let script = format!("cd a/b; cat file; mv {0}/a {0}/c; cat file; ls; echo new >new", one.display());
     assert_eq!(shell(&other, &script), "here\nhere\nfile\n");
@@ -95,7 +96,7 @@ async fn a_working_directory_survives_being_moved_from_elsewhere() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_file_that_is_replaced_again_and_again_always_reads_whole() {
-    let (_site, mounts) = two_mounts().await;
+    let (_fixture, mounts) = two_mounts().await;
     fs::write(mounts[0].join("file"), [0; 100]).unwrap();
     let writer = mounts[0].to_path_buf();
     let writer = thread::spawn(move || {
@@ -116,9 +117,9 @@ async fn a_file_that_is_replaced_again_and_again_always_reads_whole() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn disjoint_writes_all_land_even_inside_one_page() {
-    let (site, mounts) = two_mounts().await;
+    let (fixture, mounts) = two_mounts().await;
     for (name, stripe, length) in [("fine", 7, 4000), ("coarse", MIB + 13, 9 * MIB)] {
-        let expected = noise(10, length);
+        let expected = random_bytes(10, length);
         on_each(&mounts, |index, root| {
             let file = read_write(root.join(name));
             for (number, stripe_bytes) in expected.chunks(stripe).enumerate().skip(index).step_by(2) {
@@ -126,14 +127,16 @@ async fn disjoint_writes_all_land_even_inside_one_page() {
                 file.read_exact_at(&mut [0], 0).unwrap();
             }
         });
-        assert_same(&site.committed(name).await, &expected);
-        mounts.iter().for_each(|root| assert_same(&fs::read(root.join(name)).unwrap(), &expected));
+        assert_same(&fixture.committed(name).await, &expected);
+        for root in &mounts {
+            assert_same(&fs::read(root.join(name)).unwrap(), &expected);
+        }
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn appended_records_land_once_and_whole() {
-    let (_site, mounts) = two_mounts().await;
+    let (_fixture, mounts) = two_mounts().await;
     let record = |writer: usize, number: usize| format!("{writer} {number} {}\n", "x".repeat(number * 37 % 9000));
     on_each(&mounts, |writer, root| {
         let mut file = File::options().append(true).create(true).open(root.join("log")).unwrap();
@@ -154,11 +157,12 @@ async fn appended_records_land_once_and_whole() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn two_mounts_create_one_name_at_once() {
-    let (site, mounts) = two_mounts().await;
+    let (fixture, mounts) = two_mounts().await;
     for round in 0..20 {
-        let (shared, exclusive) = (format!("shared-{round}"), format!("exclusive-{round}"));
+        let shared = format!("shared-{round}");
+        let exclusive = format!("exclusive-{round}");
         on_each(&mounts, |index, root| write_only(root.join(&shared)).write_all_at(b"x", index as u64).unwrap());
-        assert_eq!(site.committed(&shared).await, b"xx");
+        assert_eq!(fixture.committed(&shared).await, b"xx");
         let mut outcomes = on_each(&mounts, |_, root| File::create_new(root.join(&exclusive)).err().map(|e| e.kind()));
         outcomes.sort();
         assert_eq!(outcomes, [None, Some(io::ErrorKind::AlreadyExists)]);
@@ -167,8 +171,8 @@ async fn two_mounts_create_one_name_at_once() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_reader_sees_writes_that_bypass_the_cache_of_its_mount() {
-    let site = Site::new().await;
-    let root = site.mount().await;
+    let fixture = Fixture::new().await;
+    let root = fixture.mount().await;
     let mut writer = write_only(root.join("file"));
     let mut reader = File::open(root.join("file")).unwrap();
     for line in ["one\n", "two\n"] {
@@ -183,33 +187,34 @@ async fn a_reader_sees_writes_that_bypass_the_cache_of_its_mount() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn put_rollback_and_removal_show_under_a_live_mount() {
-    let site = Site::without_interval().await;
-    let root = site.mount().await;
-    let first = site.volume.put("dir/file", "first").await.unwrap();
+    let fixture = Fixture::without_commit_interval().await;
+    let root = fixture.mount().await;
+    let first = fixture.volume.put("dir/file", "first").await.unwrap();
     assert_eq!(text(root.join("dir/file")), "first");
-    site.volume.put("dir/file", "other").await.unwrap();
+    fixture.volume.put("dir/file", "other").await.unwrap();
     assert_eq!(text(root.join("dir/file")), "other");
     fs::write(root.join("dir/later"), "later").unwrap();
     let mut later = write_only(root.join("dir/later"));
     later.write_all(b"lost").unwrap();
 
-    site.volume.rollback(first).await.unwrap();
+    fixture.volume.rollback(first).await.unwrap();
     assert_eq!(text(root.join("dir/file")), "first");
     assert_eq!(errno(fs::read(root.join("dir/later"))), Errno::NOENT);
     assert_eq!(errno(later.sync_all()), Errno::STALE);
 
     let held = File::open(root.join("dir/file")).unwrap();
-    site.volume.commit(Commit::new().remove_tree("dir")).await.unwrap();
+    fixture.volume.commit(Commit::new().remove_tree("dir")).await.unwrap();
     assert_eq!(errno(fs::read(root.join("dir/file"))), Errno::NOENT);
     assert_eq!(contents(&held), b"first");
-    site.volume.rollback(first).await.unwrap();
+    fixture.volume.rollback(first).await.unwrap();
     assert_eq!(text(root.join("dir/file")), "first");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn pending_changes_neither_hide_nor_cut_those_of_others() {
-    let site = Site::without_interval().await;
-    let (one, other) = (site.mount().await, site.mount().await);
+    let fixture = Fixture::without_commit_interval().await;
+    let one = fixture.mount().await;
+    let other = fixture.mount().await;
     for (name, expected) in [("shorter", &b"A\0B\0"[..]), ("longer", b"A\0\0\0\0\0B")] {
         let ours = read_write(one.join(name));
         rustix::fs::fallocate(&ours, rustix::fs::FallocateFlags::empty(), 0, 4).unwrap();
@@ -222,14 +227,15 @@ async fn pending_changes_neither_hide_nor_cut_those_of_others() {
         };
         harness::eventually("stat shows both", async || is_shown(ours.metadata().unwrap())).await;
         drop(ours);
-        assert_eq!(site.committed(name).await, expected);
+        assert_eq!(fixture.committed(name).await, expected);
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_replaced_directory_shows_at_once_above_a_file_with_several_names() {
-    let site = Site::new().await;
-    let (one, other) = (site.mount().await, site.mount().await);
+    let fixture = Fixture::new().await;
+    let one = fixture.mount().await;
+    let other = fixture.mount().await;
     shell(&one, "mkdir live next; printf old > live/file; printf new > next/file; ln live/file kept");
     assert_eq!(text(other.join("live/file")), "old");
     shell(&one, "mv live former; mv next live");
@@ -238,8 +244,9 @@ async fn a_replaced_directory_shows_at_once_above_a_file_with_several_names() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_working_directory_may_be_renamed_from_elsewhere() {
-    let site = Site::new().await;
-    let (one, other) = (site.mount().await, site.mount().await);
+    let fixture = Fixture::new().await;
+    let one = fixture.mount().await;
+    let other = fixture.mount().await;
     shell(&one, "mkdir -p before/dir; echo text > before/dir/file");
     let rename = format!("mv {0}/before {0}/after", one.display());
     let script = format!("cd before; {rename}; ls dir; cat dir/file; echo more > dir/new; cat dir/new");
@@ -248,8 +255,9 @@ async fn a_working_directory_may_be_renamed_from_elsewhere() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_name_that_keeps_being_replaced_can_be_opened_for_writing() {
-    let site = Site::new().await;
-    let (one, other) = (site.mount().await, site.mount().await);
+    let fixture = Fixture::new().await;
+    let one = fixture.mount().await;
+    let other = fixture.mount().await;
     fs::write(one.join("log"), "").unwrap();
     std::thread::scope(|scope| {
         let rotate = scope.spawn(|| {

@@ -7,25 +7,30 @@ use blobweave_server::Role;
 use super::*;
 use crate::small_disk::SmallDisk;
 
-async fn staged_site() -> Site {
-    Site::with(|new| new.option("writeMode", "staged").option("commitInterval", "never")).await
+async fn staged_fixture() -> Fixture {
+    Fixture::with(|new| new.option("writeMode", "staged").option("commitInterval", "never")).await
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_writer_does_not_wait_for_the_providers() {
-    let (mut site, journal, data) = (staged_site().await, TempDir::new().unwrap(), noise(1, 96 * MIB + 5));
-    let root = site.mount_with(&Worker::new(8 * MIB).journal_dir(journal.path()), MountOptions::default()).await;
-    let (mut file, provider) = (write_only(root.join("file")), site.cluster.indexes(Role::Provider)[0]);
-    let before = site.version().await;
-    site.cluster.stop(provider).await;
-    data.chunks(300_001).for_each(|chunk| file.write_all(chunk).unwrap());
+    let mut fixture = staged_fixture().await;
+    let journal = TempDir::new().unwrap();
+    let data = random_bytes(1, 96 * MIB + 5);
+    let root = fixture.mount_with(&Worker::new(8 * MIB).journal_dir(journal.path()), MountOptions::default()).await;
+    let mut file = write_only(root.join("file"));
+    let provider = fixture.cluster.indexes(Role::Provider)[0];
+    let before = fixture.version().await;
+    fixture.cluster.stop(provider).await;
+    for chunk in data.chunks(300_001) {
+        file.write_all(chunk).unwrap();
+    }
     assert_same(&fs::read(root.join("file")).unwrap(), &data);
 
-    site.cluster.resume(provider).await;
-    harness::eventually("it is uploaded unasked", async || site.cluster.segment_bytes() >= 96 * MIB).await;
+    fixture.cluster.restart(provider).await;
+    harness::eventually("it is uploaded unasked", async || fixture.cluster.segment_bytes() >= 96 * MIB).await;
     file.sync_all().unwrap();
-    assert_eq!(site.version().await, before + 1);
-    assert_same(&site.committed("file").await, &data);
+    assert_eq!(fixture.version().await, before + 1);
+    assert_same(&fixture.committed("file").await, &data);
     drop(file);
     root.mount.unmount().await.unwrap();
     assert!(names(journal.path()).is_empty());
@@ -34,15 +39,16 @@ async fn a_writer_does_not_wait_for_the_providers() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_small_or_full_disk_only_makes_commits_come_sooner() {
     let Some(disk) = SmallDisk::new(16 << 20) else { return };
-    let (site, data) = (staged_site().await, noise(2, 40 * MIB));
-    let root = site.mount_with(&Worker::default().journal_dir(disk.path()), MountOptions::default()).await;
+    let fixture = staged_fixture().await;
+    let data = random_bytes(2, 40 * MIB);
+    let root = fixture.mount_with(&Worker::default().journal_dir(disk.path()), MountOptions::default()).await;
     fs::write(root.join("large"), &data).unwrap();
-    assert_same(&site.committed("large").await, &data);
+    assert_same(&fixture.committed("large").await, &data);
 
     disk.fill();
     let mut file = write_only(root.join("small"));
     file.write_all(b"at once").unwrap();
-    assert_eq!(site.committed("small").await, b"at once");
+    assert_eq!(fixture.committed("small").await, b"at once");
     drop(file);
     root.mount.unmount().await.unwrap();
 }

@@ -19,17 +19,19 @@ fn appending(path: impl AsRef<Path>) -> File {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn all_that_is_open_outlives_the_worker() {
-    let site = Site::without_interval().await;
-    site.volume.put("dir/mapped", noise(1, MIB)).await.unwrap();
-    site.volume.put("dir/replaced", noise(2, MIB)).await.unwrap();
-    let version = site.volume.put("dir/removed", "committed").await.unwrap();
-    let (root, other) = (site.program(), site.mount().await);
-    let (written, mut log) = (read_write(root.join("written")), appending(root.join("log")));
-    written.write_all_at(&noise(3, 3 * MIB), 0).unwrap();
+    let fixture = Fixture::without_commit_interval().await;
+    fixture.volume.put("dir/mapped", random_bytes(1, MIB)).await.unwrap();
+    fixture.volume.put("dir/replaced", random_bytes(2, MIB)).await.unwrap();
+    let version = fixture.volume.put("dir/removed", "committed").await.unwrap();
+    let root = fixture.mount_process();
+    let other = fixture.mount().await;
+    let written = read_write(root.join("written"));
+    let mut log = appending(root.join("log"));
+    written.write_all_at(&random_bytes(3, 3 * MIB), 0).unwrap();
     written.set_len(3 * MIB as u64 - 5).unwrap();
     written.lock().unwrap();
     log.write_all(b"one,").unwrap();
-    assert_eq!(site.committed("log").await, b"");
+    assert_eq!(fixture.committed("log").await, b"");
     let mut mapping = Mapping::of(&read_write(root.join("dir/mapped")));
     mapping.bytes()[..5].copy_from_slice(b"dirty");
     let orphan = read_write(root.join("dir/removed"));
@@ -44,31 +46,32 @@ async fn all_that_is_open_outlives_the_worker() {
     root.kill_worker();
     root.kill_worker();
 
-    assert_same(&contents(&written), &noise(3, 3 * MIB)[..3 * MIB - 5]);
-    assert_same(&mapping.bytes()[5..], &noise(1, MIB)[5..]);
+    assert_same(&contents(&written), &random_bytes(3, 3 * MIB)[..3 * MIB - 5]);
+    assert_same(&mapping.bytes()[5..], &random_bytes(1, MIB)[5..]);
     assert_eq!((contents(&orphan), orphan.metadata().unwrap().nlink()), (b"committed and not".into(), 0));
-    assert_same(&contents(&replaced), &noise(2, MIB));
-    assert_same(&contents(&past), &noise(2, MIB));
+    assert_same(&contents(&replaced), &random_bytes(2, MIB));
+    assert_same(&contents(&past), &random_bytes(2, MIB));
     assert_eq!(listing.map(|entry| entry.unwrap().file_name()).collect::<Vec<_>>(), ["mapped"]);
     let rival = read_write(other.join("written"));
     assert!(rival.try_lock().is_err());
     written.unlock().unwrap();
     rival.try_lock().unwrap();
-    assert_same(&contents(&rival), &noise(3, 3 * MIB)[..3 * MIB - 5]);
+    assert_same(&contents(&rival), &random_bytes(3, 3 * MIB)[..3 * MIB - 5]);
 
     log.sync_all().unwrap();
     assert_eq!(fs::metadata(other.join("log")).unwrap().modified().unwrap(), logged);
 
     // The lease has been taken up too.
     log.write_all(b"two").unwrap();
-    site.volume.flush_mounts().await.unwrap();
-    assert_eq!(site.committed("log").await, b"one,two");
-    assert_eq!(site.committed("dir/mapped").await[..5], *b"dirty");
+    fixture.volume.flush_mounts().await.unwrap();
+    assert_eq!(fixture.committed("log").await, b"one,two");
+    assert_eq!(fixture.committed("dir/mapped").await[..5], *b"dirty");
 }
 
 /// Every call must succeed, and take effect once.
-async fn work_through_kills(site: Site) {
-    let (root, done) = (site.program(), AtomicBool::new(false));
+async fn work_through_kills(fixture: Fixture) {
+    let root = fixture.mount_process();
+    let done = AtomicBool::new(false);
     let rounds = |round: &mut dyn FnMut(usize)| (0..).take_while(|_| !done.load(SeqCst)).map(round).count();
     let record = |number: usize| format!("{number:>width$}\n", width = number % 5000);
     let [appended, renamed, written] = thread::scope(|scope| {
@@ -90,45 +93,47 @@ async fn work_through_kills(site: Site) {
             })
         });
         let write = scope.spawn(|| {
-            let (file, reader) = (write_only(root.join("ring")), File::open(root.join("ring")).unwrap());
+            let file = write_only(root.join("ring"));
+            let reader = File::open(root.join("ring")).unwrap();
             rounds(&mut |number| {
-                let (offset, mut found) = ((number % 16 * 100_000) as u64, vec![0; 100_000]);
-                file.write_all_at(&noise(number as u64, 100_000), offset).unwrap();
+                let offset = (number % 16 * 100_000) as u64;
+                let mut found = vec![0; 100_000];
+                file.write_all_at(&random_bytes(number as u64, 100_000), offset).unwrap();
                 reader.read_exact_at(&mut found, offset).unwrap();
-                assert_same(&found, &noise(number as u64, 100_000));
+                assert_same(&found, &random_bytes(number as u64, 100_000));
             })
         });
-        for _ in 0..if soaks() { 200 } else { 15 } {
+        for _ in 0..if is_soak_run() { 200 } else { 15 } {
             thread::sleep(std::time::Duration::from_millis(rand::random_range(0..150)));
             root.kill_worker();
         }
         done.store(true, SeqCst);
         [append, rename, write].map(|thread| thread.join().unwrap())
     });
-    assert_same(&site.committed("log").await, (0..appended).map(record).collect::<String>().as_bytes());
-    assert_same(&site.committed("last").await, record(renamed - 1).as_bytes());
-    let ring = site.committed("ring").await;
+    assert_same(&fixture.committed("log").await, (0..appended).map(record).collect::<String>().as_bytes());
+    assert_same(&fixture.committed("last").await, record(renamed - 1).as_bytes());
+    let ring = fixture.committed("ring").await;
     for number in written.saturating_sub(16)..written {
-        assert_same(&ring[number % 16 * 100_000..][..100_000], &noise(number as u64, 100_000));
+        assert_same(&ring[number % 16 * 100_000..][..100_000], &random_bytes(number as u64, 100_000));
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn streamed_work_goes_on_through_kills() {
-    work_through_kills(Site::with(|new| new.option("commitInterval", "1s")).await).await;
+    work_through_kills(Fixture::with(|new| new.option("commitInterval", "1s")).await).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn staged_work_goes_on_through_kills() {
-    work_through_kills(Site::with(|new| new.option("writeMode", "staged")).await).await;
+    work_through_kills(Fixture::with(|new| new.option("writeMode", "staged")).await).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_loss_is_still_reported_by_the_next_worker() {
-    let site = Site::with(|new| new.size(MIB as u64)).await;
-    let root = site.program();
+    let fixture = Fixture::with(|new| new.size(MIB as u64)).await;
+    let root = fixture.mount_process();
     let file = write_only(root.join("file"));
-    file.write_all_at(&noise(1, 2 * MIB), 0).unwrap();
+    file.write_all_at(&random_bytes(1, 2 * MIB), 0).unwrap();
     assert_eq!(errno(file.sync_all()), Errno::NOSPC);
     root.kill_worker();
     assert_eq!(errno(file.sync_all()), Errno::NOSPC);
@@ -136,10 +141,11 @@ async fn a_loss_is_still_reported_by_the_next_worker() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn keepers_and_workers_recover_from_each_other() {
-    let (site, dir) = (Site::without_interval().await, TempDir::new().unwrap());
+    let fixture = Fixture::without_commit_interval().await;
+    let dir = TempDir::new().unwrap();
     let socket = dir.path().join("keeper");
     let first = Keeper::start(&socket).await.unwrap();
-    let mut root = site.program_with(|command| _ = command.env("BLOBWEAVE_MOUNT_KEEPER", &socket));
+    let mut root = fixture.mount_process_with(|command| _ = command.env("BLOBWEAVE_MOUNT_KEEPER", &socket));
     let mut file = appending(root.join("file"));
     file.write_all(b"before,").unwrap();
     assert_eq!(first.mounts(), 1);
@@ -150,7 +156,8 @@ async fn keepers_and_workers_recover_from_each_other() {
     harness::eventually("the worker has supplied the new keeper", async || second.mounts() == 1).await;
 
     // Starting a program closes its copy of `file`, which needs a worker. So the next one is started now, and waits.
-    let (worker, mut waiting) = (mount_command(&root.shell, "data mnt"), Command::new("sh"));
+    let worker = mount_command(&root.shell, "data mnt");
+    let mut waiting = Command::new("sh");
     waiting.args(["-c", "echo; read go; exec \"$@\"", "sh"]).arg(worker.get_program()).args(worker.get_args());
     waiting.envs(worker.get_envs().filter_map(|(name, value)| Some((name, value?))));
     let mut next = Process::start(waiting.current_dir(root.shell.path("")).env("BLOBWEAVE_MOUNT_KEEPER", &socket));
@@ -163,7 +170,7 @@ async fn keepers_and_workers_recover_from_each_other() {
     root.process = next;
     file.write_all(b"after").unwrap();
     drop(file);
-    assert_eq!(site.committed("file").await, b"before,after");
+    assert_eq!(fixture.committed("file").await, b"before,after");
 
     root.process.signal(Signal::TERM);
     harness::eventually("the keeper has let go", async || third.mounts() == 0).await;
@@ -172,9 +179,10 @@ async fn keepers_and_workers_recover_from_each_other() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn with_both_lost_every_call_fails_and_a_new_mount_says_why() {
-    let site = Site::without_interval().await;
-    let root = site.program();
-    let (file, worker) = (write_only(root.join("file")), root.worker_pid());
+    let fixture = Fixture::without_commit_interval().await;
+    let root = fixture.mount_process();
+    let file = write_only(root.join("file"));
+    let worker = root.worker_pid();
     file.write_all_at(b"pending", 0).unwrap();
     root.process.signal(Signal::STOP);
     kill_process(worker, Signal::KILL).unwrap();
@@ -191,12 +199,12 @@ async fn with_both_lost_every_call_fails_and_a_new_mount_says_why() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_worker_whose_keeper_dies_commits_and_unmounts() {
-    let site = Site::without_interval().await;
-    let root = site.program();
+    let fixture = Fixture::without_commit_interval().await;
+    let root = fixture.mount_process();
     let file = write_only(root.join("file"));
     file.write_all_at(b"pending", 0).unwrap();
     root.process.signal(Signal::KILL);
     harness::eventually("the journal is gone", async || names(root.shell.path("journal")).is_empty()).await;
-    assert_eq!(site.committed("file").await, b"pending");
+    assert_eq!(fixture.committed("file").await, b"pending");
     assert!(names(&*root).is_empty());
 }

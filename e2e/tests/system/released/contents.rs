@@ -23,7 +23,8 @@ pub struct Item {
 
 fn entry(path: &[u8], Item { kind, mode, owner: (uid, gid), bytes, xattrs }: &Item) -> (String, String) {
     let xattr = |(name, value): (&Bytes, &Bytes)| format!(" {}={}", name.escape_ascii(), value.escape_ascii());
-    let (kind, hash) = (json!(kind), blake3::hash(bytes).to_hex());
+    let kind = json!(kind);
+    let hash = blake3::hash(bytes).to_hex();
     let xattrs: String = xattrs.iter().map(xattr).collect();
     let line = format!("{} {mode:o} {uid}:{gid} {} {}{xattrs}", kind.as_str().unwrap(), bytes.len(), &hash[..32]);
     (path.escape_ascii().to_string(), line)
@@ -43,9 +44,11 @@ pub enum Depth {
 }
 
 async fn read_version(view: View, depth: Depth) -> BTreeMap<String, String> {
-    let (root, mut described) = (view.stat("").await.unwrap().inode, BTreeMap::new());
+    let root = view.stat("").await.unwrap().inode;
+    let mut described = BTreeMap::new();
     for found in transfer::walk(&view, root).try_collect::<Vec<_>>().await.unwrap() {
-        let (path, it) = (found.path, found.attributes);
+        let path = found.path;
+        let it = found.attributes;
         let bytes = match it.kind {
             Kind::Blob => view.open(it.inode).await.unwrap().read(0, u64::MAX).await.unwrap().to_vec(),
             _ => it.symlink.to_vec(),
@@ -63,7 +66,8 @@ async fn read_version(view: View, depth: Depth) -> BTreeMap<String, String> {
 
 /// Reads every version and every tag of every volume.
 pub async fn read_all(client: &Client, depth: Depth) -> Contents {
-    let (mut contents, mut settings) = (Contents::new(), BTreeMap::new());
+    let mut contents = Contents::new();
+    let mut settings = BTreeMap::new();
     for info in client.volumes().await.unwrap() {
         let volume = client.volume(&info.name).await.unwrap();
         let versions = volume.log("", 0).map_ok(|entry| (entry.version.to_string(), entry.time));

@@ -6,7 +6,7 @@ use blobweave_client::internal::{Grant, GrantsExt};
 use blobweave_client::{Client, Commit, Create, Kind, NewVolume, Revision, Version, Volume};
 
 use super::contents::{Contents, Item, describe};
-use crate::harness::noise;
+use crate::harness::random_bytes;
 
 #[derive(Clone)]
 struct Modelled {
@@ -68,14 +68,14 @@ fn text(lines: usize) -> Vec<u8> {
 /// Numbers of this width whose high bytes are alike, as in model weights.
 fn weights(width: usize) -> Vec<u8> {
     let byte = |(at, byte): (usize, &u8)| if at % width == width - 1 { 0x3c + byte % 3 } else { *byte };
-    noise(width as u64, 16 << 10).iter().enumerate().map(byte).collect()
+    random_bytes(width as u64, 16 << 10).iter().enumerate().map(byte).collect()
 }
 
 /// A list, a tree of more than one level, a tail and holes.
 async fn extents(client: &Client) -> Modelled {
     let mut data = Modelled::create(client, "extents", &[("pageSize", "4Ki")]).await;
     data.write(b"blob", &[(0, &text(5000))]).await;
-    let patch = noise(1, 50);
+    let patch = random_bytes(1, 50);
     for round in 0..6 {
         let parts: Vec<_> = (0..65).map(|step| (step * 2003 + round * 101, &patch[round..])).collect();
         data.write(b"blob", &parts).await;
@@ -93,7 +93,7 @@ async fn codecs(client: &Client) -> Modelled {
     let options = [("compression", "zstd"), ("chunking", "content"), ("pageSize", "256Ki")];
     let mut data = Modelled::create(client, "codecs", &options).await;
     let samples =
-        [("text", text(9000)), ("half", weights(2)), ("single", weights(4)), ("raw", noise(3, 20_000).into())];
+        [("text", text(9000)), ("half", weights(2)), ("single", weights(4)), ("raw", random_bytes(3, 20_000).into())];
     for (name, bytes) in samples {
         data.write(name.as_bytes(), &[(0, &bytes)]).await;
     }

@@ -38,7 +38,8 @@ fn add_schema(facts: &mut Facts, path: &str, schema: &Value) {
 }
 
 fn crd_facts(definition: &Value) -> Facts {
-    let (spec, mut facts) = (&definition["spec"], Facts::new());
+    let spec = &definition["spec"];
+    let mut facts = Facts::new();
     for version in spec["versions"].as_array().unwrap().iter().filter(|version| version["served"] == true) {
         let [kind, version_name] = [&spec["names"]["kind"], &version["name"]].map(|name| name.as_str().unwrap());
         let root = format!("{version_name}/{kind}");

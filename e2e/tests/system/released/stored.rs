@@ -42,7 +42,8 @@ fn tar(dir: &Path, flags: &str, file: &Path, members: &[&str]) {
 /// The cluster is packed before it has an archive, so that neither can stand in for the other.
 async fn make_fixture(file: &Path) {
     let scratch = tempfile::tempdir().unwrap();
-    let (dir, original) = (scratch.path(), scratch.path().join("original"));
+    let dir = scratch.path();
+    let original = scratch.path().join("original");
     let write = async |client: &Client| {
         let modelled = history::write(client).await;
         assert_eq!(read_all(client, Depth::Modelled).await, modelled);
@@ -61,7 +62,9 @@ async fn make_fixture(file: &Path) {
 async fn assert_opens(file: &Path) {
     for way in ["as it is", "without indexes", "from the archive"] {
         let scratch = tempfile::tempdir().unwrap();
-        let (dir, cluster, mut config) = (scratch.path(), scratch.path().join("cluster"), plain());
+        let dir = scratch.path();
+        let cluster = scratch.path().join("cluster");
+        let mut config = plain();
         tar(dir, "-xzf", file, &[]);
         let expected: Contents = serde_json::from_slice(&fs::read(dir.join("contents.json")).unwrap()).unwrap();
         match way {

@@ -7,16 +7,16 @@ use blobweave_server::Role;
 use futures::TryStreamExt;
 
 use super::{MIB, assert_about, assert_refused, create, quiet, read, read_afresh};
-use crate::harness::{Cluster, Shape, noise};
+use crate::harness::{Cluster, ClusterSpec, random_bytes};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_version_reads_back_by_range() {
     let (_cluster, volume) = quiet(&[("pageSize", "4Ki")]).await;
     // Enough pages for lists of lists.
-    let mut model = noise(1, 40 * MIB + 17).to_vec();
+    let mut model = random_bytes(1, 40 * MIB + 17).to_vec();
     let mut versions = vec![(volume.put("a/b", model.clone()).await.unwrap(), model.clone())];
-    model[1_000_001..1_070_001].copy_from_slice(&noise(2, 70_000));
-    versions.push((volume.write("a/b", 1_000_001, noise(2, 70_000)).await.unwrap(), model.clone()));
+    model[1_000_001..1_070_001].copy_from_slice(&random_bytes(2, 70_000));
+    versions.push((volume.write("a/b", 1_000_001, random_bytes(2, 70_000)).await.unwrap(), model.clone()));
     let appended = volume.append("a/b", "the end").await.unwrap();
     assert_eq!(appended.offset, model.len() as u64);
     model.extend(b"the end");
@@ -36,10 +36,11 @@ async fn every_version_reads_back_by_range() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn pages_are_striped_and_outlive_any_one_server() {
-    let mut cluster = Cluster::of(Shape { managers: 3, shards: 3, providers: 4, ..Shape::default() }).await;
+    let mut cluster =
+        Cluster::start_with(ClusterSpec { managers: 3, shards: 3, providers: 4, ..ClusterSpec::default() }).await;
     let client = cluster.client().await;
     let volume = create(&client, "data", &[("pageSize", "16Ki")]).await;
-    let mut model = noise(1, 16 * MIB).to_vec();
+    let mut model = random_bytes(1, 16 * MIB).to_vec();
     volume.put("file", model.clone()).await.unwrap();
     client.settle().await;
     cluster.await_health().await;
@@ -50,13 +51,13 @@ async fn pages_are_striped_and_outlive_any_one_server() {
     let victims = [cluster.leader().await, cluster.indexes(Role::MetadataShard)[0], cluster.indexes(Role::Provider)[1]];
     for victim in victims {
         cluster.stop(victim).await;
-        model.extend(noise(victim as u64 + 2, MIB));
-        volume.append("file", noise(victim as u64 + 2, MIB)).await.unwrap();
+        model.extend(random_bytes(victim as u64 + 2, MIB));
+        volume.append("file", random_bytes(victim as u64 + 2, MIB)).await.unwrap();
         assert!(read_afresh(&cluster, "data", "file").await == model);
     }
     assert!(!cluster.status().await.healthy);
     for victim in victims {
-        cluster.resume(victim).await;
+        cluster.restart(victim).await;
     }
     cluster.await_health().await;
     assert_about(cluster.status().await.stored_bytes as usize, 3 * model.len());
@@ -65,7 +66,7 @@ async fn pages_are_striped_and_outlive_any_one_server() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_restart_of_everything_keeps_versions_tags_and_clones() {
     let (mut cluster, volume) = quiet(&[]).await;
-    let old = volume.put("file", noise(1, 3 * MIB)).await.unwrap();
+    let old = volume.put("file", random_bytes(1, 3 * MIB)).await.unwrap();
     volume.tag(Revision::Head, "old").await.unwrap();
     volume.clone_to(old, NewVolume::new("copy")).await.unwrap();
     volume.put("file", "new").await.unwrap();
@@ -73,11 +74,11 @@ async fn a_restart_of_everything_keeps_versions_tags_and_clones() {
         cluster.stop(index).await;
     }
     for index in 0..cluster.servers.len() {
-        cluster.resume(index).await;
+        cluster.restart(index).await;
     }
     assert_eq!(read_afresh(&cluster, "data", "file").await, "new");
-    assert!(read_afresh(&cluster, "copy", "file").await == noise(1, 3 * MIB));
-    assert!(read(&volume.at(Revision::Tag("old".into())).await.unwrap(), "file").await == noise(1, 3 * MIB));
+    assert!(read_afresh(&cluster, "copy", "file").await == random_bytes(1, 3 * MIB));
+    assert!(read(&volume.at(Revision::Tag("old".into())).await.unwrap(), "file").await == random_bytes(1, 3 * MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -131,7 +132,7 @@ async fn a_conditional_commit_minds_only_its_own_blob() {
 #[tokio::test(flavor = "multi_thread")]
 async fn holes_are_cut_and_ranges_copied_without_moving_data() {
     let (_cluster, volume) = quiet(&[]).await;
-    let data = noise(1, 8 * MIB);
+    let data = random_bytes(1, 8 * MIB);
     volume.put("a", data.clone()).await.unwrap();
     let before = volume.client().traffic();
     let copy = volume.copy(&volume.head().open("a").await.unwrap(), 12_345, 5 * MIB as u64).await.unwrap();
@@ -142,7 +143,8 @@ async fn holes_are_cut_and_ranges_copied_without_moving_data() {
 
     assert!(read(&volume.head(), "b").await == [&[0; 7], &data[12_345..][..5 * MIB]].concat());
     let pieces: Vec<Piece> = volume.head().open("a").await.unwrap().stream(0, u64::MAX).try_collect().await.unwrap();
-    let (head, rest) = (data.slice(..100), data.slice(3 * MIB + 100..4 * MIB));
+    let head = data.slice(..100);
+    let rest = data.slice(3 * MIB + 100..4 * MIB);
     assert!(pieces == [Piece::Data(head), Piece::Hole(3 * MIB as u64), Piece::Data(rest), Piece::Hole(2 * MIB as u64)]);
 }
 

@@ -9,16 +9,16 @@ use blobweave_server::Role;
 
 use super::faults::{Frozen, Gate};
 use super::{MIB, assert_about, assert_refused, collected, create, quiet, read, read_afresh};
-use crate::harness::{Cluster, Shape, eventually, noise};
+use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes};
 
 /// With small pages, so that a mark must read lists from the shard.
 const FORGETFUL: [(&str, &str); 2] = [("keepFor", "0"), ("pageSize", "16Ki")];
 
-fn short_leases() -> Shape {
-    let tune = |config: &mut blobweave_server::ManagerConfig| {
+fn short_leases() -> ClusterSpec {
+    let configure = |config: &mut blobweave_server::ManagerConfig| {
         (config.collect_interval, config.session_lease) = (Duration::from_secs(3600), Duration::from_secs(3));
     };
-    Shape { tune, ..Shape::quiet() }
+    ClusterSpec { configure, ..ClusterSpec::minimal() }
 }
 
 /// Runs `before`, freezes, and on resuming runs `after`.
@@ -42,7 +42,7 @@ async fn frozen_between<M: 'static, T: Send + 'static>(
 async fn frozen_before_commit(cluster: &Cluster) -> Frozen<blobweave_client::Result<u64>> {
     frozen_between(
         cluster,
-        async |volume| volume.upload(0, noise(1, 2 * MIB)).await.unwrap(),
+        async |volume| volume.upload(0, random_bytes(1, 2 * MIB)).await.unwrap(),
         async |volume, content| {
             Ok(volume.commit(Commit::new().create("late", Create::blob()).write("late", 0, &content)).await?.version)
         },
@@ -58,19 +58,19 @@ async fn outwait(client: &Client, bytes: usize) {
 #[tokio::test(flavor = "multi_thread")]
 async fn pages_between_put_and_commit_are_spared() {
     let (cluster, volume) = quiet(&FORGETFUL).await;
-    let content = volume.upload(0, noise(1, 2 * MIB)).await.unwrap();
+    let content = volume.upload(0, random_bytes(1, 2 * MIB)).await.unwrap();
     for _ in 0..3 {
         assert_about(collected(volume.client()).await, 2 * MIB);
     }
     volume.commit(Commit::new().create("file", Create::blob()).write("file", 0, &content)).await.unwrap();
-    drop((content, volume.upload(0, noise(2, 2 * MIB)).await.unwrap()));
+    drop((content, volume.upload(0, random_bytes(2, 2 * MIB)).await.unwrap()));
     assert_about(collected(volume.client()).await, 2 * MIB);
-    assert!(read_afresh(&cluster, "data", "file").await == noise(1, 2 * MIB));
+    assert!(read_afresh(&cluster, "data", "file").await == random_bytes(1, 2 * MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_writer_paused_until_its_pages_are_swept_is_refused() {
-    let cluster = Cluster::of(short_leases()).await;
+    let cluster = Cluster::start_with(short_leases()).await;
     let volume = create(&cluster.client().await, "data", &FORGETFUL).await;
     let writer = frozen_before_commit(&cluster).await;
     outwait(volume.client(), 0).await;
@@ -80,29 +80,29 @@ async fn a_writer_paused_until_its_pages_are_swept_is_refused() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_paused_writer_whose_pages_survived_stamps_them_and_commits() {
-    let cluster = Cluster::of(short_leases()).await;
+    let cluster = Cluster::start_with(short_leases()).await;
     let volume = create(&cluster.client().await, "data", &FORGETFUL).await;
-    volume.put("twin", noise(1, 2 * MIB)).await.unwrap();
-    drop(volume.upload(0, noise(2, 2 * MIB)).await.unwrap());
+    volume.put("twin", random_bytes(1, 2 * MIB)).await.unwrap();
+    drop(volume.upload(0, random_bytes(2, 2 * MIB)).await.unwrap());
     let writer = frozen_before_commit(&cluster).await;
     outwait(volume.client(), 2 * MIB).await;
     volume.commit(Commit::new().remove_file("twin")).await.unwrap();
     writer.resume().await.unwrap();
     collected(volume.client()).await;
-    assert!(read_afresh(&cluster, "data", "late").await == noise(1, 2 * MIB));
+    assert!(read_afresh(&cluster, "data", "late").await == random_bytes(1, 2 * MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_paused_write_puts_its_swept_pages_again() {
-    let cluster = Cluster::of(short_leases()).await;
+    let cluster = Cluster::start_with(short_leases()).await;
     let volume = create(&cluster.client().await, "data", &[("keepFor", "0")]).await;
-    let work = async |client: Client| client.volume("data").await.unwrap().put("file", noise(1, MIB)).await;
+    let work = async |client: Client| client.volume("data").await.unwrap().put("file", random_bytes(1, MIB)).await;
     let writer = Frozen::start(cluster.config(), work, |client| client.traffic().manager_calls == 2).await;
     assert_eq!(volume.info().await.unwrap().version, 0, "it stopped just before its commit");
     assert_about(cluster.status().await.stored_bytes as usize, MIB);
     outwait(volume.client(), 0).await;
     assert_eq!(writer.resume().await.unwrap(), 1);
-    assert!(read_afresh(&cluster, "data", "file").await == noise(1, MIB));
+    assert!(read_afresh(&cluster, "data", "file").await == random_bytes(1, MIB));
 }
 
 /// Starts a collection, and returns once its mark waits for the shard.
@@ -119,19 +119,19 @@ async fn stuck_in_mark(client: &Client, gate: &Gate) -> tokio::task::JoinHandle<
 async fn a_put_that_finds_its_page_between_mark_and_sweep_keeps_it() {
     let (mut cluster, volume) = quiet(&FORGETFUL).await;
     let gate = Gate::before_shard(&mut cluster).await;
-    volume.put("live", noise(1, MIB)).await.unwrap();
+    volume.put("live", random_bytes(1, MIB)).await.unwrap();
     for seed in [2, 3] {
-        volume.put("file", noise(seed, MIB / 4)).await.unwrap();
+        volume.put("file", random_bytes(seed, MIB / 4)).await.unwrap();
     }
     volume.put("file", "").await.unwrap();
 
     let collection = stuck_in_mark(volume.client(), &gate).await;
     let before = volume.client().traffic();
-    volume.put("file", noise(2, MIB / 4)).await.unwrap();
+    volume.put("file", random_bytes(2, MIB / 4)).await.unwrap();
     assert_eq!(volume.client().traffic().since(before).sent_bytes, 0, "the pages were found, not sent");
     gate.open();
     assert_about(collection.await.unwrap().removed_bytes as usize, MIB / 4);
-    assert!(read_afresh(&cluster, "data", "file").await == noise(2, MIB / 4));
+    assert!(read_afresh(&cluster, "data", "file").await == random_bytes(2, MIB / 4));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -145,8 +145,8 @@ async fn deduplicated_puts_race_sweeps_and_lose_nothing() {
     };
     let rewrite = async {
         for round in 0..150 {
-            volume.put("file", noise(round % 3, MIB / 8)).await.unwrap();
-            assert!(read(&volume.head(), "file").await == noise(round % 3, MIB / 8));
+            volume.put("file", random_bytes(round % 3, MIB / 8)).await.unwrap();
+            assert!(read(&volume.head(), "file").await == random_bytes(round % 3, MIB / 8));
         }
     };
     tokio::select! {
@@ -159,9 +159,9 @@ async fn deduplicated_puts_race_sweeps_and_lose_nothing() {
 async fn a_clone_made_during_a_mark_is_whole() {
     let (mut cluster, volume) = quiet(&FORGETFUL).await;
     let gate = Gate::before_shard(&mut cluster).await;
-    let expired = volume.put("file", noise(1, MIB)).await.unwrap();
-    volume.tag(volume.put("file", noise(2, MIB)).await.unwrap(), "base").await.unwrap();
-    volume.put("file", noise(3, MIB)).await.unwrap();
+    let expired = volume.put("file", random_bytes(1, MIB)).await.unwrap();
+    volume.tag(volume.put("file", random_bytes(2, MIB)).await.unwrap(), "base").await.unwrap();
+    volume.put("file", random_bytes(3, MIB)).await.unwrap();
 
     let collection = stuck_in_mark(volume.client(), &gate).await;
     assert_refused(volume.clone_to(expired, NewVolume::new("late")).await, ErrorKind::VersionNotFound, "no version 1");
@@ -170,75 +170,75 @@ async fn a_clone_made_during_a_mark_is_whole() {
     gate.open();
     collection.await.unwrap();
     assert_about(collected(volume.client()).await, MIB);
-    assert!(read_afresh(&cluster, "clone", "file").await == noise(2, MIB));
+    assert!(read_afresh(&cluster, "clone", "file").await == random_bytes(2, MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_mark_that_cannot_read_metadata_sweeps_nothing() {
     let (mut cluster, volume) = quiet(&FORGETFUL).await;
     for seed in [1, 2] {
-        volume.put("file", noise(seed, 2 * MIB)).await.unwrap();
+        volume.put("file", random_bytes(seed, 2 * MIB)).await.unwrap();
     }
     let shard = cluster.indexes(Role::MetadataShard)[0];
     cluster.stop(shard).await;
     assert_refused(volume.client().collect_garbage().await, ErrorKind::Internal, "nothing was swept");
     assert_about(cluster.status().await.stored_bytes as usize, 4 * MIB);
 
-    cluster.resume(shard).await;
+    cluster.restart(shard).await;
     cluster.await_health().await;
     assert_about(collected(volume.client()).await, 2 * MIB);
-    assert!(read_afresh(&cluster, "data", "file").await == noise(2, 2 * MIB));
+    assert!(read_afresh(&cluster, "data", "file").await == random_bytes(2, 2 * MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_leader_that_falls_in_mid_mark_sweeps_nothing() {
-    let mut cluster = Cluster::of(Shape { managers: 3, ..Shape::quiet() }).await;
+    let mut cluster = Cluster::start_with(ClusterSpec { managers: 3, ..ClusterSpec::minimal() }).await;
     let gate = Gate::before_shard(&mut cluster).await;
     let volume = create(&cluster.client().await, "data", &FORGETFUL).await;
     for seed in [1, 2] {
-        volume.put("file", noise(seed, 2 * MIB)).await.unwrap();
+        volume.put("file", random_bytes(seed, 2 * MIB)).await.unwrap();
     }
     let leader = cluster.leader().await;
     let collection = stuck_in_mark(volume.client(), &gate).await;
     cluster.stop(leader).await;
-    volume.put("meanwhile", noise(3, MIB / 4)).await.unwrap();
+    volume.put("meanwhile", random_bytes(3, MIB / 4)).await.unwrap();
     assert_about(cluster.status().await.stored_bytes as usize, 4 * MIB + MIB / 4);
 
     gate.open();
     collection.await.unwrap();
     assert_about(collected(volume.client()).await, 2 * MIB + MIB / 4);
-    assert!(read_afresh(&cluster, "data", "file").await == noise(2, 2 * MIB));
-    assert!(read_afresh(&cluster, "data", "meanwhile").await == noise(3, MIB / 4));
+    assert!(read_afresh(&cluster, "data", "file").await == random_bytes(2, 2 * MIB));
+    assert!(read_afresh(&cluster, "data", "meanwhile").await == random_bytes(3, MIB / 4));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_reader_keeps_a_version_that_expires_under_it() {
     let (cluster, volume) = quiet(&FORGETFUL).await;
-    let old = volume.put("file", noise(1, 2 * MIB)).await.unwrap();
+    let old = volume.put("file", random_bytes(1, 2 * MIB)).await.unwrap();
     let reader = cluster.client().await.volume("data").await.unwrap();
     let view = reader.at(old).await.unwrap();
-    volume.put("file", noise(2, MIB)).await.unwrap();
+    volume.put("file", random_bytes(2, MIB)).await.unwrap();
     for _ in 0..2 {
         assert_about(collected(volume.client()).await, 3 * MIB);
     }
     assert_refused(volume.at(old).await, ErrorKind::VersionNotFound, "no version 1");
-    assert!(read(&view, "file").await == noise(1, 2 * MIB));
+    assert!(read(&view, "file").await == random_bytes(1, 2 * MIB));
     drop(view);
     assert_about(collected(volume.client()).await, MIB);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_reader_paused_past_its_lease_gets_errors_and_never_other_bytes() {
-    let cluster = Cluster::of(short_leases()).await;
+    let cluster = Cluster::start_with(short_leases()).await;
     let volume = create(&cluster.client().await, "data", &FORGETFUL).await;
-    volume.put("file", noise(1, 2 * MIB)).await.unwrap();
+    volume.put("file", random_bytes(1, 2 * MIB)).await.unwrap();
     let reader = frozen_between(
         &cluster,
         async |volume| (volume.at(1).await.unwrap(), volume.head().open("file").await.unwrap()),
         async |_, (view, blob)| (view.stat("file").await, blob.read(0, 100).await),
     );
     let reader = reader.await;
-    volume.put("file", noise(2, MIB)).await.unwrap();
+    volume.put("file", random_bytes(2, MIB)).await.unwrap();
     outwait(volume.client(), MIB).await;
     let (stat, bytes) = reader.resume().await;
     assert_refused(stat, ErrorKind::VersionNotFound, "no version 1");
@@ -251,14 +251,14 @@ async fn a_writer_that_stays_open_keeps_its_own_pages_and_nobody_elses() {
     let idle = cluster.client().await.volume("data").await.unwrap();
     let mut writer = idle.writer(0);
     // Enough for a list, and some pages after it.
-    writer.write(noise(1, 5 * MIB)).await.unwrap();
+    writer.write(random_bytes(1, 5 * MIB)).await.unwrap();
     eventually("the pages are stored", async || cluster.status().await.stored_bytes as usize >= 5 * MIB).await;
     for seed in 2..5 {
-        volume.put("hot", noise(seed, 2 * MIB)).await.unwrap();
+        volume.put("hot", random_bytes(seed, 2 * MIB)).await.unwrap();
         outwait(volume.client(), 7 * MIB).await;
     }
     writer.write("end").await.unwrap();
     let content = writer.finish().await.unwrap();
     idle.commit(Commit::new().create("slow", Create::blob()).write("slow", 0, &content)).await.unwrap();
-    assert!(read_afresh(&cluster, "data", "slow").await == [&noise(1, 5 * MIB)[..], b"end"].concat());
+    assert!(read_afresh(&cluster, "data", "slow").await == [&random_bytes(1, 5 * MIB)[..], b"end"].concat());
 }

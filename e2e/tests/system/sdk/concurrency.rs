@@ -14,7 +14,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::faults::Frozen;
 use super::{create, quiet, read, read_afresh};
-use crate::harness::{Cluster, Shape, eventually, noise};
+use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes};
 
 /// A version, and where its commit wrote what.
 type Written = (u64, usize, Bytes);
@@ -23,7 +23,7 @@ async fn write_some(volume: Volume, seed: u64, appends: bool) -> Vec<Written> {
     let mut random = SmallRng::seed_from_u64(seed);
     let mut written = Vec::new();
     for _ in 0..5 {
-        let data = noise(random.random(), random.random_range(0..150) * 2 + 1);
+        let data = random_bytes(random.random(), random.random_range(0..150) * 2 + 1);
         written.push(if appends {
             let appended = volume.append("blob", data.clone()).await.unwrap();
             (appended.version, appended.offset as usize, data)
@@ -39,11 +39,11 @@ async fn write_some(volume: Volume, seed: u64, appends: bool) -> Vec<Written> {
 async fn every_version_of_400_writers_is_the_replay_of_their_commits() {
     const APPENDERS: u64 = 360;
     const HEADER: usize = 5000;
-    let cluster = Cluster::of(Shape { managers: 3, shards: 3, ..Shape::default() }).await;
+    let cluster = Cluster::start_with(ClusterSpec { managers: 3, shards: 3, ..ClusterSpec::default() }).await;
     let clients: Vec<Client> = join_all((0..20).map(|_| cluster.client())).await;
     let volume = create(&clients[0], "data", &[("pageSize", "4Ki")]).await;
     // The overwriters stay within this, so every record must come through whole.
-    let first = volume.put("blob", noise(0, HEADER)).await.unwrap();
+    let first = volume.put("blob", random_bytes(0, HEADER)).await.unwrap();
     let mut writers = Vec::new();
     for writer in 0..APPENDERS + 40 {
         let volume = clients[writer as usize % clients.len()].volume("data").await.unwrap();
@@ -57,8 +57,8 @@ async fn every_version_of_400_writers_is_the_replay_of_their_commits() {
     // Reading every byte of every version would take millions of fetches. A diff shows that all but the commit's own
     // range is the very same pages as before, and some versions are read whole besides.
     let reader = cluster.client().await.volume("data").await.unwrap();
-    let (mut model, mut before) =
-        (noise(0, HEADER).to_vec(), reader.at(first).await.unwrap().open("blob").await.unwrap());
+    let mut model = random_bytes(0, HEADER).to_vec();
+    let mut before = reader.at(first).await.unwrap().open("blob").await.unwrap();
     for (version, (offset, data)) in commits {
         assert!(offset + data.len() <= HEADER || offset == model.len(), "an append leaves no gap and covers nothing");
         model.resize(model.len().max(offset + data.len()), 0);
@@ -99,18 +99,22 @@ fn stripes(blob: &[u8]) -> Vec<u8> {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_writer_that_stops_after_any_step_holds_up_nobody() {
     // Not even the leader helps, so whatever gets done is done without the stopped writer.
-    let cluster =
-        Cluster::of(Shape { tune: |config| config.weave_delay = Duration::from_secs(3600), ..Shape::default() }).await;
+    let cluster = Cluster::start_with(ClusterSpec {
+        configure: |config| config.weave_delay = Duration::from_secs(3600),
+        ..ClusterSpec::default()
+    })
+    .await;
     let volume = create(&cluster.client().await, "data", &[("pageSize", "16Ki")]).await;
     let mut seed = 0;
-    let (mut absent, mut whole) = (0, 0);
+    let mut absent = 0;
+    let mut whole = 0;
     for calls in 1.. {
         let mut finished = false;
         for killed in [false, true] {
             seed += 1;
             volume.put("blob", vec![0; 200_000]).await.unwrap();
             let work = async move |client: Client| {
-                let version = scatter(&client.volume("data").await.unwrap(), noise(seed, 100_000)).await;
+                let version = scatter(&client.volume("data").await.unwrap(), random_bytes(seed, 100_000)).await;
                 client.settle().await;
                 version
             };
@@ -126,7 +130,7 @@ async fn a_writer_that_stops_after_any_step_holds_up_nobody() {
             let blob = read(&volume.head(), "blob").await;
             assert!(blob[200_000..] == *"record".repeat(1200).as_bytes());
             match stripes(&blob) {
-                seen if seen == noise(seed, 100_000) => whole += 1,
+                seen if seen == random_bytes(seed, 100_000) => whole += 1,
                 seen if seen == [0; 100_000] => absent += 1,
                 _ => panic!("part of a commit shows after {calls} calls"),
             }
@@ -135,7 +139,7 @@ async fn a_writer_that_stops_after_any_step_holds_up_nobody() {
             } else {
                 writer.resume().await;
                 let after = read_afresh(&cluster, "data", "blob").await;
-                assert!(stripes(&after) == noise(seed, 100_000) && after[200_000..] == blob[200_000..]);
+                assert!(stripes(&after) == random_bytes(seed, 100_000) && after[200_000..] == blob[200_000..]);
             }
         }
         if finished {
@@ -150,11 +154,11 @@ async fn the_leader_finishes_a_dead_writers_weave() {
     let (cluster, volume) = quiet(&[]).await;
     volume.put("blob", vec![0; 200_000]).await.unwrap();
     // The ticket's weave is spawned, and never runs.
-    let work = async |client: Client| scatter(&client.volume("data").await.unwrap(), noise(1, 100_000)).await;
+    let work = async |client: Client| scatter(&client.volume("data").await.unwrap(), random_bytes(1, 100_000)).await;
     let writer = Frozen::start(cluster.config(), work, |_| false).await;
     writer.kill().await;
     eventually("the tail is woven", async || volume.head().open("blob").await.unwrap().tail_extents() == 0).await;
-    assert!(stripes(&read_afresh(&cluster, "data", "blob").await) == noise(1, 100_000));
+    assert!(stripes(&read_afresh(&cluster, "data", "blob").await) == random_bytes(1, 100_000));
     assert_eq!(volume.client().traffic().nodes_woven, 0);
 }
 

@@ -29,7 +29,8 @@ impl<T: Send + 'static> Frozen<T> {
         work: impl AsyncFnOnce(Client) -> T + Send + 'static,
         moment: impl Fn(&Client) -> bool + Send + 'static,
     ) -> Self {
-        let ((thaw, thawed), (report, frozen)) = (mpsc::channel(), oneshot::channel());
+        let (thaw, thawed) = mpsc::channel();
+        let (report, frozen) = oneshot::channel();
         let thread = std::thread::spawn(move || {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().event_interval(1).build().unwrap();
             let client = runtime.block_on(Client::connect(config)).unwrap();
@@ -79,8 +80,10 @@ impl Gate {
     pub async fn before_shard(cluster: &mut Cluster) -> Self {
         let shard = cluster.indexes(Role::MetadataShard)[0];
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (front, back) = (listener.local_addr().unwrap().to_string(), cluster.servers[shard].address.clone());
-        let (position, mut relay) = (watch::Sender::new(Position::Open), JoinSet::new());
+        let front = listener.local_addr().unwrap().to_string();
+        let back = cluster.servers[shard].address.clone();
+        let position = watch::Sender::new(Position::Open);
+        let mut relay = JoinSet::new();
         let shared = position.clone();
         relay.spawn(async move {
             let mut connections = JoinSet::new();
@@ -90,7 +93,7 @@ impl Gate {
         });
         cluster.stop(shard).await;
         cluster.servers[shard].advertise = Some(front.clone());
-        cluster.resume(shard).await;
+        cluster.restart(shard).await;
         crate::harness::eventually("the shard is behind the gate", async || {
             let status = cluster.status().await;
             status.healthy && status.metadata_shards[0].address == front
@@ -118,7 +121,8 @@ async fn pass_on(mut caller: TcpStream, shard: String, position: watch::Sender<P
     let mut shard = TcpStream::connect(shard).await?;
     caller.set_nodelay(true)?;
     shard.set_nodelay(true)?;
-    let ((mut from_caller, mut to_caller), (mut from_shard, mut to_shard)) = (caller.split(), shard.split());
+    let (mut from_caller, mut to_caller) = caller.split();
+    let (mut from_shard, mut to_shard) = shard.split();
     let requests = async {
         let mut buffer = vec![0; 1 << 16];
         while let length @ 1.. = from_caller.read(&mut buffer).await? {
@@ -156,8 +160,10 @@ async fn an_abandoned_client_waits_for_nothing() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_attachment_guards_a_volume_only_while_its_host_lives() {
-    let tune = |config: &mut blobweave_server::ManagerConfig| config.lock_lease = std::time::Duration::from_secs(5);
-    let cluster = Cluster::of(crate::harness::Shape { tune, providers: 1, ..Default::default() }).await;
+    let configure =
+        |config: &mut blobweave_server::ManagerConfig| config.lock_lease = std::time::Duration::from_secs(5);
+    let cluster =
+        Cluster::start_with(crate::harness::ClusterSpec { configure, providers: 1, ..Default::default() }).await;
     let volume =
         cluster.client().await.create_volume(blobweave_client::NewVolume::new("disk").size(1 << 30)).await.unwrap();
     let lease = volume.lease().await.unwrap();

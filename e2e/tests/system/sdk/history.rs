@@ -3,7 +3,7 @@ use futures::TryStreamExt;
 use jiff::SignedDuration;
 
 use super::{MIB, assert_about, assert_refused, collected, create, quiet, read, read_afresh};
-use crate::harness::noise;
+use crate::harness::random_bytes;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_version_is_found_by_number_tag_or_time() {
@@ -72,13 +72,13 @@ async fn diff(old: &View, new: &View) -> Vec<String> {
 async fn a_diff_names_paths_and_byte_ranges() {
     let (_cluster, volume) = quiet(&[("keepFor", "0")]).await;
     for path in ["dir/big", "dir/same", "gone/file", "again"] {
-        volume.put(path, noise(1, 3 * MIB)).await.unwrap();
+        volume.put(path, random_bytes(1, 3 * MIB)).await.unwrap();
     }
     let old = volume.at(Revision::Head).await.unwrap();
     let clone = volume.clone_to(Revision::Head, NewVolume::new("clone")).await.unwrap();
     volume.write("dir/big", 1000, "changed").await.unwrap();
     volume.append("dir/big", "!").await.unwrap();
-    volume.put("again", noise(1, 3 * MIB)).await.unwrap();
+    volume.put("again", random_bytes(1, 3 * MIB)).await.unwrap();
     volume.commit(Commit::new().remove_tree("gone").create("dir/new", Create::symlink("big"))).await.unwrap();
     clone.write("dir/same", 0, "x").await.unwrap();
     // The versions in between expire, and the diff must not depend on them.
@@ -95,14 +95,14 @@ async fn a_diff_names_paths_and_byte_ranges() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_clone_outlives_its_source_and_holds_only_what_it_shows() {
     let (cluster, volume) = quiet(&[("keepFor", "0")]).await;
-    volume.put("kept", noise(1, 2 * MIB)).await.unwrap();
-    volume.put("replaced", noise(2, 8 * MIB)).await.unwrap();
+    volume.put("kept", random_bytes(1, 2 * MIB)).await.unwrap();
+    volume.put("replaced", random_bytes(2, 8 * MIB)).await.unwrap();
     let clone = volume.clone_to(Revision::Head, NewVolume::new("clone")).await.unwrap();
-    volume.put("later", noise(3, 8 * MIB)).await.unwrap();
-    clone.put("replaced", noise(4, MIB)).await.unwrap();
+    volume.put("later", random_bytes(3, 8 * MIB)).await.unwrap();
+    clone.put("replaced", random_bytes(4, MIB)).await.unwrap();
     volume.delete().await.unwrap();
     assert_about(collected(clone.client()).await, 3 * MIB);
-    assert!(read_afresh(&cluster, "clone", "kept").await == noise(1, 2 * MIB));
+    assert!(read_afresh(&cluster, "clone", "kept").await == random_bytes(1, 2 * MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -127,8 +127,8 @@ async fn a_long_chain_of_clones_reads_right_while_it_is_flattened() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_retired_volume_lives_for_its_tags() {
     let (_cluster, volume) = quiet(&[]).await;
-    volume.tag(volume.put("file", noise(1, MIB)).await.unwrap(), "snapshot").await.unwrap();
-    volume.put("file", noise(2, 4 * MIB)).await.unwrap();
+    volume.tag(volume.put("file", random_bytes(1, MIB)).await.unwrap(), "snapshot").await.unwrap();
+    volume.put("file", random_bytes(2, 4 * MIB)).await.unwrap();
     volume.delete_keeping_tags().await.unwrap();
     assert_refused(volume.put("file", "").await, ErrorKind::VolumeNotFound, "only its tags");
     assert_about(collected(volume.client()).await, MIB);
@@ -137,7 +137,7 @@ async fn a_retired_volume_lives_for_its_tags() {
     volume.untag("snapshot").await.unwrap();
     assert_refused(volume.client().volume("data").await, ErrorKind::VolumeNotFound, "no volume data");
     collected(volume.client()).await;
-    assert!(read(&restored.head(), "file").await == noise(1, MIB));
+    assert!(read(&restored.head(), "file").await == random_bytes(1, MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -145,11 +145,13 @@ async fn a_draft_shows_only_once_it_is_grafted() {
     let (_cluster, volume) = quiet(&[("keepFor", "0")]).await;
     volume.put("old", "old").await.unwrap();
     let stage = async |seed| {
-        let (draft, content) = (volume.draft().await.unwrap(), volume.upload(0, noise(seed, 2 * MIB)).await.unwrap());
+        let draft = volume.draft().await.unwrap();
+        let content = volume.upload(0, random_bytes(seed, 2 * MIB)).await.unwrap();
         draft.stage(Commit::new().create("d/new", Create::blob().parents()).write("d/new", 0, &content)).await.unwrap();
         draft
     };
-    let (kept, abandoned) = (stage(1).await, stage(2).await);
+    let kept = stage(1).await;
+    let abandoned = stage(2).await;
     drop(abandoned);
     volume.append("old", "er").await.unwrap();
     assert_eq!(volume.head().entries("").try_collect::<Vec<_>>().await.unwrap().len(), 1);
@@ -157,7 +159,7 @@ async fn a_draft_shows_only_once_it_is_grafted() {
     assert_about(collected(volume.client()).await, 2 * MIB);
 
     volume.commit(Commit::new().graft("", &kept)).await.unwrap();
-    assert!(read(&volume.head(), "d/new").await == noise(1, 2 * MIB));
+    assert!(read(&volume.head(), "d/new").await == random_bytes(1, 2 * MIB));
     assert_refused(volume.head().stat("old").await, ErrorKind::PathNotFound, "old");
     assert_eq!(volume.info().await.unwrap().inodes, 3);
 

@@ -2,7 +2,7 @@ use blobweave_client::{Commit, Create, ErrorKind, NewVolume};
 use blobweave_core::limits::{BLOB_BYTES, CHANGES_PER_COMMIT, NAME_BYTES};
 
 use super::{assert_refused, quiet};
-use crate::harness::noise;
+use crate::harness::random_bytes;
 
 fn repeated(count: usize, change: impl Fn(Commit) -> Commit) -> Commit {
     (0..count).fold(Commit::new(), |commit, _| change(commit))
@@ -15,7 +15,8 @@ async fn each_limit_can_be_reached_and_is_named_when_passed() {
     volume.write("huge", BLOB_BYTES - 1, "x").await.unwrap();
     assert_eq!(volume.head().open("huge").await.unwrap().read(BLOB_BYTES - 2, 9).await.unwrap(), "\0x");
     volume.commit(repeated(CHANGES_PER_COMMIT, |commit| commit.create("a", Create::blob().may_exist()))).await.unwrap();
-    let (pages, version) = (volume.upload(0, noise(1, 32 * 4096)).await.unwrap(), volume.info().await.unwrap().version);
+    let pages = volume.upload(0, random_bytes(1, 32 * 4096)).await.unwrap();
+    let version = volume.info().await.unwrap().version;
 
     assert_refused(volume.put("n".repeat(NAME_BYTES + 1), "x").await, ErrorKind::NameTooLong, "limit of 255");
     assert_refused(volume.put("d/".repeat(2048), "x").await, ErrorKind::NameTooLong, "limit of 4095");

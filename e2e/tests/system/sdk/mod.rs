@@ -17,7 +17,7 @@ use std::fmt::Debug;
 use blobweave_client::{Client, ErrorKind, NewVolume, Result, View, Volume};
 use bytes::Bytes;
 
-use crate::harness::{Cluster, Shape};
+use crate::harness::{Cluster, ClusterSpec};
 
 const MIB: usize = 1 << 20;
 
@@ -26,9 +26,9 @@ async fn create(client: &Client, name: &str, options: &[(&str, &str)]) -> Volume
     client.create_volume(new).await.unwrap()
 }
 
-/// A [`Shape::quiet`] cluster with one volume.
+/// A [`ClusterSpec::minimal`] cluster with one volume.
 async fn quiet(options: &[(&str, &str)]) -> (Cluster, Volume) {
-    let cluster = Cluster::of(Shape::quiet()).await;
+    let cluster = Cluster::start_with(ClusterSpec::minimal()).await;
     let volume = create(&cluster.client().await, "data", options).await;
     (cluster, volume)
 }

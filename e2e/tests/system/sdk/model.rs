@@ -10,7 +10,7 @@ use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
 
 use super::{collected, create};
-use crate::harness::{Cluster, Shape, noise};
+use crate::harness::{Cluster, ClusterSpec, random_bytes};
 
 const KEEP_LAST: u64 = 3;
 const PATHS: [&str; 5] = ["a", "b", "d/a", "d/b", "d/e/a"];
@@ -30,14 +30,16 @@ impl Modelled {
 
     /// A commit of a few changes, or of so many that the blob gets a tree.
     async fn change(&mut self, random: &mut SmallRng) {
-        let (mut tree, mut commit) = (self.versions.values().next_back().unwrap().clone(), Commit::new());
-        let source = noise(random.random(), if random.random_ratio(1, 6) { 300_000 } else { 9000 });
+        let mut tree = self.versions.values().next_back().unwrap().clone();
+        let mut commit = Commit::new();
+        let source = random_bytes(random.random(), if random.random_ratio(1, 6) { 300_000 } else { 9000 });
         let content = self.volume.upload(0, source.clone()).await.unwrap();
         for _ in 0..random.random_range(1..4) {
             let path = PATHS[random.random_range(0..PATHS.len())];
             commit = commit.create(path, Create::blob().may_exist().parents());
             let bytes = Arc::make_mut(tree.entry(path.to_owned()).or_default());
-            let (offset, length) = (random.random_range(0..200_000), random.random_range(0..100_000));
+            let offset = random.random_range(0..200_000);
+            let length = random.random_range(0..100_000);
             let mut write = |commit: Commit, offset: usize, part: std::ops::Range<usize>| {
                 bytes.resize(bytes.len().max(offset + part.len()), 0);
                 bytes[offset..][..part.len()].copy_from_slice(&source[part.clone()]);
@@ -57,7 +59,9 @@ impl Modelled {
                     commit = commit.truncate(path, offset as u64);
                 }
                 9 => {
-                    bytes.iter_mut().skip(offset).take(length).for_each(|byte| *byte = 0);
+                    for byte in bytes.iter_mut().skip(offset).take(length) {
+                        *byte = 0;
+                    }
                     commit = commit.punch(path, offset as u64, length as u64);
                 }
                 10 => {
@@ -77,7 +81,8 @@ impl Modelled {
 }
 
 async fn contents(view: &View) -> Tree {
-    let (mut tree, mut directories) = (Tree::new(), vec![String::new()]);
+    let mut tree = Tree::new();
+    let mut directories = vec![String::new()];
     while let Some(directory) = directories.pop() {
         for entry in view.entries(&directory).try_collect::<Vec<_>>().await.unwrap() {
             let path = format!("{directory}{}", String::from_utf8_lossy(&entry.name));
@@ -122,7 +127,8 @@ async fn check(client: &Client, volumes: &[Modelled], random: &mut SmallRng) {
             assert!(contents(&view).await == modelled.versions[&version], "{}@{version}", volume.name());
             views.push((view, &modelled.versions[&version]));
         }
-        let (info, head) = (volume.info().await.unwrap(), modelled.versions.values().next_back().unwrap());
+        let info = volume.info().await.unwrap();
+        let head = modelled.versions.values().next_back().unwrap();
         assert_eq!(info.logical_bytes, head.values().map(|bytes| bytes.len() as u64).sum::<u64>());
         assert!(
             info.used_bytes >= head.values().map(|bytes| bytes.iter().filter(|byte| **byte != 0).count() as u64).sum()
@@ -135,18 +141,20 @@ async fn check(client: &Client, volumes: &[Modelled], random: &mut SmallRng) {
 }
 
 async fn run(seed: u64) {
-    let cluster = Cluster::of(Shape {
+    let cluster = Cluster::start_with(ClusterSpec {
         providers: 1,
-        tune: |config| config.collect_interval = Default::default(),
-        ..Shape::default()
+        configure: |config| config.collect_interval = Default::default(),
+        ..ClusterSpec::default()
     })
     .await;
-    let (client, mut random) = (cluster.client().await, SmallRng::seed_from_u64(seed));
+    let client = cluster.client().await;
+    let mut random = SmallRng::seed_from_u64(seed);
     let volume =
         create(&client, "v", &[("pageSize", "4Ki"), ("keepFor", "0"), ("keepLast", &KEEP_LAST.to_string())]).await;
     let mut volumes = vec![Modelled { volume, versions: [(0, Tree::new())].into(), tags: BTreeMap::new() }];
     for step in 0..300 {
-        let (count, index) = (volumes.len(), random.random_range(0..volumes.len()));
+        let count = volumes.len();
+        let index = random.random_range(0..volumes.len());
         let chosen = &mut volumes[index];
         let version = chosen.kept().choose(&mut random).unwrap();
         let tree = chosen.versions[&version].clone();

@@ -8,7 +8,7 @@ use blobweave_server::Role;
 
 use super::faults::Gate;
 use super::{MIB, assert_about, assert_refused, collected, create, read, read_afresh};
-use crate::harness::{Cluster, Shape, eventually, noise, store_id};
+use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes, store_id};
 
 const RECORD: usize = 40_001;
 
@@ -18,10 +18,11 @@ fn on_host(status: &Status, index: usize) -> Option<&StoreStatus> {
 
 /// Appends, reads and collects for as long as `event` takes, and returns all that the log must then hold.
 async fn under_load(volume: &Volume, event: impl Future<Output = ()>) -> Vec<u8> {
-    let (mut model, done) = (Vec::new(), std::cell::Cell::new(false));
+    let mut model = Vec::new();
+    let done = std::cell::Cell::new(false);
     let load = async {
         while !done.get() {
-            let record = noise(1_000_000 + model.len() as u64, RECORD);
+            let record = random_bytes(1_000_000 + model.len() as u64, RECORD);
             assert_eq!(volume.append("log", record.clone()).await.unwrap().offset, model.len() as u64);
             model.extend(record);
             let middle = model.len() / 2;
@@ -55,12 +56,17 @@ async fn assert_whole(cluster: &Cluster, volume: &Volume) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_copies_of_dead_stores_are_rebuilt_on_the_others() {
-    let shape =
-        Shape { shards: 4, providers: 4, tune: |config| config.repair_after = Duration::ZERO, ..Shape::default() };
-    let mut cluster = Cluster::of(shape).await;
+    let spec = ClusterSpec {
+        shards: 4,
+        providers: 4,
+        configure: |config| config.repair_after = Duration::ZERO,
+        ..ClusterSpec::default()
+    };
+    let mut cluster = Cluster::start_with(spec).await;
     let volume = create(&cluster.client().await, "data", &[("pageSize", "16Ki"), ("keepFor", "0")]).await;
-    volume.put("file", noise(1, 8 * MIB)).await.unwrap();
-    let (shards, providers) = (cluster.indexes(Role::MetadataShard), cluster.indexes(Role::Provider));
+    volume.put("file", random_bytes(1, 8 * MIB)).await.unwrap();
+    let shards = cluster.indexes(Role::MetadataShard);
+    let providers = cluster.indexes(Role::Provider);
     let log = under_load(&volume, async {
         cluster.stop(shards[0]).await;
         cluster.stop(providers[0]).await;
@@ -78,43 +84,45 @@ async fn the_copies_of_dead_stores_are_rebuilt_on_the_others() {
     for index in [shards[1], shards[2], providers[1], providers[2]] {
         cluster.stop(index).await;
     }
-    assert!(read_afresh(&cluster, "data", "file").await == noise(1, 8 * MIB));
+    assert!(read_afresh(&cluster, "data", "file").await == random_bytes(1, 8 * MIB));
     assert!(read_afresh(&cluster, "data", "log").await == log);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_short_restart_moves_nothing_and_an_empty_disk_is_filled_at_once() {
-    let mut cluster = Cluster::of(Shape { providers: 4, ..Shape::quiet() }).await;
+    let mut cluster = Cluster::start_with(ClusterSpec { providers: 4, ..ClusterSpec::minimal() }).await;
     let volume = create(&cluster.client().await, "data", &[("pageSize", "16Ki")]).await;
-    volume.put("file", noise(1, 8 * MIB)).await.unwrap();
+    volume.put("file", random_bytes(1, 8 * MIB)).await.unwrap();
     assert_whole(&cluster, &volume).await;
     let stored = |status: Status| status.providers.iter().map(|store| store.stored_bytes).collect::<Vec<_>>();
-    let (before, victim) = (stored(cluster.status().await), cluster.indexes(Role::Provider)[0]);
+    let before = stored(cluster.status().await);
+    let victim = cluster.indexes(Role::Provider)[0];
 
     cluster.stop(victim).await;
     eventually("the map has it down", async || {
         !volume.client().check(true).await.is_ok_and(|checked| checked.silent_stores.is_empty())
     })
     .await;
-    cluster.resume(victim).await;
+    cluster.restart(victim).await;
     assert_whole(&cluster, &volume).await;
     assert_eq!(stored(cluster.status().await), before);
 
     cluster.stop(victim).await;
     cluster.wipe(victim);
-    cluster.resume(victim).await;
+    cluster.restart(victim).await;
     assert_whole(&cluster, &volume).await;
     assert_about(collected(volume.client()).await, 3 * 8 * MIB);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_drain_under_load_empties_a_store_and_is_refused_when_too_few_would_remain() {
-    let mut cluster = Cluster::of(Shape { providers: 4, ..Shape::quiet() }).await;
+    let mut cluster = Cluster::start_with(ClusterSpec { providers: 4, ..ClusterSpec::minimal() }).await;
     let client = cluster.client().await;
     let volume = create(&client, "data", &[("pageSize", "16Ki"), ("replicas", "1"), ("keepFor", "0")]).await;
-    volume.put("file", noise(1, 8 * MIB)).await.unwrap();
-    create(&client, "triple", &[]).await.put("file", noise(2, 4 * MIB)).await.unwrap();
-    let (status, index) = (cluster.status().await, cluster.indexes(Role::Provider)[0]);
+    volume.put("file", random_bytes(1, 8 * MIB)).await.unwrap();
+    create(&client, "triple", &[]).await.put("file", random_bytes(2, 4 * MIB)).await.unwrap();
+    let status = cluster.status().await;
+    let index = cluster.indexes(Role::Provider)[0];
     let leaving = store_id(on_host(&status, index).unwrap());
 
     let log = under_load(
@@ -128,7 +136,7 @@ async fn a_drain_under_load_empties_a_store_and_is_refused_when_too_few_would_re
     .await;
     cluster.stop(index).await;
     assert!(read_afresh(&cluster, "data", "log").await == log);
-    assert!(read_afresh(&cluster, "data", "file").await == noise(1, 8 * MIB));
+    assert!(read_afresh(&cluster, "data", "file").await == random_bytes(1, 8 * MIB));
     assert_whole(&cluster, &volume).await;
 
     let staying = store_id(on_host(&status, index + 1).unwrap());
@@ -143,16 +151,17 @@ async fn a_drain_under_load_empties_a_store_and_is_refused_when_too_few_would_re
 
 #[tokio::test(flavor = "multi_thread")]
 async fn stores_that_join_take_their_share() {
-    let mut cluster = Cluster::of(Shape { providers: 2, ..Shape::quiet() }).await;
+    let mut cluster = Cluster::start_with(ClusterSpec { providers: 2, ..ClusterSpec::minimal() }).await;
     let volume = create(&cluster.client().await, "data", &[("pageSize", "64Ki"), ("replicas", "1")]).await;
-    volume.put("file", noise(1, 96 * MIB)).await.unwrap();
+    volume.put("file", random_bytes(1, 96 * MIB)).await.unwrap();
     let log = under_load(&volume, async {
         for role in [Role::Provider, Role::MetadataShard, Role::MetadataShard] {
             cluster.add_store(role).await;
         }
         eventually("the providers are level and the shards alike", async || {
             let status = cluster.status().await;
-            let (share, groups) = (status.stored_bytes / 3, status.metadata_shards[0].groups);
+            let share = status.stored_bytes / 3;
+            let groups = status.metadata_shards[0].groups;
             status.groups_moving == 0
                 && status.providers.iter().filter(|store| store.stored_bytes > share * 3 / 4).count() == 3
                 && status.metadata_shards.iter().filter(|shard| shard.groups == groups).count() == 3
@@ -162,17 +171,21 @@ async fn stores_that_join_take_their_share() {
     .await;
     assert_whole(&cluster, &volume).await;
     cluster.stop(cluster.indexes(Role::MetadataShard)[0]).await;
-    assert!(read_afresh(&cluster, "data", "file").await == noise(1, 96 * MIB));
+    assert!(read_afresh(&cluster, "data", "file").await == random_bytes(1, 96 * MIB));
     assert!(read_afresh(&cluster, "data", "log").await == log);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_store_with_the_only_copy_is_waited_for_until_it_is_given_up() {
-    let shape = Shape { providers: 2, tune: |config| config.repair_after = Duration::ZERO, ..Shape::default() };
-    let mut cluster = Cluster::of(shape).await;
+    let spec = ClusterSpec {
+        providers: 2,
+        configure: |config| config.repair_after = Duration::ZERO,
+        ..ClusterSpec::default()
+    };
+    let mut cluster = Cluster::start_with(spec).await;
     let client = cluster.client().await;
     let single = create(&client, "single", &[("pageSize", "4Ki"), ("replicas", "1")]).await;
-    let first = single.put("dir/file", noise(1, MIB)).await.unwrap();
+    let first = single.put("dir/file", random_bytes(1, MIB)).await.unwrap();
     let last = single.put("empty", "").await.unwrap();
     single.put("dir/file", "").await.unwrap();
     let index = cluster.indexes(Role::Provider)[0];
@@ -195,16 +208,16 @@ async fn a_store_with_the_only_copy_is_waited_for_until_it_is_given_up() {
         ErrorKind::Corrupt,
         "lost",
     );
-    single.put("dir/file", noise(1, MIB)).await.unwrap();
-    assert!(read(&single.head(), "dir/file").await == noise(1, MIB));
+    single.put("dir/file", random_bytes(1, MIB)).await.unwrap();
+    assert!(read(&single.head(), "dir/file").await == random_bytes(1, MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn reads_and_writes_go_around_a_store_that_is_up_and_silent() {
-    let mut cluster = Cluster::of(Shape { shards: 3, ..Shape::quiet() }).await;
+    let mut cluster = Cluster::start_with(ClusterSpec { shards: 3, ..ClusterSpec::minimal() }).await;
     let gate = Gate::before_shard(&mut cluster).await;
     let volume = create(&cluster.client().await, "data", &[("pageSize", "4Ki")]).await;
-    volume.put("old", noise(1, 4 * MIB)).await.unwrap();
+    volume.put("old", random_bytes(1, 4 * MIB)).await.unwrap();
     volume.client().settle().await;
 
     // Its heartbeats go on, so the map never has it down. The reader shares its host, and so asks it first.
@@ -212,9 +225,9 @@ async fn reads_and_writes_go_around_a_store_that_is_up_and_silent() {
         blobweave_client::Client::connect(cluster.config().host("host-1")).await.unwrap().volume("data").await.unwrap();
     gate.shut();
     let (old, ()) = tokio::join!(read_first(&reader), gate.holds_a_request());
-    assert!(old == noise(1, 4 * MIB));
-    volume.put("new", noise(2, 4 * MIB)).await.unwrap();
-    assert!(read(&reader.head(), "new").await == noise(2, 4 * MIB));
+    assert!(old == random_bytes(1, 4 * MIB));
+    volume.put("new", random_bytes(2, 4 * MIB)).await.unwrap();
+    assert!(read(&reader.head(), "new").await == random_bytes(2, 4 * MIB));
 }
 
 /// A call to a silent store ends only after half a minute, so the read is done by then only if it was hedged.
@@ -224,17 +237,18 @@ async fn read_first(volume: &Volume) -> bytes::Bytes {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_pool_can_be_drained_once_no_volume_names_it() {
-    let mut cluster = Cluster::of(Shape::quiet()).await;
+    let mut cluster = Cluster::start_with(ClusterSpec::minimal()).await;
     cluster.add_store_with(Role::Provider, |config| config.pool = "fast".into()).await;
     eventually("the pool is up", async || cluster.status().await.providers.len() == 2).await;
-    let (client, last) = (cluster.client().await, cluster.servers.len() - 1);
+    let client = cluster.client().await;
+    let last = cluster.servers.len() - 1;
     let pinned = create(&client, "pinned", &[("pool", "fast")]).await;
-    let version = pinned.put("file", noise(1, MIB)).await.unwrap();
+    let version = pinned.put("file", random_bytes(1, MIB)).await.unwrap();
     let clone = pinned.clone_to(version, NewVolume::new("clone").option("pool", "any")).await.unwrap();
     let store = store_id(on_host(&cluster.status().await, last).unwrap());
     assert_refused(client.drain(store, Drain::Begin).await, ErrorKind::Invalid, "in pool fast");
     pinned.delete().await.unwrap();
     eventually("the store is empty", async || client.drain(store, Drain::Begin).await.unwrap() == 0).await;
     cluster.stop(last).await;
-    assert!(read(&clone.head(), "file").await == noise(1, MIB));
+    assert!(read(&clone.head(), "file").await == random_bytes(1, MIB));
 }

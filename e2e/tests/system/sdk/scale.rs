@@ -8,7 +8,7 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use super::{MIB, assert_about, collected, create, quiet, read};
-use crate::harness::noise;
+use crate::harness::random_bytes;
 
 const TIB: u64 = 1 << 40;
 
@@ -19,7 +19,7 @@ async fn a_sparse_tebibyte_costs_only_what_was_written() {
     volume.commit(Commit::new().create("disk", Create::blob()).truncate("disk", TIB)).await.unwrap();
     let offset = |index: u64| index * (TIB / 400) / PAGE as u64 * PAGE as u64;
     for index in 0..400 {
-        volume.write("disk", offset(index), noise(index, PAGE)).await.unwrap();
+        volume.write("disk", offset(index), random_bytes(index, PAGE)).await.unwrap();
     }
     assert_about(collected(volume.client()).await, 400 * PAGE);
     assert!(cluster.status().await.metadata_shards[0].stored_bytes < 200_000);
@@ -28,10 +28,11 @@ async fn a_sparse_tebibyte_costs_only_what_was_written() {
 
     let reader = cluster.client().await;
     let mut pieces = reader.volume("data").await.unwrap().head().open("disk").await.unwrap().stream(0, TIB);
-    let (mut position, mut index) = (0, 0);
+    let mut position = 0;
+    let mut index = 0;
     while let Some(piece) = pieces.try_next().await.unwrap() {
         if let Piece::Data(bytes) = &piece {
-            assert!(position == offset(index) && *bytes == noise(index, PAGE));
+            assert!(position == offset(index) && *bytes == random_bytes(index, PAGE));
             index += 1;
         }
         position += piece.length();
@@ -45,19 +46,19 @@ async fn after_a_million_small_overwrites_tails_and_reads_are_bounded() {
     const SIZE: usize = 64 * MIB;
     const PER_COMMIT: usize = 1000;
     let (cluster, volume) = quiet(&[("pageSize", "64Ki"), ("keepFor", "0")]).await;
-    let (mut model, mut random) = (noise(0, SIZE).to_vec(), SmallRng::seed_from_u64(1));
+    let mut model = random_bytes(0, SIZE).to_vec();
+    let mut random = SmallRng::seed_from_u64(1);
     volume.put("blob", model.clone()).await.unwrap();
     for round in 1..=1000 {
-        let source = noise(round, 4096);
-        let (content, mut commit) = (volume.upload(0, source.clone()).await.unwrap(), Commit::new());
+        let source = random_bytes(round, 4096);
+        let content = volume.upload(0, source.clone()).await.unwrap();
+        let mut commit = Commit::new();
         // As in a database, the writes of one commit are near one another, and commits are all over the blob.
         let region = random.random_range(0..SIZE - MIB / 4);
         for _ in 0..PER_COMMIT {
-            let (offset, from, length) = (
-                region + random.random_range(0..MIB / 4 - 64),
-                random.random_range(0..4000),
-                random.random_range(1..64),
-            );
+            let offset = region + random.random_range(0..MIB / 4 - 64);
+            let from = random.random_range(0..4000);
+            let length = random.random_range(1..64);
             model[offset..][..length].copy_from_slice(&source[from..][..length]);
             commit = commit.write("blob", offset as u64, &content.slice(from as u64..(from + length) as u64));
         }
@@ -105,7 +106,8 @@ async fn cost_of_history(volume: &Volume) -> Traffic {
         .await
         .unwrap();
     volume.rollback(base).await.unwrap();
-    let (old, new) = (volume.at(changed).await.unwrap(), clone.at(Revision::Head).await.unwrap());
+    let old = volume.at(changed).await.unwrap();
+    let new = clone.at(Revision::Head).await.unwrap();
     let paths: Vec<_> =
         old.diff("", &new, "").await.unwrap().map_ok(|difference| difference.path).try_collect().await.unwrap();
     let cost = volume.client().traffic().since(before);
@@ -118,7 +120,8 @@ async fn cost_of_history(volume: &Volume) -> Traffic {
 #[tokio::test(flavor = "multi_thread")]
 async fn history_costs_the_same_for_a_million_files_as_for_ten() {
     let (_cluster, first) = quiet(&[]).await;
-    let (small, large) = (fill(first.client(), "small", 10).await, fill(first.client(), "large", 1_000_000).await);
+    let small = fill(first.client(), "small", 10).await;
+    let large = fill(first.client(), "large", 1_000_000).await;
     assert_eq!(large.info().await.unwrap().inodes, 1_001_001);
     let cost = cost_of_history(&large).await;
     assert_eq!((cost, cost.store_calls), (cost_of_history(&small).await, 0));
@@ -130,7 +133,7 @@ async fn history_costs_the_same_for_a_million_files_as_for_ten() {
 async fn a_large_tree_goes_at_once_and_is_released_behind() {
     let (_cluster, first) = quiet(&[]).await;
     let volume = fill(first.client(), "large", 10_000).await;
-    volume.put("009/999", noise(1, MIB)).await.unwrap();
+    volume.put("009/999", random_bytes(1, MIB)).await.unwrap();
     let removed = volume.commit(Commit::new().graft("", &volume.draft().await.unwrap())).await.unwrap().version;
     assert_eq!(volume.head().stat("").await.unwrap().size, 0);
     assert_eq!(collected(volume.client()).await, 0);

@@ -7,12 +7,13 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 
 use super::{MIB, assert_about, assert_refused, collected, create, quiet, read, read_afresh};
-use crate::harness::{Cluster, Shape, eventually, noise};
+use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes};
 
 /// The bytes that a put sends, and those that it adds to the providers.
 async fn cost_of_put(volume: &Volume, path: &str, data: impl Into<Bytes>) -> (usize, usize) {
     let client = volume.client();
-    let (traffic, stored) = (client.traffic(), client.status().await.unwrap().stored_bytes);
+    let traffic = client.traffic();
+    let stored = client.status().await.unwrap().stored_bytes;
     volume.put(path, data).await.unwrap();
     client.settle().await;
     (
@@ -21,8 +22,8 @@ async fn cost_of_put(volume: &Volume, path: &str, data: impl Into<Bytes>) -> (us
     )
 }
 
-fn hasty(shape: Shape) -> Shape {
-    Shape { tune: |config| config.collect_interval = Duration::from_millis(100), ..shape }
+fn hasty(spec: ClusterSpec) -> ClusterSpec {
+    ClusterSpec { configure: |config| config.collect_interval = Duration::from_millis(100), ..spec }
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -40,7 +41,7 @@ async fn each_codec_stores_text_smaller_and_noise_as_it_is() {
             .await
             .unwrap();
         stored.push(cost_of_put(&volume, "text", text.clone()).await.1);
-        assert_about(cost_of_put(&volume, "noise", noise(1, 2 * MIB)).await.1, 2 * MIB);
+        assert_about(cost_of_put(&volume, "noise", random_bytes(1, 2 * MIB)).await.1, 2 * MIB);
         assert!(read(&volume.head(), "text").await == text);
     }
     assert!(stored[0] > text.len() && stored[1] < text.len() * 6 / 10 && stored[3] < text.len() * 4 / 10, "{stored:?}");
@@ -52,25 +53,29 @@ async fn zeros_are_holes_and_pages_are_shared_within_a_tenant() {
     let (_cluster, volume) = quiet(&[]).await;
     assert_eq!(cost_of_put(&volume, "zeros", vec![0; 64 * MIB]).await, (0, 0));
     assert!(read(&volume.head(), "zeros").await == vec![0; 64 * MIB]);
-    volume.put("file", noise(1, 8 * MIB)).await.unwrap();
-    assert_eq!(cost_of_put(&create(volume.client(), "sibling", &[]).await, "copy", noise(1, 8 * MIB)).await, (0, 0));
+    volume.put("file", random_bytes(1, 8 * MIB)).await.unwrap();
+    assert_eq!(
+        cost_of_put(&create(volume.client(), "sibling", &[]).await, "copy", random_bytes(1, 8 * MIB)).await,
+        (0, 0)
+    );
     let stranger = volume.client().create_volume(NewVolume::new("stranger").tenant("other")).await.unwrap();
-    assert_about(cost_of_put(&stranger, "copy", noise(1, 8 * MIB)).await.0, 8 * MIB);
+    assert_about(cost_of_put(&stranger, "copy", random_bytes(1, 8 * MIB)).await.0, 8 * MIB);
 }
 
 /// Saves a checkpoint of 1 GiB, and then again after `edit`.
 async fn save_twice(chunking: &str, pages: u64, edit: impl FnOnce(&mut Vec<u8>)) {
-    let cluster = Cluster::of(Shape { providers: 4, ..Shape::quiet() }).await;
+    let cluster = Cluster::start_with(ClusterSpec { providers: 4, ..ClusterSpec::minimal() }).await;
     let volume = create(&cluster.client().await, "data", &[("chunking", chunking), ("replicas", "1")]).await;
-    let first = noise(1, 1024 * MIB);
+    let first = random_bytes(1, 1024 * MIB);
     volume.put("checkpoint", first.clone()).await.unwrap();
     let mut second = Vec::from(first);
     for place in 0..5 {
         let start = 12_345 + place * 200 * MIB;
-        second[start..][..1024 * MIB / 500].copy_from_slice(&noise(place as u64 + 2, 1024 * MIB / 500));
+        second[start..][..1024 * MIB / 500].copy_from_slice(&random_bytes(place as u64 + 2, 1024 * MIB / 500));
     }
     edit(&mut second);
-    let (second, before) = (Bytes::from(second), volume.client().traffic());
+    let second = Bytes::from(second);
+    let before = volume.client().traffic();
     let (sent, stored) = cost_of_put(&volume, "checkpoint", second.clone()).await;
     let calls = volume.client().traffic().since(before).store_calls;
     println!("{chunking}: sent {sent} and stored {stored} of {} bytes, in {calls} calls", second.len());
@@ -93,7 +98,7 @@ async fn a_checkpoint_saved_again_costs_what_changed() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn content_chunking_finds_its_pages_after_an_insertion() {
-    save_twice("content", 2048, |bytes| drop(bytes.splice(1000..1000, noise(9, 777)))).await;
+    save_twice("content", 2048, |bytes| drop(bytes.splice(1000..1000, random_bytes(9, 777)))).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -101,37 +106,37 @@ async fn retention_keeps_the_recent_the_last_and_the_tagged() {
     let (_cluster, recent) = quiet(&[]).await;
     let last = create(recent.client(), "last", &[("keepFor", "0"), ("keepLast", "2")]).await;
     for seed in 1..=5 {
-        recent.put("file", noise(seed, MIB)).await.unwrap();
-        last.put("file", noise(seed + 10, MIB)).await.unwrap();
+        recent.put("file", random_bytes(seed, MIB)).await.unwrap();
+        last.put("file", random_bytes(seed + 10, MIB)).await.unwrap();
     }
     last.tag(2, "two").await.unwrap();
     assert_about(collected(recent.client()).await, 8 * MIB);
     let kept =
         async |volume: &Volume| volume.log("", 0).map_ok(|entry| entry.version).try_collect::<Vec<_>>().await.unwrap();
     assert_eq!((kept(&recent).await, kept(&last).await), (vec![0, 1, 2, 3, 4, 5], vec![2, 4, 5]));
-    assert!(read(&last.at(2).await.unwrap(), "file").await == noise(12, MIB));
+    assert!(read(&last.at(2).await.unwrap(), "file").await == random_bytes(12, MIB));
     last.untag("two").await.unwrap();
     assert_about(collected(recent.client()).await, 7 * MIB);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn space_comes_back_by_itself_with_no_client_connected() {
-    let cluster = Cluster::of(hasty(Shape::default())).await;
+    let cluster = Cluster::start_with(hasty(ClusterSpec::default())).await;
     let client = cluster.client().await;
-    let (aging, deleted) =
-        (create(&client, "aging", &[("keepFor", "1s")]).await, create(&client, "deleted", &[]).await);
+    let aging = create(&client, "aging", &[("keepFor", "1s")]).await;
+    let deleted = create(&client, "deleted", &[]).await;
     let expiring = create(&client, "expiring", &[("keepFor", "0"), ("expireAfter", "2s")]).await;
     for seed in 0..4 {
-        aging.put("file", noise(seed, 4 * MIB)).await.unwrap();
-        deleted.put(format!("{seed}"), noise(seed + 10, 4 * MIB)).await.unwrap();
-        expiring.put(format!("checkpoints/{seed}"), noise(seed + 20, 4 * MIB)).await.unwrap();
+        aging.put("file", random_bytes(seed, 4 * MIB)).await.unwrap();
+        deleted.put(format!("{seed}"), random_bytes(seed + 10, 4 * MIB)).await.unwrap();
+        expiring.put(format!("checkpoints/{seed}"), random_bytes(seed + 20, 4 * MIB)).await.unwrap();
     }
     deleted.delete().await.unwrap();
     client.close().await;
     // Watched on the disks, since asking for the status would be a client.
     eventually("the segments shrink", async || cluster.segment_bytes() < 3 * 9 * MIB).await;
 
-    assert!(read_afresh(&cluster, "aging", "file").await == noise(3, 4 * MIB));
+    assert!(read_afresh(&cluster, "aging", "file").await == random_bytes(3, 4 * MIB));
     eventually("the files expire", async || expiring.head().stat("checkpoints").await.unwrap().size == 0).await;
     assert_eq!(expiring.log("", 0).try_collect::<Vec<_>>().await.unwrap().pop().unwrap().cause, Cause::Expiry);
 }
@@ -149,18 +154,20 @@ async fn expire_after_spares_young_files() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn overwriting_for_ever_levels_off_and_the_oldest_history_goes_first() {
-    let cluster = Cluster::of(Shape { capacity_bytes: Some(64 << 20), ..Shape::quiet() }).await;
+    let cluster = Cluster::start_with(ClusterSpec { capacity_bytes: Some(64 << 20), ..ClusterSpec::minimal() }).await;
     let client = cluster.client().await;
-    let (idle, busy) = (create(&client, "idle", &[]).await, create(&client, "busy", &[]).await);
-    idle.tag(idle.put("file", noise(1000, MIB)).await.unwrap(), "kept").await.unwrap();
+    let idle = create(&client, "idle", &[]).await;
+    let busy = create(&client, "busy", &[]).await;
+    idle.tag(idle.put("file", random_bytes(1000, MIB)).await.unwrap(), "kept").await.unwrap();
     for seed in [1001, 1002] {
-        idle.put("file", noise(seed, MIB)).await.unwrap();
+        idle.put("file", random_bytes(seed, MIB)).await.unwrap();
     }
     // Four times what the provider holds, with an hour of history asked for.
     for seed in 0..64 {
-        busy.put("file", noise(seed, 4 * MIB)).await.unwrap();
+        busy.put("file", random_bytes(seed, 4 * MIB)).await.unwrap();
     }
-    let (status, info) = (client.status().await.unwrap(), busy.info().await.unwrap());
+    let status = client.status().await.unwrap();
+    let info = busy.info().await.unwrap();
     assert!(status.stored_bytes <= 64 << 20);
     assert!(
         status
@@ -170,21 +177,21 @@ async fn overwriting_for_ever_levels_off_and_the_oldest_history_goes_first() {
     );
     assert!((40..62).contains(&info.oldest_version), "only as much went as had to: {info:?}");
     assert_eq!(idle.info().await.unwrap().oldest_version, 3);
-    assert!(read(&idle.at(Revision::Tag("kept".into())).await.unwrap(), "file").await == noise(1000, MIB));
-    assert!(read(&busy.at(63).await.unwrap(), "file").await == noise(62, 4 * MIB));
+    assert!(read(&idle.at(Revision::Tag("kept".into())).await.unwrap(), "file").await == random_bytes(1000, MIB));
+    assert!(read(&busy.at(63).await.unwrap(), "file").await == random_bytes(62, 4 * MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_full_volume_refuses_growth_and_nothing_else() {
     let (_cluster, first) = quiet(&[]).await;
     let volume = first.client().create_volume(NewVolume::new("small").size(4 << 20)).await.unwrap();
-    volume.put("file", noise(1, 4 * MIB)).await.unwrap();
+    volume.put("file", random_bytes(1, 4 * MIB)).await.unwrap();
     assert_refused(volume.append("file", "x").await, ErrorKind::NoSpace, "volume resize small");
     assert_refused(volume.resize(1 << 20).await, ErrorKind::Invalid, "less than");
-    volume.write("file", 5, noise(2, MIB)).await.unwrap();
+    volume.write("file", 5, random_bytes(2, MIB)).await.unwrap();
     volume.commit(Commit::new().truncate("file", 1 << 40).punch("file", 0, 2 << 20)).await.unwrap();
     eventually("the hole is counted", async || volume.info().await.unwrap().used_bytes == 2 << 20).await;
-    volume.put("other", noise(3, 2 * MIB)).await.unwrap();
+    volume.put("other", random_bytes(3, 2 * MIB)).await.unwrap();
     assert_refused(volume.append("other", "x").await, ErrorKind::NoSpace, "is full");
     volume.resize(5 << 20).await.unwrap();
     volume.append("other", "x").await.unwrap();
@@ -192,7 +199,7 @@ async fn a_full_volume_refuses_growth_and_nothing_else() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn reserved_space_is_there_when_others_have_filled_the_cluster() {
-    let cluster = Cluster::of(Shape { capacity_bytes: Some(64 << 20), ..Shape::quiet() }).await;
+    let cluster = Cluster::start_with(ClusterSpec { capacity_bytes: Some(64 << 20), ..ClusterSpec::minimal() }).await;
     let client = cluster.client().await;
     let reserving =
         |name: &str, bytes| client.create_volume(NewVolume::new(name).size(bytes).option("reserve", "true"));
@@ -206,22 +213,22 @@ async fn reserved_space_is_there_when_others_have_filled_the_cluster() {
     let mut seed = 0;
     let refusal = loop {
         seed += 1;
-        if let Err(error) = greedy.append("file", noise(seed, MIB)).await {
+        if let Err(error) = greedy.append("file", random_bytes(seed, MIB)).await {
             break error;
         }
     };
     assert!(refusal.kind() == ErrorKind::NoSpace && (10..24).contains(&seed), "after {seed} MiB: {refusal:#}");
-    reserved.put("file", noise(0, 40 * MIB)).await.unwrap();
+    reserved.put("file", random_bytes(0, 40 * MIB)).await.unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn stripe_width_and_local_placement_limit_the_spread() {
-    let cluster = Cluster::of(Shape { providers: 4, ..Shape::quiet() }).await;
+    let cluster = Cluster::start_with(ClusterSpec { providers: 4, ..ClusterSpec::minimal() }).await;
     let client = Client::connect(cluster.config().host("host-3")).await.unwrap();
     let mut before = vec![0; 4];
     let mut spread = async |seed: u64, option: (&str, &str)| {
         let volume = create(&client, &format!("v{seed}"), &[("replicas", "1"), ("pageSize", "16Ki"), option]).await;
-        volume.put("file", noise(seed, 4 * MIB)).await.unwrap();
+        volume.put("file", random_bytes(seed, 4 * MIB)).await.unwrap();
         let providers = client.status().await.unwrap().providers.into_iter().zip(&mut before);
         providers
             .filter_map(|(store, bytes)| {
@@ -237,15 +244,15 @@ async fn stripe_width_and_local_placement_limit_the_spread() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_volume_accounts_for_its_bytes() {
-    let cluster = Cluster::of(Shape { providers: 3, ..Shape::quiet() }).await;
+    let cluster = Cluster::start_with(ClusterSpec { providers: 3, ..ClusterSpec::minimal() }).await;
     let volume = create(&cluster.client().await, "data", &[("keepFor", "0")]).await;
-    volume.put("shared", noise(1, MIB)).await.unwrap();
-    volume.tag(volume.put("file", noise(2, 2 * MIB)).await.unwrap(), "first").await.unwrap();
-    volume.put("shared", noise(3, MIB)).await.unwrap();
-    volume.put("also", noise(1, MIB)).await.unwrap();
-    volume.tag(volume.put("file", noise(4, 3 * MIB)).await.unwrap(), "second").await.unwrap();
+    volume.put("shared", random_bytes(1, MIB)).await.unwrap();
+    volume.tag(volume.put("file", random_bytes(2, 2 * MIB)).await.unwrap(), "first").await.unwrap();
+    volume.put("shared", random_bytes(3, MIB)).await.unwrap();
+    volume.put("also", random_bytes(1, MIB)).await.unwrap();
+    volume.tag(volume.put("file", random_bytes(4, 3 * MIB)).await.unwrap(), "second").await.unwrap();
     volume.commit(Commit::new().remove_file("also")).await.unwrap();
-    volume.put("file", noise(3, MIB)).await.unwrap();
+    volume.put("file", random_bytes(3, MIB)).await.unwrap();
     volume.tag(volume.put("text", "all work and no play ".repeat(MIB / 21)).await.unwrap(), "head").await.unwrap();
     let stored = collected(volume.client()).await;
 
@@ -284,7 +291,8 @@ async fn what_is_replaced_or_removed_counts_as_room() {
     let (_cluster, first) = quiet(&[]).await;
     let volume = first.client().create_volume(NewVolume::new("small").size(10 << 20)).await.unwrap();
     let put_tree = async |path: &str, empty_files: usize| {
-        let (draft, content) = (volume.draft().await?, volume.upload(0, noise(1, 6 * MIB)).await?);
+        let draft = volume.draft().await?;
+        let content = volume.upload(0, random_bytes(1, 6 * MIB)).await?;
         let files =
             (0..empty_files).fold(Commit::new(), |commit, file| commit.create(format!("{file}"), Create::blob()));
         draft.stage(files.create("z", Create::blob()).write("z", 0, &content)).await?;
@@ -294,7 +302,7 @@ async fn what_is_replaced_or_removed_counts_as_room() {
     put_tree("tree", 3000).await.unwrap();
     volume.commit(Commit::new().remove_tree("tree")).await.unwrap();
     assert!(volume.info().await.unwrap().releasing);
-    volume.put("file", noise(2, 6 * MIB)).await.unwrap();
+    volume.put("file", random_bytes(2, 6 * MIB)).await.unwrap();
     assert_refused(put_tree("second", 0).await, ErrorKind::NoSpace, "is full");
 
     volume.put("file", "").await.unwrap();

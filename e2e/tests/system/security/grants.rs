@@ -10,7 +10,7 @@ use blobweave_rpc::tls::Role;
 use bytes::Bytes;
 
 use super::{Secured, denied};
-use crate::harness::{Shape, eventually, noise, store_id};
+use crate::harness::{ClusterSpec, eventually, random_bytes, store_id};
 
 const BYTES: usize = 100_000;
 
@@ -31,11 +31,12 @@ fn tenant(name: &str) -> Bytes {
 
 impl Tenants {
     async fn start() -> Self {
-        let secured = Secured::start(Shape::quiet()).await;
-        let (admin, mut volumes) = (secured.client(Role::Admin).await, Vec::new());
+        let secured = Secured::start(ClusterSpec::minimal()).await;
+        let admin = secured.client(Role::Admin).await;
+        let mut volumes = Vec::new();
         for (name, tenant) in [("own", "red"), ("next-door", "red"), ("foreign", "blue")] {
             let volume = admin.create_volume(NewVolume::new(name).tenant(tenant)).await.unwrap();
-            volume.put("file", noise(volumes.len() as u64, BYTES)).await.unwrap();
+            volume.put("file", random_bytes(volumes.len() as u64, BYTES)).await.unwrap();
             volumes.push(volume);
         }
         for (name, read_only) in [("writer", false), ("reader", true)] {
@@ -75,9 +76,10 @@ fn submit(volume: &Volume, action: submit_request::Action) -> proto::SubmitReque
 #[tokio::test(flavor = "multi_thread")]
 async fn managers_hold_a_grant_to_its_volumes_and_its_mode() {
     let tenants = Tenants::start().await;
-    let (writer, reader) =
-        (tenants.secured.client(access("writer")).await, tenants.secured.client(access("reader")).await);
-    let (own, shown) = (writer.volume("own").await.unwrap(), reader.volume("own").await.unwrap());
+    let writer = tenants.secured.client(access("writer")).await;
+    let reader = tenants.secured.client(access("reader")).await;
+    let own = writer.volume("own").await.unwrap();
+    let shown = reader.volume("own").await.unwrap();
     let names: Vec<_> = writer.volumes().await.unwrap().into_iter().map(|volume| volume.name).collect();
     assert_eq!(names, ["own"]);
     for name in ["next-door", "foreign", "absent"] {
@@ -85,7 +87,9 @@ async fn managers_hold_a_grant_to_its_volumes_and_its_mode() {
     }
     let mut manager = tenants.manager(access("writer"));
     for other in [1, 2] {
-        let (volume, cut, cause) = (tenants.volumes[other].id().0, tenants.cut(other), "does not cover");
+        let volume = tenants.volumes[other].id().0;
+        let cut = tenants.cut(other);
+        let cause = "does not cover";
         let by = Some(proto::get_volume_request::By::Id(volume));
         denied(manager.get_volume(proto::GetVolumeRequest { by }).await, cause);
         denied(manager.stat(tenants.stat(other)).await, cause);
@@ -124,19 +128,19 @@ async fn managers_hold_a_grant_to_its_volumes_and_its_mode() {
     // Many extents make lists, and many commits a tree, which the leader must weave.
     let mut scattered = own.writer(0);
     for seed in 0..100 {
-        scattered.write(noise(seed, 10)).await.unwrap();
+        scattered.write(random_bytes(seed, 10)).await.unwrap();
         scattered.skip(10).await.unwrap();
     }
     let commit = blobweave_client::Commit::new().write("file", 0, &scattered.finish().await.unwrap());
     own.commit(commit).await.unwrap();
     for seed in 0..70 {
-        own.append("file", noise(seed, 10)).await.unwrap();
+        own.append("file", random_bytes(seed, 10)).await.unwrap();
     }
     eventually("the leader has woven the tree", async || {
         manager.stat(tenants.stat(0)).await.unwrap().into_inner().layout.unwrap().root.is_some()
     })
     .await;
-    assert_eq!(shown.head().open("file").await.unwrap().read(99 * 20, 10).await.unwrap(), noise(99, 10));
+    assert_eq!(shown.head().open("file").await.unwrap().read(99 * 20, 10).await.unwrap(), random_bytes(99, 10));
 
     // Such a commit would stop garbage collection for every tenant.
     let root = manager.stat(tenants.stat(0)).await.unwrap().into_inner().layout.unwrap().root.unwrap();
@@ -162,10 +166,12 @@ async fn managers_hold_a_grant_to_its_volumes_and_its_mode() {
 async fn stores_hold_a_grant_to_its_tenant_and_its_mode() {
     let tenants = Tenants::start().await;
     let provider = tenants.admin.status().await.unwrap().providers.remove(0);
-    let (store, map_revision) = (store_id(&provider).0, 1 << 40);
+    let store = store_id(&provider).0;
+    let map_revision = 1 << 40;
     let [mut writer, mut reader] =
         ["writer", "reader"].map(|name| ValueStoreClient::new(tenants.secured.link(access(name), &provider.address)));
-    let (own, foreign) = (tenants.page(0).await, tenants.page(2).await);
+    let own = tenants.page(0).await;
+    let foreign = tenants.page(2).await;
     let get = |name: &str, value: &proto::ValueRef| {
         let ranges = vec![proto::GetRange { value: Some(value.clone()), offset: 0, length: 0 }];
         proto::GetRequest { store, tenant: tenant(name), ranges, map_revision, cold: false }
@@ -198,9 +204,9 @@ async fn stores_hold_a_grant_to_its_tenant_and_its_mode() {
     assert_eq!(writer.touch(touch("red", &foreign, 0)).await.unwrap().into_inner().sizes[0].stored_bytes, 0);
     let client = tenants.secured.client(access("writer")).await;
     let volume = client.volume("own").await.unwrap();
-    volume.put("known", noise(0, BYTES)).await.unwrap();
+    volume.put("known", random_bytes(0, BYTES)).await.unwrap();
     assert_eq!(client.traffic().sent_bytes, 0);
-    volume.put("guess", noise(2, BYTES)).await.unwrap();
+    volume.put("guess", random_bytes(2, BYTES)).await.unwrap();
     assert!(client.traffic().sent_bytes >= BYTES as u64);
 
     tenants.admin.revoke("reader").await.unwrap();

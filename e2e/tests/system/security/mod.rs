@@ -10,7 +10,7 @@ use blobweave_client::{Client, Config, Credentials, Error, ErrorKind, Pem};
 use blobweave_rpc::tls::{Authority, Identity, Role};
 use blobweave_rpc::{self as rpc, Channel, Transport};
 
-use crate::harness::{Cluster, Shape};
+use crate::harness::{Cluster, ClusterSpec};
 
 const REALM: &str = "main.test";
 const DAY: Duration = Duration::from_secs(86_400);
@@ -28,10 +28,10 @@ struct Secured {
 }
 
 impl Secured {
-    async fn start(shape: Shape) -> Self {
+    async fn start(spec: ClusterSpec) -> Self {
         let authority = Authority::generate(REALM, DAY).unwrap();
         let members = Credentials::from_pem(&issue(&authority, Role::Member, DAY)).unwrap();
-        let cluster = Cluster::of(Shape { transport: Transport::tls(members.clone()), ..shape }).await;
+        let cluster = Cluster::start_with(ClusterSpec { transport: Transport::tls(members.clone()), ..spec }).await;
         Self { cluster, authority, members }
     }
 

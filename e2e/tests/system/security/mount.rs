@@ -10,7 +10,7 @@ use crate::cli::program::Shell;
 
 #[test]
 fn a_mount_under_a_grant_works_and_names_what_is_refused() {
-    let mut shell = Shell::alone();
+    let mut shell = Shell::without_cluster();
     shell.ok("credentials authority ca");
     for role in ["member --member", "writer --grant writer", "reader --grant reader"] {
         shell.ok(&format!("credentials issue --authority ca {role}"));
@@ -49,7 +49,7 @@ fn a_mount_under_a_grant_works_and_names_what_is_refused() {
     }));
     // A failure leaves no mount behind.
     for mount in mounts {
-        mount.end(Signal::TERM);
+        mount.stop(Signal::TERM);
     }
     outcome.unwrap();
 }

@@ -11,11 +11,11 @@ use rustix::process::Signal;
 
 use super::{DAY, REALM, Secured, denied, issue};
 use crate::cli::program::Shell;
-use crate::harness::{Shape, eventually, noise};
+use crate::harness::{ClusterSpec, eventually, random_bytes};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn only_the_clusters_own_certificates_get_in() {
-    let secured = Secured::start(Shape::quiet()).await;
+    let secured = Secured::start(ClusterSpec::minimal()).await;
     let config = secured.cluster.config().connect_timeout(Duration::ZERO);
     let refusal = async |pem: Pem| {
         let config = config.clone().credentials(Credentials::from_pem(&pem).unwrap());
@@ -44,11 +44,12 @@ async fn only_the_clusters_own_certificates_get_in() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_authority_changes_under_a_running_client_and_expired_members_recover() {
-    let mut secured = Secured::start(Shape { managers: 3, providers: 1, ..Shape::default() }).await;
+    let mut secured = Secured::start(ClusterSpec { managers: 3, providers: 1, ..ClusterSpec::default() }).await;
     let own = secured.credentials(Role::Admin);
     let client = Client::connect(secured.cluster.config().credentials(own.clone())).await.unwrap();
     let volume = client.create_volume(NewVolume::new("data")).await.unwrap();
-    let (old, new) = (secured.authority.clone(), Authority::generate(REALM, DAY).unwrap());
+    let old = secured.authority.clone();
+    let new = Authority::generate(REALM, DAY).unwrap();
     let both = [old.cert_pem(), new.cert_pem()].concat();
     let provider = secured.cluster.servers.len() - 1;
     // Each step leaves the two sides at different stages, and a restart makes them shake hands anew.
@@ -57,8 +58,8 @@ async fn the_authority_changes_under_a_running_client_and_expired_members_recove
         for (credentials, role) in [(&secured.members, Role::Member), (&own, Role::Admin)] {
             credentials.replace(&Pem { ca: trusted.into(), ..issue(signer, role, DAY) }).unwrap();
             secured.cluster.stop(provider).await;
-            secured.cluster.resume(provider).await;
-            volume.append("file", noise(step as u64, 100_000)).await.unwrap();
+            secured.cluster.restart(provider).await;
+            volume.append("file", random_bytes(step as u64, 100_000)).await.unwrap();
         }
     }
     let outdated = secured.config(Role::Admin).connect_timeout(Duration::ZERO);
@@ -71,18 +72,18 @@ async fn the_authority_changes_under_a_running_client_and_expired_members_recove
     .await;
     for index in 0..=provider {
         secured.cluster.stop(index).await;
-        secured.cluster.resume(index).await;
+        secured.cluster.restart(index).await;
     }
     let hasty = secured.cluster.config().credentials(own).connect_timeout(Duration::ZERO);
     assert!(Client::connect(hasty).await.is_err());
     secured.members.replace(&issue(&new, Role::Member, DAY)).unwrap();
     let blob = volume.head().open("file").await.unwrap();
-    assert_eq!(blob.read(500_000, 200_000).await.unwrap(), noise(2, 100_000));
+    assert_eq!(blob.read(500_000, 200_000).await.unwrap(), random_bytes(2, 100_000));
 }
 
 #[test]
 fn the_command_line_makes_credentials_and_a_server_takes_up_new_ones() {
-    let mut shell = Shell::alone();
+    let mut shell = Shell::without_cluster();
     shell.ok("credentials authority ca");
     shell.fails("credentials authority ca", "already");
     shell.fails("credentials issue ca --authority ca --admin", "holds an authority");
@@ -110,5 +111,5 @@ fn the_command_line_makes_credentials_and_a_server_takes_up_new_ones() {
     shell.fails("--credentials admin volume ls", "TLS failed");
     shell.ok("credentials issue admin --authority next --admin");
     assert_eq!(shell.ok("--credentials admin get data/file -"), "secret");
-    assert!(dev.end(Signal::TERM).success());
+    assert!(dev.stop(Signal::TERM).success());
 }

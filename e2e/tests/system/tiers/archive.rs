@@ -8,13 +8,19 @@ use rustix::process::Signal;
 
 use super::s3::{S3, SECRET};
 use super::{MIB, assert_sound, create, read};
-use crate::harness::{Cluster, Shape, eventually, noise};
+use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes};
 
 const CAPACITY: usize = 8 * MIB;
 
 async fn small_cluster(s3: &S3, providers: usize) -> Cluster {
     let capacity_bytes = Some(CAPACITY as u64);
-    Cluster::of(Shape { providers, capacity_bytes, archive: s3.archive("main"), ..Shape::quiet() }).await
+    Cluster::start_with(ClusterSpec {
+        providers,
+        capacity_bytes,
+        archive: s3.archive("main"),
+        ..ClusterSpec::minimal()
+    })
+    .await
 }
 
 async fn problem(client: &Client) -> Option<String> {
@@ -26,7 +32,8 @@ async fn a_volume_outgrows_the_providers_and_collection_frees_the_archive() {
     let s3 = S3::start().await;
     let mut cluster = small_cluster(&s3, 3).await;
     let client = cluster.client().await;
-    let (volume, data) = (create(&client, "data", "keepFor=0 pageSize=256Ki").await, noise(1, 4 * CAPACITY));
+    let volume = create(&client, "data", "keepFor=0 pageSize=256Ki").await;
+    let data = random_bytes(1, 4 * CAPACITY);
     // One commit, so pages leave the providers before any version names them, and collections run meanwhile.
     let content = volume.upload(0, data.clone()).await.unwrap();
     client.collect_garbage().await.unwrap();
@@ -56,12 +63,12 @@ async fn a_volume_outgrows_the_providers_and_collection_frees_the_archive() {
         cluster.stop(index).await;
         let dir = if wipe { cluster.dir(index) } else { cluster.dir(index).join("index") };
         std::fs::remove_dir_all(dir).unwrap();
-        cluster.resume(index).await;
+        cluster.restart(index).await;
         cluster.await_health().await;
     }
     cluster.stop(providers[2]).await;
     assert!(read(&volume, Revision::Head, "big").await == data);
-    cluster.resume(providers[2]).await;
+    cluster.restart(providers[2]).await;
     cluster.await_health().await;
 
     let half = (data.len() / 2) as u64;
@@ -80,7 +87,8 @@ async fn an_archive_that_fails_delays_only_archiving_and_cold_reads() {
     let mut s3 = S3::start().await;
     let cluster = small_cluster(&s3, 1).await;
     let client = cluster.client().await;
-    let (volume, data) = (create(&client, "data", "pageSize=256Ki").await, noise(1, 3 * CAPACITY));
+    let volume = create(&client, "data", "pageSize=256Ki").await;
+    let data = random_bytes(1, 3 * CAPACITY);
     volume.put("big", data.clone()).await.unwrap();
     let mut point = client.archive().await.unwrap();
 
@@ -97,7 +105,7 @@ async fn an_archive_that_fails_delays_only_archiving_and_cold_reads() {
         }
         let waiting = tokio::spawn(async move { blob.read(cold, 1000).await });
         for seed in 0..3 {
-            let hot = noise(100 * round as u64 + seed + 2, 100_000);
+            let hot = random_bytes(100 * round as u64 + seed + 2, 100_000);
             volume.put("hot", hot.clone()).await.unwrap();
             assert_eq!(read(&volume, Revision::Head, "hot").await, hot);
         }
@@ -130,11 +138,12 @@ async fn an_archive_that_fails_delays_only_archiving_and_cold_reads() {
 async fn an_archive_belongs_to_one_cluster() {
     let s3 = S3::start().await;
     // One after the other: s3s-fs checks a conditional put before it writes, so two at once can both pass.
-    let (mut clusters, mut outcomes) = (Vec::new(), Vec::new());
+    let mut clusters = Vec::new();
+    let mut outcomes = Vec::new();
     for seed in 0..2 {
         let cluster = small_cluster(&s3, 1).await;
         let client = cluster.client().await;
-        create(&client, "data", "").await.put("file", noise(seed, 2 * MIB)).await.unwrap();
+        create(&client, "data", "").await.put("file", random_bytes(seed, 2 * MIB)).await.unwrap();
         outcomes.push(client.archive().await.err().map(|error| format!("{error:#}").contains("belongs to cluster")));
         clusters.push(cluster);
     }
@@ -143,7 +152,7 @@ async fn an_archive_belongs_to_one_cluster() {
     let objects: Vec<u8> =
         s3.objects("main").iter().flat_map(|(path, _)| std::fs::read(path).unwrap_or_default()).collect();
     let has = |seed| {
-        let pages = noise(seed, 2 * MIB);
+        let pages = random_bytes(seed, 2 * MIB);
         [0, MIB].map(|start| objects.windows(32).any(|bytes| *bytes == pages[start..start + 32]))
     };
     assert_eq!([has(0), has(1)], [[true; 2], [false; 2]]);
@@ -156,20 +165,21 @@ async fn disks_from_a_backup_leave_the_archive_alone() {
     let volume = create(&cluster.client().await, "data", "").await;
     let copy =
         |from: &Path, to: &Path| assert!(Command::new("cp").arg("-a").args([from, to]).status().unwrap().success());
-    let (dir, backup) = (cluster.dir(0), cluster.dir(0).with_extension("backup"));
-    volume.put("file", noise(0, MIB)).await.unwrap();
+    let dir = cluster.dir(0);
+    let backup = cluster.dir(0).with_extension("backup");
+    volume.put("file", random_bytes(0, MIB)).await.unwrap();
     volume.client().archive().await.unwrap();
     cluster.stop(0).await;
     copy(&dir, &backup);
-    cluster.resume(0).await;
-    volume.put("file", noise(1, MIB)).await.unwrap();
+    cluster.restart(0).await;
+    volume.put("file", random_bytes(1, MIB)).await.unwrap();
     volume.client().archive().await.unwrap();
 
     cluster.stop(0).await;
     cluster.wipe(0);
     copy(&backup, &dir);
     let before = s3.objects("main");
-    cluster.resume(0).await;
+    cluster.restart(0).await;
     let client = cluster.client().await;
     for _ in 0..3 {
         assert!(format!("{:#}", client.archive().await.unwrap_err()).contains("newer copy of this cluster"));

@@ -6,11 +6,11 @@ use blobweave_server::Role;
 use futures::TryStreamExt;
 
 use super::{MIB, assert_sound, create, read};
-use crate::harness::{Cluster, Shape, eventually, noise};
+use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes};
 
 /// One lasting provider, and a pool `spot`. Gives the pool's places.
 async fn with_pool(stores: usize) -> (Cluster, Vec<usize>) {
-    let mut cluster = Cluster::of(Shape::quiet()).await;
+    let mut cluster = Cluster::start_with(ClusterSpec::minimal()).await;
     for _ in 0..stores {
         cluster.add_store_with(Role::Provider, |config| (config.ephemeral, config.pool) = (true, "spot".into())).await;
     }
@@ -24,7 +24,7 @@ async fn replace_all(cluster: &mut Cluster, pool: &[usize]) {
     for index in pool {
         cluster.stop(*index).await;
         cluster.wipe(*index);
-        cluster.resume(*index).await;
+        cluster.restart(*index).await;
     }
 }
 
@@ -33,12 +33,13 @@ async fn survives_replacement(stores: usize, replicas: usize) {
     let client = cluster.client().await;
     let volume =
         create(&client, "data", &format!("pool=spot replicas={replicas} pageSize=16Ki flushInterval=1h")).await;
-    let (mut model, groups) = (noise(0, MIB).to_vec(), cluster.status().await.groups().len());
+    let mut model = random_bytes(0, MIB).to_vec();
+    let groups = cluster.status().await.groups().len();
     volume.put("file", model.clone()).await.unwrap();
     let replaced = std::cell::Cell::new(false);
     let write = async {
         while !replaced.get() {
-            let record = noise(model.len() as u64, 20_000);
+            let record = random_bytes(model.len() as u64, 20_000);
             volume.append("file", record.clone()).await.unwrap();
             model.extend(record);
             tokio::time::sleep(Duration::from_millis(100)).await;
@@ -81,17 +82,17 @@ async fn only_those_who_ask_use_the_pool_and_losing_it_leaves_a_whole_version() 
     let promised = NewVolume::new("promised").option("pool", "spot").option("durability", "disk");
     assert_eq!(client.create_volume(promised).await.unwrap_err().kind(), ErrorKind::Invalid);
     let lasting = create(&client, "lasting", "pageSize=16Ki").await;
-    lasting.put("file", noise(0, MIB)).await.unwrap();
+    lasting.put("file", random_bytes(0, MIB)).await.unwrap();
     let volume = create(&client, "scratch", "pool=spot replicas=2").await;
     let whole = volume.put("empty", "").await.unwrap();
-    volume.wait_until_safe(volume.put("file", noise(1, MIB)).await.unwrap()).await.unwrap();
+    volume.wait_until_safe(volume.put("file", random_bytes(1, MIB)).await.unwrap()).await.unwrap();
     assert_eq!(volume.info().await.unwrap().safe_version, None);
 
     for index in &pool {
         cluster.kill(*index);
     }
     for index in &pool {
-        cluster.resume_elsewhere(*index).await;
+        cluster.restart_on_empty_disk(*index).await;
     }
     eventually("the volume has returned", async || {
         let last = volume.log("", 0).try_collect::<Vec<_>>().await.unwrap().pop().unwrap();
@@ -99,26 +100,26 @@ async fn only_those_who_ask_use_the_pool_and_losing_it_leaves_a_whole_version() 
     })
     .await;
     assert!(cluster.status().await.events.iter().any(|event| event.message.contains("with its ephemeral pool")));
-    volume.put("file", noise(2, MIB)).await.unwrap();
-    assert!(read(&volume, Revision::Head, "file").await == noise(2, MIB));
-    assert!(read(&lasting, Revision::Head, "file").await == noise(0, MIB));
+    volume.put("file", random_bytes(2, MIB)).await.unwrap();
+    assert!(read(&volume, Revision::Head, "file").await == random_bytes(2, MIB));
+    assert!(read(&lasting, Revision::Head, "file").await == random_bytes(0, MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn stores_that_stop_together_do_not_rely_on_each_other() {
     let (mut cluster, pool) = with_pool(2).await;
     let volume = create(&cluster.client().await, "data", "pool=spot replicas=2 pageSize=16Ki").await;
-    let version = volume.put("file", noise(0, MIB)).await.unwrap();
-    cluster.stop_together(&pool).await;
+    let version = volume.put("file", random_bytes(0, MIB)).await.unwrap();
+    cluster.stop_concurrently(&pool).await;
     for index in &pool {
         cluster.wipe(*index);
-        cluster.resume(*index).await;
+        cluster.restart(*index).await;
     }
     eventually("the pool has it again", async || {
         let status = cluster.status().await;
         status.healthy && status.providers.iter().all(|store| store.ephemeral == (store.groups > 0))
     })
     .await;
-    assert!(read(&volume, Revision::Head, "file").await == noise(0, MIB));
+    assert!(read(&volume, Revision::Head, "file").await == random_bytes(0, MIB));
     assert_eq!(volume.info().await.unwrap().version, version);
 }

@@ -9,19 +9,23 @@ use tokio::net::{TcpListener, TcpStream};
 use super::s3::files;
 use super::{MIB, create, read};
 use crate::cli::program::Shell;
-use crate::harness::{Cluster, Shape, eventually, noise};
+use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes};
 
 /// Puts a relay in front of a store, and gives its count of the bytes that the store sends.
 async fn count_sent(cluster: &mut Cluster, index: usize) -> Arc<AtomicUsize> {
-    let (listener, sent) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), Arc::new(AtomicUsize::new(0)));
-    let (front, back) = (listener.local_addr().unwrap().to_string(), cluster.servers[index].address.clone());
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let sent = Arc::new(AtomicUsize::new(0));
+    let front = listener.local_addr().unwrap().to_string();
+    let back = cluster.servers[index].address.clone();
     let count = sent.clone();
     tokio::spawn(async move {
         while let Ok((caller, _)) = listener.accept().await {
             let Ok(store) = TcpStream::connect(&back).await else { continue };
-            let ((mut asked, mut answer), (mut answered, mut ask)) = (caller.into_split(), store.into_split());
+            let (mut asked, mut answer) = caller.into_split();
+            let (mut answered, mut ask) = store.into_split();
             tokio::spawn(async move { tokio::io::copy(&mut asked, &mut ask).await });
-            let (count, mut bytes) = (count.clone(), vec![0; 1 << 16]);
+            let count = count.clone();
+            let mut bytes = vec![0; 1 << 16];
             tokio::spawn(async move {
                 while let Ok(length @ 1..) = answered.read(&mut bytes).await {
                     count.fetch_add(length, Ordering::Relaxed);
@@ -32,7 +36,7 @@ async fn count_sent(cluster: &mut Cluster, index: usize) -> Arc<AtomicUsize> {
     });
     cluster.stop(index).await;
     cluster.servers[index].advertise = Some(front.clone());
-    cluster.resume(index).await;
+    cluster.restart(index).await;
     let is_behind = |store: &blobweave_client::StoreStatus| store.up && store.address == front;
     eventually("it is behind the relay", async || cluster.status().await.providers.iter().any(is_behind)).await;
     sent
@@ -40,16 +44,16 @@ async fn count_sent(cluster: &mut Cluster, index: usize) -> Arc<AtomicUsize> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn reads_prefer_the_host_and_then_the_zone() {
-    let mut cluster = Cluster::of(Shape { providers: 3, ..Shape::quiet() }).await;
+    let mut cluster = Cluster::start_with(ClusterSpec { providers: 3, ..ClusterSpec::minimal() }).await;
     let providers = cluster.indexes(Role::Provider);
-    cluster.servers[providers[1]].tune = |config| config.zone = "east".into();
-    cluster.servers[providers[2]].tune = |config| config.zone = "east".into();
+    cluster.servers[providers[1]].configure = |config| config.zone = "east".into();
+    cluster.servers[providers[2]].configure = |config| config.zone = "east".into();
     let mut sent = Vec::new();
     for index in &providers {
         sent.push(count_sent(&mut cluster, *index).await);
     }
     let writer = cluster.client().await;
-    let pages = Vec::from_iter((0..20).map(|seed| noise(seed, 50_000)));
+    let pages = Vec::from_iter((0..20).map(|seed| random_bytes(seed, 50_000)));
     let volume = create(&writer, "data", "").await;
     for (name, page) in pages.iter().enumerate() {
         volume.put(name.to_string(), page.clone()).await.unwrap();
@@ -66,7 +70,9 @@ async fn reads_prefer_the_host_and_then_the_zone() {
         // A store that is late is rightly passed over, so one undisturbed round is proof enough.
         eventually("only the near stores are read", async || {
             let volume = Client::connect(config.clone()).await.unwrap().volume("data").await.unwrap();
-            sent.iter().for_each(|sent| sent.store(0, Ordering::Relaxed));
+            for sent in &sent {
+                sent.store(0, Ordering::Relaxed);
+            }
             for (name, page) in pages.iter().enumerate() {
                 assert_eq!(read(&volume, Revision::Head, &name.to_string()).await, page);
             }
@@ -80,12 +86,12 @@ async fn reads_prefer_the_host_and_then_the_zone() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_local_volume_keeps_a_copy_on_the_writers_host_and_locate_says_so() {
-    let cluster = Cluster::of(Shape { providers: 4, ..Shape::quiet() }).await;
+    let cluster = Cluster::start_with(ClusterSpec { providers: 4, ..ClusterSpec::minimal() }).await;
     let hosts: Vec<_> = cluster.indexes(Role::Provider).into_iter().map(|index| format!("host-{index}")).collect();
     let shell = Shell::at(&cluster.endpoints()[0]);
     shell.ok("volume create data -o placement=local -o replicas=2 -o pageSize=16Ki");
-    shell.pipe(noise(0, MIB), &format!("put - data/set/a --host {}", hosts[0]));
-    shell.pipe(noise(1, MIB), &format!("put - data/set/b --host {}", hosts[3]));
+    shell.pipe(random_bytes(0, MIB), &format!("put - data/set/a --host {}", hosts[0]));
+    shell.pipe(random_bytes(1, MIB), &format!("put - data/set/b --host {}", hosts[3]));
     for (place, host, bytes) in
         [("data/set/a", &hosts[0], MIB), ("data/set/b --offset 5 --length 900000", &hosts[3], 900_000)]
     {
@@ -105,7 +111,9 @@ async fn a_local_volume_keeps_a_copy_on_the_writers_host_and_locate_says_so() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_dataset_crosses_the_network_once_for_all_who_share_a_read_cache() {
-    let (cluster, dir, data) = (Cluster::of(Shape::quiet()).await, tempfile::tempdir().unwrap(), noise(0, 6 * MIB));
+    let cluster = Cluster::start_with(ClusterSpec::minimal()).await;
+    let dir = tempfile::tempdir().unwrap();
+    let data = random_bytes(0, 6 * MIB);
     create(&cluster.client().await, "data", "pageSize=128Ki").await.put("file", data.clone()).await.unwrap();
     std::fs::create_dir(dir.path().join("ab")).unwrap();
     std::fs::write(dir.path().join("ab/not-ours"), "").unwrap();

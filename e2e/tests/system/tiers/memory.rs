@@ -7,63 +7,63 @@ use rustix::process::Signal;
 
 use super::{MIB, assert_sound, create, read};
 use crate::cli::program::{Shell, column};
-use crate::harness::{Cluster, Shape, eventually, noise, store_id};
+use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes, store_id};
 use crate::small_disk::SmallDisk;
 
 #[test]
 fn after_every_process_is_killed_the_volume_is_at_its_safe_version_and_says_so() {
-    let mut shell = Shell::with_dev();
+    let mut shell = Shell::with_dev_cluster();
     shell.ok("volume create quick -o durability=memory -o flushInterval=1h -o keepFor=0");
     let safe = |shell: &Shell| shell.json("volume show quick")["safeVersion"].as_u64().unwrap();
-    let first = shell.pipe(noise(1, MIB), "put - quick/file");
+    let first = shell.pipe(random_bytes(1, MIB), "put - quick/file");
     assert_eq!(safe(&shell), 0);
     assert_eq!(shell.commit("volume sync quick"), first);
-    let tagged = shell.pipe(noise(2, MIB), "put - quick/file");
+    let tagged = shell.pipe(random_bytes(2, MIB), "put - quick/file");
     assert_eq!(safe(&shell), first);
     shell.ok("tag quick kept");
-    let last_safe = shell.pipe(noise(3, MIB), "append - quick/file");
+    let last_safe = shell.pipe(random_bytes(3, MIB), "append - quick/file");
     shell.ok("clone quick copy");
     assert_eq!(safe(&shell), last_safe);
 
-    let lost = shell.pipe(noise(4, MIB), "put - quick/file");
-    shell.pipe(noise(5, 100), "put - quick/other");
+    let lost = shell.pipe(random_bytes(4, MIB), "put - quick/file");
+    shell.pipe(random_bytes(5, 100), "put - quick/other");
     // Neither retention nor deduplication may lean on what is only in RAM.
     shell.ok("gc");
-    shell.pipe(noise(4, MIB).slice(..MIB / 2), "put - data/durable");
-    shell.pipe(noise(5, 100), "put - data/twin");
-    assert!(shell.bytes("get quick/file -") == noise(4, MIB) && safe(&shell) == last_safe);
+    shell.pipe(random_bytes(4, MIB).slice(..MIB / 2), "put - data/durable");
+    shell.pipe(random_bytes(5, 100), "put - data/twin");
+    assert!(shell.bytes("get quick/file -") == random_bytes(4, MIB) && safe(&shell) == last_safe);
     shell.stop_dev(Signal::KILL);
     shell.start_dev();
 
-    let whole = [noise(2, MIB), noise(3, MIB)].concat();
+    let whole = [random_bytes(2, MIB), random_bytes(3, MIB)].concat();
     assert!(shell.bytes("get quick/file -") == whole && shell.bytes("get copy/file -") == whole);
     shell.fails("get quick/other -", "other");
     shell.fails(&format!("get quick@{lost}/file -"), "lost before it was flushed");
-    assert!(shell.bytes(&format!("get quick@{tagged}/file -")) == noise(2, MIB));
-    assert!(shell.bytes("get data/twin -") == noise(5, 100));
+    assert!(shell.bytes(&format!("get quick@{tagged}/file -")) == random_bytes(2, MIB));
+    assert!(shell.bytes("get data/twin -") == random_bytes(5, 100));
     assert!(shell.ok("log quick").contains(&format!("recovery to {last_safe}")));
     assert!(column(&shell.json("status")["events"], "message").to_string().contains("only in RAM"));
     shell.ok("fsck");
     shell.ok("gc");
 
     // A clean stop loses nothing.
-    shell.pipe(noise(6, MIB), "put - quick/file");
+    shell.pipe(random_bytes(6, MIB), "put - quick/file");
     assert!(shell.stop_dev(Signal::TERM).success());
     shell.start_dev();
-    assert!(shell.bytes("get quick/file -") == noise(6, MIB));
+    assert!(shell.bytes("get quick/file -") == random_bytes(6, MIB));
     shell.ok("fsck");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn data_is_flushed_unasked_and_outlives_one_host_or_a_drain_before_that() {
-    let mut cluster = Cluster::of(Shape { providers: 3, ..Shape::quiet() }).await;
+    let mut cluster = Cluster::start_with(ClusterSpec { providers: 3, ..ClusterSpec::minimal() }).await;
     let client = cluster.client().await;
     let soon = create(&client, "soon", "durability=memory flushInterval=100ms").await;
-    let version = soon.put("file", noise(0, 1000)).await.unwrap();
+    let version = soon.put("file", random_bytes(0, 1000)).await.unwrap();
     eventually("it is on disk", async || soon.info().await.unwrap().safe_version == Some(version)).await;
 
     let late = create(&client, "late", "durability=memory flushInterval=1h").await;
-    let version = late.put("file", noise(1, 2 * MIB)).await.unwrap();
+    let version = late.put("file", random_bytes(1, 2 * MIB)).await.unwrap();
     let durable = create(&client, "durable", "").await;
     let content = late.upload(0, "text").await.unwrap();
     let refused = durable.commit(Commit::new().append("file", &content)).await;
@@ -71,13 +71,13 @@ async fn data_is_flushed_unasked_and_outlives_one_host_or_a_drain_before_that() 
     let providers = cluster.indexes(Role::Provider);
     cluster.stop(providers[0]).await;
     cluster.wipe(providers[0]);
-    cluster.resume(providers[0]).await;
+    cluster.restart(providers[0]).await;
     cluster.await_health().await;
     late.wait_until_safe(version).await.unwrap();
-    assert!(read(&late, Revision::Head, "file").await == noise(1, 2 * MIB));
+    assert!(read(&late, Revision::Head, "file").await == random_bytes(1, 2 * MIB));
 
     let single = create(&client, "single", "durability=memory flushInterval=1h replicas=1 pageSize=16Ki").await;
-    let version = single.put("file", noise(2, MIB)).await.unwrap();
+    let version = single.put("file", random_bytes(2, MIB)).await.unwrap();
     cluster.add_store(Role::Provider).await;
     eventually("the newcomer is up", async || cluster.status().await.providers.len() == 4).await;
     let host = format!("host-{}", providers[1]);
@@ -86,7 +86,7 @@ async fn data_is_flushed_unasked_and_outlives_one_host_or_a_drain_before_that() 
     eventually("it is drained", async || client.drain(store, Drain::Begin).await.unwrap() == 0).await;
     cluster.stop(providers[1]).await;
     single.wait_until_safe(version).await.unwrap();
-    assert!(read(&single, Revision::Head, "file").await == noise(2, MIB));
+    assert!(read(&single, Revision::Head, "file").await == random_bytes(2, MIB));
     assert_sound(&client).await;
 }
 
@@ -109,38 +109,39 @@ impl Drop for Frozen<'_> {
 #[tokio::test(flavor = "multi_thread")]
 async fn writers_wait_for_the_disk_only_when_the_buffer_is_full() {
     let Some(disk) = SmallDisk::new(128 << 20) else { return };
-    let cluster = Cluster::launch_all(Shape { providers: 0, ..Shape::quiet() }).await;
+    let cluster = Cluster::bootstrap(ClusterSpec { providers: 0, ..ClusterSpec::minimal() }).await;
     let mut config = StoreConfig::new(Role::Provider, cluster.endpoints());
     config.buffer_bytes = 8 * MIB;
     let listener = Listener::bind("127.0.0.1:0", &Default::default()).await.unwrap();
     let provider = start_store(listener, &disk.path().join("provider"), config).await.unwrap();
     eventually("the cluster serves", async || cluster.status().await.serving).await;
     let volume = create(&cluster.client().await, "data", "durability=memory flushInterval=1ms").await;
-    let safe = volume.put("first", noise(0, MIB)).await.unwrap();
+    let safe = volume.put("first", random_bytes(0, MIB)).await.unwrap();
     volume.wait_until_safe(safe).await.unwrap();
 
     let frozen = Frozen::new(&disk);
     for seed in 1..7 {
-        volume.append("file", noise(seed, MIB)).await.unwrap();
+        volume.append("file", random_bytes(seed, MIB)).await.unwrap();
     }
-    assert!(read(&volume, Revision::Head, "file").await.slice(5 * MIB..) == noise(6, MIB));
+    assert!(read(&volume, Revision::Head, "file").await.slice(5 * MIB..) == random_bytes(6, MIB));
     let writer = volume.clone();
-    let too_much = tokio::spawn(async move { writer.put("more", noise(7, 12 * MIB)).await });
+    let too_much = tokio::spawn(async move { writer.put("more", random_bytes(7, 12 * MIB)).await });
     volume.commit(Commit::new().rename("first", "renamed")).await.unwrap();
     assert!(!too_much.is_finished() && volume.info().await.unwrap().safe_version == Some(safe));
     drop(frozen);
     volume.wait_until_safe(too_much.await.unwrap().unwrap()).await.unwrap();
-    assert!(read(&volume, Revision::Head, "more").await == noise(7, 12 * MIB));
+    assert!(read(&volume, Revision::Head, "more").await == random_bytes(7, 12 * MIB));
     provider.stop().await.unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn what_is_in_the_buffer_keeps_its_room_on_the_disk() {
-    let cluster = Cluster::of(Shape { capacity_bytes: Some(8 * MIB as u64), ..Shape::quiet() }).await;
+    let cluster =
+        Cluster::start_with(ClusterSpec { capacity_bytes: Some(8 * MIB as u64), ..ClusterSpec::minimal() }).await;
     let client = cluster.client().await;
-    let (quick, durable) =
-        (create(&client, "quick", "durability=memory flushInterval=1h").await, create(&client, "durable", "").await);
-    let version = quick.put("file", noise(0, 5 * MIB)).await.unwrap();
-    assert_eq!(durable.put("file", noise(1, 4 * MIB)).await.unwrap_err().kind(), ErrorKind::NoSpace);
+    let quick = create(&client, "quick", "durability=memory flushInterval=1h").await;
+    let durable = create(&client, "durable", "").await;
+    let version = quick.put("file", random_bytes(0, 5 * MIB)).await.unwrap();
+    assert_eq!(durable.put("file", random_bytes(1, 4 * MIB)).await.unwrap_err().kind(), ErrorKind::NoSpace);
     quick.wait_until_safe(version).await.unwrap();
 }

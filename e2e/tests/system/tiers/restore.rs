@@ -6,21 +6,24 @@ use futures::TryStreamExt;
 
 use super::s3::S3;
 use super::{MIB, assert_sound, create, read};
-use crate::harness::{Cluster, Shape, eventually, noise};
+use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes};
 
 /// Each volume's name, a revision, and what its file `file` held there.
 type Expected = Vec<(&'static str, Revision, Bytes)>;
 
 /// Fills a cluster, makes a recovery point, and loses the cluster with every disk.
 async fn lose_a_cluster(archive: Option<ArchiveConfig>, providers: usize) -> (Expected, Version) {
-    let cluster = Cluster::of(Shape { providers, archive, ..Shape::quiet() }).await;
-    let (client, mut expected) = (cluster.client().await, Expected::new());
+    let cluster = Cluster::start_with(ClusterSpec { providers, archive, ..ClusterSpec::minimal() }).await;
+    let client = cluster.client().await;
+    let mut expected = Expected::new();
     let new = NewVolume::new("data").option("pageSize", "16Ki").tenant("team").claim("team/results");
-    let (data, mut model) = (client.create_volume(new).await.unwrap(), noise(1, 6 * MIB).to_vec());
+    let data = client.create_volume(new).await.unwrap();
+    let mut model = random_bytes(1, 6 * MIB).to_vec();
     // Lists, a tree, and a tail.
     data.put("file", model.clone()).await.unwrap();
     for seed in 0..80 {
-        let (offset, patch) = (seed * 70_001, noise(seed as u64 + 2, 999));
+        let offset = seed * 70_001;
+        let patch = random_bytes(seed as u64 + 2, 999);
         model[offset..][..999].copy_from_slice(&patch);
         let version = data.write("file", offset as u64, patch).await.unwrap();
         expected.extend((seed % 39 == 0).then(|| ("data", version.into(), model.clone().into())));
@@ -31,8 +34,8 @@ async fn lose_a_cluster(archive: Option<ArchiveConfig>, providers: usize) -> (Ex
     clone.append("file", "more").await.unwrap();
     expected.push(("clone", Revision::Head, [&model[..], b"more"].concat().into()));
     let quick = create(&client, "quick", "durability=memory flushInterval=1h").await;
-    quick.put("file", noise(0, MIB)).await.unwrap();
-    expected.push(("quick", Revision::Head, noise(0, MIB)));
+    quick.put("file", random_bytes(0, MIB)).await.unwrap();
+    expected.push(("quick", Revision::Head, random_bytes(0, MIB)));
     data.lease().await.unwrap().attach().await.unwrap();
 
     client.archive().await.unwrap();
@@ -60,8 +63,9 @@ async fn a_lost_cluster_comes_back_whole_and_then_needs_its_source_no_more() {
     let before = s3.objects("old");
     let own = tempfile::tempdir().unwrap();
     let archive = Some(ArchiveConfig::new(format!("file://{}", own.path().display()), None));
-    let shape = Shape { managers: 3, shards: 2, providers: 4, restore_from: s3.archive("old"), ..Shape::quiet() };
-    let cluster = Cluster::of(Shape { archive: archive.clone(), ..shape }).await;
+    let spec =
+        ClusterSpec { managers: 3, shards: 2, providers: 4, restore_from: s3.archive("old"), ..ClusterSpec::minimal() };
+    let cluster = Cluster::start_with(ClusterSpec { archive: archive.clone(), ..spec }).await;
     let client = cluster.client().await;
     assert_holds(&client, &expected).await;
     let data = client.volume("data").await.unwrap();
@@ -82,7 +86,8 @@ async fn a_lost_cluster_comes_back_whole_and_then_needs_its_source_no_more() {
     // Its own archive is whole too, and a cluster without one takes all of that onto its disks.
     client.archive().await.unwrap();
     drop((client, cluster));
-    let cluster = Cluster::of(Shape { providers: 3, restore_from: archive, ..Shape::quiet() }).await;
+    let cluster =
+        Cluster::start_with(ClusterSpec { providers: 3, restore_from: archive, ..ClusterSpec::minimal() }).await;
     let client = cluster.client().await;
     eventually("all is copied", async || is_restored(&client).await).await;
     drop(own);
@@ -96,9 +101,11 @@ async fn a_restore_says_what_it_waits_for_and_serves_what_it_has_no_room_for() {
     let s3 = S3::start().await;
     let (expected, _) = lose_a_cluster(s3.archive("old"), 2).await;
     // It also names the old archive as its own, which it must never write to.
-    let (archive, restore_from, before) = (s3.archive("old"), s3.archive("old"), s3.objects("old"));
-    let shape = Shape { archive, restore_from, capacity_bytes: Some(2 * MIB as u64), ..Shape::quiet() };
-    let mut cluster = Cluster::launch_all(shape).await;
+    let archive = s3.archive("old");
+    let restore_from = s3.archive("old");
+    let before = s3.objects("old");
+    let spec = ClusterSpec { archive, restore_from, capacity_bytes: Some(2 * MIB as u64), ..ClusterSpec::minimal() };
+    let mut cluster = Cluster::bootstrap(spec).await;
     eventually("it names what it lacks", async || {
         let status = cluster.status().await;
         assert!(!status.serving);
@@ -116,31 +123,31 @@ async fn a_restore_says_what_it_waits_for_and_serves_what_it_has_no_room_for() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_pack_that_vanishes_is_made_again_or_costs_only_its_own_pages() {
     let s3 = S3::start().await;
-    let cluster = Cluster::of(Shape { archive: s3.archive("old"), ..Shape::quiet() }).await;
+    let cluster = Cluster::start_with(ClusterSpec { archive: s3.archive("old"), ..ClusterSpec::minimal() }).await;
     let client = cluster.client().await;
     let volume = create(&client, "data", "stripeWidth=1").await;
     let remove_pack = |bytes: usize| {
         let is_it = |(_, length): &(_, u64)| (bytes..bytes + 10_000).contains(&(*length as usize));
         std::fs::remove_file(s3.objects("old/packs").into_iter().find(is_it).unwrap().0).unwrap();
     };
-    volume.put("first", noise(0, 100_000)).await.unwrap();
+    volume.put("first", random_bytes(0, 100_000)).await.unwrap();
     client.archive().await.unwrap();
     remove_pack(100_000);
     client.archive().await.unwrap();
     assert!(client.status().await.unwrap().events.iter().any(|event| event.message.contains("lost 1 of its packs")));
     for (name, bytes) in [("second", 200_000), ("third", 300_000)] {
-        volume.put(name, noise(0, bytes)).await.unwrap();
+        volume.put(name, random_bytes(0, bytes)).await.unwrap();
         client.archive().await.unwrap();
     }
     drop((volume, client, cluster));
     remove_pack(200_000);
 
-    let shape = Shape { archive: s3.archive("new"), restore_from: s3.archive("old"), ..Shape::quiet() };
-    let cluster = Cluster::of(shape).await;
+    let spec = ClusterSpec { archive: s3.archive("new"), restore_from: s3.archive("old"), ..ClusterSpec::minimal() };
+    let cluster = Cluster::start_with(spec).await;
     let client = cluster.client().await;
     let volume = client.volume("data").await.unwrap();
-    assert!(read(&volume, Revision::Head, "first").await == noise(0, 100_000));
-    assert!(read(&volume, Revision::Head, "third").await == noise(0, 300_000));
+    assert!(read(&volume, Revision::Head, "first").await == random_bytes(0, 100_000));
+    assert!(read(&volume, Revision::Head, "third").await == random_bytes(0, 300_000));
     eventually("all is copied", async || is_restored(&client).await).await;
     assert!(client.check(true).await.unwrap().losses.iter().map(|loss| &loss.path[..]).eq([b"second"]));
     assert!(format!("{:#}", client.archive().await.unwrap_err()).contains("lacks 1 values"));

@@ -10,7 +10,7 @@ use rustix::process::Signal;
 use tempfile::TempDir;
 
 use crate::cli::program::Process;
-use crate::harness::{eventually, own_host};
+use crate::harness::{eventually, random_loopback_host};
 
 pub struct S3 {
     dir: TempDir,
@@ -23,14 +23,16 @@ pub const SECRET: &str = "secret";
 
 impl S3 {
     pub async fn start() -> Self {
-        let mut s3 = Self { dir: TempDir::new().unwrap(), host: own_host(4), server: None };
+        let mut s3 = Self { dir: TempDir::new().unwrap(), host: random_loopback_host(4), server: None };
         fs::create_dir_all(s3.dir.path().join("root/bucket")).unwrap();
         fs::create_dir(s3.settings()).unwrap();
         // With explicit credentials, no metadata address is ever asked.
         let endpoint = format!("http://{}:{PORT}", s3.host);
         let settings =
             [("ACCESS_KEY_ID", "key"), ("SECRET_ACCESS_KEY", SECRET), ("ENDPOINT", &endpoint), ("ALLOW_HTTP", "true")];
-        settings.iter().for_each(|(name, value)| fs::write(s3.settings().join(format!("AWS_{name}")), value).unwrap());
+        for (name, value) in settings {
+            fs::write(s3.settings().join(format!("AWS_{name}")), value).unwrap();
+        }
         s3.serve(SECRET).await;
         s3
     }
