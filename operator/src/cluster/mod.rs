@@ -10,6 +10,8 @@ mod decide;
 #[cfg(test)]
 mod example;
 mod fetch;
+#[cfg(test)]
+mod golden;
 mod observe;
 mod plan;
 mod pod;

@@ -1,0 +1,264 @@
+//! Checks that the operator sends Kubernetes the same JSON as the released operator did.
+//!
+//! Kubernetes hashes a pod template to tell which pods are out of date. So if an upgraded operator builds another
+//! template from the same spec, every storage pod is restarted.
+//!
+//! `requests.txt` holds one write on each line. A pod template stands there as its BLAKE3 hash, and the last one of
+//! each section also in full. After a deliberate change, run the test with `UPDATE_GOLDEN=1` to rewrite the file.
+
+mod api_server;
+
+use blobweave_core::id::ValueName;
+use blobweave_crds::BlobCluster;
+use jiff::Timestamp;
+use kube::runtime::reflector::store::Writer;
+use serde_json::{Value, json};
+
+use self::api_server::{ApiServer, Request};
+use super::decide::Step;
+use super::example::{self, World};
+use super::plan::Standing;
+use super::*;
+use crate::Settings;
+use crate::apply::Applied;
+use crate::metrics::Metrics;
+
+const FIXTURE: &str = "src/cluster/golden/requests.txt";
+
+/// Sets every field that reaches a pod template. It has numbers as quantities, and a field that Kubernetes lacks.
+fn customised_spec() -> Value {
+    let own_anti_affinity = json!({"requiredDuringSchedulingIgnoredDuringExecution": [{"topologyKey": "rack"}]});
+    json!({
+        "imagePullSecrets": [{"name": "registry"}],
+        "topology": {"hostLabel": "rack"},
+        "archive": {"url": "s3://bucket/new", "secretName": "s3", "interval": "1h"},
+        "restoreFrom": {"url": "file:///mnt/old", "claimName": "old", "secretName": "old"},
+        "pods": {
+            "labels": {"team": "a", "blobweave.io/cluster": "other"},
+            "annotations": {"note": "a"},
+            "nodeSelector": {"disk": "fast"},
+            "tolerations": [{"key": "storage", "operator": "Exists", "tolerationSeconds": 5}],
+            "priorityClassName": "high",
+            "affinity": {"nodeAffinity": {"misspelt": 1}},
+        },
+        "versionManagers": {"replicas": 5, "pods": {"resources": {}}},
+        "metadataShards": {"pods": {"affinity": {"podAntiAffinity": own_anti_affinity}}},
+        "providerPools": [
+            {
+                "name": "fast",
+                "storage": {"size": "1.5TiB", "storageClassName": "nvme"},
+                "pods": {"resources": {"limits": {"cpu": 2, "memory": "4GiB"}}},
+            },
+            {"name": "spot", "medium": "Ephemeral", "replicas": 2},
+            {"name": "ram", "medium": "Memory", "pods": {"resources": {"limits": {"cpu": 1, "memory": 2048}}}},
+        ],
+    })
+}
+
+fn plain_text_spec() -> Value {
+    json!({
+        "tls": {"enabled": false},
+        "disruptionBudgets": false,
+        "topology": {"hostLabel": "rack", "zoneLabel": "rack"},
+        "archive": {"url": "file:///mnt/archive", "claimName": "archive"},
+        "versionManagers": {"replicas": 1},
+    })
+}
+
+/// An operator with an API server of its own.
+struct Harness {
+    server: ApiServer,
+    context: Context,
+}
+
+impl Harness {
+    fn new() -> Self {
+        let server = ApiServer::start();
+        let metrics = Metrics::new();
+        let context = Context {
+            client: server.client.clone(),
+            settings: Settings {
+                image: "blobweave:1".into(),
+                image_pull_policy: "IfNotPresent".into(),
+                environment: vec![("BLOBWEAVE_LOG_FORMAT".into(), "json".into())],
+                namespace: "system".into(),
+                identity: "one".into(),
+            },
+            clusters: metrics.clusters.clone(),
+            metrics,
+            applied: Applied::default(),
+            accesses: Writer::new(Kind::ACCESS.resource()).as_reader(),
+            started: Timestamp::now(),
+        };
+        Self { server, context }
+    }
+
+    fn owner(&self) -> Owner<'_> {
+        Owner {
+            scope: self.context.within("storage"),
+            kind: Kind::CLUSTER,
+            seen: Seen { name: "main".into(), uid: "cluster-uid".into(), version: "7".into() },
+            label: (CLUSTER_LABEL, "main".into()),
+            applied: &self.context.applied,
+        }
+    }
+
+    /// Runs the stages of a reconcile that apply the cluster's objects.
+    async fn apply(&self, cluster: &BlobCluster, plan: Plan, sight: Option<Sight>) {
+        let owner = self.owner();
+        let mut pass = Pass {
+            context: &self.context,
+            owner: &owner,
+            cluster,
+            plan,
+            config: None,
+            client: None,
+            sight,
+            obstacles: Vec::new(),
+            taken: None,
+            failure: None,
+            pause: WHILE_SETTLED,
+        };
+        pass.apply().await.unwrap();
+        pass.keep_budgets().await.unwrap();
+    }
+
+    /// The fixture's lines for the writes so far.
+    fn section(&self, title: &str) -> String {
+        let mut lines = format!("# {title}\n");
+        let mut last_template = None;
+        for Request { method, target, mut body } in self.server.take_writes() {
+            mask_what_varies(&mut body);
+            if let Some(template) = body.pointer_mut("/spec/template") {
+                let hash = ValueName::of_content(template.to_string().as_bytes());
+                last_template = Some(std::mem::replace(template, json!(hash.to_string())));
+            }
+            lines += &format!("{method} {target} {body}\n");
+        }
+        if let Some(template) = last_template {
+            lines += &format!("TEMPLATE {template}\n");
+        }
+        lines
+    }
+}
+
+/// Blanks keys, certificates and times.
+fn mask_what_varies(body: &mut Value) {
+    let mut pointers = vec!["/metadata/annotations/blobweave.io~1trusted-since"];
+    if body["kind"] == "Event" {
+        pointers.extend(["/metadata/name", "/eventTime"]);
+    }
+    if body["kind"] == "Secret" {
+        pointers.extend(["/data/ca.crt", "/data/tls.crt", "/data/tls.key"]);
+    }
+    for pointer in pointers {
+        if let Some(value) = body.pointer_mut(pointer) {
+            *value = json!("*");
+        }
+    }
+}
+
+async fn new_cluster(title: &str, spec: Value) -> String {
+    let harness = Harness::new();
+    let cluster = example::cluster(&spec);
+    harness.apply(&cluster, Plan::of(&cluster), None).await;
+    let section = harness.section(title);
+
+    harness.apply(&cluster, Plan::of(&cluster), None).await;
+    assert!(harness.server.take_writes().is_empty(), "{title}: objects that had not changed were applied again");
+    section
+}
+
+/// One provider is down, and the spec asks for larger disks and more version managers.
+async fn running_cluster() -> String {
+    let harness = Harness::new();
+    let spec = json!({"versionManagers": {"replicas": 5}, "metadataShards": {"storage": {"size": "20Gi"}}});
+    let mut world = World::new(json!({})).wanting(spec.clone());
+    world.stop("provider-default-1");
+    for set in &mut world.plan.sets {
+        // As an API server returns it: with defaults, a null, and a field of a later Kubernetes.
+        set.workload.as_mut().unwrap().claim_template = json!({
+            "apiVersion": "v1",
+            "kind": "PersistentVolumeClaim",
+            "metadata": {"name": "data", "creationTimestamp": null},
+            "spec": {"resources": {"requests": {"storage": "10Gi"}}, "volumeMode": "Filesystem", "later": true},
+            "status": {"phase": "Pending"},
+        });
+    }
+    harness.apply(&example::cluster(&spec), world.plan, Some(world.sight)).await;
+    harness.section("a running cluster")
+}
+
+async fn credentials_and_status() -> String {
+    let harness = Harness::new();
+    let owner = harness.owner();
+    let cluster = example::cluster(&json!({}));
+    let kept = tls::keep(&harness.context, &owner, &cluster.spec.tls).await.unwrap();
+    assert!(kept.failure.is_none());
+
+    let record = Record { cluster_id: "c1".into(), founders: 3 };
+    record.create(&owner.scope, &Plan::of(&cluster)).await.unwrap();
+    let refusal = Progress::Refused(Remark::new("Why", "because"));
+    owner.report(json!({"clusterId": "c1"}), Some(&refusal)).await.unwrap();
+    harness.section("credentials, identity and status")
+}
+
+async fn annotations_and_actions() -> String {
+    let harness = Harness::new();
+    let owner = harness.owner();
+    let one = json!({"replicas": 1});
+    let pools = json!([{"name": "a", "replicas": 1}]);
+    let mut world = World::new(json!({"versionManagers": one, "metadataShards": one, "providerPools": pools}));
+    let provider = "provider-a-0";
+    let object = Seen { name: provider.into(), uid: "uid".into(), version: "9".into() };
+    world.claim(provider).seen = object.clone();
+    world.pod(provider).seen = object.clone();
+
+    let claim = world.claim(provider).clone();
+    let mut pod_as_claim = claim.clone();
+    pod_as_claim.is_pod = true;
+    let steps = [
+        Step::Mark(claim.clone(), Standing::Leaving),
+        Step::Mark(pod_as_claim, Standing::Retired),
+        Step::Expand(claim.clone(), "20Gi".into()),
+        Step::DeleteClaim(claim),
+        Step::Replace(object.clone()),
+        Step::Restart { pod: object.clone(), gently: true },
+        Step::Restart { pod: object, gently: false },
+    ];
+    for step in &steps {
+        Hands { owner: &owner, cluster: None }.take(step).await.unwrap();
+    }
+
+    harness.server.insert("/api/v1/nodes/n1", json!({"metadata": {"name": "n1", "labels": {"rack": "r1"}}}));
+    world.pod(provider).node = Some("n1".into());
+    let topology = example::cluster(&customised_spec()).spec.topology.unwrap();
+    act::place(&owner, &world.plan, &topology).await.unwrap();
+
+    world.claim(provider).id = None;
+    act::note_members(&owner, &mut world.plan, &world.sight).await.unwrap();
+    act::prompt_kubelets(&owner, &mut world.plan, "12").await.unwrap();
+    harness.section("actions and annotations")
+}
+
+#[tokio::test]
+async fn every_write_to_kubernetes_is_as_released() {
+    let actual = [
+        new_cluster("a new cluster with the defaults", json!({})).await,
+        new_cluster("a new cluster with every setting", customised_spec()).await,
+        new_cluster("a new cluster without TLS or budgets", plain_text_spec()).await,
+        running_cluster().await,
+        credentials_and_status().await,
+        annotations_and_actions().await,
+    ]
+    .concat();
+    if std::env::var_os("UPDATE_GOLDEN").is_some() {
+        std::fs::write(FIXTURE, &actual).unwrap();
+    }
+
+    let expected = std::fs::read_to_string(FIXTURE).unwrap();
+    for (index, (actual, expected)) in actual.lines().zip(expected.lines()).enumerate() {
+        assert_eq!(actual, expected, "line {} of {FIXTURE}", index + 1);
+    }
+    assert_eq!(actual.lines().count(), expected.lines().count());
+}
