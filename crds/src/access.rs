@@ -1,4 +1,6 @@
-//! An application's way in through the gRPC API. Doc comments here are what `kubectl explain` shows.
+//! The `BlobAccess` resource, which gives an application credentials for the gRPC API.
+//!
+//! The doc comments on the types become the descriptions in the CRD, which `kubectl explain` shows.
 
 use std::collections::BTreeMap;
 
@@ -34,7 +36,7 @@ use serde::{Deserialize, Serialize};
 )]
 pub struct BlobAccessSpec {
     /// The names of the PersistentVolumeClaims to open: of this namespace, and all served by one BlobCluster.
-    // The bound on a name leaves room for the prefix of its key in the Secret.
+    // A key in a Secret has at most 253 characters, and that of a claim is `volume.` and the claim's name.
     #[schemars(
         length(min = 1, max = 64),
         inner(length(max = 246), regex(pattern = "^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$"))

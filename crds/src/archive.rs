@@ -1,4 +1,4 @@
-//! Object storage that holds cold pages and recovery points.
+//! The archive in a `BlobCluster`'s spec and status: the object storage that holds cold pages and recovery points.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::KubeSchema;
@@ -9,13 +9,13 @@ use serde::{Deserialize, Serialize};
 use crate::duration;
 
 #[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
-#[x_kube(validation = claim_is_for_files())]
+#[x_kube(validation = file_url_needs_claim())]
 pub struct Archive {
     #[serde(flatten)]
     pub location: Location,
 
     /// The time between two recovery points, such as 90s, 1h or 1d.
-    #[serde(default = "five_minutes")]
+    #[serde(default = "default_interval")]
     #[schemars(length(max = 16))]
     #[x_kube(validation = duration::at_least(1))]
     pub interval: String,
@@ -59,12 +59,12 @@ pub struct ArchiveStatus {
     pub restoring: bool,
 }
 
-/// A rule on a [`Location`].
-pub(crate) fn claim_is_for_files() -> Rule {
+/// The rule that a [`Location`] has a claim if, and only if, its URL is that of a file.
+pub(crate) fn file_url_needs_claim() -> Rule {
     Rule::new("self.url.startsWith('file:') == has(self.claimName)")
         .message("a file:// URL needs claimName, and no other URL takes one")
 }
 
-fn five_minutes() -> String {
+fn default_interval() -> String {
     "5m".into()
 }

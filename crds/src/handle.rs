@@ -1,4 +1,6 @@
-//! How a PersistentVolume names its volume. It is plain enough to write by hand, for a static one.
+//! The CSI volume handle, by which a PersistentVolume names its Blobweave volume.
+//!
+//! The handle is plain text, so that a static PersistentVolume can be written by hand.
 
 use std::fmt;
 use std::str::FromStr;
@@ -38,7 +40,8 @@ impl fmt::Display for VolumeHandle {
     }
 }
 
-/// Whether this can name a namespace or a `BlobCluster`. Such names go into the paths of API requests.
+/// Whether `text` can name a namespace or a `BlobCluster`. Such names go into the paths of API requests, so they must
+/// be checked first.
 pub fn is_dns_label(text: &str) -> bool {
     (1..=63).contains(&text.len()) && text.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
 }
@@ -48,9 +51,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_handle_is_read_back_as_it_was_written_or_not_at_all() {
+    fn a_handle_round_trips_and_a_malformed_one_is_rejected() {
         let handle: VolumeHandle = "storage/main/pvc-1".parse().unwrap();
-        assert_eq!((&*handle.namespace, &*handle.cluster, &*handle.volume), ("storage", "main", "pvc-1"));
+        assert_eq!(handle.namespace, "storage");
+        assert_eq!(handle.cluster, "main");
+        assert_eq!(handle.volume, "pvc-1");
         assert_eq!(handle.to_string(), "storage/main/pvc-1");
         for text in ["", "pvc-1", "main/pvc-1", "a/b/c/d", "../main/v", "a/b?watch=1/v", "a//v", "a/b/", "a/b/v@t"] {
             assert!(text.parse::<VolumeHandle>().is_err(), "{text}");

@@ -1,4 +1,4 @@
-//! Blobweave's custom resources. The YAML in this folder and in the chart is generated from these types.
+//! Blobweave's custom resources. The YAML in crds/ and in the chart is generated from these types.
 //!
 //! This crate is a part of the `blobweave` program, and no supported library.
 #![doc(hidden)]
@@ -16,7 +16,7 @@ mod tls;
 
 pub use access::{AccessMode, BlobAccess, BlobAccessSpec, BlobAccessStatus};
 pub use archive::{Archive, ArchiveStatus, Location};
-pub use generate::generated_files;
+pub use generate::{GeneratedFile, generated_files};
 pub use handle::{DRIVER, VolumeHandle, is_dns_label};
 pub use pods::{PodSettings, Resources, Topology};
 pub use spec::{BlobCluster, BlobClusterSpec, Medium, MetadataShards, ProviderPool, Storage, VersionManagers};

@@ -1,4 +1,4 @@
-//! Where storage pods run, and with what.
+//! The parts of a `BlobCluster`'s spec that shape its pods: their metadata, resources, scheduling and topology.
 
 use std::collections::BTreeMap;
 
@@ -35,7 +35,7 @@ pub struct PodSettings {
 
     /// Where the pods are scheduled, as in a pod. A podAntiAffinity replaces the operator's, which prefers distinct hosts.
     #[serde(default, skip_serializing_if = "Map::is_empty")]
-    #[schemars(schema_with = "affinity")]
+    #[schemars(schema_with = "affinity_schema")]
     pub affinity: Map<String, Value>,
 
     /// The pods' PriorityClass.
@@ -48,12 +48,12 @@ pub struct PodSettings {
 pub struct Resources {
     /// What is set aside for each pod, such as `memory: 4Gi`.
     #[serde(default, skip_serializing_if = "Map::is_empty")]
-    #[schemars(schema_with = "quantities")]
+    #[schemars(schema_with = "quantities_schema")]
     pub requests: Map<String, Value>,
 
     /// The most that each pod may use, such as `cpu: 1500m`.
     #[serde(default, skip_serializing_if = "Map::is_empty")]
-    #[schemars(schema_with = "quantities")]
+    #[schemars(schema_with = "quantities_schema")]
     pub limits: Map<String, Value>,
 }
 
@@ -64,13 +64,13 @@ pub struct Topology {
     /// node is a host.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 317))]
-    #[x_kube(validation = label_key())]
+    #[x_kube(validation = is_label_key())]
     pub host_label: Option<String>,
 
     /// Copies go to distinct values of this label where there are enough: topology.kubernetes.io/zone unless set.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 317))]
-    #[x_kube(validation = label_key())]
+    #[x_kube(validation = is_label_key())]
     pub zone_label: Option<String>,
 }
 
@@ -79,10 +79,11 @@ impl PodSettings {
         *self == Self::default()
     }
 
-    /// Maps are merged by key, and every other field is taken whole.
+    /// These settings, with `base` for what they leave out. Maps are merged by key, and every other field is replaced.
     #[must_use]
-    pub fn laid_over(&self, base: &Self) -> Self {
-        let (own, base) = (self.clone(), base.clone());
+    pub fn merged_over(&self, base: &Self) -> Self {
+        let own = self.clone();
+        let base = base.clone();
         Self {
             labels: base.labels.into_iter().chain(own.labels).collect(),
             annotations: base.annotations.into_iter().chain(own.annotations).collect(),
@@ -95,15 +96,15 @@ impl PodSettings {
     }
 }
 
-fn label_key() -> Rule {
+fn is_label_key() -> Rule {
     Rule::new("self.matches('^([a-z0-9]([-a-z0-9.]*[a-z0-9])?/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$')")
         .message("it must be the key of a label, like topology.kubernetes.io/zone")
 }
 
-/// Four copies of the whole schema would make the CRD too large for `kubectl apply`. The StatefulSet's checks the rest.
-fn affinity(_: &mut SchemaGenerator) -> Schema {
-    let part =
-        |about: &str| json!({"type": "object", "description": about, "x-kubernetes-preserve-unknown-fields": true});
+/// Only the top level of an affinity. The CRD holds this schema four times, and in full it would make the CRD too
+/// large for `kubectl apply`. The API server checks the rest when the operator applies the StatefulSet.
+fn affinity_schema(_: &mut SchemaGenerator) -> Schema {
+    let part = |description: &str| json!({"type": "object", "description": description, "x-kubernetes-preserve-unknown-fields": true});
     let parts = json!({
         "nodeAffinity": part("The Kubernetes nodes to run on."),
         "podAffinity": part("The pods to run beside."),
@@ -112,8 +113,8 @@ fn affinity(_: &mut SchemaGenerator) -> Schema {
     json_schema!({"type": "object", "properties": parts})
 }
 
-/// The operator checks them. A pattern cannot say what is wrong, and older API servers price a rule on an int-or-string
-/// as if it filled a whole request, which is over their budget.
-fn quantities(_: &mut SchemaGenerator) -> Schema {
+/// Accepts any quantity, and leaves the check to the operator. A pattern cannot say what is wrong. A CEL rule is over
+/// the cost budget of older API servers, which price an int-or-string as if it filled a whole request.
+fn quantities_schema(_: &mut SchemaGenerator) -> Schema {
     json_schema!({"type": "object", "additionalProperties": {"x-kubernetes-int-or-string": true}})
 }

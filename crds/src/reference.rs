@@ -1,4 +1,4 @@
-//! The manual's reference page, which is made from the CRDs' schemas.
+//! Renders the CRDs' schemas as the manual's reference page: one table for each kind, with a row for each field.
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use serde_json::{Value, json};
@@ -11,56 +11,69 @@ const INTRODUCTION: &str = "\
 [Blobweave on Kubernetes](../kubernetes.md) says how they are used. `kubectl explain` has the same text.
 ";
 
-pub fn reference(definitions: &[CustomResourceDefinition]) -> String {
+/// Kubernetes documents the inner fields of these, so the page leaves those out.
+const KUBERNETES_FIELDS: [&str; 5] = ["affinity", "conditions", "imagePullSecrets", "resources", "tolerations"];
+
+/// An object whose fields are in the table already. A later object with the same fields refers to it.
+struct DocumentedObject<'a> {
+    properties: &'a Value,
+    path: String,
+}
+
+pub(crate) fn reference_page(definitions: &[CustomResourceDefinition]) -> String {
     let mut page = INTRODUCTION.to_owned();
     for spec in definitions.iter().map(|definition| &definition.spec) {
         for version in &spec.versions {
             let schema = &json!(version.schema)["openAPIV3Schema"];
-            let (kind, about) = (&spec.names.kind, text(&schema["description"]));
-            page += &format!("\n## {kind}\n\n`{}/{}`. {about}\n\n", spec.group, version.name);
+            let description = table_cell(&schema["description"]);
+            page += &format!("\n## {}\n\n`{}/{}`. {description}\n\n", spec.names.kind, spec.group, version.name);
             page += "| Field | Type | Default | Meaning |\n|---|---|---|---|\n";
-            add_fields(&mut page, "", schema, &mut Vec::new());
+            add_rows(&mut page, "", schema, &mut Vec::new());
         }
     }
     page
 }
 
-/// `told` has the objects whose fields are on the page already, with their paths.
-fn add_fields<'a>(page: &mut String, prefix: &str, object: &'a Value, told: &mut Vec<(&'a Value, String)>) {
-    for (name, field) in object["properties"].as_object().into_iter().flatten() {
-        let (element, suffix) = field.get("items").map_or((field, ""), |item| (item, "[]"));
-        let (path, fields) = (format!("{prefix}{name}{suffix}"), &element["properties"]);
-        let same = told.iter().find(|(other, _)| *other == fields).map(|(_, path)| format!("as `{path}`"));
+/// Adds a row for each field of the schema `object`, and for the fields inside those. `prefix` is the object's path.
+fn add_rows<'a>(page: &mut String, prefix: &str, object: &'a Value, documented: &mut Vec<DocumentedObject<'a>>) {
+    let Some(fields) = object["properties"].as_object() else { return };
+    for (name, field) in fields {
+        // The row of an array describes its elements.
+        let items = field.get("items");
+        let element = items.unwrap_or(field);
+        let path = format!("{prefix}{name}{}", if items.is_some() { "[]" } else { "" });
+        let properties = &element["properties"];
+
         let is_required = object["required"].as_array().is_some_and(|names| names.contains(&json!(name)));
         let default = match &field["default"] {
             _ if is_required => "required".to_owned(),
             Value::Null | Value::Object(_) => String::new(),
-            value => format!("`{}`", text(value)),
+            value => format!("`{}`", table_cell(value)),
         };
-        let kind = same.clone().unwrap_or_else(|| kind(element));
-        *page += &format!("| `{path}` | {kind} | {default} | {} |\n", text(&field["description"]));
-        if fields.is_object() && same.is_none() && !is_of_kubernetes(name) {
-            told.push((fields, path.clone()));
-            add_fields(page, &format!("{path}."), element, told);
+        let earlier = documented.iter().find(|earlier| earlier.properties == properties);
+        let type_ = earlier.map_or_else(|| type_name(element), |earlier| format!("as `{}`", earlier.path));
+        *page += &format!("| `{path}` | {type_} | {default} | {} |\n", table_cell(&field["description"]));
+
+        if properties.is_object() && earlier.is_none() && !KUBERNETES_FIELDS.contains(&name.as_str()) {
+            documented.push(DocumentedObject { properties, path: path.clone() });
+            add_rows(page, &format!("{path}."), element, documented);
         }
     }
 }
 
-/// Kubernetes documents the fields of these.
-fn is_of_kubernetes(name: &str) -> bool {
-    ["affinity", "conditions", "imagePullSecrets", "resources", "tolerations"].contains(&name)
-}
-
-fn kind(schema: &Value) -> String {
-    match (schema["enum"].as_array(), schema["type"].as_str()) {
-        (Some(choices), _) => choices.iter().map(|choice| format!("`{}`", text(choice))).collect::<Vec<_>>().join(", "),
-        (_, Some("object")) if schema["additionalProperties"].is_object() => "map".to_owned(),
-        (_, name) => name.unwrap_or("integer or string").to_owned(),
+fn type_name(schema: &Value) -> String {
+    if let Some(choices) = schema["enum"].as_array() {
+        return choices.iter().map(|choice| format!("`{}`", table_cell(choice))).collect::<Vec<_>>().join(", ");
+    }
+    match schema["type"].as_str() {
+        Some("object") if schema["additionalProperties"].is_object() => "map".to_owned(),
+        Some(name) => name.to_owned(),
+        None => "integer or string".to_owned(),
     }
 }
 
-/// As one cell of a table.
-fn text(value: &Value) -> String {
+/// The value on one line, escaped for a Markdown table.
+fn table_cell(value: &Value) -> String {
     let text = match value {
         Value::Null => String::new(),
         Value::String(text) => text.clone(),

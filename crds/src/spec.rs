@@ -1,11 +1,13 @@
-//! What users ask for. Doc comments here are what `kubectl explain` shows.
+//! The `BlobCluster` resource and its spec, which is the desired state that the operator reconciles.
+//!
+//! The doc comments on the types become the descriptions in the CRD, which `kubectl explain` shows.
 
 use k8s_openapi::api::core::v1::LocalObjectReference;
 use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::archive::claim_is_for_files;
+use crate::archive::file_url_needs_claim;
 use crate::{Archive, BlobClusterStatus, Location, PodSettings, Tls, Topology};
 
 /// The members of the cluster and their disks. Every field has a default.
@@ -61,7 +63,7 @@ pub struct BlobClusterSpec {
 
     /// The stores that hold pages, in sets with the same kind of disk. The volume option `pool` picks one.
     /// A pool that is taken out of this list is drained, and then its claims are deleted.
-    #[serde(default = "one_pool")]
+    #[serde(default = "default_pools")]
     #[schemars(length(min = 1, max = 32))]
     #[x_kube(
         merge_strategy = ListMerge::Map(vec!["name".into()]),
@@ -75,7 +77,7 @@ pub struct BlobClusterSpec {
 
     /// The archive of a lost cluster, from which this one starts. It is only read, and cannot be added later.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[x_kube(validation = claim_is_for_files())]
+    #[x_kube(validation = file_url_needs_claim())]
     pub restore_from: Option<Location>,
 
     /// Secrets of this namespace with which to pull Blobweave's image.
@@ -95,14 +97,14 @@ pub struct BlobClusterSpec {
     pub tls: Tls,
 
     /// Whether PodDisruptionBudgets keep node drains from taking a majority or a last copy.
-    #[serde(default = "yes")]
+    #[serde(default = "enabled_by_default")]
     pub disruption_budgets: bool,
 }
 
 #[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
 pub struct VersionManagers {
     /// How many there are: 1, 3, 5 or 7. The cluster serves while more than half of them are up.
-    #[serde(default = "three")]
+    #[serde(default = "default_replicas")]
     #[x_kube(validation = Rule::new("self in [1, 3, 5, 7]").message("there must be 1, 3, 5 or 7 version managers"))]
     pub replicas: i32,
 
@@ -118,7 +120,7 @@ pub struct VersionManagers {
 #[derive(KubeSchema, Serialize, Deserialize, Debug, Clone, PartialEq)]
 pub struct MetadataShards {
     /// How many there are. Those that are to go are drained, and then their claims are deleted.
-    #[serde(default = "three")]
+    #[serde(default = "default_replicas")]
     #[schemars(range(min = 1, max = 1000))]
     pub replicas: i32,
 
@@ -143,7 +145,7 @@ pub struct ProviderPool {
     pub name: String,
 
     /// How many providers the pool has. Those that are to go are drained, and then their claims are deleted.
-    #[serde(default = "three")]
+    #[serde(default = "default_replicas")]
     #[schemars(range(min = 1, max = 1000))]
     pub replicas: i32,
 
@@ -173,8 +175,8 @@ pub struct ProviderPool {
 )]
 pub struct Storage {
     /// The size, such as 500Gi or 1.5T, and at least 256Mi. A claim can only grow, if its StorageClass allows expansion.
-    // The operator refuses a smaller one. A rule here would keep an expansion that failed from being taken back.
-    #[serde(default = "ten_gibibytes")]
+    // The operator refuses a smaller size. A rule here would also forbid taking back an expansion that has failed.
+    #[serde(default = "default_size")]
     #[schemars(length(max = 24))]
     #[x_kube(
         validation = Rule::new(
@@ -199,23 +201,23 @@ pub enum Medium {
     Ephemeral,
 }
 
-fn three() -> i32 {
+fn default_replicas() -> i32 {
     3
 }
 
-pub(crate) fn yes() -> bool {
+pub(crate) fn enabled_by_default() -> bool {
     true
 }
 
-fn ten_gibibytes() -> String {
+fn default_size() -> String {
     "10Gi".into()
 }
 
-fn one_pool() -> Vec<ProviderPool> {
+fn default_pools() -> Vec<ProviderPool> {
     vec![ProviderPool {
         name: "default".into(),
         medium: Medium::Disk,
-        replicas: three(),
+        replicas: default_replicas(),
         storage: Storage::default(),
         pods: PodSettings::default(),
     }]
@@ -223,18 +225,18 @@ fn one_pool() -> Vec<ProviderPool> {
 
 impl Default for VersionManagers {
     fn default() -> Self {
-        Self { replicas: three(), storage: Storage::default(), pods: PodSettings::default() }
+        Self { replicas: default_replicas(), storage: Storage::default(), pods: PodSettings::default() }
     }
 }
 
 impl Default for MetadataShards {
     fn default() -> Self {
-        Self { replicas: three(), storage: Storage::default(), pods: PodSettings::default() }
+        Self { replicas: default_replicas(), storage: Storage::default(), pods: PodSettings::default() }
     }
 }
 
 impl Default for Storage {
     fn default() -> Self {
-        Self { size: ten_gibibytes(), storage_class_name: None }
+        Self { size: default_size(), storage_class_name: None }
     }
 }

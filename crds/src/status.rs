@@ -1,4 +1,4 @@
-//! What the operator reports.
+//! The status of a `BlobCluster`, which the operator writes, and the types of condition that both resources have.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::KubeSchema;
@@ -59,7 +59,8 @@ pub enum ConditionType {
 }
 
 impl ConditionType {
-    pub fn among(self, conditions: &[Condition]) -> Option<&Condition> {
+    /// The condition of this type, if there is one.
+    pub fn find_in(self, conditions: &[Condition]) -> Option<&Condition> {
         conditions.iter().find(|condition| condition.type_ == self.as_str())
     }
 

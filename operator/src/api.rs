@@ -1,17 +1,28 @@
-//! The Kubernetes API. Objects are untyped, so that one which does not parse spoils no list and no watch.
+//! The calls that the reconcilers make to the Kubernetes API server.
+//!
+//! Objects are read untyped, so that one which does not parse breaks no list and no watch. They are written from a
+//! [`Manifest`].
 
-use k8s_openapi::api::core::v1::ObjectReference;
-use kube::api::{ApiResource, DeleteParams, DynamicObject, EvictParams, ListParams, Patch, PatchParams, PostParams};
-use kube::api::{Preconditions, PropagationPolicy};
+use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::{
+    ConfigMap, Node, ObjectReference, PersistentVolume, PersistentVolumeClaim, Pod, Secret, Service,
+};
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use kube::api::{
+    ApiResource, DeleteParams, DynamicObject, EvictParams, ListParams, Patch, PatchParams, PostParams, Preconditions,
+    PropagationPolicy,
+};
 use kube::runtime::events::{Event, EventType, Recorder, Reporter};
 use kube::{Api, ResourceExt};
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use crate::conditions::Remark;
+use crate::conditions::Explanation;
 use crate::error::{Error, Result};
+use crate::manifest::Manifest;
 
-pub(crate) const FIELD_MANAGER: &str = "blobweave-operator";
+const FIELD_MANAGER: &str = "blobweave-operator";
 
+/// A kind of Kubernetes object.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Kind {
     pub api_version: &'static str,
@@ -20,22 +31,24 @@ pub(crate) struct Kind {
 }
 
 impl Kind {
-    pub const CLUSTER: Self = Self::new("blobweave.io/v1alpha1", "BlobCluster", "blobclusters");
-    pub const ACCESS: Self = Self::new("blobweave.io/v1alpha1", "BlobAccess", "blobaccesses");
-    pub const STATEFUL_SET: Self = Self::new("apps/v1", "StatefulSet", "statefulsets");
-    pub const BUDGET: Self = Self::new("policy/v1", "PodDisruptionBudget", "poddisruptionbudgets");
-    pub const ROLE: Self = Self::new("rbac.authorization.k8s.io/v1", "Role", "roles");
-    pub const ROLE_BINDING: Self = Self::new("rbac.authorization.k8s.io/v1", "RoleBinding", "rolebindings");
-    pub const CLAIM: Self = Self::new("v1", "PersistentVolumeClaim", "persistentvolumeclaims");
-    pub const CONFIG_MAP: Self = Self::new("v1", "ConfigMap", "configmaps");
-    pub const NODE: Self = Self::new("v1", "Node", "nodes");
-    pub const POD: Self = Self::new("v1", "Pod", "pods");
-    pub const SECRET: Self = Self::new("v1", "Secret", "secrets");
-    pub const SERVICE: Self = Self::new("v1", "Service", "services");
-    pub const VOLUME: Self = Self::new("v1", "PersistentVolume", "persistentvolumes");
+    pub const CLUSTER: Self = Self::custom("BlobCluster", "blobclusters");
+    pub const ACCESS: Self = Self::custom("BlobAccess", "blobaccesses");
+    pub const STATEFUL_SET: Self = Self::of::<StatefulSet>();
+    pub const BUDGET: Self = Self::of::<PodDisruptionBudget>();
+    pub const CLAIM: Self = Self::of::<PersistentVolumeClaim>();
+    pub const CONFIG_MAP: Self = Self::of::<ConfigMap>();
+    pub const NODE: Self = Self::of::<Node>();
+    pub const POD: Self = Self::of::<Pod>();
+    pub const SECRET: Self = Self::of::<Secret>();
+    pub const SERVICE: Self = Self::of::<Service>();
+    pub const PERSISTENT_VOLUME: Self = Self::of::<PersistentVolume>();
 
-    const fn new(api_version: &'static str, name: &'static str, plural: &'static str) -> Self {
-        Self { api_version, name, plural }
+    pub const fn of<K: k8s_openapi::Resource>() -> Self {
+        Self { api_version: K::API_VERSION, name: K::KIND, plural: K::URL_PATH_SEGMENT }
+    }
+
+    const fn custom(name: &'static str, plural: &'static str) -> Self {
+        Self { api_version: "blobweave.io/v1alpha1", name, plural }
     }
 
     pub fn resource(self) -> ApiResource {
@@ -49,111 +62,132 @@ impl Kind {
         }
     }
 
-    pub fn everywhere(self, client: &kube::Client) -> Api<DynamicObject> {
+    /// The API for this kind across all namespaces, or for a kind that has no namespace.
+    pub fn unscoped_api(self, client: &kube::Client) -> Api<DynamicObject> {
         Api::all_with(client.clone(), &self.resource())
     }
 }
 
-/// An object as it was read, so that a later one of its name is never taken for it.
+/// Identifies an object as it was read, so that a later object of the same name is never taken for it.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(crate) struct Seen {
+pub(crate) struct ObjectVersion {
     pub name: String,
     pub uid: String,
-    pub version: String,
+    pub resource_version: String,
 }
 
-impl Seen {
+impl ObjectVersion {
     pub fn of(object: &DynamicObject) -> Self {
-        let (uid, version) = (object.uid().unwrap_or_default(), object.resource_version().unwrap_or_default());
-        Self { name: object.name_any(), uid, version }
-    }
-
-    fn unchanged(&self) -> Option<Preconditions> {
-        Some(Preconditions { uid: Some(self.uid.clone()), resource_version: Some(self.version.clone()) })
+        Self {
+            name: object.name_any(),
+            uid: object.uid().unwrap_or_default(),
+            resource_version: object.resource_version().unwrap_or_default(),
+        }
     }
 }
 
-/// The API within one namespace, or with an empty one, outside them all.
+/// The API within one namespace.
 #[derive(Clone)]
 pub(crate) struct Scope {
     pub client: kube::Client,
+    /// Empty for all namespaces, and for kinds that have none.
     pub namespace: String,
 }
 
 impl Scope {
-    pub fn outside(&self) -> Self {
+    pub fn cluster_wide(&self) -> Self {
         Self { client: self.client.clone(), namespace: String::new() }
     }
 
     fn api(&self, kind: Kind) -> Api<DynamicObject> {
         if self.namespace.is_empty() {
-            return kind.everywhere(&self.client);
+            return kind.unscoped_api(&self.client);
         }
         Api::namespaced_with(self.client.clone(), &self.namespace, &kind.resource())
     }
 
+    /// Returns `None` if there is no such object.
     pub async fn get(&self, kind: Kind, name: &str) -> Result<Option<DynamicObject>> {
         self.api(kind).get_opt(name).await.map_err(Error::kube(format!("read {} {name}", kind.name)))
     }
 
-    pub async fn list(&self, kind: Kind, selector: &str) -> Result<Vec<DynamicObject>> {
-        let list = self.api(kind).list(&ListParams::default().labels(selector)).await;
+    pub async fn list(&self, kind: Kind, label_selector: &str) -> Result<Vec<DynamicObject>> {
+        let list = self.api(kind).list(&ListParams::default().labels(label_selector)).await;
         Ok(list.map_err(Error::kube(format!("list {}", kind.plural)))?.items)
     }
 
-    pub async fn create(&self, kind: Kind, object: &DynamicObject) -> Result<()> {
+    /// Fails if the object exists.
+    pub async fn create(&self, manifest: &Manifest) -> Result<()> {
         let params = PostParams { field_manager: Some(FIELD_MANAGER.into()), ..PostParams::default() };
-        let created = self.api(kind).create(&params, object).await;
-        created.map(drop).map_err(Error::kube(format!("create {} {}", kind.name, object.name_any())))
+        let created = self.api(manifest.kind).create(&params, &manifest.to_object()).await;
+        created.map(drop).map_err(Error::kube(format!("create {} {}", manifest.kind.name, manifest.name)))
     }
 
-    /// Server-side apply. What `manager` applied before and leaves out now is removed.
-    pub async fn apply(&self, kind: Kind, name: &str, manager: &str, body: Value) -> Result<DynamicObject> {
-        let params = PatchParams::apply(manager).force();
-        let applied = self.api(kind).patch(name, &params, &Patch::Apply(complete(kind, name, body))).await;
-        applied.map_err(Error::kube(format!("apply {} {name}", kind.name)))
+    /// A server-side apply, which returns the object as stored. Kubernetes removes the fields that the previous apply
+    /// set and this one leaves out.
+    pub async fn apply(&self, manifest: &Manifest) -> Result<DynamicObject> {
+        self.apply_as(FIELD_MANAGER, manifest).await
     }
 
-    /// Sets the fields of one `subject` in an object that a StatefulSet has made. It never makes one.
-    pub async fn amend(&self, kind: Kind, object: &Seen, subject: &str, mut body: Value) -> Result<DynamicObject> {
-        body["metadata"]["uid"] = json!(object.uid);
-        self.apply(kind, &object.name, &format!("{FIELD_MANAGER}-{subject}"), body).await
+    /// Sets some fields of a pod or claim that a StatefulSet has created.
+    ///
+    /// Each `purpose` has a field manager of its own, so that one apply does not remove the fields of another. The
+    /// `uid` keeps the apply from creating the object if it has gone.
+    pub async fn apply_to_existing(&self, uid: &str, purpose: &str, mut manifest: Manifest) -> Result<DynamicObject> {
+        manifest.metadata.uid = Some(uid.into());
+        self.apply_as(&format!("{FIELD_MANAGER}-{purpose}"), &manifest).await
     }
 
-    /// Fails with a conflict if the object has changed since it was seen.
-    pub async fn delete(&self, kind: Kind, object: &Seen, dependents: PropagationPolicy) -> Result<()> {
+    async fn apply_as(&self, field_manager: &str, manifest: &Manifest) -> Result<DynamicObject> {
+        let params = PatchParams::apply(field_manager).force();
+        let patch = Patch::Apply(manifest.to_patch());
+        let applied = self.api(manifest.kind).patch(&manifest.name, &params, &patch).await;
+        applied.map_err(Error::kube(format!("apply {} {}", manifest.kind.name, manifest.name)))
+    }
+
+    /// Fails with a conflict if the object has changed since it was read.
+    pub async fn delete(&self, kind: Kind, object: &ObjectVersion, propagation: PropagationPolicy) -> Result<()> {
+        let unchanged =
+            Preconditions { uid: Some(object.uid.clone()), resource_version: Some(object.resource_version.clone()) };
         let params = DeleteParams {
-            preconditions: object.unchanged(),
-            propagation_policy: Some(dependents),
+            preconditions: Some(unchanged),
+            propagation_policy: Some(propagation),
             ..DeleteParams::default()
         };
         let deleted = self.api(kind).delete_opt(&object.name, &params).await;
         deleted.map(drop).map_err(Error::kube(format!("delete {} {}", kind.name, object.name)))
     }
 
-    pub async fn evict(&self, pod: &Seen) -> Result<()> {
-        // The API server changes a pod as it evicts it, so the version cannot be a condition.
+    pub async fn evict(&self, pod: &ObjectVersion) -> Result<()> {
+        // The API server changes a pod as it evicts it, so the resource version cannot be a precondition.
         let preconditions = Some(Preconditions { uid: Some(pod.uid.clone()), resource_version: None });
         let delete_options = Some(DeleteParams { preconditions, ..DeleteParams::default() });
-        let pods = Api::<k8s_openapi::api::core::v1::Pod>::namespaced(self.client.clone(), &self.namespace);
+        let pods = Api::<Pod>::namespaced(self.client.clone(), &self.namespace);
         let evicted = pods.evict(&pod.name, &EvictParams { delete_options, ..EvictParams::default() }).await;
         evicted.map(drop).map_err(Error::kube(format!("evict pod {}", pod.name)))
     }
 
-    /// Whether it was written. If the resource has changed or gone, the status was not its own, and a pass follows.
-    pub async fn write_status(&self, kind: Kind, resource: &Seen, status: Value) -> Result<bool> {
-        let body = json!({"metadata": {"resourceVersion": resource.version}, "status": status});
-        let (params, patch) = (PatchParams::apply(FIELD_MANAGER).force(), complete(kind, &resource.name, body));
-        match self.api(kind).patch_status(&resource.name, &params, &Patch::Apply(patch)).await {
+    /// Returns whether the status was written. It is not if the resource has changed or gone since it was read: the
+    /// status would describe an older spec, and the change starts another reconcile.
+    pub async fn write_status(&self, kind: Kind, resource: &ObjectVersion, status: Value) -> Result<bool> {
+        let mut manifest = Manifest::empty(kind, &resource.name);
+        manifest.metadata.resource_version = Some(resource.resource_version.clone());
+        manifest.fields["status"] = status;
+
+        let params = PatchParams::apply(FIELD_MANAGER).force();
+        let patch = Patch::Apply(manifest.to_patch());
+        match self.api(kind).patch_status(&resource.name, &params, &patch).await {
+            Ok(_) => Ok(true),
             Err(kube::Error::Api(status)) if status.is_conflict() || status.is_not_found() => Ok(false),
-            written => written.map(|_| true).map_err(Error::kube("write the status")),
+            Err(error) => Err(Error::kube("write the status")(error)),
         }
     }
 
-    /// Logs it, and makes an event of it if that can be done.
-    pub async fn announce(&self, kind: Kind, resource: &Seen, type_: EventType, remark: &Remark) {
-        let Remark { reason, message } = remark.clone();
+    /// Logs the explanation and publishes it as an event. A failure to publish is only logged.
+    pub async fn record_event(&self, kind: Kind, resource: &ObjectVersion, type_: EventType, why: &Explanation) {
+        let Explanation { reason, message } = why.clone();
         tracing::info!(kind = kind.name, namespace = self.namespace, name = resource.name, reason, "{message}");
+
         let regarding = ObjectReference {
             api_version: Some(kind.api_version.into()),
             kind: Some(kind.name.into()),
@@ -164,7 +198,7 @@ impl Scope {
         };
         let event =
             Event { type_, reason: reason.into(), note: Some(message), action: "Reconcile".into(), secondary: None };
-        // A recorder that is kept would count this as a repeat of the last event with its reason, and drop the note.
+        // A shared recorder would count this as a repeat of the last event with the same reason, and drop its note.
         let recorder = Recorder::new(self.client.clone(), Reporter::from(FIELD_MANAGER));
         if let Err(error) = recorder.publish(&event, &regarding).await {
             tracing::debug!(%error, "cannot record an event");
@@ -172,13 +206,12 @@ impl Scope {
     }
 }
 
-fn complete(kind: Kind, name: &str, mut body: Value) -> Value {
-    (body["apiVersion"], body["kind"]) = (json!(kind.api_version), json!(kind.name));
-    body["metadata"]["name"] = json!(name);
-    body
+/// The string at a JSON pointer such as `/spec/nodeName`.
+pub(crate) fn string_at<'a>(object: &'a DynamicObject, pointer: &str) -> Option<&'a str> {
+    object.data.pointer(pointer)?.as_str()
 }
 
-/// The text at a JSON pointer such as `/spec/nodeName`.
-pub(crate) fn text<'a>(object: &'a DynamicObject, pointer: &str) -> Option<&'a str> {
-    object.data.pointer(pointer)?.as_str()
+/// The elements of a JSON array. Any other value, such as that of a missing field, has none.
+pub(crate) fn elements(array: &Value) -> &[Value] {
+    array.as_array().map_or(&[], Vec::as_slice)
 }

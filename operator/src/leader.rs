@@ -1,4 +1,4 @@
-//! One operator works at a time: the one that holds the Lease.
+//! Leader election. Of the operator's replicas, only the one that holds the Kubernetes Lease runs the controllers.
 
 use std::time::Duration;
 
@@ -8,14 +8,18 @@ use tokio_util::sync::CancellationToken;
 use crate::metrics::Metrics;
 use crate::{Error, Settings};
 
-const LEASE: &str = "blobweave-operator";
+const LEASE_NAME: &str = "blobweave-operator";
 const LEASE_SECONDS: u64 = 15;
-/// It is renewed this long before it ends.
+/// The Lease is renewed this long before it expires.
 const GRACE_SECONDS: u64 = 7;
-const PAUSE: Duration = Duration::from_secs(1);
+/// The time from losing the Lease, or failing to take it, to standing for election again.
+const ELECTION_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Runs `work` during each term, and drops it at the first doubt. Every step can be cut short.
-pub(crate) async fn lead<F: Future<Output = ()>>(
+/// Runs `work` whenever this operator holds the Lease, until `stop` is cancelled.
+///
+/// The work is dropped as soon as the Lease is lost or a renewal fails. That is safe because a reconcile may be
+/// interrupted at any point.
+pub(crate) async fn run_while_leader<F: Future<Output = ()>>(
     client: &kube::Client,
     settings: &Settings,
     metrics: &Metrics,
@@ -23,14 +27,16 @@ pub(crate) async fn lead<F: Future<Output = ()>>(
     work: impl Fn() -> F,
 ) -> Result<(), Error> {
     while !stop.is_cancelled() {
-        let lease = LeaseManagerBuilder::new(client.clone(), LEASE)
+        let builder = LeaseManagerBuilder::new(client.clone(), LEASE_NAME)
             .with_namespace(&settings.namespace)
             .with_identity(&settings.identity)
-            .with_field_manager(format!("{LEASE}-{}", settings.identity))
+            .with_field_manager(format!("{LEASE_NAME}-{}", settings.identity))
             .with_duration(LEASE_SECONDS)
             .with_grace(GRACE_SECONDS);
-        let lease = lease.build().await.map_err(|source| Error::Lease(Box::new(source)))?;
+        let lease = builder.build().await.map_err(|source| Error::Lease(Box::new(source)))?;
+
         let term = async {
+            // `changed` waits for a change, and returns whether this operator then holds the Lease.
             while !lease.changed().await? {}
             tracing::info!("this operator leads");
             metrics.set_leader(true);
@@ -39,14 +45,15 @@ pub(crate) async fn lead<F: Future<Output = ()>>(
                 () = work() => Ok(()),
             }
         };
-        let ended = stop.run_until_cancelled(term).await;
+        let outcome = stop.run_until_cancelled(term).await;
         metrics.set_leader(false);
-        match ended {
+
+        match outcome {
             None => return lease.release().await.map_err(|source| Error::Lease(Box::new(source))),
             Some(Ok(())) => tracing::warn!("another operator has taken the Lease"),
             Some(Err(error)) => tracing::warn!(%error, "cannot take or renew the Lease, and will try again"),
         }
-        tokio::time::sleep(PAUSE).await;
+        tokio::time::sleep(ELECTION_INTERVAL).await;
     }
     Ok(())
 }

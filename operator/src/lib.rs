@@ -1,56 +1,57 @@
-//! Runs the storage pods of each `BlobCluster`, and gives each `BlobAccess` its Secret.
+//! The Kubernetes operator. It runs the storage pods of each `BlobCluster`, and gives each `BlobAccess` its Secret.
 //!
-//! Every pass starts from what Kubernetes and the version managers say now, and takes at most one step. So the operator
-//! may stop at any moment, and its successor goes on from there.
+//! [`run`] takes part in the leader election (`leader`). The leader starts two `controllers`, whose reconcilers are in
+//! `cluster` and `access`. Each reconcile reads its state afresh from Kubernetes and the version managers, and runs at
+//! most one operation on the cluster. So the operator may stop at any moment, and its successor goes on from there.
 //!
 //! This crate is a part of the `blobweave` program, and no supported library.
 #![doc(hidden)]
 
 mod access;
 mod api;
-mod apply;
 mod cluster;
 mod conditions;
 mod context;
 mod controllers;
 mod error;
 mod leader;
+mod manifest;
 mod metrics;
+mod owner;
 mod tls;
 
 use kube::api::ListParams;
 use tokio_util::sync::CancellationToken;
 
-pub use error::Error;
-
 use crate::api::Kind;
+pub use crate::error::Error;
 use crate::metrics::Metrics;
 
 #[derive(Debug, Clone)]
 pub struct Settings {
-    /// Of the storage pods.
+    /// The image of the storage pods.
     pub image: String,
     pub image_pull_policy: String,
-    /// Variables that every storage pod gets.
+    /// The names and values of environment variables that every storage pod gets.
     pub environment: Vec<(String, String)>,
-    /// Of the operator's Lease, and of the CSI driver's service accounts.
+    /// The namespace of the operator's Lease, and of the CSI driver's service accounts.
     pub namespace: String,
-    /// What tells this operator from the others that stand for the Lease.
+    /// This operator's name in the leader election.
     pub identity: String,
 }
 
-/// Runs until `stop`, on the Kubernetes that the pod's service account or the kubeconfig names.
+/// Runs until `stop` is cancelled, against the Kubernetes that the pod's service account or the kubeconfig names.
 pub async fn run(settings: Settings, stop: CancellationToken) -> Result<(), Error> {
     let client =
         kube::Client::try_default().await.map_err(Error::kube("find Kubernetes: run in a pod, or set KUBECONFIG"))?;
-    // A watch would wait in silence for a CRD or a permission that is missing.
+
+    // A watch would retry in silence if a CRD or a permission were missing, so list each kind once first.
     for kind in [Kind::CLUSTER, Kind::ACCESS] {
-        let first = kind.everywhere(&client).list(&ListParams::default().limit(1)).await;
-        first.map_err(Error::kube(format!(
-            "list {}: check that the chart's CRDs and roles are installed",
-            kind.plural
-        )))?;
+        let action = format!("list {}: check that the chart's CRDs and roles are installed", kind.plural);
+        kind.unscoped_api(&client).list(&ListParams::default().limit(1)).await.map_err(Error::kube(action))?;
     }
+
     let metrics = Metrics::new();
-    leader::lead(&client, &settings, &metrics, &stop, || controllers::run(&client, &settings, &metrics)).await
+    let controllers = || controllers::run(&client, &settings, &metrics);
+    leader::run_while_leader(&client, &settings, &metrics, &stop, controllers).await
 }

@@ -1,51 +1,65 @@
-//! Which volume a claim stands for, if it may be opened.
+//! Finds the Blobweave volume behind a PersistentVolumeClaim, and checks that a `BlobAccess` may open it.
 
 use blobweave_crds::{AccessMode, DRIVER, VolumeHandle};
 use kube::ResourceExt;
 use kube::api::DynamicObject;
 use serde_json::json;
 
-use crate::api::{Kind, Scope, text};
-use crate::conditions::{Progress, Remark};
+use crate::api::{Kind, Scope, elements, string_at};
+use crate::conditions::Progress;
 use crate::error::Result;
 
-pub(super) async fn resolve(scope: &Scope, name: &str, mode: AccessMode) -> Result<Result<VolumeHandle, Progress>> {
-    let Some(claim) = scope.get(Kind::CLAIM, name).await? else {
-        let message = format!("there is no claim {name} in this namespace: create it, or take it out of spec.claims");
-        return Ok(Err(Progress::Working(Remark::new("ClaimMissing", message))));
-    };
-    let volume = match text(&claim, "/spec/volumeName").filter(|volume| !volume.is_empty()) {
-        Some(volume) => scope.outside().get(Kind::VOLUME, volume).await?,
-        None => None,
-    };
-    Ok(judge(&claim, volume.as_ref(), mode))
+pub(super) enum Resolution {
+    Volume(VolumeHandle),
+    /// The claim cannot be granted, for this reason.
+    Blocked(Progress),
 }
 
-/// A claim opens no more through the API than it does when it is mounted.
-fn judge(claim: &DynamicObject, volume: Option<&DynamicObject>, mode: AccessMode) -> Result<VolumeHandle, Progress> {
+pub(super) async fn resolve(scope: &Scope, name: &str, mode: AccessMode) -> Result<Resolution> {
+    let Some(claim) = scope.get(Kind::CLAIM, name).await? else {
+        let message = format!("there is no claim {name} in this namespace: create it, or take it out of spec.claims");
+        return Ok(Resolution::Blocked(Progress::reconciling("ClaimMissing", message)));
+    };
+    let volume = match string_at(&claim, "/spec/volumeName").filter(|volume| !volume.is_empty()) {
+        Some(volume) => scope.cluster_wide().get(Kind::PERSISTENT_VOLUME, volume).await?,
+        None => None,
+    };
+    Ok(authorize(&claim, volume.as_ref(), mode))
+}
+
+/// A claim opens no more through the API than it does when it is mounted. `volume` is the PersistentVolume it names.
+fn authorize(claim: &DynamicObject, volume: Option<&DynamicObject>, mode: AccessMode) -> Resolution {
     let name = claim.name_any();
-    // Anyone can write any volume's name into a claim. Only the volume's own word counts.
-    let is_bound = |volume: &&DynamicObject| {
-        text(volume, "/spec/claimRef/uid").is_some_and(|uid| claim.metadata.uid.as_deref() == Some(uid))
-    };
-    let Some(volume) = volume.filter(is_bound) else {
+    let Some(volume) = volume.filter(|volume| is_bound_to(volume, claim)) else {
         let message = format!("the claim {name} is not bound yet: see `kubectl describe pvc {name}`");
-        return Err(Progress::Working(Remark::new("ClaimUnbound", message)));
+        return Resolution::Blocked(Progress::reconciling("ClaimUnbound", message));
     };
-    let refusal = |reason, cause: String| Progress::Refused(Remark::new(reason, format!("the claim {name} {cause}")));
-    if text(volume, "/spec/csi/driver") != Some(DRIVER) {
-        return Err(refusal("ForeignClaim", "is not served by Blobweave: take it out of spec.claims".into()));
+
+    let deny =
+        |reason, cause: &str| Resolution::Blocked(Progress::stalled(reason, format!("the claim {name} {cause}")));
+    if string_at(volume, "/spec/csi/driver") != Some(DRIVER) {
+        return deny("ForeignClaim", "is not served by Blobweave: take it out of spec.claims");
     }
+    if mode == AccessMode::ReadWrite && is_read_only(volume) {
+        return deny("ReadOnlyClaim", "is read-only: set the mode to ReadOnly");
+    }
+    match string_at(volume, "/spec/csi/volumeHandle").unwrap_or_default().parse() {
+        Ok(handle) => Resolution::Volume(handle),
+        Err(error) => deny("ForeignClaim", &format!("has a faulty PersistentVolume: {error}")),
+    }
+}
+
+/// Anyone can write any volume's name into a claim, so only the volume's reference to the claim proves the binding.
+fn is_bound_to(volume: &DynamicObject, claim: &DynamicObject) -> bool {
+    string_at(volume, "/spec/claimRef/uid").is_some_and(|uid| claim.metadata.uid.as_deref() == Some(uid))
+}
+
+fn is_read_only(volume: &DynamicObject) -> bool {
     let spec = &volume.data["spec"];
-    let mut options = spec["mountOptions"].as_array().into_iter().flatten().filter_map(|option| option.as_str());
-    let is_read_only = spec["csi"]["readOnly"] == true
+    let mut mount_options = elements(&spec["mountOptions"]).iter().filter_map(|entry| entry.as_str());
+    spec["csi"]["readOnly"] == true
         || spec["accessModes"] == json!(["ReadOnlyMany"])
-        || options.any(|option| option.split(',').any(|option| option.trim() == "ro"));
-    if is_read_only && mode == AccessMode::ReadWrite {
-        return Err(refusal("ReadOnlyClaim", "is read-only: set the mode to ReadOnly".into()));
-    }
-    let handle = text(volume, "/spec/csi/volumeHandle").unwrap_or_default().parse();
-    handle.map_err(|error| refusal("ForeignClaim", format!("has a faulty PersistentVolume: {error}")))
+        || mount_options.any(|entry| entry.split(',').any(|option| option.trim() == "ro"))
 }
 
 #[cfg(test)]
@@ -58,16 +72,18 @@ mod tests {
     fn a_claim_opens_only_its_own_volume_and_only_as_a_mount_would() {
         let object = |value: Value| serde_json::from_value::<DynamicObject>(value).unwrap();
         let claim = object(json!({"metadata": {"name": "data", "uid": "ours"}}));
-        let outcome = |pointer: &str, value: Value, mode| {
+        let volume_or_reason = |pointer: &str, value: &Value, mode| {
             let mut spec = json!({
                 "claimRef": {"uid": "ours"},
                 "csi": {"driver": DRIVER, "volumeHandle": "storage/main/pvc-1", "readOnly": false},
                 "accessModes": ["ReadWriteMany"],
                 "mountOptions": [],
             });
-            *spec.pointer_mut(pointer).unwrap() = value;
-            let judged = judge(&claim, Some(&object(json!({"metadata": {}, "spec": spec}))), mode);
-            judged.map_or_else(|no| no.remark().reason.to_owned(), |handle| handle.volume)
+            *spec.pointer_mut(pointer).unwrap() = value.clone();
+            match authorize(&claim, Some(&object(json!({"metadata": {}, "spec": spec}))), mode) {
+                Resolution::Volume(handle) => handle.volume,
+                Resolution::Blocked(blocker) => blocker.explanation().reason.to_owned(),
+            }
         };
         let cases = [
             ("/mountOptions", json!(["noexec"]), "pvc-1", "pvc-1"),
@@ -79,9 +95,9 @@ mod tests {
             ("/accessModes", json!(["ReadOnlyMany"]), "pvc-1", "ReadOnlyClaim"),
             ("/mountOptions", json!(["noexec,ro"]), "pvc-1", "ReadOnlyClaim"),
         ];
-        for (pointer, value, reading, writing) in cases {
-            let found = [AccessMode::ReadOnly, AccessMode::ReadWrite].map(|mode| outcome(pointer, value.clone(), mode));
-            assert_eq!(found, [reading, writing], "{pointer}");
+        for (pointer, value, when_reading, when_writing) in cases {
+            assert_eq!(volume_or_reason(pointer, &value, AccessMode::ReadOnly), when_reading, "{pointer}");
+            assert_eq!(volume_or_reason(pointer, &value, AccessMode::ReadWrite), when_writing, "{pointer}");
         }
     }
 }

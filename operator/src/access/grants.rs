@@ -1,88 +1,115 @@
-//! The grants in the version managers. Each is named by its `BlobAccess`'s uid, so no later one inherits it.
+//! Creates, updates and revokes grants in the version managers.
+//!
+//! A grant is named after the uid of its `BlobAccess`, so a later `BlobAccess` of the same name does not inherit it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use blobweave_client::internal::{Grant, GrantsExt};
-use blobweave_client::{Client, ErrorKind};
+use blobweave_client::{Client, ErrorKind, VolumeInfo};
+use blobweave_crds::AccessMode;
 use kube::ResourceExt;
 use kube::api::DynamicObject;
 
-use crate::api::{Kind, text};
-use crate::apply::Owner;
-use crate::conditions::{Progress, Remark};
-use crate::context::Context;
+use super::VolumesByClaim;
+use crate::api::{Kind, string_at};
+use crate::conditions::{Explanation, Progress};
+use crate::context::{Context, cluster_key};
 use crate::error::Result;
+use crate::owner::Owner;
 
-/// Grants without it are someone else's.
-const PREFIX: &str = "blobaccess-";
+/// The operator leaves alone the grants whose names lack this prefix.
+const NAME_PREFIX: &str = "blobaccess-";
 
-pub(super) fn name(uid: &str) -> String {
-    format!("{PREFIX}{uid}")
+pub(super) fn grant_name(access_uid: &str) -> String {
+    format!("{NAME_PREFIX}{access_uid}")
 }
 
-/// Grants those of `volumes`, which are by claim, that can be granted together. The rest are taken out, with a word
-/// on each in `obstacles`.
-pub(super) async fn grant(
+/// Makes the grant `name` cover those of `volumes` that exist and share one tenant, or revokes it if there are none.
+/// Each other volume is removed from `volumes`, and the reason is added to `blockers`.
+pub(super) async fn reconcile_grant(
     client: &Client,
-    (name, read_only): (String, bool),
-    volumes: &mut BTreeMap<String, String>,
-    obstacles: &mut Vec<Progress>,
+    name: &str,
+    mode: AccessMode,
+    volumes: &mut VolumesByClaim,
+    blockers: &mut Vec<Progress>,
 ) -> blobweave_client::Result<()> {
+    // The first volume that exists decides the tenant.
     let mut tenant = None;
     for (claim, volume) in volumes.clone() {
-        let info = match async { client.volume(&volume).await?.info().await }.await {
-            Err(error) if error.kind() == ErrorKind::VolumeNotFound => None,
-            info => Some(info?).filter(|info| !info.retired),
+        let Some(info) = find_volume(client, &volume).await? else {
+            let message = format!("the claim {claim} names a volume, {volume}, that does not exist");
+            blockers.push(Progress::stalled("VolumeMissing", message));
+            volumes.remove(&claim);
+            continue;
         };
-        let obstacle = match info {
-            None => {
-                Remark::new("VolumeMissing", format!("the claim {claim} names a volume, {volume}, that does not exist"))
-            }
-            Some(info) if *tenant.get_or_insert_with(|| info.tenant.clone()) == info.tenant => continue,
-            Some(_) => {
-                let message =
-                    format!("the claim {claim} is of another tenant than the rest: give it its own BlobAccess");
-                Remark::new("MixedClaims", message)
-            }
-        };
-        volumes.remove(&claim);
-        obstacles.push(Progress::Refused(obstacle));
+        if *tenant.get_or_insert_with(|| info.tenant.clone()) != info.tenant {
+            let message = format!("the claim {claim} is of another tenant than the rest: give it its own BlobAccess");
+            blockers.push(Progress::stalled("MixedClaims", message));
+            volumes.remove(&claim);
+        }
     }
-    let names: BTreeSet<&String> = volumes.values().collect();
-    let volumes = names.into_iter().cloned().collect();
-    let wanted = tenant.map(|tenant| Grant { name: name.clone(), tenant, volumes, read_only });
-    match (client.grants().await?.into_iter().find(|grant| grant.name == name), wanted) {
-        (found, wanted) if found == wanted => Ok(()),
-        (_, Some(wanted)) => client.grant(&wanted).await,
-        (_, None) => client.revoke(&name).await,
+
+    let distinct_volumes: BTreeSet<&String> = volumes.values().collect();
+    let desired = tenant.map(|tenant| Grant {
+        name: name.into(),
+        tenant,
+        volumes: distinct_volumes.into_iter().cloned().collect(),
+        read_only: mode == AccessMode::ReadOnly,
+    });
+    let observed = client.grants().await?.into_iter().find(|grant| grant.name == name);
+    if observed == desired {
+        return Ok(());
+    }
+    match desired {
+        Some(desired) => client.grant(&desired).await,
+        None => client.revoke(name).await,
     }
 }
 
-/// Revokes the grants whose `BlobAccess` has gone, or no longer names the `cluster`.
-pub(crate) async fn revoke_orphans(context: &Context, cluster: &Owner<'_>, client: &Client) -> Result<()> {
-    let key = format!("{}/{}", cluster.scope.namespace, cluster.seen.name);
-    let claimed = |access: &DynamicObject| {
-        let is_live = access.metadata.deletion_timestamp.is_none() && text(access, "/status/cluster") == Some(&key);
-        access.uid().filter(|_| is_live).map(|uid| name(&uid))
-    };
-    let grants = client.grants().await?.into_iter().map(|grant| grant.name);
-    let mut orphans: BTreeSet<String> = grants.filter(|name| name.starts_with(PREFIX)).collect();
+/// Returns `None` if the volume does not exist, or is retired.
+async fn find_volume(client: &Client, name: &str) -> blobweave_client::Result<Option<VolumeInfo>> {
+    let info = async { client.volume(name).await?.info().await };
+    match info.await {
+        Ok(info) if info.retired => Ok(None),
+        Ok(info) => Ok(Some(info)),
+        Err(error) if error.kind() == ErrorKind::VolumeNotFound => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+/// Revokes the grants whose `BlobAccess` has gone, or no longer names `cluster`. The cluster's reconcile calls this.
+pub(crate) async fn revoke_orphaned_grants(context: &Context, cluster: &Owner<'_>, client: &Client) -> Result<()> {
+    let key = cluster_key(&cluster.scope.namespace, &cluster.object.name);
+    let names = client.grants().await?.into_iter().map(|grant| grant.name);
+    let mut orphans: BTreeSet<String> = names.filter(|name| name.starts_with(NAME_PREFIX)).collect();
     for access in context.accesses.state() {
-        claimed(&access).map(|name| orphans.remove(&name));
+        if let Some(name) = grant_in_use(&access, &key) {
+            orphans.remove(&name);
+        }
     }
     if orphans.is_empty() {
         return Ok(());
     }
-    // A BlobAccess names its cluster before it is granted anything, so a list made after the grants' misses none.
-    let accesses = match cluster.scope.outside().list(Kind::ACCESS, "").await {
-        Err(error) if error.code() == Some(404) => Vec::new(),
+
+    // The watch's cache may lag, so the API server has the last word. A BlobAccess names its cluster before it is
+    // granted anything, so a list that is made after the list of grants misses no owner.
+    let accesses = match cluster.scope.cluster_wide().list(Kind::ACCESS, "").await {
+        Err(error) if error.is_not_found() => Vec::new(),
         listed => listed?,
     };
-    let claimed: BTreeSet<String> = accesses.iter().filter_map(claimed).collect();
-    for orphan in orphans.difference(&claimed) {
+    let in_use: BTreeSet<String> = accesses.iter().filter_map(|access| grant_in_use(access, &key)).collect();
+    for orphan in orphans.difference(&in_use) {
         client.revoke(orphan).await?;
         let message = format!("revoked the grant {orphan}, whose BlobAccess is gone or has no claim in this cluster");
-        cluster.announce(&Remark::new("Revoked", message)).await;
+        cluster.record_event(&Explanation::new("Revoked", message)).await;
     }
     Ok(())
+}
+
+/// The name of the grant of `access`, or `None` if it is being deleted or does not name this cluster.
+fn grant_in_use(access: &DynamicObject, cluster_key: &str) -> Option<String> {
+    if access.metadata.deletion_timestamp.is_some() || string_at(access, "/status/cluster") != Some(cluster_key) {
+        return None;
+    }
+    Some(grant_name(&access.uid()?))
 }

@@ -1,6 +1,6 @@
-//! One pass over one `BlobAccess`: its claims' volumes, the grant for them, and the Secret.
+//! Reconciles one `BlobAccess`: resolves its claims to volumes, has the cluster grant them, and writes the Secret.
 //!
-//! A claim that cannot be granted never holds up the others, so an edit that narrows access always takes effect.
+//! A claim that cannot be granted never blocks the others, so an edit that narrows access always takes effect.
 
 mod claims;
 mod grants;
@@ -8,109 +8,137 @@ mod grants;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use blobweave_client::Client;
-use blobweave_crds::{AccessMode, BlobAccess, BlobAccessStatus};
+use blobweave_client::{Client, Config};
+use blobweave_crds::{BlobAccess, BlobAccessStatus};
 use blobweave_rpc::tls::Role;
 use jiff::Timestamp;
 use kube::ResourceExt;
 use kube::api::DynamicObject;
 use serde_json::json;
 
-pub(crate) use grants::revoke_orphans;
-
-use crate::api::{Kind, Scope, Seen};
-use crate::apply::Owner;
-use crate::conditions::{Conditions, Progress, Remark};
-use crate::context::Context;
-use crate::error::{Error, Result};
+use self::claims::Resolution;
+pub(crate) use self::grants::revoke_orphaned_grants;
+use self::grants::{grant_name, reconcile_grant};
+use crate::api::{Kind, ObjectVersion, Scope, elements};
+use crate::conditions::{Conditions, Explanation, Progress};
+use crate::context::{CachedCluster, Context, cluster_key};
+use crate::error::{Error, Failure, Result};
+use crate::owner::{Label, Owner};
 use crate::tls::{Issuer, secret};
 
-const WHILE_WORKING: Duration = Duration::from_secs(3);
-const WHILE_SETTLED: Duration = Duration::from_secs(30);
+const REQUEUE_WHILE_RECONCILING: Duration = Duration::from_secs(3);
+const REQUEUE_WHILE_STEADY: Duration = Duration::from_secs(30);
 
-struct Pass<'a> {
+/// The name of each claim's Blobweave volume, by the claim's name.
+type VolumesByClaim = BTreeMap<String, String>;
+
+/// The state of one reconcile.
+struct AccessReconciler<'a> {
     context: &'a Context,
     owner: Owner<'a>,
     access: &'a BlobAccess,
-    before: &'a BlobAccessStatus,
+    previous_status: &'a BlobAccessStatus,
+    /// Whether the previous status was `Ready` for this generation of the spec.
     was_ready: bool,
     status: BlobAccessStatus,
-    obstacles: Vec<Progress>,
-    pause: Duration,
+    /// Everything that keeps the resource from being ready.
+    blockers: Vec<Progress>,
+    requeue_after: Duration,
 }
 
-/// Gives the pause before the next pass.
+struct ResolvedClaim {
+    claim: String,
+    cluster_key: String,
+    volume: String,
+}
+
+/// Returns the time until the next reconcile.
 pub(crate) async fn reconcile(context: &Context, scope: Scope, object: DynamicObject) -> Result<Duration> {
-    let label = ("blobweave.io/access", "true".to_owned());
-    let owner = Owner { scope, kind: Kind::ACCESS, seen: Seen::of(&object), label, applied: &context.applied };
-    let access: BlobAccess = object.try_parse().map_err(Error::unreadable)?;
-    let (before, generation) = (access.status.clone().unwrap_or_default(), access.metadata.generation);
-    let conditions = Conditions { before: &before.conditions, generation, now: Timestamp::now() };
-    let mut pass = Pass {
+    let owner = Owner {
+        scope,
+        kind: Kind::ACCESS,
+        object: ObjectVersion::of(&object),
+        label: Label { key: "blobweave.io/access", value: "true".into() },
+        apply_cache: &context.apply_cache,
+    };
+    let access: BlobAccess = object.try_parse().map_err(Error::unparsable)?;
+    let previous_status = access.status.clone().unwrap_or_default();
+    let generation = access.metadata.generation;
+    let conditions = Conditions { previous: &previous_status.conditions, generation, now: Timestamp::now() };
+
+    let mut reconciler = AccessReconciler {
         context,
         owner,
         access: &access,
-        before: &before,
+        previous_status: &previous_status,
         was_ready: conditions.was_ready(),
-        status: BlobAccessStatus { observed_generation: generation, ..before.clone() },
-        obstacles: Vec::new(),
-        pause: WHILE_SETTLED,
+        status: BlobAccessStatus { observed_generation: generation, ..previous_status.clone() },
+        blockers: Vec::new(),
+        requeue_after: REQUEUE_WHILE_STEADY,
     };
-    if let Err(error) = pass.run().await {
-        pass.obstacles.insert(0, Progress::Refused(error.into_refusal()?));
+    match reconciler.run().await.map_err(Error::classify) {
+        Ok(()) => {}
+        Err(Failure::Permanent(explanation)) => reconciler.blockers.insert(0, Progress::Stalled(explanation)),
+        Err(Failure::Transient(error)) => return Err(error),
     }
 
-    let Pass { owner, mut status, obstacles, pause, .. } = pass;
-    let first = Progress::foremost(&obstacles);
-    let done = || Progress::Done(Remark::new("Granted", format!("the Secret {} opens every claim", owner.seen.name)));
-    let progress = first.unwrap_or_else(done);
-    status.conditions = conditions.of(&progress);
-    if status != before {
-        owner.report(json!(status), conditions.is_news(&progress).then_some(&progress)).await?;
+    let AccessReconciler { owner, mut status, blockers, requeue_after, .. } = reconciler;
+    let progress = Progress::most_urgent(&blockers).unwrap_or_else(|| {
+        Progress::Ready(Explanation::new("Granted", format!("the Secret {} opens every claim", owner.object.name)))
+    });
+    status.conditions = conditions.for_progress(&progress);
+    if status != previous_status {
+        owner.write_status(json!(status), conditions.deserves_event(&progress).then_some(&progress)).await?;
     }
-    Ok(pause)
+    Ok(requeue_after)
 }
 
-impl Pass<'_> {
+impl AccessReconciler<'_> {
     async fn run(&mut self) -> Result<()> {
-        let mut volumes = self.resolve().await?;
+        let mut volumes = self.resolve_claims().await?;
         let Some(key) = self.status.cluster.clone() else {
             self.status.volumes.clear();
             return Ok(());
         };
-        // The status must say which cluster has the grant before there is one, or that cluster's pass would revoke it.
-        if self.before.cluster.as_ref() != Some(&key) {
+        // The stored status must name the cluster before the grant exists. Otherwise that cluster's reconcile would
+        // revoke the grant as an orphan.
+        if self.previous_status.cluster.as_ref() != Some(&key) {
             self.status.volumes.clear();
             self.wait("Granting", format!("asking BlobCluster {key} for a grant"));
             return Ok(());
         }
+
+        debug_assert!(key.contains('/'), "{key} was not made by cluster_key");
         let (namespace, name) = key.split_once('/').unwrap_or_default();
-        let Some(cluster) = self.context.within(namespace).get(Kind::CLUSTER, name).await? else {
+        let Some(cluster) = self.context.scope(namespace).get(Kind::CLUSTER, name).await? else {
             self.wait("NoCluster", format!("there is no BlobCluster {key}, which the claims' volumes name: apply it"));
             return Ok(());
         };
         if cluster.data["spec"]["tls"]["enabled"] == false {
             let message = format!("BlobCluster {key} has no TLS, so it cannot tell one client from another");
-            return Err(Error::Refused { reason: "PlainText", message });
+            return Err(Error::Stalled { reason: "PlainText", message });
         }
-        let known =
-            self.context.clusters.lock().get(&key).filter(|known| cluster.uid().as_ref() == Some(&known.uid)).cloned();
-        let (config, issuer) = known.map(|known| (known.config, known.issuer)).unwrap_or_default();
+        let cached = self.cached_cluster(&key, &cluster).unwrap_or_default();
 
-        let granted = match config {
+        let granted = match cached.config {
             Some(config) => self.grant(config, &mut volumes).await.map_err(|error| format!("{error:#}")),
             None => Err("its Ready condition says why".to_owned()),
         };
         match granted {
             Ok(()) => self.status.volumes = volumes,
-            // What was granted stays granted while the cluster is away.
-            Err(_) if self.was_ready && volumes == self.status.volumes => self.pause = WHILE_WORKING,
+            // An unchanged grant stays in force while the cluster is unreachable, so the resource stays ready.
+            Err(_) if self.was_ready && volumes == self.status.volumes => {
+                self.requeue_after = REQUEUE_WHILE_RECONCILING
+            }
             Err(cause) => self.wait("Unreachable", format!("cannot ask BlobCluster {key} for the grant: {cause}")),
         }
-        match issuer {
-            _ if self.status.volumes.is_empty() => {}
+        if self.status.volumes.is_empty() {
+            return Ok(());
+        }
+
+        match cached.issuer {
             Some(issuer) => self.write_secret(&issuer, &cluster).await?,
-            None if self.was_ready => self.pause = WHILE_WORKING,
+            None if self.was_ready => self.requeue_after = REQUEUE_WHILE_RECONCILING,
             None => {
                 self.wait("NoAuthority", format!("BlobCluster {key} issues no certificates: its conditions say why"))
             }
@@ -118,60 +146,75 @@ impl Pass<'_> {
         Ok(())
     }
 
+    /// Reports the resource as `Reconciling`, and requeues it soon.
     fn wait(&mut self, reason: &'static str, message: String) {
-        self.obstacles.push(Progress::Working(Remark::new(reason, message)));
-        self.pause = WHILE_WORKING;
+        self.blockers.push(Progress::reconciling(reason, message));
+        self.requeue_after = REQUEUE_WHILE_RECONCILING;
     }
 
-    /// Chooses the cluster, and gives the volume of each claim that it serves.
-    async fn resolve(&mut self) -> Result<BTreeMap<String, String>> {
-        let mut found = Vec::new();
+    /// Returns `None` if the cache has no entry, or that of an earlier `BlobCluster` of the same name.
+    fn cached_cluster(&self, key: &str, cluster: &DynamicObject) -> Option<CachedCluster> {
+        let clusters = self.context.clusters.lock();
+        clusters.get(key).filter(|cached| cluster.uid().as_ref() == Some(&cached.uid)).cloned()
+    }
+
+    /// Sets `status.cluster`, and returns the volumes of the claims that this cluster serves.
+    async fn resolve_claims(&mut self) -> Result<VolumesByClaim> {
+        let mut resolved = Vec::new();
         for claim in &self.access.spec.claims {
             match claims::resolve(&self.owner.scope, claim, self.access.spec.mode).await? {
-                Ok(handle) => found.push((claim, format!("{}/{}", handle.namespace, handle.cluster), handle.volume)),
-                Err(obstacle) => self.obstacles.push(obstacle),
+                Resolution::Volume(handle) => resolved.push(ResolvedClaim {
+                    claim: claim.clone(),
+                    cluster_key: cluster_key(&handle.namespace, &handle.cluster),
+                    volume: handle.volume,
+                }),
+                Resolution::Blocked(blocker) => self.blockers.push(blocker),
             }
         }
-        let clusters = found.iter().map(|(_, cluster, _)| cluster);
-        self.status.cluster = clusters.min_by_key(|cluster| Some(*cluster) != self.before.cluster.as_ref()).cloned();
-        let mut volumes = BTreeMap::new();
-        for (claim, cluster, volume) in found {
-            if self.status.cluster.as_ref() == Some(&cluster) {
-                volumes.insert(claim.clone(), volume);
+
+        // The cluster stays the same while it serves any of the claims. Otherwise the first claim decides.
+        let previous = self.previous_status.cluster.as_ref();
+        let in_previous_cluster = resolved.iter().find(|claim| Some(&claim.cluster_key) == previous);
+        self.status.cluster = in_previous_cluster.or(resolved.first()).map(|claim| claim.cluster_key.clone());
+
+        let mut volumes = VolumesByClaim::new();
+        for ResolvedClaim { claim, cluster_key, volume } in resolved {
+            if self.status.cluster.as_ref() == Some(&cluster_key) {
+                volumes.insert(claim, volume);
             } else {
                 let message =
-                    format!("the claim {claim} is of another BlobCluster, {cluster}: give it its own BlobAccess");
-                self.obstacles.push(Progress::Refused(Remark::new("MixedClaims", message)));
+                    format!("the claim {claim} is of another BlobCluster, {cluster_key}: give it its own BlobAccess");
+                self.blockers.push(Progress::stalled("MixedClaims", message));
             }
         }
         Ok(volumes)
     }
 
-    async fn grant(
-        &mut self,
-        config: blobweave_client::Config,
-        volumes: &mut BTreeMap<String, String>,
-    ) -> blobweave_client::Result<()> {
+    /// Removes from `volumes` those that cannot be granted.
+    async fn grant(&mut self, config: Config, volumes: &mut VolumesByClaim) -> blobweave_client::Result<()> {
         let client = Client::connect(config).await?;
-        let terms = (grants::name(&self.owner.seen.uid), self.access.spec.mode == AccessMode::ReadOnly);
-        let granted = grants::grant(&client, terms, volumes, &mut self.obstacles).await;
+        let name = grant_name(&self.owner.object.uid);
+        let granted = reconcile_grant(&client, &name, self.access.spec.mode, volumes, &mut self.blockers).await;
         client.close().await;
         granted
     }
 
     async fn write_secret(&mut self, issuer: &Issuer, cluster: &DynamicObject) -> Result<()> {
-        // Each stage of a CA's replacement must get here before the next begins.
-        self.pause = self.pause.min(issuer.terms.settling() / 2);
-        let Seen { name, uid, .. } = &self.owner.seen;
-        let held = self.owner.get(Kind::SECRET, name).await?.as_ref().and_then(secret::pem);
-        let pem = issuer.renew(held.as_ref(), Role::Access(grants::name(uid)), Timestamp::now())?;
-        let endpoints = cluster.data["status"]["endpoints"].as_array().into_iter().flatten();
-        let endpoints = endpoints.filter_map(|endpoint| endpoint.as_str()).collect::<Vec<_>>().join(",");
-        let volumes: Vec<_> =
+        // Each stage of a CA rotation must reach this Secret before the next stage begins.
+        self.requeue_after = self.requeue_after.min(issuer.policy.max_requeue_delay());
+
+        let ObjectVersion { name, uid, .. } = &self.owner.object;
+        let existing = self.owner.get(Kind::SECRET, name).await?.as_ref().and_then(secret::read_pem);
+        let pem = issuer.renew(existing.as_ref(), Role::Access(grant_name(uid)), Timestamp::now())?;
+
+        let endpoints = elements(&cluster.data["status"]["endpoints"]).iter().filter_map(|endpoint| endpoint.as_str());
+        let endpoints = endpoints.collect::<Vec<_>>().join(",");
+        let volume_files: BTreeMap<String, &String> =
             self.status.volumes.iter().map(|(claim, volume)| (format!("volume.{claim}"), volume)).collect();
-        let mut files = vec![("endpoints", &*endpoints), ("serverName", &*issuer.terms.realm)];
+        let mut files = vec![("endpoints", endpoints.as_str()), ("serverName", issuer.policy.realm.as_str())];
         files.extend(pem.files());
-        files.extend(volumes.iter().map(|(key, volume)| (key.as_str(), volume.as_str())));
-        self.owner.apply(Kind::SECRET, name, secret::body(files)).await.map(drop)
+        files.extend(volume_files.iter().map(|(file, volume)| (file.as_str(), volume.as_str())));
+        self.owner.apply(secret::manifest(name, &files)).await?;
+        Ok(())
     }
 }

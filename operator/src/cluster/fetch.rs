@@ -1,169 +1,159 @@
-//! Reads what Kubernetes has of a cluster into its plan.
+//! The fetch stage: reads a cluster's identity record, StatefulSets, pods and claims from Kubernetes into its plan.
 
 use blobweave_crds::{Medium, Storage};
 use kube::ResourceExt;
 use kube::api::DynamicObject;
 use serde_json::Value;
 
-use super::plan::{Claim, DATA_VOLUME, Member, MemberSet, Plan, Pod, Role, Standing, Workload};
-use super::plan::{POOL_LABEL, PORT, ROLE_LABEL, bytes, note};
-use super::record::Record;
-use crate::api::{Kind, Seen, text};
-use crate::apply::Owner;
-use crate::error::{Error, Result};
+use super::identity::IdentityRecord;
+use super::member::{Claim, Lifecycle, Member, MemberId, Pod, Role};
+use super::names::{DATA_VOLUME, GRPC_PORT, POOL_LABEL, ROLE_LABEL, annotation};
+use super::plan::{LiveStatefulSet, MemberSet, Plan};
+use super::quantities::to_bytes;
+use crate::api::{Kind, ObjectVersion, elements, string_at};
+use crate::error::Result;
+use crate::owner::Owner;
 
-/// No spec can ask for more, so a higher ordinal is not ours.
-const ORDINALS: usize = 1000;
+/// The CRD allows no more replicas, so an object with a higher ordinal is not the cluster's.
+const MAX_REPLICAS: usize = 1000;
+/// The label in which the StatefulSet controller gives a pod the hash of its template.
+const REVISION_LABEL: &str = "controller-revision-hash";
 
 pub(super) async fn fetch(owner: &Owner<'_>, plan: &mut Plan) -> Result<()> {
-    let (scope, selector) = (&owner.scope, plan.selector());
-    plan.record = Record::read(scope, plan).await?;
+    let scope = &owner.scope;
+    let selector = plan.selector();
+    plan.identity = IdentityRecord::read(scope, plan).await?;
+
     for object in scope.list(Kind::STATEFUL_SET, &selector).await? {
-        if let Some(set) = set_of(plan, &object).filter(|set| set.name == object.name_any()) {
-            set.workload = Some(workload(&object, &owner.seen));
+        if let Some(set) = find_or_add_set(plan, &object)
+            && set.name == object.name_any()
+        {
+            set.live = Some(parse_stateful_set(&object, &owner.object));
         }
     }
-    // Pods first: whichever is seen then has its claim seen too.
+    // Pods are listed before claims, so that the claim of every listed pod is listed too.
     for object in scope.list(Kind::POD, &selector).await? {
-        if let Some(member) = member_of(plan, &object, "") {
-            member.pod = Some(pod(&object));
-            member.claim = scratch(&object.data["spec"]).map(|_| claim(&object, true));
+        if let Some(member) = find_or_add_member(plan, &object, "") {
+            member.pod = Some(parse_pod(&object));
+            let is_ephemeral = ephemeral_volume(&object.data["spec"]).is_some();
+            member.claim = is_ephemeral.then(|| parse_claim(&object, Kind::POD));
         }
     }
     for object in scope.list(Kind::CLAIM, &selector).await? {
-        if let Some(member) = member_of(plan, &object, &format!("{DATA_VOLUME}-")) {
-            member.claim = Some(claim(&object, false));
+        if let Some(member) = find_or_add_member(plan, &object, &format!("{DATA_VOLUME}-")) {
+            member.claim = Some(parse_claim(&object, Kind::CLAIM));
         }
     }
-    // A pool that has left the spec goes on as it was until it is drained.
-    for set in plan.sets.iter_mut().filter(|set| set.wanted == 0) {
-        if let Some(workload) = &set.workload {
-            (set.medium, set.storage, set.pods) = (workload.medium, workload.storage.clone(), workload.pods.clone());
+
+    // A pool that has left the spec keeps its last settings until it is drained.
+    for set in plan.sets.iter_mut().filter(|set| set.desired_replicas == 0) {
+        if let Some(live) = &set.live {
+            set.medium = live.medium;
+            set.storage = live.storage.clone();
+            set.pod_settings = live.pod_settings.clone();
         } else if let Some(claim) = set.members.iter().find_map(|member| member.claim.as_ref()) {
             set.storage = claim.storage.clone();
         }
     }
-    plan.sets.retain(|set| set.workload.is_some() || set.wanted > 0 || has_disks(set));
+    plan.sets.retain(|set| set.live.is_some() || set.desired_replicas > 0 || set.has_disks());
     Ok(())
 }
 
-fn has_disks(set: &MemberSet) -> bool {
-    set.members.iter().any(|member| member.claim.as_ref().is_some_and(|claim| !claim.is_pod))
-}
-
-/// The CRD's rule does not see a pool that leaves the spec and comes back changed.
-pub(super) fn check_media(plan: &Plan) -> Result<()> {
-    let has_changed = |set: &&MemberSet| {
-        set.workload.as_ref().is_some_and(|it| it.medium != set.medium) || (set.family().ephemeral && has_disks(set))
-    };
-    let Some(set) = plan.sets.iter().find(has_changed) else { return Ok(()) };
-    let message = format!("the medium of {} cannot change: give the pool of the new medium another name", set.name);
-    Err(Error::Refused { reason: "MediumChanged", message })
-}
-
-/// Refuses to start on the disks of an earlier `BlobCluster` with a spec that leaves some out. That is more likely a
-/// slip than a wish to move their data and delete them.
-pub(super) fn check_adoption(plan: &Plan) -> Result<()> {
-    let new = plan.sets.iter().filter(|set| !set.workload.as_ref().is_some_and(|workload| workload.owned));
-    // Stores that start with less capacity than they hold would drop history to make room.
-    for set in new.clone() {
-        let claims =
-            set.staying().iter().filter_map(|member| member.claim.as_ref()).filter(|it| it.bound && !it.is_pod);
-        let least = claims.map(|claim| &claim.storage.size).min_by_key(|size| bytes(size));
-        if let Some(size) = least.filter(|size| bytes(size) > bytes(&set.storage.size)) {
-            let message =
-                format!("the claims of {} cannot shrink to {}: set the size to {size}", set.name, set.storage.size);
-            return Err(Error::Refused { reason: "DiskShrink", message });
-        }
-    }
-    let mut surplus = new.flat_map(MemberSet::surplus).filter_map(|member| member.claim.as_ref());
-    let Some(claim) = surplus.find(|claim| claim.bound && !claim.is_pod && claim.standing == Standing::Member) else {
-        return Ok(());
-    };
-    let message = format!(
-        "the spec has no member for the claim {}, which may hold the only copy of some data: add its pool or replica to \
-         the spec, and take it out once the cluster is ready; or, {}",
-        claim.seen.name,
-        plan.how_to_start_anew()
-    );
-    Err(Error::Refused { reason: "MemberMissing", message })
-}
-
-fn set_of<'a>(plan: &'a mut Plan, object: &DynamicObject) -> Option<&'a mut MemberSet> {
+/// The set that the object's labels name, or `None` if they name none. A pool that the spec lacks is added to the plan.
+fn find_or_add_set<'a>(plan: &'a mut Plan, object: &DynamicObject) -> Option<&'a mut MemberSet> {
     let label = |key: &str| object.labels().get(key).map(String::as_str);
     let role = Role::ALL.into_iter().find(|role| Some(role.as_str()) == label(ROLE_LABEL))?;
     let pool = if role == Role::Provider { Some(label(POOL_LABEL)?) } else { None };
-    if !plan.sets_of(role).any(|set| set.pool.as_deref() == pool) {
-        plan.sets.push(MemberSet::new(&plan.name, role, pool));
+    if !plan.sets_with_role(role).any(|set| set.pool.as_deref() == pool) {
+        plan.sets.push(MemberSet::empty(&plan.name, role, pool));
     }
     plan.sets.iter_mut().find(|set| set.role == role && set.pool.as_deref() == pool)
 }
 
-fn member_of<'a>(plan: &'a mut Plan, object: &DynamicObject, prefix: &str) -> Option<&'a mut Member> {
-    let (set, name) = (set_of(plan, object)?, object.name_any());
-    let ordinal: usize = name.rsplit_once('-')?.1.parse().ok()?;
-    (ordinal < ORDINALS && name == format!("{prefix}{}-{ordinal}", set.name)).then(|| set.member(ordinal))
+/// The member that a pod or claim belongs to, or `None` if its name is not `prefix` and the name of a member.
+fn find_or_add_member<'a>(plan: &'a mut Plan, object: &DynamicObject, prefix: &str) -> Option<&'a mut Member> {
+    let set = find_or_add_set(plan, object)?;
+    let name = object.name_any();
+    let (_, ordinal) = name.rsplit_once('-')?;
+    let ordinal: usize = ordinal.parse().ok()?;
+    if ordinal >= MAX_REPLICAS || name != format!("{prefix}{}-{ordinal}", set.name) {
+        return None;
+    }
+    Some(set.ensure_member(ordinal))
 }
 
-fn storage(spec: &Value) -> Storage {
+fn requested_storage(claim_spec: &Value) -> Storage {
     Storage {
-        size: spec["resources"]["requests"]["storage"].as_str().unwrap_or_default().into(),
-        storage_class_name: spec["storageClassName"].as_str().map(Into::into),
+        size: claim_spec["resources"]["requests"]["storage"].as_str().unwrap_or_default().into(),
+        storage_class_name: claim_spec["storageClassName"].as_str().map(Into::into),
     }
 }
 
-/// The medium and size of a pod's data, unless that is in a claim.
-fn scratch(pod: &Value) -> Option<(Medium, Storage)> {
-    let folder = pod["volumes"].as_array()?.iter().find(|volume| volume["name"] == DATA_VOLUME)?.get("emptyDir")?;
-    let size = folder["sizeLimit"].as_str().unwrap_or_default().into();
-    let medium = if folder["medium"] == "Memory" { Medium::Memory } else { Medium::Ephemeral };
-    Some((medium, Storage { size, storage_class_name: None }))
+/// Where a member keeps its data.
+struct DataVolume {
+    medium: Medium,
+    storage: Storage,
 }
 
-pub(super) fn workload(object: &DynamicObject, cluster: &Seen) -> Workload {
-    let is_current = object.data["status"]["observedGeneration"].as_i64() == object.metadata.generation
+/// The `emptyDir` that holds a pod's data, or `None` if the data is in a claim.
+fn ephemeral_volume(pod_spec: &Value) -> Option<DataVolume> {
+    let volume = elements(&pod_spec["volumes"]).iter().find(|volume| volume["name"] == DATA_VOLUME)?;
+    let empty_dir = volume.get("emptyDir")?;
+    Some(DataVolume {
+        medium: if empty_dir["medium"] == "Memory" { Medium::Memory } else { Medium::Ephemeral },
+        storage: Storage { size: empty_dir["sizeLimit"].as_str().unwrap_or_default().into(), storage_class_name: None },
+    })
+}
+
+pub(super) fn parse_stateful_set(object: &DynamicObject, cluster: &ObjectVersion) -> LiveStatefulSet {
+    let status_is_current = object.data["status"]["observedGeneration"].as_i64() == object.metadata.generation
         && object.metadata.deletion_timestamp.is_none();
     let claim_template = object.data["spec"]["volumeClaimTemplates"][0].clone();
-    let (medium, storage) = scratch(&object.data["spec"]["template"]["spec"])
-        .unwrap_or_else(|| (Medium::Disk, storage(&claim_template["spec"])));
-    Workload {
-        seen: Seen::of(object),
+    let DataVolume { medium, storage } = ephemeral_volume(&object.data["spec"]["template"]["spec"])
+        .unwrap_or_else(|| DataVolume { medium: Medium::Disk, storage: requested_storage(&claim_template["spec"]) });
+    let pod_settings = object.annotations().get(annotation::POD_SETTINGS);
+    LiveStatefulSet {
+        object: ObjectVersion::of(object),
         owned: object.owner_references().iter().any(|owner| owner.uid == cluster.uid),
-        revision: text(object, "/status/updateRevision").filter(|_| is_current).map(Into::into),
+        revision: string_at(object, "/status/updateRevision").filter(|_| status_is_current).map(Into::into),
         claim_template,
         medium,
         storage,
-        pods: object.annotations().get(note::PODS).and_then(|pods| serde_json::from_str(pods).ok()).unwrap_or_default(),
+        pod_settings: pod_settings.and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default(),
     }
 }
 
-fn pod(object: &DynamicObject) -> Pod {
-    let deleted = object.metadata.deletion_timestamp.is_some();
-    let mut conditions = object.data["status"]["conditions"].as_array().into_iter().flatten();
-    let ready = conditions.find(|condition| condition["type"] == "Ready" && condition["status"] == "True" && !deleted);
+fn parse_pod(object: &DynamicObject) -> Pod {
+    let terminating = object.metadata.deletion_timestamp.is_some();
+    let conditions = elements(&object.data["status"]["conditions"]);
+    let ready = conditions.iter().find(|condition| condition["type"] == "Ready" && condition["status"] == "True");
+    let ready_since = ready.and_then(|ready| ready["lastTransitionTime"].as_str()?.parse().ok());
     Pod {
-        seen: Seen::of(object),
-        node: text(object, "/spec/nodeName").map(Into::into),
-        address: text(object, "/status/podIP").map(|ip| format!("{ip}:{PORT}")),
-        ready_since: ready.and_then(|ready| ready["lastTransitionTime"].as_str()?.parse().ok()),
-        deleted,
-        revision: object.labels().get("controller-revision-hash").cloned().unwrap_or_default(),
-        placed: object.annotations().contains_key(note::HOST),
-        credentials: object.annotations().get(note::CREDENTIALS).cloned(),
+        object: ObjectVersion::of(object),
+        node: string_at(object, "/spec/nodeName").map(Into::into),
+        address: string_at(object, "/status/podIP").map(|ip| format!("{ip}:{GRPC_PORT}")),
+        ready_since: if terminating { None } else { ready_since },
+        terminating,
+        revision: object.labels().get(REVISION_LABEL).cloned().unwrap_or_default(),
+        has_topology: object.annotations().contains_key(annotation::HOST),
+        credentials_version: object.annotations().get(annotation::CREDENTIALS).cloned(),
     }
 }
 
-pub(super) fn claim(object: &DynamicObject, is_pod: bool) -> Claim {
-    let noted = |key: &str| object.annotations().get(key).map(String::as_str);
+/// `kind` is that of `object`: a PersistentVolumeClaim, or the pod of an ephemeral pool.
+pub(super) fn parse_claim(object: &DynamicObject, kind: Kind) -> Claim {
+    debug_assert!(kind == Kind::CLAIM || kind == Kind::POD);
+    let is_pod = kind == Kind::POD;
+    let annotations = object.annotations();
+    let bound_to = string_at(object, if is_pod { "/spec/nodeName" } else { "/spec/volumeName" });
     Claim {
-        seen: Seen::of(object),
+        object: ObjectVersion::of(object),
         is_pod,
-        id: noted(note::MEMBER).map(Into::into),
-        standing: Standing::ALL.into_iter().find(|it| Some(it.as_str()) == noted(note::STANDING)).unwrap_or_default(),
-        bound: text(object, if is_pod { "/spec/nodeName" } else { "/spec/volumeName" })
-            .is_some_and(|name| !name.is_empty()),
-        deleted: object.metadata.deletion_timestamp.is_some(),
-        storage: storage(&object.data["spec"]),
-        capacity_bytes: text(object, "/status/capacity/storage").map_or(0, bytes),
+        member_id: annotations.get(annotation::MEMBER).map(MemberId::new),
+        lifecycle: annotations.get(annotation::LIFECYCLE).and_then(|text| Lifecycle::parse(text)).unwrap_or_default(),
+        bound: bound_to.is_some_and(|name| !name.is_empty()),
+        terminating: object.metadata.deletion_timestamp.is_some(),
+        storage: requested_storage(&object.data["spec"]),
+        capacity_bytes: string_at(object, "/status/capacity/storage").map_or(0, to_bytes),
     }
 }

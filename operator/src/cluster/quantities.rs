@@ -1,4 +1,4 @@
-//! Quantities as people write them, and as Kubernetes does.
+//! Converts the sizes and amounts in a spec to Kubernetes quantities, and Kubernetes quantities to bytes.
 
 use blobweave_core::Invalid;
 use blobweave_core::units::{format_size, parse_size};
@@ -7,50 +7,64 @@ use serde_json::Value;
 use super::plan::Plan;
 use crate::error::{Error, Result};
 
-const SUFFIXES: [&str; 13] = ["", "k", "M", "G", "T", "P", "E", "Ki", "Mi", "Gi", "Ti", "Pi", "Ei"];
+const KUBERNETES_SIZE_SUFFIXES: [&str; 13] = ["", "k", "M", "G", "T", "P", "E", "Ki", "Mi", "Gi", "Ti", "Pi", "Ei"];
 
-/// Respells the plan's sizes and resources for Kubernetes, which would refuse `10GiB` with only a regular expression.
-pub(super) fn respell(plan: &mut Plan) -> Result<()> {
-    for set in plan.sets.iter_mut().filter(|set| set.wanted > 0) {
+/// The bytes in a quantity, or 0 if it does not parse. Kubernetes writes a fraction such as 0.3Gi in thousandths.
+pub(super) fn to_bytes(quantity: &str) -> u64 {
+    match quantity.strip_suffix('m') {
+        Some(thousandths) => thousandths.parse::<u64>().unwrap_or_default().div_ceil(1000),
+        None => parse_size(quantity).unwrap_or_default(),
+    }
+}
+
+/// Rewrites the plan's sizes and resources in Kubernetes' notation, before they are applied. The API server would
+/// reject `10GiB`, and explain that with nothing but a regular expression.
+pub(super) fn normalize(plan: &mut Plan) -> Result<()> {
+    for set in plan.sets.iter_mut().filter(|set| set.desired_replicas > 0) {
         let name = &set.name;
-        let refusal = |field: &str, cause: Invalid| Error::Refused {
+        let invalid = |field: &str, cause: Invalid| Error::Stalled {
             reason: "InvalidSpec",
             message: format!("{field} of {name}: {cause}"),
         };
-        set.storage.size = size(&set.storage.size).map_err(|cause| refusal("storage.size", cause))?;
-        let Some(resources) = &mut set.pods.resources else { continue };
-        for (bound, quantities) in [("requests", &mut resources.requests), ("limits", &mut resources.limits)] {
-            for (kind, quantity) in quantities {
+        set.storage.size = normalize_size(&set.storage.size).map_err(|cause| invalid("storage.size", cause))?;
+
+        let Some(resources) = &mut set.pod_settings.resources else { continue };
+        for (section, quantities) in [("requests", &mut resources.requests), ("limits", &mut resources.limits)] {
+            for (resource, quantity) in quantities {
                 let Value::String(text) = quantity else { continue };
-                let is_size = kind == "memory" || kind == "ephemeral-storage" || kind.starts_with("hugepages-");
-                let respelt = if is_size { size(text) } else { amount(text) };
-                *text = respelt.map_err(|cause| refusal(&format!("pods.resources.{bound}.{kind}"), cause))?;
+                let normalized = if is_in_bytes(resource) { normalize_size(text) } else { check_amount(text) };
+                *text = normalized.map_err(|cause| invalid(&format!("pods.resources.{section}.{resource}"), cause))?;
             }
         }
     }
     Ok(())
 }
 
-fn after_number(text: &str) -> &str {
-    text.trim_start_matches(|it: char| it.is_ascii_digit() || it == '.')
+fn is_in_bytes(resource: &str) -> bool {
+    resource == "memory" || resource == "ephemeral-storage" || resource.starts_with("hugepages-")
 }
 
-/// A number such as `2`, `0.5` or `129e6`.
-fn number(text: &str) -> Option<f64> {
+/// Parses a number that is not negative, such as `2`, `0.5` or `129e6`.
+fn parse_number(text: &str) -> Option<f64> {
     text.parse().ok().filter(|number: &f64| number.is_finite() && number.is_sign_positive())
 }
 
-/// It keeps the unit that was written, if Kubernetes has that one.
-fn size(text: &str) -> Result<String, Invalid> {
-    if let Some(bytes) = number(text).filter(|_| text.contains(['e', 'E'])) {
-        return size(&bytes.ceil().to_string());
+/// Keeps the unit as it was written, if Kubernetes has that unit.
+fn normalize_size(text: &str) -> Result<String, Invalid> {
+    if text.contains(['e', 'E'])
+        && let Some(bytes) = parse_number(text)
+    {
+        return normalize_size(&bytes.ceil().to_string());
     }
-    let (bytes, text) = (parse_size(text)?, text.trim_end_matches('B'));
-    Ok(if SUFFIXES.contains(&after_number(text)) { text.to_owned() } else { format_size(bytes) })
+    let bytes = parse_size(text)?;
+    let text = text.trim_end_matches('B');
+    let suffix = text.trim_start_matches(|character: char| character.is_ascii_digit() || character == '.');
+    Ok(if KUBERNETES_SIZE_SUFFIXES.contains(&suffix) { text.to_owned() } else { format_size(bytes) })
 }
 
-fn amount(text: &str) -> Result<String, Invalid> {
-    if number(text.strip_suffix('m').unwrap_or(text)).is_some() {
+/// Returns `text` as it is, if it is an amount such as `2` or `500m`.
+fn check_amount(text: &str) -> Result<String, Invalid> {
+    if parse_number(text.strip_suffix('m').unwrap_or(text)).is_some() {
         return Ok(text.to_owned());
     }
     Err(Invalid(format!("{text:?} is not an amount: write a number, or thousandths, like 2 or 500m")))
@@ -61,16 +75,17 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::cluster::example;
+    use crate::cluster::test_cluster::resource;
 
-    fn respelt(spec: &Value) -> Result<Plan> {
-        let mut plan = Plan::of(&example::cluster(spec));
-        respell(&mut plan).map(|()| plan)
+    fn normalized(spec: &Value) -> Result<Plan> {
+        let mut plan = Plan::from_spec(&resource(spec));
+        normalize(&mut plan)?;
+        Ok(plan)
     }
 
     #[test]
     fn a_size_keeps_its_unit_where_kubernetes_has_it() {
-        for (written, sent) in [
+        for (written, applied) in [
             ("10G", "10G"),
             ("10GB", "10G"),
             ("10GiB", "10Gi"),
@@ -78,27 +93,24 @@ mod tests {
             ("4 gi", "4Gi"),
             ("3e9", "3000000000"),
         ] {
-            let plan = respelt(&json!({"versionManagers": {"storage": {"size": written}}})).unwrap();
-            assert_eq!(plan.managers().storage.size, sent);
+            let plan = normalized(&json!({"versionManagers": {"storage": {"size": written}}})).unwrap();
+            assert_eq!(plan.managers().storage.size, applied);
         }
     }
 
     #[test]
-    fn a_resource_is_respelt_or_refused_in_words() {
-        let limits = |limits: Value| {
-            let plan = respelt(&json!({"pods": {"resources": {"limits": limits}}}));
-            plan.map(|plan| json!(plan.managers().pods.resources)["limits"].clone()).map_err(|error| error.to_string())
-        };
-        let sent = limits(json!({"memory": "4GiB", "cpu": "500m", "ephemeral-storage": 1024}));
-        assert_eq!(sent, Ok(json!({"memory": "4Gi", "cpu": "500m", "ephemeral-storage": 1024})));
-        for (kind, text, cause) in
+    fn a_resource_is_normalized_or_refused_with_a_readable_cause() {
+        let with_limits = |limits: Value| normalized(&json!({"pods": {"resources": {"limits": limits}}}));
+        let plan = with_limits(json!({"memory": "4GiB", "cpu": "500m", "ephemeral-storage": 1024})).unwrap();
+        let applied = json!(plan.managers().pod_settings.resources);
+        assert_eq!(applied["limits"], json!({"memory": "4Gi", "cpu": "500m", "ephemeral-storage": 1024}));
+
+        for (name, text, cause) in
             [("memory", "lots", "not a size"), ("memory", "512m", "ambiguous"), ("cpu", "2 cores", "not an amount")]
         {
-            let said = limits(json!({kind: text})).unwrap_err();
-            assert!(
-                said.starts_with(&format!("pods.resources.limits.{kind} of main-")) && said.contains(cause),
-                "{said}"
-            );
+            let message = with_limits(json!({name: text})).unwrap_err().to_string();
+            assert!(message.starts_with(&format!("pods.resources.limits.{name} of main-")), "{message}");
+            assert!(message.contains(cause), "{message}");
         }
     }
 }

@@ -1,29 +1,34 @@
-//! Credentials in Secrets.
+//! Reads certificates and keys from Secrets, and builds the Secrets that hold them.
 
 use blobweave_client::Pem;
 use blobweave_rpc::tls::Authority;
 use k8s_openapi::ByteString;
+use k8s_openapi::api::core::v1::Secret;
 use kube::api::DynamicObject;
-use serde_json::{Value, json};
 
-pub(super) fn file(secret: &DynamicObject, name: &str) -> Option<Vec<u8>> {
-    serde_json::from_value::<ByteString>(secret.data["data"][name].clone()).ok().map(|bytes| bytes.0)
+use crate::manifest::Manifest;
+
+fn read_file(secret: &DynamicObject, name: &str) -> Option<Vec<u8>> {
+    let ByteString(bytes) = serde_json::from_value(secret.data["data"][name].clone()).ok()?;
+    Some(bytes)
 }
 
-pub(crate) fn pem(secret: &DynamicObject) -> Option<Pem> {
-    Pem::from_files(|name| file(secret, name)).ok()
+/// Returns `None` if the Secret does not hold a set of credentials.
+pub(crate) fn read_pem(secret: &DynamicObject) -> Option<Pem> {
+    Pem::from_files(|name| read_file(secret, name)).ok()
 }
 
 /// The CA in the files `STEM.crt` and `STEM.key`.
-pub(super) fn authority(secret: &DynamicObject, stem: &str) -> blobweave_client::Result<Authority> {
-    let text = |suffix: &str| {
-        String::from_utf8_lossy(&file(secret, &format!("{stem}.{suffix}")).unwrap_or_default()).into_owned()
+pub(super) fn read_authority(secret: &DynamicObject, stem: &str) -> blobweave_client::Result<Authority> {
+    let read_text = |extension: &str| {
+        let bytes = read_file(secret, &format!("{stem}.{extension}")).unwrap_or_default();
+        String::from_utf8_lossy(&bytes).into_owned()
     };
-    Authority::from_pem(&text("crt"), &text("key"))
+    Authority::from_pem(&read_text("crt"), &read_text("key"))
 }
 
-/// A TLS Secret with these files.
-pub(crate) fn body<'a>(files: impl IntoIterator<Item = (&'a str, &'a str)>) -> Value {
-    let encode = |(name, contents): (&str, &str)| (name.to_owned(), json!(ByteString(contents.into())));
-    json!({"type": "kubernetes.io/tls", "data": Value::Object(files.into_iter().map(encode).collect())})
+/// A TLS Secret, from the name and contents of each of its files.
+pub(crate) fn manifest(name: &str, files: &[(&str, &str)]) -> Manifest {
+    let data = files.iter().map(|&(file, contents)| (file.to_owned(), ByteString(contents.into()))).collect();
+    Manifest::new(name, &Secret { type_: Some("kubernetes.io/tls".into()), data: Some(data), ..Secret::default() })
 }

@@ -1,51 +1,51 @@
-//! Version managers join and leave one at a time, and only while those that stay are all up.
+//! Changes the membership of the Raft group: one version manager at a time, and only while those that stay are all up.
 
-use super::{Step, Verdict, step, wait};
-use crate::cluster::plan::{Plan, Standing};
-use crate::cluster::sight::Sight;
+use super::{Decision, Operation};
+use crate::cluster::member::{Lifecycle, Member};
+use crate::cluster::observed_state::ObservedState;
+use crate::cluster::plan::Plan;
 
 const REASON: &str = "ChangingManagers";
 
-pub(super) fn next(plan: &Plan, sight: &Sight) -> Option<Verdict> {
+pub(super) fn change_membership(plan: &Plan, observed: &ObservedState) -> Option<Decision> {
     let set = plan.managers();
-    if let Some(member) =
-        set.staying().iter().find(|it| it.standing() == Standing::Leaving && sight.server(it).is_some())
+    let desired = set.desired_members();
+    let is_in_group = |member: &Member| observed.server(member).is_some();
+
+    // The spec asks again for a member whose removal has not taken effect yet.
+    if let Some(member) = desired.iter().find(|member| member.lifecycle() == Lifecycle::Leaving && is_in_group(member))
     {
-        return step(
-            Step::Mark(member.claim.clone()?, Standing::Member),
-            "Recalling",
-            format!("keeping {}", member.name),
-        );
+        let operation = Operation::SetLifecycle(member.claim.clone()?, Lifecycle::Active);
+        return Some(Decision::run(operation, "Recalling", format!("keeping {}", member.name)));
     }
-    let newcomer = set.staying().iter().find(|member| sight.server(member).is_none_or(|server| server.learner));
-    if newcomer.is_none() && set.surplus().is_empty() {
+
+    let joining = desired.iter().find(|member| observed.server(member).is_none_or(|server| server.learner));
+    if joining.is_none() && set.surplus_members().is_empty() {
         return None;
     }
-    if let Some(stray) = sight.stray(set) {
+    if let Some(unmatched) = observed.unmatched_server(set) {
         let message = format!(
             "version manager {} at {} is none of the pods: wait for the leader to replace it, or run `blobweave \
              manager rm`",
-            stray.id, stray.address
+            unmatched.id, unmatched.address
         );
-        return wait(REASON, message);
+        return Some(Decision::wait(REASON, message));
     }
-    let mut seated = set.staying().iter().filter(|member| sight.server(member).is_some());
-    if let Some(member) = seated.find(|member| !sight.is_up(member)) {
-        return wait(REASON, format!("waiting for {} to be up and to vote ({})", member.name, plan.where_to_look()));
+    if let Some(member) = desired.iter().find(|member| is_in_group(member) && !observed.is_up(member)) {
+        let message = format!("waiting for {} to be up and to vote ({})", member.name, plan.inspect_hint());
+        return Some(Decision::wait(REASON, message));
     }
-    match newcomer {
-        Some(member) if member.is_ready() && member.standing() == Standing::Member => {
-            let message = format!("adding {} to the version managers", member.name);
-            step(Step::AddManager { address: plan.endpoint(member) }, REASON, message)
+
+    if let Some(member) = joining {
+        if !member.is_ready() || member.lifecycle() != Lifecycle::Active {
+            let message = format!("waiting for {} to start ({})", member.name, plan.inspect_hint());
+            return Some(Decision::wait(REASON, message));
         }
-        Some(member) => wait(REASON, format!("waiting for {} to start ({})", member.name, plan.where_to_look())),
-        None => {
-            let last = set.surplus().last().filter(|last| sight.server(last).is_some())?;
-            step(
-                Step::RemoveManager(last.claim.clone()?),
-                REASON,
-                format!("removing {} from the version managers", last.name),
-            )
-        }
+        let message = format!("adding {} to the version managers", member.name);
+        return Some(Decision::run(Operation::AddManager { address: plan.endpoint(member) }, REASON, message));
     }
+
+    let last = set.surplus_members().last().filter(|last| is_in_group(last))?;
+    let message = format!("removing {} from the version managers", last.name);
+    Some(Decision::run(Operation::RemoveManager(last.claim.clone()?), REASON, message))
 }

@@ -1,109 +1,89 @@
-//! What to do next, from the plan and from what the cluster says. Nothing here takes a client, or remembers.
+//! The decide stage: compares the desired and the observed state, and lists what to do or to wait for.
+//!
+//! Everything here is a pure function of its arguments, and keeps no state between reconciles. Each submodule looks
+//! after one concern, and returns `None` if it has nothing to do or to wait for.
 
 mod disks;
 mod managers;
-mod restarts;
+mod retirement;
+mod rollout;
 mod stores;
 #[cfg(test)]
 mod tests;
 
 use jiff::Timestamp;
 
-use super::plan::{Claim, Family, Member, MemberSet, Plan, Role, Standing};
-use super::sight::Sight;
-use crate::api::Seen;
-use crate::conditions::Remark;
+use super::member::{Claim, Lifecycle, MemberClass};
+use super::observed_state::ObservedState;
+use super::plan::Plan;
+use crate::api::ObjectVersion;
+use crate::conditions::Explanation;
 
+/// One change to the cluster, which the act stage carries out.
 #[derive(Debug, Clone, PartialEq)]
-pub(super) enum Step {
-    Mark(Claim, Standing),
-    /// Marks the claim as leaving first.
+pub(super) enum Operation {
+    SetLifecycle(Claim, Lifecycle),
+    /// Sets the claim to `Leaving`, and then begins to drain its store.
     Drain(Claim),
     Undrain(Claim),
     AddManager {
         address: String,
     },
-    /// Marks the claim as leaving first.
+    /// Sets the claim to `Leaving`, and then removes its version manager from the Raft group.
     RemoveManager(Claim),
     DeleteClaim(Claim),
-    /// The Service and StatefulSet of a pool that has no member left.
-    DeleteSet(String),
-    Expand(Claim, String),
-    /// Deletes a StatefulSet but not its pods, so that the next pass makes it with another claim template.
-    Replace(Seen),
-    /// An eviction, if `gently`, cannot cross with a node drain.
-    Restart {
-        pod: Seen,
-        gently: bool,
+    /// Deletes the Service and the StatefulSet of a pool that has no member left.
+    DeleteSet {
+        name: String,
     },
+    ExpandClaim {
+        claim: Claim,
+        size: String,
+    },
+    /// Deletes a StatefulSet but not its pods, so that the next reconcile creates it with another claim template.
+    RecreateStatefulSet(ObjectVersion),
+    /// Restarts a pod through its disruption budget, so that the restart cannot race with a node drain.
+    EvictPod(ObjectVersion),
+    /// Restarts a pod whatever its disruption budget says.
+    DeletePod(ObjectVersion),
 }
 
+/// Each decision has the explanation that the status and the events show for it.
 #[derive(Debug, Clone, PartialEq)]
-pub(super) enum Verdict {
-    /// With what it is for.
-    Do(Step, Remark),
-    Wait(Remark),
-    Refuse(Remark),
+pub(super) enum Decision {
+    Run(Operation, Explanation),
+    Wait(Explanation),
+    /// A person must act.
+    Stall(Explanation),
 }
 
-fn step(step: Step, reason: &'static str, message: String) -> Option<Verdict> {
-    Some(Verdict::Do(step, Remark::new(reason, message)))
-}
-
-fn wait(reason: &'static str, message: String) -> Option<Verdict> {
-    Some(Verdict::Wait(Remark::new(reason, message)))
-}
-
-fn refuse(reason: &'static str, message: String) -> Option<Verdict> {
-    Some(Verdict::Refuse(Remark::new(reason, message)))
-}
-
-/// A verdict on each matter that is not settled, the most pressing first. One that waits holds up no other: a drain may
-/// need the larger disks, and those the restarts.
-pub(super) fn decide(plan: &Plan, sight: Option<&Sight>, now: Timestamp) -> Vec<Verdict> {
-    let mut verdicts = vec![restarts::mend(plan, sight)];
-    verdicts.extend(plan.sets.iter().map(|set| dismiss(set, sight)));
-    if let Some(sight) = sight {
-        verdicts.push(managers::next(plan, sight));
-        verdicts.extend([Family::SHARDS, Family::PROVIDERS, Family::EPHEMERAL].map(|it| stores::next(plan, it, sight)));
+impl Decision {
+    fn run(operation: Operation, reason: &'static str, message: String) -> Self {
+        Self::Run(operation, Explanation::new(reason, message))
     }
-    verdicts.extend(plan.sets.iter().map(disks::next));
-    verdicts.push(restarts::next(plan, sight, now));
-    verdicts.extend(plan.sets.iter().map(disks::awaited));
-    verdicts.into_iter().flatten().collect()
+
+    fn wait(reason: &'static str, message: String) -> Self {
+        Self::Wait(Explanation::new(reason, message))
+    }
+
+    fn stall(reason: &'static str, message: String) -> Self {
+        Self::Stall(Explanation::new(reason, message))
+    }
 }
 
-/// The end of a member's way out: its pod stops, and its claim is deleted, so that none comes back with an old disk.
-fn dismiss(set: &MemberSet, sight: Option<&Sight>) -> Option<Verdict> {
-    let can_spare = |member: &Member, claim: &Claim| match sight {
-        _ if !claim.bound => Some(true),
-        sight => sight.map(|sight| sight.can_spare(set, member)),
-    };
-    // A StatefulSet gives up only its last pod. A version manager that has left cannot be called back.
-    if let Some(last) = set.running().last()
-        && let Some(claim) = &last.claim
-        && (last.ordinal >= set.wanted || (set.role == Role::VersionManager && claim.standing == Standing::Leaving))
-        && can_spare(last, claim) == Some(true)
-    {
-        let message = format!("stopping {}, of which the cluster needs nothing", last.name);
-        return step(Step::Mark(claim.clone(), Standing::Retired), "Retiring", message);
+/// Returns a decision for each concern that is not in its desired state, the most urgent first.
+///
+/// A concern that waits blocks no other, because they may depend on each other: a drain may need the larger disks, and
+/// those may need the rollout.
+pub(super) fn decide(plan: &Plan, observed: Option<&ObservedState>, now: Timestamp) -> Vec<Decision> {
+    let mut decisions = vec![rollout::replace_broken_pod(plan, observed)];
+    decisions.extend(plan.sets.iter().map(|set| retirement::retire(set, observed)));
+    if let Some(observed) = observed {
+        decisions.push(managers::change_membership(plan, observed));
+        decisions.extend(MemberClass::STORES.map(|class| stores::drain_surplus(plan, class, observed)));
     }
-    if let Some(member) = set.members.iter().find(|member| member.standing() == Standing::Retired) {
-        let (claim, name) = (member.claim.clone()?, &member.name);
-        let is_forgotten = sight.is_none_or(|sight| sight.server(member).is_none());
-        return match can_spare(member, &claim) {
-            Some(false) if !claim.deleted => {
-                let message = format!("starting {name} again, since the cluster may need it after all");
-                step(Step::Mark(claim, Standing::Leaving), "Recalling", message)
-            }
-            Some(true) if member.pod.is_none() && is_forgotten && !claim.deleted => {
-                let message = format!("deleting the claim {}, which holds nothing that is needed", claim.seen.name);
-                step(Step::DeleteClaim(claim), "Retiring", message)
-            }
-            _ => wait("Retiring", format!("waiting for {name} and its claim to go")),
-        };
-    }
-    let is_over = set.wanted == 0 && set.members.iter().all(|member| member.claim.is_none());
-    is_over
-        .then(|| step(Step::DeleteSet(set.name.clone()), "Retiring", format!("deleting the empty pool {}", set.name)))?
+    decisions.extend(plan.sets.iter().map(disks::resize));
+    decisions.push(rollout::restart_next_pod(plan, observed, now));
+    decisions.extend(plan.sets.iter().map(disks::await_expansion));
+    decisions.into_iter().flatten().collect()
 }

@@ -15,13 +15,22 @@ use kube::runtime::reflector::store::Writer;
 use serde_json::{Value, json};
 
 use self::api_server::{ApiServer, Request};
-use super::decide::Step;
-use super::example::{self, World};
-use super::plan::Standing;
-use super::*;
-use crate::Settings;
-use crate::apply::Applied;
+use super::act::Executor;
+use super::annotate;
+use super::decide::Operation;
+use super::identity::IdentityRecord;
+use super::member::Lifecycle;
+use super::names::CLUSTER_LABEL;
+use super::observed_state::ObservedState;
+use super::plan::Plan;
+use super::reconciler::ClusterReconciler;
+use super::test_cluster::{TestCluster, resource, settings};
+use crate::api::{Kind, ObjectVersion};
+use crate::conditions::Progress;
+use crate::context::Context;
 use crate::metrics::Metrics;
+use crate::owner::{ApplyCache, Label, Owner};
+use crate::tls;
 
 const FIXTURE: &str = "src/cluster/golden/requests.txt";
 
@@ -77,50 +86,33 @@ impl Harness {
         let metrics = Metrics::new();
         let context = Context {
             client: server.client.clone(),
-            settings: Settings {
-                image: "blobweave:1".into(),
-                image_pull_policy: "IfNotPresent".into(),
-                environment: vec![("BLOBWEAVE_LOG_FORMAT".into(), "json".into())],
-                namespace: "system".into(),
-                identity: "one".into(),
-            },
+            settings: settings(),
             clusters: metrics.clusters.clone(),
             metrics,
-            applied: Applied::default(),
+            apply_cache: ApplyCache::default(),
             accesses: Writer::new(Kind::ACCESS.resource()).as_reader(),
-            started: Timestamp::now(),
+            leader_since: Timestamp::now(),
         };
         Self { server, context }
     }
 
     fn owner(&self) -> Owner<'_> {
         Owner {
-            scope: self.context.within("storage"),
+            scope: self.context.scope("storage"),
             kind: Kind::CLUSTER,
-            seen: Seen { name: "main".into(), uid: "cluster-uid".into(), version: "7".into() },
-            label: (CLUSTER_LABEL, "main".into()),
-            applied: &self.context.applied,
+            object: ObjectVersion { name: "main".into(), uid: "cluster-uid".into(), resource_version: "7".into() },
+            label: Label { key: CLUSTER_LABEL, value: "main".into() },
+            apply_cache: &self.context.apply_cache,
         }
     }
 
     /// Runs the stages of a reconcile that apply the cluster's objects.
-    async fn apply(&self, cluster: &BlobCluster, plan: Plan, sight: Option<Sight>) {
+    async fn apply(&self, cluster: &BlobCluster, plan: Plan, observed: Option<ObservedState>) {
         let owner = self.owner();
-        let mut pass = Pass {
-            context: &self.context,
-            owner: &owner,
-            cluster,
-            plan,
-            config: None,
-            client: None,
-            sight,
-            obstacles: Vec::new(),
-            taken: None,
-            failure: None,
-            pause: WHILE_SETTLED,
-        };
-        pass.apply().await.unwrap();
-        pass.keep_budgets().await.unwrap();
+        let mut reconciler = ClusterReconciler::new(&self.context, &owner, cluster, plan);
+        reconciler.observed = observed;
+        reconciler.apply().await.unwrap();
+        reconciler.apply_budgets().await.unwrap();
     }
 
     /// The fixture's lines for the writes so far.
@@ -142,11 +134,11 @@ impl Harness {
     }
 }
 
-/// Blanks keys, certificates and times.
+/// Blanks keys, certificates, times and the name of the host.
 fn mask_what_varies(body: &mut Value) {
     let mut pointers = vec!["/metadata/annotations/blobweave.io~1trusted-since"];
     if body["kind"] == "Event" {
-        pointers.extend(["/metadata/name", "/eventTime"]);
+        pointers.extend(["/metadata/name", "/eventTime", "/reportingInstance"]);
     }
     if body["kind"] == "Secret" {
         pointers.extend(["/data/ca.crt", "/data/tls.crt", "/data/tls.key"]);
@@ -160,11 +152,11 @@ fn mask_what_varies(body: &mut Value) {
 
 async fn new_cluster(title: &str, spec: Value) -> String {
     let harness = Harness::new();
-    let cluster = example::cluster(&spec);
-    harness.apply(&cluster, Plan::of(&cluster), None).await;
+    let cluster = resource(&spec);
+    harness.apply(&cluster, Plan::from_spec(&cluster), None).await;
     let section = harness.section(title);
 
-    harness.apply(&cluster, Plan::of(&cluster), None).await;
+    harness.apply(&cluster, Plan::from_spec(&cluster), None).await;
     assert!(harness.server.take_writes().is_empty(), "{title}: objects that had not changed were applied again");
     section
 }
@@ -173,11 +165,11 @@ async fn new_cluster(title: &str, spec: Value) -> String {
 async fn running_cluster() -> String {
     let harness = Harness::new();
     let spec = json!({"versionManagers": {"replicas": 5}, "metadataShards": {"storage": {"size": "20Gi"}}});
-    let mut world = World::new(json!({})).wanting(spec.clone());
-    world.stop("provider-default-1");
-    for set in &mut world.plan.sets {
+    let mut cluster = TestCluster::new(json!({})).with_spec(spec.clone());
+    cluster.stop("provider-default-1");
+    for set in &mut cluster.plan.sets {
         // As an API server returns it: with defaults, a null, and a field of a later Kubernetes.
-        set.workload.as_mut().unwrap().claim_template = json!({
+        set.live.as_mut().unwrap().claim_template = json!({
             "apiVersion": "v1",
             "kind": "PersistentVolumeClaim",
             "metadata": {"name": "data", "creationTimestamp": null},
@@ -185,21 +177,21 @@ async fn running_cluster() -> String {
             "status": {"phase": "Pending"},
         });
     }
-    harness.apply(&example::cluster(&spec), world.plan, Some(world.sight)).await;
+    harness.apply(&resource(&spec), cluster.plan, Some(cluster.observed)).await;
     harness.section("a running cluster")
 }
 
 async fn credentials_and_status() -> String {
     let harness = Harness::new();
     let owner = harness.owner();
-    let cluster = example::cluster(&json!({}));
-    let kept = tls::keep(&harness.context, &owner, &cluster.spec.tls).await.unwrap();
-    assert!(kept.failure.is_none());
+    let cluster = resource(&json!({}));
+    let state = tls::reconcile(&harness.context, &owner, &cluster.spec.tls).await.unwrap();
+    assert!(state.issuer.is_ok());
 
-    let record = Record { cluster_id: "c1".into(), founders: 3 };
-    record.create(&owner.scope, &Plan::of(&cluster)).await.unwrap();
-    let refusal = Progress::Refused(Remark::new("Why", "because"));
-    owner.report(json!({"clusterId": "c1"}), Some(&refusal)).await.unwrap();
+    let identity = IdentityRecord { cluster_id: "c1".into(), bootstrap_managers: 3 };
+    identity.create(&owner.scope, &Plan::from_spec(&cluster)).await.unwrap();
+    let stalled = Progress::stalled("Why", "because");
+    owner.write_status(json!({"clusterId": "c1"}), Some(&stalled)).await.unwrap();
     harness.section("credentials, identity and status")
 }
 
@@ -208,36 +200,36 @@ async fn annotations_and_actions() -> String {
     let owner = harness.owner();
     let one = json!({"replicas": 1});
     let pools = json!([{"name": "a", "replicas": 1}]);
-    let mut world = World::new(json!({"versionManagers": one, "metadataShards": one, "providerPools": pools}));
+    let mut cluster = TestCluster::new(json!({"versionManagers": one, "metadataShards": one, "providerPools": pools}));
     let provider = "provider-a-0";
-    let object = Seen { name: provider.into(), uid: "uid".into(), version: "9".into() };
-    world.claim(provider).seen = object.clone();
-    world.pod(provider).seen = object.clone();
+    let object = ObjectVersion { name: provider.into(), uid: "uid".into(), resource_version: "9".into() };
+    cluster.claim(provider).object = object.clone();
+    cluster.pod(provider).object = object.clone();
 
-    let claim = world.claim(provider).clone();
+    let claim = cluster.claim(provider).clone();
     let mut pod_as_claim = claim.clone();
     pod_as_claim.is_pod = true;
-    let steps = [
-        Step::Mark(claim.clone(), Standing::Leaving),
-        Step::Mark(pod_as_claim, Standing::Retired),
-        Step::Expand(claim.clone(), "20Gi".into()),
-        Step::DeleteClaim(claim),
-        Step::Replace(object.clone()),
-        Step::Restart { pod: object.clone(), gently: true },
-        Step::Restart { pod: object, gently: false },
+    let operations = [
+        Operation::SetLifecycle(claim.clone(), Lifecycle::Leaving),
+        Operation::SetLifecycle(pod_as_claim, Lifecycle::Retired),
+        Operation::ExpandClaim { claim: claim.clone(), size: "20Gi".into() },
+        Operation::DeleteClaim(claim),
+        Operation::RecreateStatefulSet(object.clone()),
+        Operation::EvictPod(object.clone()),
+        Operation::DeletePod(object),
     ];
-    for step in &steps {
-        Hands { owner: &owner, cluster: None }.take(step).await.unwrap();
+    for operation in &operations {
+        Executor { owner: &owner, connection: None }.execute(operation).await.unwrap();
     }
 
     harness.server.insert("/api/v1/nodes/n1", json!({"metadata": {"name": "n1", "labels": {"rack": "r1"}}}));
-    world.pod(provider).node = Some("n1".into());
-    let topology = example::cluster(&customised_spec()).spec.topology.unwrap();
-    act::place(&owner, &world.plan, &topology).await.unwrap();
+    cluster.pod(provider).node = Some("n1".into());
+    let topology = resource(&customised_spec()).spec.topology.unwrap();
+    annotate::assign_topology(&owner.scope, &cluster.plan, &topology).await.unwrap();
 
-    world.claim(provider).id = None;
-    act::note_members(&owner, &mut world.plan, &world.sight).await.unwrap();
-    act::prompt_kubelets(&owner, &mut world.plan, "12").await.unwrap();
+    cluster.claim(provider).member_id = None;
+    annotate::record_member_ids(&owner.scope, &mut cluster.plan, &cluster.observed).await.unwrap();
+    annotate::refresh_mounted_secrets(&owner.scope, &mut cluster.plan, "12").await.unwrap();
     harness.section("actions and annotations")
 }
 

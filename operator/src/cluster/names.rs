@@ -1,0 +1,41 @@
+//! The labels, annotations and other fixed names on a cluster's Kubernetes objects. All of them are released.
+
+/// The gRPC port of every member.
+pub(super) const GRPC_PORT: u16 = 7400;
+/// The name of a pod's data volume and of the claim template. The name of each claim begins with it.
+pub(super) const DATA_VOLUME: &str = "data";
+
+/// On every object of a cluster, its data claims included. The value is the cluster's name.
+pub(crate) const CLUSTER_LABEL: &str = "blobweave.io/cluster";
+pub(super) const ROLE_LABEL: &str = "app.kubernetes.io/component";
+pub(super) const POOL_LABEL: &str = "blobweave.io/pool";
+
+/// The labels of a Kubernetes node that count where `spec.topology` names no others.
+pub(super) const DEFAULT_HOST_LABEL: &str = "kubernetes.io/hostname";
+pub(super) const DEFAULT_ZONE_LABEL: &str = "topology.kubernetes.io/zone";
+
+/// The annotations in which the operator keeps its state.
+pub(super) mod annotation {
+    /// On a claim: the id of the member whose disk it is.
+    pub const MEMBER: &str = "blobweave.io/member";
+    /// On a claim: the `Lifecycle` of its member.
+    pub const LIFECYCLE: &str = "blobweave.io/standing";
+    /// On a StatefulSet: the settings of its pods, which are still needed after its pool has left the spec.
+    pub const POD_SETTINGS: &str = "blobweave.io/pods";
+    /// On a version manager's pod: how many version managers bootstrap the cluster.
+    pub const BOOTSTRAP_MANAGERS: &str = "blobweave.io/founders";
+    /// On a store's pod: its host, from the labels of its Kubernetes node.
+    pub const HOST: &str = "blobweave.io/host";
+    /// On a store's pod: its zone, from the labels of its Kubernetes node.
+    pub const ZONE: &str = "blobweave.io/zone";
+    /// On a pod: the resource version of the members' Secret.
+    pub const CREDENTIALS: &str = "blobweave.io/credentials";
+
+    /// On objects that hold data. A GitOps tool might take such an object for its own, find it in no repository, and
+    /// prune it.
+    pub const NEVER_PRUNE: [(&str, &str); 3] = [
+        ("argocd.argoproj.io/sync-options", "Prune=false,Delete=false"),
+        ("argocd.argoproj.io/compare-options", "IgnoreExtraneous"),
+        ("kustomize.toolkit.fluxcd.io/prune", "disabled"),
+    ];
+}
