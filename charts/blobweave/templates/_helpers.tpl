@@ -4,13 +4,13 @@
 {{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
 {{- end }}
 
-{{/* Takes a component's name. */}}
+{{/* The labels that select a component's pods. Takes the component's name. */}}
 {{- define "blobweave.selector" -}}
 app.kubernetes.io/name: blobweave
 app.kubernetes.io/component: {{ . }}
 {{- end }}
 
-{{/* Takes (list $ COMPONENT). */}}
+{{/* The name and labels of a component's objects. Takes (list $ COMPONENT). */}}
 {{- define "blobweave.metadata" -}}
 {{- $root := first . -}}
 name: blobweave-{{ last . }}
@@ -38,7 +38,7 @@ subjects:
   - {kind: ServiceAccount, name: blobweave-{{ last . }}, namespace: {{ (first .).Release.Namespace | quote }}}
 {{- end }}
 
-{{/* What every pod's spec has. Takes (list $ COMPONENT VALUES). */}}
+{{/* The fields that the spec of every pod has. Takes (list $ COMPONENT VALUES). */}}
 {{- define "blobweave.pod" -}}
 serviceAccountName: blobweave-{{ index . 1 }}
 enableServiceLinks: false
@@ -51,7 +51,7 @@ imagePullSecrets: {{ toJson . }}
 {{- end }}
 {{- end }}
 
-{{/* The restricted Pod Security level. */}}
+{{/* A container's security context for the restricted Pod Security level. */}}
 {{- define "blobweave.restricted" -}}
 securityContext:
   runAsNonRoot: true
@@ -63,7 +63,7 @@ securityContext:
   seccompProfile: {type: RuntimeDefault}
 {{- end }}
 
-{{/* What every container of our own image has. */}}
+{{/* The fields of every container that runs Blobweave's image. Takes $. */}}
 {{- define "blobweave.container" -}}
 image: {{ include "blobweave.image" . | quote }}
 imagePullPolicy: {{ .Values.image.pullPolicy }}

@@ -7,7 +7,7 @@ metadata:
 rules:
   - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get, list]}
   - {apiGroups: [""], resources: [namespaces], verbs: [get]}
-  # The rest is for the sidecars.
+  # The remaining rules are for the sidecars.
   - {apiGroups: [""], resources: [events], verbs: [list, watch, create, update, patch]}
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, update]}
@@ -17,7 +17,7 @@ rules:
   - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotclasses], verbs: [get, list, watch]}
   - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents], verbs: [get, list, watch, update, patch]}
   - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents/status], verbs: [update, patch]}
-  # Read for claims of a class that binds on the first consumer.
+  # The provisioner reads Kubernetes nodes for claims whose StorageClass has WaitForFirstConsumer.
   - {apiGroups: [""], resources: [nodes], verbs: [get, list, watch]}
   {{- if .Values.sidecars.snapshotter.groupSnapshots }}
   - {apiGroups: [groupsnapshot.storage.k8s.io], resources: [volumegroupsnapshotclasses], verbs: [get, list, watch]}

@@ -7,6 +7,6 @@ metadata:
 spec:
   attachRequired: false
   podInfoOnMount: false
-  # The kubelet must not walk a volume. It passes the fsGroup to the driver, which gives it the root directory.
+  # The kubelet must not chown a whole volume. It passes the fsGroup to the driver, which sets it on the root directory.
   fsGroupPolicy: None
   volumeLifecycleModes: [Persistent]

@@ -4,7 +4,7 @@ metadata:
   {{- include "blobweave.metadata" (list . "csi-keeper") | nindent 2 }}
   namespace: {{ .Release.Namespace | quote }}
 spec:
-  # A new keeper takes over while the old one runs. A surge also replaces a deleted pod before that has ended.
+  # A new keeper takes over while the old one runs. With a surge, a deleted pod is also replaced before it exits.
   updateStrategy:
     type: RollingUpdate
     rollingUpdate: {maxSurge: 10%, maxUnavailable: 0}
@@ -21,7 +21,7 @@ spec:
       {{- include "blobweave.pod" (list . "csi-node" .Values.node) | nindent 6 }}
       automountServiceAccountToken: false
       priorityClassName: {{ .Values.node.priorityClassName | quote }}
-      # Time for the next keeper to start.
+      # The old keeper waits this long for the next one to start.
       terminationGracePeriodSeconds: 60
       volumes:
         - name: socket
@@ -39,5 +39,5 @@ spec:
           volumeMounts:
             - {name: socket, mountPath: /keeper}
           resources: {{ toJson .Values.keeper.resources }}
-          # It also makes the calls that wait for a mount, such as growing a file system, on the node plugin's behalf.
+          # The keeper also runs the node plugin's delegated syscalls, which wait for a mount: growing a file system is one.
           securityContext: {privileged: true, runAsUser: 0, runAsGroup: 0, readOnlyRootFilesystem: true}

@@ -33,9 +33,9 @@ spec:
     spec:
       {{- include "blobweave.pod" (list . "csi-node" .Values.node) | nindent 6 }}
       priorityClassName: {{ .Values.node.priorityClassName | quote }}
-      # Time to commit what pods have written, should there be no keeper.
+      # If there is no keeper, the node plugin needs this time to commit what pods have written.
       terminationGracePeriodSeconds: 60
-      # To see that a process which waits for the cluster is being killed, and let it go.
+      # A mount must see that a process which waits for the cluster is being killed, so that it can end the request.
       hostPID: true
       volumes:
         - name: kubelet
@@ -67,13 +67,13 @@ spec:
             {{- include "blobweave.telemetry" . | nindent 12 }}
             - name: NODE_NAME
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
-            # Kubernetes 1.35 and later copy it from the Kubernetes node.
+            # Kubernetes 1.35 and later copy this label from the Kubernetes node to the pod.
             - name: ZONE
               valueFrom: {fieldRef: {fieldPath: "metadata.labels['topology.kubernetes.io/zone']"}}
           volumeMounts:
-            # At the same path as on the host, because the kubelet's requests name the host's paths.
+            # This directory has the same path as on the host, because the kubelet's requests name the host's paths.
             - {name: kubelet, mountPath: {{ .Values.node.kubeletDir | quote }}, mountPropagation: Bidirectional}
-            # Loop devices appear after the container has started.
+            # The host's /dev is mounted because loop devices appear after the container has started.
             - {name: devices, mountPath: /dev}
             - {name: tmp, mountPath: /tmp}
             {{- if .Values.node.readCache.hostPath }}

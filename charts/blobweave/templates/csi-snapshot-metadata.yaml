@@ -10,7 +10,7 @@ spec:
   ports:
     - {name: metadata, port: 6443, targetPort: metadata}
 ---
-# Backup programs look for the one with the driver's name.
+# Backup programs look for the SnapshotMetadataService that has the driver's name.
 apiVersion: cbt.storage.k8s.io/v1alpha1
 kind: SnapshotMetadataService
 metadata:

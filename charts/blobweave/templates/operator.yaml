@@ -12,13 +12,13 @@ rules:
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, create, patch, delete]}
   - {apiGroups: [""], resources: [services], verbs: [get, create, patch, delete]}
   - {apiGroups: [""], resources: [configmaps], verbs: [get, create, patch]}
-  # It annotates storage pods, and replaces them one at a time. It makes none itself.
+  # The operator annotates storage pods, and restarts them one at a time in a rollout. The StatefulSets create them.
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch, delete]}
   - {apiGroups: [""], resources: [pods/eviction], verbs: [create]}
-  # It deletes a claim only after draining a member that the spec no longer has.
+  # The operator deletes a claim only after draining a member that the spec no longer has.
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumes, nodes], verbs: [get]}
-  # It lets the CSI driver read each cluster's admin Secret, and can hand on no right that it lacks.
+  # The operator lets the CSI driver read each cluster's admin Secret. RBAC lets it grant only rights that it has.
   - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, patch]}
   - {apiGroups: [rbac.authorization.k8s.io], resources: [roles, rolebindings], verbs: [get, create, patch]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
@@ -65,7 +65,7 @@ metadata:
   namespace: {{ .Release.Namespace | quote }}
 spec:
   replicas: {{ .Values.operator.replicas }}
-  # Two versions would take turns at the Lease, and each would upgrade the storage pods to its own.
+  # In a rolling update two versions would take turns as leader, and each would roll out its own image.
   strategy: {type: Recreate}
   selector:
     matchLabels:
@@ -75,7 +75,7 @@ spec:
       labels:
         {{- include "blobweave.selector" "operator" | nindent 8 }}
       annotations:
-        # The storage pods' image. Here, unlike in an argument, kustomize can rewrite it.
+        # The storage pods' image. It is an annotation because kustomize cannot rewrite an image in an argument.
         blobweave.io/image: {{ include "blobweave.image" . | quote }}
     spec:
       {{- include "blobweave.pod" (list . "operator" .Values.operator) | nindent 6 }}

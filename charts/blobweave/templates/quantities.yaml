@@ -1,4 +1,5 @@
-{{- /* It makes no object. The schema and the API server would refuse these with only a regular expression. */ -}}
+{{- /* This template makes no object, and only checks the quantities in the values. The schema and the API server
+would explain a bad one with nothing but a regular expression. */ -}}
 
 {{- range $name, $size := dict "node.memory" .Values.node.memory "node.readCache.size" .Values.node.readCache.size }}
   {{- if not (regexMatch "^[0-9]+([.][0-9]+)? ?(([KMGTP]i?|k)B?)$" (toString $size)) }}
@@ -6,7 +7,7 @@
   {{- end }}
 {{- end }}
 
-{{- /* With less, the node plugin would not start. */ -}}
+{{- /* The node plugin does not start with less than 64Mi. */ -}}
 {{- $memory := .Values.node.memory | toString }}
 {{- $bytes := regexFind "^[0-9.]+" $memory | float64 }}
 {{- range until (get (dict "K" 1 "M" 2 "G" 3 "T" 4 "P" 5) (regexFind "[KMGTP]" (upper $memory))) }}
