@@ -1,11 +1,13 @@
-//! Comparing protobuf definitions.
+//! Turns protobuf definitions into lines of text, so that two sets of them can be compared.
 
 use std::collections::BTreeSet;
 
 use prost::{DecodeError, Message};
 use prost_types::{DescriptorProto, EnumDescriptorProto, FileDescriptorSet};
 
-/// Everything about the definitions that shows on the wire, one fact a line.
+/// One line for each RPC, field and enum value of an encoded `FileDescriptorSet`, with all that shows on the wire.
+///
+/// `e2e/released/protobuf.txt` holds such lines, so their form must not change.
 pub fn facts(encoded: &[u8]) -> Result<BTreeSet<String>, DecodeError> {
     let mut facts = BTreeSet::new();
     for file in FileDescriptorSet::decode(encoded)?.file.iter().filter(|file| file.package() != "google.protobuf") {
@@ -22,10 +24,10 @@ pub fn facts(encoded: &[u8]) -> Result<BTreeSet<String>, DecodeError> {
 }
 
 fn add_types(facts: &mut BTreeSet<String>, scope: &str, messages: &[DescriptorProto], enums: &[EnumDescriptorProto]) {
-    for kind in enums {
-        facts.extend(
-            kind.value.iter().map(|value| format!("{scope}.{}.{} = {}", kind.name(), value.name(), value.number())),
-        );
+    for enum_type in enums {
+        for value in &enum_type.value {
+            facts.insert(format!("{scope}.{}.{} = {}", enum_type.name(), value.name(), value.number()));
+        }
     }
     for message in messages {
         let scope = format!("{scope}.{}", message.name());

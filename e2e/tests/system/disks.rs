@@ -1,4 +1,4 @@
-//! Disks that rot, lose files, and fill up.
+//! Stores whose disks flip bits, lose files, and fill up.
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, symlink};
@@ -20,14 +20,14 @@ use crate::small_disk::SmallDisk;
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
-fn flip(segment: &Path, offset: u64) {
+fn flip_bit(segment: &Path, offset: u64) {
     let file = File::options().read(true).write(true).open(segment).unwrap();
     let mut byte = [0];
     file.read_exact_at(&mut byte, offset).unwrap();
     file.write_all_at(&[byte[0] ^ 1], offset).unwrap();
 }
 
-/// Through a new client, which has nothing cached.
+/// Reads a file through a new client, which has nothing cached.
 async fn read(cluster: &Cluster, volume: &str, path: &str) -> Result<Bytes> {
     let client = cluster.client().await;
     let bytes = async { client.volume(volume).await?.head().open(path).await?.read(0, u64::MAX).await }.await;
@@ -58,21 +58,21 @@ async fn damage_is_found_and_repaired_from_good_copies() {
             cluster.stop(provider).await;
         }
         let files = cluster.segments(provider);
-        flip(&files[0], 1000);
+        flip_bit(&files[0], 1000);
         File::options().write(true).open(&files[1]).unwrap().set_len(100_000).unwrap();
         fs::remove_file(&files[2]).unwrap();
         if restart {
             cluster.restart(provider).await;
         } else {
-            flip(&cluster.segments(shards[0])[0], 100);
+            flip_bit(&cluster.segments(shards[0])[0], 100);
         }
         let checked = client.check(false).await.unwrap();
-        // A start has found the lost files already.
+        // A store that restarts finds the truncated and the missing segment by itself, so only the flipped bit is left.
         assert!(if restart { checked.damaged_copies == 1 } else { checked.damaged_copies > 20 }, "{checked:?}");
         assert_eq!((checked.lost_values, checked.losses), (0, vec![]));
         let host = format!("on host-{provider} found");
-        let is_told = async || cluster.status().await.events.iter().any(|event| event.message.contains(&host));
-        eventually("the damage is announced", is_told).await;
+        let is_announced = async || cluster.status().await.events.iter().any(|event| event.message.contains(&host));
+        eventually("the damage is announced", is_announced).await;
     }
 
     await_all_copies(&client).await;
@@ -92,7 +92,7 @@ async fn with_no_good_copy_reads_fail_and_the_check_names_what_is_lost() {
     volume.put("sound", random_bytes(2, 200 * KIB)).await.unwrap();
     volume.clone_to(2, NewVolume::new("copy")).await.unwrap();
     volume.put("doomed", random_bytes(3, 200 * KIB)).await.unwrap();
-    flip(&cluster.segments(cluster.indexes(Role::Provider)[0])[0], 1000);
+    flip_bit(&cluster.segments(cluster.indexes(Role::Provider)[0])[0], 1000);
 
     let checked = client.check(false).await.unwrap();
     assert_eq!((checked.damaged_copies, checked.lost_values), (1, 1));
@@ -105,10 +105,12 @@ async fn with_no_good_copy_reads_fail_and_the_check_names_what_is_lost() {
     assert!(read(&cluster, "data", "doomed").await.unwrap() == random_bytes(3, 200 * KIB));
 }
 
-/// A cluster with one store on a small disk. The cluster goes first.
-struct Cramped {
+/// A cluster with one store on a small disk.
+struct SmallDiskCluster {
+    /// Declared before the disk, so that the servers are dropped before it is unmounted.
     cluster: Cluster,
     disk: SmallDisk,
+    /// The index of the store that is on the disk.
     store: usize,
     client: Client,
 }
@@ -118,7 +120,7 @@ fn contents(seed: u64) -> Bytes {
     random_bytes(seed, 512 * KIB)
 }
 
-impl Cramped {
+impl SmallDiskCluster {
     async fn new(role: Role) -> Option<Self> {
         let disk = SmallDisk::new(32 << 20)?;
         let mut cluster = Cluster::start_with(ClusterSpec::minimal()).await;
@@ -138,7 +140,7 @@ impl Cramped {
         self.client.create_volume(new).await.unwrap()
     }
 
-    /// Puts files in two volumes by turns, so that they share every segment.
+    /// Puts files in the volumes `kept` and `doomed` by turns, so that they share every segment. Returns `doomed`.
     async fn interleave(&self) -> Volume {
         let kept = self.volume("kept").await;
         let doomed = self.volume("doomed").await;
@@ -150,7 +152,7 @@ impl Cramped {
         doomed
     }
 
-    /// Writes until it is refused. A client waits some seconds for room before it gives up, and not past its timeout.
+    /// Writes until a put is refused. A client waits some seconds for free space, which a short timeout cuts short.
     async fn write_until_full(&self, volume: &str) {
         let client = Client::connect(self.cluster.config().timeout(Duration::from_secs(3))).await.unwrap();
         let volume = client.volume(volume).await.unwrap();
@@ -162,9 +164,9 @@ impl Cramped {
         panic!("the disk never filled");
     }
 
-    /// How many values the store has. A collection's own count will not do: when space is short, one that nobody asked
-    /// for may come first.
-    async fn values(&self) -> u64 {
+    /// How many values the store has. The count that a collection returns will not do: when space is short, the leader
+    /// may have run a collection of its own first.
+    async fn value_count(&self) -> u64 {
         let status = self.client.status().await.unwrap();
         let address = &self.cluster.servers[self.store].address;
         let mut stores = status.providers.iter().chain(&status.metadata_shards);
@@ -196,25 +198,25 @@ impl Cramped {
 }
 
 async fn filled_by_writers(role: Role) {
-    let Some(mut fixture) = Cramped::new(role).await else { return };
+    let Some(mut fixture) = SmallDiskCluster::new(role).await else { return };
     let doomed = fixture.interleave().await;
-    let values = fixture.values().await;
+    let values = fixture.value_count().await;
     // A store leaves the last 4 MiB to its index, and nodes are small.
-    fixture.disk.leave((4 * MIB + if role == Role::Provider { 4 * MIB } else { 320 * KIB }) as u64);
+    fixture.disk.leave_free((4 * MIB + if role == Role::Provider { 4 * MIB } else { 320 * KIB }) as u64);
     fixture.write_until_full("doomed").await;
     assert!(fixture.disk.free_bytes() > MIB as u64);
     fixture.assert_reads().await;
     fixture.restart().await;
     doomed.delete().await.unwrap();
     fixture.client.collect_garbage().await.unwrap();
-    assert_eq!(fixture.values().await, values / 2);
+    assert_eq!(fixture.value_count().await, values / 2);
     fixture.assert_writes_resume().await;
 }
 
 async fn filled_by_another_file(role: Role) {
-    let Some(mut fixture) = Cramped::new(role).await else { return };
+    let Some(mut fixture) = SmallDiskCluster::new(role).await else { return };
     let doomed = fixture.interleave().await;
-    let values = fixture.values().await;
+    let values = fixture.value_count().await;
     let stored_bytes = fixture.cluster.segment_bytes_of(fixture.store);
     fixture.disk.fill();
     fixture.write_until_full("doomed").await;
@@ -223,17 +225,17 @@ async fn filled_by_another_file(role: Role) {
     fixture.disk.fill();
     doomed.delete().await.unwrap();
     fixture.client.collect_garbage().await.unwrap();
-    assert_eq!(fixture.values().await, values / 2);
+    assert_eq!(fixture.value_count().await, values / 2);
     fixture.assert_reads().await;
 
-    // Compaction can begin, and runs out of room part of the way.
-    fixture.disk.leave(stored_bytes / 32);
+    // Compaction can begin, and runs out of space part of the way.
+    fixture.disk.leave_free(stored_bytes / 32);
     fixture.client.collect_garbage().await.unwrap();
     fixture.assert_reads().await;
     fixture.disk.fill();
     fixture.restart().await;
 
-    fixture.disk.free();
+    fixture.disk.remove_filler();
     fixture.client.collect_garbage().await.unwrap();
     assert!(fixture.cluster.segment_bytes_of(fixture.store) < stored_bytes * 2 / 3);
     fixture.assert_writes_resume().await;
@@ -250,11 +252,11 @@ async fn a_metadata_shard_that_writers_fill_recovers_by_collection() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_provider_outlasts_a_disk_full_to_the_last_block() {
+async fn a_provider_survives_a_disk_full_to_the_last_block() {
     filled_by_another_file(Role::Provider).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_metadata_shard_outlasts_a_disk_full_to_the_last_block() {
+async fn a_metadata_shard_survives_a_disk_full_to_the_last_block() {
     filled_by_another_file(Role::MetadataShard).await;
 }

@@ -2,9 +2,10 @@
 
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use blobweave_client::internal::{add_manager, managers, remove_manager};
-use blobweave_client::{Client, Commit, Config, Error, ErrorKind, NewVolume, Volume};
+use blobweave_client::{Commit, Config, Error, ErrorKind, NewVolume, Volume};
 use blobweave_proto::v1 as proto;
 use blobweave_proto::v1::manager_client::ManagerClient;
 use blobweave_proto::v1::submit_request::Action;
@@ -15,19 +16,20 @@ use tempfile::TempDir;
 use crate::harness::{Cluster, ClusterSpec, eventually};
 use crate::small_disk::SmallDisk;
 
-/// A manager that is in nobody else's `--managers`.
-struct Newcomer {
+/// A version manager that no other server lists in its `--managers`.
+struct UnlistedManager {
     address: String,
     config: ManagerConfig,
     running: Running,
 }
 
-impl Newcomer {
-    async fn start(cluster: &Cluster, dir: &Path, listing: Vec<String>) -> Self {
+impl UnlistedManager {
+    /// The manager's own `--managers` are `peers` and itself.
+    async fn start(cluster: &Cluster, dir: &Path, peers: Vec<String>) -> Self {
         let (host, _) = cluster.servers[0].address.rsplit_once(':').unwrap();
         let listener = Listener::bind(&format!("{host}:0"), &Default::default()).await.unwrap();
         let address = listener.address().to_string();
-        let mut config = ManagerConfig::new([listing, vec![address.clone()]].concat());
+        let mut config = ManagerConfig::new([peers, vec![address.clone()]].concat());
         config.default_replicas = 1;
         Self { address, running: start_manager(listener, dir, config.clone()).await.unwrap(), config }
     }
@@ -39,23 +41,29 @@ impl Newcomer {
     }
 }
 
-async fn cluster_of(managers: usize) -> (Cluster, Client, Volume) {
+/// A cluster with one volume.
+struct Fixture {
+    cluster: Cluster,
+    volume: Volume,
+}
+
+async fn cluster_of(managers: usize) -> Fixture {
     let cluster = Cluster::start_with(ClusterSpec { managers, ..ClusterSpec::minimal() }).await;
-    let client = cluster.client().await;
-    let volume = client.create_volume(NewVolume::new("data")).await.unwrap();
-    (cluster, client, volume)
+    let volume = cluster.client().await.create_volume(NewVolume::new("data")).await.unwrap();
+    Fixture { cluster, volume }
 }
 
 async fn contents(volume: &Volume, path: &str) -> bytes::Bytes {
     volume.head().open(path).await.unwrap().read(0, 1 << 20).await.unwrap()
 }
 
+/// The addresses of the voters that are up.
 async fn voters(config: &Config) -> Vec<String> {
     let members = managers(config).await.unwrap().into_iter().filter(|member| member.voter && member.up);
     members.map(|member| member.address).collect()
 }
 
-/// Appends all the while that `work` runs, and checks that each append is there once.
+/// Appends for as long as `work` runs, and then checks that each append took effect exactly once.
 async fn under_load<T>(volume: &Volume, work: impl Future<Output = T>) -> T {
     volume.put("load", "").await.unwrap();
     let done = AtomicBool::new(false);
@@ -82,17 +90,17 @@ async fn under_load<T>(volume: &Volume, work: impl Future<Output = T>) -> T {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn managers_join_and_leave_under_load() {
-    let (mut cluster, _client, volume) = cluster_of(2).await;
+    let Fixture { mut cluster, volume } = cluster_of(2).await;
     let dir = TempDir::new().unwrap();
     let config = cluster.config();
-    let new = Newcomer::start(&cluster, dir.path(), cluster.endpoints()).await;
+    let new = UnlistedManager::start(&cluster, dir.path(), cluster.endpoints()).await;
     under_load(&volume, async {
         let added = add_manager(&config, &new.address).await.unwrap();
         assert!(added.voter);
         assert_eq!(add_manager(&config, &new.address).await.unwrap().id, added.id);
         assert_eq!(managers(&config).await.unwrap().len(), 3);
 
-        // The restarted one has a majority only if it finds the newcomer.
+        // The restarted manager has a quorum only if it finds the added one.
         cluster.stop(0).await;
         cluster.stop(1).await;
         cluster.restart(0).await;
@@ -104,7 +112,7 @@ async fn managers_join_and_leave_under_load() {
         let left = managers(&config).await.unwrap();
         assert!(left.len() == 1 && left[0].id != leader.id, "{left:?}");
 
-        // A removed manager may come back, and the other go.
+        // A removed manager may be added again. In the end only the added manager is left.
         add_manager(&config, &leader.address).await.unwrap();
         remove_manager(&config, &cluster.servers[0].address).await.unwrap();
         assert_eq!(voters(&config).await, [new.address.as_str()]);
@@ -117,30 +125,30 @@ async fn managers_join_and_leave_under_load() {
 
 #[tokio::test]
 async fn changes_that_would_do_harm_are_refused() {
-    let ((mut cluster, ..), (other, ..)) = tokio::join!(cluster_of(3), cluster_of(1));
+    let (Fixture { mut cluster, .. }, Fixture { cluster: other, .. }) = tokio::join!(cluster_of(3), cluster_of(1));
     let config = cluster.config();
     let dir = TempDir::new().unwrap();
-    let says = |error: Error, words: &str| assert!(error.to_string().contains(words), "{error:#}");
+    let assert_says = |error: Error, words: &str| assert!(error.to_string().contains(words), "{error:#}");
     let foreign = &other.servers[0].address;
-    let loner = Newcomer::start(&cluster, dir.path(), Vec::new()).await;
-    says(remove_manager(&other.config(), foreign).await.unwrap_err(), "the last version manager");
-    says(remove_manager(&config, foreign).await.unwrap_err(), "does not name one member");
-    says(add_manager(&config, foreign).await.unwrap_err(), "belongs to another cluster");
+    let isolated = UnlistedManager::start(&cluster, dir.path(), Vec::new()).await;
+    assert_says(remove_manager(&other.config(), foreign).await.unwrap_err(), "the last version manager");
+    assert_says(remove_manager(&config, foreign).await.unwrap_err(), "does not name one member");
+    assert_says(add_manager(&config, foreign).await.unwrap_err(), "belongs to another cluster");
     let (unlisted, store) =
-        tokio::join!(add_manager(&config, &loner.address), add_manager(&config, &cluster.servers[3].address));
-    says(unlisted.unwrap_err(), "reaches no member of this cluster");
-    says(store.unwrap_err(), "no version manager answers");
+        tokio::join!(add_manager(&config, &isolated.address), add_manager(&config, &cluster.servers[3].address));
+    assert_says(unlisted.unwrap_err(), "reaches no member of this cluster");
+    assert_says(store.unwrap_err(), "no version manager answers");
 
     let leader = cluster.leader().await;
     cluster.stop((leader + 1) % 3).await;
     let refused = remove_manager(&config, &cluster.servers[(leader + 2) % 3].address).await.unwrap_err();
-    says(refused, &cluster.servers[(leader + 1) % 3].address);
+    assert_says(refused, &cluster.servers[(leader + 1) % 3].address);
     assert_eq!(managers(&config).await.unwrap().len(), 3);
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn a_wiped_leader_heals_under_load() {
-    let (mut cluster, _client, volume) = cluster_of(3).await;
+async fn a_wiped_leader_rejoins_under_a_new_id_under_load() {
+    let Fixture { mut cluster, volume } = cluster_of(3).await;
     let config = cluster.config();
     let wiped = cluster.leader().await;
     let before = managers(&config).await.unwrap();
@@ -161,7 +169,7 @@ async fn a_wiped_leader_heals_under_load() {
     .await;
 }
 
-/// Sends one and the same request for each `id`, as a client that retries does.
+/// Sends an identical request whenever `id` is the same, as a client that retries does.
 async fn create_volume(leader: &str, id: u8) -> Result<proto::SubmitReply, Error> {
     let create = proto::CreateVolume { name: format!("volume-{id}"), ..Default::default() };
     let request = proto::SubmitRequest {
@@ -174,9 +182,10 @@ async fn create_volume(leader: &str, id: u8) -> Result<proto::SubmitReply, Error
         let request = request.clone();
         async move { manager.submit(request).await }
     };
-    managers.call(rpc::CallTimeouts::retry_for(std::time::Duration::from_secs(120)), submit).await
+    managers.call(rpc::CallTimeouts::retry_for(Duration::from_secs(120)), submit).await
 }
 
+/// Waits until a write is refused with an error that names the manager at the address `full`.
 async fn await_refusal(volume: &Volume, full: &str) {
     eventually("writers are refused", async || {
         let Err(error) = volume.put("more", "more").await else { return false };
@@ -187,11 +196,12 @@ async fn await_refusal(volume: &Volume, full: &str) {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn a_full_disk_stops_only_what_adds() {
+async fn a_full_disk_refuses_only_commands_that_add_data() {
     let Some(disk) = SmallDisk::new(64 << 20) else { return };
-    let (cluster, client, volume) = cluster_of(1).await;
+    let Fixture { cluster, volume } = cluster_of(1).await;
+    let client = volume.client();
     let dir = disk.path().join("manager");
-    let new = Newcomer::start(&cluster, &dir, cluster.endpoints()).await;
+    let new = UnlistedManager::start(&cluster, &dir, cluster.endpoints()).await;
     add_manager(&cluster.config(), &new.address).await.unwrap();
     for name in ["kept", "first", "second"] {
         volume.put(name, name).await.unwrap();
@@ -200,7 +210,7 @@ async fn a_full_disk_stops_only_what_adds() {
     volume.tag(head, "old").await.unwrap();
     let applied = create_volume(&new.address, 1).await.unwrap();
 
-    // It is one of two, so nothing commits without it.
+    // The manager on the small disk is one of two, so nothing commits without it.
     disk.fill();
     await_refusal(&volume, &new.address).await;
     volume.commit(Commit::new().remove_file("first")).await.unwrap();
@@ -209,7 +219,7 @@ async fn a_full_disk_stops_only_what_adds() {
     assert_eq!(create_volume(&new.address, 1).await.unwrap(), applied);
     assert_eq!(create_volume(&new.address, 2).await.unwrap_err().kind(), ErrorKind::NoSpace);
 
-    // As the leader, it restarts with no block free.
+    // That manager becomes the only one, and restarts with no block free.
     remove_manager(&cluster.config(), &cluster.servers[0].address).await.unwrap();
     disk.fill();
     let new = new.restart(&dir).await;
@@ -221,7 +231,7 @@ async fn a_full_disk_stops_only_what_adds() {
     client.volume("volume-1").await.unwrap().delete().await.unwrap();
     client.collect_garbage().await.unwrap();
 
-    disk.free();
+    disk.remove_filler();
     eventually("writing resumes", async || volume.put("after", "after").await.is_ok()).await;
     assert_eq!(contents(&volume, "after").await, "after");
     let ballast = || std::fs::metadata(dir.join("ballast")).unwrap().len();
@@ -232,9 +242,9 @@ async fn a_full_disk_stops_only_what_adds() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn the_log_is_compacted_early_on_a_disk_that_is_filling() {
     let Some(disk) = SmallDisk::new(64 << 20) else { return };
-    let (cluster, _client, volume) = cluster_of(1).await;
+    let Fixture { cluster, volume } = cluster_of(1).await;
     let dir = disk.path().join("manager");
-    let new = Newcomer::start(&cluster, &dir, cluster.endpoints()).await;
+    let new = UnlistedManager::start(&cluster, &dir, cluster.endpoints()).await;
     add_manager(&cluster.config(), &new.address).await.unwrap();
     let log_bytes = || {
         let files = std::fs::read_dir(&dir).unwrap().map(Result::unwrap);
@@ -242,12 +252,15 @@ async fn the_log_is_compacted_early_on_a_disk_that_is_filling() {
         log.map(|file| file.metadata().map_or(0, |metadata| metadata.len())).sum::<u64>()
     };
     // Refused commits lengthen the log, and leave next to nothing in the database.
-    let long = (0..1000).fold(Commit::new(), |commit, n| commit.remove_file(format!("{n:0200}").as_str()));
+    let mut long = Commit::new();
+    for number in 0..1000 {
+        long = long.remove_file(format!("{number:0200}").as_str());
+    }
     for _ in 0..15 {
         assert_eq!(volume.commit(long.clone()).await.unwrap_err().kind(), ErrorKind::PathNotFound);
     }
     assert!(log_bytes() > 2 << 20);
-    disk.leave(12 << 20);
+    disk.leave_free(12 << 20);
     eventually("the log is short", async || log_bytes() < 3 << 19).await;
     volume.put("still", "works").await.unwrap();
     new.running.stop().await.unwrap();

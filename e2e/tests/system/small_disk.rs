@@ -9,13 +9,13 @@ use tempfile::TempDir;
 
 const BLOCK_BYTES: usize = 4096;
 
-/// Dropping it unmounts it, also when a test fails. The loop device goes with the last open file.
+/// Dropping this unmounts the disk, also when a test fails. The kernel frees the loop device with the last open file.
 pub struct SmallDisk {
     dir: TempDir,
 }
 
 impl SmallDisk {
-    /// `None` without root, which mounting needs.
+    /// Returns `None` if the test does not run as root, which mounting needs. The test is then reported as left out.
     pub fn new(bytes: u64) -> Option<Self> {
         if !rustix::process::geteuid().is_root() {
             blobweave_e2e::leave_out("only root can mount a small disk");
@@ -25,7 +25,7 @@ impl SmallDisk {
         let image = disk.dir.path().join("image");
         File::create(&image).unwrap().set_len(bytes).unwrap();
         fs::create_dir(disk.path()).unwrap();
-        // No blocks are kept for root, or the tests would never meet the end.
+        // No blocks are reserved for root, or the tests would never see the disk full.
         run(Command::new("mkfs.ext4").args(["-q", "-m", "0", "-b", &BLOCK_BYTES.to_string()]).arg(&image));
         run(Command::new("mount").args(["-o", "loop"]).arg(&image).arg(disk.path()));
         Some(disk)
@@ -36,14 +36,14 @@ impl SmallDisk {
     }
 
     pub fn free_bytes(&self) -> u64 {
-        let figures = rustix::fs::statvfs(self.path()).unwrap();
-        figures.f_bavail * figures.f_frsize
+        let stat = rustix::fs::statvfs(self.path()).unwrap();
+        stat.f_bavail * stat.f_frsize
     }
 
-    /// Has a foreign file at the top of the disk take every block that is left.
+    /// Takes every free block, with a filler file that belongs to no server.
     pub fn fill(&self) {
-        let mut file = File::options().create(true).append(true).open(self.foreign()).unwrap();
-        // Writing back releases blocks that were only set aside, so it takes more than one go.
+        let mut file = File::options().create(true).append(true).open(self.filler()).unwrap();
+        // Write-back releases blocks that were only reserved, so filling takes several passes.
         for length in [1 << 20, BLOCK_BYTES, BLOCK_BYTES] {
             let zeros = vec![0; length];
             let error = std::iter::repeat_with(|| file.write_all(&zeros)).find_map(Result::err).unwrap();
@@ -52,9 +52,9 @@ impl SmallDisk {
         }
     }
 
-    /// Has the foreign file take all but about this much, and at no moment more, which a server would act on.
-    pub fn leave(&self, bytes: u64) {
-        let file = File::options().create(true).append(true).open(self.foreign()).unwrap();
+    /// Resizes the filler file so that about `bytes` are free. At no moment is less free, since a server would react.
+    pub fn leave_free(&self, bytes: u64) {
+        let file = File::options().create(true).append(true).open(self.filler()).unwrap();
         rustix::fs::syncfs(&file).unwrap();
         let length = (file.metadata().unwrap().len() + self.free_bytes()).saturating_sub(bytes);
         if self.free_bytes() > bytes {
@@ -64,20 +64,20 @@ impl SmallDisk {
         rustix::fs::syncfs(&file).unwrap();
     }
 
-    /// Removes the foreign file.
-    pub fn free(&self) {
-        fs::remove_file(self.foreign()).unwrap();
+    /// Removes the filler file.
+    pub fn remove_filler(&self) {
+        fs::remove_file(self.filler()).unwrap();
         rustix::fs::syncfs(File::open(self.path()).unwrap()).unwrap();
     }
 
-    fn foreign(&self) -> PathBuf {
-        self.path().join("foreign")
+    fn filler(&self) -> PathBuf {
+        self.path().join("filler")
     }
 }
 
 impl Drop for SmallDisk {
     fn drop(&mut self) {
-        // It fails only if mounting did, which has failed the test already.
+        // Unmounting fails only if mounting did, which has failed the test already.
         let _ = rustix::mount::unmount(self.path(), rustix::mount::UnmountFlags::DETACH);
     }
 }

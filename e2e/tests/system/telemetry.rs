@@ -25,9 +25,17 @@ use tonic_reflection::pb::v1::server_reflection_response::MessageResponse;
 use crate::cli::program::{Process, Shell};
 use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes, random_loopback_host};
 
-/// Spans, each with the service that sent it.
+struct ReceivedSpan {
+    /// The `service.name` of the process that sent the span.
+    service: String,
+    span: Span,
+}
+
+/// An OTLP collector that keeps every span in memory.
 #[derive(Clone, Default)]
-struct Collector(Arc<Mutex<Vec<(String, Span)>>>);
+struct Collector {
+    spans: Arc<Mutex<Vec<ReceivedSpan>>>,
+}
 
 #[tonic::async_trait]
 impl TraceService for Collector {
@@ -36,25 +44,32 @@ impl TraceService for Collector {
         request: Request<ExportTraceServiceRequest>,
     ) -> Result<Response<ExportTraceServiceResponse>, Status> {
         for sent in request.into_inner().resource_spans {
-            let name = sent.resource.unwrap().attributes.into_iter().find(|it| it.key == "service.name").unwrap();
+            let name = sent
+                .resource
+                .unwrap()
+                .attributes
+                .into_iter()
+                .find(|attribute| attribute.key == "service.name")
+                .unwrap();
             let Some(Value::StringValue(service)) = name.value.unwrap().value else { panic!("the name is no text") };
             let spans = sent.scope_spans.into_iter().flat_map(|scope| scope.spans);
-            self.0.lock().extend(spans.map(|span| (service.clone(), span)));
+            self.spans.lock().extend(spans.map(|span| ReceivedSpan { service: service.clone(), span }));
         }
         Ok(Response::new(ExportTraceServiceResponse::default()))
     }
 }
 
 impl Collector {
-    /// Whether one span of a mount has all of these among its descendants.
+    /// Whether one write-back span of a mount has all of `wanted` among its descendants, each as a service and a name.
     fn has_write(&self, wanted: &[(&str, &str)]) -> bool {
-        let spans = self.0.lock();
-        spans.iter().filter(|(service, span)| service == "blobweave-mount" && span.name == "write back").any(|root| {
+        let spans = self.spans.lock();
+        let is_write_back = |root: &&ReceivedSpan| root.service == "blobweave-mount" && root.span.name == "write back";
+        spans.iter().filter(is_write_back).any(|root| {
             let mut pending = vec![root];
             let mut found = BTreeSet::new();
-            while let Some((service, span)) = pending.pop() {
+            while let Some(ReceivedSpan { service, span }) = pending.pop() {
                 found.insert((service.as_str(), span.name.as_str()));
-                pending.extend(spans.iter().filter(|(_, child)| child.parent_span_id == span.span_id));
+                pending.extend(spans.iter().filter(|child| child.span.parent_span_id == span.span_id));
             }
             wanted.iter().all(|span| found.contains(span))
         })
@@ -65,14 +80,14 @@ impl Collector {
 async fn through_a_mount_one_trace_follows_a_write_to_the_manager_and_the_provider() {
     let collector = Collector::default();
     let incoming = TcpIncoming::bind("127.0.0.1:0".parse().unwrap()).unwrap();
-    let collecting = format!("http://{}", incoming.local_addr().unwrap());
+    let collector_url = format!("http://{}", incoming.local_addr().unwrap());
     let service = TraceServiceServer::new(collector.clone());
     tokio::spawn(tonic::transport::Server::builder().serve_with_incoming(service, incoming));
 
     let shell = Shell::at(&format!("{}:7400", random_loopback_host(3)));
     let start = |name: &str, line: &str| {
         let mut command = shell.command(&format!("{line} --json --log-format json"));
-        command.env("OTEL_EXPORTER_OTLP_ENDPOINT", &collecting).env("OTEL_BSP_SCHEDULE_DELAY", "100");
+        command.env("OTEL_EXPORTER_OTLP_ENDPOINT", &collector_url).env("OTEL_BSP_SCHEDULE_DELAY", "100");
         let mut process = Process::start(command.stderr(File::create(shell.path(format!("{name}.log"))).unwrap()));
         process.line();
         process
@@ -91,6 +106,7 @@ async fn through_a_mount_one_trace_follows_a_write_to_the_manager_and_the_provid
         ("blobweave-provider", "blobweave.v1.ValueStore/Put"),
         ("blobweave-version-manager", "blobweave.v1.Manager/Submit"),
     ];
+    // The volume is unmounted also when the wait fails.
     let traced = AssertUnwindSafe(eventually("the trace is whole", async || collector.has_write(&wanted)));
     let traced = traced.catch_unwind().await;
     assert!(mount.stop(Signal::TERM).success());
@@ -105,17 +121,19 @@ async fn through_a_mount_one_trace_follows_a_write_to_the_manager_and_the_provid
 async fn every_server_answers_health_and_reflection() {
     let cluster = Cluster::start_with(ClusterSpec::minimal()).await;
     for (server, service) in cluster.servers.iter().zip(["Manager", "ValueStore", "ValueStore"]) {
-        let link = rpc::channel(&server.address, &Default::default(), Default::default()).unwrap();
+        let channel = rpc::channel(&server.address, &Default::default(), Default::default()).unwrap();
         let service = format!("blobweave.v1.{service}");
-        let health = HealthClient::new(link.clone()).check(tonic_health::pb::HealthCheckRequest::default()).await;
+        let health = HealthClient::new(channel.clone()).check(tonic_health::pb::HealthCheckRequest::default()).await;
         assert_eq!(health.unwrap().into_inner().status(), ServingStatus::Serving);
 
-        let asked =
+        let requests =
             [MessageRequest::ListServices(String::new()), MessageRequest::FileContainingSymbol(service.clone())];
-        let asked = asked.map(|it| ServerReflectionRequest { host: String::new(), message_request: Some(it) });
-        let answers = ServerReflectionClient::new(link).server_reflection_info(futures::stream::iter(asked)).await;
-        let mut answers = answers.unwrap().into_inner();
-        let mut next = async || answers.message().await.unwrap().unwrap().message_response.unwrap();
+        let requests =
+            requests.map(|request| ServerReflectionRequest { host: String::new(), message_request: Some(request) });
+        let responses =
+            ServerReflectionClient::new(channel).server_reflection_info(futures::stream::iter(requests)).await;
+        let mut responses = responses.unwrap().into_inner();
+        let mut next = async || responses.message().await.unwrap().unwrap().message_response.unwrap();
         let MessageResponse::ListServicesResponse(listed) = next().await else { panic!("no list") };
         assert!(listed.service.iter().any(|listed| listed.name == service), "{listed:?}");
         assert!(matches!(next().await, MessageResponse::FileDescriptorResponse(_)));

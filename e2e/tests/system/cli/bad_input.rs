@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use super::program::{Process, Shell};
-use crate::harness::random_bytes;
+use crate::harness::{poll_until, random_bytes};
 
 #[test]
 fn mistakes_change_neither_the_volume_nor_local_files() {
@@ -92,7 +92,7 @@ fn too_much_data_is_refused_early() {
     assert!((0..64).any(|_| stdin.write_all(&piece).is_err()));
     assert_eq!((put.child.wait().unwrap().code(), shell.version("small")), (Some(1), before));
 
-    // What a put replaces counts as room.
+    // The bytes that a put replaces count as free space.
     shell.pipe(random_bytes(3, 8 << 20), "put - small/full");
     shell.pipe(random_bytes(4, 8 << 20), "put - small/full");
 }
@@ -139,9 +139,9 @@ fn a_data_directory_of_someone_else_is_refused() {
     };
     let mut provider = first.spawn(&serve("provider", "provider", &first));
     provider.line();
-    while !String::from_utf8(first.read("provider/identity.json")).unwrap().contains("\"cluster\": \"") {
-        std::thread::sleep(std::time::Duration::from_millis(20));
-    }
+    poll_until("the provider has recorded its cluster", || {
+        String::from_utf8(first.read("provider/identity.json")).unwrap().contains("\"cluster\": \"").then_some(())
+    });
     first.fails(&serve("provider", "provider", &first), "in use");
     first.fails("dev --data-dir cluster --listen 127.0.0.1:0", "in use");
     first.fails(&format!("dev --data-dir unused --listen {}", first.endpoint), "cannot listen");

@@ -1,4 +1,4 @@
-//! `bench` does the work that it reports. How fast is no matter here.
+//! `bench` does the work that it reports. These tests do not judge its speed.
 
 use rustix::process::Signal;
 use serde_json::json;

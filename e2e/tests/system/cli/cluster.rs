@@ -1,22 +1,12 @@
-//! A cluster of separate processes.
-
-use std::net::TcpListener;
+//! `serve`, `init`, `status`, `drain` and `fsck`, on a cluster of separate processes.
 
 use rustix::process::Signal;
 use serde_json::json;
 
 use super::program::{Process, Shell};
-use crate::harness::random_bytes;
+use crate::harness::{free_addresses, random_bytes};
 
-/// The managers must know each other's addresses before they start. On a loopback address that is this process's
-/// alone, nobody else takes the ports in between.
-fn manager_addresses() -> String {
-    let [_, a, b, c] = std::process::id().to_be_bytes();
-    let listeners = [(); 3].map(|()| TcpListener::bind(format!("127.{}.{b}.{c}:0", a + 1)).unwrap());
-    listeners.map(|listener| listener.local_addr().unwrap().to_string()).join(",")
-}
-
-/// The managers come first, and the providers last. Stores get new ports each time.
+/// Starts three version managers, three metadata shards and four providers, in that order. Stores get new ports.
 fn start(shell: &Shell) -> Vec<Process> {
     let managers = shell.endpoint.split(',').map(|address| ("version-manager", address));
     let stores = ["metadata-shard"; 3].into_iter().chain(["provider"; 4]).map(|role| (role, "127.0.0.1:0"));
@@ -31,6 +21,7 @@ fn start(shell: &Shell) -> Vec<Process> {
     servers
 }
 
+/// Waits until the cluster is healthy and has all ten servers, and returns that status.
 fn wait_for_all(shell: &Shell) -> serde_json::Value {
     loop {
         let status = shell.json("status --wait-healthy 120s");
@@ -41,8 +32,8 @@ fn wait_for_all(shell: &Shell) -> serde_json::Value {
 }
 
 #[test]
-fn a_cluster_is_founded_once_and_survives_the_death_of_all_its_servers() {
-    let shell = Shell::at(&manager_addresses());
+fn a_cluster_is_bootstrapped_once_and_survives_the_death_of_all_its_servers() {
+    let shell = Shell::at(&free_addresses(3).join(","));
     let mut waiting = shell.spawn("status --wait-healthy 120s --json");
     let servers = start(&shell);
     shell.fails("status --timeout 0", "blobweave init");

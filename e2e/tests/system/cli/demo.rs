@@ -1,8 +1,8 @@
-//! The first thing that anyone runs.
+//! `demo`, which is the first command that a new user runs.
 
 use std::fs;
 use std::os::unix::fs::symlink;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use rustix::process::Signal;
 use serde_json::Value;
@@ -10,7 +10,8 @@ use serde_json::Value;
 use super::program::{Process, Shell};
 use crate::harness::random_bytes;
 
-fn demo(shell: &Shell, line: &str) -> std::process::Command {
+/// The command, with its temporary files in the shell's `tmp`, where a test can look for leftovers.
+fn demo(shell: &Shell, line: &str) -> Command {
     fs::create_dir_all(shell.path("tmp")).unwrap();
     let mut command = shell.command(line);
     command.env("TMPDIR", shell.path("tmp"));

@@ -1,4 +1,4 @@
-//! Single files, volumes, and the flags that all commands take.
+//! The commands on single files and on volumes, and the flags that all commands take.
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -38,7 +38,7 @@ fn put_replaces_an_offset_overwrites_and_append_adds() {
 }
 
 #[test]
-fn a_file_that_belies_its_size_is_read_to_its_end() {
+fn a_file_that_misreports_its_size_is_read_to_its_end() {
     let shell = Shell::with_dev_cluster();
     shell.commit("put /proc/version data/version");
     assert_eq!(shell.bytes("get data/version -"), fs::read("/proc/version").unwrap());
@@ -83,7 +83,7 @@ fn any_name_works() {
 }
 
 #[test]
-fn get_replaces_a_symlink_and_drops_the_set_user_id_of_a_stranger() {
+fn get_replaces_a_symlink_and_drops_the_set_user_id_bit_of_another_owner() {
     let shell = Shell::with_dev_cluster();
     shell.write("precious", "precious");
     symlink("precious", shell.path("copy")).unwrap();

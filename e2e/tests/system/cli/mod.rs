@@ -1,4 +1,4 @@
-//! The `blobweave` program, as people and scripts run it.
+//! Tests of the `blobweave` program, run as people and scripts run it. `program` has the helpers.
 
 mod bad_input;
 mod bench;

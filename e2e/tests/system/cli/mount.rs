@@ -1,4 +1,4 @@
-//! `mount`.
+//! How `blobweave mount` begins and ends. The tests in `crate::mount` cover the file system itself.
 
 use std::fs;
 use std::io::ErrorKind;
@@ -9,12 +9,14 @@ use rustix::process::Signal;
 
 use super::program::Shell;
 
-/// A failed test leaves no mount behind.
-struct Detach(PathBuf);
+/// Unmounts when it is dropped, so that a failed test leaves no mount behind.
+struct UnmountOnDrop {
+    dir: PathBuf,
+}
 
-impl Drop for Detach {
+impl Drop for UnmountOnDrop {
     fn drop(&mut self) {
-        let _ = Command::new("umount").arg("--lazy").arg(&self.0).stderr(Stdio::null()).status();
+        let _ = Command::new("umount").arg("--lazy").arg(&self.dir).stderr(Stdio::null()).status();
     }
 }
 
@@ -23,7 +25,7 @@ fn a_mount_runs_until_a_signal_or_an_unmount() {
     let shell = Shell::with_dev_cluster();
     let old = shell.pipe("old", "put - data/file");
     fs::create_dir(shell.path("mnt")).unwrap();
-    let _detach = Detach(shell.path("mnt"));
+    let _unmount = UnmountOnDrop { dir: shell.path("mnt") };
     for (signal, text) in [(Signal::TERM, "new"), (Signal::INT, "newer")] {
         let mut mount = shell.spawn("mount data mnt");
         mount.line();

@@ -1,4 +1,4 @@
-//! Pipes, signals and memory.
+//! How the commands handle pipes and signals, and how much memory they take.
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -47,7 +47,7 @@ fn a_named_pipe_is_a_source_and_a_destination() {
 fn ctrl_c_in_mid_put_leaves_no_version() {
     let shell = Shell::with_dev_cluster();
     let before = shell.pipe("precious", "put - data/file");
-    // Ctrl-C also ends whatever feeds the pipe, but a lone SIGTERM does not.
+    // Ctrl-C also ends the process that feeds the pipe. A SIGTERM for the put alone leaves the pipe open.
     for (signal, input_ends) in [(Signal::INT, true), (Signal::TERM, false)] {
         let mut put = Process::start(shell.command("put - data/file").stderr(Stdio::null()));
         let mut stdin = put.child.stdin.take().unwrap();
@@ -59,6 +59,7 @@ fn ctrl_c_in_mid_put_leaves_no_version() {
     assert_eq!((shell.version("data"), shell.ok("get data/file -")), (before, "precious".into()));
 }
 
+/// The process's peak resident memory, or `None` once it has ended.
 fn peak_bytes(process: &Process) -> Option<u64> {
     let status = fs::read_to_string(format!("/proc/{}/status", process.child.id())).ok()?;
     let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.trim().strip_suffix(" kB")?;
@@ -75,7 +76,7 @@ fn memory_does_not_grow_with_the_data() {
         file.write_all(&random_bytes(seed, 1 << 20)).unwrap();
     }
 
-    // Many small files at once must not take a thread, and so a heap, each.
+    // Each thread has a heap of its own, so many small files at once must not take a thread each.
     for seed in 0..2000 {
         shell.write(format!("tree/{seed}"), random_bytes(seed, 37 * seed as usize));
     }

@@ -1,4 +1,4 @@
-//! Whole directories.
+//! `put` and `get` of whole directories.
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -6,16 +6,26 @@ use std::fs::{self, File, Permissions};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde_json::json;
 
 use super::program::{Shell, column};
 use crate::harness::random_bytes;
 
-/// For each path: its kind and mode, its modification time, and the hash of what it holds.
-fn picture(top: &Path) -> BTreeMap<PathBuf, (u32, i64, i64, blake3::Hash)> {
-    let mut picture = BTreeMap::new();
+/// What a copy of a local file must preserve.
+#[derive(Debug, PartialEq)]
+struct Fingerprint {
+    /// The kind and the permissions.
+    mode: u32,
+    modified: SystemTime,
+    /// The hash of a file's bytes, or of a symlink's target.
+    content: blake3::Hash,
+}
+
+/// The fingerprint of every path below `top`, and of `top` itself.
+fn fingerprints(top: &Path) -> BTreeMap<PathBuf, Fingerprint> {
+    let mut fingerprints = BTreeMap::new();
     let mut pending = vec![top.to_owned()];
     while let Some(path) = pending.pop() {
         let metadata = fs::symlink_metadata(&path).unwrap();
@@ -27,16 +37,20 @@ fn picture(top: &Path) -> BTreeMap<PathBuf, (u32, i64, i64, blake3::Hash)> {
         } else {
             fs::read(&path).unwrap()
         };
-        let facts = (metadata.mode(), metadata.mtime(), metadata.mtime_nsec(), blake3::hash(&content));
-        picture.insert(path.strip_prefix(top).unwrap().to_owned(), facts);
+        let fingerprint = Fingerprint {
+            mode: metadata.mode(),
+            modified: metadata.modified().unwrap(),
+            content: blake3::hash(&content),
+        };
+        fingerprints.insert(path.strip_prefix(top).unwrap().to_owned(), fingerprint);
     }
-    picture
+    fingerprints
 }
 
 #[test]
 fn a_tree_is_one_version_and_comes_back_as_it_was() {
     let shell = Shell::with_dev_cluster();
-    // More changes than one commit may have.
+    // The tree takes more changes than one commit may have.
     for number in 0..3000 {
         shell.write(format!("tree/many/{}/{number}", number % 2), random_bytes(number, number as usize % 700));
     }
@@ -54,9 +68,9 @@ fn a_tree_is_one_version_and_comes_back_as_it_was() {
     let stored = shell.json("put tree data/deep/tree");
     assert_eq!((&stored["version"], &stored["files"]), (&json!(before + 1), &json!(3004)));
     assert_eq!(shell.json("get data/deep/tree copy")["bytes"], stored["bytes"]);
-    let original = picture(&shell.path("tree"));
-    let copy = picture(&shell.path("copy"));
-    assert_eq!(original.iter().find(|(path, facts)| copy.get(*path) != Some(facts)), None);
+    let original = fingerprints(&shell.path("tree"));
+    let copy = fingerprints(&shell.path("copy"));
+    assert_eq!(original.iter().find(|(path, fingerprint)| copy.get(*path) != Some(fingerprint)), None);
     assert_eq!(original.len(), copy.len());
     assert_eq!(shell.names(""), ["cluster", "copy", "tree"]);
     assert_eq!(shell.ok("ls -R data/deep").lines().count(), original.len());
@@ -92,10 +106,10 @@ fn get_merges_without_following_symlinks() {
     shell.write("out/both/mine", "mine");
     symlink("../outside", shell.path("out/directory")).unwrap();
     symlink("../outside/file", shell.path("out/file")).unwrap();
-    let outside = picture(&shell.path("outside"));
+    let outside = fingerprints(&shell.path("outside"));
 
     shell.ok("get data out");
-    assert_eq!(picture(&shell.path("outside")), outside);
+    assert_eq!(fingerprints(&shell.path("outside")), outside);
     assert_eq!(shell.names("out"), ["both", "directory", "file"]);
     assert_eq!(shell.names("out/both"), ["mine", "new"]);
     assert_eq!((shell.read("out/directory/file"), shell.read("out/file")), (b"new".into(), b"new".into()));

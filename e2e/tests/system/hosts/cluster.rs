@@ -1,4 +1,4 @@
-//! `blobweave serve` on every host, and what can befall a host.
+//! Runs `blobweave serve` on every host, and injects faults into whole hosts.
 
 use std::fs::{self, File};
 use std::process::{Child, Stdio};
@@ -11,18 +11,21 @@ use tokio::time::{Instant, sleep};
 use super::isolation::SCRATCH;
 use super::network::{self, HOSTS};
 
-/// The first hosts have a version manager and a metadata shard. All have a provider.
+/// This many hosts have a version manager and a metadata shard. Every host has a provider.
 pub const MANAGERS: usize = 3;
 const MANAGER: &str = "version-manager";
 /// Far longer than any fault lasts, so that a client which gives up has met a bug.
-const PATIENCE: Duration = Duration::from_secs(150);
+const TIMEOUT: Duration = Duration::from_secs(150);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Fault {
+    /// SIGKILL for every server of the host.
     Kill,
-    Stop,
-    CutOff,
-    /// It is killed, and comes back with an empty disk.
+    /// SIGSTOP for every server of the host.
+    Pause,
+    /// The host's packets are dropped, in both directions.
+    Partition,
+    /// The servers are killed, and come back with an empty disk.
     Wipe,
 }
 
@@ -41,7 +44,7 @@ impl Server {
 pub struct Cluster {
     pub client: Client,
     servers: Vec<Server>,
-    /// Of the version managers' addresses.
+    /// The block of addresses that the version managers are in: see [`network::address`].
     block: usize,
 }
 
@@ -50,12 +53,12 @@ fn endpoints() -> Vec<String> {
 }
 
 pub fn config() -> Config {
-    Config::new(endpoints()).insecure(true).connect_timeout(PATIENCE).timeout(PATIENCE)
+    Config::new(endpoints()).insecure(true).connect_timeout(TIMEOUT).timeout(TIMEOUT)
 }
 
 fn serve(host: usize, role: &'static str, block: usize) -> Server {
     let (block, port, more) = match role {
-        // Longer than a short fault and shorter than a long one, so that stores also come back in mid-repair.
+        // The delay is longer than a short fault and shorter than a long one, so stores also come back in mid-repair.
         MANAGER => (block, 7400, "--repair-after 3s".to_owned()),
         "provider" => (1, 7401, format!("--host host-{host}")),
         _ => (1, 7402, format!("--host host-{host}")),
@@ -73,7 +76,7 @@ fn serve(host: usize, role: &'static str, block: usize) -> Server {
     Server { host, role, process: command.spawn().unwrap() }
 }
 
-fn boot(host: usize, block: usize) -> impl Iterator<Item = Server> {
+fn start_servers(host: usize, block: usize) -> impl Iterator<Item = Server> {
     let roles = ["provider", "metadata-shard", MANAGER].into_iter().take(if host < MANAGERS { 3 } else { 1 });
     roles.map(move |role| serve(host, role, block))
 }
@@ -86,7 +89,7 @@ impl Cluster {
             network::change_address("add", block, host);
         }
         network::name_managers(Some(block));
-        let servers = (0..HOSTS).flat_map(|host| boot(host, block)).collect();
+        let servers = (0..HOSTS).flat_map(|host| start_servers(host, block)).collect();
         blobweave_client::internal::found(&config()).await.unwrap();
         let mut cluster = Self { client: Client::connect(config()).await.unwrap(), servers, block };
         cluster.await_health().await;
@@ -103,46 +106,49 @@ impl Cluster {
     }
 
     pub async fn await_health(&mut self) {
-        let whole = |status: &Status| {
+        let is_healthy = |status: &Status| {
             let counts = [status.managers.len(), status.metadata_shards.len(), status.providers.len()];
             (status.healthy && counts == [MANAGERS, MANAGERS, HOSTS]).then_some(())
         };
-        self.await_status(whole).await;
+        self.await_status(is_healthy).await;
     }
 
     async fn await_status<T>(&mut self, find: impl Fn(&Status) -> Option<T>) -> T {
         let began = Instant::now();
         loop {
-            self.servers.iter_mut().for_each(Server::assert_runs);
+            for server in &mut self.servers {
+                server.assert_runs();
+            }
             let status = self.client.status().await.unwrap();
             if let Some(found) = find(&status) {
                 return found;
             }
-            assert!(began.elapsed() < PATIENCE, "the cluster stays like this: {status:#?}");
+            assert!(began.elapsed() < TIMEOUT, "the cluster stays like this: {status:#?}");
             sleep(Duration::from_millis(200)).await;
         }
     }
 
-    pub fn begin(&mut self, fault: Fault, host: usize) {
+    pub fn inject(&mut self, fault: Fault, host: usize) {
         match fault {
             Fault::Kill | Fault::Wipe => self.kill(|server| server.host == host),
-            Fault::Stop => self.signal(host, Signal::STOP),
-            Fault::CutOff => network::cut_off(host),
+            Fault::Pause => self.signal(host, Signal::STOP),
+            Fault::Partition => network::partition(host),
         }
     }
 
-    pub fn end(&mut self, fault: Fault, host: usize) {
+    /// Ends a fault that [`Self::inject`] began.
+    pub fn heal(&mut self, fault: Fault, host: usize) {
         if fault == Fault::Wipe {
             fs::remove_dir_all(format!("{SCRATCH}/disk-{host}")).unwrap();
         }
         match fault {
-            Fault::Kill | Fault::Wipe => self.servers.extend(boot(host, self.block)),
-            Fault::Stop => self.signal(host, Signal::CONT),
-            Fault::CutOff => network::reconnect(host),
+            Fault::Kill | Fault::Wipe => self.servers.extend(start_servers(host, self.block)),
+            Fault::Pause => self.signal(host, Signal::CONT),
+            Fault::Partition => network::reconnect(host),
         }
     }
 
-    /// Starts every version manager anew on another address, which no name leads to until the returned step is taken.
+    /// Restarts every version manager on another address. The returned closure makes their names resolve again.
     pub fn move_managers(&mut self) -> impl FnOnce() + use<> {
         network::name_managers(None);
         // The addresses go first, so that nobody is told that their connections are dead.
@@ -165,13 +171,13 @@ impl Cluster {
         }
     }
 
-    fn kill(&mut self, doomed: impl Fn(&Server) -> bool) {
-        let mut doomed: Vec<Server> = self.servers.extract_if(.., |server| doomed(server)).collect();
-        for server in &mut doomed {
+    fn kill(&mut self, is_victim: impl Fn(&Server) -> bool) {
+        let mut victims: Vec<Server> = self.servers.extract_if(.., |server| is_victim(server)).collect();
+        for server in &mut victims {
             server.assert_runs();
             server.process.kill().unwrap();
         }
-        for server in &mut doomed {
+        for server in &mut victims {
             server.process.wait().unwrap();
         }
     }

@@ -1,4 +1,6 @@
-//! Hosts on a bridge. The bridge is in the test's own namespace, and nothing has a route beyond it.
+//! The hosts' network: one namespace for each host, on a bridge.
+//!
+//! The bridge is in the test's own namespace, and nothing has a route beyond it.
 
 use std::fs::File;
 use std::os::fd::AsFd;
@@ -18,7 +20,7 @@ fn ip(line: &str) {
     assert!(output.status.success(), "ip {line}: {}", String::from_utf8_lossy(&output.stderr));
 }
 
-/// Each host has an address in block 1, and its version manager one in a later block.
+/// A host's address in a block of ten. The stores use block 1, and the version managers a later one, which can change.
 pub fn address(block: usize, host: usize) -> String {
     format!("192.0.2.{block}{host}")
 }
@@ -33,7 +35,7 @@ pub fn build() {
     ip("link set lo up");
     ip("link add name hub up type bridge");
     ip("address add 192.0.2.1/24 dev hub");
-    // Or the bridge would take the address of one of its ports, and change it when that is cut off.
+    // Without a MAC address of its own, the bridge takes that of a port, and changes it when the port is partitioned.
     ip("link set hub address 02:00:00:00:00:01");
     ip("link add name island up type bridge");
     for host in 0..HOSTS {
@@ -50,14 +52,14 @@ pub fn change_address(verb: &str, block: usize, host: usize) {
     ip(&format!("-n host-{host} address {verb} {}/24 dev eth0", address(block, host)));
 }
 
-/// Makes `manager-N` stand for host N's address in this block, or for nothing.
+/// Makes `manager-N` resolve to host N's address in `block`. With `None`, the names do not resolve.
 pub fn name_managers(block: Option<usize>) {
     let line = |host| Some(format!("{} manager-{host}\n", address(block?, host)));
     replace_in_etc("hosts", &(0..HOSTS).filter_map(line).collect::<String>());
 }
 
-/// The host's link stays up, and its packets vanish.
-pub fn cut_off(host: usize) {
+/// Moves the host to a bridge of its own. Its link stays up, so its packets vanish without an error.
+pub fn partition(host: usize) {
     ip(&format!("link set port-{host} master island"));
 }
 
@@ -65,14 +67,14 @@ pub fn reconnect(host: usize) {
     ip(&format!("link set port-{host} master hub"));
 }
 
-/// A command that becomes the program in its arguments, on the host.
+/// A command that executes, on the host, the program that the caller adds as arguments.
 pub fn command_on(host: usize) -> Command {
     let mut command = Command::new("nsenter");
     command.arg(format!("--net={}", namespace(host)));
     command
 }
 
-/// A runtime whose tasks are on the host. They go on when the host's servers are killed.
+/// A runtime whose tasks use the host's network. They go on when the host's servers are killed.
 pub fn runtime_on(host: usize) -> Handle {
     let (send, receive) = mpsc::channel();
     thread::spawn(move || {

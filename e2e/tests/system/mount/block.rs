@@ -1,9 +1,7 @@
-//! Block volumes, held to `docs/block.md`.
+//! Tests of block volumes, against the promises of `docs/block.md`.
 
 use std::io::{Seek, SeekFrom};
 use std::os::unix::fs::PermissionsExt;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::thread;
 use std::time::Duration;
 
 use blobweave_client::{ErrorKind, Revision};
@@ -15,30 +13,31 @@ use super::process::{MountProcess, mount_command};
 use super::programs::installed;
 use super::*;
 use crate::cli::program::Shell;
-use crate::harness::eventually;
+use crate::harness::{eventually, with_options};
 
 impl Fixture {
-    /// `None` where block volumes cannot be attached.
+    /// A cluster with a block volume, or `None` if this machine cannot attach one.
     pub(super) async fn for_block(spec: ClusterSpec, size_mib: usize, options: &[(&str, &str)]) -> Option<Self> {
         if !rustix::process::geteuid().is_root() {
             leave_out("block volumes need root");
             return None;
         }
         installed("mkfs.ext4").and(installed("mkfs.xfs"))?;
-        let options = BLOCK_DEFAULTS.iter().chain(options);
         let adjust = |new: NewVolume| {
-            options.fold(new.size((size_mib * MIB) as u64), |new, (key, value)| new.option(*key, *value))
+            let new = with_options(new.size((size_mib * MIB) as u64), &BLOCK_DEFAULTS[..]);
+            with_options(new, options)
         };
         Some(Self::on(Cluster::start_with(spec).await, adjust).await)
     }
 
-    /// Checks a volume that holds ext4 and was unmounted, without mending anything.
-    fn e2fsck(&self, volume: &str) {
+    /// Checks a volume that holds ext4 and was unmounted, without repairing anything.
+    pub(super) fn e2fsck(&self, volume: &str) {
         let mut raw = self.attach(&format!("{volume} --block --read-only"));
         shell(&raw, "e2fsck -fn device >&2");
         assert!(raw.stop());
     }
 
+    /// The error of an attachment that must fail.
     async fn refusal(&self, volume: &Volume, fs_type: Option<FsType>) -> blobweave_client::Error {
         let dir = TempDir::new().unwrap();
         let mut options = BlockOptions::default();
@@ -60,7 +59,7 @@ fn capacity_bytes(root: &Path) -> usize {
     (found.f_blocks * found.f_frsize) as usize
 }
 
-/// The kernel gives a device a new number whenever it is set up or cleared.
+/// The loop device's sequence number, which the kernel changes whenever the device is set up or cleared.
 fn diskseq(root: &MountProcess) -> String {
     text(Path::new("/sys/block").join(root.device.file_name().unwrap()).join("diskseq"))
 }
@@ -90,7 +89,7 @@ async fn a_raw_device_commits_discards_and_grows() {
     expected.resize(12 * MIB, 0);
     assert_eq!(shell(&root, "dd if=device iflag=direct bs=1M skip=8 | tr -d '\\0' | wc -c"), "0\n");
 
-    // Neither of these is synced.
+    // Neither of the next two writes is synced.
     device.write_all_at(b"tagged", 11 * MIB as u64).unwrap();
     expected[11 * MIB..][..6].copy_from_slice(b"tagged");
     fixture.volume.tag(Revision::Head, "now").await.unwrap();
@@ -146,7 +145,7 @@ async fn small_overwrites_do_not_pile_up() {
     fixture.volume.client().collect_garbage().await.unwrap();
     let stored = fixture.cluster.status().await.stored_bytes as usize;
     println!("{stored} bytes are stored for {}", expected.len());
-    // A first page stays for as long as any block of it does.
+    // A page of the first write is kept for as long as any of its blocks is not overwritten.
     assert!(stored < 2 * expected.len(), "{stored}");
     assert_same(&fixture.committed(BLOCK_BLOB).await, &expected);
 }
@@ -179,7 +178,7 @@ async fn a_file_system_is_cloned_and_grown(fs_type: &str, size_mib: usize) {
     let lingering = File::open(root.join("last")).unwrap();
     assert!(root.stop() && names(&*root).is_empty());
     if fs_type == "ext4" {
-        // No journal is left to replay.
+        // The superblock's `needs_recovery` flag is clear, so no journal is left to replay.
         assert_eq!(fixture.volume.head().open(BLOCK_BLOB).await.unwrap().read(1024 + 0x60, 1).await.unwrap()[0] & 4, 0);
     }
     drop(lingering);
@@ -192,9 +191,11 @@ async fn a_file_system_is_cloned_and_grown(fs_type: &str, size_mib: usize) {
     eventually("the space is given back", async || fixture.used_bytes().await < used - 2 * MIB).await;
     shell(Path::new("/"), &format!("umount {}", root.display()));
     assert!(root.process.child.wait().unwrap().success() && diskseq(&root) != sequence);
-    match fs_type {
-        "ext4" => ["data", "clone"].into_iter().for_each(|volume| fixture.e2fsck(volume)),
-        _ => _ = shell(&fixture.attach("data --block --read-only"), "xfs_repair -n device >&2"),
+    if fs_type == "ext4" {
+        fixture.e2fsck("data");
+        fixture.e2fsck("clone");
+    } else {
+        shell(&fixture.attach("data --block --read-only"), "xfs_repair -n device >&2");
     }
 }
 
@@ -240,107 +241,4 @@ async fn only_a_volume_that_was_never_attached_is_formatted() {
     shared.put("file", "data").await.unwrap();
     refused(&shared, Some(FsType::Ext4), "holds files").await;
     refused(&create(NewVolume::new("expiring").option("expireAfter", "1d")).await, None, "expireAfter").await;
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_paused_host_is_fenced() {
-    let spec = ClusterSpec { configure: |config| config.lock_lease = Duration::from_secs(3), ..ClusterSpec::minimal() };
-    let Some(fixture) = Fixture::for_block(spec, 64, &[]).await else { return };
-    let mut first = fixture.attach("data --fs-type ext4");
-    shell(&first, "echo synced > file; sync file");
-    let late = write_only(first.join("late"));
-    let worker = first.worker_pid();
-    late.write_all_at(&random_bytes(1, MIB), 0).unwrap();
-    kill_process(worker, Signal::STOP).unwrap();
-    let syncing = thread::spawn(move || late.sync_all());
-
-    let dir = TempDir::new().unwrap();
-    let mut options = BlockOptions::default();
-    let mut second = None;
-    options.fs_type = Some(FsType::Ext4);
-    eventually("the lease has lapsed", async || {
-        match Worker::default().attach(fixture.volume.clone(), dir.path(), options.clone()).await {
-            Ok(mount) => second = Some(mount),
-            Err(error) => assert_eq!(error.kind(), ErrorKind::Conflict, "{error:#}"),
-        }
-        second.is_some()
-    })
-    .await;
-    fs::write(dir.path().join("second"), random_bytes(2, 2 * MIB)).unwrap();
-    second.unwrap().unmount().await.unwrap();
-
-    let version = fixture.version().await;
-    kill_process(worker, Signal::CONT).unwrap();
-    assert_eq!(errno(syncing.join().unwrap()), Errno::IO);
-    assert!(!first.stop() && names(&*first).is_empty());
-    assert_eq!(fixture.version().await, version);
-    fixture.e2fsck("data");
-    let third = fixture.attach("data --fs-type ext4");
-    assert_eq!(text(third.join("file")), "synced\n");
-    assert_same(&fs::read(third.join("second")).unwrap(), &random_bytes(2, 2 * MIB));
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn ext4_goes_on_through_kills_and_an_outage() {
-    const FILES: usize = 16;
-    let Some(mut fixture) = Fixture::for_block(ClusterSpec::minimal(), 64, &[]).await else { return };
-    let mut root = fixture.attach("data --fs-type ext4");
-    let done = AtomicBool::new(false);
-    let rounds = AtomicUsize::new(0);
-    let data = |round: usize| random_bytes(round as u64, 1 + round * 7919 % (300 * KIB));
-    let work = || {
-        while !done.load(SeqCst) {
-            let round = rounds.load(SeqCst);
-            let path = root.join((round % FILES).to_string());
-            let data = data(round);
-            let file = read_write(&path);
-            file.set_len(0).unwrap();
-            file.write_all_at(&data, 0).unwrap();
-            if round.is_multiple_of(3) {
-                file.sync_all().unwrap();
-                rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
-            }
-            assert_same(&contents(&file), &data);
-            rounds.fetch_add(1, SeqCst);
-        }
-    };
-    let disturb = async {
-        for _ in 0..if is_soak_run() { 200 } else { 10 } {
-            tokio::time::sleep(Duration::from_millis(rand::random_range(0..150))).await;
-            root.kill_worker();
-        }
-        root.worker_pid();
-        for server in (0..3).rev() {
-            fixture.cluster.stop(server).await;
-        }
-        let before = rounds.load(SeqCst);
-        tokio::time::sleep(Duration::from_secs(if is_soak_run() { 150 } else { 3 })).await;
-        let stalled = rounds.load(SeqCst);
-        for server in 0..3 {
-            fixture.cluster.restart(server).await;
-        }
-        eventually("the work goes on", async || rounds.load(SeqCst) > stalled + FILES).await;
-        assert!(stalled <= before + 6);
-    };
-    thread::scope(|scope| {
-        scope.spawn(work);
-        let _done = SetOnDrop(&done);
-        tokio::task::block_in_place(|| tokio::runtime::Handle::current().block_on(disturb));
-    });
-    assert!(root.stop());
-    fixture.e2fsck("data");
-    let root = fixture.attach("data --fs-type ext4 --read-only");
-    let rounds = rounds.into_inner();
-    for round in rounds - FILES..rounds {
-        assert_same(&fs::read(root.join((round % FILES).to_string())).unwrap(), &data(round));
-    }
-}
-
-/// Ends a load, also when the test fails.
-struct SetOnDrop<'a>(&'a AtomicBool);
-
-impl Drop for SetOnDrop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, SeqCst);
-    }
 }

@@ -6,15 +6,14 @@ use blobweave_client::Revision;
 
 use super::*;
 
-/// A volume whose `dir/file` said "old" at these revisions, and now says "new".
-async fn with_a_past() -> (Fixture, [Revision; 3]) {
-    let fixture = Fixture::new().await;
+/// Writes "old" and then "new" to `dir/file`. Returns the version with "old" as a number, a tag and a time.
+async fn write_history(fixture: &Fixture) -> [Revision; 3] {
     let old = fixture.volume.put("dir/file", "old").await.unwrap();
     fixture.volume.tag(old, "before").await.unwrap();
     let time = fixture.volume.head().stat("dir/file").await.unwrap().changed;
     fixture.volume.put("dir/file", "new").await.unwrap();
     fixture.volume.put("dir/later", "later").await.unwrap();
-    (fixture, [Revision::Number(old), Revision::Tag("before".into()), Revision::Time(time)])
+    [Revision::Number(old), Revision::Tag("before".into()), Revision::Time(time)]
 }
 
 fn assert_old_and_read_only(root: &Path) {
@@ -29,13 +28,14 @@ fn assert_old_and_read_only(root: &Path) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn versions_shows_the_past_by_number_tag_and_time() {
-    let (fixture, revisions) = with_a_past().await;
+    let fixture = Fixture::new().await;
+    let revisions = write_history(&fixture).await;
     let root = fixture.mount().await;
-    let number = |root: &Path| fs::metadata(root.join("dir/file")).unwrap().ino();
+    let inode = |root: &Path| fs::metadata(root.join("dir/file")).unwrap().ino();
     for revision in revisions {
         let past = root.join(format!(".versions/{revision}"));
         assert_old_and_read_only(&past);
-        assert_ne!(number(&past), number(&root));
+        assert_ne!(inode(&past), inode(&root));
         assert_eq!(text(root.join("dir/file")), "new");
     }
     assert_eq!(names(&*root), ["dir"]);
@@ -51,8 +51,8 @@ async fn versions_shows_the_past_by_number_tag_and_time() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_past_version_mounts_read_only() {
-    let (fixture, revisions) = with_a_past().await;
-    for revision in revisions {
+    let fixture = Fixture::new().await;
+    for revision in write_history(&fixture).await {
         let mut options = MountOptions::default();
         options.revision = revision;
         assert_old_and_read_only(&fixture.mount_with(&Worker::default(), options).await);
@@ -61,7 +61,8 @@ async fn a_past_version_mounts_read_only() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_read_only_mount_follows_the_newest_version() {
-    let (fixture, _) = with_a_past().await;
+    let fixture = Fixture::new().await;
+    write_history(&fixture).await;
     let mut options = MountOptions::default();
     options.read_only = true;
     let root = fixture.mount_with(&Worker::default(), options).await;

@@ -1,4 +1,4 @@
-//! Flushes for tags and clones.
+//! Before a tag or a clone is made, the cluster has every mount flush its pending writes.
 
 use std::io::Write;
 

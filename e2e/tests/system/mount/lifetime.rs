@@ -8,7 +8,7 @@ use super::mapping::Mapping;
 use super::*;
 use crate::cli::program::Shell;
 
-/// The type and the source of what is mounted there.
+/// The type and the source of what is mounted on `dir`, or `None` if nothing is.
 fn mounted_at(dir: &Path) -> Option<String> {
     let table = text("/proc/self/mounts");
     let mut lines = table.lines().map(|line| line.split(' ').collect::<Vec<_>>());
@@ -72,13 +72,13 @@ async fn a_mount_that_cannot_be_made_says_why() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_user_who_is_not_root_mounts_and_outlives_the_worker() {
-    // Run by anyone else, all the other tests show this.
+    // When the suite does not run as root, all its other tests show this already.
     if !rustix::process::geteuid().is_root() {
         return;
     }
     let fixture = Fixture::new().await;
     let host = Shell::at(&fixture.cluster.endpoints().join(","));
-    // In a namespace of its own, with a /dev/fuse that is open to all, as on most hosts.
+    // The user gets a mount namespace with a /dev/fuse that is open to all, as it is on most hosts.
     let prepare = "mount -t tmpfs tmpfs \"$PWD\"; cd \"$PWD\"; mknod -m 666 fuse c 10 229; mount --bind fuse /dev/fuse; \
                    touch blobweave; mount --bind \"$0\" blobweave; \
                    exec setpriv --reuid 65534 --regid 65534 --clear-groups sh -ec \"$1\"";

@@ -10,19 +10,26 @@ use rustix::process::{Signal, kill_process};
 use super::mapping::Mapping;
 use super::*;
 
-/// Returns the kind, the start and the length that the call leaves. A length of 0 reaches to the end.
+/// The lock that an `fcntl` call reports. A length of 0 reaches to the end of the file.
+#[derive(Debug, PartialEq)]
+struct RangeLock {
+    kind: i32,
+    start: i64,
+    length: i64,
+}
+
 #[allow(unsafe_code)]
-fn fcntl(file: &File, command: i32, kind: i32, start: i64, length: i64) -> io::Result<(i32, i64, i64)> {
+fn fcntl(file: &File, command: i32, kind: i32, start: i64, length: i64) -> io::Result<RangeLock> {
     let mut lock = libc::flock { l_type: kind as i16, l_whence: 0, l_start: start, l_len: length, l_pid: 0 };
     // SAFETY: each of the commands takes a pointer to one `flock`.
     if unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } != 0 {
         return Err(io::Error::last_os_error());
     }
-    Ok((lock.l_type.into(), lock.l_start, lock.l_len))
+    Ok(RangeLock { kind: lock.l_type.into(), start: lock.l_start, length: lock.l_len })
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_counter_under_a_lock_loses_no_step() {
+async fn a_counter_under_a_lock_loses_no_increment() {
     let fixture = Fixture::without_commit_interval().await;
     let roots = [fixture.mount().await, fixture.mount().await];
     let locks: [fn(&File, bool); 2] = [
@@ -73,16 +80,16 @@ async fn ranges_conflict_as_posix_has_it() {
     fcntl(&ours, F_SETLK, F_WRLCK, 10, 10).unwrap();
     fcntl(&ours, F_SETLK, F_RDLCK, 100, 0).unwrap();
     assert_eq!(errno(fcntl(&theirs, F_SETLK, F_RDLCK, 19, 1)), Errno::AGAIN);
-    assert_eq!(fcntl(&theirs, F_GETLK, F_RDLCK, 0, 0).unwrap(), (F_WRLCK, 10, 10));
-    assert_eq!(fcntl(&theirs, F_GETLK, F_WRLCK, 50, 0).unwrap(), (F_RDLCK, 100, 0));
-    assert_eq!(fcntl(&theirs, F_GETLK, F_RDLCK, 20, 0).unwrap().0, F_UNLCK);
-    // A `flock` never meets them.
+    assert_eq!(fcntl(&theirs, F_GETLK, F_RDLCK, 0, 0).unwrap(), RangeLock { kind: F_WRLCK, start: 10, length: 10 });
+    assert_eq!(fcntl(&theirs, F_GETLK, F_WRLCK, 50, 0).unwrap(), RangeLock { kind: F_RDLCK, start: 100, length: 0 });
+    assert_eq!(fcntl(&theirs, F_GETLK, F_RDLCK, 20, 0).unwrap().kind, F_UNLCK);
+    // A `flock` never conflicts with `fcntl` locks.
     theirs.try_lock().unwrap();
     // Closing any descriptor ends the process's locks, even one that only reads.
     drop(File::open(one.join("file")).unwrap());
     fcntl(&theirs, F_OFD_SETLK, F_WRLCK, 0, 0).unwrap();
     assert_eq!(errno(fcntl(&ours, F_SETLK, F_RDLCK, 0, 1)), Errno::AGAIN);
-    // Those of an open file end with it.
+    // The locks of an open file description end when it is closed.
     drop(theirs);
     fcntl(&ours, F_SETLKW, F_WRLCK, 0, 0).unwrap();
     ours.lock().unwrap();
@@ -110,7 +117,7 @@ async fn a_signal_ends_a_wait() {
     let other = fixture.mount().await;
     let file = read_write(one.join("file"));
     file.lock().unwrap();
-    // The first has an alarm that it handles, and the second is killed.
+    // The first `flock` handles an alarm, and the second is killed.
     let script = "flock -w 0.3 file true || echo $?; timeout --foreground -s KILL 0.3 flock file true || echo $?";
     assert_eq!(shell(&other, script), "1\n137\n");
     file.unlock().unwrap();
@@ -118,15 +125,15 @@ async fn a_signal_ends_a_wait() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_holder_that_is_frozen_past_its_lease_has_its_late_write_refused() {
+async fn a_holder_that_is_paused_past_its_lease_has_its_late_write_refused() {
     let spec = ClusterSpec { configure: |config| config.lock_lease = Duration::from_secs(3), ..ClusterSpec::minimal() };
     let fixture = Fixture::on(Cluster::start_with(spec).await, |new| new.option("commitInterval", "never")).await;
-    let frozen = fixture.mount_process();
+    let paused = fixture.mount_process();
     let other = fixture.mount().await;
-    let late = read_write(frozen.join("file"));
+    let late = read_write(paused.join("file"));
     let next = read_write(other.join("file"));
-    let worker = frozen.worker_pid();
-    let unlocked = read_write(frozen.join("unlocked"));
+    let worker = paused.worker_pid();
+    let unlocked = read_write(paused.join("unlocked"));
     for (kind, start) in [(F_WRLCK, 0), (F_WRLCK, 20), (F_UNLCK, 20), (F_UNLCK, 0)] {
         fcntl(&unlocked, F_OFD_SETLK, kind, start, 10).unwrap();
     }
@@ -144,7 +151,7 @@ async fn a_holder_that_is_frozen_past_its_lease_has_its_late_write_refused() {
     // The mount goes on, under a new lease.
     unlocked.write_all_at(b"free", 0).unwrap();
     unlocked.sync_all().unwrap();
-    let again = read_write(frozen.join("file"));
+    let again = read_write(paused.join("file"));
     again.lock().unwrap();
     again.write_all_at(b"anew", 0).unwrap();
     again.unlock().unwrap();
@@ -157,7 +164,8 @@ async fn a_lock_outlasts_the_late_release_of_an_earlier_open() {
     let one = fixture.mount().await;
     let other = fixture.mount().await;
     for _ in 0..if is_soak_run() { 20 } else { 2 } {
-        // The kernel queues releases behind these, and gives the next open file the name of the last one closed.
+        // The kernel queues the release of `earlier` behind those of these files. It also gives the next open file the
+        // lock owner id of the last one closed.
         let crowd: Vec<_> = (0..100).map(|_| read_write(one.join("crowd"))).collect();
         let earlier = read_write(one.join("file"));
         for file in &crowd {

@@ -6,7 +6,10 @@ use std::{ptr, slice};
 use super::*;
 
 /// A shared mapping of a whole file.
-pub(super) struct Mapping(*mut libc::c_void, usize);
+pub(super) struct Mapping {
+    start: *mut libc::c_void,
+    length: usize,
+}
 
 // SAFETY: each call is on the whole of a mapping that lasts until the drop, and only the test changes the file.
 #[allow(unsafe_code)]
@@ -16,15 +19,15 @@ impl Mapping {
         let access = libc::PROT_READ | libc::PROT_WRITE;
         let start = unsafe { libc::mmap(ptr::null_mut(), length, access, libc::MAP_SHARED, file.as_raw_fd(), 0) };
         assert_ne!(start, libc::MAP_FAILED);
-        Self(start, length)
+        Self { start, length }
     }
 
     pub(super) fn bytes(&mut self) -> &mut [u8] {
-        unsafe { slice::from_raw_parts_mut(self.0.cast(), self.1) }
+        unsafe { slice::from_raw_parts_mut(self.start.cast(), self.length) }
     }
 
     pub(super) fn sync(&self) {
-        assert_eq!(unsafe { libc::msync(self.0, self.1, libc::MS_SYNC) }, 0);
+        assert_eq!(unsafe { libc::msync(self.start, self.length, libc::MS_SYNC) }, 0);
     }
 }
 
@@ -32,7 +35,7 @@ impl Drop for Mapping {
     #[allow(unsafe_code)]
     fn drop(&mut self) {
         // SAFETY: no slice of it outlives `self`.
-        unsafe { libc::munmap(self.0, self.1) };
+        unsafe { libc::munmap(self.start, self.length) };
     }
 }
 

@@ -23,7 +23,7 @@ fn allow_many_files() {
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
 }
 
-/// Runs `work` on each number at once.
+/// Runs `work` on this many threads at once, and gives each its number.
 fn on_threads(threads: usize, work: impl Fn(usize) + Sync) {
     thread::scope(|scope| {
         for number in 0..threads {
@@ -77,7 +77,7 @@ async fn a_huge_directory_is_listed_with_attributes() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn inodes_that_the_budget_has_no_room_for_are_recalled() {
+async fn inodes_that_exceed_the_budget_are_evicted_and_still_usable() {
     let fixture = Fixture::new().await;
     let root = fixture.mount_with(&Worker::new(0), MountOptions::default()).await;
     fixture.volume.put("dir/file", "old").await.unwrap();
@@ -106,6 +106,7 @@ async fn writers_wait_for_a_stalled_cluster_and_then_go_on() {
     };
     thread::scope(|scope| {
         scope.spawn(|| on_threads(FILES, write));
+        // Backpressure shows only as a second in which the writers make no progress.
         let mut seen = 0;
         while seen == 0 || seen < written.load(SeqCst) {
             seen = written.load(SeqCst);

@@ -1,8 +1,9 @@
-//! Real mounts of a real cluster, held to `docs/volumes.md`.
+//! Tests of real FUSE mounts of a real cluster, against the promises of `docs/volumes.md`. This file has the helpers.
 //!
-//! The tests block on their mounts, which the runtime's other threads serve, so each needs a threaded runtime.
+//! A test blocks in calls on its mount while other threads of its runtime serve them, so each needs a threaded runtime.
 
 mod block;
+mod block_faults;
 mod files;
 mod history;
 mod leases;
@@ -42,14 +43,15 @@ use crate::harness::{self, Cluster, ClusterSpec};
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
-/// A cluster with one volume.
+/// A cluster with one volume, `data`.
 struct Fixture {
     volume: Volume,
     cluster: Cluster,
 }
 
-/// The mount is dropped first, which detaches it, also when a test fails.
+/// A mount that is served in the test's process. It dereferences to the mount point.
 struct TestMount {
+    /// Declared first, so that it is detached before its directory is removed, also when a test fails.
     mount: Mount,
     dir: TempDir,
 }
@@ -67,7 +69,7 @@ impl Fixture {
         Self::with(|new| new).await
     }
 
-    /// Where nothing is committed just because time has passed.
+    /// A volume on which nothing is committed just because time has passed.
     async fn without_commit_interval() -> Self {
         Self::with(|new| new.option("commitInterval", "never")).await
     }
@@ -81,7 +83,7 @@ impl Fixture {
         Self { volume: cluster.client().await.create_volume(new).await.unwrap(), cluster }
     }
 
-    /// With a client of its own, as on another host.
+    /// Mounts the volume with a client of its own, as another host would.
     async fn mount(&self) -> TestMount {
         self.mount_with(&Worker::default(), MountOptions::default()).await
     }
@@ -112,6 +114,7 @@ fn random_bytes(seed: u64, length: usize) -> Vec<u8> {
     harness::random_bytes(seed, length).into()
 }
 
+/// The error number of a call that must have failed.
 fn errno<T: Debug>(result: io::Result<T>) -> Errno {
     Errno::from_io_error(&result.unwrap_err()).unwrap()
 }
@@ -120,6 +123,7 @@ fn text(path: impl AsRef<Path>) -> String {
     fs::read_to_string(path).unwrap()
 }
 
+/// The sorted names in a directory.
 fn names(dir: impl AsRef<Path>) -> Vec<String> {
     let names = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
     let mut names: Vec<_> = names.collect();
@@ -148,7 +152,7 @@ fn shell(dir: &Path, script: &str) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-/// Names the first difference, and not megabytes of both.
+/// Like `assert_eq!`, but a failure prints the first differing offset instead of megabytes of data.
 #[track_caller]
 fn assert_same(found: &[u8], expected: &[u8]) {
     if found != expected {

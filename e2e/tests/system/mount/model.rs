@@ -1,4 +1,4 @@
-//! Seeded random calls on a mount and on a local directory, which must answer alike.
+//! Makes the same seeded random calls on a mount and on a local directory. Both must give the same results.
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -28,8 +28,8 @@ enum Call {
         length: usize,
         seed: u64,
     },
-    /// Where the last one of these ended.
-    WriteOn {
+    /// A write at the descriptor's position.
+    WriteAtPosition {
         length: usize,
         seed: u64,
     },
@@ -67,7 +67,7 @@ impl Call {
             }
             10..12 => Self::Close,
             12..32 => Self::Write { offset, length: length as usize, seed: rng.random() },
-            32..50 => Self::WriteOn { length: length as usize, seed: rng.random() },
+            32..50 => Self::WriteAtPosition { length: length as usize, seed: rng.random() },
             50..70 => Self::Read { offset, length: length as usize },
             70..74 => Self::Resize(offset - 1),
             74..78 => Self::Allocate { offset, length, flags: punch },
@@ -82,6 +82,16 @@ impl Call {
     }
 }
 
+/// What a call returned.
+#[derive(PartialEq)]
+struct Outcome {
+    /// The bytes that the call read.
+    bytes: Vec<u8>,
+    /// The size of the descriptor's file after the call, if the descriptor is open.
+    size: Option<u64>,
+}
+
+/// A process with some descriptors, which makes its calls below `root`.
 struct Application {
     root: PathBuf,
     files: [Option<File>; DESCRIPTORS],
@@ -92,8 +102,7 @@ impl Application {
         Self { root: root.to_owned(), files: Default::default() }
     }
 
-    /// Returns what it read, and then the size of the descriptor's file.
-    fn call(&mut self, descriptor: usize, call: &Call) -> io::Result<(Vec<u8>, Option<u64>)> {
+    fn call(&mut self, descriptor: usize, call: &Call) -> io::Result<Outcome> {
         let at = |path| self.root.join(path);
         let slot = &mut self.files[descriptor];
         let mut bytes = Vec::new();
@@ -113,7 +122,7 @@ impl Application {
             (&Call::Write { offset, length, seed }, Some(file)) => {
                 file.write_all_at(&random_bytes(seed, length), offset)?
             }
-            (&Call::WriteOn { length, seed }, Some(mut file)) => file.write_all(&random_bytes(seed, length))?,
+            (&Call::WriteAtPosition { length, seed }, Some(mut file)) => file.write_all(&random_bytes(seed, length))?,
             (&Call::Read { offset, length }, Some(file)) => {
                 bytes.resize(length, 0);
                 let read = file.read_at(&mut bytes, offset)?;
@@ -123,19 +132,19 @@ impl Application {
             (&Call::Allocate { offset, length, flags }, Some(file)) => fallocate(file, flags, offset, length)?,
             (Call::Sync, Some(file)) => file.sync_data()?,
         }
-        Ok((bytes, slot.as_ref().map(File::metadata).transpose()?.map(|stat| stat.len())))
+        let size = slot.as_ref().map(File::metadata).transpose()?.map(|stat| stat.len());
+        Ok(Outcome { bytes, size })
     }
 }
 
-/// Every path below a directory, with a file's bytes.
-fn everything(dir: &Path) -> BTreeMap<String, Option<Vec<u8>>> {
+/// Every path below `dir`, with its bytes if it is a file.
+fn read_tree(dir: &Path) -> BTreeMap<String, Option<Vec<u8>>> {
     let mut found = BTreeMap::new();
     for name in names(dir) {
         let bytes = fs::read(dir.join(&name)).ok();
         if bytes.is_none() {
-            found.extend(
-                everything(&dir.join(&name)).into_iter().map(|(path, bytes)| (format!("{name}/{path}"), bytes)),
-            );
+            found
+                .extend(read_tree(&dir.join(&name)).into_iter().map(|(path, bytes)| (format!("{name}/{path}"), bytes)));
         }
         found.insert(name, bytes);
     }
@@ -143,7 +152,7 @@ fn everything(dir: &Path) -> BTreeMap<String, Option<Vec<u8>>> {
 }
 
 async fn compare(seed: u64, worker: Worker, options: &[(&str, &str)]) {
-    let fixture = Fixture::with(|new| options.iter().fold(new, |new, (key, value)| new.option(*key, *value))).await;
+    let fixture = Fixture::with(|new| harness::with_options(new, options)).await;
     let root = fixture.mount_with(&worker, MountOptions::default()).await;
     let local = TempDir::new().unwrap();
     let mut applications = [Application::new(&root), Application::new(local.path())];
@@ -153,11 +162,12 @@ async fn compare(seed: u64, worker: Worker, options: &[(&str, &str)]) {
         let call = Call::random(&mut rng);
         let [found, expected] =
             applications.each_mut().map(|application| application.call(descriptor, &call).map_err(|e| e.kind()));
-        let brief = [&found, &expected].map(|answer| answer.as_ref().map(|(bytes, size)| (bytes.len(), *size)));
+        let brief =
+            [&found, &expected].map(|answer| answer.as_ref().map(|Outcome { bytes, size }| (bytes.len(), *size)));
         assert!(found == expected, "seed {seed}, step {step}, descriptor {descriptor}: {call:?} gave {brief:?}");
     }
     drop(applications);
-    assert!(everything(&fixture.mount().await) == everything(local.path()), "seed {seed}: another mount differs");
+    assert!(read_tree(&fixture.mount().await) == read_tree(local.path()), "seed {seed}: another mount differs");
 }
 
 #[tokio::test(flavor = "multi_thread")]

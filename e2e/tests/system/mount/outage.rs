@@ -1,4 +1,4 @@
-//! While the cluster is away, calls wait, and only death ends the wait.
+//! While the cluster is unreachable, calls on a mount wait. Only the death of the calling process ends the wait.
 
 use std::io::Write;
 use std::os::unix::process::ExitStatusExt;
@@ -11,32 +11,40 @@ use super::*;
 use crate::cli::program::Process;
 use crate::harness::eventually;
 
-/// A Python program in a mount that has done `first`, and does `then` when it is told to.
-struct Caller(Process);
+/// A Python program whose working directory is a mount.
+struct Caller {
+    process: Process,
+}
 
 impl Caller {
+    /// Runs the code in `first`, and returns. The code in `then` runs after [`Self::proceed`].
     fn start(root: &Path, first: &str, then: &str) -> Self {
         let script = format!(
             "import ctypes, fcntl, os, signal\nos.chdir({root:?})\n{first}\nprint(flush=True)\ninput()\n{then}"
         );
         let mut process = Process::start(Command::new("python3").args(["-c", &script]));
         process.line();
-        Self(process)
+        Self { process }
     }
 
-    /// Returns once it waits for the mount.
-    async fn go_on(&mut self) {
-        self.0.child.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
-        let wchan = format!("/proc/{}/wchan", self.0.child.id());
+    fn proceed(&mut self) {
+        self.process.child.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
+    }
+
+    /// Proceeds, and returns once the program waits in the kernel for the mount's answer.
+    async fn proceed_until_blocked(&mut self) {
+        self.proceed();
+        let wchan = format!("/proc/{}/wchan", self.process.child.id());
         eventually("it waits", async || text(&wchan).contains("request_wait_answer")).await;
     }
 
     async fn ended(&mut self) -> std::process::ExitStatus {
-        eventually("it has ended", async || self.0.child.try_wait().unwrap().is_some()).await;
-        self.0.child.wait().unwrap()
+        eventually("it has ended", async || self.process.child.try_wait().unwrap().is_some()).await;
+        self.process.child.wait().unwrap()
     }
 }
 
+/// Python code that opens a file as `f`, and writes to it without a sync.
 fn written(name: &str) -> String {
     format!("f = os.open('{name}', os.O_RDWR | os.O_CREAT); os.write(f, b'kept')")
 }
@@ -61,19 +69,20 @@ async fn a_waiting_process_can_die_and_loses_nothing() {
     fixture.cluster.stop(manager).await;
 
     for caller in killed.iter_mut().chain([&mut exiting, &mut survivor]) {
-        caller.go_on().await;
+        caller.proceed_until_blocked().await;
     }
     for caller in [&killed[1], &survivor] {
-        caller.0.signal(Signal::USR1);
+        caller.process.signal(Signal::USR1);
     }
+    // The handled signal must not end the wait. Nothing shows that it has had no effect, so it is given some time.
     tokio::time::sleep(Duration::from_millis(100)).await;
     for caller in &killed {
-        caller.0.signal(Signal::KILL);
+        caller.process.signal(Signal::KILL);
     }
     for caller in &mut killed {
         assert_eq!(caller.ended().await.signal(), Some(libc::SIGKILL));
     }
-    assert!(exiting.ended().await.success() && survivor.0.child.try_wait().unwrap().is_none());
+    assert!(exiting.ended().await.success() && survivor.process.child.try_wait().unwrap().is_none());
 
     fixture.cluster.restart(manager).await;
     assert!(survivor.ended().await.success());
@@ -82,7 +91,7 @@ async fn a_waiting_process_can_die_and_loses_nothing() {
         assert_eq!(fixture.committed(name).await, b"kept", "{name}");
     }
     let mut next = Caller::start(&other, &written("locked"), "fcntl.lockf(f, fcntl.LOCK_EX)");
-    next.0.child.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
+    next.proceed();
     assert!(next.ended().await.success());
 }
 
@@ -92,18 +101,18 @@ async fn what_an_exit_left_pending_is_committed_before_a_later_name() {
     let root = fixture.mount_process();
     let provider = fixture.cluster.indexes(Role::Provider)[0];
     let mut exiting = Caller::start(&root, "", &format!("{}; os._exit(0)", written("next")));
-    // In two directories, or the second would wait for the first.
+    // The two work in different directories, or the kernel would make the second wait for the first.
     let mut publishers = [
         Caller::start(&root, "", "os.rename('next', 'last')"),
         Caller::start(&root, "os.mkdir('sub'); os.chdir('sub')", "os.mkdir('done')"),
     ];
     fixture.cluster.stop(provider).await;
-    exiting.go_on().await;
+    exiting.proceed_until_blocked().await;
     assert!(exiting.ended().await.success());
     for publisher in &mut publishers {
-        publisher.go_on().await;
+        publisher.proceed_until_blocked().await;
     }
-    // Time to get ahead, if they could.
+    // The new names must not be committed before the data. This gives them time to be, if the mount would allow it.
     tokio::time::sleep(Duration::from_millis(500)).await;
     for path in ["last", "sub/done"] {
         assert_eq!(
@@ -129,13 +138,13 @@ async fn more_writers_than_memory_takes_can_be_killed() {
     let all = "for f in files: threading.Thread(target=write, args=[f]).start()\nos.fsync(small)";
     let mut writers = Caller::start(&root, &format!("{script}\n{}; small = f", written("small")), all);
     fixture.cluster.stop(provider).await;
-    writers.go_on().await;
+    writers.proceed_until_blocked().await;
     let descriptors = format!("/proc/{}/fd", root.workers()[0]);
-    let is_set_aside = |name: &String| {
+    let is_spill_file = |name: &String| {
         fs::read_link(format!("{descriptors}/{name}")).is_ok_and(|file| file.display().to_string().contains("/#"))
     };
-    eventually("writes wait on the disk", async || names(&descriptors).iter().any(is_set_aside)).await;
-    writers.0.signal(Signal::KILL);
+    eventually("writes wait on the disk", async || names(&descriptors).iter().any(is_spill_file)).await;
+    writers.process.signal(Signal::KILL);
     writers.ended().await;
     fixture.cluster.restart(provider).await;
     fixture.volume.flush_mounts().await.unwrap();
@@ -143,7 +152,7 @@ async fn more_writers_than_memory_takes_can_be_killed() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_worker_that_is_killed_in_a_purge_ends_without_a_successor() {
+async fn a_worker_that_is_killed_in_a_cache_invalidation_ends_without_a_successor() {
     let mut fixture = Fixture::without_commit_interval().await;
     fixture.volume.put("file", random_bytes(1, 4096)).await.unwrap();
     let root = fixture.mount_process();
@@ -157,10 +166,10 @@ async fn a_worker_that_is_killed_in_a_purge_ends_without_a_successor() {
         names(format!("/proc/{pid}/task")).iter().any(|task| waits(task).is_ok_and(|at| at.contains("folio")))
     };
     fixture.cluster.stop(provider).await;
-    reader.0.child.stdin.as_mut().unwrap().write_all(b"\n").unwrap();
-    eventually("the page is locked", async || waits_for_a_page(Pid::from_child(&reader.0.child))).await;
-    locker.go_on().await;
-    eventually("the purge waits", async || waits_for_a_page(worker) || waits_for_a_page(keeper)).await;
+    reader.proceed();
+    eventually("the page is locked", async || waits_for_a_page(Pid::from_child(&reader.process.child))).await;
+    locker.proceed_until_blocked().await;
+    eventually("the invalidation waits", async || waits_for_a_page(worker) || waits_for_a_page(keeper)).await;
 
     root.process.signal(Signal::STOP);
     kill_process(worker, Signal::KILL).unwrap();

@@ -63,7 +63,7 @@ async fn extended_attributes_are_shared() {
     let root = fixture.mount().await;
     let other = fixture.mount().await;
     let file = read_write(root.join("file"));
-    let mut room = [0; 64];
+    let mut buffer = [0; 64];
     file.write_all_at(b"pending", 0).unwrap();
     let set = |name: &str, value: &[u8], flags| setxattr(root.join("file"), name, value, flags);
     assert_eq!(set("user.a", b"one", XattrFlags::REPLACE), Err(Errno::NODATA));
@@ -71,16 +71,16 @@ async fn extended_attributes_are_shared() {
     assert_eq!(set("user.a", b"two", XattrFlags::CREATE), Err(Errno::EXIST));
     set("user.b", &[7; 64 * KIB], XattrFlags::empty()).unwrap();
     assert_eq!(set("user.c", &[7; 64 * KIB], XattrFlags::empty()), Err(Errno::NOSPC));
-    assert_eq!(getxattr(root.join("file"), "user.b", &mut room), Err(Errno::RANGE));
-    assert_eq!(getxattr(root.join("file"), "system.posix_acl_access", &mut room), Err(Errno::OPNOTSUPP));
+    assert_eq!(getxattr(root.join("file"), "user.b", &mut buffer), Err(Errno::RANGE));
+    assert_eq!(getxattr(root.join("file"), "system.posix_acl_access", &mut buffer), Err(Errno::OPNOTSUPP));
     assert_eq!(contents(&file), b"pending");
 
-    let length = listxattr(other.join("file"), &mut room).unwrap();
-    assert_eq!(room[..length], *b"user.a\0user.b\0");
-    let length = getxattr(other.join("file"), "user.a", &mut room).unwrap();
-    assert_eq!(room[..length], *b"one");
+    let length = listxattr(other.join("file"), &mut buffer).unwrap();
+    assert_eq!(buffer[..length], *b"user.a\0user.b\0");
+    let length = getxattr(other.join("file"), "user.a", &mut buffer).unwrap();
+    assert_eq!(buffer[..length], *b"one");
     removexattr(root.join("file"), "user.a").unwrap();
-    assert_eq!(getxattr(root.join("file"), "user.a", &mut room), Err(Errno::NODATA));
+    assert_eq!(getxattr(root.join("file"), "user.a", &mut buffer), Err(Errno::NODATA));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -93,7 +93,7 @@ async fn a_file_without_extended_attributes_costs_no_call() {
     for _ in 0..1000 {
         assert_eq!(rustix::fs::fgetxattr(&file, "user.a", &mut [0; 8]), Err(Errno::NODATA));
     }
-    // The lease is kept meanwhile, and attributes are refreshed once a second.
+    // Some calls remain: the mount renews its lease, and attributes are refreshed once a second.
     assert!(fixture.volume.client().traffic().since(before).manager_calls < 100);
 }
 

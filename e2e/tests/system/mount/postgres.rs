@@ -13,7 +13,7 @@ use super::*;
 use crate::cli::program::Process;
 use crate::harness::eventually;
 
-/// PostgreSQL refuses root.
+/// The user and group that the server runs as, since PostgreSQL refuses to run as root.
 const NOBODY: u32 = 65534;
 
 /// A server that listens on a socket in the volume, and nowhere else.
@@ -55,6 +55,7 @@ impl Database<'_> {
     }
 }
 
+/// The directory of the newest PostgreSQL's programs, or `None` if there is none.
 fn programs() -> Option<PathBuf> {
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let found = versions.map(|version| version.path().join("bin")).filter(|bin| bin.join("pgbench").exists()).max();
@@ -66,10 +67,8 @@ fn programs() -> Option<PathBuf> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_snapshot_under_pgbench_recovers() {
-    let (Some(programs), Some(fixture)) = (&programs(), Fixture::for_block(ClusterSpec::minimal(), 512, &[]).await)
-    else {
-        return;
-    };
+    let Some(programs) = &programs() else { return };
+    let Some(fixture) = Fixture::for_block(ClusterSpec::minimal(), 512, &[]).await else { return };
     let root = fixture.attach("data --fs-type ext4");
     fs::set_permissions(root.shell.path(""), fs::Permissions::from_mode(0o755)).unwrap();
     fs::create_dir(root.join("home")).unwrap();
@@ -93,7 +92,7 @@ async fn a_snapshot_under_pgbench_recovers() {
     fs::set_permissions(clone.shell.path(""), fs::Permissions::from_mode(0o755)).unwrap();
     let second = Database { programs, root: &clone };
     assert!(second.run("pg_controldata", &[]).contains("in production"));
-    // They name a process id, which may be another's by now.
+    // The lock files name a process id, which may belong to another process by now.
     shell(&clone, "rm home/data/postmaster.pid home/.s.PGSQL.*");
     let server = second.start().await;
     assert!(second.transactions() >= before);

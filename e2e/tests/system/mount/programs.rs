@@ -1,18 +1,18 @@
-//! Real programs, and suites that others wrote. `.ci/setup` installs them.
+//! Real programs and third-party test suites, run on a mount. `.ci/setup` installs them.
 
 use std::path::PathBuf;
 use std::thread;
 
 use super::*;
 
-/// `None`, with a note for the end of `make test`, if it is not installed.
+/// The path of a program. If it is not installed, this returns `None` and reports the test as left out.
 pub(super) fn installed(name: &str) -> Option<PathBuf> {
     let variable = |name: &str| std::env::var_os(name).map(PathBuf::from);
     let cache = variable("XDG_CACHE_HOME").or_else(|| Some(variable("HOME")?.join(".cache"))).unwrap_or_default();
     let tools = variable("CLUSTER_TOOLS").unwrap_or_else(|| cache.join("blobweave/tools"));
     let path = variable("PATH").unwrap_or_default();
-    let folders = [tools.join("bin"), tools].into_iter().chain(std::env::split_paths(&path));
-    let found = folders.map(|folder| folder.join(name)).find(|program| program.is_file());
+    let dirs = [tools.join("bin"), tools].into_iter().chain(std::env::split_paths(&path));
+    let found = dirs.map(|dir| dir.join(name)).find(|program| program.is_file());
     if found.is_none() {
         leave_out(&format!("{name} is not installed"));
     }
@@ -100,10 +100,15 @@ async fn sqlite_is_written_from_two_mounts() {
         &roots[0],
         "create table rows(id integer primary key, body); create table total(n); insert into total values(0)",
     );
-    let step = "begin immediate; insert into rows(body) values(randomblob(5000)); update total set n = n + 1; commit;";
+    let transaction =
+        "begin immediate; insert into rows(body) values(randomblob(5000)); update total set n = n + 1; commit;";
     thread::scope(|scope| {
         for root in roots.each_ref().map(|root| &**root) {
-            scope.spawn(move || (0..4).for_each(|_| drop(sql(root, &step.repeat(10)))));
+            scope.spawn(move || {
+                for _ in 0..4 {
+                    sql(root, &transaction.repeat(10));
+                }
+            });
         }
     });
     sql(&roots[0], "delete from rows where id % 2 = 0; vacuum");

@@ -1,4 +1,4 @@
-//! Several mounts of one volume.
+//! Close-to-open consistency: what several mounts of one volume see of each other's changes.
 
 use std::io::{Read, Write};
 use std::os::unix::fs::symlink;
@@ -9,13 +9,11 @@ use blobweave_client::Commit;
 
 use super::*;
 
-async fn two_mounts() -> (Fixture, [TestMount; 2]) {
-    let fixture = Fixture::new().await;
-    let mounts = [fixture.mount().await, fixture.mount().await];
-    (fixture, mounts)
+async fn two_mounts(fixture: &Fixture) -> [TestMount; 2] {
+    [fixture.mount().await, fixture.mount().await]
 }
 
-/// Runs `work` on each mount at once. It is given the mount's index.
+/// Runs `work` on every mount at once, with the mount's index and its root.
 fn on_each<T: Send>(mounts: &[TestMount], work: impl Fn(usize, &Path) -> T + Sync) -> Vec<T> {
     let start = &Barrier::new(mounts.len());
     let work = &work;
@@ -34,9 +32,10 @@ fn on_each<T: Send>(mounts: &[TestMount], work: impl Fn(usize, &Path) -> T + Syn
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_open_sees_what_another_mount_closed() {
-    let (_fixture, [one, other]) = two_mounts().await;
+    let fixture = Fixture::new().await;
+    let [one, other] = two_mounts(&fixture).await;
     assert_eq!(errno(fs::read(other.join("file"))), Errno::NOENT);
-    // A descriptor that stays open must not keep the others in the past.
+    // A descriptor that stays open must not make later opens see an old version.
     let mut held = Vec::new();
     for (seed, length) in [10, 10, 5000, 3, 0, 2 * MIB, 2 * MIB, 7].into_iter().enumerate() {
         let expected = random_bytes(seed as u64, length);
@@ -53,7 +52,8 @@ async fn an_open_sees_what_another_mount_closed() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_open_follows_names_that_another_mount_replaced() {
-    let (_fixture, [one, other]) = two_mounts().await;
+    let fixture = Fixture::new().await;
+    let [one, other] = two_mounts(&fixture).await;
     let at = |path: &str| one.join(path);
     fs::create_dir(at("dir")).unwrap();
     fs::write(at("moved"), "").unwrap();
@@ -87,7 +87,8 @@ async fn an_open_follows_names_that_another_mount_replaced() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_working_directory_survives_being_moved_from_elsewhere() {
-    let (_fixture, [one, other]) = two_mounts().await;
+    let fixture = Fixture::new().await;
+    let [one, other] = two_mounts(&fixture).await;
     shell(&one, "mkdir -p a/b; echo here >a/b/file");
     let script = format!("cd a/b; cat file; mv {0}/a {0}/c; cat file; ls; echo new >new", one.display());
     assert_eq!(shell(&other, &script), "here\nhere\nfile\n");
@@ -96,7 +97,8 @@ async fn a_working_directory_survives_being_moved_from_elsewhere() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_file_that_is_replaced_again_and_again_always_reads_whole() {
-    let (_fixture, mounts) = two_mounts().await;
+    let fixture = Fixture::new().await;
+    let mounts = two_mounts(&fixture).await;
     fs::write(mounts[0].join("file"), [0; 100]).unwrap();
     let writer = mounts[0].to_path_buf();
     let writer = thread::spawn(move || {
@@ -117,7 +119,8 @@ async fn a_file_that_is_replaced_again_and_again_always_reads_whole() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn disjoint_writes_all_land_even_inside_one_page() {
-    let (fixture, mounts) = two_mounts().await;
+    let fixture = Fixture::new().await;
+    let mounts = two_mounts(&fixture).await;
     for (name, stripe, length) in [("fine", 7, 4000), ("coarse", MIB + 13, 9 * MIB)] {
         let expected = random_bytes(10, length);
         on_each(&mounts, |index, root| {
@@ -136,7 +139,8 @@ async fn disjoint_writes_all_land_even_inside_one_page() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn appended_records_land_once_and_whole() {
-    let (_fixture, mounts) = two_mounts().await;
+    let fixture = Fixture::new().await;
+    let mounts = two_mounts(&fixture).await;
     let record = |writer: usize, number: usize| format!("{writer} {number} {}\n", "x".repeat(number * 37 % 9000));
     on_each(&mounts, |writer, root| {
         let mut file = File::options().append(true).create(true).open(root.join("log")).unwrap();
@@ -157,7 +161,8 @@ async fn appended_records_land_once_and_whole() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn two_mounts_create_one_name_at_once() {
-    let (fixture, mounts) = two_mounts().await;
+    let fixture = Fixture::new().await;
+    let mounts = two_mounts(&fixture).await;
     for round in 0..20 {
         let shared = format!("shared-{round}");
         let exclusive = format!("exclusive-{round}");

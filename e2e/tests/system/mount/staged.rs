@@ -1,4 +1,4 @@
-//! `writeMode: staged`, and the journal's disk.
+//! `writeMode: staged`, in which writes wait in the local journal, and what happens when the journal's disk is full.
 
 use std::io::Write;
 
@@ -27,7 +27,8 @@ async fn a_writer_does_not_wait_for_the_providers() {
     assert_same(&fs::read(root.join("file")).unwrap(), &data);
 
     fixture.cluster.restart(provider).await;
-    harness::eventually("it is uploaded unasked", async || fixture.cluster.segment_bytes() >= 96 * MIB).await;
+    harness::eventually("the data is uploaded without a sync", async || fixture.cluster.segment_bytes() >= 96 * MIB)
+        .await;
     file.sync_all().unwrap();
     assert_eq!(fixture.version().await, before + 1);
     assert_same(&fixture.committed("file").await, &data);

@@ -1,4 +1,4 @@
-//! Mounts outlive their workers and their keepers.
+//! A mount, with its open files and pending writes, survives the death of its worker or of its keeper.
 
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
@@ -61,14 +61,14 @@ async fn all_that_is_open_outlives_the_worker() {
     log.sync_all().unwrap();
     assert_eq!(fs::metadata(other.join("log")).unwrap().modified().unwrap(), logged);
 
-    // The lease has been taken up too.
+    // The next worker has resumed the lease too, so a flush reaches it.
     log.write_all(b"two").unwrap();
     fixture.volume.flush_mounts().await.unwrap();
     assert_eq!(fixture.committed("log").await, b"one,two");
     assert_eq!(fixture.committed("dir/mapped").await[..5], *b"dirty");
 }
 
-/// Every call must succeed, and take effect once.
+/// Appends, renames and overwrites while the worker is killed again and again. Every call must take effect once.
 async fn work_through_kills(fixture: Fixture) {
     let root = fixture.mount_process();
     let done = AtomicBool::new(false);
@@ -155,7 +155,8 @@ async fn keepers_and_workers_recover_from_each_other() {
     let second = Keeper::start(&socket).await.unwrap();
     harness::eventually("the worker has supplied the new keeper", async || second.mounts() == 1).await;
 
-    // Starting a program closes its copy of `file`, which needs a worker. So the next one is started now, and waits.
+    // Starting a program closes its copy of `file`, and that close needs a worker. So the shell for the next worker is
+    // started now, and waits for a line before it runs that worker.
     let worker = mount_command(&root.shell, "data mnt");
     let mut waiting = Command::new("sh");
     waiting.args(["-c", "echo; read go; exec \"$@\"", "sh"]).arg(worker.get_program()).args(worker.get_args());
@@ -191,9 +192,9 @@ async fn with_both_lost_every_call_fails_and_a_new_mount_says_why() {
     assert_eq!(errno(file.write_all_at(b"late", 0)), Errno::NOTCONN);
     harness::eventually("its attributes have expired", async || fs::metadata(&*root).is_err()).await;
     root.shell.fails("mount data mnt", "whose process is gone");
-    // It fails later, for want of a directory.
-    let said = mount_command(&root.shell, "data missing").output().unwrap().stderr;
-    assert!(String::from_utf8_lossy(&said).contains("writes that were never committed"));
+    // This mount finds the dead one's journal first, and then fails because its directory is missing.
+    let stderr = mount_command(&root.shell, "data missing").output().unwrap().stderr;
+    assert!(String::from_utf8_lossy(&stderr).contains("writes that were never committed"));
     assert!(names(root.shell.path("journal")).is_empty());
 }
 

@@ -8,7 +8,7 @@ use rustix::fs::{FallocateFlags, copy_file_range, fallocate};
 use super::*;
 
 #[tokio::test(flavor = "multi_thread")]
-async fn small_writes_are_gathered_into_one_version() {
+async fn small_writes_are_batched_into_one_version() {
     let fixture = Fixture::without_commit_interval().await;
     let root = fixture.mount().await;
     fixture.volume.put("file", vec![1; 4 * MIB]).await.unwrap();
@@ -66,7 +66,7 @@ async fn a_file_larger_than_the_budget_streams_as_one_version() {
     for chunk in expected.chunks(300_001) {
         file.write_all(chunk).unwrap();
     }
-    // All but the SDK's window has left before the close.
+    // All data but the SDK's upload window is sent before the close.
     assert!(volume.client().traffic().sent_bytes > 24 << 20);
     drop(file);
     assert_eq!(fixture.version().await, before + 1);
@@ -152,7 +152,7 @@ async fn a_commit_that_failed_in_the_background_is_reported() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn calls_wait_while_the_cluster_is_away() {
+async fn calls_wait_while_the_cluster_is_down() {
     let mut fixture = Fixture::new().await;
     let root = fixture.mount().await;
     let mut file = write_only(root.join("file"));

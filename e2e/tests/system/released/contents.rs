@@ -1,4 +1,4 @@
-//! All that the versions of a cluster hold, in a form that is easy to keep and to compare.
+//! Describes all that a cluster's versions hold, as text. `stored` keeps such a description in each fixture.
 
 use std::collections::BTreeMap;
 
@@ -11,61 +11,69 @@ use serde_json::json;
 /// Each version as `VOLUME@REV`, and in it each path with its description.
 pub type Contents = BTreeMap<String, BTreeMap<String, String>>;
 
+/// A file, directory or other entry of a version.
 #[derive(Clone)]
 pub struct Item {
     pub kind: Kind,
     pub mode: u32,
-    pub owner: (u32, u32),
+    pub uid: u32,
+    pub gid: u32,
     /// A blob's bytes, or a symlink's target.
     pub bytes: Vec<u8>,
     pub xattrs: BTreeMap<Bytes, Bytes>,
 }
 
-fn entry(path: &[u8], Item { kind, mode, owner: (uid, gid), bytes, xattrs }: &Item) -> (String, String) {
+/// One line about an item. The fixtures hold such lines, so their form must not change.
+fn describe_item(Item { kind, mode, uid, gid, bytes, xattrs }: &Item) -> String {
     let xattr = |(name, value): (&Bytes, &Bytes)| format!(" {}={}", name.escape_ascii(), value.escape_ascii());
     let kind = json!(kind);
     let hash = blake3::hash(bytes).to_hex();
     let xattrs: String = xattrs.iter().map(xattr).collect();
-    let line = format!("{} {mode:o} {uid}:{gid} {} {}{xattrs}", kind.as_str().unwrap(), bytes.len(), &hash[..32]);
-    (path.escape_ascii().to_string(), line)
+    format!("{} {mode:o} {uid}:{gid} {} {}{xattrs}", kind.as_str().unwrap(), bytes.len(), &hash[..32])
 }
 
 pub fn describe(tree: &BTreeMap<Vec<u8>, Item>) -> BTreeMap<String, String> {
-    tree.iter().map(|(path, item)| entry(path, item)).collect()
+    tree.iter().map(|(path, item)| (path.escape_ascii().to_string(), describe_item(item))).collect()
 }
 
-/// What to read of a cluster.
+/// How much of a cluster a description covers.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Depth {
-    /// What a model can tell beforehand.
+pub enum Detail {
+    /// Only what the model in `history` can predict.
     Modelled,
     /// Also times, link counts, the volumes' settings and the grants.
     Full,
 }
 
-async fn read_version(view: View, depth: Depth) -> BTreeMap<String, String> {
+async fn read_version(view: View, detail: Detail) -> BTreeMap<String, String> {
     let root = view.stat("").await.unwrap().inode;
     let mut described = BTreeMap::new();
     for found in transfer::walk(&view, root).try_collect::<Vec<_>>().await.unwrap() {
-        let path = found.path;
-        let it = found.attributes;
-        let bytes = match it.kind {
-            Kind::Blob => view.open(it.inode).await.unwrap().read(0, u64::MAX).await.unwrap().to_vec(),
-            _ => it.symlink.to_vec(),
+        let attributes = found.attributes;
+        let bytes = match attributes.kind {
+            Kind::Blob => view.open(attributes.inode).await.unwrap().read(0, u64::MAX).await.unwrap().to_vec(),
+            _ => attributes.symlink.to_vec(),
         };
-        let xattrs = view.xattrs(it.inode).await.unwrap();
-        let item = Item { kind: it.kind, mode: it.mode, owner: (it.uid, it.gid), bytes, xattrs };
-        let (path, mut line) = entry(&path, &item);
-        if depth == Depth::Full {
-            line += &format!(" {} {} {}", it.links, it.modified, it.changed);
+        let xattrs = view.xattrs(attributes.inode).await.unwrap();
+        let item = Item {
+            kind: attributes.kind,
+            mode: attributes.mode,
+            uid: attributes.uid,
+            gid: attributes.gid,
+            bytes,
+            xattrs,
+        };
+        let mut line = describe_item(&item);
+        if detail == Detail::Full {
+            line += &format!(" {} {} {}", attributes.links, attributes.modified, attributes.changed);
         }
-        described.insert(path, line);
+        described.insert(found.path.escape_ascii().to_string(), line);
     }
     described
 }
 
 /// Reads every version and every tag of every volume.
-pub async fn read_all(client: &Client, depth: Depth) -> Contents {
+pub async fn read_all(client: &Client, detail: Detail) -> Contents {
     let mut contents = Contents::new();
     let mut settings = BTreeMap::new();
     for info in client.volumes().await.unwrap() {
@@ -73,11 +81,13 @@ pub async fn read_all(client: &Client, depth: Depth) -> Contents {
         let versions = volume.log("", 0).map_ok(|entry| (entry.version.to_string(), entry.time));
         let tags = volume.tags().await.unwrap().into_iter().map(|tag| (tag.name, tag.created));
         for (name, time) in versions.try_collect::<Vec<_>>().await.unwrap().into_iter().chain(tags) {
-            let mut version = read_version(volume.at(name.parse::<Revision>().unwrap()).await.unwrap(), depth).await;
-            version.extend((depth == Depth::Full).then(|| ("/".to_owned(), time.to_string())));
+            let mut version = read_version(volume.at(name.parse::<Revision>().unwrap()).await.unwrap(), detail).await;
+            if detail == Detail::Full {
+                version.insert("/".to_owned(), time.to_string());
+            }
             contents.insert(format!("{}@{name}", info.name), version);
         }
-        // A later release has more options.
+        // Only these options are compared, because a later release reports more of them.
         let options = ["pageSize", "chunking", "compression", "keepLast"].map(|key| &info.options[key]);
         settings.insert(info.name.clone(), json!([info.tenant, info.size_bytes, info.created, options]).to_string());
     }
@@ -85,6 +95,8 @@ pub async fn read_all(client: &Client, depth: Depth) -> Contents {
         settings
             .insert(format!("grant {}", grant.name), json!([grant.tenant, grant.volumes, grant.read_only]).to_string());
     }
-    contents.extend((depth == Depth::Full).then(|| ("settings".to_owned(), settings)));
+    if detail == Detail::Full {
+        contents.insert("settings".to_owned(), settings);
+    }
     contents
 }

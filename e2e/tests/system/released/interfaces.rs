@@ -1,4 +1,4 @@
-//! The protobuf definitions, the CRDs and the chart's values may only grow.
+//! Holds the protobuf definitions, the CRDs and the chart's values to their records: each may only grow.
 
 use std::fs;
 
@@ -7,10 +7,11 @@ use serde_json::{Value, json};
 
 use super::record::{Facts, LIMITS, assert_kept, breaks, in_repository};
 
+/// Adds the facts of a JSON schema, and of every schema inside it. `path` is the subject of those facts.
 fn add_schema(facts: &mut Facts, path: &str, schema: &Value) {
     facts.insert(format!("{path} exists"));
     for (key, value) in schema.as_object().into_iter().flatten() {
-        let each = || value.as_array().into_iter().flatten();
+        let items = || value.as_array().into_iter().flatten();
         match key.as_str() {
             "description" | "title" | "$schema" | "definitions" => {}
             "properties" => {
@@ -21,11 +22,11 @@ fn add_schema(facts: &mut Facts, path: &str, schema: &Value) {
             "items" | "additionalProperties" if *value != false => add_schema(facts, &format!("{path}[]"), value),
             "enum" => {
                 facts.insert(format!("{path}{LIMITS}values"));
-                facts.extend(each().map(|choice| format!("{path} allows {choice}")));
+                facts.extend(items().map(|choice| format!("{path} allows {choice}")));
             }
-            "required" => facts.extend(each().map(|name| format!("{path}{LIMITS}required {name}"))),
+            "required" => facts.extend(items().map(|name| format!("{path}{LIMITS}required {name}"))),
             "x-kubernetes-validations" => {
-                facts.extend(each().map(|validation| format!("{path}{LIMITS}rule {}", validation["rule"])));
+                facts.extend(items().map(|validation| format!("{path}{LIMITS}rule {}", validation["rule"])));
             }
             // An object's default gains a key with each new field that has one.
             "default" if value.is_object() => drop(facts.insert(format!("{path} has a default"))),
@@ -57,6 +58,7 @@ fn crd(plural: &str) -> Value {
     serde_yaml::from_str(&read(&format!("crds/{plural}.yaml"))).unwrap()
 }
 
+/// The schema, with each `$ref` replaced by its target in `root`.
 fn without_refs(schema: &Value, root: &Value) -> Value {
     if let Some(target) = schema["$ref"].as_str() {
         return without_refs(root.pointer(target.trim_start_matches('#')).unwrap(), root);
@@ -66,7 +68,7 @@ fn without_refs(schema: &Value, root: &Value) -> Value {
 }
 
 fn add_defaults(facts: &mut Facts, path: &str, value: &Value) {
-    // Each release chooses its images, and what they need to run.
+    // Each release chooses its own images and their resources, so those defaults are not promised.
     let may_change = [".image", ".image.tag"].iter().any(|end| path.ends_with(*end)) || path.contains(".resources.");
     if let Some(fields) = value.as_object() {
         for (name, field) in fields {
@@ -77,7 +79,7 @@ fn add_defaults(facts: &mut Facts, path: &str, value: &Value) {
     }
 }
 
-/// The chart's `schema` and its `defaults`.
+/// An object with the chart's `schema` and its `defaults`.
 fn chart() -> Value {
     let schema: Value = serde_json::from_str(&read("charts/blobweave/values.schema.json")).unwrap();
     let defaults: Value = serde_yaml::from_str(&read("charts/blobweave/values.yaml")).unwrap();

@@ -1,9 +1,9 @@
-//! Data directories and archives of every released format.
+//! Opens the data directories and the archive of every released format, and reads all that they hold.
 //!
 //! `format-N.tar.gz` holds `cluster/`, with a directory for each role; `archive/`; and `contents.json`.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use blobweave_client::internal::MaintenanceExt;
@@ -11,11 +11,23 @@ use blobweave_client::{Client, Config};
 use blobweave_rpc::Transport;
 use blobweave_server::{ArchiveConfig, Listener, ManagerConfig, start_dev};
 
-use super::contents::{Contents, Depth, read_all};
+use super::contents::{Contents, Detail, read_all};
 use super::history;
 use super::record::{in_repository, is_generating};
 use crate::harness::eventually;
 
+/// The number of the newest fixture. Raise it before a release that stores something new, and run `make generate`.
+const FORMAT: u8 = 1;
+
+/// The ways in which a fixture has to open.
+#[derive(Debug, Clone, Copy)]
+enum Opening {
+    AsStored,
+    WithoutIndexes,
+    FromArchive,
+}
+
+/// Runs a dev cluster on `dir` for as long as `work` takes.
 async fn with_cluster<T>(dir: &Path, config: ManagerConfig, work: impl AsyncFnOnce(&Client) -> T) -> T {
     let listener = Listener::bind("127.0.0.1:0", &Transport::default()).await.unwrap();
     let cluster = start_dev(listener, dir, config).await.unwrap();
@@ -27,7 +39,7 @@ async fn with_cluster<T>(dir: &Path, config: ManagerConfig, work: impl AsyncFnOn
     outcome
 }
 
-fn plain() -> ManagerConfig {
+fn default_config() -> ManagerConfig {
     ManagerConfig::new(Vec::new())
 }
 
@@ -39,67 +51,65 @@ fn tar(dir: &Path, flags: &str, file: &Path, members: &[&str]) {
     assert!(Command::new("tar").current_dir(dir).arg(flags).arg(file).args(members).status().unwrap().success());
 }
 
-/// The cluster is packed before it has an archive, so that neither can stand in for the other.
+/// The data directories are copied before the cluster has an archive, so that neither can make up for the other.
 async fn make_fixture(file: &Path) {
     let scratch = tempfile::tempdir().unwrap();
     let dir = scratch.path();
     let original = scratch.path().join("original");
     let write = async |client: &Client| {
         let modelled = history::write(client).await;
-        assert_eq!(read_all(client, Depth::Modelled).await, modelled);
-        read_all(client, Depth::Full).await
+        assert_eq!(read_all(client, Detail::Modelled).await, modelled);
+        read_all(client, Detail::Full).await
     };
-    let contents = with_cluster(&original, plain(), write).await;
+    let contents = with_cluster(&original, default_config(), write).await;
     fs::write(dir.join("contents.json"), serde_json::to_vec_pretty(&contents).unwrap()).unwrap();
     assert!(Command::new("cp").arg("-r").arg(&original).arg(dir.join("cluster")).status().unwrap().success());
     fs::create_dir(dir.join("archive")).unwrap();
-    let mut config = plain();
+    let mut config = default_config();
     config.archive = archive_in(dir);
     with_cluster(&original, config, async |client| client.archive().await.unwrap()).await;
     tar(dir, "-cSzf", file, &["--exclude=ballast", "cluster", "archive", "contents.json"]);
 }
 
 async fn assert_opens(file: &Path) {
-    for way in ["as it is", "without indexes", "from the archive"] {
+    for opening in [Opening::AsStored, Opening::WithoutIndexes, Opening::FromArchive] {
         let scratch = tempfile::tempdir().unwrap();
         let dir = scratch.path();
         let cluster = scratch.path().join("cluster");
-        let mut config = plain();
+        let mut config = default_config();
         tar(dir, "-xzf", file, &[]);
         let expected: Contents = serde_json::from_slice(&fs::read(dir.join("contents.json")).unwrap()).unwrap();
-        match way {
-            "without indexes" => {
+        match opening {
+            Opening::AsStored => {}
+            Opening::WithoutIndexes => {
                 for role in ["provider", "metadata-shard"] {
                     fs::remove_dir_all(cluster.join(role).join("index")).unwrap();
                 }
             }
-            "from the archive" => {
+            Opening::FromArchive => {
                 fs::remove_dir_all(&cluster).unwrap();
                 config.restore_from = archive_in(dir);
             }
-            _ => {}
         }
+
         let check = async |client: &Client| {
-            assert_eq!(read_all(client, Depth::Full).await, expected, "{file:?}, {way}");
+            assert_eq!(read_all(client, Detail::Full).await, expected, "{file:?}, {opening:?}");
             let checked = client.check(false).await.unwrap();
-            assert!(checked.losses.is_empty() && checked.damaged_copies == 0, "{file:?}, {way}: {checked:?}");
+            assert!(checked.losses.is_empty() && checked.damaged_copies == 0, "{file:?}, {opening:?}: {checked:?}");
             let volume = client.volume("extents").await.unwrap();
             volume.append("blob", "more").await.unwrap();
             client.collect_garbage().await.unwrap();
-            let after = read_all(client, Depth::Full).await;
+            let after = read_all(client, Detail::Full).await;
             assert!(
                 expected.iter().all(|(name, tree)| after.get(name) == Some(tree)),
-                "{file:?}, {way}, after a write"
+                "{file:?}, {opening:?}, after a write"
             );
         };
         with_cluster(&cluster, config, check).await;
     }
 }
 
-/// The number of the newest fixture. Raise it before a release that stores something new, and run `make generate`.
-const FORMAT: u8 = 1;
-
-fn fixture(format: u8) -> std::path::PathBuf {
+fn fixture(format: u8) -> PathBuf {
     in_repository(&format!("e2e/released/format-{format}.tar.gz"))
 }
 

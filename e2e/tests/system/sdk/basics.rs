@@ -1,3 +1,5 @@
+//! Reads, writes, commits and names: the SDK's basic calls, and the errors that they give.
+
 use blobweave_client::{Commit, Create, ErrorKind, Kind, NewVolume, Piece, Revision};
 use blobweave_proto::v1 as proto;
 use blobweave_proto::v1::manager_client::ManagerClient;
@@ -6,13 +8,13 @@ use blobweave_rpc as rpc;
 use blobweave_server::Role;
 use futures::TryStreamExt;
 
-use super::{MIB, assert_about, assert_refused, create, quiet, read, read_afresh};
+use super::{Fixture, MIB, assert_refused, assert_stores_about, create, read, read_uncached};
 use crate::harness::{Cluster, ClusterSpec, random_bytes};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_version_reads_back_by_range() {
-    let (_cluster, volume) = quiet(&[("pageSize", "4Ki")]).await;
-    // Enough pages for lists of lists.
+    let Fixture { cluster: _cluster, volume } = Fixture::start(&[("pageSize", "4Ki")]).await;
+    // The blob has enough pages to need lists of lists.
     let mut model = random_bytes(1, 40 * MIB + 17).to_vec();
     let mut versions = vec![(volume.put("a/b", model.clone()).await.unwrap(), model.clone())];
     model[1_000_001..1_070_001].copy_from_slice(&random_bytes(2, 70_000));
@@ -45,7 +47,7 @@ async fn pages_are_striped_and_outlive_any_one_server() {
     client.settle().await;
     cluster.await_health().await;
     let status = cluster.status().await;
-    assert_about(status.stored_bytes as usize, 3 * model.len());
+    assert_stores_about(status.stored_bytes as usize, 3 * model.len());
     assert!(status.providers.iter().all(|provider| provider.stored_bytes as usize > model.len() / 2));
 
     let victims = [cluster.leader().await, cluster.indexes(Role::MetadataShard)[0], cluster.indexes(Role::Provider)[1]];
@@ -53,19 +55,19 @@ async fn pages_are_striped_and_outlive_any_one_server() {
         cluster.stop(victim).await;
         model.extend(random_bytes(victim as u64 + 2, MIB));
         volume.append("file", random_bytes(victim as u64 + 2, MIB)).await.unwrap();
-        assert!(read_afresh(&cluster, "data", "file").await == model);
+        assert!(read_uncached(&cluster, "data", "file").await == model);
     }
     assert!(!cluster.status().await.healthy);
     for victim in victims {
         cluster.restart(victim).await;
     }
     cluster.await_health().await;
-    assert_about(cluster.status().await.stored_bytes as usize, 3 * model.len());
+    assert_stores_about(cluster.status().await.stored_bytes as usize, 3 * model.len());
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_restart_of_everything_keeps_versions_tags_and_clones() {
-    let (mut cluster, volume) = quiet(&[]).await;
+    let Fixture { mut cluster, volume } = Fixture::start(&[]).await;
     let old = volume.put("file", random_bytes(1, 3 * MIB)).await.unwrap();
     volume.tag(Revision::Head, "old").await.unwrap();
     volume.clone_to(old, NewVolume::new("copy")).await.unwrap();
@@ -76,14 +78,14 @@ async fn a_restart_of_everything_keeps_versions_tags_and_clones() {
     for index in 0..cluster.servers.len() {
         cluster.restart(index).await;
     }
-    assert_eq!(read_afresh(&cluster, "data", "file").await, "new");
-    assert!(read_afresh(&cluster, "copy", "file").await == random_bytes(1, 3 * MIB));
+    assert_eq!(read_uncached(&cluster, "data", "file").await, "new");
+    assert!(read_uncached(&cluster, "copy", "file").await == random_bytes(1, 3 * MIB));
     assert!(read(&volume.at(Revision::Tag("old".into())).await.unwrap(), "file").await == random_bytes(1, 3 * MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_request_that_is_sent_twice_takes_effect_once() {
-    let (cluster, volume) = quiet(&[]).await;
+    let Fixture { cluster, volume } = Fixture::start(&[]).await;
     volume.put("log", "").await.unwrap();
     let hole = proto::change::Action::Write(proto::Write { length: 10, ..Default::default() });
     let change =
@@ -99,7 +101,7 @@ async fn a_request_that_is_sent_twice_takes_effect_once() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_commit_over_several_blobs_is_all_or_nothing() {
-    let (_cluster, volume) = quiet(&[]).await;
+    let Fixture { cluster: _cluster, volume } = Fixture::start(&[]).await;
     let content = volume.upload(0, "bytes").await.unwrap();
     let both = Commit::new()
         .create("a", Create::blob())
@@ -115,8 +117,8 @@ async fn a_commit_over_several_blobs_is_all_or_nothing() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_conditional_commit_minds_only_its_own_blob() {
-    let (_cluster, volume) = quiet(&[]).await;
+async fn a_conditional_commit_depends_only_on_its_own_blob() {
+    let Fixture { cluster: _cluster, volume } = Fixture::start(&[]).await;
     let first = volume.put("a", "1").await.unwrap();
     let second = volume.put("other", "2").await.unwrap();
     let grow_if = |version| volume.commit(Commit::new().require("a", version).truncate("a", 5));
@@ -130,8 +132,8 @@ async fn a_conditional_commit_minds_only_its_own_blob() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn holes_are_cut_and_ranges_copied_without_moving_data() {
-    let (_cluster, volume) = quiet(&[]).await;
+async fn holes_are_punched_and_ranges_copied_without_moving_data() {
+    let Fixture { cluster: _cluster, volume } = Fixture::start(&[]).await;
     let data = random_bytes(1, 8 * MIB);
     volume.put("a", data.clone()).await.unwrap();
     let before = volume.client().traffic();
@@ -150,7 +152,7 @@ async fn holes_are_cut_and_ranges_copied_without_moving_data() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn names_follow_posix() {
-    let (_cluster, volume) = quiet(&[]).await;
+    let Fixture { cluster: _cluster, volume } = Fixture::start(&[]).await;
     volume.put("d/e/file", "x").await.unwrap();
     volume
         .commit(Commit::new().create("empty", Create::directory()).create("link", Create::symlink("d")))
@@ -180,7 +182,7 @@ async fn names_follow_posix() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn mistakes_are_named_and_change_nothing() {
-    let (_cluster, volume) = quiet(&[]).await;
+    let Fixture { cluster: _cluster, volume } = Fixture::start(&[]).await;
     let client = volume.client();
     assert_refused(client.volume("nope").await, ErrorKind::VolumeNotFound, "no volume nope");
     assert_refused(volume.at(9).await, ErrorKind::VersionNotFound, "no version 9");

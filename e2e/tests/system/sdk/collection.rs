@@ -4,29 +4,32 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use blobweave_client::{Client, Commit, Create, ErrorKind, NewVolume, Revision};
-use blobweave_server::Role;
+use blobweave_client::{Client, Collected, Commit, Create, ErrorKind, NewVolume, Result, Revision, Version, Volume};
+use blobweave_server::{ManagerConfig, Role};
+use tokio::task::JoinHandle;
 
-use super::faults::{Frozen, Gate};
-use super::{MIB, assert_about, assert_refused, collected, create, quiet, read, read_afresh};
+use super::faults::{PausedClient, ShardProxy};
+use super::{Fixture, MIB, assert_refused, assert_stores_about, create, read, read_uncached, stored_after_gc};
 use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes};
 
-/// With small pages, so that a mark must read lists from the shard.
-const FORGETFUL: [(&str, &str); 2] = [("keepFor", "0"), ("pageSize", "16Ki")];
+/// Options for a volume that keeps no history. Its pages are small, so that a mark must read lists from the shard.
+const NO_HISTORY: [(&str, &str); 2] = [("keepFor", "0"), ("pageSize", "16Ki")];
 
+/// A cluster in which a silent client's session lapses soon.
 fn short_leases() -> ClusterSpec {
-    let configure = |config: &mut blobweave_server::ManagerConfig| {
-        (config.collect_interval, config.session_lease) = (Duration::from_secs(3600), Duration::from_secs(3));
+    let configure = |config: &mut ManagerConfig| {
+        config.collect_interval = Duration::from_secs(3600);
+        config.session_lease = Duration::from_secs(3);
     };
     ClusterSpec { configure, ..ClusterSpec::minimal() }
 }
 
-/// Runs `before`, freezes, and on resuming runs `after`.
-async fn frozen_between<M: 'static, T: Send + 'static>(
+/// A client that runs `before` and is paused. Once resumed, it runs `after` with the result of `before`.
+async fn paused_between<M: 'static, T: Send + 'static>(
     cluster: &Cluster,
-    before: impl AsyncFnOnce(&blobweave_client::Volume) -> M + Send + 'static,
-    after: impl AsyncFnOnce(&blobweave_client::Volume, M) -> T + Send + 'static,
-) -> Frozen<T> {
+    before: impl AsyncFnOnce(&Volume) -> M + Send + 'static,
+    after: impl AsyncFnOnce(&Volume, M) -> T + Send + 'static,
+) -> PausedClient<T> {
     let half_way = Arc::new(AtomicBool::new(false));
     let reached = half_way.clone();
     let work = async move |client: Client| {
@@ -36,11 +39,12 @@ async fn frozen_between<M: 'static, T: Send + 'static>(
         tokio::task::yield_now().await;
         after(&volume, middle).await
     };
-    Frozen::start(cluster.config(), work, move |_| half_way.load(Ordering::SeqCst)).await
+    PausedClient::start(cluster.config(), work, move |_| half_way.load(Ordering::SeqCst)).await
 }
 
-async fn frozen_before_commit(cluster: &Cluster) -> Frozen<blobweave_client::Result<u64>> {
-    frozen_between(
+/// A client that has uploaded 2 MiB and is paused. Once resumed, it commits them as the file `late`.
+async fn paused_before_commit(cluster: &Cluster) -> PausedClient<Result<Version>> {
+    paused_between(
         cluster,
         async |volume| volume.upload(0, random_bytes(1, 2 * MIB)).await.unwrap(),
         async |volume, content| {
@@ -50,46 +54,46 @@ async fn frozen_before_commit(cluster: &Cluster) -> Frozen<blobweave_client::Res
     .await
 }
 
-/// Collects until other clients have let go, and the store holds `bytes`.
-async fn outwait(client: &Client, bytes: usize) {
-    eventually("the garbage is gone", async || collected(client).await <= bytes + bytes / 16).await;
+/// Collects garbage until other clients' sessions protect nothing more, and the provider holds only about `bytes`.
+async fn collect_down_to(client: &Client, bytes: usize) {
+    eventually("the garbage is gone", async || stored_after_gc(client).await <= bytes + bytes / 16).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn pages_between_put_and_commit_are_spared() {
-    let (cluster, volume) = quiet(&FORGETFUL).await;
+    let Fixture { cluster, volume } = Fixture::start(&NO_HISTORY).await;
     let content = volume.upload(0, random_bytes(1, 2 * MIB)).await.unwrap();
     for _ in 0..3 {
-        assert_about(collected(volume.client()).await, 2 * MIB);
+        assert_stores_about(stored_after_gc(volume.client()).await, 2 * MIB);
     }
     volume.commit(Commit::new().create("file", Create::blob()).write("file", 0, &content)).await.unwrap();
     drop((content, volume.upload(0, random_bytes(2, 2 * MIB)).await.unwrap()));
-    assert_about(collected(volume.client()).await, 2 * MIB);
-    assert!(read_afresh(&cluster, "data", "file").await == random_bytes(1, 2 * MIB));
+    assert_stores_about(stored_after_gc(volume.client()).await, 2 * MIB);
+    assert!(read_uncached(&cluster, "data", "file").await == random_bytes(1, 2 * MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_writer_paused_until_its_pages_are_swept_is_refused() {
     let cluster = Cluster::start_with(short_leases()).await;
-    let volume = create(&cluster.client().await, "data", &FORGETFUL).await;
-    let writer = frozen_before_commit(&cluster).await;
-    outwait(volume.client(), 0).await;
+    let volume = create(&cluster.client().await, "data", &NO_HISTORY).await;
+    let writer = paused_before_commit(&cluster).await;
+    collect_down_to(volume.client(), 0).await;
     assert_refused(writer.resume().await, ErrorKind::StaleEpoch, "write it again");
     assert_eq!(volume.info().await.unwrap().version, 0);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_paused_writer_whose_pages_survived_stamps_them_and_commits() {
+async fn a_paused_writer_whose_pages_survived_restamps_them_and_commits() {
     let cluster = Cluster::start_with(short_leases()).await;
-    let volume = create(&cluster.client().await, "data", &FORGETFUL).await;
+    let volume = create(&cluster.client().await, "data", &NO_HISTORY).await;
     volume.put("twin", random_bytes(1, 2 * MIB)).await.unwrap();
     drop(volume.upload(0, random_bytes(2, 2 * MIB)).await.unwrap());
-    let writer = frozen_before_commit(&cluster).await;
-    outwait(volume.client(), 2 * MIB).await;
+    let writer = paused_before_commit(&cluster).await;
+    collect_down_to(volume.client(), 2 * MIB).await;
     volume.commit(Commit::new().remove_file("twin")).await.unwrap();
     writer.resume().await.unwrap();
-    collected(volume.client()).await;
-    assert!(read_afresh(&cluster, "data", "late").await == random_bytes(1, 2 * MIB));
+    stored_after_gc(volume.client()).await;
+    assert!(read_uncached(&cluster, "data", "late").await == random_bytes(1, 2 * MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -97,46 +101,46 @@ async fn a_paused_write_puts_its_swept_pages_again() {
     let cluster = Cluster::start_with(short_leases()).await;
     let volume = create(&cluster.client().await, "data", &[("keepFor", "0")]).await;
     let work = async |client: Client| client.volume("data").await.unwrap().put("file", random_bytes(1, MIB)).await;
-    let writer = Frozen::start(cluster.config(), work, |client| client.traffic().manager_calls == 2).await;
+    let writer = PausedClient::start(cluster.config(), work, |client| client.traffic().manager_calls == 2).await;
     assert_eq!(volume.info().await.unwrap().version, 0, "it stopped just before its commit");
-    assert_about(cluster.status().await.stored_bytes as usize, MIB);
-    outwait(volume.client(), 0).await;
+    assert_stores_about(cluster.status().await.stored_bytes as usize, MIB);
+    collect_down_to(volume.client(), 0).await;
     assert_eq!(writer.resume().await.unwrap(), 1);
-    assert!(read_afresh(&cluster, "data", "file").await == random_bytes(1, MIB));
+    assert!(read_uncached(&cluster, "data", "file").await == random_bytes(1, MIB));
 }
 
 /// Starts a collection, and returns once its mark waits for the shard.
-async fn stuck_in_mark(client: &Client, gate: &Gate) -> tokio::task::JoinHandle<blobweave_client::Collected> {
+async fn start_blocked_collection(client: &Client, proxy: &ShardProxy) -> JoinHandle<Collected> {
     client.settle().await;
-    gate.shut();
+    proxy.block();
     let client = client.clone();
     let collection = tokio::spawn(async move { client.collect_garbage().await.unwrap() });
-    gate.holds_a_request().await;
+    proxy.await_blocked_request().await;
     collection
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_put_that_finds_its_page_between_mark_and_sweep_keeps_it() {
-    let (mut cluster, volume) = quiet(&FORGETFUL).await;
-    let gate = Gate::before_shard(&mut cluster).await;
+    let Fixture { mut cluster, volume } = Fixture::start(&NO_HISTORY).await;
+    let proxy = ShardProxy::install(&mut cluster).await;
     volume.put("live", random_bytes(1, MIB)).await.unwrap();
     for seed in [2, 3] {
         volume.put("file", random_bytes(seed, MIB / 4)).await.unwrap();
     }
     volume.put("file", "").await.unwrap();
 
-    let collection = stuck_in_mark(volume.client(), &gate).await;
+    let collection = start_blocked_collection(volume.client(), &proxy).await;
     let before = volume.client().traffic();
     volume.put("file", random_bytes(2, MIB / 4)).await.unwrap();
     assert_eq!(volume.client().traffic().since(before).sent_bytes, 0, "the pages were found, not sent");
-    gate.open();
-    assert_about(collection.await.unwrap().removed_bytes as usize, MIB / 4);
-    assert!(read_afresh(&cluster, "data", "file").await == random_bytes(2, MIB / 4));
+    proxy.unblock();
+    assert_stores_about(collection.await.unwrap().removed_bytes as usize, MIB / 4);
+    assert!(read_uncached(&cluster, "data", "file").await == random_bytes(2, MIB / 4));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn deduplicated_puts_race_sweeps_and_lose_nothing() {
-    let (cluster, volume) = quiet(&FORGETFUL).await;
+    let Fixture { cluster, volume } = Fixture::start(&NO_HISTORY).await;
     let collector = cluster.client().await;
     let collect = async {
         loop {
@@ -157,89 +161,89 @@ async fn deduplicated_puts_race_sweeps_and_lose_nothing() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_clone_made_during_a_mark_is_whole() {
-    let (mut cluster, volume) = quiet(&FORGETFUL).await;
-    let gate = Gate::before_shard(&mut cluster).await;
+    let Fixture { mut cluster, volume } = Fixture::start(&NO_HISTORY).await;
+    let proxy = ShardProxy::install(&mut cluster).await;
     let expired = volume.put("file", random_bytes(1, MIB)).await.unwrap();
     volume.tag(volume.put("file", random_bytes(2, MIB)).await.unwrap(), "base").await.unwrap();
     volume.put("file", random_bytes(3, MIB)).await.unwrap();
 
-    let collection = stuck_in_mark(volume.client(), &gate).await;
+    let collection = start_blocked_collection(volume.client(), &proxy).await;
     assert_refused(volume.clone_to(expired, NewVolume::new("late")).await, ErrorKind::VersionNotFound, "no version 1");
     volume.clone_to(Revision::Tag("base".into()), NewVolume::new("clone")).await.unwrap();
     volume.delete().await.unwrap();
-    gate.open();
+    proxy.unblock();
     collection.await.unwrap();
-    assert_about(collected(volume.client()).await, MIB);
-    assert!(read_afresh(&cluster, "clone", "file").await == random_bytes(2, MIB));
+    assert_stores_about(stored_after_gc(volume.client()).await, MIB);
+    assert!(read_uncached(&cluster, "clone", "file").await == random_bytes(2, MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_mark_that_cannot_read_metadata_sweeps_nothing() {
-    let (mut cluster, volume) = quiet(&FORGETFUL).await;
+    let Fixture { mut cluster, volume } = Fixture::start(&NO_HISTORY).await;
     for seed in [1, 2] {
         volume.put("file", random_bytes(seed, 2 * MIB)).await.unwrap();
     }
     let shard = cluster.indexes(Role::MetadataShard)[0];
     cluster.stop(shard).await;
     assert_refused(volume.client().collect_garbage().await, ErrorKind::Internal, "nothing was swept");
-    assert_about(cluster.status().await.stored_bytes as usize, 4 * MIB);
+    assert_stores_about(cluster.status().await.stored_bytes as usize, 4 * MIB);
 
     cluster.restart(shard).await;
     cluster.await_health().await;
-    assert_about(collected(volume.client()).await, 2 * MIB);
-    assert!(read_afresh(&cluster, "data", "file").await == random_bytes(2, 2 * MIB));
+    assert_stores_about(stored_after_gc(volume.client()).await, 2 * MIB);
+    assert!(read_uncached(&cluster, "data", "file").await == random_bytes(2, 2 * MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_leader_that_falls_in_mid_mark_sweeps_nothing() {
+async fn a_leader_that_stops_in_mid_mark_sweeps_nothing() {
     let mut cluster = Cluster::start_with(ClusterSpec { managers: 3, ..ClusterSpec::minimal() }).await;
-    let gate = Gate::before_shard(&mut cluster).await;
-    let volume = create(&cluster.client().await, "data", &FORGETFUL).await;
+    let proxy = ShardProxy::install(&mut cluster).await;
+    let volume = create(&cluster.client().await, "data", &NO_HISTORY).await;
     for seed in [1, 2] {
         volume.put("file", random_bytes(seed, 2 * MIB)).await.unwrap();
     }
     let leader = cluster.leader().await;
-    let collection = stuck_in_mark(volume.client(), &gate).await;
+    let collection = start_blocked_collection(volume.client(), &proxy).await;
     cluster.stop(leader).await;
     volume.put("meanwhile", random_bytes(3, MIB / 4)).await.unwrap();
-    assert_about(cluster.status().await.stored_bytes as usize, 4 * MIB + MIB / 4);
+    assert_stores_about(cluster.status().await.stored_bytes as usize, 4 * MIB + MIB / 4);
 
-    gate.open();
+    proxy.unblock();
     collection.await.unwrap();
-    assert_about(collected(volume.client()).await, 2 * MIB + MIB / 4);
-    assert!(read_afresh(&cluster, "data", "file").await == random_bytes(2, 2 * MIB));
-    assert!(read_afresh(&cluster, "data", "meanwhile").await == random_bytes(3, MIB / 4));
+    assert_stores_about(stored_after_gc(volume.client()).await, 2 * MIB + MIB / 4);
+    assert!(read_uncached(&cluster, "data", "file").await == random_bytes(2, 2 * MIB));
+    assert!(read_uncached(&cluster, "data", "meanwhile").await == random_bytes(3, MIB / 4));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_reader_keeps_a_version_that_expires_under_it() {
-    let (cluster, volume) = quiet(&FORGETFUL).await;
+    let Fixture { cluster, volume } = Fixture::start(&NO_HISTORY).await;
     let old = volume.put("file", random_bytes(1, 2 * MIB)).await.unwrap();
     let reader = cluster.client().await.volume("data").await.unwrap();
     let view = reader.at(old).await.unwrap();
     volume.put("file", random_bytes(2, MIB)).await.unwrap();
     for _ in 0..2 {
-        assert_about(collected(volume.client()).await, 3 * MIB);
+        assert_stores_about(stored_after_gc(volume.client()).await, 3 * MIB);
     }
     assert_refused(volume.at(old).await, ErrorKind::VersionNotFound, "no version 1");
     assert!(read(&view, "file").await == random_bytes(1, 2 * MIB));
     drop(view);
-    assert_about(collected(volume.client()).await, MIB);
+    assert_stores_about(stored_after_gc(volume.client()).await, MIB);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_reader_paused_past_its_lease_gets_errors_and_never_other_bytes() {
     let cluster = Cluster::start_with(short_leases()).await;
-    let volume = create(&cluster.client().await, "data", &FORGETFUL).await;
+    let volume = create(&cluster.client().await, "data", &NO_HISTORY).await;
     volume.put("file", random_bytes(1, 2 * MIB)).await.unwrap();
-    let reader = frozen_between(
+    let reader = paused_between(
         &cluster,
         async |volume| (volume.at(1).await.unwrap(), volume.head().open("file").await.unwrap()),
         async |_, (view, blob)| (view.stat("file").await, blob.read(0, 100).await),
     );
     let reader = reader.await;
     volume.put("file", random_bytes(2, MIB)).await.unwrap();
-    outwait(volume.client(), MIB).await;
+    collect_down_to(volume.client(), MIB).await;
     let (stat, bytes) = reader.resume().await;
     assert_refused(stat, ErrorKind::VersionNotFound, "no version 1");
     assert_refused(bytes, ErrorKind::Corrupt, "has expired");
@@ -247,18 +251,18 @@ async fn a_reader_paused_past_its_lease_gets_errors_and_never_other_bytes() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_writer_that_stays_open_keeps_its_own_pages_and_nobody_elses() {
-    let (cluster, volume) = quiet(&FORGETFUL).await;
+    let Fixture { cluster, volume } = Fixture::start(&NO_HISTORY).await;
     let idle = cluster.client().await.volume("data").await.unwrap();
     let mut writer = idle.writer(0);
-    // Enough for a list, and some pages after it.
+    // The writer has enough pages for a list, and some more after it.
     writer.write(random_bytes(1, 5 * MIB)).await.unwrap();
     eventually("the pages are stored", async || cluster.status().await.stored_bytes as usize >= 5 * MIB).await;
     for seed in 2..5 {
         volume.put("hot", random_bytes(seed, 2 * MIB)).await.unwrap();
-        outwait(volume.client(), 7 * MIB).await;
+        collect_down_to(volume.client(), 7 * MIB).await;
     }
     writer.write("end").await.unwrap();
     let content = writer.finish().await.unwrap();
     idle.commit(Commit::new().create("slow", Create::blob()).write("slow", 0, &content)).await.unwrap();
-    assert!(read_afresh(&cluster, "data", "slow").await == [&random_bytes(1, 5 * MIB)[..], b"end"].concat());
+    assert!(read_uncached(&cluster, "data", "slow").await == [&random_bytes(1, 5 * MIB)[..], b"end"].concat());
 }

@@ -1,42 +1,44 @@
-//! Ways to stop a client or a store at a chosen moment.
+//! Ways to pause a client, or to block a store's requests, at a chosen moment. Two tests of lost clients are here too.
 
 use std::sync::mpsc;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use blobweave_client::internal::{ClientExt, VolumeExt};
-use blobweave_client::{Client, Config};
-use blobweave_server::Role;
+use blobweave_client::{Client, Config, ErrorKind, NewVolume};
+use blobweave_server::{ManagerConfig, Role};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{oneshot, watch};
 use tokio::task::JoinSet;
 
-use crate::harness::Cluster;
+use super::{Fixture, assert_refused};
+use crate::harness::{Cluster, ClusterSpec, eventually};
 
 /// A real client on a runtime that nobody drives: its calls, weaves and session all stand still, as under SIGSTOP.
-/// Dropping it is its death.
-pub struct Frozen<T> {
-    thaw: mpsc::Sender<()>,
+/// Dropping this kills the client, which then closes nothing.
+pub struct PausedClient<T> {
+    resume_sender: mpsc::Sender<()>,
     thread: JoinHandle<Option<T>>,
-    /// Its work was done before the moment to freeze came.
+    /// Whether the work was done before the moment to pause came.
     pub finished: bool,
 }
 
-impl<T: Send + 'static> Frozen<T> {
-    /// Runs `work` until `moment` holds for its client.
+impl<T: Send + 'static> PausedClient<T> {
+    /// Runs `work`, and pauses its client as soon as `should_pause` holds.
     pub async fn start(
         config: Config,
         work: impl AsyncFnOnce(Client) -> T + Send + 'static,
-        moment: impl Fn(&Client) -> bool + Send + 'static,
+        should_pause: impl Fn(&Client) -> bool + Send + 'static,
     ) -> Self {
-        let (thaw, thawed) = mpsc::channel();
-        let (report, frozen) = oneshot::channel();
+        let (resume_sender, resume_receiver) = mpsc::channel();
+        let (report, paused) = oneshot::channel();
         let thread = std::thread::spawn(move || {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().event_interval(1).build().unwrap();
             let client = runtime.block_on(Client::connect(config)).unwrap();
             let mut work = Box::pin(work(client.clone()));
             let early = runtime.block_on(async {
-                while !moment(&client) {
+                while !should_pause(&client) {
                     if let std::task::Poll::Ready(result) = futures::poll!(&mut work) {
                         return Some(result);
                     }
@@ -45,79 +47,81 @@ impl<T: Send + 'static> Frozen<T> {
                 None
             });
             report.send(early.is_some()).unwrap();
-            thawed.recv().ok()?;
+            resume_receiver.recv().ok()?;
             Some(early.unwrap_or_else(|| runtime.block_on(work)))
         });
-        Self { thaw, thread, finished: frozen.await.unwrap() }
+        Self { resume_sender, thread, finished: paused.await.unwrap() }
     }
 
+    /// Lets the work go on, and returns its result.
     pub async fn resume(self) -> T {
-        self.thaw.send(()).unwrap();
+        self.resume_sender.send(()).unwrap();
         tokio::task::spawn_blocking(|| self.thread.join().unwrap().unwrap()).await.unwrap()
     }
 
     pub async fn kill(self) {
-        drop(self.thaw);
+        drop(self.resume_sender);
         assert!(tokio::task::spawn_blocking(|| self.thread.join().unwrap()).await.unwrap().is_none());
     }
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Position {
+enum ProxyState {
     Open,
-    Shut,
-    /// Shut, and a request is waiting.
+    Blocking,
+    /// Requests are blocked, and at least one is waiting.
     Holding,
 }
 
-/// A TCP relay in front of the metadata shard that can hold requests back.
-pub struct Gate {
-    position: watch::Sender<Position>,
-    _relay: JoinSet<()>,
+/// A TCP proxy in front of the first metadata shard, which can hold requests back. Heartbeats bypass it.
+pub struct ShardProxy {
+    state: watch::Sender<ProxyState>,
+    _listener_task: JoinSet<()>,
 }
 
-impl Gate {
-    pub async fn before_shard(cluster: &mut Cluster) -> Self {
+impl ShardProxy {
+    /// Restarts the shard so that it advertises the proxy's address.
+    pub async fn install(cluster: &mut Cluster) -> Self {
         let shard = cluster.indexes(Role::MetadataShard)[0];
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let front = listener.local_addr().unwrap().to_string();
-        let back = cluster.servers[shard].address.clone();
-        let position = watch::Sender::new(Position::Open);
-        let mut relay = JoinSet::new();
-        let shared = position.clone();
-        relay.spawn(async move {
+        let proxy_address = listener.local_addr().unwrap().to_string();
+        let shard_address = cluster.servers[shard].address.clone();
+        let state = watch::Sender::new(ProxyState::Open);
+        let mut listener_task = JoinSet::new();
+        let shared = state.clone();
+        listener_task.spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((caller, _)) = listener.accept().await {
-                connections.spawn(pass_on(caller, back.clone(), shared.clone()));
+                connections.spawn(forward(caller, shard_address.clone(), shared.clone()));
             }
         });
         cluster.stop(shard).await;
-        cluster.servers[shard].advertise = Some(front.clone());
+        cluster.servers[shard].advertise = Some(proxy_address.clone());
         cluster.restart(shard).await;
-        crate::harness::eventually("the shard is behind the gate", async || {
+        eventually("the shard is behind the proxy", async || {
             let status = cluster.status().await;
-            status.healthy && status.metadata_shards[0].address == front
+            status.healthy && status.metadata_shards[0].address == proxy_address
         })
         .await;
-        Self { position, _relay: relay }
+        Self { state, _listener_task: listener_task }
     }
 
-    pub fn shut(&self) {
-        self.position.send_replace(Position::Shut);
+    pub fn block(&self) {
+        self.state.send_replace(ProxyState::Blocking);
     }
 
-    pub async fn holds_a_request(&self) {
-        self.position.subscribe().wait_for(|position| *position == Position::Holding).await.unwrap();
+    pub async fn await_blocked_request(&self) {
+        self.state.subscribe().wait_for(|state| *state == ProxyState::Holding).await.unwrap();
     }
 
-    pub fn open(&self) {
-        self.position.send_replace(Position::Open);
+    pub fn unblock(&self) {
+        self.state.send_replace(ProxyState::Open);
     }
 }
 
-async fn pass_on(mut caller: TcpStream, shard: String, position: watch::Sender<Position>) -> std::io::Result<()> {
+async fn forward(mut caller: TcpStream, shard: String, state: watch::Sender<ProxyState>) -> std::io::Result<()> {
     /// HTTP/2's pings and window updates are shorter than any request.
-    const CHATTER_BYTES: usize = 40;
+    const CONTROL_FRAME_BYTES: usize = 40;
     let mut shard = TcpStream::connect(shard).await?;
     caller.set_nodelay(true)?;
     shard.set_nodelay(true)?;
@@ -126,11 +130,15 @@ async fn pass_on(mut caller: TcpStream, shard: String, position: watch::Sender<P
     let requests = async {
         let mut buffer = vec![0; 1 << 16];
         while let length @ 1.. = from_caller.read(&mut buffer).await? {
-            if length > CHATTER_BYTES && *position.borrow() != Position::Open {
-                position.send_if_modified(|position| {
-                    *position == Position::Shut && std::mem::replace(position, Position::Holding) == Position::Shut
+            if length > CONTROL_FRAME_BYTES && *state.borrow() != ProxyState::Open {
+                state.send_if_modified(|state| {
+                    let is_first = *state == ProxyState::Blocking;
+                    if is_first {
+                        *state = ProxyState::Holding;
+                    }
+                    is_first
                 });
-                drop(position.subscribe().wait_for(|position| *position == Position::Open).await);
+                drop(state.subscribe().wait_for(|state| *state == ProxyState::Open).await);
             }
             to_shard.write_all(&buffer[..length]).await?;
         }
@@ -144,7 +152,7 @@ async fn pass_on(mut caller: TcpStream, shard: String, position: watch::Sender<P
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_abandoned_client_waits_for_nothing() {
-    let (mut cluster, volume) = super::quiet(&[]).await;
+    let Fixture { mut cluster, volume } = Fixture::start(&[]).await;
     let blob = volume.at(volume.put("file", "text").await.unwrap()).await.unwrap().open("file").await.unwrap();
     for index in 0..cluster.servers.len() {
         cluster.stop(index).await;
@@ -154,22 +162,19 @@ async fn an_abandoned_client_waits_for_nothing() {
         volume.client().abandon();
     };
     let (read, info, ()) = tokio::join!(blob.read(0, 4), volume.info(), abandon);
-    super::assert_refused(read, blobweave_client::ErrorKind::VolumeNotFound, "destroyed");
-    super::assert_refused(info, blobweave_client::ErrorKind::VolumeNotFound, "destroyed");
+    assert_refused(read, ErrorKind::VolumeNotFound, "destroyed");
+    assert_refused(info, ErrorKind::VolumeNotFound, "destroyed");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_attachment_guards_a_volume_only_while_its_host_lives() {
-    let configure =
-        |config: &mut blobweave_server::ManagerConfig| config.lock_lease = std::time::Duration::from_secs(5);
-    let cluster =
-        Cluster::start_with(crate::harness::ClusterSpec { configure, providers: 1, ..Default::default() }).await;
-    let volume =
-        cluster.client().await.create_volume(blobweave_client::NewVolume::new("disk").size(1 << 30)).await.unwrap();
+    let configure = |config: &mut ManagerConfig| config.lock_lease = Duration::from_secs(5);
+    let cluster = Cluster::start_with(ClusterSpec { configure, providers: 1, ..Default::default() }).await;
+    let volume = cluster.client().await.create_volume(NewVolume::new("disk").size(1 << 30)).await.unwrap();
     let lease = volume.lease().await.unwrap();
     lease.attach().await.unwrap();
-    super::assert_refused(volume.resize(1 << 20).await, blobweave_client::ErrorKind::Invalid, "cannot shrink");
-    super::assert_refused(volume.rollback(0).await, blobweave_client::ErrorKind::Fenced, "attached");
+    assert_refused(volume.resize(1 << 20).await, ErrorKind::Invalid, "cannot shrink");
+    assert_refused(volume.rollback(0).await, ErrorKind::Fenced, "attached");
     drop(lease);
-    crate::harness::eventually("the lease has lapsed", async || volume.rollback(0).await.is_ok()).await;
+    eventually("the lease has lapsed", async || volume.rollback(0).await.is_ok()).await;
 }

@@ -1,13 +1,15 @@
-use blobweave_client::{Cause, Commit, Create, ErrorKind, NewVolume, Revision, View};
+//! Versions, tags, rollbacks, diffs, clones and drafts.
+
+use blobweave_client::{Cause, Commit, Create, Difference, ErrorKind, NewVolume, Revision, View};
 use futures::TryStreamExt;
 use jiff::SignedDuration;
 
-use super::{MIB, assert_about, assert_refused, collected, create, quiet, read, read_afresh};
+use super::{Fixture, MIB, assert_refused, assert_stores_about, create, read, read_uncached, stored_after_gc};
 use crate::harness::random_bytes;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_version_is_found_by_number_tag_or_time() {
-    let (_cluster, volume) = quiet(&[]).await;
+    let Fixture { cluster: _cluster, volume } = Fixture::start(&[]).await;
     for text in ["one", "two", "three"] {
         volume.put("file", text).await.unwrap();
     }
@@ -29,19 +31,19 @@ async fn a_version_is_found_by_number_tag_or_time() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_time_whose_version_has_expired_does_not_find_an_older_tag() {
-    let (_cluster, volume) = quiet(&[("keepFor", "0")]).await;
+    let Fixture { cluster: _cluster, volume } = Fixture::start(&[("keepFor", "0")]).await;
     volume.tag(volume.put("file", "tagged").await.unwrap(), "old").await.unwrap();
     volume.put("file", "expired").await.unwrap();
     let then = volume.log("", 2).try_next().await.unwrap().unwrap().time;
     volume.put("file", "newest").await.unwrap();
-    collected(volume.client()).await;
+    stored_after_gc(volume.client()).await;
     assert_refused(volume.at(Revision::Time(then)).await, ErrorKind::VersionNotFound, "keeps 3 to 3");
     assert_eq!(volume.log("", 0).map_ok(|entry| entry.version).try_collect::<Vec<_>>().await.unwrap(), [1, 3]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_rollback_is_one_more_version() {
-    let (_cluster, volume) = quiet(&[]).await;
+    let Fixture { cluster: _cluster, volume } = Fixture::start(&[]).await;
     let good = volume.put("file", "good").await.unwrap();
     volume.put("junk", "junk").await.unwrap();
     let bad = volume.put("file", "bad").await.unwrap();
@@ -54,8 +56,9 @@ async fn a_rollback_is_one_more_version() {
     assert_eq!(volume.log("", bad + 1).try_next().await.unwrap().unwrap().restored, Some(good));
 }
 
+/// One line for each difference: `+`, `-` or `~`, the path, and the changed ranges.
 async fn diff(old: &View, new: &View) -> Vec<String> {
-    let line = |found: blobweave_client::Difference| {
+    let line = |found: Difference| {
         let sign = if found.old.is_none() {
             '+'
         } else if found.new.is_none() {
@@ -70,7 +73,7 @@ async fn diff(old: &View, new: &View) -> Vec<String> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_diff_names_paths_and_byte_ranges() {
-    let (_cluster, volume) = quiet(&[("keepFor", "0")]).await;
+    let Fixture { cluster: _cluster, volume } = Fixture::start(&[("keepFor", "0")]).await;
     for path in ["dir/big", "dir/same", "gone/file", "again"] {
         volume.put(path, random_bytes(1, 3 * MIB)).await.unwrap();
     }
@@ -82,7 +85,7 @@ async fn a_diff_names_paths_and_byte_ranges() {
     volume.commit(Commit::new().remove_tree("gone").create("dir/new", Create::symlink("big"))).await.unwrap();
     clone.write("dir/same", 0, "x").await.unwrap();
     // The versions in between expire, and the diff must not depend on them.
-    collected(volume.client()).await;
+    stored_after_gc(volume.client()).await;
 
     let new = volume.at(Revision::Head).await.unwrap();
     let changed = "~dir/big [1000..1007, 3145728..3145729]";
@@ -94,20 +97,20 @@ async fn a_diff_names_paths_and_byte_ranges() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_clone_outlives_its_source_and_holds_only_what_it_shows() {
-    let (cluster, volume) = quiet(&[("keepFor", "0")]).await;
+    let Fixture { cluster, volume } = Fixture::start(&[("keepFor", "0")]).await;
     volume.put("kept", random_bytes(1, 2 * MIB)).await.unwrap();
     volume.put("replaced", random_bytes(2, 8 * MIB)).await.unwrap();
     let clone = volume.clone_to(Revision::Head, NewVolume::new("clone")).await.unwrap();
     volume.put("later", random_bytes(3, 8 * MIB)).await.unwrap();
     clone.put("replaced", random_bytes(4, MIB)).await.unwrap();
     volume.delete().await.unwrap();
-    assert_about(collected(clone.client()).await, 3 * MIB);
-    assert!(read_afresh(&cluster, "clone", "kept").await == random_bytes(1, 2 * MIB));
+    assert_stores_about(stored_after_gc(clone.client()).await, 3 * MIB);
+    assert!(read_uncached(&cluster, "clone", "kept").await == random_bytes(1, 2 * MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_long_chain_of_clones_reads_right_while_it_is_flattened() {
-    let (cluster, mut volume) = quiet(&[("keepFor", "0")]).await;
+    let Fixture { cluster, mut volume } = Fixture::start(&[("keepFor", "0")]).await;
     let mut log = String::new();
     for generation in 0..40 {
         log += &format!("{generation};");
@@ -116,33 +119,33 @@ async fn a_long_chain_of_clones_reads_right_while_it_is_flattened() {
         let clone = volume.clone_to(Revision::Head, NewVolume::new(format!("g{generation}"))).await.unwrap();
         std::mem::replace(&mut volume, clone).delete().await.unwrap();
         if generation % 13 == 0 || generation == 39 {
-            collected(volume.client()).await;
+            stored_after_gc(volume.client()).await;
         }
         assert_eq!(read(&volume.head(), "log").await, log);
     }
     assert_eq!(volume.head().entries("own").try_collect::<Vec<_>>().await.unwrap().len(), 40);
-    assert_eq!(read_afresh(&cluster, "g39", "own/0").await, "0");
+    assert_eq!(read_uncached(&cluster, "g39", "own/0").await, "0");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_retired_volume_lives_for_its_tags() {
-    let (_cluster, volume) = quiet(&[]).await;
+    let Fixture { cluster: _cluster, volume } = Fixture::start(&[]).await;
     volume.tag(volume.put("file", random_bytes(1, MIB)).await.unwrap(), "snapshot").await.unwrap();
     volume.put("file", random_bytes(2, 4 * MIB)).await.unwrap();
     volume.delete_keeping_tags().await.unwrap();
     assert_refused(volume.put("file", "").await, ErrorKind::VolumeNotFound, "only its tags");
-    assert_about(collected(volume.client()).await, MIB);
+    assert_stores_about(stored_after_gc(volume.client()).await, MIB);
 
     let restored = volume.clone_to(Revision::Tag("snapshot".into()), NewVolume::new("restored")).await.unwrap();
     volume.untag("snapshot").await.unwrap();
     assert_refused(volume.client().volume("data").await, ErrorKind::VolumeNotFound, "no volume data");
-    collected(volume.client()).await;
+    stored_after_gc(volume.client()).await;
     assert!(read(&restored.head(), "file").await == random_bytes(1, MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_draft_shows_only_once_it_is_grafted() {
-    let (_cluster, volume) = quiet(&[("keepFor", "0")]).await;
+    let Fixture { cluster: _cluster, volume } = Fixture::start(&[("keepFor", "0")]).await;
     volume.put("old", "old").await.unwrap();
     let stage = async |seed| {
         let draft = volume.draft().await.unwrap();
@@ -155,8 +158,8 @@ async fn a_draft_shows_only_once_it_is_grafted() {
     drop(abandoned);
     volume.append("old", "er").await.unwrap();
     assert_eq!(volume.head().entries("").try_collect::<Vec<_>>().await.unwrap().len(), 1);
-    collected(volume.client()).await;
-    assert_about(collected(volume.client()).await, 2 * MIB);
+    stored_after_gc(volume.client()).await;
+    assert_stores_about(stored_after_gc(volume.client()).await, 2 * MIB);
 
     volume.commit(Commit::new().graft("", &kept)).await.unwrap();
     assert!(read(&volume.head(), "d/new").await == random_bytes(1, 2 * MIB));
@@ -170,7 +173,7 @@ async fn a_draft_shows_only_once_it_is_grafted() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn volumes_are_tagged_all_together_or_not_at_all() {
-    let (_cluster, data) = quiet(&[]).await;
+    let Fixture { cluster: _cluster, volume: data } = Fixture::start(&[]).await;
     let client = data.client().clone();
     let both = [data, create(&client, "log", &[]).await];
     both[1].put("file", "text").await.unwrap();

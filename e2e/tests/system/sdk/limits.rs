@@ -1,16 +1,23 @@
+//! The documented limits on names, sizes and commits.
+
 use blobweave_client::{Commit, Create, ErrorKind, NewVolume};
 use blobweave_core::limits::{BLOB_BYTES, CHANGES_PER_COMMIT, NAME_BYTES};
 
-use super::{assert_refused, quiet};
+use super::{Fixture, assert_refused};
 use crate::harness::random_bytes;
 
+/// A commit that makes the same change `count` times.
 fn repeated(count: usize, change: impl Fn(Commit) -> Commit) -> Commit {
-    (0..count).fold(Commit::new(), |commit, _| change(commit))
+    let mut commit = Commit::new();
+    for _ in 0..count {
+        commit = change(commit);
+    }
+    commit
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn each_limit_can_be_reached_and_is_named_when_passed() {
-    let (_cluster, volume) = quiet(&[("pageSize", "4Ki")]).await;
+    let Fixture { cluster: _cluster, volume } = Fixture::start(&[("pageSize", "4Ki")]).await;
     volume.put("n".repeat(NAME_BYTES), "x").await.unwrap();
     volume.write("huge", BLOB_BYTES - 1, "x").await.unwrap();
     assert_eq!(volume.head().open("huge").await.unwrap().read(BLOB_BYTES - 2, 9).await.unwrap(), "\0x");

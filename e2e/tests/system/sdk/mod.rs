@@ -1,4 +1,4 @@
-//! The blob store, through the SDK.
+//! Tests of the blob store through the SDK, on clusters in the test's process. This file has their shared helpers.
 
 mod basics;
 mod collection;
@@ -17,20 +17,26 @@ use std::fmt::Debug;
 use blobweave_client::{Client, ErrorKind, NewVolume, Result, View, Volume};
 use bytes::Bytes;
 
-use crate::harness::{Cluster, ClusterSpec};
+use crate::harness::{Cluster, ClusterSpec, with_options};
 
 const MIB: usize = 1 << 20;
 
 async fn create(client: &Client, name: &str, options: &[(&str, &str)]) -> Volume {
-    let new = options.iter().fold(NewVolume::new(name), |new, (key, value)| new.option(*key, *value));
-    client.create_volume(new).await.unwrap()
+    client.create_volume(with_options(NewVolume::new(name), options)).await.unwrap()
 }
 
-/// A [`ClusterSpec::minimal`] cluster with one volume.
-async fn quiet(options: &[(&str, &str)]) -> (Cluster, Volume) {
-    let cluster = Cluster::start_with(ClusterSpec::minimal()).await;
-    let volume = create(&cluster.client().await, "data", options).await;
-    (cluster, volume)
+/// A [`ClusterSpec::minimal`] cluster with one volume, `data`. The servers stop when `cluster` is dropped.
+struct Fixture {
+    cluster: Cluster,
+    volume: Volume,
+}
+
+impl Fixture {
+    async fn start(options: &[(&str, &str)]) -> Self {
+        let cluster = Cluster::start_with(ClusterSpec::minimal()).await;
+        let volume = create(&cluster.client().await, "data", options).await;
+        Self { cluster, volume }
+    }
 }
 
 async fn read(view: &View, path: &str) -> Bytes {
@@ -38,26 +44,27 @@ async fn read(view: &View, path: &str) -> Bytes {
 }
 
 /// Reads through a new client, which has nothing cached.
-async fn read_afresh(cluster: &Cluster, volume: &str, path: &str) -> Bytes {
+async fn read_uncached(cluster: &Cluster, volume: &str, path: &str) -> Bytes {
     let client = cluster.client().await;
     let bytes = read(&client.volume(volume).await.unwrap().head(), path).await;
     client.close().await;
     bytes
 }
 
-/// The providers' bytes after a collection.
-async fn collected(client: &Client) -> usize {
+/// Collects garbage, and returns how many bytes the providers then hold.
+async fn stored_after_gc(client: &Client) -> usize {
     client.settle().await;
     client.collect_garbage().await.unwrap();
     client.status().await.unwrap().stored_bytes as usize
 }
 
-/// Stored bytes are the data's and a little framing.
+/// Asserts that `stored` bytes are just `data` bytes and a little framing.
 #[track_caller]
-fn assert_about(stored: usize, data: usize) {
+fn assert_stores_about(stored: usize, data: usize) {
     assert!((data..=data + data / 16).contains(&stored), "{stored} bytes are stored for {data}");
 }
 
+/// Asserts that a call failed with `kind`, and with a message that contains `mention`.
 #[track_caller]
 fn assert_refused<T: Debug>(result: Result<T>, kind: ErrorKind, mention: &str) {
     let error = result.unwrap_err();

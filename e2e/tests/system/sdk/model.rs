@@ -1,34 +1,37 @@
-//! Seeded random histories against a plain model, with garbage collection running all the while.
+//! Compares seeded random histories with a model in memory, while garbage collection runs without a pause.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use blobweave_client::{Client, Commit, Create, ErrorKind, Kind, NewVolume, View, Volume};
+use blobweave_client::{Client, Commit, Create, ErrorKind, Kind, NewVolume, Version, View, Volume};
 use futures::TryStreamExt;
 use rand::rngs::SmallRng;
 use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
 
-use super::{collected, create};
+use super::{create, stored_after_gc};
 use crate::harness::{Cluster, ClusterSpec, random_bytes};
 
 const KEEP_LAST: u64 = 3;
 const PATHS: [&str; 5] = ["a", "b", "d/a", "d/b", "d/e/a"];
 
+/// The files of one version, by path.
 type Tree = BTreeMap<String, Arc<Vec<u8>>>;
 
-struct Modelled {
+/// A volume, and what each of its versions must hold.
+struct ModelledVolume {
     volume: Volume,
-    versions: BTreeMap<u64, Tree>,
-    tags: BTreeMap<String, u64>,
+    versions: BTreeMap<Version, Tree>,
+    tags: BTreeMap<String, Version>,
 }
 
-impl Modelled {
-    fn kept(&self) -> impl Iterator<Item = u64> {
+impl ModelledVolume {
+    /// The versions that retention must keep.
+    fn kept(&self) -> impl Iterator<Item = Version> {
         self.versions.keys().rev().take(KEEP_LAST as usize).chain(self.tags.values()).copied()
     }
 
-    /// A commit of a few changes, or of so many that the blob gets a tree.
+    /// Makes a random commit: of a few changes, or of so many that the blob gets a tree.
     async fn change(&mut self, random: &mut SmallRng) {
         let mut tree = self.versions.values().next_back().unwrap().clone();
         let mut commit = Commit::new();
@@ -118,7 +121,8 @@ async fn check_diff((old, old_tree): (&View, &Tree), (new, new_tree): (&View, &T
     }
 }
 
-async fn check(client: &Client, volumes: &[Modelled], random: &mut SmallRng) {
+/// Compares every kept version, the volumes' counts and some random diffs with the model.
+async fn check(client: &Client, volumes: &[ModelledVolume], random: &mut SmallRng) {
     let mut views = Vec::new();
     for modelled in volumes {
         let volume = client.volume(modelled.volume.name()).await.unwrap();
@@ -151,7 +155,7 @@ async fn run(seed: u64) {
     let mut random = SmallRng::seed_from_u64(seed);
     let volume =
         create(&client, "v", &[("pageSize", "4Ki"), ("keepFor", "0"), ("keepLast", &KEEP_LAST.to_string())]).await;
-    let mut volumes = vec![Modelled { volume, versions: [(0, Tree::new())].into(), tags: BTreeMap::new() }];
+    let mut volumes = vec![ModelledVolume { volume, versions: [(0, Tree::new())].into(), tags: BTreeMap::new() }];
     for step in 0..300 {
         let count = volumes.len();
         let index = random.random_range(0..volumes.len());
@@ -170,7 +174,7 @@ async fn run(seed: u64) {
             3 | 4 => drop(chosen.versions.insert(chosen.volume.rollback(version).await.unwrap(), tree)),
             5..=7 if count < 4 => {
                 let volume = chosen.volume.clone_to(version, NewVolume::new(format!("v{step}"))).await.unwrap();
-                volumes.push(Modelled { volume, versions: [(version, tree)].into(), tags: BTreeMap::new() });
+                volumes.push(ModelledVolume { volume, versions: [(version, tree)].into(), tags: BTreeMap::new() });
             }
             5..=7 => volumes.remove(index).volume.delete().await.unwrap(),
             8..=10 => _ = client.collect_garbage().await.unwrap(),
@@ -187,11 +191,11 @@ async fn run(seed: u64) {
         modelled.volume.delete().await.unwrap();
         assert_eq!(modelled.volume.info().await.unwrap_err().kind(), ErrorKind::VolumeNotFound);
     }
-    assert_eq!(collected(&client).await, 0);
+    assert_eq!(stored_after_gc(&client).await, 0);
     assert_eq!(client.status().await.unwrap().metadata_shards[0].stored_bytes, 0);
 }
 
-/// `SEEDS=100..200` runs others.
+/// `SEEDS=100..200` runs other seeds.
 #[tokio::test(flavor = "multi_thread")]
 async fn random_histories_match_the_model() {
     for seed in crate::harness::seeds(0..3) {

@@ -6,12 +6,13 @@ use blobweave_client::internal::{Drain, MaintenanceExt};
 use blobweave_client::{ErrorKind, NewVolume, Status, StoreStatus, Volume};
 use blobweave_server::Role;
 
-use super::faults::Gate;
-use super::{MIB, assert_about, assert_refused, collected, create, read, read_afresh};
+use super::faults::ShardProxy;
+use super::{MIB, assert_refused, assert_stores_about, create, read, read_uncached, stored_after_gc};
 use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes, store_id};
 
-const RECORD: usize = 40_001;
+const RECORD_BYTES: usize = 40_001;
 
+/// The status of the store that has this index in the cluster. The harness names each host after that index.
 fn on_host(status: &Status, index: usize) -> Option<&StoreStatus> {
     status.providers.iter().chain(&status.metadata_shards).find(|store| store.host == format!("host-{index}"))
 }
@@ -22,7 +23,7 @@ async fn under_load(volume: &Volume, event: impl Future<Output = ()>) -> Vec<u8>
     let done = std::cell::Cell::new(false);
     let load = async {
         while !done.get() {
-            let record = random_bytes(1_000_000 + model.len() as u64, RECORD);
+            let record = random_bytes(1_000_000 + model.len() as u64, RECORD_BYTES);
             assert_eq!(volume.append("log", record.clone()).await.unwrap().offset, model.len() as u64);
             model.extend(record);
             let middle = model.len() / 2;
@@ -30,7 +31,7 @@ async fn under_load(volume: &Volume, event: impl Future<Output = ()>) -> Vec<u8>
                 volume.head().open("log").await.unwrap().read(middle as u64, 9000).await.unwrap()
                     == model[middle..][..9000]
             );
-            if (model.len() / RECORD).is_multiple_of(10) {
+            if (model.len() / RECORD_BYTES).is_multiple_of(10) {
                 volume.client().collect_garbage().await.unwrap();
             }
             tokio::time::sleep(Duration::from_millis(50)).await;
@@ -43,7 +44,8 @@ async fn under_load(volume: &Volume, event: impl Future<Output = ()>) -> Vec<u8>
     model
 }
 
-async fn assert_whole(cluster: &Cluster, volume: &Volume) {
+/// Waits until no group is moving, and asserts that every value has all its copies.
+async fn assert_fully_replicated(cluster: &Cluster, volume: &Volume) {
     volume.client().settle().await;
     eventually("every copy is in place", async || {
         let status = cluster.status().await;
@@ -77,15 +79,15 @@ async fn the_copies_of_dead_stores_are_rebuilt_on_the_others() {
         .await;
     })
     .await;
-    assert_whole(&cluster, &volume).await;
+    assert_fully_replicated(&cluster, &volume).await;
     assert!(cluster.status().await.events.iter().any(|event| event.message.contains("no longer waited for")));
 
-    // Any one of those that are left now has everything.
+    // With three stores of each role left, each of them has every value.
     for index in [shards[1], shards[2], providers[1], providers[2]] {
         cluster.stop(index).await;
     }
-    assert!(read_afresh(&cluster, "data", "file").await == random_bytes(1, 8 * MIB));
-    assert!(read_afresh(&cluster, "data", "log").await == log);
+    assert!(read_uncached(&cluster, "data", "file").await == random_bytes(1, 8 * MIB));
+    assert!(read_uncached(&cluster, "data", "log").await == log);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -93,7 +95,7 @@ async fn a_short_restart_moves_nothing_and_an_empty_disk_is_filled_at_once() {
     let mut cluster = Cluster::start_with(ClusterSpec { providers: 4, ..ClusterSpec::minimal() }).await;
     let volume = create(&cluster.client().await, "data", &[("pageSize", "16Ki")]).await;
     volume.put("file", random_bytes(1, 8 * MIB)).await.unwrap();
-    assert_whole(&cluster, &volume).await;
+    assert_fully_replicated(&cluster, &volume).await;
     let stored = |status: Status| status.providers.iter().map(|store| store.stored_bytes).collect::<Vec<_>>();
     let before = stored(cluster.status().await);
     let victim = cluster.indexes(Role::Provider)[0];
@@ -104,14 +106,14 @@ async fn a_short_restart_moves_nothing_and_an_empty_disk_is_filled_at_once() {
     })
     .await;
     cluster.restart(victim).await;
-    assert_whole(&cluster, &volume).await;
+    assert_fully_replicated(&cluster, &volume).await;
     assert_eq!(stored(cluster.status().await), before);
 
     cluster.stop(victim).await;
     cluster.wipe(victim);
     cluster.restart(victim).await;
-    assert_whole(&cluster, &volume).await;
-    assert_about(collected(volume.client()).await, 3 * 8 * MIB);
+    assert_fully_replicated(&cluster, &volume).await;
+    assert_stores_about(stored_after_gc(volume.client()).await, 3 * 8 * MIB);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -131,13 +133,13 @@ async fn a_drain_under_load_empties_a_store_and_is_refused_when_too_few_would_re
     )
     .await;
     eventually("it is empty", async || {
-        collected(&client).await > 0 && on_host(&cluster.status().await, index).unwrap().stored_bytes == 0
+        stored_after_gc(&client).await > 0 && on_host(&cluster.status().await, index).unwrap().stored_bytes == 0
     })
     .await;
     cluster.stop(index).await;
-    assert!(read_afresh(&cluster, "data", "log").await == log);
-    assert!(read_afresh(&cluster, "data", "file").await == random_bytes(1, 8 * MIB));
-    assert_whole(&cluster, &volume).await;
+    assert!(read_uncached(&cluster, "data", "log").await == log);
+    assert!(read_uncached(&cluster, "data", "file").await == random_bytes(1, 8 * MIB));
+    assert_fully_replicated(&cluster, &volume).await;
 
     let staying = store_id(on_host(&status, index + 1).unwrap());
     assert_refused(client.drain(staying, Drain::Begin).await, ErrorKind::Invalid, "too few stores would remain");
@@ -169,10 +171,10 @@ async fn stores_that_join_take_their_share() {
         .await;
     })
     .await;
-    assert_whole(&cluster, &volume).await;
+    assert_fully_replicated(&cluster, &volume).await;
     cluster.stop(cluster.indexes(Role::MetadataShard)[0]).await;
-    assert!(read_afresh(&cluster, "data", "file").await == random_bytes(1, 96 * MIB));
-    assert!(read_afresh(&cluster, "data", "log").await == log);
+    assert!(read_uncached(&cluster, "data", "file").await == random_bytes(1, 96 * MIB));
+    assert!(read_uncached(&cluster, "data", "log").await == log);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -215,23 +217,23 @@ async fn a_store_with_the_only_copy_is_waited_for_until_it_is_given_up() {
 #[tokio::test(flavor = "multi_thread")]
 async fn reads_and_writes_go_around_a_store_that_is_up_and_silent() {
     let mut cluster = Cluster::start_with(ClusterSpec { shards: 3, ..ClusterSpec::minimal() }).await;
-    let gate = Gate::before_shard(&mut cluster).await;
+    let proxy = ShardProxy::install(&mut cluster).await;
     let volume = create(&cluster.client().await, "data", &[("pageSize", "4Ki")]).await;
     volume.put("old", random_bytes(1, 4 * MIB)).await.unwrap();
     volume.client().settle().await;
 
-    // Its heartbeats go on, so the map never has it down. The reader shares its host, and so asks it first.
+    // The shard's heartbeats go on, so the map never marks it as down. The reader is on its host, and so asks it first.
     let reader =
         blobweave_client::Client::connect(cluster.config().host("host-1")).await.unwrap().volume("data").await.unwrap();
-    gate.shut();
-    let (old, ()) = tokio::join!(read_first(&reader), gate.holds_a_request());
+    proxy.block();
+    let (old, ()) = tokio::join!(read_with_hedging(&reader), proxy.await_blocked_request());
     assert!(old == random_bytes(1, 4 * MIB));
     volume.put("new", random_bytes(2, 4 * MIB)).await.unwrap();
     assert!(read(&reader.head(), "new").await == random_bytes(2, 4 * MIB));
 }
 
-/// A call to a silent store ends only after half a minute, so the read is done by then only if it was hedged.
-async fn read_first(volume: &Volume) -> bytes::Bytes {
+/// A call to a silent store times out only after half a minute. So a read that is done sooner was hedged.
+async fn read_with_hedging(volume: &Volume) -> bytes::Bytes {
     tokio::time::timeout(Duration::from_secs(25), read(&volume.head(), "old")).await.unwrap()
 }
 

@@ -7,7 +7,7 @@ use futures::TryStreamExt;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use super::{MIB, assert_about, collected, create, quiet, read};
+use super::{Fixture, MIB, assert_stores_about, create, read, stored_after_gc};
 use crate::harness::random_bytes;
 
 const TIB: u64 = 1 << 40;
@@ -15,13 +15,13 @@ const TIB: u64 = 1 << 40;
 #[tokio::test(flavor = "multi_thread")]
 async fn a_sparse_tebibyte_costs_only_what_was_written() {
     const PAGE: usize = 64 << 10;
-    let (cluster, volume) = quiet(&[("pageSize", "64Ki")]).await;
+    let Fixture { cluster, volume } = Fixture::start(&[("pageSize", "64Ki")]).await;
     volume.commit(Commit::new().create("disk", Create::blob()).truncate("disk", TIB)).await.unwrap();
     let offset = |index: u64| index * (TIB / 400) / PAGE as u64 * PAGE as u64;
     for index in 0..400 {
         volume.write("disk", offset(index), random_bytes(index, PAGE)).await.unwrap();
     }
-    assert_about(collected(volume.client()).await, 400 * PAGE);
+    assert_stores_about(stored_after_gc(volume.client()).await, 400 * PAGE);
     assert!(cluster.status().await.metadata_shards[0].stored_bytes < 200_000);
     let info = volume.info().await.unwrap();
     assert_eq!((info.logical_bytes, info.used_bytes), (TIB, 400 * PAGE as u64));
@@ -38,14 +38,14 @@ async fn a_sparse_tebibyte_costs_only_what_was_written() {
         position += piece.length();
     }
     assert_eq!((position, index), (TIB, 400));
-    assert_about(reader.traffic().received_bytes as usize, 400 * PAGE);
+    assert_stores_about(reader.traffic().received_bytes as usize, 400 * PAGE);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn after_a_million_small_overwrites_tails_and_reads_are_bounded() {
     const SIZE: usize = 64 * MIB;
     const PER_COMMIT: usize = 1000;
-    let (cluster, volume) = quiet(&[("pageSize", "64Ki"), ("keepFor", "0")]).await;
+    let Fixture { cluster, volume } = Fixture::start(&[("pageSize", "64Ki"), ("keepFor", "0")]).await;
     let mut model = random_bytes(0, SIZE).to_vec();
     let mut random = SmallRng::seed_from_u64(1);
     volume.put("blob", model.clone()).await.unwrap();
@@ -67,7 +67,7 @@ async fn after_a_million_small_overwrites_tails_and_reads_are_bounded() {
             assert!(volume.head().open("blob").await.unwrap().tail_extents() < TAIL_EXTENTS + PER_COMMIT);
         }
     }
-    collected(volume.client()).await;
+    stored_after_gc(volume.client()).await;
     for _ in 0..30 {
         let reader = cluster.client().await;
         let offset = random.random_range(0..SIZE - 4096);
@@ -80,6 +80,7 @@ async fn after_a_million_small_overwrites_tails_and_reads_are_bounded() {
     }
 }
 
+/// Creates a volume with this many empty files, a thousand in each directory.
 async fn fill(client: &Client, name: &str, files: usize) -> Volume {
     let volume = create(client, name, &[("keepFor", "0")]).await;
     let draft = volume.draft().await.unwrap();
@@ -95,7 +96,7 @@ async fn fill(client: &Client, name: &str, files: usize) -> Volume {
     volume
 }
 
-/// What a snapshot, a clone, a rollback and a diff ask of the cluster.
+/// The calls and bytes that a snapshot, a clone, a rollback and a diff cost together.
 async fn cost_of_history(volume: &Volume) -> Traffic {
     let base = volume.put("000/001", "before").await.unwrap();
     let changed = volume.put("000/001", "after").await.unwrap();
@@ -116,10 +117,10 @@ async fn cost_of_history(volume: &Volume) -> Traffic {
     cost
 }
 
-/// The rows that the managers touch for it are counted in the tests of their state machine.
+/// This counts the client's calls. The tests of the managers' state machine count the rows that those calls touch.
 #[tokio::test(flavor = "multi_thread")]
 async fn history_costs_the_same_for_a_million_files_as_for_ten() {
-    let (_cluster, first) = quiet(&[]).await;
+    let Fixture { cluster: _cluster, volume: first } = Fixture::start(&[]).await;
     let small = fill(first.client(), "small", 10).await;
     let large = fill(first.client(), "large", 1_000_000).await;
     assert_eq!(large.info().await.unwrap().inodes, 1_001_001);
@@ -130,13 +131,13 @@ async fn history_costs_the_same_for_a_million_files_as_for_ten() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_large_tree_goes_at_once_and_is_released_behind() {
-    let (_cluster, first) = quiet(&[]).await;
+async fn a_large_tree_is_removed_at_once_and_released_in_the_background() {
+    let Fixture { cluster: _cluster, volume: first } = Fixture::start(&[]).await;
     let volume = fill(first.client(), "large", 10_000).await;
     volume.put("009/999", random_bytes(1, MIB)).await.unwrap();
     let removed = volume.commit(Commit::new().graft("", &volume.draft().await.unwrap())).await.unwrap().version;
     assert_eq!(volume.head().stat("").await.unwrap().size, 0);
-    assert_eq!(collected(volume.client()).await, 0);
+    assert_eq!(stored_after_gc(volume.client()).await, 0);
     let info = volume.info().await.unwrap();
     assert_eq!((info.inodes, info.used_bytes, info.version), (1, 0, removed + 1));
 }

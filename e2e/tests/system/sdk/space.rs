@@ -6,42 +6,48 @@ use blobweave_client::{Cause, Client, Commit, Create, ErrorKind, NewVolume, Revi
 use bytes::Bytes;
 use futures::TryStreamExt;
 
-use super::{MIB, assert_about, assert_refused, collected, create, quiet, read, read_afresh};
+use super::{Fixture, MIB, assert_refused, assert_stores_about, create, read, read_uncached, stored_after_gc};
 use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes};
 
-/// The bytes that a put sends, and those that it adds to the providers.
-async fn cost_of_put(volume: &Volume, path: &str, data: impl Into<Bytes>) -> (usize, usize) {
+#[derive(Debug, Default, PartialEq)]
+struct PutCost {
+    sent_bytes: usize,
+    /// How much the providers grew.
+    stored_bytes: usize,
+}
+
+async fn cost_of_put(volume: &Volume, path: &str, data: impl Into<Bytes>) -> PutCost {
     let client = volume.client();
     let traffic = client.traffic();
     let stored = client.status().await.unwrap().stored_bytes;
     volume.put(path, data).await.unwrap();
     client.settle().await;
-    (
-        client.traffic().since(traffic).sent_bytes as usize,
-        (client.status().await.unwrap().stored_bytes - stored) as usize,
-    )
+    PutCost {
+        sent_bytes: client.traffic().since(traffic).sent_bytes as usize,
+        stored_bytes: (client.status().await.unwrap().stored_bytes - stored) as usize,
+    }
 }
 
-fn hasty(spec: ClusterSpec) -> ClusterSpec {
+fn with_frequent_gc(spec: ClusterSpec) -> ClusterSpec {
     ClusterSpec { configure: |config| config.collect_interval = Duration::from_millis(100), ..spec }
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn each_codec_stores_text_smaller_and_noise_as_it_is() {
-    let (_cluster, first) = quiet(&[]).await;
+async fn each_codec_shrinks_text_and_stores_random_bytes_as_they_are() {
+    let Fixture { cluster: _cluster, volume: first } = Fixture::start(&[]).await;
     let sources = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../client/src")).unwrap();
     let text: Vec<u8> = sources.filter_map(|entry| std::fs::read(entry.unwrap().path()).ok()).flatten().collect();
     let mut stored = Vec::new();
     for codec in ["none", "lz4", "zstd:1", "zstd:19"] {
-        // A tenant each, or the pages would be shared.
+        // Each volume has its own tenant, or deduplication would share their pages.
         let name = codec.replace(':', "-");
         let volume = first
             .client()
             .create_volume(NewVolume::new(&name).tenant(&name).option("compression", codec))
             .await
             .unwrap();
-        stored.push(cost_of_put(&volume, "text", text.clone()).await.1);
-        assert_about(cost_of_put(&volume, "noise", random_bytes(1, 2 * MIB)).await.1, 2 * MIB);
+        stored.push(cost_of_put(&volume, "text", text.clone()).await.stored_bytes);
+        assert_stores_about(cost_of_put(&volume, "noise", random_bytes(1, 2 * MIB)).await.stored_bytes, 2 * MIB);
         assert!(read(&volume.head(), "text").await == text);
     }
     assert!(stored[0] > text.len() && stored[1] < text.len() * 6 / 10 && stored[3] < text.len() * 4 / 10, "{stored:?}");
@@ -50,19 +56,19 @@ async fn each_codec_stores_text_smaller_and_noise_as_it_is() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn zeros_are_holes_and_pages_are_shared_within_a_tenant() {
-    let (_cluster, volume) = quiet(&[]).await;
-    assert_eq!(cost_of_put(&volume, "zeros", vec![0; 64 * MIB]).await, (0, 0));
+    let Fixture { cluster: _cluster, volume } = Fixture::start(&[]).await;
+    assert_eq!(cost_of_put(&volume, "zeros", vec![0; 64 * MIB]).await, PutCost::default());
     assert!(read(&volume.head(), "zeros").await == vec![0; 64 * MIB]);
     volume.put("file", random_bytes(1, 8 * MIB)).await.unwrap();
     assert_eq!(
         cost_of_put(&create(volume.client(), "sibling", &[]).await, "copy", random_bytes(1, 8 * MIB)).await,
-        (0, 0)
+        PutCost::default()
     );
-    let stranger = volume.client().create_volume(NewVolume::new("stranger").tenant("other")).await.unwrap();
-    assert_about(cost_of_put(&stranger, "copy", random_bytes(1, 8 * MIB)).await.0, 8 * MIB);
+    let other_tenant = volume.client().create_volume(NewVolume::new("other_tenant").tenant("other")).await.unwrap();
+    assert_stores_about(cost_of_put(&other_tenant, "copy", random_bytes(1, 8 * MIB)).await.sent_bytes, 8 * MIB);
 }
 
-/// Saves a checkpoint of 1 GiB, and then again after `edit`.
+/// Saves a checkpoint of 1 GiB, changes 1% of it, applies `edit`, and saves it again. It has about `pages` pages.
 async fn save_twice(chunking: &str, pages: u64, edit: impl FnOnce(&mut Vec<u8>)) {
     let cluster = Cluster::start_with(ClusterSpec { providers: 4, ..ClusterSpec::minimal() }).await;
     let volume = create(&cluster.client().await, "data", &[("chunking", chunking), ("replicas", "1")]).await;
@@ -76,7 +82,7 @@ async fn save_twice(chunking: &str, pages: u64, edit: impl FnOnce(&mut Vec<u8>))
     edit(&mut second);
     let second = Bytes::from(second);
     let before = volume.client().traffic();
-    let (sent, stored) = cost_of_put(&volume, "checkpoint", second.clone()).await;
+    let PutCost { sent_bytes: sent, stored_bytes: stored } = cost_of_put(&volume, "checkpoint", second.clone()).await;
     let calls = volume.client().traffic().since(before).store_calls;
     println!("{chunking}: sent {sent} and stored {stored} of {} bytes, in {calls} calls", second.len());
     assert!(sent.max(stored) < second.len() * 3 / 100);
@@ -103,25 +109,25 @@ async fn content_chunking_finds_its_pages_after_an_insertion() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn retention_keeps_the_recent_the_last_and_the_tagged() {
-    let (_cluster, recent) = quiet(&[]).await;
+    let Fixture { cluster: _cluster, volume: recent } = Fixture::start(&[]).await;
     let last = create(recent.client(), "last", &[("keepFor", "0"), ("keepLast", "2")]).await;
     for seed in 1..=5 {
         recent.put("file", random_bytes(seed, MIB)).await.unwrap();
         last.put("file", random_bytes(seed + 10, MIB)).await.unwrap();
     }
     last.tag(2, "two").await.unwrap();
-    assert_about(collected(recent.client()).await, 8 * MIB);
+    assert_stores_about(stored_after_gc(recent.client()).await, 8 * MIB);
     let kept =
         async |volume: &Volume| volume.log("", 0).map_ok(|entry| entry.version).try_collect::<Vec<_>>().await.unwrap();
     assert_eq!((kept(&recent).await, kept(&last).await), (vec![0, 1, 2, 3, 4, 5], vec![2, 4, 5]));
     assert!(read(&last.at(2).await.unwrap(), "file").await == random_bytes(12, MIB));
     last.untag("two").await.unwrap();
-    assert_about(collected(recent.client()).await, 7 * MIB);
+    assert_stores_about(stored_after_gc(recent.client()).await, 7 * MIB);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn space_comes_back_by_itself_with_no_client_connected() {
-    let cluster = Cluster::start_with(hasty(ClusterSpec::default())).await;
+    let cluster = Cluster::start_with(with_frequent_gc(ClusterSpec::default())).await;
     let client = cluster.client().await;
     let aging = create(&client, "aging", &[("keepFor", "1s")]).await;
     let deleted = create(&client, "deleted", &[]).await;
@@ -133,22 +139,22 @@ async fn space_comes_back_by_itself_with_no_client_connected() {
     }
     deleted.delete().await.unwrap();
     client.close().await;
-    // Watched on the disks, since asking for the status would be a client.
+    // The test watches the disks, because asking for the status would connect a client.
     eventually("the segments shrink", async || cluster.segment_bytes() < 3 * 9 * MIB).await;
 
-    assert!(read_afresh(&cluster, "aging", "file").await == random_bytes(3, 4 * MIB));
+    assert!(read_uncached(&cluster, "aging", "file").await == random_bytes(3, 4 * MIB));
     eventually("the files expire", async || expiring.head().stat("checkpoints").await.unwrap().size == 0).await;
     assert_eq!(expiring.log("", 0).try_collect::<Vec<_>>().await.unwrap().pop().unwrap().cause, Cause::Expiry);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn expire_after_spares_young_files() {
-    let (_cluster, volume) = quiet(&[("expireAfter", "1h")]).await;
+    let Fixture { cluster: _cluster, volume } = Fixture::start(&[("expireAfter", "1h")]).await;
     let mut old = blobweave_client::SetAttributes::default();
     old.modified = Some(jiff::Timestamp::UNIX_EPOCH);
     volume.put("copied", "x").await.unwrap();
     volume.commit(Commit::new().set_attributes("copied", old)).await.unwrap();
-    collected(volume.client()).await;
+    stored_after_gc(volume.client()).await;
     assert_eq!(read(&volume.head(), "copied").await, "x");
 }
 
@@ -162,7 +168,7 @@ async fn overwriting_for_ever_levels_off_and_the_oldest_history_goes_first() {
     for seed in [1001, 1002] {
         idle.put("file", random_bytes(seed, MIB)).await.unwrap();
     }
-    // Four times what the provider holds, with an hour of history asked for.
+    // This writes four times the provider's capacity, to a volume that asks for an hour of history.
     for seed in 0..64 {
         busy.put("file", random_bytes(seed, 4 * MIB)).await.unwrap();
     }
@@ -183,7 +189,7 @@ async fn overwriting_for_ever_levels_off_and_the_oldest_history_goes_first() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_full_volume_refuses_growth_and_nothing_else() {
-    let (_cluster, first) = quiet(&[]).await;
+    let Fixture { cluster: _cluster, volume: first } = Fixture::start(&[]).await;
     let volume = first.client().create_volume(NewVolume::new("small").size(4 << 20)).await.unwrap();
     volume.put("file", random_bytes(1, 4 * MIB)).await.unwrap();
     assert_refused(volume.append("file", "x").await, ErrorKind::NoSpace, "volume resize small");
@@ -208,8 +214,8 @@ async fn reserved_space_is_there_when_others_have_filled_the_cluster() {
     assert_refused(reserving("sizeless", 0).await, ErrorKind::Invalid, "needs a size");
     assert_refused(reserved.resize(100 << 20).await, ErrorKind::NoSpace, "to spare");
 
-    let impatient = Client::connect(cluster.config().timeout(Duration::from_secs(2))).await.unwrap();
-    let greedy = create(&impatient, "greedy", &[]).await;
+    let short_timeout_client = Client::connect(cluster.config().timeout(Duration::from_secs(2))).await.unwrap();
+    let greedy = create(&short_timeout_client, "greedy", &[]).await;
     let mut seed = 0;
     let refusal = loop {
         seed += 1;
@@ -226,6 +232,7 @@ async fn stripe_width_and_local_placement_limit_the_spread() {
     let cluster = Cluster::start_with(ClusterSpec { providers: 4, ..ClusterSpec::minimal() }).await;
     let client = Client::connect(cluster.config().host("host-3")).await.unwrap();
     let mut before = vec![0; 4];
+    // Writes to a new volume with `option`, and returns the hosts whose providers grew.
     let mut spread = async |seed: u64, option: (&str, &str)| {
         let volume = create(&client, &format!("v{seed}"), &[("replicas", "1"), ("pageSize", "16Ki"), option]).await;
         volume.put("file", random_bytes(seed, 4 * MIB)).await.unwrap();
@@ -254,25 +261,25 @@ async fn a_volume_accounts_for_its_bytes() {
     volume.commit(Commit::new().remove_file("also")).await.unwrap();
     volume.put("file", random_bytes(3, MIB)).await.unwrap();
     volume.tag(volume.put("text", "all work and no play ".repeat(MIB / 21)).await.unwrap(), "head").await.unwrap();
-    let stored = collected(volume.client()).await;
+    let stored = stored_after_gc(volume.client()).await;
 
     let space = volume.space().await.unwrap();
     assert_eq!(volume.info().await.unwrap().used_bytes as usize, 2 * MIB + MIB / 21 * 21);
     assert_eq!(space.deduplication_saved_bytes as usize, MIB);
     assert!((MIB * 9 / 10..MIB).contains(&(space.compression_saved_bytes as usize)), "{space:?}");
-    assert_about(stored, space.stored_bytes as usize);
-    assert_about(space.stored_bytes as usize, 3 * 7 * MIB);
-    assert_about(space.tag_bytes["first"] as usize, 3 * 2 * MIB);
-    assert_about(space.tag_bytes["second"] as usize, 3 * 3 * MIB);
+    assert_stores_about(stored, space.stored_bytes as usize);
+    assert_stores_about(space.stored_bytes as usize, 3 * 7 * MIB);
+    assert_stores_about(space.tag_bytes["first"] as usize, 3 * 2 * MIB);
+    assert_stores_about(space.tag_bytes["second"] as usize, 3 * 3 * MIB);
     assert_eq!(space.tag_bytes["head"], 0);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn restored_files_are_young_again() {
-    let (_cluster, volume) = quiet(&[("expireAfter", "5s")]).await;
+async fn restoring_a_file_restarts_its_time_to_expire() {
+    let Fixture { cluster: _cluster, volume } = Fixture::start(&[("expireAfter", "5s")]).await;
     let good = volume.put("file", "x").await.unwrap();
     let is_empty = async |volume: &Volume| {
-        collected(volume.client()).await;
+        stored_after_gc(volume.client()).await;
         volume.head().stat("").await.unwrap().size == 0
     };
     eventually("the file expires", async || is_empty(&volume).await).await;
@@ -287,8 +294,8 @@ async fn restored_files_are_young_again() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn what_is_replaced_or_removed_counts_as_room() {
-    let (_cluster, first) = quiet(&[]).await;
+async fn what_is_replaced_or_removed_counts_as_free_space() {
+    let Fixture { cluster: _cluster, volume: first } = Fixture::start(&[]).await;
     let volume = first.client().create_volume(NewVolume::new("small").size(10 << 20)).await.unwrap();
     let put_tree = async |path: &str, empty_files: usize| {
         let draft = volume.draft().await?;
@@ -306,7 +313,7 @@ async fn what_is_replaced_or_removed_counts_as_room() {
     assert_refused(put_tree("second", 0).await, ErrorKind::NoSpace, "is full");
 
     volume.put("file", "").await.unwrap();
-    collected(volume.client()).await;
+    stored_after_gc(volume.client()).await;
     volume.resize(1 << 20).await.unwrap();
     assert_refused(volume.rollback(full).await, ErrorKind::Invalid, "less than");
 }

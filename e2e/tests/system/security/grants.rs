@@ -1,3 +1,5 @@
+//! What a grant lets its holder do on version managers and on stores, checked with raw RPCs too.
+
 use blobweave_client::internal::{Grant, GrantsExt};
 use blobweave_client::{Client, Error, ErrorKind, NewVolume, Revision, Volume};
 use blobweave_core::id::TenantId;
@@ -9,14 +11,16 @@ use blobweave_rpc::Channel;
 use blobweave_rpc::tls::Role;
 use bytes::Bytes;
 
-use super::{Secured, denied};
+use super::{TlsCluster, assert_denied};
 use crate::harness::{ClusterSpec, eventually, random_bytes, store_id};
 
 const BYTES: usize = 100_000;
 
-/// Tenant `red` has the volumes `own` and `next-door`, and `blue` has `foreign`. Each holds a file of its own.
+/// Tenant `red` has the volumes `own` and `next-door`, and `blue` has `foreign`. Each volume holds a different file.
+///
+/// The grants `writer` and `reader` open `own`. Methods name a volume by its index in `volumes`, in the order above.
 struct Tenants {
-    secured: Secured,
+    tls: TlsCluster,
     admin: Client,
     volumes: Vec<Volume>,
 }
@@ -31,8 +35,8 @@ fn tenant(name: &str) -> Bytes {
 
 impl Tenants {
     async fn start() -> Self {
-        let secured = Secured::start(ClusterSpec::minimal()).await;
-        let admin = secured.client(Role::Admin).await;
+        let tls = TlsCluster::start(ClusterSpec::minimal()).await;
+        let admin = tls.client(Role::Admin).await;
         let mut volumes = Vec::new();
         for (name, tenant) in [("own", "red"), ("next-door", "red"), ("foreign", "blue")] {
             let volume = admin.create_volume(NewVolume::new(name).tenant(tenant)).await.unwrap();
@@ -44,11 +48,11 @@ impl Tenants {
             let volumes = vec!["own".into(), "foreign".into()];
             admin.grant(&Grant { name: name.into(), tenant: "red".into(), volumes, read_only }).await.unwrap();
         }
-        Self { secured, admin, volumes }
+        Self { tls, admin, volumes }
     }
 
     fn manager(&self, role: Role) -> ManagerClient<Channel> {
-        ManagerClient::new(self.secured.link(role, &self.secured.cluster.endpoints()[0]))
+        ManagerClient::new(self.tls.channel(role, &self.tls.cluster.endpoints()[0]))
     }
 
     fn cut(&self, volume: usize) -> Option<proto::Cut> {
@@ -74,16 +78,16 @@ fn submit(volume: &Volume, action: submit_request::Action) -> proto::SubmitReque
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn managers_hold_a_grant_to_its_volumes_and_its_mode() {
+async fn managers_limit_a_grant_to_its_volumes_and_its_mode() {
     let tenants = Tenants::start().await;
-    let writer = tenants.secured.client(access("writer")).await;
-    let reader = tenants.secured.client(access("reader")).await;
+    let writer = tenants.tls.client(access("writer")).await;
+    let reader = tenants.tls.client(access("reader")).await;
     let own = writer.volume("own").await.unwrap();
-    let shown = reader.volume("own").await.unwrap();
+    let read_only = reader.volume("own").await.unwrap();
     let names: Vec<_> = writer.volumes().await.unwrap().into_iter().map(|volume| volume.name).collect();
     assert_eq!(names, ["own"]);
     for name in ["next-door", "foreign", "absent"] {
-        denied(writer.volume(name).await, "does not cover");
+        assert_denied(writer.volume(name).await, "does not cover");
     }
     let mut manager = tenants.manager(access("writer"));
     for other in [1, 2] {
@@ -91,38 +95,38 @@ async fn managers_hold_a_grant_to_its_volumes_and_its_mode() {
         let cut = tenants.cut(other);
         let cause = "does not cover";
         let by = Some(proto::get_volume_request::By::Id(volume));
-        denied(manager.get_volume(proto::GetVolumeRequest { by }).await, cause);
-        denied(manager.stat(tenants.stat(other)).await, cause);
-        denied(manager.get_xattrs(proto::GetXattrsRequest { cut: cut.clone(), target: None }).await, cause);
-        denied(manager.list(proto::ListRequest { cut: cut.clone(), ..Default::default() }).await, cause);
-        denied(manager.compare(proto::CompareRequest { old: tenants.cut(0), new: cut }).await, cause);
-        denied(manager.log(proto::LogRequest { volume, ..Default::default() }).await, cause);
-        denied(manager.list_tags(proto::ListTagsRequest { volume, ..Default::default() }).await, cause);
-        denied(manager.measure(proto::MeasureRequest { volume }).await, cause);
-        denied(manager.flush(proto::FlushRequest { volume, ..Default::default() }).await, cause);
-        denied(manager.keep_lease(proto::KeepLeaseRequest { volume, ..Default::default() }).await, cause);
-        denied(manager.test_lock(proto::TestLockRequest { volume, ..Default::default() }).await, cause);
+        assert_denied(manager.get_volume(proto::GetVolumeRequest { by }).await, cause);
+        assert_denied(manager.stat(tenants.stat(other)).await, cause);
+        assert_denied(manager.get_xattrs(proto::GetXattrsRequest { cut: cut.clone(), target: None }).await, cause);
+        assert_denied(manager.list(proto::ListRequest { cut: cut.clone(), ..Default::default() }).await, cause);
+        assert_denied(manager.compare(proto::CompareRequest { old: tenants.cut(0), new: cut }).await, cause);
+        assert_denied(manager.log(proto::LogRequest { volume, ..Default::default() }).await, cause);
+        assert_denied(manager.list_tags(proto::ListTagsRequest { volume, ..Default::default() }).await, cause);
+        assert_denied(manager.measure(proto::MeasureRequest { volume }).await, cause);
+        assert_denied(manager.flush(proto::FlushRequest { volume, ..Default::default() }).await, cause);
+        assert_denied(manager.keep_lease(proto::KeepLeaseRequest { volume, ..Default::default() }).await, cause);
+        assert_denied(manager.test_lock(proto::TestLockRequest { volume, ..Default::default() }).await, cause);
         let commit = submit_request::Action::Commit(proto::Commit::default());
-        denied(manager.submit(submit(&tenants.volumes[other], commit)).await, cause);
+        assert_denied(manager.submit(submit(&tenants.volumes[other], commit)).await, cause);
     }
 
-    denied(writer.create_volume(NewVolume::new("more")).await, "admin");
-    denied(own.clone_to(1, NewVolume::new("more")).await, "admin");
-    denied(own.resize(1 << 40).await, "admin");
-    denied(own.delete().await, "admin");
-    denied(writer.status().await, "admin");
-    denied(writer.collect_garbage().await, "admin");
-    denied(writer.grants().await, "admin");
-    denied(writer.revoke("reader").await, "admin");
+    assert_denied(writer.create_volume(NewVolume::new("more")).await, "admin");
+    assert_denied(own.clone_to(1, NewVolume::new("more")).await, "admin");
+    assert_denied(own.resize(1 << 40).await, "admin");
+    assert_denied(own.delete().await, "admin");
+    assert_denied(writer.status().await, "admin");
+    assert_denied(writer.collect_garbage().await, "admin");
+    assert_denied(writer.grants().await, "admin");
+    assert_denied(writer.revoke("reader").await, "admin");
     let wider = Grant { name: "writer".into(), tenant: "blue".into(), volumes: Vec::new(), read_only: false };
-    denied(writer.grant(&wider).await, "admin");
-    denied(blobweave_client::internal::managers(&tenants.secured.config(access("writer"))).await, "admin");
+    assert_denied(writer.grant(&wider).await, "admin");
+    assert_denied(blobweave_client::internal::managers(&tenants.tls.config(access("writer"))).await, "admin");
 
     tenants.volumes[0].tag(Revision::Head, "snapshot").await.unwrap();
-    denied(own.untag("snapshot").await, "admin");
+    assert_denied(own.untag("snapshot").await, "admin");
     own.tag(Revision::Head, "mine").await.unwrap();
-    denied(shown.untag("mine").await, "read-only");
-    denied(shown.rollback(0).await, "read-only");
+    assert_denied(read_only.untag("mine").await, "read-only");
+    assert_denied(read_only.rollback(0).await, "read-only");
     own.untag("mine").await.unwrap();
 
     // Many extents make lists, and many commits a tree, which the leader must weave.
@@ -140,9 +144,9 @@ async fn managers_hold_a_grant_to_its_volumes_and_its_mode() {
         manager.stat(tenants.stat(0)).await.unwrap().into_inner().layout.unwrap().root.is_some()
     })
     .await;
-    assert_eq!(shown.head().open("file").await.unwrap().read(99 * 20, 10).await.unwrap(), random_bytes(99, 10));
+    assert_eq!(read_only.head().open("file").await.unwrap().read(99 * 20, 10).await.unwrap(), random_bytes(99, 10));
 
-    // Such a commit would stop garbage collection for every tenant.
+    // A commit that names a list which does not exist would stop garbage collection for every tenant.
     let root = manager.stat(tenants.stat(0)).await.unwrap().into_inner().layout.unwrap().root.unwrap();
     let Some(extent::Source::Node(node)) = root.source else { panic!("{root:?}") };
     let value = Some(proto::ValueRef { group: node.group, name: vec![7; 32].into() });
@@ -153,23 +157,23 @@ async fn managers_hold_a_grant_to_its_volumes_and_its_mode() {
     let dangling =
         manager.submit(submit(&own, submit_request::Action::Commit(proto::Commit { changes, lease: 0 }))).await;
     assert_eq!(Error::from(dangling.unwrap_err()).kind(), ErrorKind::StaleEpoch);
-    denied(manager.submit(submit(&own, submit_request::Action::Woven(Default::default()))).await, "admin");
+    assert_denied(manager.submit(submit(&own, submit_request::Action::Woven(Default::default()))).await, "admin");
     tenants.admin.collect_garbage().await.unwrap();
 
     tenants.admin.revoke("writer").await.unwrap();
-    denied(own.info().await, "revoked");
-    denied(own.rollback(0).await, "revoked");
+    assert_denied(own.info().await, "revoked");
+    assert_denied(own.rollback(0).await, "revoked");
     assert_eq!(tenants.admin.grants().await.unwrap().len(), 1);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn stores_hold_a_grant_to_its_tenant_and_its_mode() {
+async fn stores_limit_a_grant_to_its_tenant_and_its_mode() {
     let tenants = Tenants::start().await;
     let provider = tenants.admin.status().await.unwrap().providers.remove(0);
     let store = store_id(&provider).0;
     let map_revision = 1 << 40;
     let [mut writer, mut reader] =
-        ["writer", "reader"].map(|name| ValueStoreClient::new(tenants.secured.link(access(name), &provider.address)));
+        ["writer", "reader"].map(|name| ValueStoreClient::new(tenants.tls.channel(access(name), &provider.address)));
     let own = tenants.page(0).await;
     let foreign = tenants.page(2).await;
     let get = |name: &str, value: &proto::ValueRef| {
@@ -190,19 +194,19 @@ async fn stores_hold_a_grant_to_its_tenant_and_its_mode() {
     };
 
     assert!(is_frames(reader.get(get("red", &own)).await.unwrap()));
-    denied(reader.put(put("red")).await, "read-only");
-    denied(reader.touch(touch("red", &own, 1)).await, "read-only");
-    denied(writer.get(get("blue", &foreign)).await, "another tenant");
-    denied(writer.touch(touch("blue", &foreign, 0)).await, "another tenant");
-    denied(writer.put(put("blue")).await, "another tenant");
-    denied(writer.touch(touch("red", &own, u64::MAX)).await, "has not begun");
-    denied(writer.survey(proto::SurveyRequest { store }).await, "member");
-    denied(writer.sweep(futures::stream::empty()).await, "member");
+    assert_denied(reader.put(put("red")).await, "read-only");
+    assert_denied(reader.touch(touch("red", &own, 1)).await, "read-only");
+    assert_denied(writer.get(get("blue", &foreign)).await, "another tenant");
+    assert_denied(writer.touch(touch("blue", &foreign, 0)).await, "another tenant");
+    assert_denied(writer.put(put("blue")).await, "another tenant");
+    assert_denied(writer.touch(touch("red", &own, u64::MAX)).await, "has not begun");
+    assert_denied(writer.survey(proto::SurveyRequest { store }).await, "member");
+    assert_denied(writer.sweep(futures::stream::empty()).await, "member");
 
     // Knowing another tenant's data, or its hash, shows nothing of whether it is stored.
     assert!(!is_frames(writer.get(get("red", &foreign)).await.unwrap()));
     assert_eq!(writer.touch(touch("red", &foreign, 0)).await.unwrap().into_inner().sizes[0].stored_bytes, 0);
-    let client = tenants.secured.client(access("writer")).await;
+    let client = tenants.tls.client(access("writer")).await;
     let volume = client.volume("own").await.unwrap();
     volume.put("known", random_bytes(0, BYTES)).await.unwrap();
     assert_eq!(client.traffic().sent_bytes, 0);
@@ -210,7 +214,7 @@ async fn stores_hold_a_grant_to_its_tenant_and_its_mode() {
     assert!(client.traffic().sent_bytes >= BYTES as u64);
 
     tenants.admin.revoke("reader").await.unwrap();
-    eventually("the store has heard", async || reader.get(get("red", &own)).await.is_err()).await;
-    denied(reader.get(get("red", &own)).await, "revoked");
+    eventually("the store knows of the revocation", async || reader.get(get("red", &own)).await.is_err()).await;
+    assert_denied(reader.get(get("red", &own)).await, "revoked");
     assert!(is_frames(writer.get(get("red", &own)).await.unwrap()));
 }

@@ -20,14 +20,15 @@ fn issue(authority: &Authority, role: Role, lifetime: Duration) -> Pem {
     Pem { ca: authority.cert_pem().into(), cert, key }
 }
 
-struct Secured {
+/// A cluster that requires mutual TLS, and the authority that it trusts.
+struct TlsCluster {
     cluster: Cluster,
     authority: Authority,
-    /// Those of every server.
+    /// The credentials that all servers share. Replacing them takes effect on every server.
     members: Credentials,
 }
 
-impl Secured {
+impl TlsCluster {
     async fn start(spec: ClusterSpec) -> Self {
         let authority = Authority::generate(REALM, DAY).unwrap();
         let members = Credentials::from_pem(&issue(&authority, Role::Member, DAY)).unwrap();
@@ -47,14 +48,15 @@ impl Secured {
         Client::connect(self.config(role)).await.unwrap()
     }
 
-    /// For calls that the SDK would not make.
-    fn link(&self, role: Role, address: &str) -> Channel {
+    /// A raw channel, for calls that the SDK would not make.
+    fn channel(&self, role: Role, address: &str) -> Channel {
         rpc::channel(address, &Transport::tls(self.credentials(role)), Default::default()).unwrap()
     }
 }
 
+/// Asserts that a call was denied, with a message that contains `cause`.
 #[track_caller]
-fn denied<T: std::fmt::Debug>(outcome: Result<T, impl Into<Error>>, cause: &str) {
+fn assert_denied<T: std::fmt::Debug>(outcome: Result<T, impl Into<Error>>, cause: &str) {
     let error = outcome.map_err(Into::into).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Denied, "{error:#}");
     assert!(format!("{error:#}").contains(cause), "{error:#}");

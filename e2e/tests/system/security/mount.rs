@@ -1,3 +1,5 @@
+//! A mount whose credentials are those of a grant.
+
 use std::fs::File;
 use std::io::{ErrorKind, Write};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -6,7 +8,8 @@ use rustix::fs::{FlockOperation, flock};
 use rustix::io::Errno;
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::cli::program::Shell;
+use crate::cli::program::{Process, Shell};
+use crate::harness::poll_until;
 
 #[test]
 fn a_mount_under_a_grant_works_and_names_what_is_refused() {
@@ -22,7 +25,8 @@ fn a_mount_under_a_grant_works_and_names_what_is_refused() {
     }
     let mounts = [("writer", ""), ("reader", "--read-only")].map(|(grant, flags)| {
         std::fs::create_dir(shell.path(format!("as-{grant}"))).unwrap();
-        let mut mount = shell.spawn(&format!("--credentials {grant} mount data as-{grant} {flags}"));
+        let mut command = shell.command(&format!("--credentials {grant} mount data as-{grant} {flags}"));
+        let mut mount = Process::start(command.stderr(File::create(shell.path(format!("{grant}.log"))).unwrap()));
         mount.line();
         mount
     });
@@ -38,7 +42,9 @@ fn a_mount_under_a_grant_works_and_names_what_is_refused() {
         std::fs::rename(shell.path("writer"), shell.path("away")).unwrap();
         let worker = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", mounts[0].child.id())).unwrap();
         kill_process(Pid::from_raw(worker.trim().parse().unwrap()).unwrap(), Signal::KILL).unwrap();
-        std::thread::sleep(std::time::Duration::from_secs(1));
+        poll_until("the next worker has failed for want of its credentials", || {
+            String::from_utf8_lossy(&shell.read("writer.log")).contains("ca.crt").then_some(())
+        });
         std::fs::rename(shell.path("away"), shell.path("writer")).unwrap();
         open.sync_all().unwrap();
         drop(open);

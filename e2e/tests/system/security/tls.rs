@@ -1,3 +1,5 @@
+//! Which certificates a cluster accepts, and how certificates and their authority are rotated.
+
 use std::time::Duration;
 
 use blobweave_client::{Client, Credentials, NewVolume, Pem};
@@ -9,80 +11,78 @@ use blobweave_rpc::tls::{Authority, Identity, Role};
 use blobweave_server::Listener;
 use rustix::process::Signal;
 
-use super::{DAY, REALM, Secured, denied, issue};
+use super::{DAY, REALM, TlsCluster, assert_denied, issue};
 use crate::cli::program::Shell;
 use crate::harness::{ClusterSpec, eventually, random_bytes};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn only_the_clusters_own_certificates_get_in() {
-    let secured = Secured::start(ClusterSpec::minimal()).await;
-    let config = secured.cluster.config().connect_timeout(Duration::ZERO);
+    let tls = TlsCluster::start(ClusterSpec::minimal()).await;
+    let config = tls.cluster.config().connect_timeout(Duration::ZERO);
     let refusal = async |pem: Pem| {
         let config = config.clone().credentials(Credentials::from_pem(&pem).unwrap());
         format!("{:#}", Client::connect(config).await.unwrap_err())
     };
-    denied(Client::connect(secured.cluster.config().insecure(true)).await, "--credentials");
+    assert_denied(Client::connect(tls.cluster.config().insecure(true)).await, "--credentials");
 
-    let stranger = issue(&Authority::generate(REALM, DAY).unwrap(), Role::Admin, DAY);
-    assert!(refusal(stranger.clone()).await.contains("cannot reach the cluster"));
-    // It trusts the cluster, and the cluster does not trust it.
-    let stranger = Pem { ca: secured.authority.cert_pem().into(), ..stranger };
-    assert!(refusal(stranger.clone()).await.contains("cannot reach the cluster"));
-    let neighbour = Identity { realm: "other.test".into(), role: Role::Admin };
-    let (cert, key) = secured.authority.issue(&neighbour, DAY).unwrap();
-    assert!(refusal(Pem { cert, key, ..stranger }).await.contains("cannot reach the cluster"));
+    let untrusted = issue(&Authority::generate(REALM, DAY).unwrap(), Role::Admin, DAY);
+    assert!(refusal(untrusted.clone()).await.contains("cannot reach the cluster"));
+    // This client trusts the cluster, but the cluster does not trust the client's authority.
+    let untrusted = Pem { ca: tls.authority.cert_pem().into(), ..untrusted };
+    assert!(refusal(untrusted.clone()).await.contains("cannot reach the cluster"));
+    let other_realm = Identity { realm: "other.test".into(), role: Role::Admin };
+    let (cert, key) = tls.authority.issue(&other_realm, DAY).unwrap();
+    assert!(refusal(Pem { cert, key, ..untrusted }).await.contains("cannot reach the cluster"));
 
-    let admin = secured.client(Role::Admin).await;
+    let admin = tls.client(Role::Admin).await;
     let provider = admin.status().await.unwrap().providers.remove(0);
-    let mut store = ValueStoreClient::new(secured.link(Role::Admin, &provider.address));
-    denied(store.sweep(futures::stream::empty()).await, "member");
-    let mut manager = ManagerClient::new(secured.link(Role::Admin, &secured.cluster.endpoints()[0]));
-    denied(manager.heartbeat(proto::HeartbeatRequest::default()).await, "member");
-    let serving = Listener::bind("127.0.0.1:0", &Transport::tls(secured.credentials(Role::Admin))).await;
+    let mut store = ValueStoreClient::new(tls.channel(Role::Admin, &provider.address));
+    assert_denied(store.sweep(futures::stream::empty()).await, "member");
+    let mut manager = ManagerClient::new(tls.channel(Role::Admin, &tls.cluster.endpoints()[0]));
+    assert_denied(manager.heartbeat(proto::HeartbeatRequest::default()).await, "member");
+    let serving = Listener::bind("127.0.0.1:0", &Transport::tls(tls.credentials(Role::Admin))).await;
     assert!(serving.unwrap_err().to_string().contains("needs a member's"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_authority_changes_under_a_running_client_and_expired_members_recover() {
-    let mut secured = Secured::start(ClusterSpec { managers: 3, providers: 1, ..ClusterSpec::default() }).await;
-    let own = secured.credentials(Role::Admin);
-    let client = Client::connect(secured.cluster.config().credentials(own.clone())).await.unwrap();
+    let mut tls = TlsCluster::start(ClusterSpec { managers: 3, providers: 1, ..ClusterSpec::default() }).await;
+    let own = tls.credentials(Role::Admin);
+    let client = Client::connect(tls.cluster.config().credentials(own.clone())).await.unwrap();
     let volume = client.create_volume(NewVolume::new("data")).await.unwrap();
-    let old = secured.authority.clone();
+    let old = tls.authority.clone();
     let new = Authority::generate(REALM, DAY).unwrap();
     let both = [old.cert_pem(), new.cert_pem()].concat();
-    let provider = secured.cluster.servers.len() - 1;
-    // Each step leaves the two sides at different stages, and a restart makes them shake hands anew.
+    let provider = tls.cluster.servers.len() - 1;
+    // Servers and client go through the stages one after the other. Each restart forces a new TLS handshake.
     let stages = [(&old, both.as_str()), (&new, &both), (&new, new.cert_pem())];
     for (step, (signer, trusted)) in stages.into_iter().enumerate() {
-        for (credentials, role) in [(&secured.members, Role::Member), (&own, Role::Admin)] {
+        for (credentials, role) in [(&tls.members, Role::Member), (&own, Role::Admin)] {
             credentials.replace(&Pem { ca: trusted.into(), ..issue(signer, role, DAY) }).unwrap();
-            secured.cluster.stop(provider).await;
-            secured.cluster.restart(provider).await;
+            tls.cluster.stop(provider).await;
+            tls.cluster.restart(provider).await;
             volume.append("file", random_bytes(step as u64, 100_000)).await.unwrap();
         }
     }
-    let outdated = secured.config(Role::Admin).connect_timeout(Duration::ZERO);
+    let outdated = tls.config(Role::Admin).connect_timeout(Duration::ZERO);
     assert!(Client::connect(outdated).await.is_err());
 
-    secured.members.replace(&issue(&new, Role::Member, Duration::ZERO)).unwrap();
-    eventually("they have expired", async || {
-        secured.members.expires().as_second() < jiff::Timestamp::now().as_second()
-    })
-    .await;
+    tls.members.replace(&issue(&new, Role::Member, Duration::ZERO)).unwrap();
+    eventually("they have expired", async || tls.members.expires().as_second() < jiff::Timestamp::now().as_second())
+        .await;
     for index in 0..=provider {
-        secured.cluster.stop(index).await;
-        secured.cluster.restart(index).await;
+        tls.cluster.stop(index).await;
+        tls.cluster.restart(index).await;
     }
-    let hasty = secured.cluster.config().credentials(own).connect_timeout(Duration::ZERO);
-    assert!(Client::connect(hasty).await.is_err());
-    secured.members.replace(&issue(&new, Role::Member, DAY)).unwrap();
+    let no_retries = tls.cluster.config().credentials(own).connect_timeout(Duration::ZERO);
+    assert!(Client::connect(no_retries).await.is_err());
+    tls.members.replace(&issue(&new, Role::Member, DAY)).unwrap();
     let blob = volume.head().open("file").await.unwrap();
     assert_eq!(blob.read(500_000, 200_000).await.unwrap(), random_bytes(2, 100_000));
 }
 
 #[test]
-fn the_command_line_makes_credentials_and_a_server_takes_up_new_ones() {
+fn the_command_line_makes_credentials_and_a_server_reloads_new_ones() {
     let mut shell = Shell::without_cluster();
     shell.ok("credentials authority ca");
     shell.fails("credentials authority ca", "already");

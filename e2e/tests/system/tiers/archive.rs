@@ -1,3 +1,5 @@
+//! A cluster with an archive in S3: eviction to it, outages of it, and who may write to it.
+
 use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
@@ -7,7 +9,7 @@ use blobweave_server::Role;
 use rustix::process::Signal;
 
 use super::s3::{S3, SECRET};
-use super::{MIB, assert_sound, create, read};
+use super::{MIB, assert_no_damage, create, read};
 use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes};
 
 const CAPACITY: usize = 8 * MIB;
@@ -23,7 +25,7 @@ async fn small_cluster(s3: &S3, providers: usize) -> Cluster {
     .await
 }
 
-async fn problem(client: &Client) -> Option<String> {
+async fn archive_problem(client: &Client) -> Option<String> {
     client.status().await.unwrap().archive.unwrap().problem
 }
 
@@ -34,7 +36,7 @@ async fn a_volume_outgrows_the_providers_and_collection_frees_the_archive() {
     let client = cluster.client().await;
     let volume = create(&client, "data", "keepFor=0 pageSize=256Ki").await;
     let data = random_bytes(1, 4 * CAPACITY);
-    // One commit, so pages leave the providers before any version names them, and collections run meanwhile.
+    // All data is in one commit, so pages are evicted before any version names them, and a collection runs meanwhile.
     let content = volume.upload(0, data.clone()).await.unwrap();
     client.collect_garbage().await.unwrap();
     volume.commit(Commit::new().create("big", Create::blob()).write("big", 0, &content)).await.unwrap();
@@ -42,7 +44,7 @@ async fn a_volume_outgrows_the_providers_and_collection_frees_the_archive() {
     assert!(cluster.segment_bytes() <= 3 * CAPACITY);
     assert!(read(&volume, Revision::Head, "big").await == data);
     client.archive().await.unwrap();
-    // One copy, in few objects.
+    // The archive holds one copy of the data, with little overhead.
     assert!((data.len()..data.len() * 5 / 4).contains(&s3.bytes("main")), "{}", s3.bytes("main"));
 
     let blob = volume.head().open("big").await.unwrap();
@@ -79,7 +81,7 @@ async fn a_volume_outgrows_the_providers_and_collection_frees_the_archive() {
     })
     .await;
     assert!(read(&volume, Revision::Head, "big").await == data.slice(..data.len() / 4));
-    assert_sound(&client).await;
+    assert_no_damage(&client).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -113,10 +115,10 @@ async fn an_archive_that_fails_delays_only_archiving_and_cold_reads() {
         if fault != "silent" {
             let error = client.archive().await.unwrap_err();
             assert!(format!("{error:#}").contains("s3://bucket/main"), "{error:#}");
-            assert!(problem(&client).await.is_some());
+            assert!(archive_problem(&client).await.is_some());
             client.collect_garbage().await.unwrap();
-            let hasty = Client::connect(cluster.config().timeout(Duration::ZERO)).await.unwrap();
-            let blob = hasty.volume("data").await.unwrap().head().open("big").await.unwrap();
+            let no_retries = Client::connect(cluster.config().timeout(Duration::ZERO)).await.unwrap();
+            let blob = no_retries.volume("data").await.unwrap().head().open("big").await.unwrap();
             assert_eq!(blob.read(cold, 1000).await.unwrap_err().kind(), ErrorKind::Unavailable);
         }
         let status = client.status().await.unwrap();
@@ -130,14 +132,14 @@ async fn an_archive_that_fails_delays_only_archiving_and_cold_reads() {
         }
         assert_eq!(waiting.await.unwrap().unwrap(), data.slice(cold as usize..).slice(..1000));
         let earlier = std::mem::replace(&mut point, client.archive().await.unwrap());
-        assert!(point > earlier && problem(&client).await.is_none());
+        assert!(point > earlier && archive_problem(&client).await.is_none());
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_archive_belongs_to_one_cluster() {
     let s3 = S3::start().await;
-    // One after the other: s3s-fs checks a conditional put before it writes, so two at once can both pass.
+    // The clusters take turns: s3s-fs checks a conditional put before it writes, so two at once can both pass.
     let mut clusters = Vec::new();
     let mut outcomes = Vec::new();
     for seed in 0..2 {
@@ -148,9 +150,9 @@ async fn an_archive_belongs_to_one_cluster() {
         clusters.push(cluster);
     }
     assert_eq!(outcomes, [None, Some(true)]);
-    // Not by its size, since a pack that a new round overtakes is written again.
+    // The archive is judged by its bytes and not by its size, since a pack that a new round overtakes is written again.
     let objects: Vec<u8> =
-        s3.objects("main").iter().flat_map(|(path, _)| std::fs::read(path).unwrap_or_default()).collect();
+        s3.objects("main").iter().flat_map(|object| std::fs::read(&object.path).unwrap_or_default()).collect();
     let has = |seed| {
         let pages = random_bytes(seed, 2 * MIB);
         [0, MIB].map(|start| objects.windows(32).any(|bytes| *bytes == pages[start..start + 32]))

@@ -1,3 +1,5 @@
+//! Ephemeral pools, whose providers lose their disks when they stop, and hand their pages over first.
+
 use std::time::Duration;
 
 use blobweave_client::internal::StatusExt;
@@ -5,21 +7,32 @@ use blobweave_client::{Cause, ErrorKind, NewVolume, Revision};
 use blobweave_server::Role;
 use futures::TryStreamExt;
 
-use super::{MIB, assert_sound, create, read};
+use super::{MIB, assert_no_damage, create, read};
 use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes};
 
-/// One lasting provider, and a pool `spot`. Gives the pool's places.
-async fn with_pool(stores: usize) -> (Cluster, Vec<usize>) {
+/// A cluster with one persistent provider, and an ephemeral pool named `spot`.
+struct Fixture {
+    cluster: Cluster,
+    /// The indexes of the pool's providers.
+    pool: Vec<usize>,
+}
+
+async fn with_pool(stores: usize) -> Fixture {
     let mut cluster = Cluster::start_with(ClusterSpec::minimal()).await;
     for _ in 0..stores {
-        cluster.add_store_with(Role::Provider, |config| (config.ephemeral, config.pool) = (true, "spot".into())).await;
+        cluster
+            .add_store_with(Role::Provider, |config| {
+                config.ephemeral = true;
+                config.pool = "spot".into();
+            })
+            .await;
     }
     eventually("the pool is up", async || cluster.status().await.providers.len() == stores + 1).await;
     let pool = cluster.indexes(Role::Provider).split_off(1);
-    (cluster, pool)
+    Fixture { cluster, pool }
 }
 
-/// Each is replaced as soon as the one before has started, as a rolling update would.
+/// Replaces each provider as soon as the one before has started, as a rolling update does.
 async fn replace_all(cluster: &mut Cluster, pool: &[usize]) {
     for index in pool {
         cluster.stop(*index).await;
@@ -29,7 +42,7 @@ async fn replace_all(cluster: &mut Cluster, pool: &[usize]) {
 }
 
 async fn survives_replacement(stores: usize, replicas: usize) {
-    let (mut cluster, pool) = with_pool(stores).await;
+    let Fixture { mut cluster, pool } = with_pool(stores).await;
     let client = cluster.client().await;
     let volume =
         create(&client, "data", &format!("pool=spot replicas={replicas} pageSize=16Ki flushInterval=1h")).await;
@@ -57,7 +70,7 @@ async fn survives_replacement(stores: usize, replicas: usize) {
     .await;
     assert!(read(&volume, Revision::Head, "file").await == model);
     assert_eq!(cluster.status().await.groups().len(), groups, "the map does not grow with each replacement");
-    assert_sound(&client).await;
+    assert_no_damage(&client).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -71,18 +84,18 @@ async fn the_only_copy_waits_on_a_disk_while_the_only_store_is_replaced() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_store_that_nobody_can_relieve_stays_until_its_groups_are_whole() {
+async fn a_store_with_no_spare_peer_stays_until_its_groups_have_all_copies() {
     survives_replacement(3, 3).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn only_those_who_ask_use_the_pool_and_losing_it_leaves_a_whole_version() {
-    let (mut cluster, pool) = with_pool(2).await;
+async fn only_volumes_that_name_the_pool_use_it_and_losing_it_leaves_a_whole_version() {
+    let Fixture { mut cluster, pool } = with_pool(2).await;
     let client = cluster.client().await;
     let promised = NewVolume::new("promised").option("pool", "spot").option("durability", "disk");
     assert_eq!(client.create_volume(promised).await.unwrap_err().kind(), ErrorKind::Invalid);
-    let lasting = create(&client, "lasting", "pageSize=16Ki").await;
-    lasting.put("file", random_bytes(0, MIB)).await.unwrap();
+    let persistent = create(&client, "persistent", "pageSize=16Ki").await;
+    persistent.put("file", random_bytes(0, MIB)).await.unwrap();
     let volume = create(&client, "scratch", "pool=spot replicas=2").await;
     let whole = volume.put("empty", "").await.unwrap();
     volume.wait_until_safe(volume.put("file", random_bytes(1, MIB)).await.unwrap()).await.unwrap();
@@ -102,12 +115,12 @@ async fn only_those_who_ask_use_the_pool_and_losing_it_leaves_a_whole_version() 
     assert!(cluster.status().await.events.iter().any(|event| event.message.contains("with its ephemeral pool")));
     volume.put("file", random_bytes(2, MIB)).await.unwrap();
     assert!(read(&volume, Revision::Head, "file").await == random_bytes(2, MIB));
-    assert!(read(&lasting, Revision::Head, "file").await == random_bytes(0, MIB));
+    assert!(read(&persistent, Revision::Head, "file").await == random_bytes(0, MIB));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn stores_that_stop_together_do_not_rely_on_each_other() {
-    let (mut cluster, pool) = with_pool(2).await;
+    let Fixture { mut cluster, pool } = with_pool(2).await;
     let volume = create(&cluster.client().await, "data", "pool=spot replicas=2 pageSize=16Ki").await;
     let version = volume.put("file", random_bytes(0, MIB)).await.unwrap();
     cluster.stop_concurrently(&pool).await;

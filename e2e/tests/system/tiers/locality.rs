@@ -1,3 +1,5 @@
+//! Which copy a reader picks, local placement, `locate`, and the read cache.
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -11,34 +13,34 @@ use super::{MIB, create, read};
 use crate::cli::program::Shell;
 use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes};
 
-/// Puts a relay in front of a store, and gives its count of the bytes that the store sends.
+/// Puts a TCP proxy in front of a store, and returns the proxy's count of the bytes that the store sends.
 async fn count_sent(cluster: &mut Cluster, index: usize) -> Arc<AtomicUsize> {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let sent = Arc::new(AtomicUsize::new(0));
-    let front = listener.local_addr().unwrap().to_string();
-    let back = cluster.servers[index].address.clone();
+    let proxy_address = listener.local_addr().unwrap().to_string();
+    let store_address = cluster.servers[index].address.clone();
     let count = sent.clone();
     tokio::spawn(async move {
         while let Ok((caller, _)) = listener.accept().await {
-            let Ok(store) = TcpStream::connect(&back).await else { continue };
-            let (mut asked, mut answer) = caller.into_split();
-            let (mut answered, mut ask) = store.into_split();
-            tokio::spawn(async move { tokio::io::copy(&mut asked, &mut ask).await });
+            let Ok(store) = TcpStream::connect(&store_address).await else { continue };
+            let (mut from_caller, mut to_caller) = caller.into_split();
+            let (mut from_store, mut to_store) = store.into_split();
+            tokio::spawn(async move { tokio::io::copy(&mut from_caller, &mut to_store).await });
             let count = count.clone();
             let mut bytes = vec![0; 1 << 16];
             tokio::spawn(async move {
-                while let Ok(length @ 1..) = answered.read(&mut bytes).await {
+                while let Ok(length @ 1..) = from_store.read(&mut bytes).await {
                     count.fetch_add(length, Ordering::Relaxed);
-                    drop(answer.write_all(&bytes[..length]).await);
+                    drop(to_caller.write_all(&bytes[..length]).await);
                 }
             });
         }
     });
     cluster.stop(index).await;
-    cluster.servers[index].advertise = Some(front.clone());
+    cluster.servers[index].advertise = Some(proxy_address.clone());
     cluster.restart(index).await;
-    let is_behind = |store: &blobweave_client::StoreStatus| store.up && store.address == front;
-    eventually("it is behind the relay", async || cluster.status().await.providers.iter().any(is_behind)).await;
+    let is_behind = |store: &blobweave_client::StoreStatus| store.up && store.address == proxy_address;
+    eventually("it is behind the proxy", async || cluster.status().await.providers.iter().any(is_behind)).await;
     sent
 }
 
@@ -67,7 +69,7 @@ async fn reads_prefer_the_host_and_then_the_zone() {
         (cluster.config().host(host(2)), &[2]),
         (cluster.config().host("elsewhere").zone("east"), &[1, 2]),
     ] {
-        // A store that is late is rightly passed over, so one undisturbed round is proof enough.
+        // A read from a slow store is rightly hedged to a far one, so one round without that is proof enough.
         eventually("only the near stores are read", async || {
             let volume = Client::connect(config.clone()).await.unwrap().volume("data").await.unwrap();
             for sent in &sent {
@@ -77,7 +79,7 @@ async fn reads_prefer_the_host_and_then_the_zone() {
                 assert_eq!(read(&volume, Revision::Head, &name.to_string()).await, page);
             }
             let counted: usize = sent.iter().map(|sent| sent.load(Ordering::Relaxed)).sum();
-            assert!(counted >= pages.len() * 50_000, "only {counted} bytes passed the relays");
+            assert!(counted >= pages.len() * 50_000, "only {counted} bytes passed the proxies");
             (0..3).all(|place| near.contains(&place) || sent[place].load(Ordering::Relaxed) < 50_000)
         })
         .await;
@@ -117,7 +119,7 @@ async fn a_dataset_crosses_the_network_once_for_all_who_share_a_read_cache() {
     create(&cluster.client().await, "data", "pageSize=128Ki").await.put("file", data.clone()).await.unwrap();
     std::fs::create_dir(dir.path().join("ab")).unwrap();
     std::fs::write(dir.path().join("ab/not-ours"), "").unwrap();
-    // As if in a process of its own.
+    // Reads the file with a new client and cache handle, as another process would, and returns the bytes received.
     let received = async |size_bytes: usize| {
         let config = cluster.config().read_cache(ReadCache::new(dir.path(), size_bytes as u64).unwrap());
         let client = Client::connect(config).await.unwrap();
@@ -128,14 +130,14 @@ async fn a_dataset_crosses_the_network_once_for_all_who_share_a_read_cache() {
     };
     let (one, other) = tokio::join!(received(64 * MIB), received(64 * MIB));
     assert!((data.len()..data.len() * 11 / 10).contains(&(one + other)), "{one} + {other}");
-    // That leaves the list of its extents.
+    // With every page cached, only the list of the file's extents is fetched.
     assert!(received(64 * MIB).await < 20_000);
 
-    let pages: Vec<_> = files(dir.path()).into_iter().filter(|(_, bytes)| *bytes > 0).collect();
-    std::fs::write(&pages[0].0, "torn").unwrap();
-    std::fs::copy(&pages[1].0, &pages[2].0).unwrap();
+    let pages: Vec<_> = files(dir.path()).into_iter().filter(|file| file.bytes > 0).collect();
+    std::fs::write(&pages[0].path, "torn").unwrap();
+    std::fs::copy(&pages[1].path, &pages[2].path).unwrap();
     assert!((256 << 10..300 << 10).contains(&received(64 * MIB).await));
     received(2 * MIB).await;
-    assert!(files(dir.path()).iter().map(|(_, bytes)| *bytes as usize).sum::<usize>() <= 2 * MIB + MIB / 4);
+    assert!(files(dir.path()).iter().map(|file| file.bytes).sum::<usize>() <= 2 * MIB + MIB / 4);
     assert!(dir.path().join("ab/not-ours").exists());
 }

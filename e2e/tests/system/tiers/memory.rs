@@ -1,3 +1,5 @@
+//! `durability: memory`: writes that are acknowledged from the providers' RAM, and flushed to disk later.
+
 use std::process::Command;
 
 use blobweave_client::internal::{Drain, MaintenanceExt};
@@ -5,7 +7,7 @@ use blobweave_client::{Commit, ErrorKind, Revision};
 use blobweave_server::{Listener, Role, StoreConfig, start_store};
 use rustix::process::Signal;
 
-use super::{MIB, assert_sound, create, read};
+use super::{MIB, assert_no_damage, create, read};
 use crate::cli::program::{Shell, column};
 use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes, store_id};
 use crate::small_disk::SmallDisk;
@@ -27,7 +29,7 @@ fn after_every_process_is_killed_the_volume_is_at_its_safe_version_and_says_so()
 
     let lost = shell.pipe(random_bytes(4, MIB), "put - quick/file");
     shell.pipe(random_bytes(5, 100), "put - quick/other");
-    // Neither retention nor deduplication may lean on what is only in RAM.
+    // Neither retention nor deduplication may rely on what is only in RAM.
     shell.ok("gc");
     shell.pipe(random_bytes(4, MIB).slice(..MIB / 2), "put - data/durable");
     shell.pipe(random_bytes(5, 100), "put - data/twin");
@@ -55,7 +57,7 @@ fn after_every_process_is_killed_the_volume_is_at_its_safe_version_and_says_so()
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn data_is_flushed_unasked_and_outlives_one_host_or_a_drain_before_that() {
+async fn data_is_flushed_in_the_background_and_survives_one_host_or_a_drain_before_that() {
     let mut cluster = Cluster::start_with(ClusterSpec { providers: 3, ..ClusterSpec::minimal() }).await;
     let client = cluster.client().await;
     let soon = create(&client, "soon", "durability=memory flushInterval=100ms").await;
@@ -87,22 +89,24 @@ async fn data_is_flushed_unasked_and_outlives_one_host_or_a_drain_before_that() 
     cluster.stop(providers[1]).await;
     single.wait_until_safe(version).await.unwrap();
     assert!(read(&single, Revision::Head, "file").await == random_bytes(2, MIB));
-    assert_sound(&client).await;
+    assert_no_damage(&client).await;
 }
 
-/// Holds up every write to a disk until it is dropped.
-struct Frozen<'a>(&'a SmallDisk);
+/// Blocks every write to a disk, until this is dropped.
+struct FrozenDisk<'a> {
+    disk: &'a SmallDisk,
+}
 
-impl<'a> Frozen<'a> {
+impl<'a> FrozenDisk<'a> {
     fn new(disk: &'a SmallDisk) -> Self {
         assert!(Command::new("fsfreeze").arg("--freeze").arg(disk.path()).status().unwrap().success());
-        Self(disk)
+        Self { disk }
     }
 }
 
-impl Drop for Frozen<'_> {
+impl Drop for FrozenDisk<'_> {
     fn drop(&mut self) {
-        drop(Command::new("fsfreeze").arg("--unfreeze").arg(self.0.path()).status());
+        drop(Command::new("fsfreeze").arg("--unfreeze").arg(self.disk.path()).status());
     }
 }
 
@@ -119,7 +123,7 @@ async fn writers_wait_for_the_disk_only_when_the_buffer_is_full() {
     let safe = volume.put("first", random_bytes(0, MIB)).await.unwrap();
     volume.wait_until_safe(safe).await.unwrap();
 
-    let frozen = Frozen::new(&disk);
+    let frozen = FrozenDisk::new(&disk);
     for seed in 1..7 {
         volume.append("file", random_bytes(seed, MIB)).await.unwrap();
     }
@@ -135,7 +139,7 @@ async fn writers_wait_for_the_disk_only_when_the_buffer_is_full() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn what_is_in_the_buffer_keeps_its_room_on_the_disk() {
+async fn buffered_data_reserves_its_space_on_the_disk() {
     let cluster =
         Cluster::start_with(ClusterSpec { capacity_bytes: Some(8 * MIB as u64), ..ClusterSpec::minimal() }).await;
     let client = cluster.client().await;

@@ -1,4 +1,4 @@
-//! Memory durability, ephemeral pools, the archive, and locality.
+//! Tests of where data lives: in RAM, in ephemeral pools, in the archive, and near its readers.
 
 mod archive;
 mod ephemeral;
@@ -11,18 +11,21 @@ use blobweave_client::internal::MaintenanceExt;
 use blobweave_client::{Client, NewVolume, Revision, Volume};
 use bytes::Bytes;
 
+use crate::harness::with_options;
+
 const MIB: usize = 1 << 20;
 
+/// `options` reads like `replicas=1 pageSize=16Ki`.
 async fn create(client: &Client, name: &str, options: &str) -> Volume {
-    let options = options.split_whitespace().filter_map(|option| option.split_once('='));
-    client.create_volume(options.fold(NewVolume::new(name), |new, (key, value)| new.option(key, value))).await.unwrap()
+    let options: Vec<_> = options.split_whitespace().filter_map(|option| option.split_once('=')).collect();
+    client.create_volume(with_options(NewVolume::new(name), &options)).await.unwrap()
 }
 
 async fn read(volume: &Volume, revision: impl Into<Revision>, path: &str) -> Bytes {
     volume.at(revision).await.unwrap().open(path).await.unwrap().read(0, u64::MAX).await.unwrap()
 }
 
-async fn assert_sound(client: &Client) {
+async fn assert_no_damage(client: &Client) {
     let checked = client.check(false).await.unwrap();
     assert!(checked.losses.is_empty() && checked.damaged_copies == 0, "{checked:?}");
 }

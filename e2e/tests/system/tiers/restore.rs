@@ -1,3 +1,5 @@
+//! Restoring a lost cluster from a recovery point in its archive.
+
 use blobweave_client::internal::{MaintenanceExt, VolumeExt};
 use blobweave_client::{Client, NewVolume, Revision, Version};
 use blobweave_server::{ArchiveConfig, Role};
@@ -5,46 +7,59 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 
 use super::s3::S3;
-use super::{MIB, assert_sound, create, read};
+use super::{MIB, assert_no_damage, create, read};
 use crate::harness::{Cluster, ClusterSpec, eventually, random_bytes};
 
-/// Each volume's name, a revision, and what its file `file` held there.
-type Expected = Vec<(&'static str, Revision, Bytes)>;
+/// What the file `file` of a volume must hold at one revision.
+struct Expected {
+    volume: &'static str,
+    revision: Revision,
+    bytes: Bytes,
+}
+
+/// What the recovery point of a lost cluster must bring back.
+struct LostCluster {
+    expected: Vec<Expected>,
+    /// The newest version of the volume `data`.
+    head: Version,
+}
 
 /// Fills a cluster, makes a recovery point, and loses the cluster with every disk.
-async fn lose_a_cluster(archive: Option<ArchiveConfig>, providers: usize) -> (Expected, Version) {
+async fn lose_a_cluster(archive: Option<ArchiveConfig>, providers: usize) -> LostCluster {
     let cluster = Cluster::start_with(ClusterSpec { providers, archive, ..ClusterSpec::minimal() }).await;
     let client = cluster.client().await;
-    let mut expected = Expected::new();
+    let mut expected = Vec::new();
     let new = NewVolume::new("data").option("pageSize", "16Ki").tenant("team").claim("team/results");
     let data = client.create_volume(new).await.unwrap();
     let mut model = random_bytes(1, 6 * MIB).to_vec();
-    // Lists, a tree, and a tail.
+    // The file gets lists, a tree, and a tail.
     data.put("file", model.clone()).await.unwrap();
     for seed in 0..80 {
         let offset = seed * 70_001;
         let patch = random_bytes(seed as u64 + 2, 999);
         model[offset..][..999].copy_from_slice(&patch);
         let version = data.write("file", offset as u64, patch).await.unwrap();
-        expected.extend((seed % 39 == 0).then(|| ("data", version.into(), model.clone().into())));
+        if seed % 39 == 0 {
+            expected.push(Expected { volume: "data", revision: version.into(), bytes: model.clone().into() });
+        }
     }
     data.tag(Revision::Head, "good").await.unwrap();
-    expected.push(("data", Revision::Tag("good".into()), model.clone().into()));
+    expected.push(Expected { volume: "data", revision: Revision::Tag("good".into()), bytes: model.clone().into() });
     let clone = data.clone_to(Revision::Head, NewVolume::new("clone")).await.unwrap();
     clone.append("file", "more").await.unwrap();
-    expected.push(("clone", Revision::Head, [&model[..], b"more"].concat().into()));
+    expected.push(Expected { volume: "clone", revision: Revision::Head, bytes: [&model[..], b"more"].concat().into() });
     let quick = create(&client, "quick", "durability=memory flushInterval=1h").await;
     quick.put("file", random_bytes(0, MIB)).await.unwrap();
-    expected.push(("quick", Revision::Head, random_bytes(0, MIB)));
+    expected.push(Expected { volume: "quick", revision: Revision::Head, bytes: random_bytes(0, MIB) });
     data.lease().await.unwrap().attach().await.unwrap();
 
     client.archive().await.unwrap();
     clone.put("file", "too late").await.unwrap();
-    (expected, data.info().await.unwrap().version)
+    LostCluster { expected, head: data.info().await.unwrap().version }
 }
 
-async fn assert_holds(client: &Client, expected: &Expected) {
-    for (name, revision, bytes) in expected {
+async fn assert_holds(client: &Client, expected: &[Expected]) {
+    for Expected { volume: name, revision, bytes } in expected {
         assert!(
             read(&client.volume(name).await.unwrap(), revision.clone(), "file").await == bytes,
             "{name}@{revision}"
@@ -59,7 +74,7 @@ async fn is_restored(client: &Client) -> bool {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_lost_cluster_comes_back_whole_and_then_needs_its_source_no_more() {
     let mut s3 = S3::start().await;
-    let (expected, head) = lose_a_cluster(s3.archive("old"), 3).await;
+    let LostCluster { expected, head } = lose_a_cluster(s3.archive("old"), 3).await;
     let before = s3.objects("old");
     let own = tempfile::tempdir().unwrap();
     let archive = Some(ArchiveConfig::new(format!("file://{}", own.path().display()), None));
@@ -80,10 +95,10 @@ async fn a_lost_cluster_comes_back_whole_and_then_needs_its_source_no_more() {
     s3.stop();
     client.collect_garbage().await.unwrap();
     assert_holds(&client, &expected).await;
-    assert_sound(&client).await;
+    assert_no_damage(&client).await;
     assert_eq!(s3.objects("old"), before, "the source is only read");
 
-    // Its own archive is whole too, and a cluster without one takes all of that onto its disks.
+    // The restored cluster's own archive is complete too. A cluster without an archive copies all of it to its disks.
     client.archive().await.unwrap();
     drop((client, cluster));
     let cluster =
@@ -93,14 +108,14 @@ async fn a_lost_cluster_comes_back_whole_and_then_needs_its_source_no_more() {
     drop(own);
     assert_holds(&client, &expected).await;
     assert_eq!(read(&client.volume("another").await.unwrap(), Revision::Head, "file").await, "text");
-    assert_sound(&client).await;
+    assert_no_damage(&client).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_restore_says_what_it_waits_for_and_serves_what_it_has_no_room_for() {
+async fn a_restore_says_what_it_waits_for_and_serves_what_exceeds_its_capacity() {
     let s3 = S3::start().await;
-    let (expected, _) = lose_a_cluster(s3.archive("old"), 2).await;
-    // It also names the old archive as its own, which it must never write to.
+    let LostCluster { expected, .. } = lose_a_cluster(s3.archive("old"), 2).await;
+    // The new cluster also names the old archive as its own, and must still never write to it.
     let archive = s3.archive("old");
     let restore_from = s3.archive("old");
     let before = s3.objects("old");
@@ -127,8 +142,8 @@ async fn a_pack_that_vanishes_is_made_again_or_costs_only_its_own_pages() {
     let client = cluster.client().await;
     let volume = create(&client, "data", "stripeWidth=1").await;
     let remove_pack = |bytes: usize| {
-        let is_it = |(_, length): &(_, u64)| (bytes..bytes + 10_000).contains(&(*length as usize));
-        std::fs::remove_file(s3.objects("old/packs").into_iter().find(is_it).unwrap().0).unwrap();
+        let pack = s3.objects("old/packs").into_iter().find(|pack| (bytes..bytes + 10_000).contains(&pack.bytes));
+        std::fs::remove_file(pack.unwrap().path).unwrap();
     };
     volume.put("first", random_bytes(0, 100_000)).await.unwrap();
     client.archive().await.unwrap();

@@ -1,4 +1,4 @@
-//! A real S3 server on loopback.
+//! A real S3 server on loopback, `s3s-fs`, which keeps each object as a file.
 
 use std::fs;
 use std::net::TcpStream;
@@ -45,6 +45,7 @@ impl S3 {
         Some(ArchiveConfig::new(format!("s3://bucket/{prefix}"), Some(self.settings())))
     }
 
+    /// Starts the server, or restarts it. With a secret other than [`SECRET`], it refuses the cluster's requests.
     pub async fn serve(&mut self, secret: &str) {
         self.stop();
         let mut command = Command::new("s3s-fs");
@@ -61,21 +62,30 @@ impl S3 {
         self.server.as_ref().unwrap().signal(signal);
     }
 
-    /// Every object below a prefix, with its size.
-    pub fn objects(&self, prefix: &str) -> Vec<(PathBuf, u64)> {
+    /// Every object below a prefix.
+    pub fn objects(&self, prefix: &str) -> Vec<FileSize> {
         files(&self.dir.path().join("root/bucket").join(prefix))
     }
 
     pub fn bytes(&self, prefix: &str) -> usize {
-        self.objects(prefix).iter().map(|(_, bytes)| *bytes as usize).sum()
+        self.objects(prefix).iter().map(|object| object.bytes).sum()
     }
 }
 
-pub fn files(dir: &Path) -> Vec<(PathBuf, u64)> {
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct FileSize {
+    pub path: PathBuf,
+    pub bytes: usize,
+}
+
+/// Every file below `dir`, sorted by path.
+pub fn files(dir: &Path) -> Vec<FileSize> {
     let mut found = Vec::new();
     for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
         match entry.metadata() {
-            Ok(metadata) if metadata.is_file() => found.push((entry.path(), metadata.len())),
+            Ok(metadata) if metadata.is_file() => {
+                found.push(FileSize { path: entry.path(), bytes: metadata.len() as usize })
+            }
             _ => found.extend(files(&entry.path())),
         }
     }

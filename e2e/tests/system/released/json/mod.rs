@@ -1,7 +1,7 @@
 //! The JSON that the commands print may only gain fields. `e2e/released/json.txt` records it.
 //!
 //! Each line of the record has a command, a field's path and one JSON type that the field can have, such as
-//! `blobweave/status .providers[].id string`. `scenario` runs the commands, and this file turns their output into lines.
+//! `blobweave/status .providers[].id string`. `scenario` runs the commands, and this file makes the lines.
 
 mod scenario;
 

@@ -215,8 +215,8 @@ impl Cluster {
 
     /// Waits until the leader has marked a stopped store as down.
     ///
-    /// That takes several of the leader's ticks, and each tick considers the feature level. So a level that is unchanged
-    /// afterward was held back, and is not just late.
+    /// That takes several of the leader's ticks, and each tick considers the feature level. So a level that is
+    /// unchanged afterward was held back, and is not just late.
     pub fn await_marked_down(&mut self, store: usize) {
         let address = self.members[store].server.address.clone();
         self.await_status("the store is marked as down", |status| {

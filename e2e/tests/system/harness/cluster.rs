@@ -1,28 +1,19 @@
 //! The cluster that most system tests use: real servers in the test's process, each with its own directory and port.
 //!
-//! Tests that need separate processes use `cli::program` instead. The helpers at the end serve both kinds.
+//! Tests that need separate processes use `cli::program` instead.
 
-use std::net::TcpListener;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use blobweave_client::internal::ConfigExt;
-use blobweave_client::{Client, Config, Status, StoreStatus};
-use blobweave_core::id::StoreId;
-pub use blobweave_e2e::seeds;
+use blobweave_client::{Client, Config, Status};
 use blobweave_rpc::Transport;
 use blobweave_server::{
     ArchiveConfig, Listener, ManagerConfig, Role, Running, StoreConfig, start_manager, start_store,
 };
-use bytes::Bytes;
-use rand::rngs::SmallRng;
-use rand::{RngExt, SeedableRng};
 use tempfile::TempDir;
 
-/// The timeout of every call and every wait. It is so long that only a test that hangs reaches it.
-const TIMEOUT: Duration = Duration::from_secs(120);
-/// The pause between two checks of a condition that a test waits for.
-const POLL_INTERVAL: Duration = Duration::from_millis(50);
+use super::{TIMEOUT, eventually, random_loopback_host};
 
 /// Which servers a cluster starts with, and how they are configured.
 #[derive(Clone)]
@@ -268,51 +259,4 @@ impl Cluster {
 fn init_logging() {
     let filter = tracing_subscriber::EnvFilter::builder().parse_lossy(std::env::var("RUST_LOG").unwrap_or_default());
     drop(tracing_subscriber::fmt().with_env_filter(filter).try_init());
-}
-
-/// Polls until `condition` holds. `description` states the condition, for the message after a timeout.
-pub async fn eventually(description: &str, mut condition: impl AsyncFnMut() -> bool) {
-    let wait = async {
-        while !condition().await {
-            tokio::time::sleep(POLL_INTERVAL).await;
-        }
-    };
-    tokio::time::timeout(TIMEOUT, wait).await.unwrap_or_else(|_| panic!("timed out waiting until {description}"));
-}
-
-/// Like [`eventually`], for tests without a runtime. It polls until `find` gives a value, and returns that.
-#[track_caller]
-pub fn poll_until<T>(description: &str, mut find: impl FnMut() -> Option<T>) -> T {
-    let began = Instant::now();
-    loop {
-        if let Some(found) = find() {
-            return found;
-        }
-        assert!(began.elapsed() < TIMEOUT, "timed out waiting until {description}");
-        std::thread::sleep(POLL_INTERVAL);
-    }
-}
-
-/// A loopback address that no other test uses, so that none takes a port while its server is stopped.
-pub fn random_loopback_host(last_octet: u8) -> String {
-    let [second, third] = rand::random::<[u8; 2]>();
-    format!("127.{}.{third}.{last_octet}", second.max(1))
-}
-
-/// Unused addresses on a [`random_loopback_host`], for processes that must know them before they start.
-pub fn free_addresses(count: usize) -> Vec<String> {
-    let host = random_loopback_host(3);
-    let listeners: Vec<_> = (0..count).map(|_| TcpListener::bind(format!("{host}:0")).unwrap()).collect();
-    listeners.iter().map(|listener| listener.local_addr().unwrap().to_string()).collect()
-}
-
-pub fn store_id(store: &StoreStatus) -> StoreId {
-    StoreId(u64::from_str_radix(&store.id, 16).unwrap())
-}
-
-/// Incompressible bytes, the same for the same seed.
-pub fn random_bytes(seed: u64, length: usize) -> Bytes {
-    let mut bytes = vec![0; length];
-    SmallRng::seed_from_u64(seed).fill(&mut bytes[..]);
-    bytes.into()
 }
