@@ -18,7 +18,7 @@ use self::cluster::{Build, Cluster};
 use self::mount::UpgradableMount;
 use self::workloads::Workloads;
 
-/// The level that the released program supports. It changes with the commit in `e2e/released/build.sh`.
+/// The level that the released program supports. It changes with the commit in `e2e/released/source.sh`.
 const RELEASED_LEVEL: FeatureLevel = FeatureLevel::FIRST;
 
 #[test]
