@@ -1,4 +1,7 @@
-//! Whose a data directory is: its role, its id and its cluster.
+//! The identity of a data directory: the role and the id of the server that owns it, and the cluster that it has
+//! joined.
+//!
+//! Every server opens its directory through [`DataDir`] before it reads anything else there.
 
 use std::fmt;
 use std::path::Path;
@@ -15,9 +18,12 @@ use tokio::sync::watch;
 use crate::disk::{Disk, LocalDisk};
 
 const IDENTITY: &str = "identity.json";
-/// What a directory may hold and still count as empty.
-const HARMLESS: [&str; 2] = ["lost+found", "identity.json.new"];
+/// A directory that holds only these still counts as empty. The second is left by a crash during the first start.
+const IGNORED_NAMES: [&str; 2] = ["lost+found", "identity.json.new"];
+const SERVER_ID_DIGITS: usize = 16;
+const CLUSTER_ID_DIGITS: usize = 32;
 
+/// The kind of server that a data directory belongs to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
@@ -25,7 +31,7 @@ pub enum Role {
     VersionManager,
     Provider,
     MetadataShard,
-    /// A whole cluster, with a directory for each server inside.
+    /// A whole cluster in one process, with a subdirectory for each server.
     Dev,
 }
 
@@ -40,113 +46,161 @@ impl fmt::Display for Role {
     }
 }
 
-/// `identity.json`. It is text so that people can tell whose a disk is; the ids are hexadecimal.
+/// The contents of `identity.json`. The file is text, so that people can tell whose disk it is. The ids are
+/// hexadecimal.
 #[derive(Serialize, Deserialize)]
-struct Identity {
+struct IdentityFile {
     format: u8,
     role: Role,
     id: String,
     cluster: Option<String>,
 }
 
-/// Read first and alone, since a newer format may have other fields.
+/// The format is decoded first and alone, because a newer format may have other fields.
 #[derive(Deserialize)]
-struct Versioned {
+struct FormatOnly {
     format: u8,
 }
 
 pub struct DataDir {
     pub disk: Arc<dyn Disk>,
-    /// Random and never 0, so a wiped directory is a new member.
+    /// The server's `ManagerId` or `StoreId`. The id is random and never 0, so a wiped directory is a new member.
     pub id: u64,
     role: Role,
     cluster: Arc<OnceLock<ClusterId>>,
-    joining: Mutex<()>,
-    /// Dropped after the disk.
+    /// Held while the cluster's id is written.
+    join_lock: Mutex<()>,
+    /// Closes when it is dropped, which ends [`Self::released`]. This field must come after `disk`, which drops first.
     in_use: watch::Sender<()>,
 }
 
+fn unusable(disk: &dyn Disk, cause: String) -> Error {
+    Error::new(ErrorKind::Invalid, format!("the data directory {} {cause}", disk.describe("")))
+}
+
+/// Parses a non-zero id of exactly `digits` hexadecimal digits. An id that lost a digit must not pass for another id.
+fn parse_id(text: &str, digits: usize) -> Option<u128> {
+    if text.len() != digits || !text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        return None;
+    }
+    u128::from_str_radix(text, 16).ok().filter(|id| *id != 0)
+}
+
 impl DataDir {
+    /// [`Self::on`] for a local directory, which is created if it does not exist.
     pub fn open(path: &Path, role: Role) -> Result<Self> {
         Self::on(Arc::new(LocalDisk::open(path)?), role)
     }
 
-    /// Claims an empty directory, or checks one that was claimed before. A refusal changes nothing.
+    /// Gives an empty directory a new identity, or checks the identity that it has. A refusal changes nothing. Blocks.
     pub fn on(disk: Arc<dyn Disk>, role: Role) -> Result<Self> {
-        let refusal =
-            |cause: String| Error::new(ErrorKind::Invalid, format!("the data directory {} {cause}", disk.describe("")));
-        let dir = |id: u64| Self {
-            disk: disk.clone(),
-            id,
-            role,
-            cluster: Arc::default(),
-            joining: Mutex::default(),
-            in_use: watch::Sender::new(()),
-        };
-        let Some(text) = disk.read(IDENTITY)? else {
-            let names = disk.list().map_err(|error| disk.failure("list", "", error))?;
-            if let Some(name) = names.iter().find(|name| !HARMLESS.contains(&name.as_str())) {
-                return Err(refusal(format!("holds {name:?} but no {IDENTITY}: name an empty directory")));
-            }
-            let dir = dir(runtime::random::<u64>().max(1));
-            return dir.record(None).map(|()| dir);
-        };
-        let damaged = || refusal(format!("has a damaged {IDENTITY}: restore that file, or name an empty directory"));
-        IDENTITY_FILE
-            .check(serde_json::from_slice::<Versioned>(&text).map_err(|error| damaged().caused_by(error))?.format)?;
-        let identity: Identity = serde_json::from_slice(&text).map_err(|error| damaged().caused_by(error))?;
-        if identity.role != role {
-            return Err(refusal(format!("belongs to a {}, not a {role}: give each its own directory", identity.role)));
+        match disk.read(IDENTITY)? {
+            Some(text) => Self::load(disk, role, &text),
+            None => Self::initialize(disk, role),
         }
-        // An id that lost a digit would otherwise pass for another.
-        let number = |text: &str, digits: usize| {
-            let whole = text.len() == digits && text.bytes().all(|byte| byte.is_ascii_hexdigit());
-            u128::from_str_radix(text, 16).ok().filter(|number| whole && *number != 0).ok_or_else(damaged)
-        };
-        let dir = dir(number(&identity.id, 16)? as u64);
+    }
+
+    fn new(disk: Arc<dyn Disk>, role: Role, id: u64) -> Self {
+        Self { disk, id, role, cluster: Arc::default(), join_lock: Mutex::default(), in_use: watch::Sender::new(()) }
+    }
+
+    fn initialize(disk: Arc<dyn Disk>, role: Role) -> Result<Self> {
+        let names = disk.list().map_err(|error| disk.failure("list", "", error))?;
+        if let Some(name) = names.iter().find(|name| !IGNORED_NAMES.contains(&name.as_str())) {
+            return Err(unusable(&*disk, format!("holds {name:?} but no {IDENTITY}: name an empty directory")));
+        }
+        let dir = Self::new(disk, role, runtime::random::<u64>().max(1));
+        dir.write_identity(None)?;
+        Ok(dir)
+    }
+
+    fn load(disk: Arc<dyn Disk>, role: Role, text: &[u8]) -> Result<Self> {
+        let damaged =
+            || unusable(&*disk, format!("has a damaged {IDENTITY}: restore that file, or name an empty directory"));
+        let FormatOnly { format } = serde_json::from_slice(text).map_err(|error| damaged().caused_by(error))?;
+        IDENTITY_FILE.check(format)?;
+        let identity: IdentityFile = serde_json::from_slice(text).map_err(|error| damaged().caused_by(error))?;
+        if identity.role != role {
+            let cause = format!("belongs to a {}, not a {role}: give each its own directory", identity.role);
+            return Err(unusable(&*disk, cause));
+        }
+
+        let id = parse_id(&identity.id, SERVER_ID_DIGITS).ok_or_else(damaged)? as u64;
+        let dir = Self::new(disk.clone(), role, id);
         if let Some(cluster) = identity.cluster {
-            let cluster = number(&cluster, 32)?;
+            let cluster = parse_id(&cluster, CLUSTER_ID_DIGITS).ok_or_else(damaged)?;
             dir.cluster.get_or_init(|| ClusterId(cluster.to_be_bytes()));
         }
         Ok(dir)
     }
 
-    /// Unset until the directory has joined one.
+    /// The cluster's id, which is unset until the directory has joined a cluster.
     pub fn cluster(&self) -> &Arc<OnceLock<ClusterId>> {
         &self.cluster
     }
 
-    /// Ends when this is dropped, and so the directory is free for another server.
+    /// A future that ends when this `DataDir` is dropped. Another server can then open the directory.
     pub fn released(&self) -> impl Future<Output = Result<()>> + Send + use<> {
         let mut in_use = self.in_use.subscribe();
-        async move { in_use.changed().await.or(Ok(())) }
+        async move {
+            // Nothing is ever sent, so this returns only when the sender is dropped.
+            in_use.changed().await.ok();
+            Ok(())
+        }
     }
 
-    /// Binds the directory to a cluster, durably and for good. It blocks.
+    /// Binds the directory to a cluster, durably and for good. Fails if it is bound to another cluster. Blocks.
     pub fn join(&self, cluster: ClusterId) -> Result<()> {
-        let _joining = self.joining.lock();
+        let _lock = self.join_lock.lock();
         if self.cluster.get().is_none() {
-            self.record(Some(cluster))?;
+            self.write_identity(Some(cluster))?;
         }
-        match *self.cluster.get_or_init(|| cluster) {
-            own if own == cluster => Ok(()),
-            own => Err(Error::new(
-                ErrorKind::WrongPeer,
-                format!(
-                    "the data directory {} belongs to cluster {own}, but the version managers to cluster {cluster}: \
-                     correct --managers, or name an empty directory",
-                    self.disk.describe("")
-                ),
-            )),
+        let own = *self.cluster.get_or_init(|| cluster);
+        if own != cluster {
+            let message = format!(
+                "the data directory {} belongs to cluster {own}, but the version managers to cluster {cluster}: \
+                 correct --managers, or name an empty directory",
+                self.disk.describe("")
+            );
+            return Err(Error::new(ErrorKind::WrongPeer, message));
         }
+        Ok(())
     }
 
-    fn record(&self, cluster: Option<ClusterId>) -> Result<()> {
-        let cluster = cluster.map(|cluster| cluster.to_string());
-        let identity =
-            Identity { format: IDENTITY_FILE.version, role: self.role, id: format!("{:016x}", self.id), cluster };
+    fn write_identity(&self, cluster: Option<ClusterId>) -> Result<()> {
+        let identity = IdentityFile {
+            format: IDENTITY_FILE.version,
+            role: self.role,
+            id: format!("{:0SERVER_ID_DIGITS$x}", self.id),
+            cluster: cluster.map(|cluster| cluster.to_string()),
+        };
         let text =
             serde_json::to_vec_pretty(&identity).map_err(|error| self.disk.failure("write", IDENTITY, error.into()))?;
         self.disk.replace(IDENTITY, &text)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[test]
+    fn the_identity_is_read_and_written_as_released() {
+        let released = |cluster: &str| {
+            format!(
+                "{{\n  \"format\": 1,\n  \"role\": \"version-manager\",\n  \"id\": \"00000000000000ab\",\n  \
+                 \"cluster\": {cluster}\n}}"
+            )
+        };
+        let temp = tempfile::tempdir().unwrap();
+        let path = temp.path().join("identity.json");
+        fs::write(&path, released("null")).unwrap();
+
+        let dir = DataDir::open(temp.path(), Role::VersionManager).unwrap();
+        assert_eq!(dir.id, 0xab);
+        dir.join(ClusterId([7; 16])).unwrap();
+        assert_eq!(fs::read_to_string(&path).unwrap(), released("\"07070707070707070707070707070707\""));
     }
 }

@@ -1,16 +1,18 @@
-//! Object storage, and what a cluster keeps in it.
+//! The archive: object storage that holds a cluster's packs and recovery points. Managers and stores both use it.
 //!
 //! ```text
-//! owner.json              the cluster that may write here, for ever
+//! owner.json              the only cluster that may ever write here: see `owner`
 //! rounds/ROUND            which copy of that cluster wrote here last
 //! packs/GROUP/ID          values: see `pack`
-//! points/ROUND/part-N     the version managers' rows
-//! points/ROUND/point      what those parts are; it is written last
+//! points/ROUND/part-N     the version managers' rows, as of one recovery point
+//! points/ROUND/point      the description of those parts, which is written last
 //! ```
 //!
-//! No object is ever written twice.
+//! Objects are immutable: none is ever overwritten.
 
-mod open;
+mod backend;
+mod envelope;
+mod owner;
 pub mod pack;
 mod settings;
 
@@ -18,9 +20,6 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use blobweave_core::format::ARCHIVE_OWNER;
-use blobweave_core::id::{ClusterId, ValueName};
-use blobweave_core::page::{self, Compression};
 use blobweave_proto::{Error, ErrorKind, Result};
 use blobweave_rpc::runtime;
 use bytes::Bytes;
@@ -29,9 +28,8 @@ use futures::{StreamExt, TryStreamExt};
 use object_store::path::Path;
 use object_store::{ObjectStore, ObjectStoreExt, PutMode, PutPayload};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
-const OWNER: &str = "owner.json";
+pub use self::envelope::{seal, unseal};
 
 /// Where an archive is.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -39,8 +37,8 @@ const OWNER: &str = "owner.json";
 pub struct ArchiveConfig {
     /// `s3://BUCKET/PREFIX`, `gs://BUCKET/PREFIX`, `az://CONTAINER/PREFIX`, `file:///PATH` or `/PATH`.
     pub url: String,
-    /// A directory with a file for each setting, such as `AWS_ACCESS_KEY_ID`. They are laid over the environment's,
-    /// and read again after a failure.
+    /// A directory with a file for each setting, such as `AWS_ACCESS_KEY_ID`. These settings override those of the
+    /// environment, and are read again after a failed request.
     pub settings: Option<PathBuf>,
 }
 
@@ -50,40 +48,42 @@ impl ArchiveConfig {
     }
 }
 
-/// The archive that a cluster writes to, and the one that it was restored from and only reads.
+/// The archives that a server uses.
 #[derive(Debug, Clone, Default)]
 pub struct Archives {
+    /// The archive that the cluster writes to.
     pub own: Option<Arc<Archive>>,
+    /// The archive that the cluster was restored from, and only reads.
     pub source: Option<Arc<Archive>>,
 }
 
 impl Archives {
-    /// It checks the settings, and reaches neither archive.
+    /// Checks the settings, and sends no request to either archive.
     pub fn new(own: Option<&ArchiveConfig>, source: Option<&ArchiveConfig>) -> Result<Self> {
-        let archive = |config: &ArchiveConfig| {
-            open::check(config).map(|()| Arc::new(Archive { config: config.clone(), objects: Mutex::default() }))
+        let archive = |config: &ArchiveConfig| -> Result<_> {
+            backend::check(config)?;
+            Ok(Arc::new(Archive { config: config.clone(), client: Mutex::default() }))
         };
         Ok(Self { own: own.map(archive).transpose()?, source: source.map(archive).transpose()? })
     }
 
+    /// The source of the restore if `foreign`, or else the cluster's own archive. Fails if this server was started
+    /// without that archive.
     pub fn get(&self, foreign: bool) -> Result<&Archive> {
-        let (archive, flag) = if foreign { (&self.source, "--restore-from") } else { (&self.own, "--archive") };
-        let message = || format!("this server needs the cluster's archive: start every server with the same {flag}");
-        archive.as_deref().ok_or_else(|| Error::new(ErrorKind::Invalid, message()))
+        let archive = if foreign { &self.source } else { &self.own };
+        archive.as_deref().ok_or_else(|| {
+            let flag = if foreign { "--restore-from" } else { "--archive" };
+            let message = format!("this server needs the cluster's archive: start every server with the same {flag}");
+            Error::new(ErrorKind::Invalid, message)
+        })
     }
 }
 
 #[derive(Debug)]
 pub struct Archive {
     config: ArchiveConfig,
-    objects: Mutex<Option<Arc<dyn ObjectStore>>>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Owner {
-    format: u8,
-    #[serde(default)]
-    cluster: String,
+    /// Created on first use, and dropped after a failed request.
+    client: Mutex<Option<Arc<dyn ObjectStore>>>,
 }
 
 impl Archive {
@@ -91,56 +91,61 @@ impl Archive {
         &self.config.url
     }
 
-    async fn objects(&self) -> Result<Arc<dyn ObjectStore>> {
-        if let Some(objects) = self.objects.lock().clone() {
-            return Ok(objects);
+    async fn client(&self) -> Result<Arc<dyn ObjectStore>> {
+        if let Some(client) = self.client.lock().clone() {
+            return Ok(client);
         }
         let config = self.config.clone();
-        let objects = runtime::blocking(move || open::open(&config)).await?;
-        Ok(self.objects.lock().insert(objects).clone())
+        let client = runtime::blocking(move || backend::open(&config)).await?;
+        Ok(self.client.lock().insert(client).clone())
     }
 
-    /// An object that is not there is `PathNotFound`.
+    /// Converts the error of a request. A missing object becomes `PathNotFound`, and an unknown failure `Unavailable`.
     fn failure(&self, verb: &str, name: &str, cause: object_store::Error) -> Error {
         let kind = match cause {
             object_store::Error::NotFound { .. } => ErrorKind::PathNotFound,
             object_store::Error::AlreadyExists { .. } => ErrorKind::AlreadyExists,
             _ => {
-                // The credentials may have been renewed.
-                *self.objects.lock() = None;
+                // The credentials may have been renewed, so the next request reads the settings again.
+                *self.client.lock() = None;
                 ErrorKind::Unavailable
             }
         };
-        // Its text has its causes already.
+        // The text of `cause` includes its own causes, so chaining it would repeat them.
         Error::new(kind, format!("cannot {verb} {name} in the archive {}: {cause}", self.url()))
     }
 
-    /// A range is cut at the object's end, and one that begins past it is `Corrupt`.
+    /// Reads a range of an object, or all of it. A range is cut off at the end of the object. A range that begins past
+    /// the end fails with `Corrupt`.
     pub async fn read(&self, name: &str, range: Option<Range<u64>>) -> Result<Bytes> {
-        let (objects, path) = (self.objects().await?, Path::from(name));
+        let client = self.client().await?;
+        let path = Path::from(name);
         let Some(range) = range else {
-            let whole = async { objects.get(&path).await?.bytes().await };
+            let whole = async { client.get(&path).await?.bytes().await };
             return whole.await.map_err(|cause| self.failure("read", name, cause));
         };
-        let read = objects.get_range(&path, range.clone()).await;
-        // Such a range has no kind of error of its own, and would pass for an outage.
+
+        let read = client.get_range(&path, range.clone()).await;
+        // object_store has no error kind for a range past the end, so a truncated object would look like an outage.
         if matches!(read, Err(object_store::Error::Generic { .. }))
-            && objects.head(&path).await.is_ok_and(|object| object.size <= range.start)
+            && client.head(&path).await.is_ok_and(|object| object.size <= range.start)
         {
             return Err(Error::new(ErrorKind::Corrupt, format!("{name} in the archive {} was cut short", self.url())));
         }
         read.map_err(|cause| self.failure("read", name, cause))
     }
 
-    /// `AlreadyExists` means that the object is there with other bytes.
+    /// Creates an object. The call is idempotent: `AlreadyExists` means that the object exists with other bytes.
     pub async fn write(&self, name: &str, parts: impl IntoIterator<Item = Bytes>) -> Result<()> {
         let payload = PutPayload::from_iter(parts);
-        let written = self.objects().await?.put_opts(&Path::from(name), payload.clone(), PutMode::Create.into()).await;
+        let written = self.client().await?.put_opts(&Path::from(name), payload.clone(), PutMode::Create.into()).await;
         let refusal = match written.map(drop).map_err(|cause| self.failure("write", name, cause)) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => error,
             outcome => return outcome,
         };
-        // A request that landed and was sent again is refused too, and so is one that meets another on its way.
+
+        // The object store also refuses the retry of a request that succeeded, and a request that races with another.
+        // Only the object's contents tell these cases from a real conflict.
         let found = self.read(name, None).await.map_err(|error| match error.kind() {
             ErrorKind::PathNotFound => Error::new(ErrorKind::Unavailable, refusal.to_string()),
             _ => error,
@@ -149,75 +154,22 @@ impl Archive {
         if found == sent { Ok(()) } else { Err(refusal) }
     }
 
+    /// Removes an object. An object that does not exist is no error.
     pub async fn remove(&self, name: &str) -> Result<()> {
-        match self.objects().await?.delete(&Path::from(name)).await {
+        match self.client().await?.delete(&Path::from(name)).await {
             Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
             Err(cause) => Err(self.failure("remove", name, cause)),
         }
     }
 
-    /// The names of all objects below a folder, in no order.
-    pub async fn list<'a>(&'a self, folder: &'a str) -> Result<BoxStream<'a, Result<String>>> {
-        let objects = self.objects().await?.list(Some(&Path::from(folder)));
-        Ok(objects.map_ok(|object| object.location.into()).map_err(|cause| self.failure("list", folder, cause)).boxed())
+    /// The names of all objects below a directory, in no particular order.
+    pub async fn list<'a>(&'a self, directory: &'a str) -> Result<BoxStream<'a, Result<String>>> {
+        let objects = self.client().await?.list(Some(&Path::from(directory)));
+        Ok(objects
+            .map_ok(|object| object.location.into())
+            .map_err(|cause| self.failure("list", directory, cause))
+            .boxed())
     }
-
-    async fn owner(&self) -> Result<Option<String>> {
-        let text = match self.read(OWNER, None).await {
-            Err(error) if error.kind() == ErrorKind::PathNotFound => return Ok(None),
-            other => other?,
-        };
-        let owner: Owner = serde_json::from_slice(&text).map_err(|cause| {
-            let message = format!("{OWNER} in the archive {} is damaged, or is not ours", self.url());
-            Error::new(ErrorKind::Corrupt, message).caused_by(cause)
-        })?;
-        ARCHIVE_OWNER.check(owner.format)?;
-        Ok(Some(owner.cluster))
-    }
-
-    /// Tells an archive that has lost an object from one that is not mounted.
-    pub async fn check_presence(&self) -> Result<()> {
-        let message = || format!("the archive {} has no {OWNER}: check that it is mounted, and its name", self.url());
-        self.owner().await?.map(drop).ok_or_else(|| Error::new(ErrorKind::Unavailable, message()))
-    }
-
-    /// Takes the archive for a cluster, if it is nobody's. Of two that try at once, the storage lets one succeed.
-    pub async fn claim(&self, cluster: ClusterId) -> Result<()> {
-        if self.owner().await?.is_none() {
-            let text =
-                serde_json::json!(Owner { format: ARCHIVE_OWNER.version, cluster: cluster.to_string() }).to_string();
-            match self.write(OWNER, [text.into()]).await {
-                Err(error) if error.kind() != ErrorKind::AlreadyExists => return Err(error),
-                _ => {}
-            }
-        }
-        self.check_owner(cluster).await
-    }
-
-    /// To be called before each write.
-    pub async fn check_owner(&self, cluster: ClusterId) -> Result<()> {
-        let cause = match self.owner().await? {
-            Some(owner) if owner == cluster.to_string() => return Ok(()),
-            Some(owner) => format!("belongs to cluster {owner}: give this cluster another bucket or prefix"),
-            None => format!("has no {OWNER}, so it is not the one that this cluster has been using: name that one"),
-        };
-        Err(Error::new(ErrorKind::WrongPeer, format!("the archive {} {cause}", self.url())))
-    }
-}
-
-/// Gives an object's bytes the format version and checksums, which also cover its name.
-pub fn seal(name: &str, bytes: &[u8]) -> Bytes {
-    page::encode(&ValueName::of_content(name.as_bytes()), bytes, Compression::Lz4).into()
-}
-
-pub fn unseal(name: &str, sealed: &[u8]) -> Result<Bytes> {
-    let check = ValueName::of_content(name.as_bytes());
-    let header = page::verify(&check, sealed);
-    let bytes = header.and_then(|header| page::decode(&check, &sealed[header.table_end()..], None));
-    bytes.map(Bytes::from).map_err(|cause| {
-        let cause = Error::from(cause);
-        Error::new(cause.kind(), format!("{name} in the archive cannot be read")).caused_by(cause)
-    })
 }
 
 #[cfg(test)]
@@ -225,7 +177,7 @@ mod tests {
     use super::*;
 
     fn archive_in(dir: &tempfile::TempDir) -> Archive {
-        Archive { config: ArchiveConfig::new(dir.path().to_str().unwrap(), None), objects: Mutex::default() }
+        Archive { config: ArchiveConfig::new(dir.path().to_str().unwrap(), None), client: Mutex::default() }
     }
 
     #[tokio::test]
@@ -233,11 +185,11 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let archive = archive_in(&dir);
         for _ in 0..2 {
-            archive.write("folder/object", [Bytes::from("one"), Bytes::from("two")]).await.unwrap();
+            archive.write("directory/object", [Bytes::from("one"), Bytes::from("two")]).await.unwrap();
         }
-        let refusal = archive.write("folder/object", [Bytes::from("other")]).await.unwrap_err();
+        let refusal = archive.write("directory/object", [Bytes::from("other")]).await.unwrap_err();
         assert_eq!(refusal.kind(), ErrorKind::AlreadyExists);
-        assert_eq!(archive.read("folder/object", None).await.unwrap(), "onetwo");
+        assert_eq!(archive.read("directory/object", None).await.unwrap(), "onetwo");
     }
 
     #[tokio::test]

@@ -1,4 +1,4 @@
-//! A real directory, which one process uses at a time.
+//! [`Disk`] and [`File`] on a real directory, which one process at a time may use.
 
 use std::fs::{self, TryLockError};
 use std::io::{self, IoSlice};
@@ -9,8 +9,8 @@ use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::Bytes;
 use rustix::buffer::spare_capacity;
 
-use super::database::Fjall;
-use super::direct::Direct;
+use super::direct_io::DirectIo;
+use super::fjall_database::FjallDatabase;
 use super::{Database, Disk, File};
 
 /// The most parts that one `pwritev` takes.
@@ -19,16 +19,17 @@ const IOV_MAX: usize = 1024;
 #[derive(Debug)]
 pub struct LocalDisk {
     path: PathBuf,
-    /// Locked for as long as it is open, so that a refusal leaves no lock file behind.
+    /// The lock is held on the directory itself. A lock file would be left behind in a directory that is then refused.
     directory: fs::File,
 }
 
 impl LocalDisk {
-    /// Makes the directory if need be, and takes it.
+    /// Creates the directory if it does not exist, and locks it.
     pub fn open(path: &Path) -> Result<Self> {
         let failure = |error| Error::io(format!("cannot use {} as a data directory", path.display()), error);
         let path = std::path::absolute(path).map_err(failure)?;
-        make_durably(&path).map_err(failure)?;
+        create_directory_durably(&path).map_err(failure)?;
+        // With the trailing dot, opening fails if the path is not a directory.
         let directory = fs::File::open(path.join(".")).map_err(failure)?;
         match directory.try_lock() {
             Ok(()) => Ok(Self { path, directory }),
@@ -44,16 +45,21 @@ impl LocalDisk {
     }
 }
 
-fn make_durably(path: &Path) -> io::Result<()> {
-    let Some(parent) = path.parent().filter(|_| !path.exists()) else { return Ok(()) };
-    make_durably(parent)?;
+/// Creates each missing directory of `path`, and syncs its parent.
+fn create_directory_durably(path: &Path) -> io::Result<()> {
+    if path.exists() {
+        return Ok(());
+    }
+    let Some(parent) = path.parent() else { return Ok(()) };
+    create_directory_durably(parent)?;
     fs::create_dir_all(path)?;
     fs::File::open(parent)?.sync_all()
 }
 
 impl Disk for LocalDisk {
     fn describe(&self, name: &str) -> String {
-        if name.is_empty() { self.path.clone() } else { self.path.join(name) }.display().to_string()
+        let path = if name.is_empty() { self.path.clone() } else { self.path.join(name) };
+        path.display().to_string()
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
@@ -62,12 +68,12 @@ impl Disk for LocalDisk {
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
         let file = fs::File::options().read(true).write(true).open(self.path.join(name))?;
-        Ok(Arc::new(LocalFile { file, direct: Direct::default() }))
+        Ok(Arc::new(LocalFile { file, direct: DirectIo::default() }))
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
         let file = fs::File::options().read(true).write(true).create(true).truncate(true).open(self.path.join(name))?;
-        Ok(Arc::new(LocalFile { file, direct: Direct::default() }))
+        Ok(Arc::new(LocalFile { file, direct: DirectIo::default() }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -83,13 +89,13 @@ impl Disk for LocalDisk {
     }
 
     fn free_bytes(&self) -> io::Result<u64> {
-        let figures = rustix::fs::fstatvfs(&self.directory)?;
-        Ok(figures.f_bavail.saturating_mul(figures.f_frsize))
+        let stats = rustix::fs::fstatvfs(&self.directory)?;
+        Ok(stats.f_bavail.saturating_mul(stats.f_frsize))
     }
 
     fn size_bytes(&self) -> io::Result<u64> {
-        let figures = rustix::fs::fstatvfs(&self.directory)?;
-        Ok(figures.f_blocks.saturating_mul(figures.f_frsize))
+        let stats = rustix::fs::fstatvfs(&self.directory)?;
+        Ok(stats.f_blocks.saturating_mul(stats.f_frsize))
     }
 
     fn set_aside(&self, name: &str, bytes: u64) -> io::Result<()> {
@@ -98,12 +104,13 @@ impl Disk for LocalDisk {
             let allocate = || rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, bytes);
             return Ok(rustix::io::retry_on_intr(allocate)?);
         }
-        // Freed blocks are handed out only once the file system's journal has the change.
-        file.set_len(bytes).and_then(|()| file.sync_all())
+        file.set_len(bytes)?;
+        // The file system reuses freed blocks only after its journal has committed the change.
+        file.sync_all()
     }
 
     fn database(&self, name: &str) -> Result<Arc<dyn Database>> {
-        let database = Fjall::open(self.path.join(name))?;
+        let database = FjallDatabase::open(self.path.join(name))?;
         self.sync_names().map_err(|error| Error::io(format!("cannot sync {}", self.path.display()), error))?;
         Ok(Arc::new(database))
     }
@@ -118,7 +125,7 @@ impl Disk for LocalDisk {
 
 struct LocalFile {
     file: fs::File,
-    direct: Direct,
+    direct: DirectIo,
 }
 
 impl File for LocalFile {
@@ -127,7 +134,7 @@ impl File for LocalFile {
     }
 
     fn read_at(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        // Not zeroed first, which would be another pass over every byte.
+        // The buffer is not zeroed first, because that would be another pass over every byte.
         let mut bytes = Vec::with_capacity(length);
         while bytes.len() < length {
             let position = offset + bytes.len() as u64;
@@ -140,13 +147,14 @@ impl File for LocalFile {
     }
 
     fn read_once(&self, offset: u64, length: usize) -> io::Result<Bytes> {
-        match self.direct.read(&self.file, offset, length) {
+        match self.direct.try_read(&self.file, offset, length) {
             Some(bytes) => Ok(bytes),
             None => self.read_at(offset, length).map(Bytes::from),
         }
     }
 
     fn write_at(&self, mut offset: u64, mut parts: &mut [IoSlice<'_>]) -> io::Result<()> {
+        // Skips leading empty parts, so that a write of nothing is not taken for a failure.
         IoSlice::advance_slices(&mut parts, 0);
         while !parts.is_empty() {
             let written = rustix::io::retry_on_intr(|| {
@@ -162,7 +170,7 @@ impl File for LocalFile {
     }
 
     fn write_once(&self, offset: u64, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
-        if self.direct.append(&self.file, offset, parts) {
+        if self.direct.try_append(&self.file, offset, parts) {
             return Ok(());
         }
         self.write_at(offset, parts)

@@ -1,25 +1,29 @@
-//! Mutated calls to running servers.
+//! Sends mutated calls to a running dev cluster. Each call must be answered or refused, and the cluster must go on.
 
 use std::sync::Arc;
 
 use blobweave_client::{Client, Config, NewVolume};
-use blobweave_core::id::{GroupId, ValueName, ValueRef};
+use blobweave_core::id::{Epoch, GroupId, ValueName, ValueRef};
 use blobweave_core::page::{self, Compression};
 use blobweave_proto::v1::StoreRole;
 use blobweave_proto::v1::get_result::Outcome;
 use blobweave_proto::v1::manager_client::ManagerClient;
 use blobweave_proto::v1::value_store_client::ValueStoreClient;
 use blobweave_proto::{Error, ErrorKind, v1 as proto};
-use blobweave_rpc as rpc;
+use blobweave_rpc::{self as rpc, Channel};
 use bytes::Bytes;
 use tonic::{Response, Status};
 
-use super::{cases, mutated, scratch};
+use super::{Mutator, cases, mutated, scratch};
 use crate::{Listener, ManagerConfig, start_dev};
 
-/// A handler that panics resets its stream, which has no refusal of ours in it.
+const STORE_ROUNDS: usize = 500;
+const MANAGER_ROUNDS: usize = 300;
+
+/// Returns the reply, or `None` for a proper refusal. A handler that panics resets its stream instead, and that status
+/// has none of our details.
 #[track_caller]
-fn answered<T>(reply: Result<Response<T>, Status>) -> Option<T> {
+fn expect_answer<T>(reply: Result<Response<T>, Status>) -> Option<T> {
     if let Err(status) = &reply {
         let kind = Error::from(status.clone()).kind();
         assert!(!status.details().is_empty() && kind != ErrorKind::Internal, "{status:?}");
@@ -27,47 +31,54 @@ fn answered<T>(reply: Result<Response<T>, Status>) -> Option<T> {
     reply.ok().map(Response::into_inner)
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn servers_answer_or_refuse_every_call_and_go_on() {
-    for mut mutator in cases(1) {
-        let dir = scratch();
-        let running = start_dev(
-            Listener::bind("127.0.0.1:0", &Default::default()).await.unwrap(),
-            dir.path(),
-            ManagerConfig::new(Vec::new()),
-        )
-        .await
-        .unwrap();
-        let address = running.address().to_string();
-        let client = Client::connect(Config::new([&address])).await.unwrap();
-        let volume = client.create_volume(NewVolume::new("data")).await.unwrap();
-        let raw = Bytes::from(mutator.noise(40_000));
-        volume.put("file", raw.clone()).await.unwrap();
+fn connect(address: &str) -> Channel {
+    rpc::channel(address, &Default::default(), Arc::default()).unwrap()
+}
 
-        let mut manager = ManagerClient::new(rpc::channel(&address, &Default::default(), Arc::default()).unwrap());
-        let renew = proto::RenewRequest { session: 1, want_map: true, ..Default::default() };
-        let proto::RenewReply { cluster, epoch, map, .. } = manager.renew(renew.clone()).await.unwrap().into_inner();
+fn renew_request() -> proto::RenewRequest {
+    proto::RenewRequest { session: 1, want_map: true, ..Default::default() }
+}
+
+/// The running cluster, and what a valid call to it must name.
+struct Target {
+    manager: ManagerClient<Channel>,
+    cluster: Bytes,
+    epoch: Epoch,
+    map_revision: u64,
+    provider: proto::StoreProfile,
+    /// A group whose only member is the provider.
+    group: GroupId,
+}
+
+impl Target {
+    async fn discover(address: &str) -> Self {
+        let mut manager = ManagerClient::new(connect(address));
+        let proto::RenewReply { cluster, epoch, map, .. } = manager.renew(renew_request()).await.unwrap().into_inner();
         let map = map.unwrap();
         let mut profiles = map.stores.iter().filter_map(|store| store.profile.clone());
         let provider = profiles.find(|profile| profile.role() == StoreRole::Provider).unwrap();
         let group = GroupId(map.groups.iter().find(|group| group.members == [provider.id]).unwrap().id);
-        let mut stores =
-            ValueStoreClient::new(rpc::channel(&provider.address, &Default::default(), Arc::default()).unwrap());
-        let (store, tenant, map_revision) = (provider.id, Bytes::from(vec![1; 16]), map.revision);
+        Self { manager, cluster, epoch, map_revision: map.revision, provider, group }
+    }
 
-        let mut read = 0;
-        for _ in 0..500 {
-            let (name, raw) = (ValueName::of_content(&mutator.noise(8)), raw.slice(mutator.below(raw.len())..));
-            let (value, data) = (ValueRef { group, name }.into(), page::encode(&name, &raw, Compression::None).into());
-            let values = vec![proto::PutValue {
-                value: Some(proto::ValueRef::clone(&value)),
-                data,
-                epoch,
-                ..Default::default()
-            }];
+    /// Puts, touches and gets pages cut from `content`. Returns how many gets gave data, all of which is verified.
+    async fn fuzz_provider(&self, mutator: &mut Mutator, content: &Bytes) -> usize {
+        let Self { epoch, map_revision, group, .. } = *self;
+        let mut provider = ValueStoreClient::new(connect(&self.provider.address));
+        let store = self.provider.id;
+        let tenant = Bytes::from(vec![1; 16]);
+
+        let mut verified_reads = 0;
+        for _ in 0..STORE_ROUNDS {
+            let name = ValueName::of_content(&mutator.noise(8));
+            let raw = content.slice(mutator.below(content.len())..);
+            let value = proto::ValueRef::from(ValueRef { group, name });
+            let data = page::encode(&name, &raw, Compression::None).into();
+
+            let values = vec![proto::PutValue { value: Some(value.clone()), data, epoch, ..Default::default() }];
             let put = proto::PutRequest { store, tenant: tenant.clone(), values, map_revision };
-            answered(stores.put(proto::PutRequest { map_revision, ..mutated!(mutator, put.clone()) }).await);
-            answered(stores.put(put).await);
+            expect_answer(provider.put(proto::PutRequest { map_revision, ..mutated!(mutator, put.clone()) }).await);
+            expect_answer(provider.put(put).await);
 
             let touch = proto::TouchRequest {
                 store,
@@ -77,54 +88,84 @@ async fn servers_answer_or_refuse_every_call_and_go_on() {
                 map_revision,
                 ..Default::default()
             };
-            answered(stores.touch(proto::TouchRequest { map_revision, ..mutated!(mutator, touch) }).await);
+            expect_answer(provider.touch(proto::TouchRequest { map_revision, ..mutated!(mutator, touch) }).await);
+
             let range = mutated!(mutator, proto::GetRange { value: Some(value), offset: 1, length: 1 });
+            // A length of 0 asks for the whole page.
             let wanted =
                 (range.length > 0).then(|| range.offset as usize..range.offset as usize + range.length as usize);
             let get =
                 proto::GetRequest { store, tenant: tenant.clone(), ranges: vec![range], map_revision, cold: false };
-            for result in answered(stores.get(get).await).into_iter().flat_map(|reply| reply.results) {
-                let Some(Outcome::Frames(frames)) = result.outcome else {
-                    continue;
-                };
-                assert!(
-                    page::decode(&name, &frames, wanted.clone()).unwrap()
-                        == raw[wanted.clone().unwrap_or(0..raw.len())]
-                );
-                read += 1;
+            let Some(reply) = expect_answer(provider.get(get).await) else { continue };
+            for result in reply.results {
+                if let Some(Outcome::Frames(frames)) = result.outcome {
+                    let found = page::decode(&name, &frames, wanted.clone()).unwrap();
+                    assert!(found == raw[wanted.clone().unwrap_or(0..raw.len())]);
+                    verified_reads += 1;
+                }
             }
         }
-        assert!(read > 0 && volume.head().open("file").await.unwrap().read(0, 1 << 20).await.unwrap() == raw);
+        verified_reads
+    }
 
-        for _ in 0..300 {
+    fn mutated_heartbeat(&self, mutator: &mut Mutator) -> proto::HeartbeatRequest {
+        let load = proto::StoreLoad { capacity_bytes: mutator.number(), stored_bytes: mutator.number(), evicts: false };
+        let profile = proto::StoreProfile {
+            id: 1 + mutator.small(6),
+            host: mutator.small(4).to_string(),
+            ..self.provider.clone()
+        };
+        let valid = proto::HeartbeatRequest {
+            cluster: self.cluster.clone(),
+            profile: Some(profile),
+            load: Some(load),
+            copied: vec![proto::Copied { group: self.group.0, changed_at: 1, sources: vec![self.provider.id] }],
+            ..Default::default()
+        };
+        let mut heartbeat = mutated!(mutator, valid);
+        // The leader calls every store that sends a heartbeat, and it must call no address outside this test.
+        if let Some(profile) = &mut heartbeat.profile {
+            profile.address.clone_from(&self.provider.address);
+        }
+        heartbeat
+    }
+
+    async fn fuzz_manager(&self, mutator: &mut Mutator, client: &Client) {
+        let mut manager = self.manager.clone();
+        for _ in 0..MANAGER_ROUNDS {
             let holds = vec![proto::Hold { volume: 1, number: 1 }];
-            let renew = proto::RenewRequest { epoch, versions: holds.clone(), drafts: holds, ..renew.clone() };
-            answered(manager.renew(proto::RenewRequest { want_map: true, ..mutated!(mutator, renew) }).await);
-            let load =
-                proto::StoreLoad { capacity_bytes: mutator.number(), stored_bytes: mutator.number(), evicts: false };
-            let profile = proto::StoreProfile {
-                id: 1 + mutator.small(6),
-                host: mutator.small(4).to_string(),
-                ..provider.clone()
-            };
-            let copied = vec![proto::Copied { group: group.0, changed_at: 1, sources: vec![store] }];
-            let beat = proto::HeartbeatRequest {
-                cluster: cluster.clone(),
-                profile: Some(profile),
-                load: Some(load),
-                copied,
-                ..Default::default()
-            };
-            let mut beat = mutated!(mutator, beat);
-            // The leader calls the stores that it hears of, and must call nothing but this test's.
-            beat.profile.iter_mut().for_each(|profile| profile.address.clone_from(&provider.address));
-            answered(manager.heartbeat(beat).await);
+            let renew =
+                proto::RenewRequest { epoch: self.epoch, versions: holds.clone(), drafts: holds, ..renew_request() };
+            expect_answer(manager.renew(proto::RenewRequest { want_map: true, ..mutated!(mutator, renew) }).await);
+            expect_answer(manager.heartbeat(self.mutated_heartbeat(mutator)).await);
+
             if mutator.one_in(10) {
-                answered(manager.drain(mutated!(mutator, proto::DrainRequest { store, ..Default::default() })).await);
-                answered(manager.measure(mutated!(mutator, proto::MeasureRequest { volume: 1 })).await);
+                let drain = proto::DrainRequest { store: self.provider.id, ..Default::default() };
+                expect_answer(manager.drain(mutated!(mutator, drain)).await);
+                expect_answer(manager.measure(mutated!(mutator, proto::MeasureRequest { volume: 1 })).await);
                 client.status().await.unwrap();
             }
         }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn servers_answer_or_refuse_every_call_and_go_on() {
+    for mut mutator in cases(1) {
+        let dir = scratch();
+        let listener = Listener::bind("127.0.0.1:0", &Default::default()).await.unwrap();
+        let running = start_dev(listener, dir.path(), ManagerConfig::new(Vec::new())).await.unwrap();
+        let address = running.address().to_string();
+        let client = Client::connect(Config::new([&address])).await.unwrap();
+        let volume = client.create_volume(NewVolume::new("data")).await.unwrap();
+        let content = Bytes::from(mutator.noise(40_000));
+        volume.put("file", content.clone()).await.unwrap();
+        let target = Target::discover(&address).await;
+
+        assert!(target.fuzz_provider(&mut mutator, &content).await > 0);
+        assert!(volume.head().open("file").await.unwrap().read(0, 1 << 20).await.unwrap() == content);
+
+        target.fuzz_manager(&mut mutator, &client).await;
         assert_eq!(volume.info().await.unwrap().version, 1);
         running.stop().await.unwrap();
     }

@@ -1,43 +1,15 @@
-//! Fuzzing that needs no module's insides, and what the `fuzz` modules share.
+//! The tools that all of the server's fuzz tests share, and the fuzz tests that need no module's private items.
 
 mod calls;
+mod identity;
 #[path = "../../../core/tests/fuzz/mutator.rs"]
 mod mutator;
 
-use std::fs;
-
-use blobweave_core::id::ClusterId;
-use blobweave_proto::ErrorKind;
-pub(crate) use mutator::{Mutator, cases, mutated};
 use tempfile::TempDir;
 
-use crate::data_dir::{DataDir, Role};
+pub(crate) use self::mutator::{Mutator, cases, mutated};
 
-/// In memory where there is such a place, since the cases sync thousands of times.
+/// A temporary directory, in memory if possible, because the cases sync thousands of times.
 pub fn scratch() -> TempDir {
     TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap()
-}
-
-#[test]
-fn an_identity_is_taken_as_it_is_written_or_refused_and_never_replaced() {
-    let dir = scratch();
-    let path = dir.path().join("identity.json");
-    for mut mutator in cases(5000) {
-        let id = format!("{:016x}", mutator.number());
-        let valid = format!(r#"{{"format": 1, "role": "provider", "id": "{id}", "cluster": "{id}{id}"}}"#);
-        let text = if mutator.one_in(2) { mutator.text(&[&valid]).into() } else { mutator.bytes(valid.as_bytes()) };
-        fs::write(&path, &text).unwrap();
-        match DataDir::open(dir.path(), Role::Provider) {
-            Err(error) => {
-                assert!(matches!(error.kind(), ErrorKind::Invalid | ErrorKind::Corrupt | ErrorKind::NewerFormat))
-            }
-            Ok(opened) => {
-                let written: serde_json::Value = serde_json::from_str(&String::from_utf8_lossy(&text)).unwrap();
-                let field = |name: &str| written[name].as_str().map(str::to_lowercase);
-                assert!(opened.id != 0 && field("id") == Some(format!("{:016x}", opened.id)), "{written}");
-                assert_eq!(field("cluster"), opened.cluster().get().map(ClusterId::to_string));
-            }
-        }
-        assert_eq!(fs::read(&path).unwrap(), text);
-    }
 }

@@ -1,4 +1,6 @@
-//! Which roles may make which calls.
+//! Authorization by role: the privilege that each gRPC method needs, and the privilege that a caller has.
+//!
+//! The [auth layer](super::auth_layer) makes this check for every call. Grants are checked later, by the services.
 
 use std::net::SocketAddr;
 
@@ -10,33 +12,35 @@ use tonic::Request;
 #[derive(Debug, Clone, Default)]
 pub struct Caller {
     pub address: Option<SocketAddr>,
+    /// The role from the TLS handshake, or `None` for a caller that is not authenticated.
     pub(super) role: Option<Role>,
 }
 
-/// The least role that may make a call.
+/// Each privilege includes those before it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Rank {
+enum Privilege {
     Anyone,
-    /// The service must then check the caller's grant.
+    /// An application with a grant. The service must still check what the grant allows.
     Access,
     Admin,
+    /// A server of the cluster.
     Member,
 }
 
-/// A call that is not named here is for members.
-fn rank_needed(method: &str) -> Rank {
+/// A method that is not listed here needs the highest privilege.
+fn required_privilege(method: &str) -> Privilege {
     match method.rsplit_once('/').unwrap_or_default() {
-        ("grpc.health.v1.Health", _) => Rank::Anyone,
+        ("grpc.health.v1.Health", _) => Privilege::Anyone,
         ("grpc.reflection.v1.ServerReflection" | "grpc.reflection.v1alpha.ServerReflection", _)
         | ("blobweave.v1.ValueStore", "Put" | "Touch" | "Get")
         | (
             "blobweave.v1.Manager",
             "Renew" | "Submit" | "GetVolume" | "ListVolumes" | "ListTags" | "Stat" | "List" | "GetXattrs" | "Log"
             | "Compare" | "Measure" | "KeepLease" | "Flush" | "TestLock" | "AwaitSafe",
-        ) => Rank::Access,
+        ) => Privilege::Access,
         ("blobweave.v1.Manager", "Status" | "Collect" | "Drain" | "Check" | "ListGrants" | "FindTag" | "Archive")
-        | ("blobweave.v1.Membership", _) => Rank::Admin,
-        _ => Rank::Member,
+        | ("blobweave.v1.Membership", _) => Privilege::Admin,
+        _ => Privilege::Member,
     }
 }
 
@@ -44,19 +48,23 @@ pub fn denied(message: impl Into<String>) -> Error {
     Error::new(ErrorKind::Denied, message)
 }
 
+/// The refusal for a caller whose grant does not exist.
 pub fn no_grant(name: &str) -> Error {
     denied(format!("grant {name} has been revoked, or was never made: ask for access"))
 }
 
+/// The refusal for a write under a read-only grant.
 pub fn read_only(name: &str) -> Error {
     denied(format!("grant {name} is read-only: only read, mount with --read-only, or ask for more"))
 }
 
 impl Caller {
+    /// The caller that sent `request`. A request that came over no connection counts as not authenticated.
     pub fn of<T>(request: &Request<T>) -> Self {
         request.extensions().get().cloned().unwrap_or_default()
     }
 
+    /// Wraps `message` as a request from a member of the cluster.
     #[cfg(test)]
     pub fn member_asks<T>(message: T) -> Request<T> {
         let mut request = Request::new(message);
@@ -64,30 +72,30 @@ impl Caller {
         request
     }
 
-    /// The grant that limits the caller, or `None` for one whom nothing limits.
+    /// The name of the grant that limits the caller, or `None` for an admin or a member, whom no grant limits.
     pub fn grant(self) -> Option<String> {
         match self.role {
             Some(Role::Member | Role::Admin) => None,
             Some(Role::Access(grant)) => Some(grant),
-            // No grant has this name.
+            // No grant has the empty name, so a caller that is not authenticated is allowed nothing.
             None => Some(String::new()),
         }
     }
 
-    /// `method` reads `SERVICE/METHOD`.
-    pub(super) fn check(&self, method: &str) -> Result<()> {
-        let rank = match self.role {
-            None => Rank::Anyone,
-            Some(Role::Access(_)) => Rank::Access,
-            Some(Role::Admin) => Rank::Admin,
-            Some(Role::Member) => Rank::Member,
+    /// Fails unless the caller may call `method`, which has the form `SERVICE/METHOD`.
+    pub(super) fn authorize(&self, method: &str) -> Result<()> {
+        let privilege = match self.role {
+            None => Privilege::Anyone,
+            Some(Role::Access(_)) => Privilege::Access,
+            Some(Role::Admin) => Privilege::Admin,
+            Some(Role::Member) => Privilege::Member,
         };
-        match (rank, rank_needed(method)) {
-            (rank, needed) if rank >= needed => Ok(()),
-            (Rank::Anyone, _) => {
+        match (privilege, required_privilege(method)) {
+            (privilege, needed) if privilege >= needed => Ok(()),
+            (Privilege::Anyone, _) => {
                 Err(denied("this cluster takes only mutual TLS, in its own realm: pass --credentials, not --insecure"))
             }
-            (_, Rank::Admin) => Err(denied("this call needs an admin's credentials")),
+            (_, Privilege::Admin) => Err(denied("this call needs an admin's credentials")),
             _ => Err(denied("this call needs the credentials of a member of the cluster")),
         }
     }

@@ -1,4 +1,4 @@
-//! Accepting connections, and finding out who makes them.
+//! Accepts connections, and authenticates each with a TLS handshake before the gRPC server sees it.
 
 use std::net::SocketAddr;
 use std::pin::Pin;
@@ -7,25 +7,28 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use blobweave_proto::{Error, ErrorKind, Result};
-use blobweave_rpc::tls::Identity;
-use blobweave_rpc::tls::Role;
+use blobweave_rpc::tls::{Identity, Role};
 use blobweave_rpc::{Duplex, Transport};
 use futures::stream::BoxStream;
-use futures::{Stream, StreamExt, TryStreamExt};
+use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpListener;
 use tonic::transport::server::{Connected, TcpIncoming};
 
-use super::Caller;
+use super::{Caller, metrics};
 
-const HANDSHAKES_AT_ONCE: usize = 1024;
+const MAX_CONCURRENT_HANDSHAKES: usize = 1024;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 
-type Arrival = io::Result<(Box<dyn Duplex>, Option<SocketAddr>)>;
+/// A connection before its handshake.
+struct Accepted {
+    stream: Box<dyn Duplex>,
+    peer_address: Option<SocketAddr>,
+}
 
-/// A bound socket. Binding comes first, so that a port in use is refused before the data directory is touched.
+/// A bound socket. A server binds first, so that a port in use is refused before the data directory is touched.
 pub struct Listener {
-    incoming: Pin<Box<dyn Stream<Item = Arrival> + Send + Sync>>,
+    incoming: Pin<Box<dyn Stream<Item = io::Result<Accepted>> + Send + Sync>>,
     address: SocketAddr,
     transport: Transport,
 }
@@ -37,7 +40,7 @@ impl fmt::Debug for Listener {
 }
 
 impl Listener {
-    /// Port 0 takes any free one. The server that gets the listener also calls others by `transport`.
+    /// Port 0 picks any free port. The server that gets this listener also uses `transport` for its outgoing calls.
     pub async fn bind(address: &str, transport: &Transport) -> Result<Self> {
         transport.check_address(address)?;
         let identity = transport.secured_by().map(Identity::of_credentials);
@@ -45,24 +48,25 @@ impl Listener {
             let message = format!("the credentials are those of {identity}: a server needs a member's");
             return Err(Error::new(ErrorKind::Invalid, message));
         }
+
         let failure =
             |error| Error::io(format!("cannot listen on {address} (name another address with --listen)"), error);
         let socket = TcpListener::bind(address).await.map_err(failure)?;
         let address = socket.local_addr().map_err(failure)?;
         let incoming = TcpIncoming::from(socket).with_nodelay(Some(true)).map_ok(|stream| {
-            let caller = stream.peer_addr().ok();
-            (Box::new(stream) as Box<dyn Duplex>, caller)
+            let peer_address = stream.peer_addr().ok();
+            Accepted { stream: Box::new(stream), peer_address }
         });
         Ok(Self { incoming: Box::pin(incoming), address, transport: transport.clone() })
     }
 
-    /// Takes plain-text connections from `incoming`, which need not be a socket's.
+    /// Takes plain-text connections from any stream, such as a simulated network.
     #[doc(hidden)]
     pub fn accepting<C: Duplex + 'static>(
         address: SocketAddr,
         incoming: impl Stream<Item = io::Result<C>> + Send + Sync + 'static,
     ) -> Self {
-        let incoming = incoming.map_ok(|stream| (Box::new(stream) as Box<dyn Duplex>, None));
+        let incoming = incoming.map_ok(|stream| Accepted { stream: Box::new(stream), peer_address: None });
         Self { incoming: Box::pin(incoming), address, transport: Transport::insecure() }
     }
 
@@ -74,27 +78,30 @@ impl Listener {
         &self.transport
     }
 
-    /// Those whose handshakes succeed.
+    /// The connections whose handshakes succeed. Handshakes run concurrently, so a slow client delays no other.
     pub(super) fn connections(self) -> BoxStream<'static, io::Result<Connection>> {
-        let greet = move |(stream, address): (Box<dyn Duplex>, Option<SocketAddr>)| {
-            let transport = self.transport.clone();
-            async move {
-                let greeted = tokio::time::timeout(HANDSHAKE_TIMEOUT, transport.accept(stream)).await;
-                match greeted.unwrap_or_else(|elapsed| Err(elapsed.into())) {
-                    Ok((stream, role)) => Ok(Some(Connection { stream, caller: Caller { address, role } })),
-                    Err(error) => {
-                        tracing::debug!("the handshake with {address:?} failed: {error}");
-                        super::metrics::count_failed_handshake();
-                        Ok(None)
-                    }
-                }
-            }
-        };
-        let greeted = self.incoming.map_ok(greet).try_buffer_unordered(HANDSHAKES_AT_ONCE);
-        greeted.try_filter_map(|connection| std::future::ready(Ok(connection))).boxed()
+        let Self { incoming, transport, .. } = self;
+        let handshakes = incoming.map_ok(move |accepted| handshake(transport.clone(), accepted).map(Ok));
+        let finished = handshakes.try_buffer_unordered(MAX_CONCURRENT_HANDSHAKES);
+        finished.try_filter_map(|connection| std::future::ready(Ok(connection))).boxed()
     }
 }
 
+/// Returns `None` if the handshake fails or times out, which is logged and counted.
+async fn handshake(transport: Transport, accepted: Accepted) -> Option<Connection> {
+    let Accepted { stream, peer_address } = accepted;
+    let outcome = tokio::time::timeout(HANDSHAKE_TIMEOUT, transport.accept(stream)).await;
+    match outcome.unwrap_or_else(|elapsed| Err(elapsed.into())) {
+        Ok((stream, role)) => Some(Connection { stream, caller: Caller { address: peer_address, role } }),
+        Err(error) => {
+            tracing::debug!("the handshake with {peer_address:?} failed: {error}");
+            metrics::count_failed_handshake();
+            None
+        }
+    }
+}
+
+/// A connection after its handshake. tonic attaches the [`Caller`] to each request that arrives on it.
 pub(super) struct Connection {
     stream: Box<dyn Duplex>,
     caller: Caller,
@@ -109,33 +116,37 @@ impl Connected for Connection {
 }
 
 impl AsyncRead for Connection {
-    fn poll_read(mut self: Pin<&mut Self>, task: &mut Context<'_>, into: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(task, into)
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(context, buffer)
     }
 }
 
 impl AsyncWrite for Connection {
-    fn poll_write(mut self: Pin<&mut Self>, task: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(task, bytes)
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(context, bytes)
     }
 
     fn poll_write_vectored(
         mut self: Pin<&mut Self>,
-        task: &mut Context<'_>,
+        context: &mut Context<'_>,
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write_vectored(task, slices)
+        Pin::new(&mut self.stream).poll_write_vectored(context, slices)
     }
 
     fn is_write_vectored(&self) -> bool {
         self.stream.is_write_vectored()
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, task: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(task)
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, task: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(task)
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
     }
 }

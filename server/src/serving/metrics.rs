@@ -1,4 +1,4 @@
-//! What every server counts.
+//! The metrics that every server reports: the duration of calls, and failed handshakes.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -9,18 +9,19 @@ use tonic::Code;
 
 const BUCKET_SECONDS: [f64; 12] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 2.5, 10.0];
 
+/// The OpenTelemetry meter for all of a server's metrics.
 pub fn meter() -> &'static Meter {
     static METER: LazyLock<Meter> = LazyLock::new(|| opentelemetry::global::meter("blobweave"));
     &METER
 }
 
-pub(super) fn record_call(method: &str, code: Code, took: Duration) {
+pub(super) fn record_call(method: &str, code: Code, duration: Duration) {
     static CALLS: LazyLock<Histogram<f64>> = LazyLock::new(|| {
         let calls = meter().f64_histogram("blobweave_call_duration_seconds");
-        calls.with_description("How long calls took to be answered").with_boundaries(BUCKET_SECONDS.into()).build()
+        calls.with_description("How long calls duration to be answered").with_boundaries(BUCKET_SECONDS.into()).build()
     });
     let labels = [KeyValue::new("method", method.to_owned()), KeyValue::new("code", format!("{code:?}"))];
-    CALLS.record(took.as_secs_f64(), &labels);
+    CALLS.record(duration.as_secs_f64(), &labels);
 }
 
 pub(super) fn count_failed_handshake() {

@@ -1,7 +1,9 @@
-//! Listening, serving, and stopping.
+//! The gRPC server that all roles share, and [`Running`], which owns a server's tasks until they stop.
+//!
+//! A connection comes in through the [`Listener`], and each of its calls passes the [`auth_layer`] to reach a service.
 
+mod auth_layer;
 mod caller;
-mod doorway;
 mod listener;
 mod metrics;
 
@@ -12,39 +14,45 @@ use std::time::Duration;
 
 use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
 use blobweave_rpc::{self as rpc, runtime};
-pub use caller::{Caller, denied, no_grant, read_only};
-use doorway::Doorway;
-use futures::future::{BoxFuture, OptionFuture};
-pub use listener::Listener;
-pub use metrics::meter;
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tonic::service::{InterceptorLayer, Routes};
 
-/// How long clients get to hang up when a server stops.
-const GRACE: Duration = Duration::from_secs(1);
+use self::auth_layer::AuthLayer;
+pub use self::caller::{Caller, denied, no_grant, read_only};
+pub use self::listener::Listener;
+pub use self::metrics::meter;
+
+/// How long clients get to disconnect when a server stops.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(1);
 
 fn with_health_and_reflection(routes: Routes, services: &[&str]) -> Result<Routes> {
-    let describe = || {
-        let described = tonic_reflection::server::Builder::configure()
+    let reflection = || {
+        let mut builder = tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(proto::DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET);
-        services.iter().chain(&["grpc.health.v1.Health"]).fold(described, |all, name| all.with_service_name(*name))
+        for name in services.iter().chain(&["grpc.health.v1.Health"]) {
+            builder = builder.with_service_name(*name);
+        }
+        builder
     };
     let failure = |error| Error::new(ErrorKind::Internal, "cannot describe the gRPC services").caused_by(error);
+    let (_reporter, health) = tonic_health::server::health_reporter();
     Ok(routes
-        .add_service(tonic_health::server::health_reporter().1)
-        .add_service(describe().build_v1().map_err(failure)?)
-        .add_service(describe().build_v1alpha().map_err(failure)?))
+        .add_service(health)
+        .add_service(reflection().build_v1().map_err(failure)?)
+        .add_service(reflection().build_v1alpha().map_err(failure)?))
 }
 
-/// A server's tasks. Dropping it aborts them.
+/// The tasks of a running server. Dropping this aborts them.
 pub struct Running {
     address: SocketAddr,
     stop: CancellationToken,
     tasks: JoinSet<Result<()>>,
-    farewell: Mutex<Option<BoxFuture<'static, ()>>>,
+    /// See [`Self::before_stopping`]. The mutex is never locked: it only makes this struct `Sync`.
+    shutdown_hook: Mutex<Option<BoxFuture<'static, ()>>>,
 }
 
 impl fmt::Debug for Running {
@@ -61,27 +69,31 @@ impl Running {
         public: &'static [&'static str],
         stop: CancellationToken,
     ) -> Self {
-        let mut running =
-            Self { address: listener.address(), stop: stop.clone(), tasks: JoinSet::new(), farewell: Mutex::default() };
+        let mut running = Self {
+            address: listener.address(),
+            stop: stop.clone(),
+            tasks: JoinSet::new(),
+            shutdown_hook: Mutex::default(),
+        };
         running.spawn(async move {
             let routes = Arc::new(with_health_and_reflection(routes, public)?.prepare());
             let server = rpc::server().layer(InterceptorLayer::new(rpc::check_format));
-            let service = Doorway { routes: Arc::downgrade(&routes), stop: stop.clone() };
-            let overdue = async {
+            let service = AuthLayer { routes: Arc::downgrade(&routes), stop: stop.clone() };
+            let grace_expired = async {
                 stop.cancelled().await;
-                tokio::time::sleep(GRACE).await;
+                tokio::time::sleep(SHUTDOWN_GRACE).await;
             };
             tokio::select! {
                 served = server.serve_with_incoming_shutdown(service, listener.connections(), stop.cancelled()) => {
                     served.map_err(|error| Error::new(ErrorKind::Internal, "the gRPC server failed").caused_by(error))
                 }
-                () = overdue => Ok(()),
+                () = grace_expired => Ok(()),
             }
         });
         running
     }
 
-    /// Adds a task, which must end once the server is told to stop. Its error stops the server.
+    /// Adds a task that must end by itself once the server is told to stop. An error from the task stops the server.
     pub(crate) fn spawn(&mut self, task: impl Future<Output = Result<()>> + Send + 'static) {
         let stop = self.stop.clone();
         self.tasks.spawn(async move { task.await.inspect_err(|_| stop.cancel()) });
@@ -93,9 +105,9 @@ impl Running {
         self.spawn(async move { stop.run_until_cancelled(task).await.unwrap_or(Ok(())) });
     }
 
-    /// Sets what the server does when it is told to stop, while it still serves.
-    pub(crate) fn before_stopping(&mut self, farewell: impl Future<Output = ()> + Send + 'static) {
-        *self.farewell.get_mut() = Some(Box::pin(farewell));
+    /// Sets a hook that runs after the signal to stop, while the server still serves.
+    pub(crate) fn before_stopping(&mut self, shutdown_hook: impl Future<Output = ()> + Send + 'static) {
+        *self.shutdown_hook.get_mut() = Some(Box::pin(shutdown_hook));
     }
 
     /// Makes another server part of this one: they stop together.
@@ -107,14 +119,17 @@ impl Running {
         self.address
     }
 
-    /// Runs until `signal`, or until the server cannot go on.
+    /// Runs until `signal` or until a task fails, and then waits for all tasks to end. Returns the first error.
     pub async fn run_until(mut self, signal: impl Future<Output = ()>) -> Result<()> {
         let stop = self.stop.clone();
-        let farewell = OptionFuture::from(self.farewell.get_mut().take());
+        let shutdown_hook = self.shutdown_hook.get_mut().take();
         let mut signal = std::pin::pin!(async {
             signal.await;
-            farewell.await;
+            if let Some(hook) = shutdown_hook {
+                hook.await;
+            }
         });
+
         let mut outcome = Ok(());
         loop {
             tokio::select! {
@@ -127,6 +142,7 @@ impl Running {
         }
     }
 
+    /// Stops the server, and waits for its tasks to end.
     pub async fn stop(self) -> Result<()> {
         self.run_until(async {}).await
     }

@@ -1,4 +1,4 @@
-//! [`Database`] on fjall.
+//! [`Database`], implemented on the LSM tree of the fjall crate.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -13,20 +13,23 @@ use crate::rows::{Changes, Rows, Scan, bounds};
 
 const CACHE_BYTES: u64 = 64 << 20;
 const MEMTABLE_BYTES: u64 = 16 << 20;
-/// The least that fjall allows. It bounds what a restart replays.
+/// The limit on fjall's write-ahead journal, which bounds what a restart replays. fjall allows no lower limit.
 const JOURNAL_BYTES: u64 = 64 << 20;
+/// The threads that flush memtables and compact tables.
+const WORKER_THREADS: usize = 2;
 
-pub struct Fjall {
+pub struct FjallDatabase {
     path: Arc<Path>,
     database: fjall::Database,
     keyspace: Keyspace,
 }
 
+/// Converts fjall's error, and keeps the kind of an I/O error so that a full disk is reported as such.
 fn failure(path: &Path, error: fjall::Error) -> Error {
     let message = format!("the database in {} failed", path.display());
     match error {
         fjall::Error::Io(error) => Error::io(message, error),
-        // A disk that fills under a table is no damage either.
+        // An I/O error while a table is written arrives wrapped in a storage error.
         fjall::Error::Storage(error) => {
             let cause = std::error::Error::source(&error).and_then(|cause| cause.downcast_ref::<io::Error>());
             let kind = cause.map_or(io::ErrorKind::Other, io::Error::kind);
@@ -36,11 +39,11 @@ fn failure(path: &Path, error: fjall::Error) -> Error {
     }
 }
 
-impl Fjall {
+impl FjallDatabase {
     pub fn open(path: PathBuf) -> Result<Self> {
         let open = || {
             let builder = fjall::Database::builder(&path).cache_size(CACHE_BYTES).max_journaling_size(JOURNAL_BYTES);
-            let database = builder.worker_threads(2).open()?;
+            let database = builder.worker_threads(WORKER_THREADS).open()?;
             let keyspace =
                 database.keyspace("rows", || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES))?;
             Ok((database, keyspace))
@@ -50,7 +53,7 @@ impl Fjall {
     }
 }
 
-impl Database for Fjall {
+impl Database for FjallDatabase {
     fn snapshot(&self) -> Arc<dyn Rows> {
         Arc::new(Snapshot {
             path: self.path.clone(),
@@ -100,7 +103,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_full_disk_is_named_whether_the_journal_or_a_table_meets_it() {
+    fn a_full_disk_is_reported_whether_the_journal_or_a_table_meets_it() {
         let full = || io::Error::from(io::ErrorKind::StorageFull);
         for error in [fjall::Error::Io(full()), fjall::Error::Storage(full().into())] {
             assert_eq!(failure(Path::new("rows"), error).kind(), ErrorKind::NoSpace);

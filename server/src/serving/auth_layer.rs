@@ -1,0 +1,78 @@
+//! The layer that every incoming call passes before it reaches a service. It authorizes, traces and counts the call.
+
+use std::convert::Infallible;
+use std::sync::Weak;
+use std::task::{Context, Poll};
+
+use blobweave_proto::{Error, ErrorKind};
+use blobweave_rpc as rpc;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tonic::body::Body;
+use tonic::codegen::{BoxFuture, Service, http};
+use tonic::service::Routes;
+use tonic::{Code, Status};
+use tracing::Instrument;
+
+use super::{Caller, metrics};
+
+/// The metrics label for calls that reached no method. Their paths could be anything, so they must not become labels.
+const NO_METHOD: &str = "none";
+
+/// The layer also cancels the calls in progress when the server stops. Every call may be retried, and a long poll would
+/// otherwise delay the stop.
+#[derive(Clone)]
+pub(super) struct AuthLayer {
+    /// The reference is weak, so that a client which never disconnects does not keep the data directory open.
+    pub(super) routes: Weak<Routes>,
+    pub(super) stop: CancellationToken,
+}
+
+impl AuthLayer {
+    async fn handle(self, request: http::Request<Body>) -> http::Response<Body> {
+        let started = Instant::now();
+        let uri = request.uri().clone();
+        let method = uri.path().strip_prefix('/').unwrap_or_default();
+        if let Err(refusal) = request.extensions().get::<Caller>().unwrap_or(&Caller::default()).authorize(method) {
+            metrics::record_call(NO_METHOD, Code::PermissionDenied, started.elapsed());
+            return Status::from(refusal).into_http();
+        }
+
+        let span = rpc::server_span(method, request.headers());
+        let call = match self.routes.upgrade() {
+            Some(routes) => Routes::clone(&routes).call(request),
+            None => return stopping(),
+        };
+        let Some(Ok(response)) = self.stop.run_until_cancelled(call).instrument(span.clone()).await else {
+            return stopping();
+        };
+
+        // gRPC puts the status of a failure in the headers. The status of a success comes only after the body.
+        let code = response.headers().get("grpc-status").map_or(Code::Ok, |code| Code::from_bytes(code.as_bytes()));
+        if code != Code::Ok {
+            span.record("otel.status_code", "error");
+        }
+        let label = if code == Code::Unimplemented { NO_METHOD } else { method };
+        metrics::record_call(label, code, started.elapsed());
+        response
+    }
+}
+
+fn stopping() -> http::Response<Body> {
+    Status::from(Error::new(ErrorKind::Unavailable, "it is stopping")).into_http()
+}
+
+impl Service<http::Request<Body>> for AuthLayer {
+    type Response = http::Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<Self::Response, Infallible>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: http::Request<Body>) -> Self::Future {
+        let response = self.clone().handle(request);
+        Box::pin(async move { Ok(response.await) })
+    }
+}
