@@ -1,4 +1,8 @@
-//! The database that commands are applied to, and its replacement by a snapshot.
+//! The database that commands are applied to, and its atomic replacement by a snapshot.
+//!
+//! Each database is named `rows-` followed by a generation number. The file `database` says which generation is active.
+//! A snapshot is received into a new generation and synced before that file is replaced, so a crash leaves either the
+//! old state or the new one. At startup, every other generation is garbage.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -9,32 +13,31 @@ use blobweave_rpc::runtime;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::errors::stopping;
 use super::proto::Current;
 use super::record;
-use super::types::stopping;
 use crate::disk::{Database, Disk};
 use crate::rows::{Rows, Scan};
 
-const CURRENT: &str = "database";
-const PREFIX: &str = "rows-";
-/// How long closing waits for readers to finish, and how often it looks.
-const CLOSING: Duration = Duration::from_secs(2);
-const CLOSING_STEP: Duration = Duration::from_millis(5);
+/// Holds one record of [`Current`].
+const ACTIVE_FILE: &str = "database";
+const NAME_PREFIX: &str = "rows-";
+const FIRST_GENERATION: u64 = 0;
+/// How long closing waits for readers to drop their views.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
+const CLOSE_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
-/// The databases are named `rows-` and a generation. The file `database`, one record of [`Current`], names the one
-/// that counts. A snapshot is received into a new generation and synced before that file is replaced, so a crash
-/// leaves the old state or the new. Any other generation is rubbish.
 pub struct Databases {
     /// `None` once closed.
-    open: Mutex<Option<Open>>,
-    next: AtomicU64,
+    generations: Mutex<Option<Generations>>,
+    next_number: AtomicU64,
 }
 
-struct Open {
+struct Generations {
     disk: Arc<dyn Disk>,
-    current: Arc<Generation>,
-    /// Those being received, abandoned or replaced. Each is removed when nobody else holds it.
-    others: Vec<Arc<Generation>>,
+    active: Arc<Generation>,
+    /// Generations that are being received, were abandoned or were replaced. Each is removed once nobody else holds it.
+    inactive: Vec<Arc<Generation>>,
 }
 
 pub struct Generation {
@@ -42,109 +45,139 @@ pub struct Generation {
     pub database: Arc<dyn Database>,
 }
 
-/// A database at one moment. It keeps the database from being removed.
+/// The rows of a database at one moment. A view keeps its database from being removed.
 pub struct View {
     rows: Arc<dyn Rows>,
     pub generation: Arc<Generation>,
 }
 
-fn name(generation: u64) -> String {
-    format!("{PREFIX}{generation}")
+fn database_name(number: u64) -> String {
+    format!("{NAME_PREFIX}{number}")
 }
 
-fn remove(disk: &dyn Disk, generation: u64) -> Result<()> {
-    disk.remove_database(&name(generation)).map_err(|error| disk.failure("remove", &name(generation), error))
+fn remove_database(disk: &dyn Disk, number: u64) -> Result<()> {
+    let name = database_name(number);
+    disk.remove_database(&name).map_err(|error| disk.failure("remove", &name, error))
+}
+
+fn record_active(disk: &dyn Disk, number: u64) -> Result<()> {
+    disk.replace(ACTIVE_FILE, &record::encode(&Current { generation: number }))
 }
 
 impl Databases {
-    /// Removes a first database that a crash may have left half made, which cannot be opened. It blocks.
+    /// Removes a first database that a crash may have left half created, and that could not be opened. Blocks.
     ///
-    /// Only for a member that has joined no cluster, and so has no rows to lose.
-    pub fn clear_unfinished(disk: &dyn Disk) -> Result<()> {
+    /// Call this only for a member that has joined no cluster, and so has no rows to lose.
+    pub fn remove_incomplete_first(disk: &dyn Disk) -> Result<()> {
         let names = disk.list().map_err(|error| disk.failure("list", "", error))?;
-        if names.contains(&name(0)) && !names.iter().any(|name| name == CURRENT) { remove(disk, 0) } else { Ok(()) }
+        if names.contains(&database_name(FIRST_GENERATION)) && !names.iter().any(|name| name == ACTIVE_FILE) {
+            remove_database(disk, FIRST_GENERATION)?;
+        }
+        Ok(())
     }
 
-    /// It blocks.
+    /// Opens the active database, or creates the first one, and removes all others. Blocks.
     pub fn open(disk: Arc<dyn Disk>) -> Result<Self> {
         let names = disk.list().map_err(|error| disk.failure("list", "", error))?;
-        let found: Vec<u64> = names.iter().filter_map(|name| name.strip_prefix(PREFIX)?.parse().ok()).collect();
-        let named = record::load::<Current>(&*disk, CURRENT)?;
-        let number = match named {
-            Some(Current { generation }) if found.contains(&generation) => generation,
-            Some(Current { generation }) => return Err(record::damaged(&*disk, &name(generation), "it is missing")),
-            None if found.iter().all(|generation| *generation == 0) => 0,
-            None => return Err(record::damaged(&*disk, CURRENT, "it is missing")),
+        let present: Vec<u64> = names.iter().filter_map(|name| name.strip_prefix(NAME_PREFIX)?.parse().ok()).collect();
+        let recorded = record::load::<Current>(&*disk, ACTIVE_FILE)?.map(|current| current.generation);
+        let number = match recorded {
+            Some(number) if present.contains(&number) => number,
+            Some(number) => return Err(record::damaged(&*disk, &database_name(number), "it is missing")),
+            None if present.iter().all(|number| *number == FIRST_GENERATION) => FIRST_GENERATION,
+            None => return Err(record::damaged(&*disk, ACTIVE_FILE, "it is missing")),
         };
-        let database = disk.database(&name(number))?;
-        // openraft may purge the log behind whatever it finds here, which may be only in the kernel's memory.
+
+        let database = disk.database(&database_name(number))?;
+        // openraft may purge the log up to whatever it finds applied, and those rows may be only in the page cache.
         database.sync()?;
-        if named.is_none() {
-            disk.replace(CURRENT, &record::encode(&Current { generation: number }))?;
+        if recorded.is_none() {
+            record_active(&*disk, number)?;
         }
-        found.into_iter().filter(|other| *other != number).try_for_each(|other| remove(&*disk, other))?;
-        let open = Open { disk, current: Arc::new(Generation { number, database }), others: Vec::new() };
-        Ok(Self { open: Mutex::new(Some(open)), next: AtomicU64::new(number + 1) })
+        for other in present {
+            if other != number {
+                remove_database(&*disk, other)?;
+            }
+        }
+
+        let generations = Generations { disk, active: Arc::new(Generation { number, database }), inactive: Vec::new() };
+        Ok(Self { generations: Mutex::new(Some(generations)), next_number: AtomicU64::new(number + 1) })
     }
 
-    fn with<T>(&self, step: impl FnOnce(&mut Open) -> T) -> Result<T> {
-        self.open.lock().as_mut().map(step).ok_or_else(stopping)
+    /// Runs `operation` under the lock. Fails once the databases are closed.
+    fn with_generations<T>(&self, operation: impl FnOnce(&mut Generations) -> T) -> Result<T> {
+        self.generations.lock().as_mut().map(operation).ok_or_else(stopping)
     }
 
+    fn disk(&self) -> Result<Arc<dyn Disk>> {
+        self.with_generations(|generations| generations.disk.clone())
+    }
+
+    /// A view of the active database.
     pub fn view(&self) -> Result<View> {
-        self.with(|open| open.current.clone()).map(View::of)
+        self.with_generations(|generations| generations.active.clone()).map(View::of)
     }
 
-    /// Makes an empty database to receive a snapshot. It blocks.
-    pub fn begin(&self) -> Result<Arc<Generation>> {
-        let number = self.next.fetch_add(1, Ordering::Relaxed);
-        let database = self.with(|open| open.disk.clone())?.database(&name(number))?;
+    /// Creates an empty, inactive database to receive a snapshot. Blocks.
+    pub fn create_generation(&self) -> Result<Arc<Generation>> {
+        let number = self.next_number.fetch_add(1, Ordering::Relaxed);
+        let database = self.disk()?.database(&database_name(number))?;
         let generation = Arc::new(Generation { number, database });
-        self.with(|open| open.others.push(generation.clone())).map(|()| generation)
+        self.with_generations(|generations| generations.inactive.push(generation.clone()))?;
+        Ok(generation)
     }
 
-    pub fn began(&self, generation: &Arc<Generation>) -> Result<bool> {
-        self.with(|open| open.others.iter().any(|other| Arc::ptr_eq(other, generation)))
+    /// Whether `generation` is one of this member's inactive databases.
+    pub fn is_inactive(&self, generation: &Arc<Generation>) -> Result<bool> {
+        self.with_generations(|generations| generations.inactive.iter().any(|other| Arc::ptr_eq(other, generation)))
     }
 
-    /// Durably makes a database from [`Self::begin`] the current one. It blocks.
-    pub fn switch(&self, generation: Arc<Generation>) -> Result<()> {
+    /// Durably makes a database from [`Self::create_generation`] the active one. Blocks.
+    pub fn activate(&self, generation: Arc<Generation>) -> Result<()> {
         generation.database.sync()?;
-        let disk = self.with(|open| open.disk.clone())?;
-        disk.replace(CURRENT, &record::encode(&Current { generation: generation.number }))?;
-        self.with(|open| {
-            open.others.retain(|other| other.number != generation.number);
-            open.others.push(std::mem::replace(&mut open.current, generation));
+        record_active(&*self.disk()?, generation.number)?;
+        self.with_generations(|generations| {
+            debug_assert_ne!(generations.active.number, generation.number);
+            generations.inactive.retain(|other| other.number != generation.number);
+            let replaced = std::mem::replace(&mut generations.active, generation);
+            generations.inactive.push(replaced);
         })
     }
 
-    /// Removes the databases that are no longer used.
-    pub async fn sweep(&self) -> Result<()> {
-        let (disk, unused) = self.with(|open| {
-            let unused = open.others.extract_if(.., |other| Arc::strong_count(other) == 1);
-            (open.disk.clone(), unused.collect::<Vec<_>>())
+    /// Removes the inactive databases that nobody holds.
+    pub async fn remove_unused(&self) -> Result<()> {
+        let disk = self.disk()?;
+        let unused: Vec<_> = self.with_generations(|generations| {
+            generations.inactive.extract_if(.., |generation| Arc::strong_count(generation) == 1).collect()
         })?;
         if unused.is_empty() {
             return Ok(());
         }
         runtime::blocking(move || {
-            let numbers: Vec<u64> = unused.into_iter().map(|generation| generation.number).collect();
-            numbers.into_iter().try_for_each(|number| remove(&*disk, number))
+            let numbers: Vec<u64> = unused.iter().map(|generation| generation.number).collect();
+            // A database must be closed before its files are removed.
+            drop(unused);
+            for number in numbers {
+                remove_database(&*disk, number)?;
+            }
+            Ok(())
         })
         .await
     }
 
-    /// Lets go of every database, so that the directory can be opened again. The log has what is not synced.
+    /// Closes every database, so that the directory can be opened again. The log still has whatever is not synced.
     pub async fn close(&self) -> Result<()> {
-        let Some(Open { current, others: mut all, .. }) = self.open.lock().take() else { return Ok(()) };
-        all.push(current);
-        let unused = async {
+        let Some(Generations { active, inactive: mut all, .. }) = self.generations.lock().take() else { return Ok(()) };
+        all.push(active);
+
+        let readers_gone = async {
             while all.iter().any(|generation| Arc::strong_count(generation) > 1) {
-                tokio::time::sleep(CLOSING_STEP).await;
+                tokio::time::sleep(CLOSE_POLL_INTERVAL).await;
             }
         };
-        // A reader that takes longer closes its database when it ends.
-        tokio::time::timeout(CLOSING, unused).await.ok();
+        // A reader that takes longer closes its database when it drops its view.
+        tokio::time::timeout(CLOSE_TIMEOUT, readers_gone).await.ok();
+
         runtime::blocking(move || {
             drop(all);
             Ok(())
@@ -169,10 +202,10 @@ impl Rows for View {
     }
 }
 
-/// What there is to read after closing.
-pub struct Closed;
+/// Stands in for a view after the databases are closed. Every read fails.
+pub struct ClosedRows;
 
-impl Rows for Closed {
+impl Rows for ClosedRows {
     fn get(&self, _: &[u8]) -> Result<Option<Bytes>> {
         Err(stopping())
     }

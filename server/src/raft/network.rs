@@ -1,11 +1,12 @@
-//! openraft's calls to the other members.
+//! openraft's outgoing calls: appends, votes, snapshots and leadership transfers. [`super::service`] answers them.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use blobweave_core::id::ManagerId;
 use blobweave_proto::convert::required;
 use blobweave_proto::{Error, Result};
-use blobweave_rpc::runtime;
+use blobweave_rpc::{Channel, runtime};
 use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
@@ -23,120 +24,162 @@ use tokio_util::task::TaskTracker;
 use tonic::Streaming;
 
 use super::databases::View;
-use super::peers::{Peers, silent, within};
-use super::proto::{self, AppendReply, AppendRequest, SnapshotPart};
+use super::discovery::Discovery;
+use super::errors::{no_answer, with_timeout};
+use super::proto::raft_client::RaftClient;
+use super::proto::{self, AppendReply, AppendRequest, SnapshotPart, Target};
 use super::snapshot::Cursor;
-use super::state::Snapshot;
-use super::types::{Types, Vote};
+use super::state_machine::Snapshot;
+use super::types::{NodeId, Types, Vote};
 
-/// Appends on their way to one member. More wait in the log, and then travel together.
-const WINDOW: usize = 4;
-/// How long a member may take over one append, which includes a sync.
-const APPEND: Duration = Duration::from_secs(5);
-/// How long either side waits for the other's next step in a snapshot.
-pub const SNAPSHOT_STEP: Duration = Duration::from_secs(30);
-const RETRY: Duration = Duration::from_millis(200);
+/// How many appends may be in flight to one member. Further entries wait in the log, and then travel together.
+const MAX_APPENDS_IN_FLIGHT: usize = 4;
+/// How long a member may take for one append, which includes a sync.
+const APPEND_TIMEOUT: Duration = Duration::from_secs(5);
+/// During a snapshot transfer, how long either side waits for the other to make progress.
+pub const SNAPSHOT_PART_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long openraft pauses before it calls an unreachable member again.
+const UNREACHABLE_PAUSE: Duration = Duration::from_millis(200);
 
 #[derive(Clone)]
 pub struct Network {
-    pub peers: Arc<Peers>,
+    pub discovery: Arc<Discovery>,
     /// Counts the snapshots that are being sent.
-    pub transfers: TaskTracker,
+    pub outgoing_snapshots: TaskTracker,
 }
 
-pub struct Peer {
+/// Makes openraft's calls to one member. Each call looks up the member's address anew.
+pub struct PeerClient {
     network: Network,
-    member: u64,
+    peer: ManagerId,
 }
 
 impl RaftNetworkFactory<Types> for Network {
-    type Network = Peer;
+    type Network = PeerClient;
 
-    async fn new_client(&mut self, member: u64, _: &String) -> Peer {
-        Peer { network: self.clone(), member }
+    async fn new_client(&mut self, peer: NodeId, _recorded_address: &String) -> PeerClient {
+        PeerClient { network: self.clone(), peer: ManagerId(peer) }
     }
 }
 
-/// One stream of appends. It is opened with the first, so that openraft's pause before a retry comes before that.
-enum Call {
+/// The receiving end of one stream of appends.
+struct ReplyReader {
+    call: AppendCall,
+    /// Holds one token for each request that awaits its reply, and closes when no more requests will be sent.
+    in_flight: mpsc::Receiver<()>,
+}
+
+/// The call is opened only with its first request, so that openraft's pause before a retry comes before the opening.
+enum AppendCall {
     Unopened(mpsc::Receiver<AppendRequest>),
     Open(Box<Streaming<AppendReply>>),
 }
 
-impl Peer {
-    fn failed(&self, error: &Error) -> Unreachable<Types> {
-        self.network.peers.doubt();
+#[derive(PartialEq)]
+enum VoteKind {
+    PreVote,
+    Vote,
+}
+
+impl PeerClient {
+    fn client(&self) -> Result<RaftClient<Channel>> {
+        self.network.discovery.client(self.peer)
+    }
+
+    fn target(&self) -> Option<Target> {
+        self.network.discovery.target(self.peer)
+    }
+
+    /// Converts a failed call for openraft, and has discovery check whether the member has moved.
+    fn report_failure(&self, error: &Error) -> Unreachable<Types> {
+        self.network.discovery.request_probes();
         Unreachable::from_string(format!("{error:#}"))
     }
 
-    async fn request_vote(&self, request: VoteRequest<Types>, trial: bool) -> Result<VoteResponse<Types>> {
+    async fn request_vote(&self, request: VoteRequest<Types>, kind: VoteKind) -> Result<VoteResponse<Types>> {
         let request = proto::VoteRequest {
-            target: self.network.peers.target(self.member),
+            target: self.target(),
             vote: Some(request.vote.into()),
             last: request.last_log_id.map(Into::into),
-            trial,
+            trial: kind == VoteKind::PreVote,
             handover: request.leadership_transfer,
         };
-        // openraft sets the time limit.
-        let reply = self.network.peers.client(self.member)?.request_vote(request).await?.into_inner();
-        let (vote, last) = (required(reply.vote, "vote")?.into_raft(), reply.last.map(proto::LogId::into_raft));
-        Ok(VoteResponse::new(vote, last, reply.granted))
+        // openraft applies the timeout.
+        let reply = self.client()?.request_vote(request).await?.into_inner();
+        let vote = required(reply.vote, "vote")?.into_raft();
+        Ok(VoteResponse::new(vote, reply.last.map(proto::LogId::into_raft), reply.granted))
     }
 
-    /// The reply to the oldest request in `sent`, or `None` if no more will be sent.
-    async fn next_reply(
-        &self,
-        call: Call,
-        mut sent: mpsc::Receiver<()>,
-    ) -> Result<Option<(AppendReply, (Call, mpsc::Receiver<()>))>> {
-        let expected = sent.recv().await.is_some();
+    /// Returns the reply to the oldest request in flight, and the reader for the next. `None` ends the stream.
+    async fn next_reply(&self, reader: ReplyReader) -> Result<Option<(AppendReply, ReplyReader)>> {
+        let ReplyReader { call, mut in_flight } = reader;
+        let expects_reply = in_flight.recv().await.is_some();
         let mut replies = match call {
-            Call::Open(replies) => replies,
-            Call::Unopened(_) if !expected => return Ok(None),
-            Call::Unopened(requests) => {
-                let mut client = self.network.peers.client(self.member)?;
-                Box::new(within(APPEND, client.append(ReceiverStream::new(requests)).boxed()).await?.into_inner())
+            AppendCall::Open(replies) => replies,
+            AppendCall::Unopened(_) if !expects_reply => return Ok(None),
+            AppendCall::Unopened(requests) => {
+                let mut client = self.client()?;
+                let opening = client.append(ReceiverStream::new(requests)).boxed();
+                Box::new(with_timeout(APPEND_TIMEOUT, opening).await?.into_inner())
             }
         };
-        // Even the end is read, since a stream that is dropped before it costs a reset.
-        match within(APPEND, replies.message()).await? {
-            Some(reply) if expected => {
-                self.network.peers.set_room(self.member, reply.room());
-                Ok(Some((reply, (Call::Open(replies), sent))))
-            }
-            None if expected => Err(silent()),
-            _ => Ok(None),
+
+        // The end of the stream is read too, because dropping a stream before its end costs an HTTP/2 reset.
+        let reply = with_timeout(APPEND_TIMEOUT, replies.message()).await?;
+        if !expects_reply {
+            return Ok(None);
         }
+        let reply = reply.ok_or_else(no_answer)?;
+        self.network.discovery.record_space_level(self.peer, reply.room());
+        Ok(Some((reply, ReplyReader { call: AppendCall::Open(replies), in_flight })))
     }
 
+    /// Streams the rows of `view` to the member, and returns the member's vote.
     async fn send_snapshot(&self, vote: Vote, view: View) -> Result<Vote> {
-        let _transfer = self.network.transfers.token();
-        let (target, view) = (self.network.peers.target(self.member), Arc::new(view));
-        let mut client = self.network.peers.client(self.member)?;
+        let _counted = self.network.outgoing_snapshots.token();
+        let target = self.target();
+        let mut client = self.client()?;
         let (parts, outgoing) = mpsc::channel(1);
-        let feed = async move {
-            let mut cursor = Some(Cursor::start());
-            while let Some(here) = cursor {
-                // If the call has ended, its own result says why.
-                let Ok(room) = timeout(SNAPSHOT_STEP, parts.reserve()).await.map_err(|_| silent())? else { break };
-                let view = view.clone();
-                let (part, next) = runtime::blocking(move || here.read(&*view)).await?;
-                room.send(SnapshotPart { target: target.clone(), vote: Some(vote.into()), ..part });
-                cursor = next;
-            }
-            drop((parts, view));
-            tokio::time::sleep(SNAPSHOT_STEP).await;
-            Err(silent())
+        // This future ends only with an error. Success is the member's reply.
+        let send_parts = async move {
+            feed_snapshot(view, target, vote, parts).await?;
+            tokio::time::sleep(SNAPSHOT_PART_TIMEOUT).await;
+            Err(no_answer())
         };
         tokio::select! {
             biased;
             reply = client.install_snapshot(ReceiverStream::new(outgoing)).boxed() => Ok(reply?.into_inner().into_raft()),
-            failure = feed => failure,
+            failure = send_parts => failure,
         }
     }
 }
 
-impl RaftNetworkV2<Types> for Peer {
+/// Reads `view` part by part into `parts`, as fast as the call takes them.
+async fn feed_snapshot(
+    view: View,
+    target: Option<Target>,
+    vote: Vote,
+    parts: mpsc::Sender<SnapshotPart>,
+) -> Result<()> {
+    let view = Arc::new(view);
+    let mut cursor = Cursor::start();
+    loop {
+        let reserved = timeout(SNAPSHOT_PART_TIMEOUT, parts.reserve()).await.map_err(|_| no_answer())?;
+        // If the call has ended, its own result says why.
+        let Ok(permit) = reserved else { return Ok(()) };
+
+        let view = view.clone();
+        let (part, advanced) = runtime::blocking(move || Ok((cursor.read_part(&*view)?, cursor))).await?;
+        cursor = advanced;
+        let is_last = part.last;
+        permit.send(SnapshotPart { target: target.clone(), vote: Some(vote.into()), ..part });
+        if is_last {
+            return Ok(());
+        }
+    }
+}
+
+impl RaftNetworkV2<Types> for PeerClient {
     type SnapshotData = View;
 
     async fn append_entries(
@@ -145,7 +188,7 @@ impl RaftNetworkV2<Types> for Peer {
         option: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
         let reply = self.stream_append(stream::iter([request]), option).await?.try_next().await?;
-        Ok(match reply.ok_or_else(|| self.failed(&silent()))? {
+        Ok(match reply.ok_or_else(|| self.report_failure(&no_answer()))? {
             Ok(_) => AppendEntriesResponse::Success,
             Err(StreamAppendError::Conflict(_)) => AppendEntriesResponse::Conflict,
             Err(StreamAppendError::HigherVote(vote)) => AppendEntriesResponse::HigherVote(vote),
@@ -160,27 +203,31 @@ impl RaftNetworkV2<Types> for Peer {
     where
         S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
-        let peer = &*self;
+        let this = &*self;
         let (requests, outgoing) = mpsc::channel(1);
-        let (sending, sent) = mpsc::channel(WINDOW - 1);
-        // `input` holds a lock of openraft's while it waits. So it is polled here, and dropped with the replies,
-        // rather than given to the connection, which could keep it into the next stream.
-        let feed = async move {
-            while let Ok(room) = sending.reserve().await
+        // The request whose reply is being awaited has left this channel already.
+        let (window, in_flight) = mpsc::channel(MAX_APPENDS_IN_FLIGHT - 1);
+
+        // `input` holds one of openraft's locks while it waits. If the connection owned it, the connection could keep
+        // that lock into the next stream. So `input` is polled as part of the returned stream, and dropped with it.
+        let send_requests = async move {
+            while let Ok(permit) = window.reserve().await
                 && let Some(request) = input.next().await
             {
-                room.send(());
-                let request = AppendRequest::new(peer.network.peers.target(peer.member), &request);
-                if requests.send(request).await.is_err() {
+                permit.send(());
+                if requests.send(AppendRequest::new(this.target(), &request)).await.is_err() {
                     break;
                 }
             }
             None
         };
-        let replies = stream::try_unfold((Call::Unopened(outgoing), sent), |(call, sent)| peer.next_reply(call, sent));
-        let replies = replies.map_ok(AppendReply::into_raft).map_err(|error| peer.failed(&error).into());
-        let both = stream::select(feed.into_stream().filter_map(std::future::ready), replies).boxed();
-        std::future::ready(Ok(both)).boxed()
+        let sender_without_items = send_requests.into_stream().filter_map(std::future::ready);
+
+        let reader = ReplyReader { call: AppendCall::Unopened(outgoing), in_flight };
+        let replies = stream::try_unfold(reader, |reader| this.next_reply(reader))
+            .map_ok(AppendReply::into_raft)
+            .map_err(|error| this.report_failure(&error).into());
+        std::future::ready(Ok(stream::select(sender_without_items, replies).boxed())).boxed()
     }
 
     async fn vote(
@@ -188,7 +235,7 @@ impl RaftNetworkV2<Types> for Peer {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.request_vote(request, false).await.map_err(|error| self.failed(&error).into())
+        self.request_vote(request, VoteKind::Vote).await.map_err(|error| self.report_failure(&error).into())
     }
 
     async fn pre_vote(
@@ -196,7 +243,7 @@ impl RaftNetworkV2<Types> for Peer {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.request_vote(request, true).await.map_err(|error| self.failed(&error).into())
+        self.request_vote(request, VoteKind::PreVote).await.map_err(|error| self.report_failure(&error).into())
     }
 
     async fn transfer_leader(
@@ -205,13 +252,13 @@ impl RaftNetworkV2<Types> for Peer {
         _: RPCOption,
     ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
         let request = proto::HandOverRequest {
-            target: self.network.peers.target(self.member),
+            target: self.target(),
             vote: Some((*request.from_leader()).into()),
             heir: *request.to_node_id(),
             last: request.last_log_id().copied().map(Into::into),
         };
-        let call = async { within(APPEND, self.network.peers.client(self.member)?.hand_over(request)).await };
-        call.await.map(|_| Ok(())).map_err(|error| self.failed(&error).into())
+        let call = async { with_timeout(APPEND_TIMEOUT, self.client()?.hand_over(request)).await };
+        call.await.map(|_| Ok(())).map_err(|error| self.report_failure(&error).into())
     }
 
     async fn full_snapshot(
@@ -225,12 +272,12 @@ impl RaftNetworkV2<Types> for Peer {
             biased;
             closed = cancel => Err(closed.into()),
             sent = self.send_snapshot(vote, snapshot.snapshot) => {
-                sent.map(|vote| SnapshotResponse { vote }).map_err(|error| self.failed(&error).into())
+                sent.map(|vote| SnapshotResponse { vote }).map_err(|error| self.report_failure(&error).into())
             }
         }
     }
 
     fn backoff(&self) -> Option<Backoff> {
-        Some(Backoff::new(std::iter::repeat(RETRY)))
+        Some(Backoff::new(std::iter::repeat(UNREACHABLE_PAUSE)))
     }
 }

@@ -1,76 +1,118 @@
-//! The envelope around everything that consensus stores.
+//! The framing of everything that the Raft layer stores: log entries, small files and its own row in the database.
+//!
+//! A record is a [`Header`] followed by its body, which is a protobuf message. Later formats must keep this framing, so
+//! that an older release can tell a newer record from a damaged one.
 
-use blobweave_core::format::{self, DecodeError, RAFT_RECORD, Reader};
+use blobweave_core::format::{self, DecodeError, RAFT_RECORD};
 use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::Buf;
 use prost::Message;
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::disk::Disk;
 
-pub const HEADER_BYTES: usize = 9;
+pub const HEADER_BYTES: usize = size_of::<Header>();
 
-/// Where a record belongs. It is part of the checksum, so a record that turns up anywhere else is not believed.
-///
-/// A record is its format (1 byte), its body's length (4), a CRC-32C (4) and the body, a protobuf message. The
-/// checksum is of `file` (8), `offset` (8), the format, the length and the body. Numbers are little-endian. Later
-/// formats must keep this envelope, so that they can be told from damage.
+const TRUNCATED: DecodeError = DecodeError::Corrupt("it ends too early");
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable)]
+#[repr(C)]
+struct Header {
+    format: u8,
+    body_bytes: U32,
+    /// The CRC-32C of a [`ChecksumPrefix`] and the body.
+    checksum: U32,
+}
+
+/// What the checksum covers ahead of the body. It is not stored in this form.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct ChecksumPrefix {
+    segment: U64,
+    offset: U64,
+    format: u8,
+    body_bytes: U32,
+}
+
+/// Where a record belongs. The checksum covers the position, so a record that turns up anywhere else is rejected.
 #[derive(Clone, Copy, Default)]
 pub struct Position {
-    /// The number in a log segment's name, and otherwise 0.
-    pub file: u64,
+    /// The number in the name of the log segment, or 0 for a record outside the log.
+    pub segment: u64,
     pub offset: u64,
 }
 
 impl Position {
-    fn checksum(self, format_and_length: &[u8], body: &[u8]) -> u32 {
-        format::checksum(&[&self.file.to_le_bytes(), &self.offset.to_le_bytes(), format_and_length, body])
+    fn checksum(self, format: u8, body_bytes: U32, body: &[u8]) -> U32 {
+        let prefix = ChecksumPrefix { segment: self.segment.into(), offset: self.offset.into(), format, body_bytes };
+        format::checksum(&[prefix.as_bytes(), body]).into()
     }
 
-    /// Adds the record for this position to `out`.
-    pub fn put(self, out: &mut Vec<u8>, message: &impl Message) {
-        let (start, length) = (out.len(), message.encoded_len());
+    /// Appends `message` to `out`, framed as the record for this position.
+    pub fn write(self, out: &mut Vec<u8>, message: &impl Message) {
+        let header_start = out.len();
+        let body_start = header_start + HEADER_BYTES;
+        let length = message.encoded_len();
         out.reserve(HEADER_BYTES + length);
-        out.push(RAFT_RECORD.version);
-        out.extend((length as u32).to_le_bytes());
-        out.extend([0; 4]);
-        // Only a lack of room makes this fail, and a Vec grows.
+        out.resize(body_start, 0);
+        // Encoding fails only if the buffer is full, and a `Vec` grows.
         message.encode(out).ok();
-        let checksum = self.checksum(&out[start..start + 5], &out[start + HEADER_BYTES..]);
-        out[start + 5..start + HEADER_BYTES].copy_from_slice(&checksum.to_le_bytes());
+        debug_assert_eq!(out.len(), body_start + length);
+
+        let format = RAFT_RECORD.version;
+        let body_bytes = U32::new(length as u32);
+        let header = Header { format, body_bytes, checksum: self.checksum(format, body_bytes, &out[body_start..]) };
+        out[header_start..body_start].copy_from_slice(header.as_bytes());
     }
 
-    /// The body of the record that `bytes` begin with.
-    pub fn body(self, bytes: &[u8]) -> Result<&[u8], DecodeError> {
-        let mut reader = Reader(bytes);
-        let (format, length, checksum) = (reader.u8()?, reader.u32()?, reader.u32()?);
-        let body = reader.bytes(length as usize)?;
-        if checksum != self.checksum(&bytes[..5], body) {
+    /// Verifies the record at the start of `bytes`, and returns its body.
+    pub fn read(self, bytes: &[u8]) -> Result<&[u8], DecodeError> {
+        let (header, rest) = Header::ref_from_prefix(bytes).map_err(|_| TRUNCATED)?;
+        let body = rest.get(..header.body_bytes.get() as usize).ok_or(TRUNCATED)?;
+        if header.checksum != self.checksum(header.format, header.body_bytes, body) {
             return Err(DecodeError::Corrupt("a record fails its checksum"));
         }
-        RAFT_RECORD.check(format).map(|()| body)
+        RAFT_RECORD.check(header.format)?;
+        Ok(body)
+    }
+
+    /// Whether `bytes` start with a valid record that has no body. The cheap tests come first, because recovery asks
+    /// this at every offset of a torn write.
+    pub fn holds_empty_record(self, bytes: &[u8]) -> bool {
+        bytes.first().is_some_and(|format| *format != 0) && body_bytes(bytes) == Some(0) && self.read(bytes).is_ok()
     }
 }
 
-pub fn message<M: Message + Default>(body: impl Buf) -> Result<M, DecodeError> {
+/// The body length that the header at the start of `bytes` claims, unverified. `None` if there is no whole header.
+pub fn body_bytes(bytes: &[u8]) -> Option<usize> {
+    let (header, _) = Header::ref_from_prefix(bytes).ok()?;
+    Some(header.body_bytes.get() as usize)
+}
+
+pub fn decode_body<M: Message + Default>(body: impl Buf) -> Result<M, DecodeError> {
     M::decode(body).map_err(|_| DecodeError::Corrupt("a record is unreadable"))
 }
 
-/// A record that stands alone, as a small file or a row.
+/// Encodes a record outside the log: the contents of a small file or of a row.
 pub fn encode(message: &impl Message) -> Vec<u8> {
     let mut out = Vec::new();
-    Position::default().put(&mut out, message);
+    Position::default().write(&mut out, message);
     out
 }
 
+/// The inverse of [`encode`].
 pub fn decode<M: Message + Default>(bytes: &[u8]) -> Result<M, DecodeError> {
-    message(Position::default().body(bytes)?)
+    decode_body(Position::default().read(bytes)?)
 }
 
-/// Reads a small file, if it is there.
+/// Reads a file that holds one record. Returns `None` if the file does not exist.
 pub fn load<M: Message + Default>(disk: &dyn Disk, name: &str) -> Result<Option<M>> {
-    disk.read(name)?.map(|bytes| decode(&bytes).map_err(|error| unreadable(disk, name, error))).transpose()
+    let Some(bytes) = disk.read(name)? else { return Ok(None) };
+    decode(&bytes).map(Some).map_err(|error| unreadable(disk, name, error))
 }
 
+/// The error for a file that is damaged or has a newer format.
 pub fn unreadable(disk: &dyn Disk, name: &str, error: DecodeError) -> Error {
     match error {
         DecodeError::Corrupt(cause) => damaged(disk, name, cause),
@@ -78,6 +120,7 @@ pub fn unreadable(disk: &dyn Disk, name: &str, error: DecodeError) -> Error {
     }
 }
 
+/// The error for a damaged file, with the remedy. An empty `name` stands for the whole data directory.
 pub fn damaged(disk: &dyn Disk, name: &str, cause: &str) -> Error {
     let remedy = "if a majority of the version managers runs without this one, start it on an empty directory, and it \
                   catches up by itself";

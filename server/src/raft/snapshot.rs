@@ -1,4 +1,6 @@
-//! A database as a series of bounded parts, and back. Everything here blocks.
+//! Snapshots in transit: a database cut into parts of bounded size, and a database rebuilt from such parts.
+//!
+//! [`super::network`] sends the parts, and [`super::service`] receives them. Every function here blocks.
 
 use blobweave_core::format::{self, DecodeError};
 use blobweave_proto::Result;
@@ -7,53 +9,67 @@ use super::proto::{Row, SnapshotPart};
 use crate::disk::Database;
 use crate::rows::Rows;
 
-/// A part has about this much, plus one row.
+/// A part holds about this much, plus one row.
 const PART_BYTES: usize = 1 << 20;
-/// No key begins with this.
-const END: &[u8] = &[0xff];
+/// The lowest possible key.
+const FIRST_KEY: &[u8] = &[0];
+/// Sorts after every key, because no key begins with this byte.
+const END_KEY: &[u8] = &[0xff];
+/// The database takes neither an empty key nor one longer than this.
+const MAX_KEY_BYTES: usize = u16::MAX as usize;
 
 fn checksum(rows: &[Row]) -> u32 {
-    format::checksum(&rows.iter().flat_map(|row| [&row.key[..], &row.value[..]]).collect::<Vec<_>>())
+    let keys_and_values: Vec<&[u8]> = rows.iter().flat_map(|row| [&row.key[..], &row.value[..]]).collect();
+    format::checksum(&keys_and_values)
 }
 
-/// Where the next part begins.
-pub struct Cursor(Vec<u8>);
+/// A position in the rows of a snapshot.
+pub struct Cursor {
+    next_key: Vec<u8>,
+}
 
 impl Cursor {
     pub fn start() -> Self {
-        Self(vec![0])
+        Self { next_key: FIRST_KEY.to_vec() }
     }
 
-    /// The part here, and where the next begins unless it is the last.
-    pub fn read(self, source: &dyn Rows) -> Result<(SnapshotPart, Option<Self>)> {
-        let (mut rows, mut bytes, mut next) = (Vec::new(), 0, None);
-        for row in source.scan(&self.0, END) {
+    /// Reads the next part, and moves past it. The caller stops at the part that is marked as the last.
+    pub fn read_part(&mut self, source: &dyn Rows) -> Result<SnapshotPart> {
+        let mut rows = Vec::new();
+        let mut bytes = 0;
+        let mut last = true;
+        for row in source.scan(&self.next_key, END_KEY) {
             let (key, value) = row?;
             if bytes >= PART_BYTES {
-                next = Some(Self(key.to_vec()));
+                self.next_key = key.to_vec();
+                last = false;
                 break;
             }
             bytes += size_of::<Row>() + key.len() + value.len();
             rows.push(Row { key, value });
         }
-        Ok((SnapshotPart { checksum: checksum(&rows), rows, last: next.is_none(), ..Default::default() }, next))
+        Ok(SnapshotPart { checksum: checksum(&rows), rows, last, ..Default::default() })
     }
 }
 
-pub fn write(database: &dyn Database, part: SnapshotPart) -> Result<()> {
-    let storable = |row: &Row| (1..=u16::MAX.into()).contains(&row.key.len());
-    if part.checksum != checksum(&part.rows) || !part.rows.iter().all(storable) {
+/// Verifies a part, and writes its rows to `database`.
+pub fn write_part(database: &dyn Database, part: SnapshotPart) -> Result<()> {
+    let has_valid_key = |row: &Row| (1..=MAX_KEY_BYTES).contains(&row.key.len());
+    if part.checksum != checksum(&part.rows) || !part.rows.iter().all(has_valid_key) {
         return Err(DecodeError::Corrupt("a snapshot was damaged on its way").into());
     }
     database.write(part.rows.into_iter().map(|row| (row.key, Some(row.value))).collect())
 }
 
+/// Copies all rows of `source` to `database`.
 pub fn copy(source: &dyn Rows, database: &dyn Database) -> Result<()> {
-    let mut cursor = Some(Cursor::start());
-    while let Some(here) = cursor {
-        let (part, next) = here.read(source)?;
-        write(database, part)?;
-        cursor = next;
+    let mut cursor = Cursor::start();
+    loop {
+        let part = cursor.read_part(source)?;
+        let is_last = part.last;
+        write_part(database, part)?;
+        if is_last {
+            return Ok(());
+        }
     }
-    Ok(())
 }

@@ -1,288 +1,204 @@
-//! The Raft log and the vote, with one sync for all the entries that came during the last.
+//! The durable part of a Raft member: its log and its vote.
+//!
+//! Appends use group commit. An append queues its entries in the [`EntryCache`] and returns. A writer thread then
+//! writes everything that arrived during its previous sync, with one sync. [`storage`] connects the log to openraft.
 
-mod reach;
-mod recent;
+mod cache;
+mod high_water_mark;
+mod limits;
+mod segment;
 mod segments;
+mod storage;
 
-use std::fmt::Debug;
 use std::io;
-use std::ops::{Bound, Range, RangeBounds};
+use std::ops::Range;
 use std::sync::Arc;
 
-use blobweave_proto::{Error, ErrorKind, Result};
+use blobweave_proto::Result;
 use blobweave_rpc::runtime;
-use futures::{Stream, TryStreamExt, stream};
-use openraft::storage::{IOFlushed, RaftLogStorage};
-use openraft::{LogIdOptionExt, LogState, RaftLogReader};
 use parking_lot::Mutex;
-use reach::Reach;
-use recent::{Found, Recent};
-use segments::Segments;
 
-use super::proto::{self, Promises};
-use super::record;
-use super::types::{Entry, Fault, LogId, Types, Vote, stopping};
+use self::cache::{EntryCache, Lookup, WriteBatch};
+use self::high_water_mark::HighWaterMark;
+pub use self::limits::Limits;
+use self::segments::Segments;
+use super::errors::{FatalError, stopping};
+use super::types::{Entry, LogId};
+use super::{proto, record};
 use crate::disk::Disk;
 
-const PROMISES: &str = "vote";
-/// One read returns about this much, plus one entry. It is what one message to a follower carries.
+/// Holds one record of [`HardState`], and is replaced as a whole.
+const HARD_STATE_FILE: &str = "vote";
+/// One read returns about this much, plus one entry. That is also what one message to a follower carries.
 const READ_BYTES: usize = 1 << 20;
-/// With more than this waiting for the disk, an append waits too.
-const WAITING_BYTES: usize = 32 << 20;
+/// On a disk that is low on space, the log's limit in bytes is divided by this.
+const LOW_SPACE_DIVISOR: u64 = 8;
 
-/// How far the log may grow. Compaction then cuts it to half, which a member that was away can still catch up from.
-#[derive(Debug, Clone, Copy)]
-pub struct Limits {
-    pub entries: u64,
-    pub bytes: u64,
-    pub segment_bytes: u64,
-}
+/// What must survive a restart besides the entries: the vote, and the last entry that was purged.
+type HardState = proto::Promises;
 
-impl Default for Limits {
-    fn default() -> Self {
-        Self { entries: 500_000, bytes: 128 << 20, segment_bytes: 8 << 20 }
-    }
-}
-
-impl Limits {
-    /// No more than an eighth of a small disk.
-    pub fn on_disk_of(self, disk_bytes: u64) -> Self {
-        let bytes = self.bytes.min((disk_bytes / 8).max(1 << 20));
-        Self { bytes, segment_bytes: self.segment_bytes.min(bytes / 16), ..self }
-    }
-}
-
-/// The entries are in [`Segments`]. The file `vote` is one record, a [`Promises`], and is replaced as a whole.
 #[derive(Clone)]
-pub struct Log(Arc<Shared>);
+pub struct Log {
+    shared: Arc<Shared>,
+}
 
 struct Shared {
-    /// Held while the disk works, so only on blocking threads, and taken before `memory`. `None` once closed.
+    /// This lock is held during disk I/O, so only blocking threads take it. It is taken before `memory`. The value is
+    /// `None` once the log is closed.
     files: Mutex<Option<Files>>,
     memory: Mutex<Memory>,
     limits: Limits,
-    fault: Fault,
+    fatal: FatalError,
 }
 
 struct Files {
     disk: Arc<dyn Disk>,
     segments: Segments,
-    reach: Reach,
+    high_water_mark: HighWaterMark,
 }
 
 struct Memory {
-    promises: Promises,
-    recent: Recent,
-    /// Whether a thread is writing, and will look for more when it is done.
-    writing: bool,
+    /// A copy of what is on disk.
+    hard_state: HardState,
+    cache: EntryCache,
+    /// Whether a writer thread is running. That thread checks the queue again before it ends.
+    writer_running: bool,
 }
 
 impl Log {
-    /// It blocks. A refusal changes nothing.
-    pub fn open(disk: Arc<dyn Disk>, limits: Limits, fault: Fault) -> Result<Self> {
-        let promises: Promises = record::load(&*disk, PROMISES)?.unwrap_or_default();
-        let start = promises.purged.map_or(Some(0), |purged| purged.index.checked_add(1));
-        let start = start.ok_or_else(|| record::damaged(&*disk, PROMISES, "it names an entry past the last"))?;
+    /// Recovers the log, and blocks while it does. A log that is refused as damaged is left as it was found.
+    pub fn open(disk: Arc<dyn Disk>, limits: Limits, fatal: FatalError) -> Result<Self> {
+        let hard_state: HardState = record::load(&*disk, HARD_STATE_FILE)?.unwrap_or_default();
+        let damaged = |cause| record::damaged(&*disk, HARD_STATE_FILE, cause);
+        let start = match hard_state.purged {
+            Some(purged) => purged.index.checked_add(1).ok_or_else(|| damaged("it names an entry past the last"))?,
+            None => 0,
+        };
         let mut segments = Segments::scan(disk.clone(), start, limits.segment_bytes)?;
-        let end = segments.end().unwrap_or(start);
-        // Only the founding entry is written before a vote. A member that forgot its vote could vote twice.
-        if promises.vote.is_none() && end > 1 {
-            return Err(record::damaged(&*disk, PROMISES, "it is missing"));
+        let end = segments.end_index().unwrap_or(start);
+
+        // Only the bootstrap entry is written before a vote. A member that forgot its vote could vote twice in a term.
+        if hard_state.vote.is_none() && end > 1 {
+            return Err(damaged("it is missing"));
         }
-        // It may have acknowledged what it lacks, and its vote could then elect a leader that lacks it too.
-        Reach::check(&*disk, end)?;
+        // This member may have acknowledged entries that it has lost. Its vote could then elect a leader without them.
+        HighWaterMark::check(&*disk, end)?;
+
         segments.repair()?;
-        let reach = Reach::begin(disk.clone(), end)?;
-        let memory = Mutex::new(Memory { promises, recent: Recent::new(start..end), writing: false });
-        Ok(Self(Arc::new(Shared { files: Mutex::new(Some(Files { disk, segments, reach })), memory, limits, fault })))
+        let high_water_mark = HighWaterMark::create(disk.clone(), end)?;
+        let shared = Shared {
+            files: Mutex::new(Some(Files { disk, segments, high_water_mark })),
+            memory: Mutex::new(Memory { hard_state, cache: EntryCache::new(start..end), writer_running: false }),
+            limits,
+            fatal,
+        };
+        Ok(Self { shared: Arc::new(shared) })
     }
 
-    /// Lets go of the files, once a write in progress has ended.
+    /// Closes the files, after any write in progress has ended.
     pub async fn close(&self) -> Result<()> {
-        let shared = self.0.clone();
+        let shared = self.shared.clone();
         runtime::blocking(move || Ok(shared.files.lock().take())).await.map(drop)
     }
 
-    pub fn purged(&self) -> Option<LogId> {
-        self.0.memory.lock().promises.purged.map(proto::LogId::into_raft)
+    pub fn last_purged(&self) -> Option<LogId> {
+        self.shared.memory.lock().hard_state.purged.map(proto::LogId::into_raft)
     }
 
-    /// The last entry to purge, if the log is over `slack` times its limits. A `tight` disk keeps only the last files.
-    pub async fn excess(&self, slack: u64, tight: bool) -> io::Result<Option<u64>> {
-        self.on_files(move |shared, files| {
-            let (Limits { entries, bytes, .. }, held) = (shared.limits, shared.memory.lock().recent.held());
-            let bytes = if tight { bytes / 8 } else { bytes };
-            let by_entries = (held.end - held.start > entries * slack).then(|| held.end - entries / 2);
-            let by_bytes = files.segments.start_within(bytes * slack).and(files.segments.start_within(bytes / 2));
-            Ok(by_entries.max(by_bytes).and_then(|start| start.checked_sub(1)))
+    /// The index of the last entry that compaction should purge, or `None` while the log is within `limit_factor` times
+    /// its limits. A disk that is `low_on_space` keeps only the last few segments.
+    pub async fn compaction_target(&self, limit_factor: u64, low_on_space: bool) -> io::Result<Option<u64>> {
+        self.with_files(move |shared, files| {
+            let Limits { entries: max_entries, bytes, .. } = shared.limits;
+            let max_bytes = if low_on_space { bytes / LOW_SPACE_DIVISOR } else { bytes };
+            let range = shared.memory.lock().cache.log_range();
+
+            let mut new_start = None;
+            if range.end - range.start > max_entries * limit_factor {
+                new_start = Some(range.end - max_entries / 2);
+            }
+            if files.segments.start_to_fit(max_bytes * limit_factor).is_some() {
+                new_start = new_start.max(files.segments.start_to_fit(max_bytes / 2));
+            }
+            Ok(new_start.and_then(|start| start.checked_sub(1)))
         })
         .await
     }
 
-    async fn on_files<T: Send + 'static>(
+    /// Runs [`Shared::with_files`] on a blocking thread, and converts its error for openraft.
+    async fn with_files<T: Send + 'static>(
         &self,
-        step: impl FnOnce(&Shared, &mut Files) -> Result<T> + Send + 'static,
+        operation: impl FnOnce(&Shared, &mut Files) -> Result<T> + Send + 'static,
     ) -> io::Result<T> {
-        let shared = self.0.clone();
-        runtime::blocking(move || shared.on_files(step)).await.map_err(|error| io::Error::other(format!("{error:#}")))
+        let shared = self.shared.clone();
+        let outcome = runtime::blocking(move || shared.with_files(operation)).await;
+        outcome.map_err(|error| io::Error::other(format!("{error:#}")))
     }
 
-    /// The first entries that the log has of `range`.
+    /// Reads the first entries that the log has of `range`, about [`READ_BYTES`] of them.
     async fn read(&self, range: Range<u64>) -> io::Result<Vec<Entry>> {
-        let found = self.0.memory.lock().recent.find(range, READ_BYTES);
-        match found {
-            Found::Here(entries) => Ok(entries),
-            Found::OnDisk(range) => self.on_files(|_, files| files.segments.read(range, READ_BYTES as u64)).await,
+        let lookup = self.shared.memory.lock().cache.lookup(range, READ_BYTES);
+        match lookup {
+            Lookup::Cached(entries) => Ok(entries),
+            Lookup::OnDisk(range) => self.with_files(|_, files| files.segments.read(range, READ_BYTES as u64)).await,
         }
-    }
-
-    fn stream(self, range: Range<u64>) -> impl Stream<Item = io::Result<Entry>> + Send + use<> {
-        let parts = stream::try_unfold((self, range), |(log, range)| async move {
-            let entries = log.read(range.clone()).await?;
-            let rest = entries.last().map(|last| last.log_id.index + 1..range.end);
-            io::Result::Ok(rest.map(|rest| (stream::iter(entries.into_iter().map(Ok)), (log, rest))))
-        });
-        parts.try_flatten()
     }
 }
 
 impl Shared {
-    /// After one failure nothing more is done, since a second sync may succeed with the data lost.
-    fn on_files<T>(&self, step: impl FnOnce(&Self, &mut Files) -> Result<T>) -> Result<T> {
+    /// Runs `operation` under the lock of the files. The first failure is fatal and blocks all later operations,
+    /// because a second sync may succeed although the data is lost.
+    fn with_files<T>(&self, operation: impl FnOnce(&Self, &mut Files) -> Result<T>) -> Result<T> {
         let mut files = self.files.lock();
-        self.fault.check()?;
-        step(self, files.as_mut().ok_or_else(stopping)?).inspect_err(|error| drop(self.fault.raise(error.clone())))
-    }
-
-    /// Writes and syncs all that waits. Every other change begins with this, which keeps them in order.
-    fn flush(&self, files: &mut Files) -> Result<()> {
-        let (entries, waiting) = self.memory.lock().recent.take_unwritten();
-        let reached = |()| entries.last().map_or(Ok(()), |last| files.reach.set(last.log_id.index + 1));
-        let outcome = files.segments.append(&entries).and_then(reached);
-        if outcome.is_ok() {
-            self.memory.lock().recent.wrote(entries.len());
+        self.fatal.check()?;
+        let outcome = operation(self, files.as_mut().ok_or_else(stopping)?);
+        if let Err(error) = &outcome {
+            self.fatal.raise(error.clone());
         }
-        waiting.into_iter().for_each(|done| done.io_completed(outcome.clone().map_err(io::Error::other)));
         outcome
     }
 
-    fn write_while_needed(&self) -> Result<()> {
+    /// Writes and syncs all queued entries. Every other change to the files starts with a flush, which keeps the
+    /// changes in the order in which openraft made them.
+    fn flush(&self, files: &mut Files) -> Result<()> {
+        let WriteBatch { entries, callbacks } = self.memory.lock().cache.take_batch();
+        let outcome = files.append(&entries);
+        if outcome.is_ok() {
+            self.memory.lock().cache.mark_written(entries.len());
+        }
+        for callback in callbacks {
+            callback.io_completed(outcome.clone().map_err(io::Error::other));
+        }
+        outcome
+    }
+
+    /// The writer thread: flushes until the queue is empty.
+    fn run_writer(&self) -> Result<()> {
         loop {
-            self.on_files(Self::flush)?;
+            self.with_files(Self::flush)?;
             let mut memory = self.memory.lock();
-            memory.writing = memory.recent.has_waiting();
-            if !memory.writing {
+            if !memory.cache.has_queued_appends() {
+                memory.writer_running = false;
                 return Ok(());
             }
         }
     }
 
-    fn promise(&self, files: &mut Files, change: impl FnOnce(&mut Promises)) -> Result<()> {
+    /// Changes the hard state on disk, and then in memory.
+    fn update_hard_state(&self, files: &mut Files, update: impl FnOnce(&mut HardState)) -> Result<()> {
         self.flush(files)?;
-        let mut promises = self.memory.lock().promises;
-        change(&mut promises);
-        files.disk.replace(PROMISES, &record::encode(&promises))?;
-        self.memory.lock().promises = promises;
+        let mut hard_state = self.memory.lock().hard_state;
+        update(&mut hard_state);
+        files.disk.replace(HARD_STATE_FILE, &record::encode(&hard_state))?;
+        self.memory.lock().hard_state = hard_state;
         Ok(())
     }
 }
 
-fn indexes(range: &impl RangeBounds<u64>) -> Range<u64> {
-    let start = match range.start_bound() {
-        Bound::Included(start) => *start,
-        Bound::Excluded(before) => before.saturating_add(1),
-        Bound::Unbounded => 0,
-    };
-    match range.end_bound() {
-        Bound::Included(last) => start..last.saturating_add(1),
-        Bound::Excluded(end) => start..*end,
-        Bound::Unbounded => start..u64::MAX,
-    }
-}
-
-impl RaftLogReader<Types> for Log {
-    async fn try_get_log_entries<R>(&mut self, range: R) -> io::Result<Vec<Entry>>
-    where
-        R: RangeBounds<u64> + Clone + Debug + Send,
-    {
-        self.clone().stream(indexes(&range)).try_collect().await
-    }
-
-    async fn entries_stream<R>(&mut self, range: R) -> impl Stream<Item = io::Result<Entry>> + Send
-    where
-        R: RangeBounds<u64> + Clone + Debug + Send,
-    {
-        self.clone().stream(indexes(&range))
-    }
-
-    async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
-        let entries = self.read(start..end).await?;
-        // If `start` has just been purged, later entries must not be sent in its place.
-        Ok(if entries.first().is_some_and(|first| first.log_id.index == start) { entries } else { Vec::new() })
-    }
-
-    async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
-        Ok(self.0.memory.lock().promises.vote.map(proto::Vote::into_raft))
-    }
-}
-
-impl RaftLogStorage<Types> for Log {
-    type LogReader = Self;
-
-    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
-        let end = self.0.memory.lock().recent.held().end;
-        let last = self.read(end.saturating_sub(1)..end).await?.last().map(|last| last.log_id);
-        Ok(LogState { last_purged_log_id: self.purged(), last_log_id: last.or(self.purged()) })
-    }
-
-    async fn get_log_reader(&mut self) -> Self {
-        self.clone()
-    }
-
-    async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
-        let vote = Some((*vote).into());
-        self.on_files(move |shared, files| shared.promise(files, |promises| promises.vote = vote)).await
-    }
-
-    async fn append<I>(&mut self, entries: I, done: IOFlushed<Types>) -> io::Result<()>
-    where
-        I: IntoIterator<Item = Entry> + Send,
-        I::IntoIter: Send,
-    {
-        let (idle, full) = {
-            let mut memory = self.0.memory.lock();
-            if !entries.into_iter().all(|entry| memory.recent.push(entry)) {
-                return Err(self.0.fault.raise(Error::new(ErrorKind::Internal, "the Raft log would have a hole")));
-            }
-            memory.recent.wait(done);
-            (!std::mem::replace(&mut memory.writing, true), memory.recent.waiting_bytes > WAITING_BYTES)
-        };
-        if idle {
-            let shared = self.0.clone();
-            // A failure is reported through the fault.
-            tokio::spawn(runtime::blocking(move || shared.write_while_needed()));
-        }
-        if full { self.on_files(Shared::flush).await } else { Ok(()) }
-    }
-
-    async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
-        self.on_files(move |shared, files| {
-            shared.flush(files)?;
-            let end = shared.memory.lock().recent.held().end;
-            files.reach.set(end.min(last.next_index()))?;
-            shared.memory.lock().recent.keep(0..last.next_index());
-            files.segments.truncate(last.next_index())
-        })
-        .await
-    }
-
-    /// openraft purges only behind a snapshot, and taking one syncs the database.
-    async fn purge(&mut self, last: LogId) -> io::Result<()> {
-        self.on_files(move |shared, files| {
-            shared.promise(files, |promises| promises.purged = Some(last.into()))?;
-            shared.memory.lock().recent.keep(last.index + 1..u64::MAX);
-            files.segments.purge(last.index + 1)
-        })
-        .await
+impl Files {
+    fn append(&mut self, entries: &[Entry]) -> Result<()> {
+        let Some(last) = entries.last() else { return Ok(()) };
+        self.segments.append(entries)?;
+        self.high_water_mark.set(last.log_id.index + 1)
     }
 }

@@ -1,4 +1,4 @@
-//! The log and the databases, and what they make of the files that a crash or a bad disk leaves.
+//! The log and the databases, and their recovery from the files that a crash or a bad disk leaves.
 
 use std::fs;
 use std::ops::Range;
@@ -8,22 +8,25 @@ use openraft::storage::{RaftLogStorage, RaftLogStorageExt};
 use openraft::testing::log::{StoreBuilder, Suite};
 use openraft::{EntryPayload, RaftLogReader, StorageError};
 
-use super::super::databases::Databases;
-use super::super::log::Log;
-use super::super::record::HEADER_BYTES;
-use super::super::state::State;
-use super::super::types::{Command, Entry, Fault, LogId, Types};
 use super::*;
+use crate::raft::databases::Databases;
+use crate::raft::errors::FatalError;
+use crate::raft::log::{Limits, Log};
+use crate::raft::record::{self, HEADER_BYTES};
+use crate::raft::state_machine::StateMachine;
+use crate::raft::types::{Command, Entry, LogId, Types};
+use crate::rows::Rows;
 
 struct Builder;
 
-impl StoreBuilder<Types, Log, State, Directory> for Builder {
-    async fn build(&self) -> Result<(Directory, Log, State), StorageError<Types>> {
+impl StoreBuilder<Types, Log, StateMachine, Directory> for Builder {
+    async fn build(&self) -> Result<(Directory, Log, StateMachine), StorageError<Types>> {
         let directory = Directory::new();
-        let limits = Limits { segment_bytes: 100, ..SMALL };
-        let log = Log::open(directory.dir.disk.clone(), limits, Fault::default()).unwrap();
-        let state = State::new(Databases::open(directory.dir.disk.clone()).unwrap(), machine, Fault::default());
-        Ok((directory, log, state.unwrap()))
+        let limits = Limits { segment_bytes: 100, ..SMALL_LIMITS };
+        let log = Log::open(directory.dir.disk.clone(), limits, FatalError::default()).unwrap();
+        let databases = Databases::open(directory.dir.disk.clone()).unwrap();
+        let state_machine = StateMachine::new(databases, apply_command, FatalError::default()).unwrap();
+        Ok((directory, log, state_machine))
     }
 }
 
@@ -46,10 +49,10 @@ fn encoded(entries: &[Entry]) -> Vec<proto::Entry> {
 }
 
 impl Directory {
-    /// Entries 0 to 14, written three at a time, in files that begin at 0, 6 and 12.
+    /// A directory with the entries 0 to 14, written three at a time, in segments that begin at 0, 6 and 12.
     async fn with_log() -> Self {
         let directory = Self::new();
-        let mut log = directory.log().unwrap();
+        let mut log = directory.open_log().unwrap();
         log.save_vote(&proto::Vote { term: 2, member: 1, committed: true }.into_raft()).await.unwrap();
         for first in (0..15).step_by(3) {
             log.blocking_append(entries(1, first..first + 3)).await.unwrap();
@@ -59,30 +62,31 @@ impl Directory {
         directory
     }
 
-    fn log(&self) -> Result<Log> {
-        Log::open(self.dir.disk.clone(), SMALL, Fault::default())
+    fn open_log(&self) -> Result<Log> {
+        Log::open(self.dir.disk.clone(), SMALL_LIMITS, FatalError::default())
     }
 
     async fn recovered(&self) -> Vec<proto::Entry> {
-        encoded(&self.log().unwrap().try_get_log_entries(..).await.unwrap())
+        encoded(&self.open_log().unwrap().try_get_log_entries(..).await.unwrap())
     }
 
-    /// A write that was never synced is not counted in `reach`.
-    fn forget_reach(&self) {
-        fs::write(self.path.path().join("reach"), [0; 18]).unwrap();
+    /// Tears the high-water mark. A write that was never synced has not raised the mark, so it must not count here.
+    fn tear_high_water_mark(&self) {
+        fs::write(self.temp.path().join("reach"), [0; 18]).unwrap();
     }
 
-    fn segment(&self, place: usize) -> PathBuf {
-        self.path.path().join(&self.names("log-")[place])
+    fn segment(&self, position: usize) -> PathBuf {
+        self.temp.path().join(&self.names("log-")[position])
     }
 }
 
-/// A segment's records, without the zeros after them. The last is a seal, whose checksum may end in zeros too.
+/// A segment's records, without the zeros after them. The zeros cannot just be trimmed, because the last
+/// record's checksum may end in zeros too.
 fn records(path: &PathBuf) -> Vec<u8> {
     let mut bytes = fs::read(path).unwrap();
     let mut end = 0;
     while bytes.get(end).is_some_and(|format| *format != 0) {
-        end += HEADER_BYTES + u32::from_le_bytes(bytes[end + 1..end + 5].try_into().unwrap()) as usize;
+        end += HEADER_BYTES + record::body_bytes(&bytes[end..]).unwrap();
     }
     bytes.truncate(end);
     bytes
@@ -91,20 +95,21 @@ fn records(path: &PathBuf) -> Vec<u8> {
 #[tokio::test]
 async fn a_torn_tail_is_cut_and_the_log_goes_on() {
     let directory = Directory::with_log().await;
-    let (path, whole) = (directory.segment(2), records(&directory.segment(2)));
+    let path = directory.segment(2);
+    let whole = records(&path);
     let entry_bytes = (whole.len() - HEADER_BYTES) / 3;
     for length in [5, entry_bytes - 1, entry_bytes, entry_bytes + 4, 3 * entry_bytes - 1, whole.len() - 1] {
-        directory.forget_reach();
+        directory.tear_high_water_mark();
         fs::write(&path, &whole[..length]).unwrap();
         assert_eq!(directory.recovered().await, encoded(&entries(1, 0..12 + (length / entry_bytes) as u64)));
     }
 
-    // The sectors of one write reach the disk in any order, so sound entries may follow the tear.
+    // The sectors of one write reach the disk in any order, so valid entries may follow the tear.
     let mut holed = whole[..3 * entry_bytes].to_vec();
     holed[entry_bytes + 100..entry_bytes + 612].fill(0);
-    directory.forget_reach();
+    directory.tear_high_water_mark();
     fs::write(&path, holed).unwrap();
-    let mut log = directory.log().unwrap();
+    let mut log = directory.open_log().unwrap();
     log.blocking_append(entries(2, 13..14)).await.unwrap();
     log.close().await.unwrap();
     assert_eq!(directory.recovered().await, encoded(&[entries(1, 0..13), entries(2, 13..14)].concat()));
@@ -119,7 +124,7 @@ async fn a_flipped_bit_in_any_synced_entry_is_refused_and_nothing_is_cut() {
             let mut flipped = whole.clone();
             flipped[at] ^= 1 << (at % 8);
             fs::write(&path, &flipped).unwrap();
-            let error = directory.log().err().unwrap();
+            let error = directory.open_log().err().unwrap();
             assert_eq!(error.kind(), ErrorKind::Corrupt);
             assert!(error.to_string().contains(path.to_str().unwrap()), "{error}");
             assert_eq!(fs::read(&path).unwrap(), flipped);
@@ -132,10 +137,10 @@ async fn a_flipped_bit_in_any_synced_entry_is_refused_and_nothing_is_cut() {
 #[tokio::test]
 async fn a_missing_file_is_refused() {
     let directory = Directory::with_log().await;
-    for path in [directory.segment(0), directory.segment(1), directory.segment(2), directory.path.path().join("vote")] {
+    for path in [directory.segment(0), directory.segment(1), directory.segment(2), directory.temp.path().join("vote")] {
         let contents = fs::read(&path).unwrap();
         fs::remove_file(&path).unwrap();
-        assert!(directory.log().err().unwrap().to_string().contains("missing"));
+        assert!(directory.open_log().err().unwrap().to_string().contains("missing"));
         fs::write(&path, contents).unwrap();
     }
 }
@@ -143,16 +148,17 @@ async fn a_missing_file_is_refused() {
 #[tokio::test]
 async fn a_log_that_lost_synced_entries_at_its_end_is_refused() {
     let directory = Directory::with_log().await;
-    let (path, whole) = (directory.segment(2), records(&directory.segment(2)));
+    let path = directory.segment(2);
+    let whole = records(&path);
     for length in [0, (whole.len() - HEADER_BYTES) / 3, whole.len() - HEADER_BYTES - 1] {
         fs::write(&path, &whole[..length]).unwrap();
-        let error = directory.log().err().unwrap();
+        let error = directory.open_log().err().unwrap();
         assert_eq!(error.kind(), ErrorKind::Corrupt);
         assert!(error.to_string().contains("to 14 are missing"), "{error}");
     }
 
     fs::write(&path, whole).unwrap();
-    let mut log = directory.log().unwrap();
+    let mut log = directory.open_log().unwrap();
     log.truncate_after(Some(id(1, 4))).await.unwrap();
     log.close().await.unwrap();
     assert_eq!(directory.recovered().await, encoded(&entries(1, 0..5)));
@@ -163,16 +169,17 @@ async fn a_record_of_a_newer_format_is_refused_by_name() {
     let directory = Directory::new();
     let checksum = blobweave_core::format::checksum(&[&[0; 16], &[9, 0, 0, 0, 0]]);
     directory.dir.disk.replace("vote", &[&[9, 0, 0, 0, 0][..], &checksum.to_le_bytes()].concat()).unwrap();
-    let error = directory.log().err().unwrap();
+    let error = directory.open_log().err().unwrap();
     assert_eq!(error.kind(), ErrorKind::NewerFormat);
     assert!(error.to_string().contains("format 9"), "{error}");
 }
 
 #[tokio::test]
-async fn truncation_and_a_purge_that_was_cut_short_survive_a_restart() {
+async fn truncation_and_an_interrupted_purge_survive_a_restart() {
     let directory = Directory::with_log().await;
-    let (oldest, contents) = (directory.segment(0), fs::read(directory.segment(0)).unwrap());
-    let mut log = directory.log().unwrap();
+    let oldest = directory.segment(0);
+    let contents = fs::read(&oldest).unwrap();
+    let mut log = directory.open_log().unwrap();
     log.truncate_after(Some(id(1, 9))).await.unwrap();
     log.blocking_append(entries(2, 10..12)).await.unwrap();
     log.purge(id(1, 7)).await.unwrap();
@@ -184,30 +191,31 @@ async fn truncation_and_a_purge_that_was_cut_short_survive_a_restart() {
 
 #[tokio::test]
 async fn after_a_failed_write_the_log_takes_no_more() {
-    let (directory, fault) = (Directory::new(), Fault::default());
-    let mut log = Log::open(directory.dir.disk.clone(), SMALL, fault.clone()).unwrap();
-    let obstacle = directory.path.path().join(format!("log-{:020}", 0));
+    let directory = Directory::new();
+    let fatal = FatalError::default();
+    let mut log = Log::open(directory.dir.disk.clone(), SMALL_LIMITS, fatal.clone()).unwrap();
+    let obstacle = directory.temp.path().join(format!("log-{:020}", 0));
     fs::create_dir(&obstacle).unwrap();
     assert!(log.blocking_append(entries(1, 0..1)).await.is_err());
-    fault.raised().await;
+    fatal.raised().await;
     fs::remove_dir(&obstacle).unwrap();
     assert!(log.truncate_after(None).await.is_err());
     assert!(directory.names("log-").is_empty());
 }
 
 #[tokio::test]
-async fn a_snapshot_counts_only_once_it_is_switched_to() {
+async fn a_snapshot_counts_only_once_it_is_activated() {
     let directory = Directory::new();
-    for (switch, left) in [(false, "rows-0"), (true, "rows-1")] {
+    for (activate, remaining) in [(false, "rows-0"), (true, "rows-1")] {
         let databases = Databases::open(directory.dir.disk.clone()).unwrap();
-        let received = databases.begin().unwrap();
+        let received = databases.create_generation().unwrap();
         received.database.write([("key".into(), Some("value".into()))].into()).unwrap();
-        if switch {
-            databases.switch(received.clone()).unwrap();
+        if activate {
+            databases.activate(received.clone()).unwrap();
         }
         drop((received, databases));
         let databases = Databases::open(directory.dir.disk.clone()).unwrap();
-        assert_eq!(databases.view().unwrap().get(b"key").unwrap().is_some(), switch);
-        assert_eq!(directory.names("rows-"), [left]);
+        assert_eq!(databases.view().unwrap().get(b"key").unwrap().is_some(), activate);
+        assert_eq!(directory.names("rows-"), [remaining]);
     }
 }

@@ -1,0 +1,188 @@
+//! openraft's state machine: applies committed entries to the database, and builds and installs snapshots.
+
+use std::io;
+use std::sync::Arc;
+
+use blobweave_core::format::DecodeError;
+use blobweave_proto::Result;
+use blobweave_rpc::runtime;
+use bytes::Bytes;
+use futures::{Stream, TryStreamExt};
+use openraft::storage::{EntryResponder, RaftStateMachine};
+use openraft::type_config::alias::{SnapshotMetaOf, SnapshotOf};
+use openraft::{EntryPayload, RaftSnapshotBuilder};
+use tokio::sync::watch;
+
+use super::databases::{Databases, View};
+use super::errors::FatalError;
+use super::proto::{self, Applied};
+use super::types::{Command, Entry, LogId, StoredMembership, Types, memory_bytes};
+use super::{ApplyFn, record, snapshot};
+use crate::rows::{Overlay, Rows};
+
+/// The row that holds one record of [`Applied`]. It is written in one batch with the changes of the entries that it
+/// counts, so the two always agree.
+const APPLIED_KEY: &[u8] = b"\0applied";
+/// One write to the database holds the changes of about this much of the log.
+const BATCH_BYTES: usize = 1 << 20;
+
+pub type Snapshot = SnapshotOf<Types, View>;
+
+#[derive(Clone)]
+pub struct StateMachine {
+    pub databases: Arc<Databases>,
+    /// The index of the last applied entry.
+    pub last_applied: watch::Sender<u64>,
+    apply: ApplyFn,
+    fatal: FatalError,
+}
+
+fn read_applied(rows: &dyn Rows) -> Result<Applied> {
+    match rows.get(APPLIED_KEY)? {
+        Some(row) => Ok(record::decode(&row)?),
+        None => Ok(Applied::default()),
+    }
+}
+
+/// Any view of a database is a complete snapshot, because one of its rows says how much of the log it holds. Blocks.
+pub fn as_snapshot(view: View) -> Result<Snapshot> {
+    let applied = read_applied(&view)?;
+    let last_membership = match applied.members.map(proto::Entry::into_raft).transpose()? {
+        None => StoredMembership::default(),
+        Some(Entry { log_id, payload: EntryPayload::Membership(membership) }) => {
+            StoredMembership::new(Some(log_id), membership)
+        }
+        Some(_) => return Err(DecodeError::Corrupt("a database does not name its members").into()),
+    };
+    let last_log_id = applied.last.map(proto::LogId::into_raft);
+    Ok(Snapshot { meta: SnapshotMetaOf::<Types> { last_log_id, last_membership }, snapshot: view })
+}
+
+impl StateMachine {
+    /// Blocks.
+    pub fn new(databases: Databases, apply: ApplyFn, fatal: FatalError) -> Result<Self> {
+        let last_applied = read_applied(&databases.view()?)?.last.map_or(0, |last| last.index);
+        Ok(Self { databases: Arc::new(databases), last_applied: watch::Sender::new(last_applied), apply, fatal })
+    }
+
+    /// Runs `operation` on a blocking thread. A failure stops the manager.
+    async fn run_blocking<T: Send + 'static>(
+        &self,
+        operation: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let machine = self.clone();
+        runtime::blocking(move || operation(&machine)).await.map_err(|error| self.fatal.raise(error))
+    }
+
+    async fn current_state(&self) -> io::Result<Snapshot> {
+        self.run_blocking(|machine| as_snapshot(machine.databases.view()?)).await
+    }
+
+    /// Applies entries in one atomic write, and then replies to their proposers. The write is not synced, because
+    /// recovery replays the log.
+    fn apply_batch(&self, batch: Vec<EntryResponder<Types>>) -> Result<()> {
+        let view = self.databases.view()?;
+        let mut applied = read_applied(&view)?;
+        let mut overlay = Overlay::new(&view);
+        let mut replies = Vec::new();
+        for (entry, responder) in batch {
+            applied.last = Some(entry.log_id.into());
+            let reply = match entry.payload {
+                EntryPayload::Normal(Command(command)) => (self.apply)(&mut overlay, command)?,
+                EntryPayload::Blank => Bytes::new(),
+                EntryPayload::Membership(_) => {
+                    applied.members = Some((&entry).into());
+                    Bytes::new()
+                }
+            };
+            if let Some(responder) = responder {
+                replies.push((responder, reply));
+            }
+        }
+
+        overlay.put(APPLIED_KEY, record::encode(&applied));
+        view.generation.database.write(overlay.into_changes())?;
+        self.last_applied.send_replace(applied.last.map_or(0, |last| last.index));
+
+        for (responder, reply) in replies {
+            responder.send(reply);
+        }
+        Ok(())
+    }
+
+    /// Replaces the current database by a snapshot that holds the log up to `last_index`.
+    fn install(&self, view: View, last_index: u64) -> Result<()> {
+        let generation = if self.databases.is_inactive(&view.generation)? {
+            view.generation
+        } else {
+            // openraft's contract allows a snapshot that this member did not receive over the network.
+            let generation = self.databases.create_generation()?;
+            snapshot::copy(&view, &*generation.database)?;
+            generation
+        };
+        self.databases.activate(generation)?;
+        self.last_applied.send_replace(last_index);
+        Ok(())
+    }
+}
+
+impl RaftStateMachine<Types> for StateMachine {
+    type SnapshotData = View;
+    type SnapshotBuilder = Self;
+
+    async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembership)> {
+        let meta = self.current_state().await?.meta;
+        Ok((meta.last_log_id, meta.last_membership))
+    }
+
+    async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
+    where
+        S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+    {
+        let mut batch = Vec::new();
+        let mut batch_bytes = 0;
+        while let Some((entry, responder)) = entries.try_next().await? {
+            batch_bytes += memory_bytes(&entry);
+            batch.push((entry, responder));
+            if batch_bytes >= BATCH_BYTES {
+                let full = std::mem::take(&mut batch);
+                batch_bytes = 0;
+                self.run_blocking(|machine| machine.apply_batch(full)).await?;
+            }
+        }
+        if !batch.is_empty() {
+            self.run_blocking(|machine| machine.apply_batch(batch)).await?;
+        }
+        Ok(())
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Self {
+        self.clone()
+    }
+
+    async fn install_snapshot(&mut self, meta: &SnapshotMetaOf<Types>, view: View) -> io::Result<()> {
+        let last_index = meta.last_log_id.map_or(0, |last| last.index);
+        self.run_blocking(move |machine| machine.install(view, last_index)).await
+    }
+
+    /// Returns the present state, not the snapshot that was built last. Holding an old view would keep its rows on
+    /// disk.
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<Snapshot>> {
+        let snapshot = self.current_state().await?;
+        Ok(if snapshot.meta.last_log_id.is_some() { Some(snapshot) } else { None })
+    }
+}
+
+impl RaftSnapshotBuilder<Types> for StateMachine {
+    type SnapshotData = View;
+
+    /// Syncs the database, because the log will be purged up to the snapshot that this returns.
+    async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
+        self.run_blocking(|machine| {
+            let view = machine.databases.view()?;
+            view.generation.database.sync()?;
+            as_snapshot(view)
+        })
+        .await
+    }
+}
