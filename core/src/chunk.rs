@@ -1,34 +1,38 @@
-//! Where a stream of bytes is cut into pages.
+//! Chunking: where a stream of bytes is cut into pages. This is the first step of a write.
 
 use fastcdc::v2020::{self, FastCDC};
 
-/// How a volume cuts its writes.
+/// How a volume cuts its writes into pages.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Chunking {
     /// At multiples of the page size within the blob.
     Fixed,
-    /// Where the content says, so that shifted data makes the same pages. They average about half the page size.
+    /// At content-defined boundaries, so that shifted data makes the same pages. These average about half the page
+    /// size.
     Content,
 }
 
 /// The length of the page at the front of `data`, which begins at `position` in its blob.
 ///
-/// It is `None` if that depends on bytes yet to come; `last` says that none will.
-pub fn cut(chunking: Chunking, page_bytes: usize, position: u64, data: &[u8], last: bool) -> Option<usize> {
-    let longest = match chunking {
+/// Returns `None` if `data` is empty, or if the cut depends on bytes yet to come. `is_last` says that no more will
+/// come.
+pub fn cut(chunking: Chunking, page_bytes: usize, position: u64, data: &[u8], is_last: bool) -> Option<usize> {
+    let max_bytes = match chunking {
         Chunking::Fixed => page_bytes - (position % page_bytes as u64) as usize,
         Chunking::Content => page_bytes.min(v2020::MAXIMUM_MAX),
     };
-    if data.is_empty() || (data.len() < longest && !last) {
+    if data.is_empty() || (data.len() < max_bytes && !is_last) {
         return None;
     }
-    let data = &data[..longest.min(data.len())];
+    let data = &data[..max_bytes.min(data.len())];
     Some(match chunking {
         Chunking::Fixed => data.len(),
         Chunking::Content => {
-            let (shortest, usual) = ((longest / 8).min(v2020::MINIMUM_MAX), (longest / 4).min(v2020::AVERAGE_MAX));
-            FastCDC::new(data, shortest, usual, longest).cut(0, data.len()).1
+            let min_bytes = (max_bytes / 8).min(v2020::MINIMUM_MAX);
+            let target_bytes = (max_bytes / 4).min(v2020::AVERAGE_MAX);
+            let (_hash, length) = FastCDC::new(data, min_bytes, target_bytes, max_bytes).cut(0, data.len());
+            length
         }
     })
 }
@@ -45,12 +49,13 @@ mod tests {
 
     fn cuts(chunking: Chunking, page_bytes: usize, start: u64, mut data: &[u8]) -> Vec<usize> {
         let mut position = start;
-        std::iter::from_fn(|| {
-            let length = cut(chunking, page_bytes, position, data, true)?;
-            (position, data) = (position + length as u64, &data[length..]);
-            Some(length)
-        })
-        .collect()
+        let mut lengths = Vec::new();
+        while let Some(length) = cut(chunking, page_bytes, position, data, true) {
+            position += length as u64;
+            data = &data[length..];
+            lengths.push(length);
+        }
+        lengths
     }
 
     fn noise(length: usize) -> Vec<u8> {

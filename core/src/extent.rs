@@ -1,4 +1,6 @@
-//! Extents, and how later ones are laid over earlier ones.
+//! Extents, and the arithmetic on them: clipping, joining, and laying later ones over earlier ones.
+//!
+//! A write becomes extents, a commit adds them to a blob's tail, and the nodes of the [tree](crate::tree) hold them.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -16,28 +18,18 @@ pub struct Extent {
     pub source: Source,
 }
 
-/// In the last two, `data_bytes` is an upper bound on the bytes of the extent that are not holes.
+/// Where an extent's bytes are. `data_bytes` is an upper bound on the bytes of the extent that are not holes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Source {
+    /// Zeros that are stored nowhere.
     Hole,
-    /// A page, from `offset` on.
-    Page {
-        value: ValueRef,
-        offset: u64,
-    },
-    /// What a stored list of extents describes, from `offset` on. A list fits at any position in any blob.
-    List {
-        value: ValueRef,
-        offset: u64,
-        data_bytes: u64,
-    },
-    /// What the node at this position of the blob's tree describes.
-    Node {
-        group: GroupId,
-        ticket: TicketId,
-        level: u8,
-        data_bytes: u64,
-    },
+    /// The raw bytes of a page, from `offset` on.
+    Page { value: ValueRef, offset: u64 },
+    /// The bytes that a stored list of extents describes, from `offset` on. A list fits at any position in any blob.
+    List { value: ValueRef, offset: u64, data_bytes: u64 },
+    /// The bytes that a tree node describes. The node's name follows from `ticket`, `level` and the extent's position,
+    /// so such an extent cannot be moved.
+    Node { group: GroupId, ticket: TicketId, level: u8, data_bytes: u64 },
 }
 
 impl Extent {
@@ -53,7 +45,7 @@ impl Extent {
         self.start..self.end()
     }
 
-    /// An upper bound on the bytes that are not holes. It is exact but for a cut through a list with holes.
+    /// An upper bound on the bytes that are not holes. The bound is exact unless a list or node with holes was clipped.
     pub fn data_bytes(&self) -> u64 {
         match self.source {
             Source::Hole => 0,
@@ -62,12 +54,12 @@ impl Extent {
         }
     }
 
-    /// The page, list or node that it names.
+    /// The page, list or node that the extent names, or `None` for a hole.
     pub fn value(&self) -> Option<ValueRef> {
         if let Source::Page { value, .. } = self.source { Some(value) } else { self.indirection() }
     }
 
-    /// The list or node that must be fetched to learn more.
+    /// The list or node that must be fetched to find the extent's pages, or `None` for a page or a hole.
     pub fn indirection(&self) -> Option<ValueRef> {
         match self.source {
             Source::Hole | Source::Page { .. } => None,
@@ -78,7 +70,7 @@ impl Extent {
         }
     }
 
-    /// The part that lies within `range`.
+    /// The part of the extent that lies within `range`, or `None` if no part does.
     pub fn clip(&self, range: Range<u64>) -> Option<Self> {
         let start = self.start.max(range.start);
         let length = self.end().min(range.end).checked_sub(start).filter(|length| *length > 0)?;
@@ -92,29 +84,32 @@ impl Extent {
         Some(Self { start, length, source })
     }
 
-    /// Both as one, if `next` goes on where this one stops, in the same page or list.
+    /// Both extents as one, if `next` continues this one in the blob and also in the same page, list or hole.
     pub fn join(&self, next: &Self) -> Option<Self> {
+        if self.end() != next.start {
+            return None;
+        }
         let source = match (self.source, next.source) {
             (Source::Hole, Source::Hole) => Source::Hole,
-            (Source::Page { value, offset }, Source::Page { value: other, offset: later })
-                if value == other && offset + self.length == later =>
+            (Source::Page { value, offset }, Source::Page { value: other, offset: next_offset })
+                if value == other && offset + self.length == next_offset =>
             {
                 self.source
             }
-            (Source::List { value, offset, .. }, Source::List { value: other, offset: later, .. })
-                if value == other && offset + self.length == later =>
+            (Source::List { value, offset, .. }, Source::List { value: other, offset: next_offset, .. })
+                if value == other && offset + self.length == next_offset =>
             {
                 Source::List { value, offset, data_bytes: self.data_bytes() + next.data_bytes() }
             }
             _ => return None,
         };
-        (self.end() == next.start).then_some(Self { start: self.start, length: self.length + next.length, source })
+        Some(Self { start: self.start, length: self.length + next.length, source })
     }
 
-    /// Checks an extent from outside, so that no arithmetic on it overflows.
+    /// Validates an extent from a disk or the network, so that no arithmetic on it can overflow.
     pub fn checked(self) -> Result<Self, DecodeError> {
         let fits = |offset: u64, limit: u64| offset.checked_add(self.length).is_some_and(|end| end <= limit);
-        let sound = self.length > 0
+        let is_valid = self.length > 0
             && fits(self.start, BLOB_BYTES)
             && self.data_bytes() <= self.length
             && match self.source {
@@ -125,11 +120,11 @@ impl Extent {
                     level <= tree::TOP_LEVEL && fits(self.start % tree::span(level), tree::span(level))
                 }
             };
-        sound.then_some(self).ok_or(DecodeError::Corrupt("an extent is empty or out of range"))
+        if is_valid { Ok(self) } else { Err(DecodeError::Corrupt("an extent is empty or out of range")) }
     }
 }
 
-/// Adds an extent to a sorted list, as part of the last one if it can be.
+/// Appends an extent to sorted extents, and joins it to the last one if possible.
 pub fn push_joined(extents: &mut Vec<Extent>, extent: Extent) {
     if let Some(last) = extents.last_mut()
         && let Some(joined) = last.join(&extent)
@@ -148,14 +143,19 @@ pub fn within(extents: &[Extent], range: Range<u64>) -> impl Iterator<Item = Ext
 
 /// Lays each extent over those before it. The result is sorted, and has gaps for holes.
 pub fn overlay(layers: impl IntoIterator<Item = Extent>) -> Vec<Extent> {
+    // Keyed by end, so that the first key past a layer's start is the first extent that the layer may overlap.
     let mut by_end: BTreeMap<u64, Extent> = BTreeMap::new();
     for layer in layers {
         while let Some((&end, &covered)) = by_end.range(layer.start + 1..).next()
             && covered.start < layer.end()
         {
             by_end.remove(&end);
-            let remains = [covered.clip(0..layer.start), covered.clip(layer.end()..end)];
-            by_end.extend(remains.into_iter().flatten().map(|extent| (extent.end(), extent)));
+            if let Some(before) = covered.clip(0..layer.start) {
+                by_end.insert(before.end(), before);
+            }
+            if let Some(after) = covered.clip(layer.end()..end) {
+                by_end.insert(after.end(), after);
+            }
         }
         if layer.source != Source::Hole {
             by_end.insert(layer.end(), layer);

@@ -20,7 +20,7 @@ impl FeatureLevel {
     /// The highest level that this build supports.
     pub const SUPPORTED: Self = Self::RECORDED;
 
-    /// From a protobuf field, which the first release leaves at 0.
+    /// Reads a protobuf field, which the first release leaves at 0.
     pub fn from_wire(level: u32) -> Self {
         Self(level).max(Self::FIRST)
     }

@@ -4,10 +4,12 @@
 //! others. A program reads all versions up to the one listed here. It writes a new version only once the cluster's
 //! [feature level](crate::features) says that every member reads it.
 
+use zerocopy::{FromBytes, Immutable, KnownLayout, Unaligned};
+
 /// A kind of record, and the newest version of it that this build reads.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Format {
-    /// What a refusal calls such a record.
+    /// What an error message calls such a record.
     pub name: &'static str,
     pub version: u8,
 }
@@ -28,16 +30,16 @@ pub const REBUILD_MARKER: Format = Format { name: "a store's rebuild marker", ve
 /// The framing of the Raft log, the vote and the other files of a version manager.
 pub const RAFT_RECORD: Format = Format { name: "a record in a version manager's files", version: 1 };
 pub const COMMAND: Format = Format { name: "a command in the Raft log", version: 1 };
-/// Every replicated row but the [`CLUSTER_ROW`].
+/// Every replicated row except the [`CLUSTER_ROW`].
 pub const MANAGER_ROW: Format = Format { name: "a version manager's row", version: 1 };
-/// Version 2 holds the feature level. A release that knows nothing of levels therefore stops at it.
+/// Version 2 holds the feature level. A release that knows nothing of levels therefore refuses the row.
 pub const CLUSTER_ROW: Format = Format { name: "the cluster's state", version: 2 };
 
 pub const ARCHIVE_OWNER: Format = Format { name: "the archive's owner.json", version: 1 };
 pub const RECOVERY_POINT: Format = Format { name: "a recovery point", version: 1 };
 
 pub const MOUNT_JOURNAL: Format = Format { name: "a mount's journal", version: 1 };
-/// What a mount's worker and its keeper say to each other.
+/// The messages between a mount's worker and its keeper.
 pub const KEEPER_PROTOCOL: Format = Format { name: "the keeper's protocol", version: 1 };
 
 impl Format {
@@ -51,7 +53,7 @@ impl Format {
     }
 }
 
-/// Bytes from a disk or the network are not what they should be.
+/// Why bytes from a disk or the network cannot be decoded.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum DecodeError {
@@ -61,19 +63,31 @@ pub enum DecodeError {
     Corrupt(&'static str),
 }
 
-/// Takes little-endian fields off the front of a slice.
+/// Takes fixed records and little-endian fields off the front of a slice. Running out of bytes is an error.
 #[derive(Debug)]
 pub struct Reader<'a>(pub &'a [u8]);
 
-const SHORT: DecodeError = DecodeError::Corrupt("it ends too early");
+const TRUNCATED: DecodeError = DecodeError::Corrupt("it ends too early");
 
 impl<'a> Reader<'a> {
     pub fn bytes(&mut self, length: usize) -> Result<&'a [u8], DecodeError> {
-        self.0.split_off(..length).ok_or(SHORT)
+        self.0.split_off(..length).ok_or(TRUNCATED)
+    }
+
+    /// The number of bytes that have not been taken yet.
+    pub fn remaining(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Takes a fixed record, without copying it.
+    pub fn record<T: FromBytes + KnownLayout + Immutable + Unaligned>(&mut self) -> Result<&'a T, DecodeError> {
+        let (record, rest) = T::ref_from_prefix(self.0).map_err(|_| TRUNCATED)?;
+        self.0 = rest;
+        Ok(record)
     }
 
     pub fn array<const N: usize>(&mut self) -> Result<[u8; N], DecodeError> {
-        self.bytes(N)?.try_into().map_err(|_| SHORT)
+        self.bytes(N)?.try_into().map_err(|_| TRUNCATED)
     }
 
     pub fn u8(&mut self) -> Result<u8, DecodeError> {
@@ -97,7 +111,9 @@ impl<'a> Reader<'a> {
 /// The CRC-32C of the parts, one after another.
 pub fn checksum(parts: &[&[u8]]) -> u32 {
     let mut digest = crc_fast::Digest::new(crc_fast::CrcAlgorithm::Crc32Iscsi);
-    parts.iter().for_each(|part| digest.update(part));
+    for part in parts {
+        digest.update(part);
+    }
     digest.finalize() as u32
 }
 

@@ -1,24 +1,26 @@
-//! The names of things. None is an address, and none is used twice.
+//! Typed ids. No id is a network address, and no id is ever reused.
 
 use std::fmt;
 
+use zerocopy::{Immutable, IntoBytes, big_endian};
+
 use crate::format::DecodeError;
 
-/// Each commit to a volume gets its next number.
+/// The number of a commit within its volume. Each commit gets the next one.
 pub type Version = u64;
 
 /// A period that pages are stamped with. Each garbage collection begins a new one, and the first is 1.
 pub type Epoch = u64;
 
 macro_rules! number_id {
-    ($(#[$doc:meta])* $name:ident($number:ty), $shown:literal) => {
+    ($(#[$doc:meta])* $name:ident($number:ty), $format:literal) => {
         $(#[$doc])*
         #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
         pub struct $name(pub $number);
 
         impl fmt::Display for $name {
             fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-                write!(out, $shown, self.0)
+                write!(out, $format, self.0)
             }
         }
     };
@@ -46,15 +48,15 @@ macro_rules! bytes_id {
             type Error = DecodeError;
 
             fn try_from(bytes: &[u8]) -> Result<Self, DecodeError> {
-                let wrong = DecodeError::Corrupt(concat!("a ", stringify!($name), " must have ", $length, " bytes"));
-                bytes.try_into().map(Self).map_err(|_| wrong)
+                let wrong_length = DecodeError::Corrupt(concat!("a ", stringify!($name), " must have ", $length, " bytes"));
+                bytes.try_into().map(Self).map_err(|_| wrong_length)
             }
         }
     };
 }
 
 number_id!(
-    /// A placement group.
+    /// A placement group: a set of stores that hold the same values.
     GroupId(u32),
     "{}"
 );
@@ -69,12 +71,12 @@ number_id!(
     "{}"
 );
 number_id!(
-    /// A file or directory within a volume. It stays the same across renames, clones and rollbacks.
+    /// A file or directory within a volume. The id stays the same across renames, clones and rollbacks.
     InodeId(u64),
     "{}"
 );
 number_id!(
-    /// A version manager. It is chosen at random with the data directory.
+    /// A version manager. The id is chosen at random when its data directory is made.
     ManagerId(u64),
     "{:016x}"
 );
@@ -84,11 +86,11 @@ number_id!(
     "{}"
 );
 bytes_id!(
-    /// Chosen when the cluster is founded.
+    /// A cluster. The id is chosen at its bootstrap.
     ClusterId(16)
 );
 bytes_id!(
-    /// The scope of access and of deduplication.
+    /// A tenant: the scope of access and of deduplication. The id is part of every key on a store.
     TenantId(16)
 );
 bytes_id!(
@@ -105,6 +107,7 @@ impl InodeId {
 }
 
 impl TenantId {
+    /// The id of the tenant with this name, which is a hash of the name.
     pub fn of(name: &str) -> Self {
         let mut id = [0; 16];
         blake3::Hasher::new_derive_key("blobweave tenant").update(name.as_bytes()).finalize_xof().fill(&mut id);
@@ -112,33 +115,42 @@ impl TenantId {
     }
 }
 
+/// The bytes of a tree node's [`ValueName`].
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct NodeName {
+    ticket: [u8; 16],
+    level: u8,
+    /// The node's start in the blob, divided by the span of its level.
+    index: big_endian::U64,
+    zeros: [u8; 7],
+}
+
 impl ValueName {
+    /// The name of a page or a list.
     pub fn of_content(content: &[u8]) -> Self {
         Self(blake3::hash(content).into())
     }
 
     pub(crate) fn of_node(ticket: TicketId, level: u8, index: u64) -> Self {
-        let mut name = [0; 32];
-        name[..16].copy_from_slice(&ticket.0);
-        name[16] = level;
-        name[17..25].copy_from_slice(&index.to_be_bytes());
-        Self(name)
+        Self(zerocopy::transmute!(NodeName { ticket: ticket.0, level, index: index.into(), zeros: [0; 7] }))
     }
 
-    /// What a mark records of a value. Two values that collide under one salt are told apart by the next.
+    /// The short hash by which garbage collection marks a value. A collision only spares some garbage, and only until a
+    /// collection uses another salt.
     pub fn fingerprint(&self, tenant: TenantId, salt: u64) -> u64 {
-        let mut print = [0; 8];
+        let mut hash = [0; 8];
         blake3::Hasher::new()
             .update(&salt.to_le_bytes())
             .update(&tenant.0)
             .update(&self.0)
             .finalize_xof()
-            .fill(&mut print);
-        u64::from_le_bytes(print)
+            .fill(&mut hash);
+        u64::from_le_bytes(hash)
     }
 }
 
-/// Where a value is kept. It names a group, never a store, so moving values changes only the cluster map.
+/// Where a value is stored. A reference names a group, never a store, so moving values changes only the cluster map.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ValueRef {
     pub group: GroupId,

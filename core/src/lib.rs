@@ -9,6 +9,8 @@ pub mod chunk;
 pub mod extent;
 pub mod features;
 pub mod format;
+#[cfg(test)]
+mod golden_tests;
 pub mod id;
 pub mod limits;
 pub mod options;
@@ -18,7 +20,7 @@ pub mod placement;
 pub mod tree;
 pub mod units;
 
-/// Something that a user wrote makes no sense. The text names the cause and the remedy.
+/// Input from a user is not valid. The text names the cause and the remedy.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct Invalid(pub String);

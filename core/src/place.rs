@@ -1,4 +1,4 @@
-//! `VOLUME[@REV][/PATH]`.
+//! Parsing and printing `VOLUME[@REV][/PATH]`, which is how users name a file at a version.
 
 use std::fmt::{self, Write as _};
 use std::str::FromStr;
@@ -12,12 +12,12 @@ use crate::{Invalid, limits};
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Revision {
-    /// The newest.
+    /// The newest version.
     #[default]
     Head,
     Number(Version),
     Tag(String),
-    /// The one that was the newest at this time.
+    /// The version that was the newest at this time.
     Time(Timestamp),
 }
 
@@ -30,16 +30,12 @@ impl From<Version> for Revision {
 impl FromStr for Revision {
     type Err = Invalid;
 
-    /// A number, a tag, an RFC 3339 time, or a date, which stands for its start in UTC.
+    /// Reads a number, a tag, an RFC 3339 time, or a date, which stands for its start in UTC.
     fn from_str(text: &str) -> Result<Self, Invalid> {
         if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()) {
             return text.parse().map(Self::Number).map_err(|_| Invalid(format!("{text} is too large for a version")));
         }
-        let is_date = text.len() == 10
-            && text
-                .bytes()
-                .enumerate()
-                .all(|(at, byte)| if at == 4 || at == 7 { byte == b'-' } else { byte.is_ascii_digit() });
+        let is_date = looks_like_date(text);
         if is_date || text.contains(':') {
             let time = if is_date { format!("{text}T00:00:00Z") } else { text.to_owned() };
             return time.parse().map(Self::Time).map_err(|error| {
@@ -48,8 +44,15 @@ impl FromStr for Revision {
                 ))
             });
         }
-        limits::check_label("tag", text).map(|()| Self::Tag(text.to_owned()))
+        limits::check_label("tag", text)?;
+        Ok(Self::Tag(text.to_owned()))
     }
+}
+
+fn looks_like_date(text: &str) -> bool {
+    const SHAPE: &[u8] = b"YYYY-MM-DD";
+    let fits = |(byte, shape): (u8, &u8)| if *shape == b'-' { byte == b'-' } else { byte.is_ascii_digit() };
+    text.len() == SHAPE.len() && text.bytes().zip(SHAPE).all(fits)
 }
 
 impl fmt::Display for Revision {
@@ -78,11 +81,12 @@ pub fn check_tag(name: &str) -> Result<(), Invalid> {
 pub struct Place {
     pub volume: String,
     pub revision: Revision,
-    /// Names joined by single slashes, or empty for the root. It need not be UTF-8.
+    /// Names joined by single slashes, or empty for the root. The path need not be UTF-8.
     pub path: Vec<u8>,
 }
 
 impl Place {
+    /// Reads `VOLUME[@REV][/PATH]`.
     pub fn parse(text: &[u8]) -> Result<Self, Invalid> {
         let (head, path) = text.split_at(text.iter().position(|byte| *byte == b'/').unwrap_or(text.len()));
         let head = String::from_utf8_lossy(head);
@@ -121,7 +125,7 @@ impl fmt::Display for Place {
     }
 }
 
-/// The names along a path, without empty ones and `.`.
+/// The components of a path, without empty ones and `.`. A path with `..` or a NUL byte is refused.
 pub fn names(path: &[u8]) -> Result<Vec<&[u8]>, Invalid> {
     let names: Vec<&[u8]> = path.split(|byte| *byte == b'/').filter(|name| !matches!(*name, b"" | b".")).collect();
     if path.contains(&0) || names.contains(&&b".."[..]) {
@@ -131,7 +135,7 @@ pub fn names(path: &[u8]) -> Result<Vec<&[u8]>, Invalid> {
     Ok(names)
 }
 
-/// A name on one line, with nothing in it that a terminal would obey.
+/// A file name for display, with control characters, backslashes and invalid UTF-8 escaped.
 pub fn escaped(name: &[u8]) -> String {
     let mut text = String::new();
     for chunk in name.utf8_chunks() {
@@ -150,7 +154,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn places() {
+    fn valid_places_parse_and_others_are_refused() {
         let noon = Revision::Time("2026-01-31T12:00:00Z".parse().unwrap());
         let good: [(&[u8], Revision, &[u8]); 9] = [
             (b"data", Revision::Head, b""),

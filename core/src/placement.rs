@@ -1,4 +1,4 @@
-//! Which group a value goes to, and which stores make up a group.
+//! The arithmetic of placement: which group a value goes to, and which stores make up a new group.
 
 use std::collections::HashSet;
 
@@ -9,8 +9,12 @@ use crate::id::{GroupId, StoreId, ValueName};
 /// A name keeps its group while weights drift, and only a new group's share moves when one is added. That is what
 /// lets a writer find a page that the tenant already has.
 pub fn score(name: &ValueName, group: GroupId, weight: f64) -> f64 {
-    let words = name.0.as_chunks::<8>().0.iter();
-    let hash = words.fold(u64::from(group.0), |hash, word| mix(hash ^ u64::from_le_bytes(*word)));
+    let (words, _) = name.0.as_chunks::<8>();
+    let mut hash = u64::from(group.0);
+    for word in words {
+        hash = mix(hash ^ u64::from_le_bytes(*word));
+    }
+    // The top 52 bits, as a number strictly between 0 and 1, so that its logarithm is finite and negative.
     let uniform = ((hash >> 12) as f64 + 0.5) / (1u64 << 52) as f64;
     weight / -uniform.ln()
 }
@@ -22,7 +26,7 @@ fn mix(mut word: u64) -> u64 {
     word ^ (word >> 31)
 }
 
-/// How many members of a group must have a value for it to count as stored.
+/// The quorum of a group: how many members must have a value for it to count as stored.
 pub fn majority(members: usize) -> usize {
     members / 2 + 1
 }
@@ -33,16 +37,17 @@ pub struct Candidate<'a> {
     pub id: StoreId,
     pub host: &'a str,
     pub zone: &'a str,
-    /// The groups of this kind that it is in already.
+    /// How many groups of this kind the store is in already.
     pub groups: usize,
 }
 
-/// Enough that a store's values have their other copies on many different stores.
+/// With this many groups, the other copies of a store's values are spread over many stores.
 const GROUPS_PER_STORE: usize = 8;
 
-/// The members of new groups, so that every candidate is in several.
+/// Plans new groups until every candidate is in several, and returns the members of each.
 ///
-/// Members are on distinct hosts and, as far as there are any, in distinct zones. With too few hosts there are none.
+/// Members are on distinct hosts and, as far as possible, in distinct zones. With fewer hosts than `replicas`, no group
+/// is planned.
 pub fn plan_groups(mut candidates: Vec<Candidate<'_>>, replicas: usize) -> Vec<Vec<StoreId>> {
     let mut groups: Vec<Vec<StoreId>> = Vec::new();
     if replicas == 0 || candidates.iter().map(|store| store.host).collect::<HashSet<_>>().len() < replicas {
@@ -51,16 +56,20 @@ pub fn plan_groups(mut candidates: Vec<Candidate<'_>>, replicas: usize) -> Vec<V
     while candidates.iter().any(|store| store.groups < GROUPS_PER_STORE) {
         let mut members: Vec<Candidate<'_>> = Vec::new();
         for _ in 0..replicas {
-            let on_new_host = candidates.iter_mut().filter(|store| members.iter().all(|m| m.host != store.host));
+            let on_new_host =
+                candidates.iter_mut().filter(|store| members.iter().all(|member| member.host != store.host));
             let best = on_new_host.min_by_key(|store| {
                 let in_same_zone = members.iter().filter(|member| member.zone == store.zone).count();
-                (in_same_zone, store.groups, mix(store.id.0 ^ mix(groups.len() as u64)))
+                // The tie break differs from group to group, so that the same stores do not always meet.
+                let tie_break = mix(store.id.0 ^ mix(groups.len() as u64));
+                (in_same_zone, store.groups, tie_break)
             });
-            members.extend(best.map(|store| {
+            if let Some(store) = best {
                 store.groups += 1;
-                store.clone()
-            }));
+                members.push(store.clone());
+            }
         }
+        debug_assert_eq!(members.len(), replicas, "there are enough hosts for a whole group");
         groups.push(members.iter().map(|member| member.id).collect());
     }
     groups
@@ -80,7 +89,8 @@ mod tests {
 
     #[test]
     fn pages_spread_by_weight_and_move_only_to_a_new_group() {
-        let (before, after) = (choices(&[1.0, 1.0, 2.0]), choices(&[1.0, 1.0, 2.0, 1.0]));
+        let before = choices(&[1.0, 1.0, 2.0]);
+        let after = choices(&[1.0, 1.0, 2.0, 1.0]);
         assert!((9600..10_400).contains(&before.iter().filter(|group| **group == 2).count()));
         assert!(before.iter().zip(&after).all(|(old, new)| old == new || *new == 3));
     }

@@ -1,4 +1,4 @@
-//! The stored form of a page: a small table, then frames that are compressed and checksummed one by one.
+//! The stored form of a page: a header, a table, and then frames that are compressed and checksummed one by one.
 //!
 //! ```text
 //! page   = format:u8  frame_shift:u8  raw_length:u32  frame_end:u32...  frame...
@@ -7,50 +7,50 @@
 //!
 //! A store uses the table to send only the frames that a read needs. A frame's checksum covers the page's name and the
 //! frame's position, so the reader need not trust the table: bytes from the wrong page or place are an error.
+//!
+//! Nodes and lists are stored in this form too. The records are in `layout.rs`, and compression is in `codec.rs`.
 
 mod codec;
-
+mod layout;
 #[cfg(test)]
 mod tests;
 
 use std::ops::Range;
 
-pub use codec::Compression;
-use codec::{Codec, Decoder, Encoder};
+use zerocopy::IntoBytes;
+use zerocopy::little_endian::U32;
 
-use crate::format::{self, DecodeError, PAGE, Reader};
+pub use self::codec::Compression;
+use self::codec::{Codec, Decoder, Encoder};
+use self::layout::{
+    COMPRESSED_FRAME_SHIFT, Frame, FrameHeader, MIN_FRAME_SHIFT, PageHeader, RAW_FRAME_SHIFT, TableEntry,
+};
+use crate::format::{DecodeError, PAGE, Reader};
 use crate::id::ValueName;
 use crate::limits::MAX_PAGE_BYTES;
 
 /// How much of a page [`Header::decode`] needs.
-pub const HEADER_BYTES: usize = 6;
-const FRAME_FIELDS_BYTES: usize = 13;
-const FRAME_HEADER_BYTES: usize = FRAME_FIELDS_BYTES + 4;
-/// Frames are as long as LZ4's window when compressed. Otherwise they are shorter, for the sake of small reads.
-const COMPRESSED_SHIFT: u8 = 16;
-const RAW_SHIFT: u8 = 14;
+pub const HEADER_BYTES: usize = size_of::<PageHeader>();
+const TABLE_ENTRY_BYTES: usize = size_of::<TableEntry>();
+const FRAME_HEADER_BYTES: usize = size_of::<FrameHeader>();
 
 /// Encodes `raw`, which is not empty and at most [`MAX_PAGE_BYTES`] long. A sample decides whether it is compressed.
 pub fn encode(name: &ValueName, raw: &[u8], compression: Compression) -> Vec<u8> {
     let mut encoder = Encoder::for_page(raw, compression);
-    let frame_shift = if encoder.codec() == Codec::Raw { RAW_SHIFT } else { COMPRESSED_SHIFT };
+    let frame_shift = if encoder.codec() == Codec::Raw { RAW_FRAME_SHIFT } else { COMPRESSED_FRAME_SHIFT };
     let header = Header { frame_shift, raw_length: raw.len() as u32 };
-    let mut page = Vec::with_capacity(header.table_end() + header.frames() * FRAME_HEADER_BYTES + raw.len());
-    page.extend([PAGE.version, frame_shift]);
-    page.extend(header.raw_length.to_le_bytes());
+
+    let mut page = Vec::with_capacity(header.table_end() + header.frame_count() * FRAME_HEADER_BYTES + raw.len());
+    let stored = PageHeader { format: PAGE.version, frame_shift, raw_length: U32::new(header.raw_length) };
+    page.extend_from_slice(stored.as_bytes());
     page.resize(header.table_end(), 0);
-    for (index, frame) in raw.chunks(1 << frame_shift).enumerate() {
-        let (codec, payload) = encoder.encode(frame);
-        let fields = page.len();
-        page.push(codec as u8);
-        for field in [index << frame_shift, frame.len(), payload.len()] {
-            page.extend((field as u32).to_le_bytes());
-        }
-        let checksum = format::checksum(&[&name.0, &page[fields..], payload]);
-        page.extend(checksum.to_le_bytes());
-        page.extend_from_slice(payload);
-        let end = page.len() as u32;
-        page[HEADER_BYTES + 4 * index..][..4].copy_from_slice(&end.to_le_bytes());
+
+    for index in 0..header.frame_count() {
+        let range = header.raw_range(index);
+        let (codec, payload) = encoder.encode(&raw[range.clone()]);
+        Frame { codec, raw: range, payload }.append_to(name, &mut page);
+        let entry = TableEntry { frame_end: U32::new(page.len() as u32) };
+        page[table_entry_offset(index)..][..TABLE_ENTRY_BYTES].copy_from_slice(entry.as_bytes());
     }
     if encoder.codec() != Codec::Raw {
         page.shrink_to_fit();
@@ -58,7 +58,23 @@ pub fn encode(name: &ValueName, raw: &[u8], compression: Compression) -> Vec<u8>
     page
 }
 
-/// The fixed start of a page.
+fn table_entry_offset(frame: usize) -> usize {
+    HEADER_BYTES + TABLE_ENTRY_BYTES * frame
+}
+
+/// Reads from a page's table where a frame ends.
+fn frame_end(page: &[u8], frame: usize) -> Result<usize, DecodeError> {
+    let mut reader = Reader(page);
+    reader.bytes(table_entry_offset(frame))?;
+    Ok(reader.record::<TableEntry>()?.frame_end.get() as usize)
+}
+
+/// An upper bound on [`Header::table_end`] for a page of up to `raw_bytes`, so that one read gets header and table.
+pub fn max_table_end(raw_bytes: u64) -> usize {
+    table_entry_offset(raw_bytes.min(MAX_PAGE_BYTES).div_ceil(1 << MIN_FRAME_SHIFT) as usize)
+}
+
+/// A page's header, decoded and within its limits.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Header {
     frame_shift: u8,
@@ -67,114 +83,107 @@ pub struct Header {
 
 impl Header {
     pub fn decode(page: &[u8]) -> Result<Self, DecodeError> {
-        let mut reader = Reader(page);
-        reader.format(PAGE)?;
-        let header = Self { frame_shift: reader.u8()?, raw_length: reader.u32()? };
-        let sound = (12..=COMPRESSED_SHIFT).contains(&header.frame_shift)
+        // The version is checked first, since a newer header may have another length.
+        Reader(page).format(PAGE)?;
+        let stored = Reader(page).record::<PageHeader>()?;
+        let header = Self { frame_shift: stored.frame_shift, raw_length: stored.raw_length.get() };
+        let is_valid = (MIN_FRAME_SHIFT..=COMPRESSED_FRAME_SHIFT).contains(&header.frame_shift)
             && (1..=MAX_PAGE_BYTES).contains(&header.raw_length.into());
-        sound.then_some(header).ok_or(DecodeError::Corrupt("a page's header is out of range"))
+        if !is_valid {
+            return Err(DecodeError::Corrupt("a page's header is out of range"));
+        }
+        Ok(header)
     }
 
-    fn frames(&self) -> usize {
+    fn frame_count(&self) -> usize {
         (self.raw_length as usize).div_ceil(1 << self.frame_shift)
     }
 
-    /// How much of the page [`Header::locate`] needs. The frames begin here.
+    /// The raw bytes that a frame holds.
+    fn raw_range(&self, frame: usize) -> Range<usize> {
+        frame << self.frame_shift..((frame + 1) << self.frame_shift).min(self.raw_length as usize)
+    }
+
+    /// Where the table ends and the frames begin. [`Header::locate`] needs this much of the page.
     pub fn table_end(&self) -> usize {
-        HEADER_BYTES + 4 * self.frames()
+        table_entry_offset(self.frame_count())
     }
 
-    /// Where in the page the frames are that cover these raw bytes. The caller checks that the page is that long.
+    /// The stored bytes of the frames that cover a raw range. The caller checks that the page is that long.
     pub fn locate(&self, page: &[u8], offset: u32, length: u32) -> Result<Range<usize>, DecodeError> {
-        let end = offset.checked_add(length).filter(|end| length > 0 && *end <= self.raw_length);
-        let last = end.ok_or(DecodeError::Corrupt("a range lies outside its page"))? - 1;
-        let frame_end = |index: u32| {
-            let mut reader = Reader(page);
-            reader.bytes(HEADER_BYTES + 4 * index as usize)?;
-            reader.u32().map(|end| end as usize)
+        let Some(raw_end) = offset.checked_add(length).filter(|end| length > 0 && *end <= self.raw_length) else {
+            return Err(DecodeError::Corrupt("a range lies outside its page"));
         };
-        let start = (offset >> self.frame_shift).checked_sub(1).map_or(Ok(self.table_end()), frame_end)?;
-        let range = start..frame_end(last >> self.frame_shift)?;
-        (!range.is_empty()).then_some(range).ok_or(DecodeError::Corrupt("a page's table is out of order"))
+        let first = (offset >> self.frame_shift) as usize;
+        let last = ((raw_end - 1) >> self.frame_shift) as usize;
+        let start = if first == 0 { self.table_end() } else { frame_end(page, first - 1)? };
+        let end = frame_end(page, last)?;
+        if start >= end {
+            return Err(DecodeError::Corrupt("a page's table is out of order"));
+        }
+        Ok(start..end)
     }
 }
 
-/// What [`Header::locate`] gives, without the table, if the page has the length of one that was not compressed.
+/// Computes what [`Header::locate`] would return, without reading the table. Returns `None` unless `stored_bytes` is
+/// exactly the length of an uncompressed page.
 ///
-/// A compressed page can have that length by chance, so this is a guess until [`verify_range`] has passed.
+/// A compressed page can have that length by chance, so the result is a guess until [`verify_range`] has passed.
 pub fn guess_frames(stored_bytes: u32, raw_length: u32, range: &Range<usize>) -> Option<Range<usize>> {
-    let header = Header { frame_shift: RAW_SHIFT, raw_length };
-    let start_of =
-        |frame: usize| header.table_end() + frame * FRAME_HEADER_BYTES + (frame << RAW_SHIFT).min(raw_length as usize);
-    (start_of(header.frames()) == stored_bytes as usize)
-        .then(|| start_of(range.start >> RAW_SHIFT)..start_of(range.end.div_ceil(1 << RAW_SHIFT)))
+    let header = Header { frame_shift: RAW_FRAME_SHIFT, raw_length };
+    let frame_start = |frame: usize| {
+        header.table_end() + frame * FRAME_HEADER_BYTES + (frame << RAW_FRAME_SHIFT).min(raw_length as usize)
+    };
+    if frame_start(header.frame_count()) != stored_bytes as usize {
+        return None;
+    }
+    Some(frame_start(range.start >> RAW_FRAME_SHIFT)..frame_start(range.end.div_ceil(1 << RAW_FRAME_SHIFT)))
 }
 
-/// Checks a whole page against its name, without decompressing it.
+/// Checks the table and every checksum of a whole page, without decompressing it.
 pub fn verify(name: &ValueName, page: &[u8]) -> Result<Header, DecodeError> {
     let header = Header::decode(page)?;
     let mut reader = Reader(page);
-    let mut table = Reader(&reader.bytes(header.table_end())?[HEADER_BYTES..]);
-    for index in 0..header.frames() {
+    reader.bytes(header.table_end())?;
+    for index in 0..header.frame_count() {
         let frame = Frame::read(name, &mut reader)?;
-        let start = index << header.frame_shift;
-        let expected = start..(start + (1 << header.frame_shift)).min(header.raw_length as usize);
-        if frame.raw != expected || table.u32()? as usize != page.len() - reader.0.len() {
+        let position = page.len() - reader.remaining();
+        if frame.raw != header.raw_range(index) || frame_end(page, index)? != position {
             return Err(DecodeError::Corrupt("a page's table does not match its frames"));
         }
     }
-    reader.0.is_empty().then_some(header).ok_or(DecodeError::Corrupt("a page goes on after its last frame"))
+    if reader.remaining() > 0 {
+        return Err(DecodeError::Corrupt("a page goes on after its last frame"));
+    }
+    Ok(header)
 }
 
-/// Checks that these are sound frames of a page which cover `range`, without decompressing them.
+/// Checks that `frames` are intact frames of the page and cover the raw `range`, without decompressing them.
 pub fn verify_range(name: &ValueName, frames: &[u8], range: Range<usize>) -> Result<(), DecodeError> {
-    let (mut reader, mut position) = (Reader(frames), range.start);
+    let mut reader = Reader(frames);
+    let mut position = range.start;
     while position < range.end {
-        let frame = Frame::read(name, &mut reader)?;
-        if !frame.raw.contains(&position) {
-            return Err(DecodeError::Corrupt("a frame is out of place"));
-        }
-        position = frame.raw.end;
+        position = Frame::read_at(name, &mut reader, position)?.raw.end;
     }
     Ok(())
 }
 
-/// The raw bytes in `range` of the page, from frames that cover it. With no range, all that the frames hold.
+/// Decodes a raw `range` of the page from frames that cover it. Without a range, decodes from the page's start to the
+/// end of the frames.
 pub fn decode(name: &ValueName, frames: &[u8], range: Option<Range<usize>>) -> Result<Vec<u8>, DecodeError> {
     let wanted = range.clone().unwrap_or(0..MAX_PAGE_BYTES as usize);
     let mut out = Vec::with_capacity(range.as_ref().map_or(frames.len(), Range::len));
-    let (mut reader, mut decoder) = (Reader(frames), Decoder::default());
-    while !reader.0.is_empty() && out.len() < wanted.len() {
-        let frame = Frame::read(name, &mut reader)?;
+    let mut reader = Reader(frames);
+    let mut decoder = Decoder::default();
+    while reader.remaining() > 0 && out.len() < wanted.len() {
         let position = wanted.start + out.len();
-        if !frame.raw.contains(&position) {
-            return Err(DecodeError::Corrupt("a frame is out of place"));
-        }
+        let frame = Frame::read_at(name, &mut reader, position)?;
         let raw = decoder.decode(frame.codec, frame.payload, frame.raw.len())?;
-        out.extend_from_slice(&raw[position - frame.raw.start..wanted.end.min(frame.raw.end) - frame.raw.start]);
+        let end = wanted.end.min(frame.raw.end);
+        out.extend_from_slice(&raw[position - frame.raw.start..end - frame.raw.start]);
     }
     if out.is_empty() || range.is_some_and(|range| range.len() != out.len()) {
         return Err(DecodeError::Corrupt("frames are missing"));
     }
     Ok(out)
-}
-
-struct Frame<'a> {
-    codec: Codec,
-    raw: Range<usize>,
-    payload: &'a [u8],
-}
-
-impl<'a> Frame<'a> {
-    fn read(name: &ValueName, reader: &mut Reader<'a>) -> Result<Self, DecodeError> {
-        let bytes = reader.bytes(FRAME_FIELDS_BYTES)?;
-        let mut fields = Reader(bytes);
-        let (codec, offset, length) = (fields.u8()?, fields.u32()? as usize, fields.u32()? as usize);
-        let checksum = reader.u32()?;
-        let payload = reader.bytes(fields.u32()? as usize)?;
-        if checksum != format::checksum(&[&name.0, bytes, payload]) || length > 1 << COMPRESSED_SHIFT {
-            return Err(DecodeError::Corrupt("a frame fails its checksum"));
-        }
-        Ok(Self { codec: Codec::try_from(codec)?, raw: offset..offset + length, payload })
-    }
 }

@@ -1,3 +1,5 @@
+//! Tests of the page encoding: round trips, damage, and the choice of a codec.
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rand::rngs::StdRng;
@@ -29,6 +31,7 @@ fn read(name: &ValueName, page: &[u8], offset: usize, length: usize) -> Result<V
     decode(name, page.get(range).ok_or(DecodeError::Corrupt("short"))?, Some(offset..offset + length))
 }
 
+/// The fraction of `raw` that encoding saves.
 fn saving(raw: &[u8], compression: Compression) -> f64 {
     1.0 - encode(&ValueName::of_content(raw), raw, compression).len() as f64 / raw.len() as f64
 }
@@ -112,7 +115,8 @@ fn grouping_bytes_shrinks_model_weights() {
 #[test]
 fn the_frames_of_a_raw_page_are_found_without_its_table() {
     let raw = noise(100_000);
-    let (name, length) = (ValueName::of_content(&raw), raw.len() as u32);
+    let name = ValueName::of_content(&raw);
+    let length = raw.len() as u32;
     let page = encode(&name, &raw, Compression::Lz4);
     for range in [0..1, 16_383..16_385, 16_384..32_768, 99_999..100_000] {
         let located = Header::decode(&page).unwrap().locate(&page, range.start as u32, range.len() as u32);

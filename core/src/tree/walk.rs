@@ -1,4 +1,4 @@
-//! The descent from a blob's root and tail to its pages.
+//! The read side of the tree: descending from a blob's root and tail to its pages.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -7,60 +7,81 @@ use super::NodeSource;
 use crate::extent::{self, Extent};
 use crate::format::DecodeError;
 
-/// Nodes fetched in one round.
-const BATCH: usize = 64;
-/// More than the tree and the lists of the largest blob need. Only lists that form a loop get here.
+/// The most nodes and lists in one fetch.
+const FETCH_BATCH: usize = 64;
+/// Deeper than the tree and the lists of the largest blob. Only corrupt lists that form a loop reach this depth.
 const MAX_DEPTH: u8 = 24;
 
 /// Yields the page extents of a range in order. Its memory is bounded however long the range is.
 #[derive(Debug)]
 pub struct Walk {
-    pending: VecDeque<(Extent, u8)>,
+    /// The rest of the range, in order. Nodes and lists are replaced with their children as they near the front.
+    pending: VecDeque<Pending>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Pending {
+    extent: Extent,
+    /// How many nodes and lists lie between the layout and this extent.
+    depth: u8,
 }
 
 impl Walk {
-    /// `extents` are sorted, as [`Layout::flatten`](super::Layout::flatten) gives them.
+    /// `extents` are sorted, as [`Layout::flatten`](super::Layout::flatten) returns them.
     pub fn new(extents: &[Extent], range: Range<u64>) -> Self {
-        Self { pending: extent::within(extents, range).map(|extent| (extent, 0)).collect() }
+        Self { pending: extent::within(extents, range).map(|extent| Pending { extent, depth: 0 }).collect() }
     }
 
-    /// The next page extent. Gaps between them are holes.
+    /// The next page extent, or `None` at the end of the range. Gaps between the extents are holes.
     pub async fn next<S: NodeSource>(&mut self, source: &S) -> Result<Option<Extent>, S::Error> {
         while self.front().is_some_and(|extent| extent.indirection().is_some()) {
-            self.descend(source, BATCH).await?;
+            self.descend(source, FETCH_BATCH).await?;
         }
-        Ok(self.pending.pop_front().map(|(extent, _)| extent))
+        Ok(self.pending.pop_front().map(|pending| pending.extent))
     }
 
+    /// The next extent of any kind, without fetching.
     pub(super) fn front(&self) -> Option<Extent> {
-        self.pending.front().map(|(extent, _)| *extent)
+        self.pending.front().map(|pending| pending.extent)
     }
 
-    /// Drops what lies before `position`, which is not past the first extent.
+    /// Drops what lies before `position`, which is not past the end of the front extent.
     pub(super) fn skip_to(&mut self, position: u64) {
-        if let Some((extent, depth)) = self.pending.pop_front()
-            && let Some(rest) = extent.clip(position..u64::MAX)
-        {
-            self.pending.push_front((rest, depth));
+        let Some(Pending { extent, depth }) = self.pending.pop_front() else { return };
+        debug_assert!(position <= extent.end(), "only the front extent can be skipped");
+        if let Some(rest) = extent.clip(position..u64::MAX) {
+            self.pending.push_front(Pending { extent: rest, depth });
         }
     }
 
-    /// Replaces the first `count` nodes and lists with what they hold, in one fetch.
+    /// Replaces the first `count` nodes and lists with their children, in one fetch.
     pub(super) async fn descend<S: NodeSource>(&mut self, source: &S, count: usize) -> Result<(), S::Error> {
-        let (places, values): (Vec<usize>, Vec<_>) = (self.pending.iter().enumerate())
-            .filter_map(|(place, (extent, _))| Some((place, extent.indirection()?)))
-            .take(count)
-            .unzip();
+        let mut values = Vec::new();
+        let mut prefix_length = 0;
+        for (index, pending) in self.pending.iter().enumerate() {
+            if values.len() == count {
+                break;
+            }
+            if let Some(value) = pending.extent.indirection() {
+                values.push(value);
+                prefix_length = index + 1;
+            }
+        }
         let mut nodes = source.fetch(&values).await?;
-        let taken: Vec<_> = self.pending.drain(..places.last().map_or(0, |last| last + 1)).collect();
-        for (extent, depth) in taken.into_iter().rev() {
+
+        // The prefix is put back from its end, so that the queue stays in order.
+        let prefix: Vec<Pending> = self.pending.drain(..prefix_length).collect();
+        for Pending { extent, depth } in prefix.into_iter().rev() {
             if extent.indirection().is_none() {
-                self.pending.push_front((extent, depth));
+                self.pending.push_front(Pending { extent, depth });
                 continue;
             }
-            let node = nodes.pop().filter(|_| depth < MAX_DEPTH).ok_or(DecodeError::Corrupt("lists form a loop"))?;
+            let node = match nodes.pop() {
+                Some(node) if depth < MAX_DEPTH => node,
+                _ => return Err(DecodeError::Corrupt("lists form a loop").into()),
+            };
             for child in node.expand(&extent)?.into_iter().rev() {
-                self.pending.push_front((child, depth + 1));
+                self.pending.push_front(Pending { extent: child, depth: depth + 1 });
             }
         }
         Ok(())

@@ -30,14 +30,14 @@ impl Mutator {
         Self { seed, case, state: seed << 32 | case }
     }
 
-    /// Wyrand, since not every crate depends on a generator.
+    /// Any number. The generator is Wyrand, written out because not every crate depends on a generator.
     pub fn any(&mut self) -> u64 {
         self.state = self.state.wrapping_add(0xa076_1d64_78bd_642f);
         let product = u128::from(self.state) * u128::from(self.state ^ 0xe703_7ed1_a0b4_28db);
         (product >> 64) as u64 ^ product as u64
     }
 
-    /// 0 if `end` is.
+    /// A number below `end`, or 0 if `end` is 0.
     pub fn below(&mut self, end: usize) -> usize {
         self.any() as usize % end.max(1)
     }
@@ -54,7 +54,7 @@ impl Mutator {
         choices[self.below(choices.len())].clone()
     }
 
-    /// Mostly one at which arithmetic or a limit turns.
+    /// A number that is usually next to a power of two or a limit, where arithmetic overflows.
     pub fn number(&mut self) -> u64 {
         let power = match self.below(4) {
             0 => return self.small(20),
@@ -69,7 +69,7 @@ impl Mutator {
         (0..length).map(|_| self.any() as u8).collect()
     }
 
-    /// A few changes. Half of them are near the start, where the headers are.
+    /// A copy of `valid` with a few changes. Half of them are near the start, where the headers are.
     pub fn bytes(&mut self, valid: &[u8]) -> Vec<u8> {
         let mut bytes = valid.to_vec();
         for _ in 0..self.pick(&[1, 1, 2, 4]) {
@@ -117,7 +117,7 @@ impl Mutator {
             (0, _) => drop(fields.remove(at)),
             (1, _) => fields.push((tag, value)),
             (2, kind) => fields[at].0 = (1 + self.small(14)) << 3 | kind,
-            // A number that was 0 is not there to be changed.
+            // Protobuf omits a field that is 0, so such a field can be changed only by adding it.
             (3, _) => fields.push(((1 + self.small(6)) << 3, varint(self.number()))),
             (_, VARINT) => fields[at].1 = varint(self.number()),
             (_, DELIMITED) => fields[at].1 = self.message(&value),

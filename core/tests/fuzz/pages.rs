@@ -1,4 +1,4 @@
-//! Pages and their frames.
+//! Fuzzing the decoding of pages and their frames.
 
 use std::ops::Range;
 
@@ -43,7 +43,7 @@ fn range_in(mutator: &mut Mutator, length: usize) -> Range<usize> {
     start..start + 1 + mutator.below(length - start)
 }
 
-/// As a store and then a client do it.
+/// Reads a range: locates the frames as a store does, and decodes them as a client does.
 fn read(page: &[u8], range: Range<usize>) -> Option<Vec<u8>> {
     let frames = Header::decode(page).ok()?.locate(page, range.start as u32, range.len() as u32).ok()?;
     page::decode(&NAME, page.get(frames)?, Some(range)).ok()
@@ -51,10 +51,12 @@ fn read(page: &[u8], range: Range<usize>) -> Option<Vec<u8>> {
 
 #[test]
 fn a_damaged_page_gives_the_right_bytes_or_an_error() {
-    let (samples, mut survived) = (samples(), 0);
+    let samples = samples();
+    let mut survived = 0;
     for mut mutator in cases(20_000) {
         let (raw, page) = &samples[mutator.below(samples.len())];
-        let (damaged, range) = (mutator.bytes(page), range_in(&mut mutator, raw.len()));
+        let damaged = mutator.bytes(page);
+        let range = range_in(&mut mutator, raw.len());
         let bytes = read(&damaged, range.clone());
         assert!(bytes.as_ref().is_none_or(|bytes| *bytes == raw[range]));
         survived += usize::from(bytes.is_some() && damaged != *page);
@@ -68,12 +70,15 @@ fn a_damaged_page_gives_the_right_bytes_or_an_error() {
 }
 
 #[test]
-fn a_frame_with_a_sound_checksum_gives_the_length_that_it_names_or_an_error() {
-    let (samples, mut decoded) = (samples(), 0);
+fn a_frame_with_a_valid_checksum_gives_the_length_that_it_names_or_an_error() {
+    let samples = samples();
+    let mut decoded = 0;
     for mut mutator in cases(10_000) {
         let valid = frames(&samples[mutator.below(samples.len())].1);
         let number = |fields: &[u8], at: usize| u32::from_le_bytes(*fields[at..].first_chunk().unwrap()) as usize;
-        let (mut fields, mut payload) = (valid[..9].to_vec(), valid[17..][..number(valid, 9)].to_vec());
+        // A frame has its codec at 0, raw offset at 1, raw length at 5, stored length at 9 and payload at 17.
+        let mut fields = valid[..9].to_vec();
+        let mut payload = valid[17..][..number(valid, 9)].to_vec();
         match mutator.below(4) {
             0 => fields[0] = mutator.below(6) as u8,
             1 => fields = mutator.bytes(&fields),

@@ -1,4 +1,4 @@
-//! What people type. Whatever is accepted must read back from the form in which we print it.
+//! Fuzzing the parsers of what users type. Whatever is accepted must read back from the form in which we print it.
 
 use blobweave_core::options::{KEYS, VolumeOptions};
 use blobweave_core::place::{Place, Revision, check_tag};
@@ -38,7 +38,8 @@ fn sizes() {
         for bytes in parse_size(&mutator.text(SIZES)).into_iter().chain([mutator.number()]) {
             assert_eq!(parse_size(&format_size(bytes)), Ok(bytes));
         }
-        let (number, (suffix, unit)) = (mutator.number(), mutator.pick(&[("", 1), ("k", 1000), ("Gi", 1 << 30)]));
+        let number = mutator.number();
+        let (suffix, unit) = mutator.pick(&[("", 1), ("k", 1000), ("Gi", 1 << 30)]);
         assert_eq!(parse_size(&format!("{number}{suffix}")).ok(), number.checked_mul(unit));
     }
 }
@@ -49,7 +50,8 @@ fn durations() {
         if let Ok(duration) = parse_duration(&mutator.text(DURATIONS)) {
             assert_eq!(parse_duration(&format_duration(duration)), Ok(duration));
         }
-        let (hours, seconds) = (mutator.number(), mutator.number());
+        let hours = mutator.number();
+        let seconds = mutator.number();
         let exact = Some((u128::from(hours) * 3600 + u128::from(seconds)) * 1000).filter(|it| *it <= u64::MAX.into());
         assert_eq!(parse_duration(&format!("{hours}h{seconds}s")).ok().map(|it| it.as_millis()), exact);
     }
