@@ -1,4 +1,4 @@
-//! Between core's types and their messages.
+//! Conversions between the types of `blobweave-core` and their protobuf messages. Incoming messages are validated here.
 
 use blobweave_core::extent::{Extent, Source};
 use blobweave_core::format::DecodeError;
@@ -11,16 +11,17 @@ use jiff::Timestamp;
 use crate::v1::{extent, revision};
 use crate::{Error, ErrorKind, Result, v1 as proto};
 
-/// A field that protobuf lets a peer leave out, and we do not.
+/// Unwraps a field that is optional in protobuf, and required by our protocol.
 pub fn required<T>(field: Option<T>, name: &str) -> Result<T> {
     field.ok_or_else(|| Error::new(ErrorKind::Invalid, format!("a message lacks its {name}")))
 }
 
-/// Times outside the years 1678 to 2262 become the nearest one inside.
+/// A time as it goes on the wire. Times outside the years 1678 to 2262 are clamped.
 pub fn nanoseconds(time: Timestamp) -> i64 {
     time.as_nanosecond().clamp(i64::MIN.into(), i64::MAX.into()) as i64
 }
 
+/// A time from the wire.
 pub fn timestamp(nanoseconds: i64) -> Timestamp {
     Timestamp::from_nanosecond(nanoseconds.into()).unwrap_or_default()
 }
@@ -73,6 +74,7 @@ pub fn extent_from(message: &proto::Extent) -> Result<Extent, DecodeError> {
         Some(extent::Source::Node(node)) => Source::Node {
             group: GroupId(node.group),
             ticket: node.ticket[..].try_into()?,
+            // A level that does not fit is out of range, which `checked` refuses.
             level: node.level.try_into().unwrap_or(u8::MAX),
             data_bytes: node.data_bytes,
         },
@@ -99,7 +101,8 @@ impl From<Revision> for proto::Revision {
             Revision::Number(version) => Some(revision::By::Number(version)),
             Revision::Tag(tag) => Some(revision::By::Tag(tag)),
             Revision::Time(time) => Some(revision::By::Time(nanoseconds(time))),
-            // Only a newer core has others. They must be refused, and never read as the newest version.
+            // Only a newer core has other variants. An empty tag is refused, whereas `None` would mean the newest
+            // version.
             _ => Some(revision::By::Tag(String::new())),
         };
         Self { by }

@@ -13,6 +13,7 @@ use crate::v1::{Reason, Refusal};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// Declares each kind with its gRPC code. A kind has the same name as its `Reason` in `common.proto`.
 macro_rules! error_kinds {
     ($($(#[$doc:meta])* $kind:ident => $code:ident,)*) => {
         /// What went wrong, for programs.
@@ -23,9 +24,15 @@ macro_rules! error_kinds {
         }
 
         impl ErrorKind {
-            fn on_the_wire(self) -> (Reason, Code) {
+            fn reason(self) -> Reason {
                 match self {
-                    $(Self::$kind => (Reason::$kind, Code::$code),)*
+                    $(Self::$kind => Reason::$kind,)*
+                }
+            }
+
+            fn grpc_code(self) -> Code {
+                match self {
+                    $(Self::$kind => Code::$code,)*
                 }
             }
         }
@@ -43,6 +50,7 @@ macro_rules! error_kinds {
 error_kinds! {
     /// A failed disk or local file, or a bug.
     Internal => Internal,
+    /// An argument or a message is not valid.
     Invalid => InvalidArgument,
     VolumeNotFound => NotFound,
     /// The version or tag never existed, or has expired.
@@ -53,7 +61,7 @@ error_kinds! {
     IsDirectory => FailedPrecondition,
     NotEmpty => FailedPrecondition,
     NameTooLong => InvalidArgument,
-    /// Past a limit, which the message names.
+    /// A request is past a limit, which the message names.
     TooLarge => OutOfRange,
     /// The volume or the stores are full.
     NoSpace => ResourceExhausted,
@@ -63,23 +71,25 @@ error_kinds! {
     StaleEpoch => Aborted,
     /// The cluster did not answer in time. A commit may or may not have happened.
     Unavailable => Unavailable,
-    /// Seen between servers and the SDK, which follows the leader by itself.
+    /// A version manager is not the leader. The SDK handles this by itself.
     NotLeader => Unavailable,
+    /// The version managers have not been bootstrapped into a cluster.
     NotFounded => FailedPrecondition,
     /// The server belongs to another cluster, or is not the one that was meant.
     WrongPeer => FailedPrecondition,
+    /// A record or a call is from a newer release.
     NewerFormat => Unimplemented,
-    /// No copy of some data is sound.
+    /// No copy of some data is intact.
     Corrupt => DataLoss,
     /// A commit was retried for so long that the cluster cannot tell whether it happened.
     Forgotten => Unknown,
     /// A blob's tail stayed full because it could not be woven. Nothing was changed.
     Busy => Unavailable,
-    /// The lease has been revoked, or the volume is attached under another. Nothing was changed.
+    /// The lease has been revoked, or the volume is attached under another lease. Nothing was changed.
     Fenced => FailedPrecondition,
     TooManyLinks => OutOfRange,
     XattrNotFound => NotFound,
-    /// The credentials, or their grant, do not allow it.
+    /// The credentials, or their grant, do not allow the call.
     Denied => PermissionDenied,
     /// The stores that a new volume needs are not up. The same request succeeds once they are.
     TooFewStores => FailedPrecondition,
@@ -87,19 +97,20 @@ error_kinds! {
 
 /// A kind for programs, and a message for people that names the cause and the remedy.
 #[derive(Debug, Clone)]
-pub struct Error(Box<Parts>);
+pub struct Error(Box<Details>);
 
 #[derive(Debug, Clone)]
-struct Parts {
+struct Details {
     kind: ErrorKind,
     message: String,
+    /// With `NotLeader`, the leader's address if it is known.
     leader: Option<String>,
     source: Option<Arc<dyn std::error::Error + Send + Sync>>,
 }
 
 impl Error {
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self(Box::new(Parts { kind, message: message.into(), leader: None, source: None }))
+        Self(Box::new(Details { kind, message: message.into(), leader: None, source: None }))
     }
 
     pub fn kind(&self) -> ErrorKind {
@@ -120,7 +131,7 @@ impl Error {
     }
 }
 
-/// What a version manager answers when it does not lead. `leader` is the address of the one that does.
+/// The error of a version manager that is not the leader. `leader` is the leader's address, if it is known.
 pub fn not_leader(leader: Option<String>) -> Error {
     let mut error = Error::new(ErrorKind::NotLeader, "the version managers have no leader: a majority must be up");
     error.0.leader = leader;
@@ -136,13 +147,18 @@ pub fn leader_hint(error: &Error) -> Option<&str> {
 impl fmt::Display for Error {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(&self.0.message)?;
-        let causes = std::iter::successors(std::error::Error::source(self), |error| error.source());
-        causes
-            .take(if out.alternate() { usize::MAX } else { 0 })
-            .collect::<Vec<_>>()
-            .iter()
-            .try_for_each(|cause| write!(out, ": {cause}"))
+        if out.alternate() {
+            for cause in causes(self) {
+                write!(out, ": {cause}")?;
+            }
+        }
+        Ok(())
     }
+}
+
+/// The chain of errors behind `error`, the direct cause first.
+fn causes(error: &dyn std::error::Error) -> impl Iterator<Item = &(dyn std::error::Error + 'static)> {
+    std::iter::successors(error.source(), |cause| cause.source())
 }
 
 impl std::error::Error for Error {
@@ -172,7 +188,7 @@ impl From<DecodeError> for Error {
 
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
-        let reason = error.kind().on_the_wire().0.into();
+        let reason = error.kind().reason().into();
         Self { reason, message: format!("{error:#}"), leader: error.0.leader.unwrap_or_default() }
     }
 }
@@ -190,7 +206,7 @@ const WIRE_MESSAGE_BYTES: usize = 1500;
 
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
-        let code = error.kind().on_the_wire().1;
+        let code = error.kind().grpc_code();
         let mut refusal = Refusal::from(error);
         refusal.message.truncate(refusal.message.floor_char_boundary(WIRE_MESSAGE_BYTES));
         Self::with_details(code, refusal.message.clone(), refusal.encode_to_vec().into())
@@ -204,13 +220,12 @@ impl From<Status> for Error {
         {
             return refusal.into();
         }
-        // Without our details, it is the transport that failed.
+        // A status without a `Refusal` comes from the transport or from tonic, and not from our server code.
         match status.code() {
             Code::OutOfRange => Self::new(ErrorKind::TooLarge, status.message()),
             Code::Unimplemented => Self::new(ErrorKind::WrongPeer, "the server there has another role, or is older"),
             _ => {
-                let causes = std::iter::successors(std::error::Error::source(&status), |error| error.source());
-                let cause = causes.last().map_or_else(|| status.message().to_owned(), ToString::to_string);
+                let cause = causes(&status).last().map_or_else(|| status.message().to_owned(), ToString::to_string);
                 Self::new(ErrorKind::Unavailable, cause)
             }
         }

@@ -1,4 +1,4 @@
-//! Questions that both the servers and the SDK ask of a status reply.
+//! Accessors on a status reply that both the servers and the SDK use.
 
 use crate::v1::{StatusReply, Store, StoreRole};
 
