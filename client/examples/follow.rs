@@ -15,7 +15,8 @@ async fn write(volume: &Volume) -> Result<()> {
 }
 
 async fn follow(volume: &Volume, after: Version) -> Result<()> {
-    let (mut versions, mut seen_bytes) = (volume.follow("train.log", after + 1), 0);
+    let mut versions = volume.follow("train.log", after + 1);
+    let mut seen_bytes = 0;
     for _ in 0..LINES {
         let Some(entry) = versions.try_next().await? else { break };
         // The blob as of that very version, however far the writer has got since.

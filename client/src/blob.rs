@@ -1,11 +1,11 @@
-//! One version of one blob.
+//! An open blob: one file at one version, ready to be read.
 
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
 use blobweave_core::id::Version;
-use blobweave_core::tree::{self, Layout, Walk};
+use blobweave_core::tree::{self, DiffSide, Layout, Walk};
 use blobweave_data::TenantValues;
 use bytes::Bytes;
 use futures::StreamExt;
@@ -15,7 +15,8 @@ use crate::reader::Reader;
 use crate::session::Hold;
 use crate::{Attributes, Piece, Result};
 
-/// A file as it was when [`View::open`](crate::View::open) found it. Its bytes are kept for as long as it is.
+/// A file as it was when [`View::open`](crate::View::open) found it. Garbage collection spares its bytes for as long as
+/// the handle exists.
 ///
 /// Reads go straight to the stores, and never to a version manager.
 #[derive(Clone)]
@@ -23,6 +24,7 @@ pub struct Blob {
     pub(crate) reader: Reader,
     version: Version,
     attributes: Attributes,
+    #[cfg(feature = "unstable-internal")]
     pub(crate) tail_extents: usize,
     hold: Arc<Hold>,
 }
@@ -45,7 +47,14 @@ impl Blob {
         hold: Arc<Hold>,
     ) -> Self {
         let reader = Reader { values, extents: layout.flatten().into(), size: attributes.size };
-        Self { reader, version, attributes, tail_extents: layout.tail.len(), hold }
+        Self {
+            reader,
+            version,
+            attributes,
+            #[cfg(feature = "unstable-internal")]
+            tail_extents: layout.tail.len(),
+            hold,
+        }
     }
 
     pub fn attributes(&self) -> &Attributes {
@@ -56,18 +65,19 @@ impl Blob {
         self.attributes.size
     }
 
-    /// The version of the volume that it was opened at.
+    /// The version of the volume that the blob was opened at.
     pub fn version(&self) -> Version {
         self.version
     }
 
-    /// Up to `length` bytes, and fewer only at the end of the blob. One read holds at most 1 GiB.
+    /// Reads `length` bytes, or fewer at the end of the blob. One read returns at most 1 GiB.
     pub async fn read(&self, offset: u64, length: u64) -> Result<Bytes> {
         self.reader.read(offset, length).await
     }
 
-    /// The same bytes piece by piece, fetched ahead in parallel, in bounded memory.
+    /// Reads a range piece by piece, with parallel read-ahead and in bounded memory.
     pub fn stream(&self, offset: u64, length: u64) -> BoxStream<'static, Result<Piece>> {
+        // The closure owns the hold, so the version is kept for as long as the stream exists.
         let hold = self.hold.clone();
         (self.reader.stream(offset, length))
             .inspect(move |_| {
@@ -85,7 +95,8 @@ impl Blob {
     /// The first position from `offset` on that is in a hole, or else the blob's end.
     pub async fn next_hole(&self, offset: u64) -> Result<u64> {
         let rest = self.reader.clamp(offset, u64::MAX);
-        let (mut position, mut walk) = (rest.start, Walk::new(&self.reader.extents, rest));
+        let mut position = rest.start;
+        let mut walk = Walk::new(&self.reader.extents, rest);
         while let Some(page) = walk.next(&self.reader.values).await?.filter(|page| page.start == position) {
             position = page.end();
         }
@@ -94,16 +105,19 @@ impl Blob {
 
     /// The ranges in which `other` differs, found without reading data and without entering shared subtrees.
     ///
-    /// Pages are compared by name, so a page that was written anew counts as a whole, however little of it differs.
+    /// Pages are compared by name, so a page that was rewritten counts as a whole, however little of it differs.
     pub async fn diff(&self, other: &Self) -> Result<Vec<Range<u64>>> {
-        let (old, new) = (&self.reader, &other.reader);
-        let mut ranges = tree::diff((&old.values, &old.extents), (&new.values, &new.extents)).await?;
-        let mut grown = old.size.min(new.size)..old.size.max(new.size);
-        if !grown.is_empty() {
-            while let Some(last) = ranges.pop_if(|last| last.end >= grown.start) {
-                grown.start = grown.start.min(last.start);
+        let old = DiffSide { source: &self.reader.values, extents: &self.reader.extents };
+        let new = DiffSide { source: &other.reader.values, extents: &other.reader.extents };
+        let mut ranges = tree::diff(old, new).await?;
+
+        // All bytes past the end of the shorter blob differ, even if they are holes.
+        let mut excess = self.size().min(other.size())..self.size().max(other.size());
+        if !excess.is_empty() {
+            while let Some(last) = ranges.pop_if(|last| last.end >= excess.start) {
+                excess.start = excess.start.min(last.start);
             }
-            ranges.push(grown);
+            ranges.push(excess);
         }
         Ok(ranges)
     }

@@ -1,6 +1,6 @@
-//! Describing a commit.
+//! The builder of a commit: its list of changes. `commit.rs` sends it.
 
-use blobweave_core::id::Version;
+use blobweave_core::id::{LeaseId, Version};
 use blobweave_proto::convert::nanoseconds;
 use blobweave_proto::v1 as proto;
 use blobweave_proto::v1::change::Action;
@@ -8,20 +8,23 @@ use blobweave_proto::v1::remove::Scope;
 use bytes::Bytes;
 use jiff::Timestamp;
 
-use crate::client::RequestId;
+use crate::request::RequestId;
 use crate::{Content, Draft, Kind, Target};
 
 /// Changes that [`Volume::commit`](crate::Volume::commit) makes in order, as one version: all of them or none.
 #[derive(Debug, Clone, Default)]
 pub struct Commit {
     pub(crate) changes: Vec<proto::Change>,
-    /// What the writes name. Their epoch is filled in from it when the commit is sent.
+    /// The contents of the writes. They stay protected from garbage collection, and give the writes their epoch when
+    /// the commit is sent.
     pub(crate) contents: Vec<Content>,
+    /// The id of the first try, if the caller has chosen one.
     pub(crate) id: Option<RequestId>,
-    pub(crate) lease: u64,
+    /// The lease that makes the commit, whose write delegation is therefore not recalled.
+    pub(crate) lease: Option<LeaseId>,
 }
 
-/// A file, directory or symlink to be made. It is root's unless [`Create::owner`] says otherwise.
+/// A file, directory or symlink to be made. It belongs to root unless [`Create::owner`] says otherwise.
 #[derive(Debug, Clone)]
 pub struct Create(pub(crate) proto::Create);
 
@@ -31,7 +34,7 @@ impl Create {
         Self(proto::Create { kind: proto::Kind::Blob.into(), mode: 0o644, ..Default::default() })
     }
 
-    /// With mode `0o755`.
+    /// An empty directory with mode `0o755`.
     pub fn directory() -> Self {
         Self(proto::Create { kind: proto::Kind::Directory.into(), mode: 0o755, ..Default::default() })
     }
@@ -51,26 +54,26 @@ impl Create {
         Self(proto::Create { mode, ..self.0 })
     }
 
-    /// In a set-group-id directory, the group is the directory's.
+    /// Sets the owner. In a set-group-id directory, the directory's group overrides `gid`.
     #[must_use]
     pub fn owner(self, uid: u32, gid: u32) -> Self {
         Self(proto::Create { uid, gid, ..self.0 })
     }
 
-    /// Something of the same kind may be there already, and is then left as it is.
+    /// Succeeds also if a file of the same kind is there already, and leaves that file as it is.
     #[must_use]
     pub fn may_exist(self) -> Self {
         Self(proto::Create { may_exist: true, ..self.0 })
     }
 
-    /// Also makes the directories above it that are missing.
+    /// Also makes any missing parent directories.
     #[must_use]
     pub fn parents(self) -> Self {
         Self(proto::Create { parents: true, ..self.0 })
     }
 }
 
-/// Attributes to set. Those that are `None` stay as they are.
+/// Attributes to set. Fields that are `None` stay as they are.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SetAttributes {
@@ -96,7 +99,7 @@ impl Commit {
         self.changes.is_empty()
     }
 
-    pub(crate) fn with(mut self, target: impl Into<Target>, action: Action) -> Self {
+    pub(crate) fn with_change(mut self, target: impl Into<Target>, action: Action) -> Self {
         self.changes.push(proto::Change { target: Some(target.into().into_proto()), action: Some(action), time: None });
         self
     }
@@ -111,25 +114,25 @@ impl Commit {
 
     #[must_use]
     pub fn create(self, target: impl Into<Target>, create: Create) -> Self {
-        self.with(target, Action::Create(create.0))
+        self.with_change(target, Action::Create(create.0))
     }
 
     /// Writes to a blob that exists, or that an earlier change makes. A gap before `offset` becomes a hole.
     #[must_use]
     pub fn write(self, target: impl Into<Target>, offset: u64, content: &Content) -> Self {
-        self.with_content(target, Some(offset), content)
+        self.with_write(target, Some(offset), content)
     }
 
     /// Writes at the end that the blob has when the commit takes effect. Its [`Outcome`](crate::Outcome) says where.
     #[must_use]
     pub fn append(self, target: impl Into<Target>, content: &Content) -> Self {
-        self.with_content(target, None, content)
+        self.with_write(target, None, content)
     }
 
-    fn with_content(mut self, target: impl Into<Target>, offset: Option<u64>, content: &Content) -> Self {
+    fn with_write(mut self, target: impl Into<Target>, offset: Option<u64>, content: &Content) -> Self {
         let extents = content.reader.extents.iter().map(|extent| (*extent).into()).collect();
         self.contents.push(content.clone());
-        self.with(target, Action::Write(proto::Write { offset, length: content.length(), extents, epoch: 0 }))
+        self.with_change(target, Action::Write(proto::Write { offset, length: content.length(), extents, epoch: 0 }))
     }
 
     /// Cuts a blob short, or makes it longer by a hole.
@@ -141,17 +144,21 @@ impl Commit {
     /// Makes a range a hole. The blob's size stays as it is.
     #[must_use]
     pub fn punch(self, target: impl Into<Target>, offset: u64, length: u64) -> Self {
-        self.with(target, Action::Punch(proto::Punch { offset, length }))
+        self.with_change(target, Action::Punch(proto::Punch { offset, length }))
     }
 
     #[must_use]
     pub fn set_attributes(self, target: impl Into<Target>, set: SetAttributes) -> Self {
         let SetAttributes { size, mode, uid, gid, accessed, modified } = set;
-        let (accessed, modified) = (accessed.map(nanoseconds), modified.map(nanoseconds));
-        self.with(target, Action::SetAttributes(proto::SetAttributes { size, mode, uid, gid, accessed, modified }))
+        let accessed = accessed.map(nanoseconds);
+        let modified = modified.map(nanoseconds);
+        self.with_change(
+            target,
+            Action::SetAttributes(proto::SetAttributes { size, mode, uid, gid, accessed, modified }),
+        )
     }
 
-    /// Removes a name of anything but a directory.
+    /// Unlinks anything but a directory.
     #[must_use]
     pub fn remove_file(self, target: impl Into<Target>) -> Self {
         self.remove(target, Scope::NotDirectory)
@@ -163,50 +170,51 @@ impl Commit {
         self.remove(target, Scope::EmptyDirectory)
     }
 
-    /// Removes anything, with all that is below it.
+    /// Removes a file, or a directory with everything below it.
     #[must_use]
     pub fn remove_tree(self, target: impl Into<Target>) -> Self {
         self.remove(target, Scope::Tree)
     }
 
     fn remove(self, target: impl Into<Target>, scope: Scope) -> Self {
-        self.with(target, Action::Remove(proto::Remove { scope: scope.into() }))
+        self.with_change(target, Action::Remove(proto::Remove { scope: scope.into() }))
     }
 
     /// Renames as POSIX does: a file replaces a file, and a directory an empty directory.
     #[must_use]
     pub fn rename(self, from: impl Into<Target>, to: impl Into<Target>) -> Self {
-        self.with(from, Action::Rename(proto::Rename { to: Some(to.into().into_proto()), no_replace: false }))
+        self.with_change(from, Action::Rename(proto::Rename { to: Some(to.into().into_proto()), no_replace: false }))
     }
 
     /// Renames unless the new name is taken.
     #[must_use]
     pub fn rename_no_replace(self, from: impl Into<Target>, to: impl Into<Target>) -> Self {
-        self.with(from, Action::Rename(proto::Rename { to: Some(to.into().into_proto()), no_replace: true }))
+        self.with_change(from, Action::Rename(proto::Rename { to: Some(to.into().into_proto()), no_replace: true }))
     }
 
     /// Swaps two names, which must both exist.
     #[must_use]
     pub fn exchange(self, target: impl Into<Target>, other: impl Into<Target>) -> Self {
-        self.with(target, Action::Exchange(other.into().into_proto()))
+        self.with_change(target, Action::Exchange(other.into().into_proto()))
     }
 
     /// Gives a file another name: a hard link.
     #[must_use]
     pub fn link(self, target: impl Into<Target>, new_name: impl Into<Target>) -> Self {
-        self.with(target, Action::Link(new_name.into().into_proto()))
+        self.with_change(target, Action::Link(new_name.into().into_proto()))
     }
 
-    /// Sets an extended attribute. With `exists`, it fails unless that says rightly whether the attribute is there.
+    /// Sets an extended attribute. With `exists`, the attribute must be there already (`true`), or must not (`false`).
     #[must_use]
     pub fn set_xattr(self, target: impl Into<Target>, name: &[u8], value: &[u8], exists: Option<bool>) -> Self {
-        let (name, value) = (Bytes::copy_from_slice(name), Some(Bytes::copy_from_slice(value)));
-        self.with(target, Action::SetXattr(proto::SetXattr { name, value, exists }))
+        let name = Bytes::copy_from_slice(name);
+        let value = Some(Bytes::copy_from_slice(value));
+        self.with_change(target, Action::SetXattr(proto::SetXattr { name, value, exists }))
     }
 
     #[must_use]
     pub fn remove_xattr(self, target: impl Into<Target>, name: &[u8]) -> Self {
-        self.with(
+        self.with_change(
             target,
             Action::SetXattr(proto::SetXattr { name: Bytes::copy_from_slice(name), value: None, exists: None }),
         )
@@ -218,12 +226,12 @@ impl Commit {
     /// target's own [`version`](crate::Attributes::version).
     #[must_use]
     pub fn require(self, target: impl Into<Target>, version: Version) -> Self {
-        self.with(target, Action::Require(proto::Require { version }))
+        self.with_change(target, Action::Require(proto::Require { version }))
     }
 
     /// Puts a draft at the target, in place of any directory there, the root included.
     #[must_use]
     pub fn graft(self, target: impl Into<Target>, draft: &Draft) -> Self {
-        self.with(target, Action::Graft(proto::Graft { draft: Some(draft.id) }))
+        self.with_change(target, Action::Graft(proto::Graft { draft: Some(draft.id) }))
     }
 }

@@ -1,28 +1,28 @@
-//! The second and third steps of a write: commit, and weave.
+//! The second and third steps of a write: the commit, and the weave.
+//!
+//! A commit sends its changes to the leader in one `Submit` RPC. A write names only its extents, which the leader adds
+//! to the blob's tail. The write is then durable and visible. If the tail has grown long, the reply carries a *ticket*,
+//! and the client weaves the tail into the blob's tree in the background.
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
 
-use blobweave_core::id::Version;
+use blobweave_core::id::{InodeId, Version};
 use blobweave_proto::convert::required;
-use blobweave_proto::v1 as proto;
-use blobweave_proto::v1::change;
 use blobweave_proto::v1::submit_request::Action;
+use blobweave_proto::v1::{self as proto, change};
+use blobweave_rpc::retry::Backoff;
 use bytes::Bytes;
-use tokio::time::Instant;
 use tracing::Instrument;
 
-use crate::client::RequestId;
-use crate::session::{Held, Hold};
-use crate::stamps::Stamped;
+use crate::request::RequestId;
+use crate::session::{Hold, HoldTarget};
+use crate::uncommitted::Uncommitted;
 use crate::{Attributes, Commit, Content, Create, ErrorKind, Result, Target, Volume};
 
-/// A commit that finds a tail full comes again after this long, and then ever more slowly.
-const FIRST_BUSY_PAUSE: Duration = Duration::from_millis(5);
-const LONGEST_BUSY_PAUSE: Duration = Duration::from_millis(200);
-/// How often pages are stamped, or put, anew because garbage collection overtook their commit.
-const STALE_RETRIES: usize = 5;
+/// How often pages are restamped, and how often they are uploaded again, when garbage collection overtakes their
+/// commit.
+const STALE_EPOCH_RETRIES: usize = 5;
 
 /// A commit that is durable and visible.
 #[derive(Debug, Clone)]
@@ -31,18 +31,25 @@ pub struct Committed {
     pub version: Version,
     /// One for each change, in order.
     pub outcomes: Vec<Outcome>,
-    /// Whether the lease that made it may go on using its write delegation.
+    /// Whether the lease that made the commit may go on using its write delegation.
     #[cfg(feature = "unstable-internal")]
     pub(crate) keeps_delegation: bool,
 }
 
+/// The result of one change of a commit.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Outcome {
-    /// Of the target just after the change. A rename gives those of what it moved, and a removal none.
+    /// The target's attributes just after the change. A rename gives those of what it moved, and a removal none.
     pub attributes: Option<Attributes>,
     /// Where a write or an append began.
     pub offset: u64,
+}
+
+impl Outcome {
+    fn from_proto(outcome: proto::Outcome) -> Result<Self> {
+        Ok(Self { attributes: outcome.attributes.map(Attributes::from_proto).transpose()?, offset: outcome.offset })
+    }
 }
 
 /// Where an append landed.
@@ -53,7 +60,7 @@ pub struct Appended {
     pub offset: u64,
 }
 
-/// A directory tree too large for one commit. It is built in stages, and is in no version until
+/// A directory tree too large for one commit. A draft is built in stages, and is in no version until
 /// [`Commit::graft`] puts it into one. If it is dropped instead, garbage collection removes it.
 #[derive(Clone)]
 pub struct Draft {
@@ -69,133 +76,140 @@ impl fmt::Debug for Draft {
 }
 
 impl Draft {
-    /// Creates, writes and sets attributes. Targets are paths, with the draft as their root.
+    /// Applies changes that create, write and set attributes. Targets are paths, with the draft as their root.
     pub async fn stage(&self, commit: Commit) -> Result<()> {
-        self.volume
-            .send(commit, |changes| Action::Stage(proto::Stage { draft: Some(self.id), changes }))
-            .await
-            .map(drop)
+        let stage = |changes| Action::Stage(proto::Stage { draft: Some(self.id), changes });
+        self.volume.submit_changes(commit, stage).await.map(drop)
     }
 }
 
 impl Volume {
-    /// Makes one new version. If it fails with `Unavailable` or `Forgotten`, the version may or may not have been
-    /// made; any other failure changed nothing.
+    /// Makes one new version. After `Unavailable` or `Forgotten`, the version may or may not have been made. Any other
+    /// failure has changed nothing.
     pub async fn commit(&self, commit: Commit) -> Result<Committed> {
         let span = tracing::debug_span!("commit", volume = self.name(), changes = commit.changes.len());
-        let lease = commit.lease;
-        let reply =
-            self.send(commit, |changes| Action::Commit(proto::Commit { changes, lease })).instrument(span).await?;
+        let lease = commit.lease.map_or(0, |lease| lease.0);
+        let action = |changes| Action::Commit(proto::Commit { changes, lease });
+        let reply = self.submit_changes(commit, action).instrument(span).await?;
+
         for ticket in reply.tickets {
-            self.values().stores.background.spawn(self.clone().weave(ticket).instrument(tracing::debug_span!("weave")));
+            let weave = self.clone().weave(ticket).instrument(tracing::debug_span!("weave"));
+            self.client().stores().spawn_background(weave);
         }
-        let outcome = |outcome: proto::Outcome| {
-            Ok(Outcome {
-                attributes: outcome.attributes.map(Attributes::from_proto).transpose()?,
-                offset: outcome.offset,
-            })
-        };
         Ok(Committed {
             version: reply.version,
+            outcomes: reply.outcomes.into_iter().map(Outcome::from_proto).collect::<Result<_>>()?,
             #[cfg(feature = "unstable-internal")]
             keeps_delegation: reply.alone,
-            outcomes: reply.outcomes.into_iter().map(outcome).collect::<Result<_>>()?,
         })
     }
 
-    /// Begins an empty directory with mode `0o755`.
+    /// Begins a draft, as an empty directory with mode `0o755`.
     pub async fn draft(&self) -> Result<Draft> {
-        let session = &self.client().0.session;
-        let _opening = session.opening().await;
+        let session = self.client().session();
+        let _pinned = session.pin_epoch().await;
         let id = required(self.submit(Action::Stage(proto::Stage::default())).await?.draft, "draft")?;
-        Ok(Draft { volume: self.clone(), id, _hold: Arc::new(session.hold(Held::Draft(self.id(), id.inode))) })
+        let hold = session.hold(HoldTarget::Draft(self.id(), InodeId(id.inode)));
+        Ok(Draft { volume: self.clone(), id, _hold: Arc::new(hold) })
     }
 
-    /// Gives a blob these bytes and no others. Like `write` and `append`, it makes the blob and its directories if
-    /// they are missing.
+    /// Replaces all the bytes of a blob. Like [`Volume::write`] and [`Volume::append`], it makes the blob and its
+    /// directories if they are missing.
     pub async fn put(&self, target: impl Into<Target>, data: impl Into<Bytes>) -> Result<Version> {
         let replace =
             |commit: Commit, target: &Target, content: &Content| commit.truncate(target, 0).write(target, 0, content);
-        Ok(self.store(target.into(), 0, data.into(), replace).await?.version)
+        Ok(self.upload_and_commit(target.into(), 0, data.into(), replace).await?.version)
     }
 
+    /// Writes bytes at an offset. A gap before the offset becomes a hole.
     pub async fn write(&self, target: impl Into<Target>, offset: u64, data: impl Into<Bytes>) -> Result<Version> {
         let write = |commit: Commit, target: &Target, content: &Content| commit.write(target, offset, content);
-        Ok(self.store(target.into(), offset, data.into(), write).await?.version)
+        Ok(self.upload_and_commit(target.into(), offset, data.into(), write).await?.version)
     }
 
-    /// Any number of writers may append to one blob at once. Each append is whole, and lands once.
+    /// Appends to a blob. Any number of writers may append to one blob at once: each append is atomic, and lands once.
     pub async fn append(&self, target: impl Into<Target>, data: impl Into<Bytes>) -> Result<Appended> {
         let append = |commit: Commit, target: &Target, content: &Content| commit.append(target, content);
-        let committed = self.store(target.into(), 0, data.into(), append).await?;
+        let committed = self.upload_and_commit(target.into(), 0, data.into(), append).await?;
         Ok(Appended { version: committed.version, offset: required(committed.outcomes.last(), "outcome")?.offset })
     }
 
-    async fn store(
+    /// A whole write of bytes that are in memory. If a sweep takes the pages before their commit, they are uploaded
+    /// again.
+    async fn upload_and_commit(
         &self,
         target: Target,
         offset: u64,
         data: Bytes,
-        change: impl Fn(Commit, &Target, &Content) -> Commit,
+        add_write: impl Fn(Commit, &Target, &Content) -> Commit,
     ) -> Result<Committed> {
         let mut retries = 0;
         loop {
             let content = self.upload(offset, data.clone()).await?;
-            let commit = Commit::new().create(&target, Create::blob().may_exist().parents());
-            match self.commit(change(commit, &target, &content)).await {
-                Err(error) if error.kind() == ErrorKind::StaleEpoch && retries < STALE_RETRIES => retries += 1,
-                outcome => return outcome,
+            let create = Commit::new().create(&target, Create::blob().may_exist().parents());
+            match self.commit(add_write(create, &target, &content)).await {
+                Err(error) if error.kind() == ErrorKind::StaleEpoch && retries < STALE_EPOCH_RETRIES => retries += 1,
+                result => return result,
             }
         }
     }
 
-    /// Sends changes until they are made, or refused for good.
-    async fn send(
+    /// Submits a commit's changes as the action that `to_action` makes of them, and retries the refusals that can pass.
+    async fn submit_changes(
         &self,
         mut commit: Commit,
-        action: impl Fn(Vec<proto::Change>) -> Action,
+        to_action: impl Fn(Vec<proto::Change>) -> Action,
     ) -> Result<proto::SubmitReply> {
-        commit.contents.iter().try_for_each(|content| self.check_tenant(&content.reader.values))?;
-        let (began, timeout) = (Instant::now(), self.client().config().connect.timeout);
-        let (mut pause, mut renewals) = (FIRST_BUSY_PAUSE, 0);
+        for content in &commit.contents {
+            self.check_can_share(&content.reader.values)?;
+        }
+        let timeout = self.client().config().connect.timeout;
+        let mut backoff = Backoff::start();
+        let mut restamps = 0;
         loop {
-            let _held = self.fill_in_epochs(&mut commit);
-            // A refusal is remembered too, so each new try needs an id of its own. One who repeats the commit goes
-            // through the same ids, and so comes to the same answer.
+            let _epoch_hold = self.fill_in_epoch(&mut commit);
+            // The managers remember a refusal too, so each try needs its own id. The ids are consecutive, so a process
+            // that repeats the commit after a crash goes through the same ones, and reaches the same answer.
             let id = commit.id;
             commit.id = id.map(|id| RequestId { random: id.random.wrapping_add(1), ..id });
-            match self.client().submit_as(id, self.id(), action(commit.changes.clone())).await {
-                Err(error) if error.kind() == ErrorKind::Busy && began.elapsed() < timeout => {
-                    tokio::time::sleep(pause).await;
-                    pause = LONGEST_BUSY_PAUSE.min(pause * 2);
-                }
-                Err(error) if error.kind() == ErrorKind::StaleEpoch && renewals < STALE_RETRIES => {
-                    renewals += 1;
-                    self.client().0.session.refresh(timeout).await?;
+
+            match self.client().submit_to(self.id(), to_action(commit.changes.clone()), id).await {
+                // A blob's tail is full, and the leader is weaving it.
+                Err(error) if error.kind() == ErrorKind::Busy && !backoff.has_expired(timeout) => backoff.pause().await,
+                // The horizon has passed the pages' epoch, but a sweep may not have taken them yet.
+                Err(error) if error.kind() == ErrorKind::StaleEpoch && restamps < STALE_EPOCH_RETRIES => {
+                    restamps += 1;
+                    self.client().session().refresh(timeout).await?;
                     for content in &commit.contents {
-                        content.stamped.renew().await?;
+                        content.uncommitted.restamp().await?;
                     }
                 }
-                outcome => return outcome,
+                result => return result,
             }
         }
     }
 
-    /// The hold keeps those epochs good while the commit is on its way, even if the contents move on.
-    fn fill_in_epochs(&self, commit: &mut Commit) -> Hold {
-        let parts: Vec<_> = commit.contents.iter().map(|content| content.stamped.clone()).collect();
-        let (epoch, hold) = Stamped::oldest(&parts, self.hold_epoch());
+    /// Gives every write the oldest epoch of the commit's contents, which the leader checks against the horizon. The
+    /// returned hold keeps that epoch valid while the commit is in flight, even if the contents are restamped
+    /// meanwhile.
+    fn fill_in_epoch(&self, commit: &mut Commit) -> Hold {
+        let contents = commit.contents.iter().map(|content| &content.uncommitted);
+        let oldest = Uncommitted::hold_oldest_epoch(contents, self.hold_current_epoch());
         for change in &mut commit.changes {
             if let Some(change::Action::Write(write)) = &mut change.action {
-                write.epoch = epoch;
+                write.epoch = oldest.epoch;
             }
         }
-        hold
+        oldest.hold
     }
 
-    /// A failure costs nothing: the commit stands, and the leader finishes the weave.
+    /// Stores a ticket's nodes, and reports the new root. A failure loses nothing: the commit stands, and the leader
+    /// finishes the weave.
     async fn weave(self, ticket: proto::Ticket) {
-        let weave = async { self.submit(Action::Woven(self.values().weave(ticket).await?)).await };
+        let weave = async {
+            let woven = self.values().weave(ticket).await?;
+            self.submit(Action::Woven(woven)).await
+        };
         if let Err(error) = weave.await {
             tracing::debug!("a weave in volume {} is left to the leader: {error:#}", self.name());
         }

@@ -1,4 +1,4 @@
-//! How to reach a cluster.
+//! The settings of a client.
 
 use std::time::Duration;
 
@@ -11,10 +11,10 @@ use crate::{Credentials, ReadCache};
 #[derive(Debug, Clone)]
 pub struct Config {
     pub(crate) connect: ConnectOptions,
-    pub(crate) host: String,
-    pub(crate) zone: String,
-    pub(crate) read_cache: Option<ReadCache>,
-    pub(crate) window_bytes: usize,
+    host: String,
+    zone: String,
+    read_cache: Option<ReadCache>,
+    window_bytes: Option<usize>,
 }
 
 impl Config {
@@ -25,7 +25,7 @@ impl Config {
             host: blobweave_data::hostname(),
             zone: String::new(),
             read_cache: None,
-            window_bytes: 32 << 20,
+            window_bytes: None,
         }
     }
 
@@ -50,16 +50,16 @@ impl Config {
         self
     }
 
-    /// For how long each later step is retried while servers are away: 30 seconds unless set. `Duration::MAX` waits
-    /// for ever.
+    /// For how long each later step is retried while servers are unavailable: 30 seconds unless set. `Duration::MAX`
+    /// waits for ever.
     #[must_use]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.connect.timeout = timeout;
         self
     }
 
-    /// The host that this client runs on, as stores name theirs. Reads prefer its stores, and so does
-    /// `placement: local`. It is the machine's name unless set.
+    /// The host that this client runs on, by the name that stores report: the machine's name unless set. Reads prefer
+    /// the stores on this host, and so do writes with `placement: local`.
     #[must_use]
     pub fn host(self, host: impl Into<String>) -> Self {
         Self { host: host.into(), ..self }
@@ -71,25 +71,28 @@ impl Config {
         Self { zone: zone.into(), ..self }
     }
 
-    /// Keeps the pages that are read on the local disk.
+    /// Caches the pages that are read, on the local disk.
     #[must_use]
     pub fn read_cache(self, cache: ReadCache) -> Self {
         Self { read_cache: Some(cache), ..self }
     }
 
-    /// How many bytes all of the client's writes may have in flight: 32 MiB unless set.
+    /// The write window: how many bytes all of the client's writers together may have in flight. It is 32 MiB unless
+    /// set.
     #[must_use]
     pub fn window_bytes(self, window_bytes: usize) -> Self {
-        Self { window_bytes: window_bytes.clamp(1, 1 << 30), ..self }
+        Self { window_bytes: Some(window_bytes), ..self }
     }
 
     pub(crate) fn for_stores(&self) -> StoresConfig {
-        StoresConfig {
-            transport: self.connect.transport.clone(),
-            timeout: self.connect.timeout,
-            host: self.host.clone(),
-            zone: self.zone.clone(),
-            read_cache: self.read_cache.clone(),
+        let mut stores = StoresConfig::new(self.connect.transport.clone(), self.connect.timeout)
+            .location(self.host.clone(), self.zone.clone());
+        if let Some(cache) = &self.read_cache {
+            stores = stores.read_cache(cache.clone());
         }
+        if let Some(bytes) = self.window_bytes {
+            stores = stores.window_bytes(bytes);
+        }
+        stores
     }
 }

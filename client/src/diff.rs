@@ -1,4 +1,4 @@
-//! The paths at which two trees differ.
+//! Comparing two directory trees. The comparison of two blobs is in `blob.rs`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -10,123 +10,181 @@ use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use crate::client::ask;
+use crate::request::call_leader;
 use crate::{Attributes, Error, ErrorKind, Kind, Result, Target, View};
 
 const CALLS_IN_FLIGHT: usize = 32;
+/// How long the leader may take to list the names that changed.
+const COMPARE_SERVER_TIME: Duration = Duration::from_secs(30);
 
 /// One path that was added, removed or changed.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Difference {
-    /// Below the two targets. It is empty for the targets themselves.
+    /// The path below the two targets, which is empty for the targets themselves.
     pub path: Vec<u8>,
-    /// `None` if it was added.
+    /// `None` if the path was added.
     pub old: Option<Attributes>,
-    /// `None` if it was removed.
+    /// `None` if the path was removed.
     pub new: Option<Attributes>,
-    /// The bytes that differ, if it is a blob on both sides. See [`Blob::diff`](crate::Blob::diff).
+    /// The bytes that differ, if the path is a blob on both sides. See [`Blob::diff`](crate::Blob::diff).
     pub ranges: Vec<Range<u64>>,
 }
 
 impl View {
     /// What differs between `target` here and `new_target` in `new`, in the order of the paths. Times do not count.
     ///
-    /// Between versions of one volume or of its recent clones, it costs what changed. Otherwise it walks both trees.
-    /// Both views should come from [`Volume::at`](crate::Volume::at), so that they stand still.
+    /// Between versions of one volume or of its recent clones, the cost follows what changed. Otherwise both trees are
+    /// walked in full. Both views should come from [`Volume::at`](crate::Volume::at), so that they do not change.
     pub async fn diff(
         &self,
         target: impl Into<Target>,
         new: &Self,
         new_target: impl Into<Target>,
     ) -> Result<BoxStream<'static, Result<Difference>>> {
-        let views = [self.clone(), new.clone()];
-        let (target, new_target) = (target.into(), new_target.into());
-        let top = [find(self, target.clone()).await?, find(new, new_target).await?];
-        if top == [None, None] {
+        let views = Pair { old: self.clone(), new: new.clone() };
+        let target = target.into();
+        let new_target = new_target.into();
+        let top =
+            Pair { old: stat_if_exists(self, target.clone()).await?, new: stat_if_exists(new, new_target).await? };
+        if top.old.is_none() && top.new.is_none() {
             return Err(Error::new(ErrorKind::PathNotFound, format!("{target} is in neither version: check the path")));
         }
-        let request = proto::CompareRequest { old: Some(self.cut()), new: Some(new.cut()) };
-        let reply = ask!(self.volume.client(), compare, request, Duration::from_secs(30)).await?;
-        let mut suspects: BTreeMap<InodeId, BTreeSet<Bytes>> = BTreeMap::new();
+
+        let request = proto::CompareRequest { old: Some(self.to_proto()), new: Some(new.to_proto()) };
+        let reply = call_leader!(self.volume.client(), compare, request, COMPARE_SERVER_TIME).await?;
+        let mut changed_names = ChangedNames::new();
         for name in reply.names {
-            suspects.entry(InodeId(name.inode)).or_default().insert(name.path);
+            changed_names.entry(InodeId(name.inode)).or_default().insert(name.path);
         }
-        let walk = Pairs {
+
+        let walk = PairWalk {
             views: views.clone(),
-            suspects: reply.related.then_some(suspects),
-            pending: vec![(Vec::new(), top)],
+            changed_names: reply.related.then_some(changed_names),
+            pending: vec![Candidate { path: Vec::new(), files: top }],
         };
-        let pairs = stream::try_unfold(walk, |mut walk| async move { Ok(walk.next().await?.map(|pair| (pair, walk))) });
-        let compared = pairs.map_ok(move |pair| compare(views.clone(), pair)).try_buffered(CALLS_IN_FLIGHT);
+        let candidates =
+            stream::try_unfold(
+                walk,
+                |mut walk| async move { Ok(walk.next().await?.map(|candidate| (candidate, walk))) },
+            );
+        let compared =
+            candidates.map_ok(move |candidate| candidate.compare(views.clone())).try_buffered(CALLS_IN_FLIGHT);
         Ok(compared.try_filter_map(|difference| async { Ok(difference) }).boxed())
     }
 }
 
-type Sides = [Option<Attributes>; 2];
-
-/// Walks two trees side by side.
-struct Pairs {
-    views: [View; 2],
-    /// If the trees are related, the only names at which a directory that both have can differ.
-    suspects: Option<BTreeMap<InodeId, BTreeSet<Bytes>>>,
-    pending: Vec<(Vec<u8>, Sides)>,
+#[derive(Clone, Default)]
+struct Pair<T> {
+    old: T,
+    new: T,
 }
 
-impl Pairs {
-    async fn next(&mut self) -> Result<Option<(Vec<u8>, Sides)>> {
-        let Some((path, sides)) = self.pending.pop() else { return Ok(None) };
-        let directories = sides
-            .each_ref()
-            .map(|side| side.as_ref().filter(|side| side.kind == Kind::Directory).map(|side| side.inode));
-        for (name, children) in self.children(directories).await?.into_iter().rev() {
-            self.pending
-                .push((if path.is_empty() { name.into() } else { [&path[..], b"/", &name].concat() }, children));
+/// What is at one path on each side. `None` means that nothing is.
+type Files = Pair<Option<Attributes>>;
+
+/// By directory, the names that may differ.
+type ChangedNames = BTreeMap<InodeId, BTreeSet<Bytes>>;
+
+/// A path that may differ.
+struct Candidate {
+    path: Vec<u8>,
+    files: Files,
+}
+
+/// Walks two trees side by side, depth first.
+struct PairWalk {
+    views: Pair<View>,
+    /// If the trees are related, a directory that both have can differ only at these names.
+    changed_names: Option<ChangedNames>,
+    /// A stack, with the next path on top.
+    pending: Vec<Candidate>,
+}
+
+impl PairWalk {
+    async fn next(&mut self) -> Result<Option<Candidate>> {
+        let Some(candidate) = self.pending.pop() else { return Ok(None) };
+        for (name, files) in self.children(&candidate.files).await?.into_iter().rev() {
+            let path =
+                if candidate.path.is_empty() { name.into() } else { [&candidate.path[..], b"/", &name].concat() };
+            self.pending.push(Candidate { path, files });
         }
-        Ok(Some((path, sides)))
+        Ok(Some(candidate))
     }
 
-    async fn children(&self, directories: [Option<InodeId>; 2]) -> Result<BTreeMap<Bytes, Sides>> {
-        if let ([Some(directory), Some(same)], Some(suspects)) = (directories, &self.suspects)
-            && directory == same
+    /// The entries that may differ, of whichever of the two files are directories.
+    async fn children(&self, files: &Files) -> Result<BTreeMap<Bytes, Files>> {
+        let old_directory = directory_inode(files.old.as_ref());
+        let new_directory = directory_inode(files.new.as_ref());
+        if let Some(changed_names) = &self.changed_names
+            && let Some(directory) = old_directory
+            && new_directory == old_directory
         {
-            let names = suspects.get(&directory).cloned().unwrap_or_default();
-            let [old, new] = &self.views;
+            let names = changed_names.get(&directory).cloned().unwrap_or_default();
+            let Pair { old, new } = &self.views;
             let look_up = |name: Bytes| async move {
                 let target = Target::below(directory, &name);
-                Ok((name, [find(old, target.clone()).await?, find(new, target).await?]))
+                let files =
+                    Pair { old: stat_if_exists(old, target.clone()).await?, new: stat_if_exists(new, target).await? };
+                Ok((name, files))
             };
             return stream::iter(names).map(look_up).buffered(CALLS_IN_FLIGHT).boxed().try_collect().await;
         }
-        let mut children: BTreeMap<Bytes, Sides> = BTreeMap::new();
-        for (side, directory) in directories.into_iter().enumerate() {
-            let Some(mut entries) = directory.map(|directory| self.views[side].entries(directory)) else { continue };
+
+        let mut children: BTreeMap<Bytes, Files> = BTreeMap::new();
+        if let Some(directory) = old_directory {
+            let mut entries = self.views.old.entries(directory);
             while let Some(entry) = entries.try_next().await? {
-                children.entry(entry.name).or_default()[side] = Some(entry.attributes);
+                children.entry(entry.name).or_default().old = Some(entry.attributes);
+            }
+        }
+        if let Some(directory) = new_directory {
+            let mut entries = self.views.new.entries(directory);
+            while let Some(entry) = entries.try_next().await? {
+                children.entry(entry.name).or_default().new = Some(entry.attributes);
             }
         }
         Ok(children)
     }
 }
 
-async fn find(view: &View, target: Target) -> Result<Option<Attributes>> {
-    match view.stat(target).await {
-        Err(error) if error.kind() == ErrorKind::PathNotFound => Ok(None),
-        found => found.map(Some),
+impl Candidate {
+    /// Returns `None` if the two sides turn out to be equal.
+    async fn compare(self, views: Pair<View>) -> Result<Option<Difference>> {
+        let Pair { old, new } = self.files;
+        let mut ranges = Vec::new();
+        if let (Some(old), Some(new)) = (&old, &new) {
+            if old.kind == Kind::Blob && new.kind == Kind::Blob {
+                ranges = views.old.open(old.inode).await?.diff(&views.new.open(new.inode).await?).await?;
+            }
+            if ranges.is_empty() && have_same_metadata(old, new) {
+                return Ok(None);
+            }
+        } else if old.is_none() && new.is_none() {
+            // The name came and went between the two versions.
+            return Ok(None);
+        }
+        Ok(Some(Difference { path: self.path, old, new, ranges }))
     }
 }
 
-async fn compare(views: [View; 2], (path, [old, new]): (Vec<u8>, Sides)) -> Result<Option<Difference>> {
-    let ranges = match (&old, &new) {
-        (Some(old), Some(new)) if old.kind == Kind::Blob && new.kind == Kind::Blob => {
-            views[0].open(old.inode).await?.diff(&views[1].open(new.inode).await?).await?
-        }
-        _ => Vec::new(),
-    };
-    let traits = |side: &Option<Attributes>| {
-        side.as_ref().map(|side| {
-            (side.kind, side.mode, side.uid, side.gid, side.symlink.clone(), side.device, side.xattr_digest)
-        })
-    };
-    Ok((!ranges.is_empty() || traits(&old) != traits(&new)).then_some(Difference { path, old, new, ranges }))
+fn have_same_metadata(old: &Attributes, new: &Attributes) -> bool {
+    old.kind == new.kind
+        && old.mode == new.mode
+        && old.uid == new.uid
+        && old.gid == new.gid
+        && old.symlink == new.symlink
+        && old.device == new.device
+        && old.xattr_digest == new.xattr_digest
+}
+
+fn directory_inode(file: Option<&Attributes>) -> Option<InodeId> {
+    file.filter(|file| file.kind == Kind::Directory).map(|directory| directory.inode)
+}
+
+async fn stat_if_exists(view: &View, target: Target) -> Result<Option<Attributes>> {
+    match view.stat(target).await {
+        Err(error) if error.kind() == ErrorKind::PathNotFound => Ok(None),
+        result => result.map(Some),
+    }
 }

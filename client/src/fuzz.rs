@@ -1,4 +1,4 @@
-//! The replies that the SDK decodes, given what is nearly valid.
+//! Fuzz tests of the replies that the SDK decodes, with mutations of valid ones.
 
 #[path = "../../core/tests/fuzz/mutator.rs"]
 mod mutator;
@@ -8,8 +8,7 @@ use blobweave_core::id::{GroupId, TicketId, ValueName, ValueRef};
 use blobweave_core::tree::{Layout, Node};
 use blobweave_data::Map;
 use blobweave_proto::convert::nanoseconds;
-use blobweave_proto::v1 as proto;
-use blobweave_proto::v1::StoreRole;
+use blobweave_proto::v1::{self as proto, StoreRole};
 use blobweave_rpc as rpc;
 use mutator::{cases, mutated};
 use prost::Message;
@@ -27,7 +26,7 @@ fn stores() -> Vec<proto::Store> {
 }
 
 #[test]
-fn a_layout_that_is_accepted_flattens_to_a_sound_node() {
+fn a_layout_that_is_accepted_flattens_to_a_valid_node() {
     let value = ValueRef { group: GroupId(1), name: ValueName([7; 32]) };
     let root = Source::Node { group: GroupId(2), ticket: TicketId([8; 16]), level: 1, data_bytes: 900 };
     let tail = [Source::Page { value, offset: 5 }, Source::Hole, Source::List { value, offset: 9, data_bytes: 50 }];
@@ -57,7 +56,8 @@ fn any_map_offers_only_groups_that_can_take_a_page() {
         ..Default::default()
     };
     let valid = proto::ClusterMap { revision: 3, stores: stores(), groups: (2..4).map(group).collect() };
-    let (options, mut offered) = (VolumeOptions::default().with([("stripeWidth", "1")]).unwrap(), 0);
+    let options = VolumeOptions::default().with([("stripeWidth", "1")]).unwrap();
+    let mut offered = 0;
     for mut mutator in cases(20_000) {
         let map = Map::from(&mutated!(mutator, mutated!(mutator, valid.clone())));
         let name = ValueName::of_content(&mutator.noise(8));
@@ -75,7 +75,8 @@ fn any_map_offers_only_groups_that_can_take_a_page() {
 fn reports_keep_their_figures_and_times() {
     for mut mutator in cases(10_000) {
         let time = mutator.number() as i64;
-        let (cluster, events) = (vec![1; 16].into(), vec![proto::Event { time, message: "moved".into() }]);
+        let cluster = vec![1; 16].into();
+        let events = vec![proto::Event { time, message: "moved".into() }];
         let reply = mutated!(mutator, proto::StatusReply { cluster, stores: stores(), events, ..Default::default() });
         if let Ok(status) = Status::from_proto(reply.clone()) {
             assert_eq!(status.providers.len() + status.metadata_shards.len(), reply.stores.len());
@@ -100,7 +101,8 @@ fn any_refusal_can_be_passed_on() {
     for mut mutator in cases(10_000) {
         let message = mutator.text(&["no such volume", &"é".repeat(748)]);
         let valid = proto::Refusal { reason: mutator.below(24) as i32, message, leader: "manager-1:7400".into() };
-        let (code, details) = (tonic::Code::from(mutator.below(17) as i32), mutator.message(&valid.encode_to_vec()));
+        let code = tonic::Code::from(mutator.below(17) as i32);
+        let details = mutator.message(&valid.encode_to_vec());
         let error = Error::from(tonic::Status::with_details(code, "failed", details.into()));
         let passed_on = Error::from(tonic::Status::from(error.clone()));
         assert_eq!(passed_on.kind(), error.kind());
@@ -113,7 +115,7 @@ fn an_address_that_passes_as_loopback_is_loopback() {
     for mut mutator in cases(20_000) {
         let address = mutator.text(&["127.0.0.1:7400", "[::1]:1", "localhost:7400", "manager-0.main:7400"]);
         if rpc::Transport::default().check_address(&address).is_ok() {
-            let host = address.rsplit_once(':').unwrap().0;
+            let (host, _port) = address.rsplit_once(':').unwrap();
             let is_loopback = |ip: &str| ip.parse::<std::net::IpAddr>().is_ok_and(|ip| ip.is_loopback());
             assert!(host == "localhost" || is_loopback(host.trim_matches(['[', ']'])), "{address:?}");
         }

@@ -1,4 +1,4 @@
-//! What is known of a volume, its tags and its files.
+//! The plain data that describes a volume, its tags and its files, and its conversion from protobuf.
 
 use std::collections::BTreeMap;
 
@@ -11,6 +11,7 @@ use serde::Serialize;
 
 use crate::{Error, ErrorKind, Result};
 
+/// A volume's settings and totals, at one moment.
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
@@ -29,18 +30,19 @@ pub struct VolumeInfo {
     /// The oldest version that is kept without a tag.
     pub oldest_version: Version,
     pub created: Timestamp,
-    /// Files, directories and symlinks.
+    /// The number of files, directories and symlinks.
     pub inodes: u64,
-    /// The sizes of all its blobs.
+    /// The sum of the sizes of its blobs.
     pub logical_bytes: u64,
-    /// The same without holes.
+    /// `logical_bytes` without holes.
     pub used_bytes: u64,
+    /// Set if the volume is a clone.
     pub origin: Option<Origin>,
-    /// The Kubernetes claim that it was made for.
+    /// The Kubernetes claim that the volume was made for.
     pub claim: Option<String>,
-    /// Deleted but for its tags.
+    /// The volume has been deleted, except for its tags.
     pub retired: bool,
-    /// The counts still include part of a large tree that was removed.
+    /// The totals still include part of a large tree that was removed.
     pub releasing: bool,
 }
 
@@ -91,7 +93,7 @@ pub struct Space {
     pub deduplication_saved_bytes: u64,
     /// What compression saved on one copy of its pages.
     pub compression_saved_bytes: u64,
-    /// All copies of the pages of every version kept.
+    /// The size of all copies of the pages of every version that is kept.
     pub stored_bytes: u64,
     /// For each tag, the part of `stored_bytes` that no other version of the volume needs.
     pub tag_bytes: BTreeMap<String, u64>,
@@ -119,6 +121,7 @@ impl Tag {
     }
 }
 
+/// The type of a file.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
@@ -148,14 +151,15 @@ impl Kind {
     }
 }
 
+/// A file's metadata, much as `stat` gives it.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Attributes {
     pub inode: InodeId,
     pub kind: Kind,
-    /// Bytes, or a directory's number of entries.
+    /// A blob's bytes, or a directory's number of entries.
     pub size: u64,
-    /// A blob's bytes without its holes. For a sparse blob it may be too high for a while.
+    /// A blob's bytes without its holes. For a sparse blob the figure may be too high for a while.
     pub used_bytes: u64,
     /// The permission bits.
     pub mode: u32,
@@ -165,13 +169,13 @@ pub struct Attributes {
     pub accessed: Timestamp,
     pub modified: Timestamp,
     pub changed: Timestamp,
-    /// The version that last changed it.
+    /// The version that last changed the file.
     pub version: Version,
     /// Where a symlink points.
     pub symlink: Bytes,
     /// A device's number.
     pub device: u64,
-    /// Changes when its extended attributes do, and is 0 when it has none.
+    /// A hash of the file's extended attributes, or 0 if it has none.
     pub xattr_digest: u64,
 }
 

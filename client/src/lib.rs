@@ -18,8 +18,9 @@
 //! # Ok(()) }
 //! ```
 //!
-//! A write has two steps that can also be taken apart. A [`Writer`] streams pages to the stores, with no coordination,
-//! and ends with a [`Content`]. A [`Commit`] then puts any number of contents and other changes into one version:
+//! A write has two steps that can also be taken separately. A [`Writer`] streams pages to the stores, with no
+//! coordination, and ends with a [`Content`]. A [`Commit`] then puts any number of contents and other changes into one
+//! version:
 //!
 //! ```no_run
 //! use blobweave_client::{Commit, Create, Volume};
@@ -42,9 +43,13 @@
 //!
 //! The client follows the leader, fails over between stores and retries by itself. It needs a Tokio runtime.
 //!
-//! All that these pages show is supported, and no release breaks it. The feature `unstable-internal` adds a module for
-//! Blobweave's own programs, which may change in any release. So may the other `blobweave-*` crates, except for the
-//! items that are re-exported here.
+//! Everything in this documentation is supported, and no release breaks it. The feature `unstable-internal` adds a
+//! module for Blobweave's own programs, which may change in any release. So may the other `blobweave-*` crates, except
+//! for the items that are re-exported here.
+
+// To follow a write through this crate, read `writer.rs`, `content.rs`, `commit.rs` and `request.rs`, in that order.
+// For a read, `view.rs`, `blob.rs` and `reader.rs`. What keeps garbage collection away is in `session.rs` and
+// `uncommitted.rs`.
 
 mod blob;
 mod change;
@@ -55,18 +60,19 @@ mod content;
 mod diff;
 #[cfg(test)]
 mod fuzz;
+mod group_tags;
 mod info;
 #[cfg(feature = "unstable-internal")]
 pub mod internal;
 mod locate;
 mod log;
 mod reader;
+mod request;
 mod session;
-mod stamps;
 mod status;
 mod target;
-mod together;
 pub mod transfer;
+mod uncommitted;
 mod view;
 mod volume;
 mod writer;

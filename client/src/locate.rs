@@ -1,11 +1,13 @@
-//! Which hosts hold a blob's bytes, so that work can be sent to them.
+//! Data locality: finding the hosts that hold a blob's bytes, so that work can be sent to them.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use blobweave_core::extent::Source;
+use blobweave_core::id::ValueRef;
 use blobweave_core::tree::Walk;
-use blobweave_data::Presence;
+use blobweave_data::{Presence, TenantValues};
 use blobweave_proto::v1::Medium;
 use futures::TryStreamExt;
 use futures::future::try_join_all;
@@ -13,10 +15,10 @@ use serde::Serialize;
 
 use crate::{Blob, Kind, Result, Target, View, transfer};
 
-const PAGES_AT_ONCE: usize = 1024;
-const FILES_AT_ONCE: usize = 32;
+const CONCURRENT_PAGES: usize = 1024;
+const CONCURRENT_FILES: usize = 32;
 /// A store that takes longer than this to answer is no place to send work to.
-const PATIENCE: Duration = Duration::from_secs(10);
+const STORE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Where some bytes are. Holes are nowhere, and are not counted.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize)]
@@ -24,12 +26,13 @@ const PATIENCE: Duration = Duration::from_secs(10);
 #[non_exhaustive]
 pub struct Location {
     pub used_bytes: u64,
-    /// What no host that is up holds: it is only in the archive, or out of reach.
+    /// The bytes that no reachable host holds. They are only in the archive, or on stores that are down.
     pub elsewhere_bytes: u64,
-    /// Those that hold the most come first. With several copies, their bytes add up to more than `used_bytes`.
+    /// The hosts that hold the most come first. With several copies, their bytes add up to more than `used_bytes`.
     pub hosts: Vec<Holding>,
 }
 
+/// How many of the bytes one host holds.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Holding {
@@ -44,54 +47,74 @@ impl Location {
         self.elsewhere_bytes += other.elsewhere_bytes;
         self.hosts.extend(other.hosts);
         self.hosts.sort_by(|a, b| a.host.cmp(&b.host));
-        self.hosts.dedup_by(|next, first| {
-            first.bytes += if next.host == first.host { next.bytes } else { 0 };
-            next.host == first.host
+        self.hosts.dedup_by(|next, kept| {
+            let is_same_host = next.host == kept.host;
+            if is_same_host {
+                kept.bytes += next.bytes;
+            }
+            is_same_host
         });
-        self.hosts.sort_by_key(|holding| std::cmp::Reverse(holding.bytes));
+        self.hosts.sort_by_key(|holding| Reverse(holding.bytes));
     }
+}
+
+/// A page, and how many bytes of the range are in it.
+struct PageUse {
+    page: ValueRef,
+    bytes: u64,
 }
 
 impl Blob {
     /// Asks the stores which of them hold the pages of a range.
     pub async fn locate(&self, offset: u64, length: u64) -> Result<Location> {
-        let (values, mut location) = (&self.reader.values, Location::default());
+        let values = &self.reader.values;
         let mut walk = Walk::new(&self.reader.extents, self.reader.clamp(offset, length));
+        let mut location = Location::default();
         loop {
             let mut pages = Vec::new();
-            while pages.len() < PAGES_AT_ONCE
+            while pages.len() < CONCURRENT_PAGES
                 && let Some(extent) = walk.next(values).await?
             {
                 if let Source::Page { value, .. } = extent.source {
-                    pages.push((value, extent.length));
+                    pages.push(PageUse { page: value, bytes: extent.length });
                 }
             }
             if pages.is_empty() {
                 return Ok(location);
             }
-            let asked = pages.iter().map(|(page, _)| values.presence(*page, false, PATIENCE));
-            let (answers, map) = (try_join_all(asked.collect::<Vec<_>>()).await?, values.stores.map());
-            let (mut part, mut hosts) = (Location::default(), BTreeMap::<_, u64>::new());
-            for ((_, bytes), answers) in pages.into_iter().zip(answers) {
-                let holds =
-                    |(_, answer): &&(_, Presence)| matches!(answer, Presence::Has(Medium::Disk | Medium::Buffer));
-                let stores: Vec<_> = answers.iter().filter(holds).filter_map(|(id, _)| map.stores.get(id)).collect();
-                part.used_bytes += bytes;
-                part.elsewhere_bytes += if stores.is_empty() { bytes } else { 0 };
-                stores.into_iter().for_each(|store| *hosts.entry((&store.host, &store.zone)).or_default() += bytes);
-            }
-            let holding = |((host, zone), bytes): ((&String, &String), u64)| Holding {
-                host: host.clone(),
-                zone: zone.clone(),
-                bytes,
-            };
-            location.add(Location { hosts: hosts.into_iter().map(holding).collect(), ..part });
+            location.add(locate_pages(values, &pages).await?);
         }
     }
 }
 
+async fn locate_pages(values: &TenantValues, pages: &[PageUse]) -> Result<Location> {
+    let queries: Vec<_> = pages.iter().map(|used| values.presence(used.page, false, STORE_TIMEOUT)).collect();
+    let answers = try_join_all(queries).await?;
+    let map = values.stores().map();
+
+    let mut location = Location::default();
+    let mut bytes_by_host_and_zone = BTreeMap::<(&str, &str), u64>::new();
+    for (used, members) in pages.iter().zip(answers) {
+        let holders: Vec<_> = (members.iter())
+            .filter(|(_, presence)| matches!(presence, Presence::Has(Medium::Disk | Medium::Buffer)))
+            .filter_map(|(id, _)| map.stores.get(id))
+            .collect();
+        location.used_bytes += used.bytes;
+        if holders.is_empty() {
+            location.elsewhere_bytes += used.bytes;
+        }
+        for store in holders {
+            *bytes_by_host_and_zone.entry((&store.host, &store.zone)).or_default() += used.bytes;
+        }
+    }
+    for ((host, zone), bytes) in bytes_by_host_and_zone {
+        location.hosts.push(Holding { host: host.to_owned(), zone: zone.to_owned(), bytes });
+    }
+    Ok(location)
+}
+
 impl View {
-    /// The same as [`Blob::locate`] for a whole blob, or for all that are below a directory.
+    /// The same as [`Blob::locate`] for a whole blob, or for all blobs below a directory.
     pub async fn locate(&self, target: impl Into<Target>) -> Result<Location> {
         let target = target.into();
         let locate = async |target: Target| self.open(target).await?.locate(0, u64::MAX).await;
@@ -100,7 +123,8 @@ impl View {
         }
         let blobs =
             transfer::walk(self, target).try_filter(|found| std::future::ready(found.attributes.kind == Kind::Blob));
-        let mut parts = blobs.map_ok(|found| locate(found.attributes.inode.into())).try_buffer_unordered(FILES_AT_ONCE);
+        let mut parts =
+            blobs.map_ok(|found| locate(found.attributes.inode.into())).try_buffer_unordered(CONCURRENT_FILES);
         let mut location = Location::default();
         while let Some(part) = parts.try_next().await? {
             location.add(part);

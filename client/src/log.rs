@@ -1,4 +1,4 @@
-//! A volume's history.
+//! Listing and following a volume's versions.
 
 use blobweave_core::id::Version;
 use blobweave_proto::convert::timestamp;
@@ -10,8 +10,8 @@ use futures::{StreamExt, TryStreamExt};
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::client::ask;
-use crate::{Error, Result, Volume};
+use crate::request::call_leader;
+use crate::{Result, Volume};
 
 /// What made a version.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -30,6 +30,7 @@ pub enum Cause {
     Recovery,
 }
 
+/// One version in a volume's history.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct LogEntry {
@@ -39,9 +40,9 @@ pub struct LogEntry {
     /// The version that a rollback or a recovery returned to.
     pub restored: Option<Version>,
     pub tags: Vec<String>,
-    /// The first few paths that it changed, from the root and without a leading slash.
+    /// The first few paths that the version changed, from the root and without a leading slash.
     pub paths: Vec<Bytes>,
-    /// It changed more than `paths`.
+    /// The version changed more than `paths` lists.
     pub more_paths: bool,
 }
 
@@ -82,17 +83,29 @@ impl Volume {
 
     fn read_log(&self, path: &[u8], first: Version, wait: bool) -> BoxStream<'static, Result<LogEntry>> {
         let request = proto::LogRequest { volume: self.id().0, first, path: Bytes::copy_from_slice(path), wait };
-        let start = (self.clone(), request, None::<Version>);
-        let pages = stream::try_unfold(start, move |(volume, request, last)| async move {
-            if last.is_some_and(|last| request.first > last) {
-                return Ok::<_, Error>(None);
-            }
-            let reply = ask!(volume.client(), log, request.clone(), LONG_POLL).await?;
-            // The end is fixed by the first page, so that a busy volume's log has one.
-            let last = last.or((!wait).then_some(reply.head));
-            let entries = stream::iter(reply.entries).map(|entry| Ok(LogEntry::from_proto(entry)));
-            Ok(Some((entries, (volume, proto::LogRequest { first: reply.next, ..request }, last))))
-        });
-        pages.try_flatten().boxed()
+        let pages = stream::try_unfold(LogCursor { volume: self.clone(), request, last: None }, LogCursor::next_page);
+        pages.map_ok(|entries| stream::iter(entries).map(|entry| Ok(LogEntry::from_proto(entry)))).try_flatten().boxed()
+    }
+}
+
+struct LogCursor {
+    volume: Volume,
+    /// The request for the next page.
+    request: proto::LogRequest,
+    /// The version to stop at. The first page fixes it, so that the log of a busy volume ends. Following never sets it.
+    last: Option<Version>,
+}
+
+impl LogCursor {
+    async fn next_page(mut self) -> Result<Option<(Vec<proto::LogEntry>, Self)>> {
+        if self.last.is_some_and(|last| self.request.first > last) {
+            return Ok(None);
+        }
+        let reply = call_leader!(self.volume.client(), log, self.request.clone(), LONG_POLL).await?;
+        if self.last.is_none() && !self.request.wait {
+            self.last = Some(reply.head);
+        }
+        self.request.first = reply.next;
+        Ok(Some((reply.entries, self)))
     }
 }

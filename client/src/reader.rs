@@ -1,4 +1,7 @@
-//! Turning extents into bytes.
+//! The read path: turning the extents of a blob or a content into bytes.
+//!
+//! A walk of the tree yields page extents, which are grouped into *runs*. Several runs are fetched ahead concurrently,
+//! and delivered in order.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -17,12 +20,14 @@ use tracing::Instrument;
 
 use crate::{Error, ErrorKind, Result};
 
-/// A run is fetched as a whole. It ends at this many bytes or extents.
+/// A run ends once it has this many bytes of data, or [`MAX_RUN_EXTENTS`].
 const RUN_BYTES: u64 = 1 << 20;
-const RUN_EXTENTS: usize = 256;
+const MAX_RUN_EXTENTS: usize = 256;
+/// The read-ahead of one read or stream.
 const RUNS_IN_FLIGHT: usize = 24;
-const CLOSE_BYTES: usize = 4 << 10;
-const READ_BYTES: u64 = 1 << 30;
+/// Ranges of one page that are at most this far apart are fetched as one, since they mostly come in the same frames.
+const COALESCE_GAP_BYTES: usize = 4 << 10;
+const MAX_READ_BYTES: u64 = 1 << 30;
 
 /// The next part of a range that is being read. There will never be a third kind.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -33,7 +38,7 @@ pub enum Piece {
 }
 
 impl Piece {
-    /// The bytes of the range that it stands for.
+    /// How many bytes of the range the piece stands for.
     pub fn length(&self) -> u64 {
         match self {
             Self::Data(bytes) => bytes.len() as u64,
@@ -42,67 +47,13 @@ impl Piece {
     }
 }
 
+/// Reads `size` bytes that `extents` describe.
 #[derive(Clone)]
 pub(crate) struct Reader {
     pub(crate) values: TenantValues,
-    /// Sorted.
+    /// Sorted, and without overlap. Gaps are holes.
     pub(crate) extents: Arc<[Extent]>,
     pub(crate) size: u64,
-}
-
-/// Cuts a range into runs of pages and holes.
-struct Runs {
-    walk: Walk,
-    rest: Range<u64>,
-    /// What did not fit into the last run.
-    carried: Option<Extent>,
-}
-
-impl Runs {
-    async fn next(&mut self, values: &TenantValues) -> Result<Vec<Extent>> {
-        let (mut run, mut bytes) = (Vec::new(), 0);
-        while !self.rest.is_empty() && bytes < RUN_BYTES && run.len() < RUN_EXTENTS {
-            let page = match self.carried.take() {
-                Some(page) => Some(page),
-                None => self.walk.next(values).await?,
-            };
-            let position = self.rest.start;
-            let next = match page {
-                Some(page) if page.start == position => Extent { length: page.length.min(RUN_BYTES), ..page },
-                _ => Extent::hole(position..page.map_or(self.rest.end, |page| page.start)),
-            };
-            self.carried = page.and_then(|page| page.clip(next.end()..u64::MAX));
-            self.rest.start = next.end();
-            bytes += next.data_bytes();
-            extent::push_joined(&mut run, next);
-        }
-        Ok(run)
-    }
-}
-
-fn part_of_page(extent: &Extent) -> Option<(ValueRef, Range<usize>)> {
-    let Source::Page { value, offset } = extent.source else { return None };
-    Some((value, offset as usize..(offset + extent.length) as usize))
-}
-
-/// Parts of one page that lie close together are fetched as one, since they come in the same frames.
-async fn fetch(values: TenantValues, run: Vec<Extent>) -> Result<Vec<Piece>> {
-    let mut parts: Vec<(ValueRef, Range<usize>)> = run.iter().filter_map(part_of_page).collect();
-    parts.sort_by_key(|(value, range)| (*value, range.start));
-    parts.dedup_by(|(value, range), (earlier_value, earlier)| {
-        let close = value == earlier_value && range.start <= earlier.end + CLOSE_BYTES;
-        earlier.end = if close { earlier.end.max(range.end) } else { earlier.end };
-        close
-    });
-    let gets = parts.iter().map(|(value, range)| values.read(*value, range.clone()));
-    let fetched: Vec<Bytes> = try_join_all(gets.collect::<Vec<_>>()).await?.into_iter().map(Bytes::from).collect();
-    let piece = |extent: &Extent| {
-        let Some((value, range)) = part_of_page(extent) else { return Piece::Hole(extent.length) };
-        let index = parts.partition_point(|(other, part)| (*other, part.start) <= (value, range.start)) - 1;
-        let start = parts[index].1.start;
-        Piece::Data(fetched[index].slice(range.start - start..range.end - start))
-    };
-    Ok(run.iter().map(piece).collect())
 }
 
 impl Reader {
@@ -111,26 +62,20 @@ impl Reader {
         offset.min(self.size)..offset.saturating_add(length).min(self.size)
     }
 
-    fn runs(&self, range: Range<u64>) -> impl Stream<Item = Result<(TenantValues, Vec<Extent>)>> + Send + use<> {
-        let runs = Runs { walk: Walk::new(&self.extents, range.clone()), rest: range, carried: None };
-        stream::try_unfold((self.values.clone(), runs), |(values, mut runs)| async move {
-            let run = runs.next(&values).await?;
-            Ok((!run.is_empty()).then(|| ((values.clone(), run), (values, runs))))
-        })
-    }
-
     pub(crate) async fn read(&self, offset: u64, length: u64) -> Result<Bytes> {
         let range = self.clamp(offset, length);
         let length = range.end - range.start;
-        if length > READ_BYTES {
+        if length > MAX_READ_BYTES {
             let message = format!("{length} bytes are over the limit on one read into memory, 1 GiB: stream them");
             return Err(Error::new(ErrorKind::TooLarge, message));
         }
-        let mut runs = self.runs(range).map_ok(|(values, run)| fetch(values, run)).try_buffered(RUNS_IN_FLIGHT).boxed();
+
+        let mut runs = self.runs(range).map_ok(Run::fetch).try_buffered(RUNS_IN_FLIGHT).boxed();
         let mut bytes: Vec<u8> = Vec::new();
         while let Some(pieces) = runs.try_next().await? {
             for piece in pieces {
                 match piece {
+                    // A read within one page needs no copy.
                     Piece::Data(data) if data.len() as u64 == length => return Ok(data),
                     Piece::Data(data) => {
                         bytes.reserve_exact(length as usize - bytes.len());
@@ -140,16 +85,114 @@ impl Reader {
                 }
             }
         }
+        debug_assert_eq!(bytes.len() as u64, length, "the runs cover the whole range");
         Ok(bytes.into())
     }
 
-    /// Each run is a task of its own, so that checking and decompressing use every core.
+    /// Each run is fetched by a task of its own, so that checksums and decompression use every core.
     pub(crate) fn stream(&self, offset: u64, length: u64) -> BoxStream<'static, Result<Piece>> {
-        let start = |(values, run)| {
-            let task = AbortOnDropHandle::new(tokio::spawn(fetch(values, run).in_current_span()));
+        let spawn_fetch = |run: Run| {
+            let task = AbortOnDropHandle::new(tokio::spawn(run.fetch().in_current_span()));
             async { runtime::joined(task.await) }
         };
-        let runs = self.runs(self.clamp(offset, length)).map_ok(start).try_buffered(RUNS_IN_FLIGHT);
+        let runs = self.runs(self.clamp(offset, length)).map_ok(spawn_fetch).try_buffered(RUNS_IN_FLIGHT);
         runs.map_ok(|pieces| stream::iter(pieces).map(Ok)).try_flatten().boxed()
     }
+
+    fn runs(&self, range: Range<u64>) -> impl Stream<Item = Result<Run>> + Send + use<> {
+        let walk = Walk::new(&self.extents, range.clone());
+        let cutter = RunCutter { values: self.values.clone(), walk, remaining: range, leftover: None };
+        stream::try_unfold(cutter, |mut cutter| async move { Ok(cutter.next().await?.map(|run| (run, cutter))) })
+    }
+}
+
+/// Cuts a range into runs.
+struct RunCutter {
+    values: TenantValues,
+    walk: Walk,
+    remaining: Range<u64>,
+    /// What the walk has yielded and no run has taken yet.
+    leftover: Option<Extent>,
+}
+
+impl RunCutter {
+    async fn next(&mut self) -> Result<Option<Run>> {
+        let mut extents = Vec::new();
+        let mut data_bytes = 0;
+        while !self.remaining.is_empty() && data_bytes < RUN_BYTES && extents.len() < MAX_RUN_EXTENTS {
+            let page = match self.leftover.take() {
+                Some(page) => Some(page),
+                None => self.walk.next(&self.values).await?,
+            };
+            let position = self.remaining.start;
+            let next = match page {
+                Some(page) if page.start == position => Extent { length: page.length.min(RUN_BYTES), ..page },
+                Some(page) => Extent::hole(position..page.start),
+                None => Extent::hole(self.remaining.clone()),
+            };
+            self.leftover = page.and_then(|page| page.clip(next.end()..u64::MAX));
+            self.remaining.start = next.end();
+            data_bytes += next.data_bytes();
+            extent::push_joined(&mut extents, next);
+        }
+        if extents.is_empty() {
+            return Ok(None);
+        }
+        Ok(Some(Run { values: self.values.clone(), extents }))
+    }
+}
+
+/// Consecutive pages and holes that are fetched together.
+struct Run {
+    values: TenantValues,
+    extents: Vec<Extent>,
+}
+
+impl Run {
+    /// Returns one piece for each extent.
+    async fn fetch(self) -> Result<Vec<Piece>> {
+        let reads = coalesce(self.extents.iter().filter_map(PageRange::of).collect());
+        let gets: Vec<_> = reads.iter().map(|read| self.values.read(read.page, read.range.clone())).collect();
+        let fetched: Vec<Bytes> = try_join_all(gets).await?.into_iter().map(Bytes::from).collect();
+
+        let piece = |extent: &Extent| {
+            let Some(wanted) = PageRange::of(extent) else { return Piece::Hole(extent.length) };
+            // The last read that starts at or before the extent covers it.
+            let index = reads.partition_point(|read| read.sort_key() <= wanted.sort_key()) - 1;
+            let read_start = reads[index].range.start;
+            Piece::Data(fetched[index].slice(wanted.range.start - read_start..wanted.range.end - read_start))
+        };
+        Ok(self.extents.iter().map(piece).collect())
+    }
+}
+
+/// A range of a page's raw bytes.
+struct PageRange {
+    page: ValueRef,
+    range: Range<usize>,
+}
+
+impl PageRange {
+    /// The bytes that an extent names, or `None` for a hole.
+    fn of(extent: &Extent) -> Option<Self> {
+        let Source::Page { value, offset } = extent.source else { return None };
+        Some(Self { page: value, range: offset as usize..(offset + extent.length) as usize })
+    }
+
+    fn sort_key(&self) -> (ValueRef, usize) {
+        (self.page, self.range.start)
+    }
+}
+
+/// Sorts ranges, and merges those that lie close together in one page.
+fn coalesce(mut ranges: Vec<PageRange>) -> Vec<PageRange> {
+    ranges.sort_by_key(PageRange::sort_key);
+    ranges.dedup_by(|next, kept| {
+        let is_close = next.page == kept.page && next.range.start <= kept.range.end + COALESCE_GAP_BYTES;
+        if is_close {
+            kept.range.end = kept.range.end.max(next.range.end);
+        }
+        is_close
+    });
+    ranges
 }

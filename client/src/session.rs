@@ -1,206 +1,257 @@
-//! A client's session with the version managers. It brings the epoch and the cluster map, and tells garbage collection
-//! what the client still needs. If it lapses, reads and commits may fail, but nothing wrong is read or committed.
+//! A client's session with the version managers, kept alive by a long poll of the `Renew` RPC.
+//!
+//! Each reply brings the current epoch and the cluster map. Each request lists the client's *holds*: the epochs,
+//! versions and drafts that garbage collection must spare. If a session lapses, reads and commits may fail, but nothing
+//! wrong is read or committed.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use blobweave_core::id::{ClusterId, Epoch, Version, VolumeId};
+use blobweave_core::id::{ClusterId, Epoch, InodeId, Version, VolumeId};
 use blobweave_data::Map;
 use blobweave_proto::v1 as proto;
-use blobweave_rpc::{CallTimeouts, LONG_POLL, Managers, runtime};
+use blobweave_proto::v1::manager_client::ManagerClient;
+use blobweave_rpc::retry::Backoff;
+use blobweave_rpc::{CallTimeouts, ConnectOptions, LONG_POLL, Managers, runtime};
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, RwLockReadGuard, watch};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
-use crate::stamps::{self, Stamped};
-use crate::{Config, Result};
+use crate::Result;
+use crate::uncommitted::UncommittedSet;
 
-/// Stores' free space is fetched anew after this long.
-const MAP_AGE: Duration = Duration::from_secs(10);
-const RETRY_PAUSE: Duration = Duration::from_millis(500);
-/// How long a collection is kept waiting while uncommitted values are brought into its epoch.
-const STAMPING: Duration = Duration::from_secs(1);
-/// Of each kind, in one renewal.
-const MOST_HOLDS: usize = 65_536;
+/// The map's revision ignores the stores' free space, so the map is also fetched once it is this old.
+const MAX_MAP_AGE: Duration = Duration::from_secs(10);
+/// How long a renewal, and with it a garbage collection, waits for uncommitted values to be restamped.
+const RESTAMP_WAIT: Duration = Duration::from_secs(1);
+/// The most versions, and the most drafts, that one renewal lists.
+const MAX_LISTED_HOLDS: usize = 65_536;
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// Something that garbage collection must spare.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Held {
+pub(crate) enum HoldTarget {
+    /// Every value that is stamped with this epoch or a later one.
     Epoch(Epoch),
     Version(VolumeId, Version),
-    Draft(VolumeId, u64),
+    Draft(VolumeId, InodeId),
+}
+
+/// Keeps its target from garbage collection until it is dropped.
+pub(crate) struct Hold {
+    session: Arc<Session>,
+    target: HoldTarget,
+}
+
+/// An epoch, with a hold on it.
+pub(crate) struct HeldEpoch {
+    pub(crate) epoch: Epoch,
+    pub(crate) hold: Hold,
 }
 
 pub(crate) struct Session {
-    pub(crate) managers: Managers,
-    pub(crate) map: watch::Sender<Arc<Map>>,
-    /// The newest count of requests that the managers have told of.
-    pub(crate) count: AtomicU64,
-    /// Calls to the managers, without those that only keep the session.
-    pub(crate) calls: AtomicU64,
-    /// All that waits for its commit, by number, and the last number.
-    pub(crate) uncommitted: Mutex<(u64, BTreeMap<u64, Weak<Stamped>>)>,
-    pub(crate) epochs: watch::Sender<Epochs>,
     id: u64,
-    state: Mutex<State>,
-    opening: RwLock<()>,
-}
-
-/// The newest epoch, and the newest that the uncommitted values have been brought into.
-#[derive(Debug, Default, Clone, Copy)]
-pub(crate) struct Epochs {
-    pub(crate) known: Epoch,
-    pub(crate) stamped: Epoch,
+    managers: Managers,
+    map: watch::Sender<Arc<Map>>,
+    /// The highest count of requests that the managers have reported.
+    request_count: AtomicU64,
+    /// This client's calls to the managers, without those that only keep the session.
+    call_count: AtomicU64,
+    state: Mutex<SessionState>,
+    /// Locked for reading while a version or draft is being opened, and for writing to enter a new epoch.
+    epoch_barrier: RwLock<()>,
+    uncommitted: UncommittedSet,
 }
 
 #[derive(Default)]
-struct State {
+struct SessionState {
     epoch: Epoch,
-    holds: BTreeMap<Held, usize>,
+    /// The number of live [`Hold`]s on each target.
+    holds: BTreeMap<HoldTarget, usize>,
 }
 
-/// Keeps something from garbage collection until it is dropped.
-pub(crate) struct Hold {
-    pub(crate) session: Arc<Session>,
-    held: Held,
+impl Hold {
+    pub(crate) fn session(&self) -> &Arc<Session> {
+        &self.session
+    }
 }
 
 impl Drop for Hold {
     fn drop(&mut self) {
         let holds = &mut self.session.state.lock().holds;
-        match holds.get_mut(&self.held) {
+        debug_assert!(holds.contains_key(&self.target), "every hold is counted");
+        match holds.get_mut(&self.target) {
             Some(count) if *count > 1 => *count -= 1,
             _ => {
-                holds.remove(&self.held);
+                holds.remove(&self.target);
             }
         }
     }
 }
 
 impl Session {
-    pub(crate) async fn open(config: &Config) -> Result<Arc<Self>> {
+    pub(crate) async fn open(options: &ConnectOptions) -> Result<Arc<Self>> {
         let session = Self {
-            managers: Managers::new(&config.connect.endpoints, &config.connect.transport)?,
-            map: watch::Sender::default(),
-            count: AtomicU64::new(0),
-            calls: AtomicU64::new(0),
-            uncommitted: Mutex::default(),
-            epochs: watch::Sender::default(),
+            managers: Managers::new(&options.endpoints, &options.transport)?,
             id: runtime::random(),
+            map: watch::Sender::default(),
+            request_count: AtomicU64::new(0),
+            call_count: AtomicU64::new(0),
             state: Mutex::default(),
-            opening: RwLock::new(()),
+            epoch_barrier: RwLock::new(()),
+            uncommitted: UncommittedSet::default(),
         };
-        session.refresh(config.connect.connect_timeout).await?;
+        session.refresh(options.connect_timeout).await?;
         Ok(Arc::new(session))
     }
 
-    pub(crate) fn hold(self: &Arc<Self>, held: Held) -> Hold {
-        *self.state.lock().holds.entry(held).or_default() += 1;
-        Hold { session: self.clone(), held }
+    pub(crate) fn managers(&self) -> &Managers {
+        &self.managers
     }
 
-    /// The epoch to stamp new pages with.
-    pub(crate) fn hold_epoch(self: &Arc<Self>) -> (Epoch, Hold) {
+    pub(crate) fn uncommitted(&self) -> &UncommittedSet {
+        &self.uncommitted
+    }
+
+    pub(crate) fn watch_map(&self) -> watch::Receiver<Arc<Map>> {
+        self.map.subscribe()
+    }
+
+    pub(crate) fn request_count(&self) -> u64 {
+        self.request_count.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn observe_request_count(&self, count: u64) {
+        self.request_count.fetch_max(count, Ordering::Relaxed);
+    }
+
+    pub(crate) fn call_count(&self) -> u64 {
+        self.call_count.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn count_call(&self) {
+        self.call_count.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub(crate) fn hold(self: &Arc<Self>, target: HoldTarget) -> Hold {
+        *self.state.lock().holds.entry(target).or_default() += 1;
+        Hold { session: self.clone(), target }
+    }
+
+    /// Holds the epoch that new values are stamped with. Reading and holding it are one step, so no renewal can report
+    /// a newer epoch in between.
+    pub(crate) fn hold_current_epoch(self: &Arc<Self>) -> HeldEpoch {
         let mut state = self.state.lock();
         let epoch = state.epoch;
-        *state.holds.entry(Held::Epoch(epoch)).or_default() += 1;
-        (epoch, Hold { session: self.clone(), held: Held::Epoch(epoch) })
+        let target = HoldTarget::Epoch(epoch);
+        *state.holds.entry(target).or_default() += 1;
+        HeldEpoch { epoch, hold: Hold { session: self.clone(), target } }
     }
 
-    /// To be kept from asking for a version or a draft until holding it, so that no collection falls in between.
-    pub(crate) async fn opening(&self) -> RwLockReadGuard<'_, ()> {
-        self.opening.read().await
+    /// Keeps the session from entering a new epoch. Take the guard before asking the leader for a version or a draft,
+    /// and drop it once that is held, so that no collection falls in between.
+    pub(crate) async fn pin_epoch(&self) -> RwLockReadGuard<'_, ()> {
+        self.epoch_barrier.read().await
     }
 
     /// Fetches the epoch and the map now.
-    pub(crate) async fn refresh(&self, retry: Duration) -> Result<()> {
-        self.renew(CallTimeouts::retry_for(retry), true).await
+    pub(crate) async fn refresh(&self, retry_for: Duration) -> Result<()> {
+        let epoch = self.renew(CallTimeouts::retry_for(retry_for), true).await?;
+        self.enter_epoch(epoch).await;
+        Ok(())
     }
 
-    /// Fetches the count of requests now. Unlike a refresh, it may be called while opening something.
-    pub(crate) async fn recount(&self, retry: Duration) -> Result<()> {
-        self.exchange(CallTimeouts::retry_for(retry), true).await.map(drop)
+    /// Fetches the count of requests now. Unlike [`Session::refresh`], this cannot deadlock while the epoch is pinned.
+    pub(crate) async fn refresh_request_count(&self, retry_for: Duration) -> Result<()> {
+        self.renew(CallTimeouts::retry_for(retry_for), true).await.map(drop)
     }
 
+    /// Renews the session and restamps its uncommitted values, for ever.
     pub(crate) async fn keep_alive(self: Arc<Self>) {
-        tokio::join!(self.keep_renewing(), stamps::follow_epochs(&self));
+        tokio::join!(self.keep_renewing(), self.uncommitted.keep_restamping());
     }
 
     async fn keep_renewing(&self) {
-        let (mut fetched, mut epochs) = (Instant::now(), self.epochs.subscribe());
+        let mut map_fetched = Instant::now();
+        let mut backoff = Backoff::start();
         loop {
-            let _ = tokio::time::timeout(STAMPING, epochs.wait_for(|epochs| epochs.stamped >= epochs.known)).await;
-            let want_map = fetched.elapsed() > MAP_AGE;
+            // Once the values are restamped, this renewal no longer holds the old epoch.
+            let _ = timeout(RESTAMP_WAIT, self.uncommitted.wait_until_restamped()).await;
+            let want_map = map_fetched.elapsed() > MAX_MAP_AGE;
             match self.renew(CallTimeouts { retry_for: Duration::ZERO, server_time: LONG_POLL }, want_map).await {
-                Ok(()) if want_map => fetched = Instant::now(),
-                Ok(()) => {}
+                Ok(epoch) => {
+                    self.enter_epoch(epoch).await;
+                    backoff = Backoff::start();
+                    if want_map {
+                        map_fetched = Instant::now();
+                    }
+                }
                 Err(error) => {
                     tracing::debug!("cannot renew the session: {error:#}");
-                    tokio::time::sleep(RETRY_PAUSE).await;
+                    backoff.pause().await;
                 }
             }
         }
     }
 
-    /// Returns the epoch.
-    async fn exchange(&self, patience: CallTimeouts, want_map: bool) -> Result<Epoch> {
-        let attempt = |mut client: proto::manager_client::ManagerClient<_>| async move {
-            client.renew(self.request(want_map)).await
-        };
-        let reply = self.managers.call(patience, attempt).await?;
+    /// Makes one `Renew` call, and applies all of the reply except the epoch, which it returns. With `want_map`, the
+    /// leader answers at once and includes the map.
+    async fn renew(&self, timeouts: CallTimeouts, want_map: bool) -> Result<Epoch> {
+        let attempt = |mut manager: ManagerClient<_>| async move { manager.renew(self.renew_request(want_map)).await };
+        let reply = self.managers.call(timeouts, attempt).await?;
+
         let cluster = ClusterId::try_from(&reply.cluster[..])?;
         self.managers.cluster().get_or_init(|| cluster);
         for address in &reply.managers {
             self.managers.add_address(address);
         }
-        self.count.fetch_max(reply.count, Ordering::Relaxed);
+        self.observe_request_count(reply.count);
         if let Some(map) = reply.map.filter(|map| map.revision >= self.map.borrow().revision) {
             self.map.send_replace(Arc::new(Map::from(&map)));
         }
         Ok(reply.epoch)
     }
 
-    async fn renew(&self, patience: CallTimeouts, want_map: bool) -> Result<()> {
-        let epoch = self.exchange(patience, want_map).await?;
-        if epoch > self.state.lock().epoch {
-            // Naming the new epoch tells the managers that our holds cover all that we opened before it.
-            let _opened = self.opening.write().await;
-            let mut state = self.state.lock();
-            state.epoch = state.epoch.max(epoch);
-            self.epochs.send_modify(|epochs| epochs.known = state.epoch);
+    async fn enter_epoch(&self, epoch: Epoch) {
+        if epoch <= self.state.lock().epoch {
+            return;
         }
-        Ok(())
+        // A renewal that names the new epoch promises that its holds cover all that was opened before that epoch.
+        let _barrier = self.epoch_barrier.write().await;
+        let mut state = self.state.lock();
+        state.epoch = state.epoch.max(epoch);
+        self.uncommitted.epoch_began(state.epoch);
     }
 
-    fn request(&self, want_map: bool) -> proto::RenewRequest {
+    fn renew_request(&self, want_map: bool) -> proto::RenewRequest {
         let map_revision = self.map.borrow().revision;
         let state = self.state.lock();
         let mut request =
             proto::RenewRequest { session: self.id, epoch: state.epoch, map_revision, want_map, ..Default::default() };
-        for held in state.holds.keys().rev() {
-            let (list, volume, number) = match *held {
-                Held::Epoch(epoch) => {
-                    request.held_epoch = epoch;
-                    continue;
-                }
-                Held::Version(volume, version) => (&mut request.versions, volume, version),
-                Held::Draft(volume, inode) => (&mut request.drafts, volume, inode),
-            };
-            if list.len() < MOST_HOLDS {
-                list.push(proto::Hold { volume: volume.0, number });
+        let list = |holds: &mut Vec<proto::Hold>, volume: VolumeId, number: u64| {
+            if holds.len() < MAX_LISTED_HOLDS {
+                holds.push(proto::Hold { volume: volume.0, number });
+            }
+        };
+        // In falling order, so that the oldest epoch is the last to be assigned.
+        for target in state.holds.keys().rev() {
+            match *target {
+                HoldTarget::Epoch(epoch) => request.held_epoch = epoch,
+                HoldTarget::Version(volume, version) => list(&mut request.versions, volume, version),
+                HoldTarget::Draft(volume, inode) => list(&mut request.drafts, volume, inode.0),
             }
         }
         request
     }
 
-    /// A session that is not closed lapses by itself, so this is tried only once.
+    /// Ends the session. A session that is not closed lapses by itself, so this tries the managers for only one round.
     pub(crate) async fn close(&self) {
         let request = || proto::RenewRequest { session: self.id, close: true, ..Default::default() };
-        let call = self
-            .managers
-            .call(CallTimeouts::retry_for(Duration::ZERO), |mut client| async move { client.renew(request()).await });
-        if let Ok(Err(error)) = tokio::time::timeout(Duration::from_secs(1), call).await {
+        let attempt = |mut manager: ManagerClient<_>| async move { manager.renew(request()).await };
+        let call = self.managers.call(CallTimeouts::retry_for(Duration::ZERO), attempt);
+        if let Ok(Err(error)) = timeout(CLOSE_TIMEOUT, call).await {
             tracing::debug!("cannot close the session: {error:#}");
         }
     }

@@ -1,7 +1,7 @@
-//! What the cluster, and a client, report about themselves.
+//! The status of the cluster and the traffic of a client, as plain data.
 
 use blobweave_core::features::FeatureLevel;
-use blobweave_core::id::{ClusterId, StoreId};
+use blobweave_core::id::{ClusterId, ManagerId, StoreId};
 use blobweave_proto::convert::{required, timestamp};
 use blobweave_proto::v1 as proto;
 use jiff::Timestamp;
@@ -9,6 +9,7 @@ use serde::Serialize;
 
 use crate::Result;
 
+/// The health, members and totals of a cluster.
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
@@ -19,9 +20,10 @@ pub struct Status {
     pub healthy: bool,
     /// There are stores of both roles, and every group has a majority up.
     pub serving: bool,
-    /// What keeps it from being healthy.
+    /// What keeps the cluster from being healthy.
     pub problems: Vec<String>,
-    /// What all members can do. It rises by itself once the last of them has been upgraded, and never falls.
+    /// The feature level that all members support. It rises by itself once the last member has been upgraded, and never
+    /// falls.
     pub feature_level: u32,
     pub managers: Vec<ManagerStatus>,
     pub providers: Vec<StoreStatus>,
@@ -29,7 +31,7 @@ pub struct Status {
     pub volumes: u64,
     /// The sizes of all blobs in the newest version of each volume.
     pub logical_bytes: u64,
-    /// Pages on the providers' disks, all copies.
+    /// The size of the pages on the providers' disks, all copies.
     pub stored_bytes: u64,
     /// What the providers can hold.
     pub capacity_bytes: u64,
@@ -40,10 +42,11 @@ pub struct Status {
     #[serde(skip)]
     #[cfg(feature = "unstable-internal")]
     pub(crate) groups: Vec<proto::GroupStatus>,
-    /// The latest, oldest first.
+    /// The latest events, oldest first.
     pub events: Vec<Event>,
 }
 
+/// One version manager.
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
@@ -52,10 +55,11 @@ pub struct ManagerStatus {
     pub address: String,
     pub up: bool,
     pub leader: bool,
-    /// The highest feature level that it supports, if the leader has heard that from it.
+    /// The highest feature level that the member supports, if it has reported one to the leader.
     pub feature_level: Option<u32>,
 }
 
+/// One provider or metadata shard.
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
@@ -68,19 +72,20 @@ pub struct StoreStatus {
     pub up: bool,
     pub draining: bool,
     pub ephemeral: bool,
-    /// That it is in, or is joining.
+    /// The number of groups that the store is in, or is joining.
     pub groups: u32,
-    /// The highest feature level that it supports, if the leader has heard that from it.
+    /// The highest feature level that the member supports, if it has reported one to the leader.
     pub feature_level: Option<u32>,
     pub capacity_bytes: u64,
     pub stored_bytes: u64,
 }
 
+/// The state of the cluster's archive.
 #[derive(Debug, Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct ArchiveStatus {
-    /// A restore would bring the cluster back as it was then.
+    /// The time of the state that a restore would bring back.
     pub recovery_point: Option<Timestamp>,
     pub stored_bytes: u64,
     /// What is still only in the archive that the cluster was restored from.
@@ -137,9 +142,11 @@ impl Traffic {
 impl Status {
     pub(crate) fn from_proto(reply: proto::StatusReply) -> Result<Self> {
         let healthy = reply.is_healthy();
-        let (mut providers, mut metadata_shards) = (Vec::new(), Vec::new());
+        let mut providers = Vec::new();
+        let mut metadata_shards = Vec::new();
         for store in reply.stores {
-            let (profile, load) = (required(store.profile, "profile")?, store.load.unwrap_or_default());
+            let profile = required(store.profile, "profile")?;
+            let load = store.load.unwrap_or_default();
             let list = if profile.role() == proto::StoreRole::Provider { &mut providers } else { &mut metadata_shards };
             list.push(StoreStatus {
                 id: StoreId(profile.id).to_string(),
@@ -156,9 +163,10 @@ impl Status {
                 stored_bytes: load.stored_bytes,
             });
         }
+
         let total = |figure: fn(&StoreStatus) -> u64| providers.iter().map(figure).fold(0, u64::saturating_add);
         let manager = |proto::Member { id, address, up, leader, feature_level, .. }| ManagerStatus {
-            id: format!("{id:016x}"),
+            id: ManagerId(id).to_string(),
             address,
             up,
             leader,
@@ -170,6 +178,7 @@ impl Status {
             restoring_bytes: status.restoring_bytes,
             problem: Some(status.problem).filter(|problem| !problem.is_empty()),
         };
+
         Ok(Self {
             archive: reply.archive.map(archive),
             #[cfg(feature = "unstable-internal")]

@@ -1,4 +1,4 @@
-//! How a file is named.
+//! How a call names a file: by path, by inode, or by both.
 
 use std::fmt;
 use std::os::unix::ffi::OsStrExt;
@@ -19,6 +19,7 @@ pub struct Target {
 }
 
 impl Target {
+    /// A path that starts at a directory other than the root.
     pub fn below(directory: InodeId, path: impl AsRef<[u8]>) -> Self {
         Self { inode: directory, path: Bytes::copy_from_slice(path.as_ref()) }
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use blobweave_core::id::{InodeId, Version};
+use blobweave_core::id::{InodeId, LeaseId, Version};
 use blobweave_core::place::Revision;
 use blobweave_core::tree::Layout;
 use blobweave_proto::convert::required;
@@ -13,16 +13,24 @@ use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use crate::client::ask;
-use crate::session::{Held, Hold};
+use crate::request::call_leader;
+use crate::session::{Hold, HoldTarget};
 use crate::{Attributes, Blob, Entry, Error, ErrorKind, Kind, Result, Target, Volume};
 
 /// A volume's files, from [`Volume::at`] or [`Volume::head`].
 #[derive(Clone)]
 pub struct View {
     pub(crate) volume: Volume,
-    fixed: Option<(Version, Arc<Hold>)>,
-    pub(crate) lease: u64,
+    /// `None` if the view follows the newest version.
+    fixed: Option<FixedVersion>,
+    /// The lease that reads, whose write delegation is therefore not recalled.
+    pub(crate) lease: Option<LeaseId>,
+}
+
+#[derive(Clone)]
+struct FixedVersion {
+    version: Version,
+    _hold: Arc<Hold>,
 }
 
 impl fmt::Debug for View {
@@ -35,7 +43,7 @@ impl fmt::Debug for View {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Listing {
-    /// By name.
+    /// Sorted by name.
     pub entries: Vec<Entry>,
     /// The `after` of the next page, if there is one.
     pub next: Option<Bytes>,
@@ -44,21 +52,26 @@ pub struct Listing {
 impl Volume {
     /// A view in which each call sees whatever is newest at the time.
     pub fn head(&self) -> View {
-        View { volume: self.clone(), fixed: None, lease: 0 }
+        View { volume: self.clone(), fixed: None, lease: None }
     }
 
     /// A view of one version. The version is kept for as long as the view is, even if it expires meanwhile.
     pub async fn at(&self, revision: impl Into<Revision>) -> Result<View> {
         let cut = proto::Cut { volume: self.id().0, revision: Some(revision.into().into()), lease: 0 };
         let (reply, hold) = self.stat_and_hold(stat_request(cut, InodeId::ROOT.into(), false)).await?;
-        Ok(View { volume: self.clone(), fixed: Some((reply.version, hold)), lease: 0 })
+        Ok(View {
+            volume: self.clone(),
+            fixed: Some(FixedVersion { version: reply.version, _hold: hold }),
+            lease: None,
+        })
     }
 
+    /// Makes a `Stat` call, and holds the version that it answered for.
     async fn stat_and_hold(&self, request: proto::StatRequest) -> Result<(proto::StatReply, Arc<Hold>)> {
-        let session = &self.client().0.session;
-        let _opening = session.opening().await;
-        let reply = ask!(self.client(), stat, request).await?;
-        let hold = session.hold(Held::Version(self.id(), reply.version));
+        let session = self.client().session();
+        let _pinned = session.pin_epoch().await;
+        let reply = call_leader!(self.client(), stat, request).await?;
+        let hold = session.hold(HoldTarget::Version(self.id(), reply.version));
         Ok((reply, Arc::new(hold)))
     }
 }
@@ -68,20 +81,22 @@ fn stat_request(cut: proto::Cut, target: Target, want_layout: bool) -> proto::St
 }
 
 impl View {
-    /// The version that it shows, unless it follows the newest.
+    /// The version that the view shows, or `None` if it follows the newest.
     pub fn version(&self) -> Option<Version> {
-        self.fixed.as_ref().map(|(version, _)| *version)
+        self.fixed.as_ref().map(|fixed| fixed.version)
     }
 
     pub async fn stat(&self, target: impl Into<Target>) -> Result<Attributes> {
-        let reply = ask!(self.volume.client(), stat, stat_request(self.cut(), target.into(), false)).await?;
+        let reply =
+            call_leader!(self.volume.client(), stat, stat_request(self.to_proto(), target.into(), false)).await?;
         Attributes::from_proto(required(reply.attributes, "attributes")?)
     }
 
     /// The entries of a directory whose names sort after `after`, as many as one call brings.
     pub async fn list(&self, target: impl Into<Target>, after: Bytes) -> Result<Listing> {
-        let request = proto::ListRequest { cut: Some(self.cut()), target: Some(target.into().into_proto()), after };
-        let reply = ask!(self.volume.client(), list, request).await?;
+        let request =
+            proto::ListRequest { cut: Some(self.to_proto()), target: Some(target.into().into_proto()), after };
+        let reply = call_leader!(self.volume.client(), list, request).await?;
         let entry = |entry: proto::Entry| {
             Ok(Entry {
                 name: entry.name,
@@ -91,7 +106,7 @@ impl View {
         Ok(Listing { entries: reply.entries.into_iter().map(entry).collect::<Result<_>>()?, next: reply.next })
     }
 
-    /// All entries of a directory, by name.
+    /// All entries of a directory, sorted by name.
     pub fn entries(&self, target: impl Into<Target>) -> BoxStream<'static, Result<Entry>> {
         let pages =
             stream::try_unfold((self.clone(), target.into(), Some(Bytes::new())), |(view, target, after)| async move {
@@ -102,11 +117,11 @@ impl View {
         pages.try_flatten().boxed()
     }
 
-    /// A blob as it is in this view now. Later commits do not change what it reads.
+    /// Opens a blob as it is in this view now. Later commits do not change what the handle reads.
     pub async fn open(&self, target: impl Into<Target>) -> Result<Blob> {
         let target = target.into();
-        let (reply, hold) = self.volume.stat_and_hold(stat_request(self.cut(), target.clone(), true)).await?;
-        let attributes: Attributes = Attributes::from_proto(required(reply.attributes, "attributes")?)?;
+        let (reply, hold) = self.volume.stat_and_hold(stat_request(self.to_proto(), target.clone(), true)).await?;
+        let attributes = Attributes::from_proto(required(reply.attributes, "attributes")?)?;
         match attributes.kind {
             Kind::Blob => {
                 let layout = Layout::try_from(&required(reply.layout, "layout")?)?;
@@ -123,13 +138,17 @@ impl View {
     /// A file's extended attributes, by name.
     pub async fn xattrs(&self, target: impl Into<Target>) -> Result<BTreeMap<Bytes, Bytes>> {
         let target: Target = target.into();
-        let request = proto::GetXattrsRequest { cut: Some(self.cut()), target: Some(target.into_proto()) };
-        let reply = ask!(self.volume.client(), get_xattrs, request).await?;
+        let request = proto::GetXattrsRequest { cut: Some(self.to_proto()), target: Some(target.into_proto()) };
+        let reply = call_leader!(self.volume.client(), get_xattrs, request).await?;
         Ok(reply.xattrs.into_iter().map(|xattr| (xattr.name, xattr.value)).collect())
     }
 
-    pub(crate) fn cut(&self) -> proto::Cut {
+    pub(crate) fn to_proto(&self) -> proto::Cut {
         let revision = proto::Revision { by: self.version().map(proto::revision::By::Held) };
-        proto::Cut { volume: self.volume.id().0, revision: Some(revision), lease: self.lease }
+        proto::Cut {
+            volume: self.volume.id().0,
+            revision: Some(revision),
+            lease: self.lease.map_or(0, |lease| lease.0),
+        }
     }
 }

@@ -1,4 +1,5 @@
-//! A volume: its settings, its tags and clones, and the ways into its versions.
+//! The handle of a volume: its settings, tags, clones and rollbacks. Reading begins in `view.rs`, and writing in
+//! `writer.rs`.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -8,31 +9,27 @@ use std::time::Duration;
 use blobweave_core::id::{TenantId, Version, VolumeId};
 use blobweave_core::options::{Durability, KEYS, VolumeOptions};
 use blobweave_core::place::Revision;
-use blobweave_data::{Buffering, Choices, Map, TenantValues};
+use blobweave_data::{PageUploader, TenantValues};
 use blobweave_proto::convert::required;
-use blobweave_proto::v1 as proto;
-use blobweave_proto::v1::get_volume_request;
 use blobweave_proto::v1::submit_request::Action;
+use blobweave_proto::v1::{self as proto, get_volume_request};
 use blobweave_rpc::LONG_POLL;
-use parking_lot::Mutex;
 
-use crate::client::ask;
+use crate::request::call_leader;
+use crate::session::HeldEpoch;
 use crate::{Client, NewVolume, Result, Space, Tag, View, VolumeInfo};
 
 /// A tree of named blobs with one history. Clones of the handle are cheap.
 ///
-/// The handle stays with the volume that it was made for: it does not follow the name to a later one.
+/// The handle stays with the volume that it was made for: it does not follow the name to a later volume.
 #[derive(Clone)]
-pub struct Volume(Arc<Handle>);
+pub struct Volume(Arc<Shared>);
 
-struct Handle {
+struct Shared {
     client: Client,
     id: VolumeId,
     name: String,
-    options: VolumeOptions,
-    values: TenantValues,
-    /// The groups for its pages, and the map that they were worked out from.
-    choices: Mutex<(Arc<Map>, Arc<Choices>)>,
+    uploader: PageUploader,
 }
 
 impl fmt::Debug for Volume {
@@ -41,8 +38,8 @@ impl fmt::Debug for Volume {
     }
 }
 
-/// A cluster lists every option that it has, so a newer one lists some that we lack. One that clients must obey comes
-/// with a newer format.
+/// Parses a volume's options, and skips the keys that only a newer cluster knows. A newer cluster lists all of its
+/// options for every volume. If clients must obey one of them, that cluster has to refuse the volume to older clients.
 fn known_options(all: &BTreeMap<String, String>) -> Result<VolumeOptions> {
     Ok(VolumeOptions::default().with(all.iter().filter(|(key, _)| KEYS.contains(&key.as_str())))?)
 }
@@ -50,24 +47,17 @@ fn known_options(all: &BTreeMap<String, String>) -> Result<VolumeOptions> {
 impl Volume {
     pub(crate) fn new(client: Client, volume: proto::Volume) -> Result<Self> {
         let options = known_options(&volume.options)?;
-        let buffering = (options.durability == Durability::Memory)
-            .then(|| Arc::new(Buffering { flush_interval: options.flush_interval, pool: options.pool.clone() }));
-        Ok(Self(Arc::new(Handle {
-            id: VolumeId(volume.id),
-            options,
-            values: TenantValues { buffering, ..client.0.stores.of_tenant(TenantId::of(&volume.tenant)) },
-            name: volume.name,
-            choices: Mutex::default(),
-            client,
-        })))
+        let id = VolumeId(volume.id);
+        let uploader = PageUploader::new(client.stores(), TenantId::of(&volume.tenant), id, options);
+        Ok(Self(Arc::new(Shared { client, id, name: volume.name, uploader })))
     }
 
-    /// Returns once every mount has committed what was written to it before the call. One that has died is waited for
-    /// until its lease lapses.
+    /// Returns once every mount has committed what was written to it before the call. A mount that has died is waited
+    /// for until its lease lapses.
     pub async fn flush_mounts(&self) -> Result<()> {
         let mut request = proto::FlushRequest { volume: self.id().0, pending: 0 };
         loop {
-            request.pending = ask!(self.client(), flush, request, LONG_POLL).await?.pending;
+            request.pending = call_leader!(self.client(), flush, request, LONG_POLL).await?.pending;
             if request.pending == 0 {
                 return Ok(());
             }
@@ -87,33 +77,34 @@ impl Volume {
     }
 
     pub fn options(&self) -> &VolumeOptions {
-        &self.0.options
+        self.0.uploader.options()
     }
 
     pub async fn info(&self) -> Result<VolumeInfo> {
         let request = proto::GetVolumeRequest { by: Some(get_volume_request::By::Id(self.id().0)) };
-        ask!(self.client(), get_volume, request).await.map(VolumeInfo::from_proto)
+        call_leader!(self.client(), get_volume, request).await.map(VolumeInfo::from_proto)
     }
 
-    /// Measures what the volume stores. It takes as long as the volume has pages.
+    /// Measures what the volume stores. The time that this takes grows with the number of pages.
     pub async fn space(&self) -> Result<Space> {
-        ask!(self.client(), measure, proto::MeasureRequest { volume: self.id().0 }, Duration::MAX)
+        call_leader!(self.client(), measure, proto::MeasureRequest { volume: self.id().0 }, Duration::MAX)
             .await
             .map(Space::from_proto)
     }
 
-    /// Sets the limit on its bytes, or lifts it with 0. A limit below what it holds is refused.
+    /// Sets the limit on the volume's bytes, or lifts it with 0. A limit below what the volume holds is refused.
     pub async fn resize(&self, size_bytes: u64) -> Result<VolumeInfo> {
         let reply = self.submit(Action::ResizeVolume(proto::ResizeVolume { size_bytes })).await?;
         required(reply.volume, "volume").map(VolumeInfo::from_proto)
     }
 
-    /// Deletes it with all its versions and tags. Its clones are not affected.
+    /// Deletes the volume with all its versions and tags. Its clones are not affected.
     pub async fn delete(&self) -> Result<()> {
         self.submit(Action::DeleteVolume(proto::DeleteVolume { keep_tags: false })).await.map(drop)
     }
 
-    /// Deletes all but its tags, which can still be read and cloned. The volume goes with the last of them.
+    /// Deletes all versions except the tagged ones, which can still be read and cloned. The volume goes with its last
+    /// tag.
     pub async fn delete_keeping_tags(&self) -> Result<()> {
         self.submit(Action::DeleteVolume(proto::DeleteVolume { keep_tags: true })).await.map(drop)
     }
@@ -124,22 +115,24 @@ impl Volume {
     /// Both return only once the version is safe on disk.
     pub async fn tag(&self, revision: impl Into<Revision>, name: &str) -> Result<Tag> {
         let revision = revision.into();
-        let _held = self.safe(&revision).await?;
+        let _held = self.make_durable(&revision).await?;
         let tag = proto::CreateTag { name: name.to_owned(), revision: Some(revision.into()) };
         required(self.submit(Action::CreateTag(tag)).await?.tag, "tag").map(Tag::from_proto)
     }
 
+    /// Removes a tag. Its version is then subject to retention.
     pub async fn untag(&self, name: &str) -> Result<()> {
         self.submit(Action::DeleteTag(proto::DeleteTag { name: name.to_owned() })).await.map(drop)
     }
 
-    /// All its tags, by name.
+    /// All the volume's tags, sorted by name.
     pub async fn tags(&self) -> Result<Vec<Tag>> {
         let mut tags: Vec<Tag> = Vec::new();
         loop {
             let after = tags.last().map(|last| last.name.clone()).unwrap_or_default();
-            let page =
-                ask!(self.client(), list_tags, proto::ListTagsRequest { volume: self.id().0, after }).await?.tags;
+            let page = call_leader!(self.client(), list_tags, proto::ListTagsRequest { volume: self.id().0, after })
+                .await?
+                .tags;
             if page.is_empty() {
                 return Ok(tags);
             }
@@ -151,8 +144,8 @@ impl Volume {
     pub async fn clone_to(&self, revision: impl Into<Revision>, new: NewVolume) -> Result<Self> {
         let proto::CreateVolume { name, size_bytes, options, claim, .. } = new.0;
         let mut revision = revision.into();
-        // While it waits, a newer version would come, which is not safe either.
-        let held = self.safe(&revision).await?;
+        // The clone must be of the very version that was flushed. A newer one may have come since, and is not on disk.
+        let held = self.make_durable(&revision).await?;
         if let Some(version) = held.as_ref().and_then(View::version).filter(|_| !matches!(revision, Revision::Tag(_))) {
             revision = Revision::Number(version);
         }
@@ -165,42 +158,44 @@ impl Volume {
         Ok(self.submit(Action::Rollback(proto::Rollback { revision: Some(revision.into().into()) })).await?.version)
     }
 
-    /// Has the providers flush now, and returns once the version is safe on disk. With `durability: disk` it is already.
+    /// Has the providers flush now, and returns once the version is safe on disk. With `durability: disk`, every
+    /// version is.
     ///
-    /// It fails with `VersionNotFound` if the version was lost.
+    /// Fails with `VersionNotFound` if the version was lost.
     pub async fn wait_until_safe(&self, version: Version) -> Result<()> {
         let request = proto::AwaitSafeRequest { volume: self.id().0, version };
-        while !ask!(self.client(), await_safe, request, LONG_POLL).await?.safe {}
+        while !call_leader!(self.client(), await_safe, request, LONG_POLL).await?.safe {}
         Ok(())
     }
 
-    /// Brings a revision from the mounts and the buffers to disk. Gives the version that it waited for, if any.
-    pub(crate) async fn safe(&self, revision: &Revision) -> Result<Option<View>> {
+    /// Flushes a revision from the mounts and the providers' buffers to disk. Returns a view of the version that it
+    /// waited for, or `None` if the volume's commits are durable anyway.
+    pub(crate) async fn make_durable(&self, revision: &Revision) -> Result<Option<View>> {
         if *revision == Revision::Head {
             self.flush_mounts().await?;
         }
-        if self.values().buffering.is_none() {
+        if self.options().durability != Durability::Memory {
             return Ok(None);
         }
         let view = self.at(revision.clone()).await?;
-        self.wait_until_safe(required(view.version(), "version")?).await.map(|()| Some(view))
+        self.wait_until_safe(required(view.version(), "version")?).await?;
+        Ok(Some(view))
     }
 
     pub(crate) async fn submit(&self, action: Action) -> Result<proto::SubmitReply> {
-        self.client().submit(self.id(), action).await
+        self.client().submit_to(self.id(), action, None).await
     }
 
     pub(crate) fn values(&self) -> &TenantValues {
-        &self.0.values
+        self.0.uploader.values()
     }
 
-    pub(crate) fn page_choices(&self, map: &Arc<Map>) -> Arc<Choices> {
-        let mut cached = self.0.choices.lock();
-        if !Arc::ptr_eq(&cached.0, map) {
-            *cached =
-                (map.clone(), Arc::new(map.page_choices(self.id(), self.options(), &self.client().config().host)));
-        }
-        cached.1.clone()
+    pub(crate) fn uploader(&self) -> &PageUploader {
+        &self.0.uploader
+    }
+
+    pub(crate) fn hold_current_epoch(&self) -> HeldEpoch {
+        self.client().session().hold_current_epoch()
     }
 }
 

@@ -1,44 +1,55 @@
-//! The first step of a write: cut, hash, sample, compress and send, all overlapped, within the client's window.
+//! The first step of a write: cutting a stream into pages, and putting them on the stores.
+//!
+//! The writer cuts its input into batches of pages. Each batch waits for its share of the client's write window, and is
+//! then hashed and uploaded by a task of its own, so hashing, compression and the network overlap. The extents of
+//! finished batches go, in order, into a [`ContentBuilder`]. No version manager takes part until the commit.
 
 use std::collections::VecDeque;
 use std::fmt;
 use std::sync::Arc;
 
-use blobweave_core::chunk;
-use blobweave_core::extent::{Extent, Source};
-use blobweave_core::id::ValueName;
-use blobweave_core::limits;
-use blobweave_data::Upload;
+use blobweave_core::{chunk, limits};
+use blobweave_data::{PageBatch, RawPage};
 use blobweave_rpc::runtime;
 use bytes::{Bytes, BytesMut};
-use futures::future::try_join_all;
-use tokio::sync::{OnceCell, OwnedSemaphorePermit};
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
 use crate::content::ContentBuilder;
-use crate::stamps::Stamped;
+use crate::uncommitted::Uncommitted;
 use crate::{Content, Error, ErrorKind, Result, Volume};
 
-/// Pages are hashed, and asked after, about this many bytes at a time.
+/// A batch has about this many bytes, or one page if that is larger.
 const BATCH_BYTES: usize = 4 << 20;
-const BATCHES_IN_FLIGHT: usize = 256;
-/// A batch smaller than this is sent unasked and hashed on the spot: a round trip or a thread hop would cost more.
-const SMALL_BYTES: usize = 32 << 10;
+/// The window bounds the bytes in flight. This bounds the tasks, and the finished batches behind a slow one.
+const MAX_PENDING_BATCHES: usize = 256;
 
-/// Streams bytes to the stores. Nothing is visible until the [`Content`] that it ends with is committed.
+/// Streams bytes to the stores. Nothing is visible until the [`Content`] from [`Writer::finish`] is committed.
 ///
-/// After an error, or a call that was dropped half way, it refuses to go on.
+/// After an error, or a call that was dropped half way, the writer refuses all further calls.
 pub struct Writer {
     volume: Volume,
-    /// Where in its blob the content is meant to go.
+    /// Where in its blob the content is meant to go. Pages are aligned with the blob, not with the content.
     offset: u64,
-    /// The bytes that have been cut into pages.
-    cut_bytes: u64,
-    uncut: BytesMut,
-    batches: VecDeque<AbortOnDropHandle<Result<Arc<Stamped>>>>,
+    /// The length of the content so far, without `partial_page`.
+    length: u64,
+    /// Bytes that wait for more input before they are cut.
+    partial_page: BytesMut,
+    /// The upload tasks whose extents are not in `builder` yet, in the order of their bytes.
+    pending_batches: VecDeque<AbortOnDropHandle<Result<Arc<Uncommitted>>>>,
     builder: ContentBuilder,
-    broken: bool,
+    /// Set for the duration of each call. It stays set if the call fails or is dropped, since bytes may then be
+    /// missing.
+    poisoned: bool,
+}
+
+/// What becomes of trailing bytes that do not fill a page.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Remainder {
+    /// They wait for more input.
+    Keep,
+    /// They become a short page.
+    Flush,
 }
 
 impl fmt::Debug for Writer {
@@ -48,126 +59,124 @@ impl fmt::Debug for Writer {
 }
 
 impl Volume {
-    /// A writer of content that is meant for `offset`. That only aligns its pages: it may be committed anywhere.
+    /// A writer of content that is meant for `offset`. The offset only aligns the pages: the content may be committed
+    /// anywhere.
     pub fn writer(&self, offset: u64) -> Writer {
-        let (uncut, batches, builder) = (BytesMut::new(), VecDeque::new(), ContentBuilder::new(self));
-        Writer { volume: self.clone(), offset, cut_bytes: 0, uncut, batches, builder, broken: false }
+        Writer {
+            volume: self.clone(),
+            offset,
+            length: 0,
+            partial_page: BytesMut::new(),
+            pending_batches: VecDeque::new(),
+            builder: ContentBuilder::new(self),
+            poisoned: false,
+        }
     }
 
-    /// Stores bytes that are at hand, as a [`Volume::writer`] would.
+    /// Stores bytes that are already in memory, as a [`Volume::writer`] would.
     pub async fn upload(&self, offset: u64, data: impl Into<Bytes>) -> Result<Content> {
         let mut writer = self.writer(offset);
-        writer.feed(data.into(), true).await?;
+        writer.push(data.into(), Remainder::Flush).await?;
         writer.finish().await
     }
 }
 
 impl Writer {
-    /// Returns as soon as the window has room for the data.
+    /// Adds bytes. Returns as soon as they fit into the client's write window, which may be before they are stored.
     pub async fn write(&mut self, data: impl Into<Bytes>) -> Result<()> {
-        self.feed(data.into(), false).await
+        self.push(data.into(), Remainder::Keep).await
     }
 
     /// Leaves a hole of `length` bytes.
     pub async fn skip(&mut self, length: u64) -> Result<()> {
-        self.feed(Bytes::new(), true).await?;
-        self.broken = true;
-        limits::range_end(self.offset + self.cut_bytes, length)?;
-        (self.cut_bytes, self.broken) = (self.cut_bytes + length, false);
+        self.push(Bytes::new(), Remainder::Flush).await?;
+        if let Err(error) = limits::range_end(self.offset + self.length, length) {
+            self.poisoned = true;
+            return Err(error.into());
+        }
+        self.length += length;
         Ok(())
     }
 
-    /// Waits until every page is on a majority of its group.
+    /// Waits until every page is on a quorum of its group, and returns the content for a commit.
     pub async fn finish(mut self) -> Result<Content> {
-        self.feed(Bytes::new(), true).await?;
-        self.gather(0).await?;
-        self.builder.finish(self.cut_bytes).await
+        self.push(Bytes::new(), Remainder::Flush).await?;
+        debug_assert!(self.partial_page.is_empty(), "a flush leaves no bytes behind");
+        self.collect_batches(0).await?;
+        self.builder.finish(self.length).await
     }
 
-    /// With `last`, no bytes are kept back for a longer page.
-    async fn feed(&mut self, mut data: Bytes, last: bool) -> Result<()> {
-        if std::mem::replace(&mut self.broken, true) {
+    /// Feeds `data` to the stores, one batch at a time.
+    async fn push(&mut self, mut data: Bytes, remainder: Remainder) -> Result<()> {
+        if self.poisoned {
             return Err(Error::new(ErrorKind::Invalid, "an earlier call on this writer did not finish: start another"));
         }
-        limits::range_end(self.offset, self.cut_bytes + (self.uncut.len() + data.len()) as u64)?;
-        let page_bytes = self.volume.options().page_bytes;
-        loop {
-            let mut piece = data.split_to(data.len().min(BATCH_BYTES.max(page_bytes)));
-            let last = last && data.is_empty();
-            if !self.uncut.is_empty() {
-                self.uncut.extend_from_slice(&piece);
-                piece = if last || self.uncut.len() >= page_bytes { self.uncut.split().freeze() } else { Bytes::new() };
-            }
-            self.send(piece, last).await?;
-            if data.is_empty() {
-                self.broken = false;
-                return Ok(());
-            }
+        self.poisoned = true;
+        limits::range_end(self.offset, self.length + (self.partial_page.len() + data.len()) as u64)?;
+
+        let batch_bytes = BATCH_BYTES.max(self.volume.options().page_bytes);
+        while data.len() > batch_bytes {
+            self.push_batch(data.split_to(batch_bytes), Remainder::Keep).await?;
         }
+        self.push_batch(data, remainder).await?;
+
+        self.poisoned = false;
+        Ok(())
     }
 
-    async fn send(&mut self, mut bytes: Bytes, last: bool) -> Result<()> {
-        let (options, first) = (self.volume.options(), self.cut_bytes);
-        let mut pages = Vec::new();
-        while let Some(length) =
-            chunk::cut(options.chunking, options.page_bytes, self.offset + self.cut_bytes, &bytes, last)
-        {
-            pages.push((self.cut_bytes, bytes.split_to(length)));
-            self.cut_bytes += length as u64;
-        }
-        self.uncut.extend_from_slice(&bytes);
+    async fn push_batch(&mut self, data: Bytes, remainder: Remainder) -> Result<()> {
+        let pages = self.cut_pages(data, remainder);
         if pages.is_empty() {
             return Ok(());
         }
-        let (client, batch_bytes) = (self.volume.client(), (self.cut_bytes - first) as usize);
-        let permits = batch_bytes.min(client.config().window_bytes) as u32;
-        let window = client.0.window.clone().acquire_many_owned(permits).await.ok().map(Arc::new);
-        let span = tracing::debug_span!("put pages", volume = self.volume.name(), bytes = batch_bytes);
-        let batch = put_batch(self.volume.clone(), pages, batch_bytes < SMALL_BYTES, window);
-        self.batches.push_back(AbortOnDropHandle::new(tokio::spawn(batch.instrument(span))));
-        self.gather(BATCHES_IN_FLIGHT).await
+        // This wait is the backpressure on the caller.
+        let batch = self.volume.uploader().reserve(pages).await;
+        let span = tracing::debug_span!("put pages", volume = self.volume.name(), bytes = batch.bytes());
+        let task = tokio::spawn(upload_batch(self.volume.clone(), batch).instrument(span));
+        self.pending_batches.push_back(AbortOnDropHandle::new(task));
+        self.collect_batches(MAX_PENDING_BATCHES).await
     }
 
-    /// Takes in the batches that are done, and waits until no more than `most` are left.
-    async fn gather(&mut self, most: usize) -> Result<()> {
+    /// Cuts the partial page and `data` into pages. What is left over becomes the new partial page.
+    fn cut_pages(&mut self, mut data: Bytes, remainder: Remainder) -> Vec<RawPage> {
+        let options = self.volume.options();
+        let is_last = remainder == Remainder::Flush;
+        // Without a partial page, the pages are slices of `data`, and nothing is copied.
+        if !self.partial_page.is_empty() {
+            self.partial_page.extend_from_slice(&data);
+            if !is_last && self.partial_page.len() < options.page_bytes {
+                return Vec::new();
+            }
+            data = self.partial_page.split().freeze();
+        }
+
+        let mut pages = Vec::new();
+        while let Some(page_length) =
+            chunk::cut(options.chunking, options.page_bytes, self.offset + self.length, &data, is_last)
+        {
+            pages.push(RawPage { start: self.length, data: data.split_to(page_length) });
+            self.length += page_length as u64;
+        }
+        self.partial_page.extend_from_slice(&data);
+        pages
+    }
+
+    /// Moves finished batches into the builder, in order, and waits until at most `max_pending` are left.
+    async fn collect_batches(&mut self, max_pending: usize) -> Result<()> {
         loop {
-            let too_many = self.batches.len() > most;
-            let Some(batch) = self.batches.pop_front_if(|batch| too_many || batch.is_finished()) else { return Ok(()) };
-            self.builder.push_all(runtime::joined(batch.await)?).await?;
+            let must_wait = self.pending_batches.len() > max_pending;
+            let Some(task) = self.pending_batches.pop_front_if(|task| must_wait || task.is_finished()) else {
+                return Ok(());
+            };
+            self.builder.push_all(runtime::joined(task.await)?).await?;
         }
     }
 }
 
-async fn put_batch(
-    volume: Volume,
-    pages: Vec<(u64, Bytes)>,
-    small: bool,
-    window: Option<Arc<OwnedSemaphorePermit>>,
-) -> Result<Arc<Stamped>> {
-    let hash = move || {
-        let data = pages.into_iter().filter(|(_, raw)| !chunk::is_zero(raw));
-        Ok(data.map(|(start, raw)| (start, ValueName::of_content(&raw), raw)).collect::<Vec<_>>())
-    };
-    let pages = if small { hash()? } else { runtime::compute(hash).await? };
-    let (volume, options, (epoch, hold)) = (&volume, volume.options(), volume.hold_epoch());
-    let put = |(start, name, raw): (u64, ValueName, Bytes)| {
-        let length = raw.len() as u64;
-        let outgoing = Arc::new(Upload {
-            name,
-            raw,
-            compression: options.compression,
-            epoch,
-            reserved: options.reserve,
-            flush_within: volume.values().buffering.as_ref().map(|buffering| buffering.flush_interval),
-            probe: !small,
-            encoded: OnceCell::new(),
-            _window: window.clone(),
-        });
-        async move {
-            let value = volume.values().put(outgoing, |map| volume.page_choices(map)).await?;
-            Ok::<_, Error>(Extent { start, length, source: Source::Page { value, offset: 0 } })
-        }
-    };
-    let extents = try_join_all(pages.into_iter().map(put).collect::<Vec<_>>()).await?;
-    Ok(Stamped::new(volume.values(), extents.into(), (epoch, hold)))
+async fn upload_batch(volume: Volume, batch: PageBatch) -> Result<Arc<Uncommitted>> {
+    let batch = batch.hash().await?;
+    // The epoch is held before the first page is stamped with it, so no sweep can take the pages.
+    let held = volume.hold_current_epoch();
+    let extents = volume.uploader().put(batch, held.epoch).await?;
+    Ok(Uncommitted::new(volume.values(), extents.into(), held))
 }

@@ -1,11 +1,13 @@
-//! Reading from the nearest copy that is sound and prompt.
+//! Reading a value from the nearest copy. A slow copy is hedged with the next one, and a damaged copy is skipped.
+//!
+//! Values never change, so nodes are cached in memory and pages in the optional [`ReadCache`](crate::ReadCache).
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use blobweave_core::id::{GroupId, ValueRef};
+use blobweave_core::id::{GroupId, TenantId, ValueRef};
 use blobweave_core::page;
 use blobweave_core::placement::score;
 use blobweave_core::tree::{Node, NodeSource};
@@ -14,30 +16,84 @@ use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
 use futures::StreamExt;
 use futures::future::try_join_all;
 use futures::stream::FuturesUnordered;
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
 use tokio::time::Instant;
 
-use super::peer::Get;
-use super::{Member, TenantValues, weightier};
+use crate::TenantValues;
+use crate::calls::{Get, Tier};
+use crate::member::Member;
+use crate::stores::Failures;
 
-/// A second copy is asked for when the first takes this many times as long as is usual, and at least this long.
+/// A read is hedged once it has taken this many times the average, and at least [`MIN_HEDGE_DELAY`].
 const HEDGE_FACTOR: u32 = 4;
-const HEDGE_FLOOR: Duration = Duration::from_millis(100);
+const MIN_HEDGE_DELAY: Duration = Duration::from_millis(100);
+/// The average before any read. It is high so that the first reads, which also connect, are not hedged.
+const INITIAL_LATENCY_MICROS: u64 = 250_000;
+/// Each read makes up one part in this many of the moving average.
+const LATENCY_SMOOTHING: u64 = 16;
 
-/// Why a store did not give a value.
-enum Miss {
-    /// It has the value only in the archive.
-    Cold(Member),
-    Failed(Error),
-}
+const NODE_CACHE_BYTES: u64 = 32 << 20;
+const EXPECTED_CACHED_NODES: usize = 8192;
+/// What a cached node costs besides its extents.
+const NODE_OVERHEAD_BYTES: usize = 128;
 
-impl From<Error> for Miss {
-    fn from(error: Error) -> Self {
-        Self::Failed(error)
+/// An exponential moving average of the time that a get takes, in microseconds.
+pub(crate) struct ReadLatency(AtomicU64);
+
+impl ReadLatency {
+    pub(crate) fn new() -> Self {
+        Self(AtomicU64::new(INITIAL_LATENCY_MICROS))
+    }
+
+    /// Concurrent reads may overwrite each other's samples, which does an average no harm.
+    fn record(&self, took: Duration) {
+        let weighted = self.0.load(Ordering::Relaxed) * (LATENCY_SMOOTHING - 1) + took.as_micros() as u64;
+        self.0.store(weighted / LATENCY_SMOOTHING, Ordering::Relaxed);
+    }
+
+    fn hedge_delay(&self) -> Duration {
+        MIN_HEDGE_DELAY.max(Duration::from_micros(self.0.load(Ordering::Relaxed)) * HEDGE_FACTOR)
     }
 }
 
+/// Decoded nodes and lists of all tenants.
+pub(crate) struct NodeCache(Cache<NodeKey, Arc<Node>, NodeWeight>);
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct NodeKey {
+    tenant: TenantId,
+    value: ValueRef,
+}
+
+#[derive(Clone)]
+struct NodeWeight;
+
+impl Weighter<NodeKey, Arc<Node>> for NodeWeight {
+    fn weight(&self, _: &NodeKey, node: &Arc<Node>) -> u64 {
+        (NODE_OVERHEAD_BYTES + size_of_val(&node.extents[..])) as u64
+    }
+}
+
+impl NodeCache {
+    pub(crate) fn new() -> Self {
+        Self(Cache::with_weighter(EXPECTED_CACHED_NODES, NODE_CACHE_BYTES, NodeWeight))
+    }
+
+    pub(crate) fn insert(&self, tenant: TenantId, value: ValueRef, node: Node) {
+        self.0.insert(NodeKey { tenant, value }, Arc::new(node));
+    }
+}
+
+/// What one store answered to a get.
+enum Lookup {
+    Found(Vec<u8>),
+    /// This member has the value only in the archive.
+    Cold(Member),
+}
+
 impl TenantValues {
-    /// A range of a page's bytes, through the read cache if there is one.
+    /// A range of a page's raw bytes, through the read cache if there is one.
     pub async fn read(&self, page: ValueRef, range: Range<usize>) -> Result<Vec<u8>> {
         match &self.stores.config.read_cache {
             Some(cache) => cache.read(self.tenant, page.name, range, self.get(page, None)).await,
@@ -45,9 +101,9 @@ impl TenantValues {
         }
     }
 
-    /// A range of a value's bytes, or all of them.
+    /// A range of a value's raw bytes, or all of them.
     async fn get(&self, value: ValueRef, range: Option<Range<usize>>) -> Result<Vec<u8>> {
-        self.stores.patiently(|| self.get_from_any(value, range.clone())).await.map_err(|error| {
+        self.stores.retry(|| self.get_from_group(value, range.clone())).await.map_err(|error| {
             let message = match error.kind() {
                 ErrorKind::Corrupt => "is lost or damaged on every store, or its version has expired",
                 _ => "cannot be read now (see `blobweave status`)",
@@ -56,78 +112,112 @@ impl TenantValues {
         })
     }
 
-    async fn get_from_any(&self, value: ValueRef, range: Option<Range<usize>>) -> Result<Vec<u8>> {
-        let map = self.stores.map();
-        let mut members = self.stores.members(value.group)?;
-        let (host, zone) = (&self.stores.config.host, &self.stores.config.zone);
-        let zone = Some(zone).filter(|zone| !zone.is_empty()).or_else(|| map.zones.get(host));
-        members.sort_by_key(|member| {
-            let id = member.queues.peer.id;
-            let near = map.stores.get(&id).map(|store| (store.host == *host, Some(&store.zone) == zone));
-            (member.trusted, !member.joining, near, score(&value.name, GroupId(id.0 as u32), 1.0).to_bits())
-        });
-        let usual = Duration::from_micros(self.stores.usual_get_micros.load(Ordering::Relaxed));
-        let (mut asked, mut cold, mut failure) = (FuturesUnordered::new(), Vec::new(), None);
+    /// Asks each member at most once for its local copy, and then those whose copy is cold for the archive's.
+    async fn get_from_group(&self, value: ValueRef, range: Option<Range<usize>>) -> Result<Vec<u8>> {
+        let mut remaining = self.members_best_last(value)?;
+        let hedge_delay = self.stores.read_latency.hedge_delay();
+        let mut in_flight = FuturesUnordered::new();
+        let mut cold_members = Vec::new();
+        let mut failures = Failures::default();
+
+        // Each turn asks one more member. A turn ends with an answer, or when the hedge is due.
         loop {
-            let next = members.pop();
-            asked.extend(next.clone().map(|member| self.get_from(member, value, range.clone(), false)));
+            let latest = remaining.pop();
+            if let Some(member) = latest.clone() {
+                in_flight.push(self.get_from_member(member, value, range.clone(), Tier::Local));
+            }
             tokio::select! {
                 biased;
-                answer = asked.next() => match answer {
-                    Some(Ok(bytes)) => return Ok(bytes),
-                    Some(Err(Miss::Cold(member))) => cold.push(member),
-                    Some(Err(Miss::Failed(error))) => failure = weightier(failure, error),
+                answer = in_flight.next() => match answer {
+                    Some(Ok(Lookup::Found(bytes))) => return Ok(bytes),
+                    Some(Ok(Lookup::Cold(member))) => cold_members.push(member),
+                    Some(Err(error)) => failures.record(error),
                     None => break,
                 },
-                () = tokio::time::sleep(HEDGE_FLOOR.max(usual * HEDGE_FACTOR)), if !members.is_empty() => {
-                    next.inspect(|late| late.queues.peer.suspect());
+                () = tokio::time::sleep(hedge_delay), if !remaining.is_empty() => {
+                    if let Some(slow) = latest {
+                        slow.queues.peer.mark_suspect();
+                    }
                 }
             }
         }
-        // One at a time: each would fetch the same bytes from the same archive.
-        for member in cold {
-            match self.get_from(member, value, range.clone(), true).await {
-                Ok(bytes) => return Ok(bytes),
-                Err(Miss::Failed(error)) => failure = weightier(failure, error),
-                Err(Miss::Cold(_)) => {}
+
+        // Cold reads are not hedged: each member would fetch the same bytes from the same archive.
+        for member in cold_members {
+            match self.get_from_member(member, value, range.clone(), Tier::Archive).await {
+                Ok(Lookup::Found(bytes)) => return Ok(bytes),
+                Ok(Lookup::Cold(_)) => {}
+                Err(error) => failures.record(error),
             }
         }
-        Err(failure.unwrap_or_else(|| Error::new(ErrorKind::Corrupt, "its group is empty")))
+        Err(failures.or(ErrorKind::Corrupt, "its group is empty"))
     }
 
-    async fn get_from(
+    /// Ranks the value's group by responsiveness, full membership, same host and same zone, in that order.
+    fn members_best_last(&self, value: ValueRef) -> Result<Vec<Member>> {
+        let map = self.stores.map();
+        let config = &self.stores.config;
+        let zone = if config.zone.is_empty() { map.zone_of_host(&config.host) } else { Some(config.zone.as_str()) };
+        let mut members = self.stores.members(value.group)?;
+        members.sort_by_key(|member| {
+            let store = map.stores.get(&member.id());
+            let nearness = store.map(|store| (store.host == config.host, Some(store.zone.as_str()) == zone));
+            // A hash of the value and the store breaks ties. That spreads the load, and keeps each value in the page
+            // cache of one store.
+            let tie_break = score(&value.name, GroupId(member.id().0 as u32), 1.0).to_bits();
+            (member.responsive, !member.joining, nearness, tie_break)
+        });
+        Ok(members)
+    }
+
+    async fn get_from_member(
         &self,
         member: Member,
         value: ValueRef,
         range: Option<Range<usize>>,
-        cold: bool,
-    ) -> Result<Vec<u8>, Miss> {
-        let (began, queues) = (Instant::now(), &member.queues);
-        let (offset, length) = range.as_ref().map_or((0, 0), |range| (range.start as u32, range.len() as u32));
-        let is_page =
-            || self.stores.map().groups.get(&value.group).is_some_and(|it| it.role == proto::StoreRole::Provider);
-        let (scope, whole_page) = (member.scope(self.tenant), range.is_none() && is_page());
-        let get = Get { scope, range: proto::GetRange { value: Some(value.into()), offset, length }, cold, whole_page };
-        let answer = if cold { &queues.cold_gets } else { &queues.gets }.call(get).await?;
-        if !cold {
-            let (usual, took) = (&self.stores.usual_get_micros, began.elapsed().as_micros() as u64);
-            usual.store((usual.load(Ordering::Relaxed) * 15 + took) / 16, Ordering::Relaxed);
+        tier: Tier,
+    ) -> Result<Lookup> {
+        let began = Instant::now();
+        // On the wire, a length of 0 asks for the whole value.
+        let wanted = range.clone().unwrap_or(0..0);
+        let get = Get {
+            scope: member.scope(self.tenant),
+            range: proto::GetRange {
+                value: Some(value.into()),
+                offset: wanted.start as u32,
+                length: wanted.len() as u32,
+            },
+            tier,
+            whole_page: range.is_none() && self.is_page(value),
+        };
+        let outcome = member.queues.gets(tier).call(get).await?;
+        if tier == Tier::Local {
+            self.stores.read_latency.record(began.elapsed());
         }
-        let failure = |kind, cause| Miss::Failed(Error::new(kind, format!("store {}: {cause}", queues.peer.id)));
-        match answer {
-            Outcome::Frames(frames) => Ok(page::decode(&value.name, &frames, range).map_err(Error::from)?),
-            Outcome::Failure(cause) => Err(failure(ErrorKind::Corrupt, cause)),
-            Outcome::Cold(cause) if cold => Err(failure(ErrorKind::Unavailable, cause)),
-            Outcome::Cold(_) => Err(Miss::Cold(member.clone())),
+
+        let store = member.id();
+        let failure = |kind, cause| Err(Error::new(kind, format!("store {store}: {cause}")));
+        match outcome {
+            Outcome::Frames(frames) => Ok(Lookup::Found(page::decode(&value.name, &frames, range)?)),
+            Outcome::Failure(cause) => failure(ErrorKind::Corrupt, cause),
+            Outcome::Cold(cause) if tier == Tier::Archive => failure(ErrorKind::Unavailable, cause),
+            Outcome::Cold(_) => Ok(Lookup::Cold(member)),
         }
     }
 
+    /// Providers hold pages. Nodes and lists are on metadata shards.
+    fn is_page(&self, value: ValueRef) -> bool {
+        self.stores.map().groups.get(&value.group).is_some_and(|group| group.role == proto::StoreRole::Provider)
+    }
+
+    /// A node or list, through the cache. Concurrent misses on one node share a single get.
     async fn node(&self, value: ValueRef) -> Result<Arc<Node>> {
         let fetch = async {
             self.stores.counters.nodes_fetched.fetch_add(1, Ordering::Relaxed);
             Ok(Arc::new(Node::decode(&self.get(value, None).await?)?))
         };
-        self.stores.nodes.get_or_insert_async(&(self.tenant, value), fetch).await
+        let NodeCache(cache) = &self.stores.node_cache;
+        cache.get_or_insert_async(&NodeKey { tenant: self.tenant, value }, fetch).await
     }
 }
 
@@ -135,6 +225,7 @@ impl NodeSource for TenantValues {
     type Error = Error;
 
     async fn fetch(&self, values: &[ValueRef]) -> Result<Vec<Arc<Node>>> {
-        try_join_all(values.iter().map(|value| self.node(*value)).collect::<Vec<_>>()).await
+        let fetches: Vec<_> = values.iter().map(|value| self.node(*value)).collect();
+        try_join_all(fetches).await
     }
 }

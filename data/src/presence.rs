@@ -1,75 +1,99 @@
-//! Asking a group's members whether they have a value.
+//! Asking a group's members whether they have a value, without stamping it.
 
 use std::time::Duration;
 
 use blobweave_core::id::{StoreId, ValueRef};
-use blobweave_proto::Result;
 use blobweave_proto::v1::{Medium, ValueSize};
+use blobweave_proto::{Error, ErrorKind, Result};
 use futures::future::{join_all, try_join_all};
 
-use super::peer::Look;
-use super::{Member, TenantValues, is_held};
+use crate::calls::TouchMode;
+use crate::member::{Member, NO_STAMP};
+use crate::{Map, TenantValues};
 
-/// How well a value is kept.
+/// How well a value is replicated.
 #[derive(Debug, Clone, Copy)]
 pub struct CopyCount {
+    /// The copies on members that are up.
     pub found: usize,
+    /// The number of members.
     pub wanted: usize,
-    /// Of one of them.
+    /// The size of one copy, or zero if none was found.
     pub size: ValueSize,
 }
 
-/// What one member says of a value.
+/// What is known of one member's copy of a value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Presence {
     Has(Medium),
+    /// The member answered that it has no copy, or its disk is gone for good.
     Lacks,
-    /// It is up in the map, and does not answer.
+    /// The member is up in the map, and gave no answer.
     Silent,
+    /// The member is down in the map, and was not asked.
     Down,
 }
 
+/// Whether a store's answer to a touch says that it has the value. Fails if the store cannot tell yet.
+pub(crate) fn has_value(size: ValueSize) -> Result<bool> {
+    if size.medium() == Medium::Unknown {
+        return Err(Error::new(ErrorKind::Unavailable, "a store is still reading the archive's contents"));
+    }
+    Ok(size.stored_bytes > 0)
+}
+
 impl TenantValues {
-    fn settled_members(&self, value: ValueRef) -> Result<Vec<Member>> {
-        Ok(self.stores.members(value.group)?.into_iter().filter(|member| !member.joining).collect())
-    }
-
-    /// Asks every member that is up after a value, until all have answered.
+    /// Counts a value's copies, and retries until every member that is up has answered.
     pub async fn count_copies(&self, value: ValueRef) -> Result<CopyCount> {
-        let ask = || async {
-            let (map, members) = (self.stores.map(), self.settled_members(value)?);
-            let up = members.iter().filter(|member| map.is_up(member.queues.peer.id));
-            let asked = up.map(|member| member.touch(self.tenant, value, 0, Look::Buffered));
-            let mut sizes = Vec::new();
-            for size in try_join_all(asked.collect::<Vec<_>>()).await? {
-                sizes.extend(is_held(size)?.then_some(size));
-            }
-            Ok(CopyCount {
-                found: sizes.len(),
-                wanted: members.len(),
-                size: sizes.first().copied().unwrap_or_default(),
-            })
-        };
-        self.stores.patiently(ask).await
+        self.stores.retry(|| self.count_copies_once(value)).await
     }
 
-    /// Asks each member once. With `hurry`, they begin to flush their buffers.
-    pub async fn presence(&self, value: ValueRef, hurry: bool, patience: Duration) -> Result<Vec<(StoreId, Presence)>> {
-        let (map, look) = (self.stores.map(), if hurry { Look::Hurry } else { Look::Buffered });
-        let ask = |member: Member| {
-            let id = member.queues.peer.id;
-            let (up, lost) = map.stores.get(&id).map_or((false, false), |store| (store.up, store.lost));
-            async move {
-                if !up {
-                    return (id, if lost { Presence::Lacks } else { Presence::Down });
-                }
-                let size = tokio::time::timeout(patience, member.touch(self.tenant, value, 0, look)).await;
-                match size.map(|size| size.and_then(|size| Ok(is_held(size)?.then(|| size.medium())))) {
-                    Ok(Ok(medium)) => (id, medium.map_or(Presence::Lacks, Presence::Has)),
-                    _ => (id, Presence::Silent),
-                }
+    async fn count_copies_once(&self, value: ValueRef) -> Result<CopyCount> {
+        let map = self.stores.map();
+        let members = self.stores.full_members(value.group)?;
+        let touches: Vec<_> = (members.iter().filter(|member| map.is_up(member.id())))
+            .map(|member| member.touch(self.tenant, value, NO_STAMP, TouchMode::Buffered))
+            .collect();
+
+        let mut sizes = Vec::new();
+        for size in try_join_all(touches).await? {
+            if has_value(size)? {
+                sizes.push(size);
             }
+        }
+        Ok(CopyCount { found: sizes.len(), wanted: members.len(), size: sizes.first().copied().unwrap_or_default() })
+    }
+
+    /// Asks each member once, and waits at most `timeout`. With `flush`, the members also begin to flush their buffers.
+    pub async fn presence(&self, value: ValueRef, flush: bool, timeout: Duration) -> Result<Vec<(StoreId, Presence)>> {
+        let map = &*self.stores.map();
+        let mode = if flush { TouchMode::BufferedAndFlush } else { TouchMode::Buffered };
+        let ask =
+            |member: Member| async move { (member.id(), self.presence_on(&member, map, value, mode, timeout).await) };
+        let answers: Vec<_> = self.stores.full_members(value.group)?.into_iter().map(ask).collect();
+        Ok(join_all(answers).await)
+    }
+
+    async fn presence_on(
+        &self,
+        member: &Member,
+        map: &Map,
+        value: ValueRef,
+        mode: TouchMode,
+        timeout: Duration,
+    ) -> Presence {
+        match map.stores.get(&member.id()) {
+            Some(store) if store.up => {}
+            Some(store) if store.lost => return Presence::Lacks,
+            _ => return Presence::Down,
+        }
+        let Ok(Ok(size)) = tokio::time::timeout(timeout, member.touch(self.tenant, value, NO_STAMP, mode)).await else {
+            return Presence::Silent;
         };
-        Ok(join_all(self.settled_members(value)?.into_iter().map(ask).collect::<Vec<_>>()).await)
+        match has_value(size) {
+            Ok(true) => Presence::Has(size.medium()),
+            Ok(false) => Presence::Lacks,
+            Err(_) => Presence::Silent,
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! HTTP/2 settings, and the headers that every call carries.
+//! gRPC channels and servers: their HTTP/2 settings, and the headers that every call carries and every server checks.
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -13,8 +13,8 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Endpoint, Server};
 use tonic::{Request, Status};
 
-use super::runtime::SIMULATOR;
-use super::{Transport, trace};
+use crate::runtime::SIMULATOR;
+use crate::{Transport, trace};
 
 const FORMAT_HEADER: &str = "blobweave-format";
 const CLUSTER_HEADER: &str = "blobweave-cluster-bin";
@@ -25,13 +25,14 @@ const CONNECTION_WINDOW_BYTES: u32 = 64 << 20;
 const FRAME_BYTES: u32 = 2 << 20;
 const STREAMS_PER_CONNECTION: u32 = 1024;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-// These only clear dead connections away. Callers notice a silent server sooner, by their own timeouts.
+// Pings only clean up dead connections. Callers notice an unresponsive server sooner, by their own timeouts.
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 const PING_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A connection that is made on first use, and again after a failure.
 pub type Channel = InterceptedService<tonic::transport::Channel, Headers>;
 
+/// Adds the format version, the cluster's id and the trace context to each call.
 #[derive(Debug, Clone)]
 pub struct Headers {
     cluster: Arc<OnceLock<ClusterId>>,
@@ -48,7 +49,7 @@ impl Interceptor for Headers {
     }
 }
 
-/// A channel to `address`. Once `cluster` is set, every call names it.
+/// A channel to `address`. Once `cluster` is set, every call carries that id, and servers of other clusters refuse it.
 pub fn channel(address: &str, transport: &Transport, cluster: Arc<OnceLock<ClusterId>>) -> Result<Channel> {
     transport.check_address(address)?;
     let endpoint = Endpoint::from_shared(format!("http://{address}"))
@@ -62,10 +63,12 @@ pub fn channel(address: &str, transport: &Transport, cluster: Arc<OnceLock<Clust
     let channel = match SIMULATOR.get() {
         Some(simulator) => simulator.channel(endpoint),
         None => {
-            let target = Arc::new((transport.clone(), address.to_owned()));
+            let transport = transport.clone();
+            let address: Arc<str> = address.into();
             endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
-                let target = target.clone();
-                async move { target.0.connect(&target.1).await.map(TokioIo::new) }
+                let transport = transport.clone();
+                let address = address.clone();
+                async move { transport.connect(&address).await.map(TokioIo::new) }
             }))
         }
     };
@@ -79,13 +82,13 @@ pub fn server() -> Server {
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
         .max_frame_size(FRAME_BYTES)
         .max_concurrent_streams(STREAMS_PER_CONNECTION)
-        // Clients cancel calls in bulk when they hedge or give up, which is no attack.
+        // Clients cancel calls in bulk when they hedge or give up. The default limit would take that for an attack.
         .http2_max_pending_accept_reset_streams(Some(STREAMS_PER_CONNECTION as usize))
         .http2_keepalive_interval(Some(PING_INTERVAL))
         .http2_keepalive_timeout(Some(PING_TIMEOUT))
 }
 
-/// Refuses a call of a newer format. One without the header, such as a health check, counts as the first.
+/// Refuses a call of a newer format. A call without the header, such as a health check, counts as format 1.
 pub fn check_format(request: Request<()>) -> Result<Request<()>, Status> {
     if let Some(header) = request.metadata().get(FORMAT_HEADER) {
         let unreadable = || Error::new(ErrorKind::Invalid, format!("the {FORMAT_HEADER} header must be a number"));

@@ -1,10 +1,14 @@
 //! How Blobweave's programs call one another: connections, TLS, finding the leader, the retry policy, and the seam
 //! through which the simulation replaces threads and sockets.
 //!
+//! From the bottom up: a [`Transport`] opens a byte stream, a [`Channel`] runs gRPC over it, and [`Managers`] sends a
+//! call to whichever version manager leads.
+//!
 //! This crate may change in any release, except for [`tls::Credentials`] and [`tls::Pem`], which the SDK re-exports.
 
+mod bootstrap;
 mod channel;
-mod founding;
+mod leader_call;
 mod managers;
 mod options;
 pub mod retry;
@@ -13,10 +17,10 @@ pub mod tls;
 mod trace;
 mod transport;
 
+pub use bootstrap::{found, identify};
 pub use channel::{Channel, channel, check_cluster, check_format, server};
-pub use founding::{found, identify};
-pub use managers::{CallTimeouts, Managers, unless_abandoned};
-pub use options::ConnectOptions;
+pub use managers::{Managers, unless_abandoned};
+pub use options::{CallTimeouts, ConnectOptions};
 pub use trace::server_span;
 pub use transport::{Dialer, Duplex, Transport};
 

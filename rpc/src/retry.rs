@@ -9,23 +9,30 @@ use tokio::time::Instant;
 
 use crate::runtime;
 
-/// The first pause is between this and twice this. Each later one doubles.
+// Jitter lengthens each pause by up to its own length, so a pause lies between one of these bounds and twice that.
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
-/// Pauses stop growing between this and twice this. It is short because it adds to the pause after a failover.
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+/// The pause during which an election ends adds to the failover time, so the search for a leader backs off less far.
+const LONGEST_FAILOVER_PAUSE: Duration = Duration::from_millis(50);
 
-/// The pauses between the attempts of one operation.
+/// The pauses between the attempts of one operation. Each pause is about twice the one before, up to a bound.
 #[derive(Debug)]
 pub struct Backoff {
     began: Instant,
+    longest_pause: Duration,
     /// Made at the first pause: most operations succeed at once, and need no random seed.
     pauses: Option<ExponentialBackoff>,
 }
 
 impl Backoff {
-    /// Call it just before the first attempt, which is when a timeout begins to run.
+    /// Starts the clock for [`Backoff::has_expired`], so call this just before the first attempt.
     pub fn start() -> Self {
-        Self { began: Instant::now(), pauses: None }
+        Self { began: Instant::now(), longest_pause: LONGEST_PAUSE, pauses: None }
+    }
+
+    /// Like [`Backoff::start`], for a loop that looks for the leader. No pause is longer than 100 ms.
+    pub fn start_for_failover() -> Self {
+        Self { longest_pause: LONGEST_FAILOVER_PAUSE, ..Self::start() }
     }
 
     /// Whether the operation has been tried for `timeout`. That is never so for `Duration::MAX`.
@@ -42,14 +49,14 @@ impl Backoff {
         let pauses = self.pauses.get_or_insert_with(|| {
             ExponentialBuilder::new()
                 .with_min_delay(FIRST_PAUSE)
-                .with_max_delay(LONGEST_PAUSE)
+                .with_max_delay(self.longest_pause)
                 .without_max_times()
                 .with_jitter()
                 // The simulation replays a seed exactly only if all randomness comes through `runtime`.
                 .with_jitter_seed(runtime::random())
                 .build()
         });
-        pauses.next().unwrap_or(LONGEST_PAUSE)
+        pauses.next().unwrap_or(self.longest_pause)
     }
 }
 
@@ -57,21 +64,23 @@ impl Backoff {
 mod tests {
     use super::*;
 
-    fn pauses() -> Vec<Duration> {
-        let mut backoff = Backoff::start();
+    fn pauses(mut backoff: Backoff) -> Vec<Duration> {
         (0..100).map(|_| backoff.next_pause()).collect()
     }
 
     #[test]
     fn pauses_double_up_to_a_bound() {
-        for (attempt, pause) in pauses().into_iter().enumerate() {
-            let least = LONGEST_PAUSE.min(FIRST_PAUSE * (1 << attempt.min(16)));
-            assert!((least.mul_f64(0.99)..=least.mul_f64(2.01)).contains(&pause), "pause {attempt} is {pause:?}");
+        let policies = [(Backoff::start(), LONGEST_PAUSE), (Backoff::start_for_failover(), LONGEST_FAILOVER_PAUSE)];
+        for (backoff, bound) in policies {
+            for (attempt, pause) in pauses(backoff).into_iter().enumerate() {
+                let least = bound.min(FIRST_PAUSE * (1 << attempt.min(16)));
+                assert!((least.mul_f64(0.99)..=least.mul_f64(2.01)).contains(&pause), "pause {attempt} is {pause:?}");
+            }
         }
     }
 
     #[test]
     fn two_operations_do_not_pause_in_step() {
-        assert_ne!(pauses(), pauses());
+        assert_ne!(pauses(Backoff::start()), pauses(Backoff::start()));
     }
 }

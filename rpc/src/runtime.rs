@@ -1,4 +1,4 @@
-//! Threads, randomness and the wall clock. All of our code reaches them through here, so they have one seam.
+//! Threads, randomness and the wall clock. All code reaches them through here, so the simulation can replace them.
 
 use std::sync::{LazyLock, OnceLock};
 
@@ -15,10 +15,10 @@ pub trait Simulator: Sync {
     fn channel(&self, endpoint: Endpoint) -> Channel;
 }
 
-/// Only the simulation sets it.
+/// Unset except in the simulation.
 pub static SIMULATOR: OnceLock<&dyn Simulator> = OnceLock::new();
 
-/// Runs work that waits for a disk away from the async threads. It finishes even if the caller is dropped.
+/// Runs blocking I/O off the async threads. The work finishes even if the caller is dropped.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     let Some(simulator) = SIMULATOR.get() else { return joined(tokio::task::spawn_blocking(work).await) };
     let (done, result) = oneshot::channel();
@@ -26,20 +26,20 @@ pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send
     result.await.map_err(|error| Error::new(ErrorKind::Internal, "a task ended early").caused_by(error))?
 }
 
-/// Runs hashing or compression away from the async threads, on no more threads than there are cores.
+/// Runs hashing or compression off the async threads, on no more threads than there are cores.
 pub async fn compute<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     static CORES: LazyLock<Semaphore> =
         LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from)));
     // Simulated processes share no cores.
-    let core = if SIMULATOR.get().is_none() { Some(CORES.acquire().await) } else { None };
+    let permit = if SIMULATOR.get().is_none() { Some(CORES.acquire().await) } else { None };
     blocking(move || {
-        let _core = core;
+        let _permit = permit;
         work()
     })
     .await
 }
 
-/// The result of a task.
+/// Flattens the result of a spawned task. A panic or an abort becomes an `Internal` error.
 pub fn joined<T>(result: Result<Result<T>, tokio::task::JoinError>) -> Result<T> {
     result.map_err(|error| Error::new(ErrorKind::Internal, "a task ended early").caused_by(error))?
 }
@@ -51,7 +51,7 @@ where
     rand::random()
 }
 
-/// For display and for retention. Safety never rests on it.
+/// The wall clock, for display and for retention. Safety never rests on it.
 pub fn now() -> Timestamp {
     Timestamp::now()
 }

@@ -1,4 +1,4 @@
-//! Carrying a trace from a caller to a server.
+//! Propagating the trace context from a caller to a server, in the headers of a call.
 //!
 //! Spans are `tracing`'s, at the debug level, so they cost next to nothing unless something collects them.
 
@@ -9,9 +9,9 @@ use tonic::metadata::{MetadataKey, MetadataMap};
 use tracing::Span;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 
-struct Upload<'a>(&'a mut MetadataMap);
+struct OutgoingHeaders<'a>(&'a mut MetadataMap);
 
-impl Injector for Upload<'_> {
+impl Injector for OutgoingHeaders<'_> {
     fn set(&mut self, key: &str, value: String) {
         if let (Ok(key), Ok(value)) = (MetadataKey::from_bytes(key.as_bytes()), value.parse()) {
             self.0.insert(key, value);
@@ -19,9 +19,9 @@ impl Injector for Upload<'_> {
     }
 }
 
-struct Incoming<'a>(&'a HeaderMap);
+struct IncomingHeaders<'a>(&'a HeaderMap);
 
-impl Extractor for Incoming<'_> {
+impl Extractor for IncomingHeaders<'_> {
     fn get(&self, key: &str) -> Option<&str> {
         self.0.get(key)?.to_str().ok()
     }
@@ -31,10 +31,11 @@ impl Extractor for Incoming<'_> {
     }
 }
 
-pub(super) fn inject(headers: &mut MetadataMap) {
+/// Adds the current span's context to the headers of an outgoing call.
+pub(crate) fn inject(headers: &mut MetadataMap) {
     let span = Span::current();
     if !span.is_disabled() {
-        get_text_map_propagator(|propagator| propagator.inject_context(&span.context(), &mut Upload(headers)));
+        get_text_map_propagator(|propagator| propagator.inject_context(&span.context(), &mut OutgoingHeaders(headers)));
     }
 }
 
@@ -50,7 +51,7 @@ pub fn server_span(method: &str, headers: &HeaderMap) -> Span {
         otel.kind = "server",
         otel.status_code = tracing::field::Empty,
     );
-    // It fails only when nothing collects spans.
-    let _ = span.set_parent(get_text_map_propagator(|propagator| propagator.extract(&Incoming(headers))));
+    // Setting the parent fails only when nothing collects spans.
+    let _ = span.set_parent(get_text_map_propagator(|propagator| propagator.extract(&IncomingHeaders(headers))));
     span
 }

@@ -1,4 +1,4 @@
-//! The bytes under HTTP/2: where they go, and whether they are encrypted.
+//! The byte stream under HTTP/2: dialling, accepting, mutual TLS, and the rule that plain text stays on loopback.
 
 use std::fmt;
 use std::io;
@@ -12,14 +12,14 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, BufReader};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::runtime;
+use crate::runtime;
 use crate::tls::{Credentials, Identity, Role};
 
-/// rustls would read 4 KiB from the socket at a time, and write 64 KiB.
-const READ_BYTES: usize = 128 << 10;
-const WRITE_BYTES: usize = 1 << 20;
+// By default rustls reads 4 KiB from the socket at a time, and writes 64 KiB.
+const READ_BUFFER_BYTES: usize = 128 << 10;
+const WRITE_BUFFER_BYTES: usize = 1 << 20;
 /// The first byte of a TLS handshake.
-const HANDSHAKE: u8 = 0x16;
+const TLS_HANDSHAKE_BYTE: u8 = 0x16;
 
 /// An open connection.
 pub trait Duplex: AsyncRead + AsyncWrite + Unpin + Send {}
@@ -34,7 +34,7 @@ pub trait Dialer: fmt::Debug + Send + Sync {
 /// How connections are made and accepted. The default is plain text on loopback, and nothing else.
 #[derive(Debug, Clone, Default)]
 pub struct Transport {
-    /// Plain text with any address, even if there are credentials.
+    /// Use plain text with any address, even if there are credentials.
     pub insecure: bool,
     pub credentials: Option<Credentials>,
     pub dialer: Option<Arc<dyn Dialer>>,
@@ -49,12 +49,12 @@ impl Transport {
         Self { credentials: Some(credentials), ..Self::default() }
     }
 
-    /// The credentials, if they are in use.
+    /// The credentials, or `None` if connections are plain text.
     pub fn secured_by(&self) -> Option<&Credentials> {
         self.credentials.as_ref().filter(|_| !self.insecure)
     }
 
-    /// Checks `HOST:PORT`, and that traffic may go there.
+    /// Checks that `address` is `HOST:PORT`, and that plain text would not leave the host without `insecure`.
     pub fn check_address(&self, address: &str) -> Result<()> {
         let is_name =
             |host: &str| !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
@@ -73,56 +73,62 @@ impl Transport {
         Err(Error::new(ErrorKind::Invalid, message))
     }
 
-    pub(super) async fn connect(&self, address: &str) -> io::Result<Box<dyn Duplex>> {
+    pub(crate) async fn connect(&self, address: &str) -> io::Result<Box<dyn Duplex>> {
         let stream: Box<dyn Duplex> = match &self.dialer {
             Some(dialer) => dialer.dial(address).await?,
             None => {
                 let socket = TcpStream::connect(address).await?;
-                socket.set_nodelay(true).map(|()| Box::new(socket))?
+                socket.set_nodelay(true)?;
+                Box::new(socket)
             }
         };
         let Some(own) = self.secured_by().map(Credentials::current) else { return Ok(stream) };
+
         if own.expires < runtime::now() {
             let message = format!("our certificate expired at {}: renew it", own.expires);
-            // A mount retries for ever, and so never shows the error.
+            // A mount retries for ever and never returns the error, so the log must show it.
             own.expiry_logged.call_once(|| tracing::warn!("{message}"));
             return Err(io::Error::other(message));
         }
+
         let realm = &own.identity.realm;
         let name = ServerName::try_from(realm.clone()).map_err(io::Error::other)?;
         let handshake =
-            TlsConnector::from(own.client.clone()).connect(name, BufReader::with_capacity(READ_BYTES, stream));
+            TlsConnector::from(own.client.clone()).connect(name, BufReader::with_capacity(READ_BUFFER_BYTES, stream));
         let mut stream = handshake.await.map_err(|cause| {
             io::Error::other(format!("TLS failed (the server needs credentials of our CA and realm, {realm}): {cause}"))
         })?;
-        let session = stream.get_mut().1;
-        session.set_buffer_limit(Some(WRITE_BYTES));
-        // A CA that others use too may have given the realm's name to someone else.
-        match role_of(session, realm) {
+        let (_, session) = stream.get_mut();
+        session.set_buffer_limit(Some(WRITE_BUFFER_BYTES));
+        // The DNS name is not enough: a shared CA may have issued the realm's name to someone else.
+        match peer_role(session, realm) {
             Some(Role::Member) => Ok(Box::new(stream)),
             _ => Err(io::Error::other(format!("the server's certificate is not that of a member of {realm}"))),
         }
     }
 
-    /// Takes a connection that a caller has made, and gives the caller's role. Without credentials in use, every
-    /// caller counts as a member. With them, one who speaks plain text or is of another realm has no role.
+    /// Completes the server's side of a connection, and returns the stream with the caller's role.
+    ///
+    /// Without TLS, every caller counts as a member. With TLS, the role is `None` for a caller that speaks plain text
+    /// or belongs to another realm.
     pub async fn accept(&self, stream: impl Duplex + 'static) -> io::Result<(Box<dyn Duplex>, Option<Role>)> {
         let Some(credentials) = self.secured_by() else { return Ok((Box::new(stream), Some(Role::Member))) };
-        let mut stream = BufReader::with_capacity(READ_BYTES, stream);
-        if stream.fill_buf().await?.first() != Some(&HANDSHAKE) {
+        let mut stream = BufReader::with_capacity(READ_BUFFER_BYTES, stream);
+        if stream.fill_buf().await?.first() != Some(&TLS_HANDSHAKE_BYTE) {
             return Ok((Box::new(stream), None));
         }
         let own = credentials.current();
         let mut stream = TlsAcceptor::from(own.server.clone()).accept(stream).await?;
-        let session = stream.get_mut().1;
-        session.set_buffer_limit(Some(WRITE_BYTES));
-        let role = role_of(session, &own.identity.realm);
+        let (_, session) = stream.get_mut();
+        session.set_buffer_limit(Some(WRITE_BUFFER_BYTES));
+        let role = peer_role(session, &own.identity.realm);
         Ok((Box::new(stream), role))
     }
 }
 
-fn role_of(session: &rustls::CommonState, realm: &str) -> Option<Role> {
-    let identity = Identity::of(session.peer_certificates()?.first()?)?;
+/// The role in the peer's certificate, or `None` if the certificate names none in `realm`.
+fn peer_role(session: &rustls::CommonState, realm: &str) -> Option<Role> {
+    let identity = Identity::from_der(session.peer_certificates()?.first()?)?;
     (identity.realm == realm).then_some(identity.role)
 }
 
@@ -132,11 +138,12 @@ mod tests {
 
     #[test]
     fn plain_text_leaves_the_host_only_when_allowed() {
-        let (careful, insecure) = (Transport::default(), Transport::insecure());
+        let default = Transport::default();
+        let insecure = Transport::insecure();
         for address in ["127.0.0.1:1", "[::1]:1", "localhost:7400"] {
-            assert!(careful.check_address(address).is_ok(), "{address}");
+            assert!(default.check_address(address).is_ok(), "{address}");
         }
-        assert!(careful.check_address("managers.example:7400").unwrap_err().to_string().contains("--insecure"));
+        assert!(default.check_address("managers.example:7400").unwrap_err().to_string().contains("--insecure"));
         assert!(insecure.check_address("managers.example:7400").is_ok());
         for address in ["", "localhost", ":1", "a:b", "a:99999", "http://a:1", "a/b:1", "me@a:1"] {
             assert!(insecure.check_address(address).is_err(), "{address}");

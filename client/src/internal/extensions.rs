@@ -1,4 +1,4 @@
-//! Small additions to the SDK's types.
+//! Extension traits that add the unsupported methods to the SDK's types.
 
 use blobweave_core::id::InodeId;
 use blobweave_proto::convert::nanoseconds;
@@ -23,8 +23,8 @@ impl ConfigExt for Config {
 }
 
 pub trait ClientExt {
-    /// Makes every call of this client and its clones fail with `VolumeNotFound`, also those that are waiting. It is for
-    /// a cluster that is known to be destroyed, and must not be waited for.
+    /// Makes every call of this client and its clones fail with `VolumeNotFound`, including those in flight. Use it
+    /// when the cluster is known to be destroyed, so that nothing waits for it to come back.
     fn abandon(&self);
 
     /// A fresh id for [`CommitExt::with_id`]. Take it just before the commit.
@@ -33,9 +33,9 @@ pub trait ClientExt {
 
 impl ClientExt for Client {
     fn abandon(&self) {
-        self.0.keep_alive.abort();
-        self.0.session.managers.abandoned.cancel();
-        self.0.stores.abandoned.cancel();
+        self.stop_keep_alive();
+        self.session().managers().abandon();
+        self.stores().abandon();
     }
 
     fn request_id(&self) -> RequestId {
@@ -65,11 +65,11 @@ pub trait CommitExt {
 
 impl CommitExt for Commit {
     fn require_lease(self, lease: &Lease) -> Self {
-        self.with("", Action::RequireLease(lease.id().0))
+        self.with_change("", Action::RequireLease(lease.id().0))
     }
 
     fn on_behalf_of(self, lease: &Lease) -> Self {
-        Self { lease: lease.id().0, ..self }
+        Self { lease: Some(lease.id()), ..self }
     }
 
     fn dated(mut self, time: Timestamp) -> Self {
@@ -116,7 +116,7 @@ pub trait ViewExt {
 
 impl ViewExt for View {
     fn on_behalf_of(mut self, lease: &Lease) -> Self {
-        self.lease = lease.id().0;
+        self.lease = Some(lease.id());
         self
     }
 }

@@ -6,20 +6,20 @@ use blobweave_core::id::{StoreId, Version};
 use blobweave_proto::v1 as proto;
 use bytes::Bytes;
 
-use crate::client::ask;
+use crate::request::call_leader;
 use crate::{Client, Result, Status};
 
 /// What [`MaintenanceExt::drain`] does with a store.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Drain {
-    /// Moves all that it holds to other stores.
+    /// Moves all of the store's values to other stores.
     Begin,
-    /// The same for a store that is down for good. What it alone had is given up.
+    /// Like `Begin`, for a store that is down for good. Values that only this store had are given up.
     Lost,
-    /// The same for an ephemeral store that is about to stop, even if too few stores would remain.
+    /// Like `Begin`, for an ephemeral store that is about to stop. It is accepted even if too few stores would remain.
     Leave,
-    /// Puts it back into use.
+    /// Puts the store back into use.
     Undo,
 }
 
@@ -31,12 +31,12 @@ pub struct Checked {
     pub checked_values: u64,
     /// Copies that failed their checksums, and were dropped for repair to replace.
     pub damaged_copies: u64,
-    /// Values that have a copy, but not all. Repair sees to them.
+    /// Values that have some of their copies, but not all. Repair restores the rest.
     pub degraded_values: u64,
     /// Values that no store which is up has.
     pub lost_values: u64,
     pub losses: Vec<Loss>,
-    /// There are more than `losses`.
+    /// More files are affected than `losses` lists.
     pub more_losses: bool,
     /// Stores that are down, and may have what seems lost.
     pub silent_stores: Vec<StoreId>,
@@ -53,12 +53,13 @@ pub struct Loss {
 }
 
 pub trait MaintenanceExt {
-    /// Returns the number of groups that the store is still in. Ask again to follow it: at 0 the store can be stopped.
+    /// Returns the number of groups that the store is still in. Call again to follow the progress: at 0 the store can
+    /// be stopped.
     ///
-    /// It is refused if too few stores would remain.
+    /// A drain is refused if too few stores would remain.
     async fn drain(&self, store: StoreId, drain: Drain) -> Result<u32>;
 
-    /// Has the stores read and check all that they hold, unless `quick`, and then looks for every value that a kept
+    /// Has the stores scrub all that they hold, unless `quick`, and then looks for every value that a kept
     /// version needs.
     async fn check(&self, quick: bool) -> Result<Checked>;
 }
@@ -71,11 +72,11 @@ impl MaintenanceExt for Client {
             lost: drain == Drain::Lost,
             leaving: drain == Drain::Leave,
         };
-        Ok(ask!(self, drain, request).await?.groups)
+        Ok(call_leader!(self, drain, request).await?.groups)
     }
 
     async fn check(&self, quick: bool) -> Result<Checked> {
-        let reply = ask!(self, check, proto::CheckRequest { quick }, Duration::MAX).await?;
+        let reply = call_leader!(self, check, proto::CheckRequest { quick }, Duration::MAX).await?;
         let loss = |proto::Loss { volume, path, first, last }| Loss { volume, path, first, last };
         Ok(Checked {
             checked_values: reply.checked_values,
@@ -92,9 +93,9 @@ impl MaintenanceExt for Client {
 /// A set of stores that hold the same values.
 #[derive(Debug, Clone)]
 pub struct GroupStatus {
-    /// Their ids, as [`StoreStatus::id`](crate::StoreStatus::id) gives them.
+    /// The stores' ids, as [`StoreStatus::id`](crate::StoreStatus::id) gives them.
     pub members: Vec<String>,
-    /// Every member has said that it holds nothing of the group.
+    /// Every member has reported that it holds nothing of the group.
     pub empty: bool,
 }
 

@@ -1,6 +1,6 @@
 //! What Blobweave's own programs need beyond the supported SDK. It may change in any release.
 //!
-//! Mounts use leases, locks and write delegations. The operator and the command line found clusters, change their
+//! Mounts use leases, locks and write delegations. The operator and the command line bootstrap clusters, change their
 //! members, drain and check stores, and issue grants. Methods on the SDK's types come from the `…Ext` traits here.
 
 // Nobody else implements these traits, so their futures need no declared `Send` bound.
@@ -9,13 +9,15 @@
 mod extensions;
 mod grant;
 mod lease;
+mod locks;
 mod maintenance;
 mod membership;
 
 pub use extensions::{BlobExt, ClientExt, CommitExt, CommittedExt, ConfigExt, CreateExt, ViewExt};
 pub use grant::{Grant, GrantsExt};
-pub use lease::{Flush, HeldLock, Lease, Lock, LockMode, VolumeExt};
+pub use lease::{Flush, Lease, VolumeExt};
+pub use locks::{HeldLock, Lock, LockMode};
 pub use maintenance::{Checked, Drain, GroupStatus, Loss, MaintenanceExt, StatusExt};
 pub use membership::{Member, add_manager, found, identify, managers, remove_manager};
 
-pub use crate::client::RequestId;
+pub use crate::request::RequestId;

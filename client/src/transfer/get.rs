@@ -1,4 +1,4 @@
-//! Copying a blob, a symlink or a tree out of one version.
+//! Get: copying a blob, a symlink or a tree out of one version, to local files or a stream.
 
 use std::ffi::OsStr;
 use std::fs::{self, File, Permissions};
@@ -13,19 +13,21 @@ use blobweave_rpc::runtime;
 use futures::{StreamExt, TryStreamExt};
 use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, UTIME_OMIT, mknodat};
 
-use super::allowance::Allowance;
-use super::outlet::Outlet;
+use super::memory_budget::MemoryBudget;
+use super::output::Output;
 use super::progress::{Meter, Progress, Totals};
 use super::staging::{self, Staging};
-use super::{FILES_IN_FLIGHT, Found, cannot, on_disk, walk};
+use super::{FILES_IN_FLIGHT, Found, PERMISSION_BITS, cannot, file_io, walk};
 use crate::{Attributes, Blob, Error, ErrorKind, Kind, Piece, Result, Revision, View};
 
 /// About what [`Blob::stream`] fetches ahead.
 const READ_AHEAD_BYTES: u64 = 24 << 20;
-/// Written in one hop to another thread.
-const PIECES_AT_ONCE: usize = 8;
+/// How many pieces are written in one hop to a blocking thread.
+const PIECES_PER_WRITE: usize = 8;
 const SET_USER_ID: u32 = 0o4000;
 const SET_GROUP_ID: u32 = 0o2000;
+const OWNER_BITS: u32 = 0o700;
+const NANOSECONDS_PER_SECOND: i64 = 1_000_000_000;
 
 /// Where [`get`] writes.
 #[non_exhaustive]
@@ -35,7 +37,7 @@ pub enum Sink {
     Stream(Box<dyn Write + Send>),
 }
 
-/// The bytes of a blob that [`get`] reads. It ends early where the blob does.
+/// The bytes of a blob that [`get`] reads. The part ends early where the blob does.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Part {
     pub offset: u64,
@@ -57,36 +59,39 @@ pub async fn get(
     part: Part,
     report: impl Fn(Progress) + Send + Sync + 'static,
 ) -> Result<Totals> {
-    // A length may reach past the end of any blob, but its sum with the offset must be a number.
+    // A length may reach past the end of any blob, but its sum with the offset must not overflow.
     let overflowing = part.length.filter(|length| length.checked_add(part.offset).is_none());
     limits::range_end(part.offset, overflowing.unwrap_or(0))?;
     let view = match view.version() {
         Some(_) => view.clone(),
         None => view.volume.at(Revision::Head).await?,
     };
+
     let attributes = view.stat(path).await?;
     let kind = attributes.kind;
     let length = attributes.size.saturating_sub(part.offset).min(part.length.unwrap_or(u64::MAX));
     let meter = Meter::new((kind == Kind::Blob).then_some(length), report);
-    let get = Get { view, part, meter, allowance: Allowance::new() };
+    let get = Get { view, part, meter, memory: MemoryBudget::new() };
     if kind != Kind::Blob && part != Part::WHOLE {
         let message = "an offset or a length needs a file, and this is a directory or a symlink: leave them out";
         return Err(Error::new(ErrorKind::Invalid, message));
     }
+
     let destination = match sink {
         Sink::Stream(stream) => Destination::Stream(stream),
         Sink::Path(local) => runtime::blocking(move || Destination::open(local, kind)).await?,
     };
     match destination {
         Destination::Stream(stream) => {
-            get.pour(&get.view.open(path).await?, Outlet::Stream(stream)).await?;
+            get.copy_bytes(&get.view.open(path).await?, Output::Stream(stream)).await?;
             get.meter.add_file();
         }
-        Destination::Staged { staging, local, merge } => get.copy(attributes, staging, local, merge).await?,
+        Destination::Staged { staging, local, merge } => get.copy_staged(attributes, staging, local, merge).await?,
     }
     Ok(get.meter.totals())
 }
 
+/// A [`Sink`] that has been checked against the kind of file that is copied.
 enum Destination {
     Stream(Box<dyn Write + Send>),
     Staged { staging: Staging, local: PathBuf, merge: bool },
@@ -94,12 +99,12 @@ enum Destination {
 
 impl Destination {
     fn open(local: PathBuf, kind: Kind) -> Result<Self> {
-        let existing = staging::look(&local)?.map(|existing| existing.file_type());
+        let existing = staging::lstat(&local)?.map(|existing| existing.file_type());
         let merge = existing.is_some_and(|existing| existing.is_dir());
         let is_stream = existing.is_some_and(|existing| {
             if existing.is_symlink() { is_system_link(&local) } else { !existing.is_dir() && !existing.is_file() }
         });
-        let complaint = match kind {
+        let problem = match kind {
             Kind::Blob if is_stream => {
                 // Appending keeps what is in a file behind /dev/stdout.
                 let append = fs::metadata(&local).is_ok_and(|behind| behind.is_file());
@@ -114,11 +119,12 @@ impl Destination {
             Kind::Directory if existing.is_some() && !merge => "is not a directory: name one, or a new path",
             _ => return Ok(Self::Staged { staging: Staging::new(&local, merge)?, local, merge }),
         };
-        Err(Error::new(ErrorKind::Invalid, format!("{local:?} {complaint}")))
+        Err(Error::new(ErrorKind::Invalid, format!("{local:?} {problem}")))
     }
 }
 
-/// Whether a symlink is one like `/dev/stdout` or `/dev/fd/63`, which no earlier get can have made.
+/// Whether a symlink is one like `/dev/stdout` or `/dev/fd/63`, which no earlier get can have made. Only such links
+/// are followed.
 fn is_system_link(path: &Path) -> bool {
     let parent = staging::parent(path).canonicalize();
     parent.is_ok_and(|at| at.starts_with("/proc") || (at.starts_with("/dev") && !at.starts_with("/dev/shm")))
@@ -138,66 +144,86 @@ struct Get {
     view: View,
     part: Part,
     meter: Meter,
-    allowance: Allowance,
+    memory: MemoryBudget,
+}
+
+/// A directory of the copy, whose attributes are set once the copy is in place.
+struct CopiedDirectory {
+    path: PathBuf,
+    attributes: Attributes,
 }
 
 impl Get {
-    async fn copy(&self, top: Attributes, staging: Staging, local: PathBuf, merge: bool) -> Result<()> {
+    /// Builds the copy in the staging directory, and then moves it to `local`.
+    async fn copy_staged(&self, top: Attributes, staging: Staging, local: PathBuf, merge: bool) -> Result<()> {
         let mut directories = Vec::new();
         if top.kind == Kind::Directory {
             // A directory that was there, such as /tmp, keeps its own mode.
-            directories.extend((!merge).then(|| (local.clone(), top.clone())));
+            if !merge {
+                directories.push(CopiedDirectory { path: local.clone(), attributes: top.clone() });
+            }
             make_directory(staging.top()).await?;
-            let below = |top: &Path, found: &Found| top.join(OsStr::from_bytes(&found.path));
-            let files = walk(&self.view, top.inode).try_filter_map(|found| {
-                let (new, is_directory) = (below(&staging.top(), &found), found.attributes.kind == Kind::Directory);
-                directories.extend(is_directory.then(|| (below(&local, &found), found.attributes.clone())));
+            // Directories are made in the order of the walk, so each exists before its files are copied concurrently.
+            let files = walk(&self.view, top.inode).try_filter_map(|Found { path, attributes }| {
+                let path = OsStr::from_bytes(&path);
+                let staged = staging.top().join(path);
+                let is_directory = attributes.kind == Kind::Directory;
+                if is_directory {
+                    directories.push(CopiedDirectory { path: local.join(path), attributes: attributes.clone() });
+                }
                 async move {
                     if is_directory {
-                        return make_directory(new).await.map(|()| None);
+                        make_directory(staged).await?;
+                        return Ok(None);
                     }
-                    Ok(Some((new, found.attributes)))
+                    Ok(Some((staged, attributes)))
                 }
             });
-            files.boxed().try_for_each_concurrent(FILES_IN_FLIGHT, |(new, file)| self.file(new, file)).await?;
+            let copy = |(staged, attributes)| self.copy_file(staged, attributes);
+            files.boxed().try_for_each_concurrent(FILES_IN_FLIGHT, copy).await?;
         } else {
-            self.file(staging.top(), top).await?;
+            self.copy_file(staging.top(), top).await?;
         }
+
         runtime::blocking(move || {
             staging::publish(&staging.top(), &local)?;
             drop(staging);
-            // The innermost first, since a mode may bar the way to them.
-            directories.iter().rev().try_for_each(|(path, attributes)| restore(path, attributes))
+            // The innermost directories come first, since the mode of a parent may bar the way to them.
+            for directory in directories.iter().rev() {
+                restore_attributes(&directory.path, &directory.attributes)?;
+            }
+            Ok(())
         })
         .await
     }
 
-    async fn file(&self, new: PathBuf, attributes: Attributes) -> Result<()> {
+    /// Copies anything but a directory to the path `new`.
+    async fn copy_file(&self, new: PathBuf, attributes: Attributes) -> Result<()> {
         let path = new.clone();
         if attributes.kind == Kind::Symlink {
             let to = attributes.symlink.clone();
-            on_disk(move || symlink(OsStr::from_bytes(&to), &path).map_err(cannot("write", &path))).await?;
+            file_io(move || symlink(OsStr::from_bytes(&to), &path).map_err(cannot("write", &path))).await?;
         } else if let Some(special) = special_type(attributes.kind) {
             let device = attributes.device;
             let make = move || mknodat(CWD, &path, special, Mode::RUSR, device).map_err(cannot("make", &path));
-            on_disk(make).await?;
+            file_io(make).await?;
         } else {
-            let _memory = self.allowance.take(attributes.size.min(READ_AHEAD_BYTES)).await;
+            let _memory = self.memory.reserve(attributes.size.min(READ_AHEAD_BYTES)).await;
             let blob = self.view.open(attributes.inode).await?;
-            let file = on_disk(move || File::create_new(&path).map_err(cannot("write", &path))).await?;
-            self.pour(&blob, Outlet::File(file, new.clone())).await?;
+            let file = file_io(move || File::create_new(&path).map_err(cannot("write", &path))).await?;
+            self.copy_bytes(&blob, Output::File { file, path: new.clone() }).await?;
         }
         self.meter.add_file();
-        on_disk(move || restore(&new, &attributes)).await
+        file_io(move || restore_attributes(&new, &attributes)).await
     }
 
-    async fn pour(&self, blob: &Blob, mut outlet: Outlet) -> Result<()> {
+    async fn copy_bytes(&self, blob: &Blob, mut output: Output) -> Result<()> {
         let pieces = blob.stream(self.part.offset, self.part.length.unwrap_or(u64::MAX));
-        let mut batches = pieces.ready_chunks(PIECES_AT_ONCE);
+        let mut batches = pieces.ready_chunks(PIECES_PER_WRITE);
         while let Some(pieces) = batches.next().await {
             let pieces = pieces.into_iter().collect::<Result<Vec<_>>>()?;
             let bytes = pieces.iter().map(Piece::length).sum();
-            outlet = outlet.write(pieces).await?;
+            output = output.write(pieces).await?;
             self.meter.add_bytes(bytes);
         }
         Ok(())
@@ -205,29 +231,30 @@ impl Get {
 }
 
 async fn make_directory(path: PathBuf) -> Result<()> {
-    on_disk(move || staging::make_directory(&path).map_err(cannot("make the directory", &path))).await
+    file_io(move || staging::make_directory(&path).map_err(cannot("make the directory", &path))).await
 }
 
-/// Sets the modification time and the mode.
-fn restore(path: &Path, attributes: &Attributes) -> Result<()> {
+/// Sets a copy's modification time and mode.
+fn restore_attributes(path: &Path, attributes: &Attributes) -> Result<()> {
     let nanoseconds = nanoseconds(attributes.modified);
     let times = Timestamps {
         last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
         last_modification: Timespec {
-            tv_sec: nanoseconds.div_euclid(1_000_000_000),
-            tv_nsec: nanoseconds.rem_euclid(1_000_000_000) as _,
+            tv_sec: nanoseconds.div_euclid(NANOSECONDS_PER_SECOND),
+            tv_nsec: nanoseconds.rem_euclid(NANOSECONDS_PER_SECOND) as _,
         },
     };
     rustix::fs::utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW).map_err(cannot("set the time of", path))?;
-    let Some(copy) = staging::look(path)?.filter(|copy| !copy.is_symlink()) else { return Ok(()) };
-    let mut mode = attributes.mode & 0o7777;
-    // The copy is ours, and someone else's program must not come to run as us.
+
+    let Some(copy) = staging::lstat(path)?.filter(|copy| !copy.is_symlink()) else { return Ok(()) };
+    let mut mode = attributes.mode & PERMISSION_BITS;
+    // The copy belongs to the caller, and another user's set-id program must not come to run as the caller.
     if copy.is_file() && (copy.uid(), copy.gid()) != (attributes.uid, attributes.gid) {
         mode &= !(SET_USER_ID | SET_GROUP_ID);
     }
     // Whoever could write to the volume must not gain a way into this machine's disks.
     if matches!(attributes.kind, Kind::CharacterDevice | Kind::BlockDevice) {
-        mode &= 0o700;
+        mode &= OWNER_BITS;
     }
     fs::set_permissions(path, Permissions::from_mode(mode)).map_err(cannot("set the mode of", path))
 }

@@ -14,13 +14,13 @@
 //! # Ok(()) }
 //! ```
 
-mod allowance;
-mod chunks;
+mod free_space;
 mod get;
-mod outlet;
+mod input;
+mod memory_budget;
+mod output;
 mod progress;
 mod put;
-mod room;
 mod scan;
 mod staging;
 mod upload;
@@ -39,24 +39,28 @@ pub use walk::{Found, walk};
 
 use crate::{Error, Result};
 
-/// Files that are open, and on their way, at one time. Small ones are batched on the wire, so more is faster.
+/// How many files are transferred at once. Small files share batches on the wire, so a high number is faster.
 const FILES_IN_FLIGHT: usize = 128;
+/// With a thread for each file in flight, the threads' heaps would outweigh the data.
+const FILE_IO_THREADS: usize = 4;
+/// The bits of a mode that `chmod` sets.
+const PERMISSION_BITS: u32 = 0o7777;
 
-/// Runs work on a local file. With a thread for each file in flight, their allocators' heaps would outweigh the data.
+/// Runs blocking I/O on a local file, on one of a few threads.
 ///
-/// Not for pipes, which could take every turn and then wait for each other.
-async fn on_disk<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    static TURNS: Semaphore = Semaphore::const_new(4);
-    let _turn = TURNS.acquire().await;
+/// Pipes must not use this, since they could occupy all the threads and then wait for each other.
+async fn file_io<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    static THREADS: Semaphore = Semaphore::const_new(FILE_IO_THREADS);
+    let _permit = THREADS.acquire().await;
     runtime::blocking(work).await
 }
 
-/// For `map_err`. `action` reads like "read".
+/// For `map_err`: makes the error "cannot ACTION PATH".
 fn cannot<E: Into<io::Error>>(action: &str, path: &Path) -> impl Fn(E) -> Error {
     move |error| Error::io(format!("cannot {action} {path:?}"), error.into())
 }
 
-/// A path below another, which may be empty.
-fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
+/// Appends a name to a relative path, which may be empty.
+fn join_path(directory: &[u8], name: &[u8]) -> Vec<u8> {
     if directory.is_empty() { name.to_vec() } else { [directory, b"/", name].concat() }
 }

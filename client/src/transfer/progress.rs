@@ -1,4 +1,4 @@
-//! How far a transfer has come, and what it moved.
+//! Counting the files and bytes of a transfer, and reporting its progress.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -10,7 +10,7 @@ use serde::Serialize;
 #[non_exhaustive]
 pub struct Progress {
     pub bytes: u64,
-    /// Unknown for a stream that is put, and for a tree that is got.
+    /// `None` for the put of a stream, and for the get of a tree.
     pub total_bytes: Option<u64>,
 }
 
@@ -18,12 +18,13 @@ pub struct Progress {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Totals {
-    /// Blobs and symlinks.
+    /// The number of blobs and symlinks.
     pub files: u64,
-    /// With holes.
+    /// Their size, including holes.
     pub bytes: u64,
 }
 
+/// The running totals of one transfer. Clones share them.
 #[derive(Clone)]
 pub(super) struct Meter(Arc<Counts>);
 
@@ -36,8 +37,12 @@ struct Counts {
 
 impl Meter {
     pub(super) fn new(total_bytes: Option<u64>, report: impl Fn(Progress) + Send + Sync + 'static) -> Self {
-        let (files, bytes) = Default::default();
-        Self(Arc::new(Counts { files, bytes, total_bytes, report: Box::new(report) }))
+        Self(Arc::new(Counts {
+            files: AtomicU64::new(0),
+            bytes: AtomicU64::new(0),
+            total_bytes,
+            report: Box::new(report),
+        }))
     }
 
     pub(super) fn add_file(&self) {

@@ -1,4 +1,5 @@
-//! Making a local file, tree or stream one new version.
+//! Put: storing a local file, tree or stream as one new version. This file checks and commits, and `upload.rs` moves
+//! the data.
 
 use std::fs::{self, File, Metadata};
 use std::io::Read;
@@ -14,11 +15,11 @@ use rustix::process::{getegid, geteuid};
 use serde::Serialize;
 
 use super::cannot;
-use super::chunks::{Chunks, allocated_bytes};
+use super::free_space::FreeSpace;
+use super::input::{Input, Symlinks, allocated_bytes};
 use super::progress::{Meter, Progress, Totals};
-use super::room::Room;
-use super::scan::{Scan, StepKind};
-use super::upload::{Upload, kept};
+use super::scan::{EntryKind, Scan};
+use super::upload::{Uploader, needs_reupload, preserved_attributes};
 use crate::{Attributes, Commit, Content, Create, Error, ErrorKind, Kind, Result, Volume};
 
 /// What [`put`] reads.
@@ -33,9 +34,11 @@ pub enum Source {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Position {
-    /// In place of what was there. It is the only choice for a directory.
+    /// In place of what was there. This is the only choice for a directory.
     Replace,
+    /// At this offset.
     At(u64),
+    /// At the end, as an append.
     End,
 }
 
@@ -62,21 +65,41 @@ pub async fn put(
 ) -> Result<Stored> {
     check_path(path)?;
     let put = Put { volume, path, position };
-    let local = match source {
-        Source::Stream(stream) => return put.stream(Chunks::of_stream(stream, "the input".into()), report).await,
-        Source::Path(local) => local,
-    };
-    let (local, metadata, stream) = runtime::blocking(move || {
+    match source {
+        Source::Stream(stream) => put.put_stream(Input::from_stream(stream, "the input".into()), report).await,
+        Source::Path(local) => match runtime::blocking(move || LocalSource::open(local)).await? {
+            LocalSource::Stream(input) => put.put_stream(input, report).await,
+            LocalSource::File { local, metadata } => put.put_file(&local, metadata, report).await,
+            LocalSource::Tree { local, metadata } => put.put_tree(&local, metadata, report).await,
+        },
+    }
+}
+
+/// What a [`Source::Path`] turns out to be.
+enum LocalSource {
+    /// A pipe or a device.
+    Stream(Input),
+    File {
+        local: PathBuf,
+        metadata: Metadata,
+    },
+    Tree {
+        local: PathBuf,
+        metadata: Metadata,
+    },
+}
+
+impl LocalSource {
+    fn open(local: PathBuf) -> Result<Self> {
         let metadata = fs::metadata(&local).map_err(cannot("read", &local))?;
-        let stream = (!metadata.is_file() && !metadata.is_dir()).then(|| File::open(&local));
-        let stream = stream.transpose().map_err(cannot("read", &local))?;
-        Ok((local, metadata, stream))
-    })
-    .await?;
-    match stream {
-        Some(stream) => put.stream(Chunks::of_stream(Box::new(stream), format!("{local:?}")), report).await,
-        None if metadata.is_dir() => put.tree(&local, metadata, report).await,
-        None => put.file(&local, metadata, report).await,
+        if metadata.is_file() {
+            return Ok(Self::File { local, metadata });
+        }
+        if metadata.is_dir() {
+            return Ok(Self::Tree { local, metadata });
+        }
+        let stream = File::open(&local).map_err(cannot("read", &local))?;
+        Ok(Self::Stream(Input::from_stream(Box::new(stream), format!("{local:?}"))))
     }
 }
 
@@ -98,45 +121,53 @@ struct Put<'a> {
 }
 
 impl Put<'_> {
-    async fn stream(&self, chunks: Chunks, report: impl Fn(Progress) + Send + Sync + 'static) -> Result<Stored> {
+    async fn put_stream(&self, input: Input, report: impl Fn(Progress) + Send + Sync + 'static) -> Result<Stored> {
         let existing = self.existing(Kind::Blob).await?;
-        let (offset, room) = (self.offset(existing.as_ref(), 0)?, self.room(existing.as_ref()).await?);
-        let upload = Upload { volume: self.volume.clone(), meter: Meter::new(None, report), room };
-        let content = upload.content(chunks, offset).await?;
+        let offset = self.likely_offset(existing.as_ref(), 0)?;
+        let free_space = self.free_space(existing.as_ref()).await?;
+        let uploader = Uploader { volume: self.volume.clone(), meter: Meter::new(None, report), free_space };
+        let content = uploader.upload_content(input, offset).await?;
+
         // Ctrl-C also ends the program that feeds a pipe, which looks like the end of the data. This round trip lets
         // the caller see the signal before half a stream is committed.
         let existing = self.existing(Kind::Blob).await?;
         let create = Create::blob().owner(geteuid().as_raw(), getegid().as_raw());
-        self.commit(self.write(existing.as_ref(), create, &content), &upload).await
+        self.commit(self.blob_changes(existing.as_ref(), create, &content), &uploader.meter).await
     }
 
-    async fn file(
+    async fn put_file(
         &self,
         local: &Path,
         metadata: Metadata,
         report: impl Fn(Progress) + Send + Sync + 'static,
     ) -> Result<Stored> {
         let existing = self.existing(Kind::Blob).await?;
-        let (offset, room) = (self.offset(existing.as_ref(), metadata.len())?, self.room(existing.as_ref()).await?);
-        if !room.holds(allocated_bytes(&metadata)) {
-            room.anew().rehearse(Chunks::open(local, true).await?).await?;
+        let offset = self.likely_offset(existing.as_ref(), metadata.len())?;
+        let free_space = self.free_space(existing.as_ref()).await?;
+        if !free_space.fits(allocated_bytes(&metadata)) {
+            free_space.uncharged().dry_run(Input::open(local, Symlinks::Follow).await?).await?;
         }
-        let first = Upload { volume: self.volume.clone(), meter: Meter::new(Some(metadata.len()), report), room };
-        let (mut upload, mut retries) = (first.clone(), 0);
+
+        let meter = Meter::new(Some(metadata.len()), report);
+        let mut uploader = Uploader { volume: self.volume.clone(), meter: meter.clone(), free_space };
+        let mut reuploads = 0;
         loop {
-            let content = upload.content(Chunks::open(local, true).await?, offset).await?;
+            let content = uploader.upload_content(Input::open(local, Symlinks::Follow).await?, offset).await?;
             let create = Create::blob().mode(metadata.mode() & 0o777).owner(metadata.uid(), metadata.gid());
-            let mut commit = self.write(existing.as_ref(), create, &content);
+            let mut commit = self.blob_changes(existing.as_ref(), create, &content);
             if self.position == Position::Replace {
-                commit = commit.set_attributes(self.path, kept(&metadata));
+                commit = commit.set_attributes(self.path, preserved_attributes(&metadata));
             }
-            let outcome = self.commit(commit, &first).await;
-            let Some(again) = first.again(&outcome, &mut retries) else { return outcome };
-            upload = again;
+            let result = self.commit(commit, &meter).await;
+            if !needs_reupload(&result, reuploads) {
+                return result;
+            }
+            reuploads += 1;
+            uploader = uploader.for_reupload();
         }
     }
 
-    async fn tree(
+    async fn put_tree(
         &self,
         local: &Path,
         metadata: Metadata,
@@ -146,24 +177,26 @@ impl Put<'_> {
             let message = format!("{local:?} is a directory: only a file can be appended, or written at an offset");
             return Err(Error::new(ErrorKind::IsDirectory, message));
         }
-        let room = self.room(self.existing(Kind::Directory).await?.as_ref()).await?;
+        let free_space = self.free_space(self.existing(Kind::Directory).await?.as_ref()).await?;
         let scan = || Scan::new(local, metadata.clone());
-        let (bytes, allocated) = survey(scan(), None).await?;
-        if !room.holds(allocated) {
-            survey(scan(), Some(room.anew())).await?;
+        let size = measure_tree(scan(), None).await?;
+        if !free_space.fits(size.allocated_bytes) {
+            measure_tree(scan(), Some(free_space.uncharged())).await?;
         }
-        let upload = Upload { volume: self.volume.clone(), meter: Meter::new(Some(bytes), report), room };
-        let draft = upload.tree(scan()).await?;
-        self.commit(Commit::new().graft(self.path, &draft), &upload).await
+
+        let uploader =
+            Uploader { volume: self.volume.clone(), meter: Meter::new(Some(size.bytes), report), free_space };
+        let draft = uploader.upload_tree(scan()).await?;
+        self.commit(Commit::new().graft(self.path, &draft), &uploader.meter).await
     }
 
-    /// What is at the path now, unless it is in the way of something of this kind.
+    /// The attributes of what is at the path now, if anything is. Fails if a put of this kind cannot go there.
     async fn existing(&self, kind: Kind) -> Result<Option<Attributes>> {
         let existing = match self.volume.head().stat(self.path).await {
             Err(error) if error.kind() == ErrorKind::PathNotFound => return Ok(None),
             found => found?,
         };
-        let (error, complaint) = match (existing.kind, kind) {
+        let (error_kind, problem) = match (existing.kind, kind) {
             (Kind::Blob, Kind::Blob) | (Kind::Directory, Kind::Directory) => return Ok(Some(existing)),
             (Kind::Symlink, Kind::Blob) if self.position == Position::Replace => return Ok(Some(existing)),
             (Kind::Symlink, Kind::Blob) => (ErrorKind::Invalid, "is a symlink: name what it points at"),
@@ -171,11 +204,11 @@ impl Put<'_> {
             (_, Kind::Blob) => (ErrorKind::Invalid, "is a special file: remove it first, or name another path"),
             _ => (ErrorKind::NotDirectory, "is not a directory: remove it first, or name another path"),
         };
-        Err(Error::new(error, format!("{}/{} {complaint}", self.volume.name(), escaped(self.path))))
+        Err(Error::new(error_kind, format!("{}/{} {problem}", self.volume.name(), escaped(self.path))))
     }
 
-    /// Where the bytes are likely to land, if a blob can hold `length` of them there.
-    fn offset(&self, existing: Option<&Attributes>, length: u64) -> Result<u64> {
+    /// Where the bytes will land, unless another append comes first. Fails if no blob can hold `length` bytes there.
+    fn likely_offset(&self, existing: Option<&Attributes>, length: u64) -> Result<u64> {
         let offset = match self.position {
             Position::Replace => 0,
             Position::At(offset) => offset,
@@ -185,7 +218,7 @@ impl Put<'_> {
         Ok(offset)
     }
 
-    async fn room(&self, existing: Option<&Attributes>) -> Result<Room> {
+    async fn free_space(&self, existing: Option<&Attributes>) -> Result<FreeSpace> {
         let replaced_bytes = match existing {
             // Only a walk could tell how much a directory holds.
             Some(existing) if existing.kind == Kind::Directory => u64::MAX,
@@ -193,10 +226,12 @@ impl Put<'_> {
             _ => 0,
         };
         let info = self.volume.info().await?;
-        Ok(Room::new(&info, if info.releasing { u64::MAX } else { replaced_bytes }))
+        // While a removed tree is being released, the volume's totals are too high by an unknown amount.
+        Ok(FreeSpace::new(&info, if info.releasing { u64::MAX } else { replaced_bytes }))
     }
 
-    fn write(&self, existing: Option<&Attributes>, create: Create, content: &Content) -> Commit {
+    /// The changes that make the blob if need be, and write the content to it.
+    fn blob_changes(&self, existing: Option<&Attributes>, create: Create, content: &Content) -> Commit {
         let mut commit = Commit::new();
         if existing.is_some_and(|existing| existing.kind == Kind::Symlink) {
             commit = commit.remove_file(self.path);
@@ -209,34 +244,44 @@ impl Put<'_> {
         }
     }
 
-    async fn commit(&self, commit: Commit, upload: &Upload) -> Result<Stored> {
+    async fn commit(&self, commit: Commit, meter: &Meter) -> Result<Stored> {
         let committed = self.volume.commit(commit).await?;
         let offset = match self.position {
             Position::Replace => 0,
             Position::At(offset) => offset,
             Position::End => required(committed.outcomes.last(), "outcome")?.offset,
         };
-        Ok(Stored { version: committed.version, offset, totals: upload.meter.totals() })
+        Ok(Stored { version: committed.version, offset, totals: meter.totals() })
     }
 }
 
-/// Checks that a tree can be stored, and gives its bytes with holes and without. With `room` it reads them too.
-async fn survey(mut scan: Scan, room: Option<Room>) -> Result<(u64, u64)> {
-    let (mut bytes, mut allocated) = (0u64, 0u64);
+#[derive(Default)]
+struct TreeSize {
+    /// With holes.
+    bytes: u64,
+    /// Without holes.
+    allocated_bytes: u64,
+}
+
+/// Checks that every entry of a tree can be stored, and adds up the sizes. With `dry_run`, also reads and charges the
+/// files.
+async fn measure_tree(mut scan: Scan, dry_run: Option<FreeSpace>) -> Result<TreeSize> {
+    let mut size = TreeSize::default();
     loop {
-        let steps = scan.batch().await?;
-        if steps.is_empty() {
-            return Ok((bytes, allocated));
+        let entries = scan.next_batch().await?;
+        if entries.is_empty() {
+            return Ok(size);
         }
-        for step in steps {
-            check_path(&step.path)?;
-            if step.kind != StepKind::File {
+        for entry in entries {
+            check_path(&entry.path)?;
+            if entry.kind != EntryKind::File {
                 continue;
             }
-            bytes = bytes.saturating_add(step.metadata.len());
-            allocated = allocated.saturating_add(allocated_bytes(&step.metadata));
-            if let Some(room) = &room {
-                room.rehearse(Chunks::open(&step.local, false).await?).await?;
+            // Sparse files can claim any size.
+            size.bytes = size.bytes.saturating_add(entry.metadata.len());
+            size.allocated_bytes = size.allocated_bytes.saturating_add(allocated_bytes(&entry.metadata));
+            if let Some(free_space) = &dry_run {
+                free_space.dry_run(Input::open(&entry.local, Symlinks::Refuse).await?).await?;
             }
         }
     }

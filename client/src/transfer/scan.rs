@@ -1,4 +1,4 @@
-//! Walking a local tree, without following its symlinks.
+//! Walking a local tree in batches, without following its symlinks.
 
 use std::ffi::OsString;
 use std::fs::{self, Metadata};
@@ -8,73 +8,87 @@ use std::path::{Path, PathBuf};
 
 use blobweave_rpc::runtime;
 
-use super::{cannot, join};
+use super::{cannot, join_path};
 use crate::{Error, ErrorKind, Result};
 
-/// At three changes and a write's most extents each, this many steps keep within every limit on a commit.
-const BATCH_STEPS: usize = 512;
+/// A batch becomes one commit. An entry makes up to three changes and one write, so this many stay within its limits.
+const BATCH_ENTRIES: usize = 512;
 
 #[derive(Clone)]
-pub(super) struct Step {
-    /// Below the top of the tree, for which it is empty.
+pub(super) struct ScanEntry {
+    /// The path below the top of the tree, which is empty for the top itself.
     pub(super) path: Vec<u8>,
     pub(super) local: PathBuf,
     pub(super) metadata: Metadata,
-    pub(super) kind: StepKind,
+    pub(super) kind: EntryKind,
 }
 
 #[derive(Clone, PartialEq, Eq)]
-pub(super) enum StepKind {
+pub(super) enum EntryKind {
     File,
     Symlink(Vec<u8>),
-    /// A directory, before all that is in it. The top has no such step.
-    Enter,
-    /// A directory, after all that is in it.
-    Leave,
+    /// A directory, before its contents. The top of the tree has no such entry.
+    DirectoryStart,
+    /// A directory, after its contents.
+    DirectoryEnd,
 }
 
-/// It holds only the names of the directories that it is in, so a tree may have any number of files.
+/// A depth-first walk. It keeps only the listings along the current path, so a tree may have any number of files.
 pub(super) struct Scan {
-    /// Each with the names still to come, once it has been listed.
-    open: Vec<(Step, Option<Vec<OsString>>)>,
+    stack: Vec<OpenDirectory>,
+}
+
+struct OpenDirectory {
+    /// The entry to yield after the directory's contents.
+    end: ScanEntry,
+    /// The names still to come, the next one last. It is `None` until the directory has been listed.
+    names: Option<Vec<OsString>>,
 }
 
 impl Scan {
     pub(super) fn new(top: &Path, metadata: Metadata) -> Self {
-        Self { open: vec![(Step { path: Vec::new(), local: top.to_owned(), metadata, kind: StepKind::Leave }, None)] }
+        let end = ScanEntry { path: Vec::new(), local: top.to_owned(), metadata, kind: EntryKind::DirectoryEnd };
+        Self { stack: vec![OpenDirectory { end, names: None }] }
     }
 
-    /// The next steps, in the order of their names. None are left when it is empty.
-    pub(super) async fn batch(&mut self) -> Result<Vec<Step>> {
-        let mut scan = Self { open: std::mem::take(&mut self.open) };
-        let steps;
-        (steps, *self) = runtime::blocking(move || {
-            let steps = std::iter::from_fn(|| scan.step().transpose()).take(BATCH_STEPS).collect::<Result<_>>()?;
-            Ok((steps, scan))
+    /// The next entries, in the order of their names. An empty batch is the end.
+    pub(super) async fn next_batch(&mut self) -> Result<Vec<ScanEntry>> {
+        let mut scan = Self { stack: std::mem::take(&mut self.stack) };
+        let (entries, scan) = runtime::blocking(move || {
+            let mut entries = Vec::new();
+            while entries.len() < BATCH_ENTRIES
+                && let Some(entry) = scan.next_entry()?
+            {
+                entries.push(entry);
+            }
+            Ok((entries, scan))
         })
         .await?;
-        Ok(steps)
+        *self = scan;
+        Ok(entries)
     }
 
-    fn step(&mut self) -> Result<Option<Step>> {
-        let Some((directory, names)) = self.open.last_mut() else { return Ok(None) };
+    fn next_entry(&mut self) -> Result<Option<ScanEntry>> {
+        let Some(OpenDirectory { end: directory, names }) = self.stack.last_mut() else { return Ok(None) };
         let names = match names {
             Some(names) => names,
-            None => names.insert(list(&directory.local)?),
+            None => names.insert(list_in_reverse(&directory.local)?),
         };
-        let Some(name) = names.pop() else { return Ok(self.open.pop().map(|(leave, _)| leave)) };
-        let (path, local) = (join(&directory.path, name.as_bytes()), directory.local.join(name));
+        let Some(name) = names.pop() else { return Ok(self.stack.pop().map(|finished| finished.end)) };
+
+        let path = join_path(&directory.path, name.as_bytes());
+        let local = directory.local.join(name);
         let metadata = fs::symlink_metadata(&local).map_err(cannot("read", &local))?;
-        let step = Step { kind: kind(&local, &metadata)?, path, local, metadata };
-        if step.kind == StepKind::Enter {
-            self.open.push((Step { kind: StepKind::Leave, ..step.clone() }, None));
+        let entry = ScanEntry { kind: entry_kind(&local, &metadata)?, path, local, metadata };
+        if entry.kind == EntryKind::DirectoryStart {
+            let end = ScanEntry { kind: EntryKind::DirectoryEnd, ..entry.clone() };
+            self.stack.push(OpenDirectory { end, names: None });
         }
-        Ok(Some(step))
+        Ok(Some(entry))
     }
 }
 
-/// Last name first.
-fn list(directory: &Path) -> Result<Vec<OsString>> {
+fn list_in_reverse(directory: &Path) -> Result<Vec<OsString>> {
     let entries = fs::read_dir(directory).map_err(cannot("list", directory))?;
     let names = entries.map(|entry| entry.map(|entry| entry.file_name()).map_err(cannot("list", directory)));
     let mut names = names.collect::<Result<Vec<_>>>()?;
@@ -82,13 +96,13 @@ fn list(directory: &Path) -> Result<Vec<OsString>> {
     Ok(names)
 }
 
-fn kind(local: &Path, metadata: &Metadata) -> Result<StepKind> {
+fn entry_kind(local: &Path, metadata: &Metadata) -> Result<EntryKind> {
     let special = match metadata.file_type() {
-        kind if kind.is_file() => return Ok(StepKind::File),
-        kind if kind.is_dir() => return Ok(StepKind::Enter),
+        kind if kind.is_file() => return Ok(EntryKind::File),
+        kind if kind.is_dir() => return Ok(EntryKind::DirectoryStart),
         kind if kind.is_symlink() => {
             let to = fs::read_link(local).map_err(cannot("read", local))?;
-            return Ok(StepKind::Symlink(to.into_os_string().into_vec()));
+            return Ok(EntryKind::Symlink(to.into_os_string().into_vec()));
         }
         kind if kind.is_fifo() => "a named pipe",
         kind if kind.is_socket() => "a socket",

@@ -1,4 +1,4 @@
-//! Getting the bytes of local files onto the stores, and a tree into a draft.
+//! The data side of a put: uploading the bytes of local files, and building a tree in a draft.
 
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
@@ -7,42 +7,46 @@ use futures::future::try_join;
 use futures::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
 
-use super::FILES_IN_FLIGHT;
-use super::allowance::Allowance;
-use super::chunks::{CHUNK_BYTES, Chunks};
+use super::free_space::FreeSpace;
+use super::input::{Input, PIECE_BYTES, Symlinks};
+use super::memory_budget::MemoryBudget;
 use super::progress::Meter;
-use super::room::Room;
-use super::scan::{Scan, Step, StepKind};
+use super::scan::{EntryKind, Scan, ScanEntry};
+use super::{FILES_IN_FLIGHT, PERMISSION_BITS};
 use crate::{Commit, Content, Create, Draft, ErrorKind, Piece, Result, SetAttributes, Volume};
 
-/// How often files are read and sent anew because garbage collection took their pages before the commit.
-const STALE_RETRIES: usize = 3;
+/// How often files are read and sent again because garbage collection took their pages before the commit.
+const MAX_REUPLOADS: usize = 3;
 
-#[derive(Clone)]
-pub(super) struct Upload {
-    pub(super) volume: Volume,
-    pub(super) meter: Meter,
-    pub(super) room: Room,
+/// Whether a commit's `result` calls for uploading its files again, after `reuploads` earlier times.
+pub(super) fn needs_reupload<T>(result: &Result<T>, reuploads: usize) -> bool {
+    reuploads < MAX_REUPLOADS && result.as_ref().is_err_and(|error| error.kind() == ErrorKind::StaleEpoch)
 }
 
-impl Upload {
-    /// Whether `outcome` calls for sending the files again. Then what they hold is not counted a second time.
-    pub(super) fn again<T>(&self, outcome: &Result<T>, retries: &mut usize) -> Option<Self> {
-        *retries += 1;
-        let stale = outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::StaleEpoch);
-        (stale && *retries <= STALE_RETRIES).then(|| Self {
-            volume: self.volume.clone(),
-            meter: Meter::new(None, |_| {}),
-            room: self.room.anew(),
-        })
+#[derive(Clone)]
+pub(super) struct Uploader {
+    pub(super) volume: Volume,
+    pub(super) meter: Meter,
+    pub(super) free_space: FreeSpace,
+}
+
+/// Entries whose files are uploaded, and the changes that add them to the draft.
+struct UploadedBatch {
+    entries: Vec<ScanEntry>,
+    changes: Commit,
+}
+
+impl Uploader {
+    /// An uploader for files that this one has sent before. Their bytes are not counted a second time.
+    pub(super) fn for_reupload(&self) -> Self {
+        Self { volume: self.volume.clone(), meter: Meter::new(None, |_| {}), free_space: self.free_space.uncharged() }
     }
 
-    pub(super) async fn content(&self, chunks: Chunks, offset: u64) -> Result<Content> {
-        let (mut writer, mut rest) = (self.volume.writer(offset), Some(chunks));
-        while let Some(chunks) = rest {
-            let piece;
-            (piece, rest) = chunks.next().await?;
-            self.room.spend(&piece)?;
+    /// Uploads one file or stream, as content that is meant for `offset`.
+    pub(super) async fn upload_content(&self, mut input: Input, offset: u64) -> Result<Content> {
+        let mut writer = self.volume.writer(offset);
+        while let Some(piece) = input.next().await? {
+            self.free_space.charge(&piece)?;
             let length = piece.length();
             match piece {
                 Piece::Data(data) => writer.write(data).await?,
@@ -54,68 +58,74 @@ impl Upload {
         writer.finish().await
     }
 
-    /// Stages each batch while the files of the next are sent.
-    pub(super) async fn tree(&self, mut scan: Scan) -> Result<Draft> {
+    /// Uploads a tree into a new draft. Each batch is staged while the files of the next are uploaded.
+    pub(super) async fn upload_tree(&self, mut scan: Scan) -> Result<Draft> {
         let draft = self.volume.draft().await?;
-        let mut steps = scan.batch().await?;
-        let mut changes = self.changes(steps.clone()).await?;
-        while !steps.is_empty() {
-            let next = async {
-                let steps = scan.batch().await?;
-                Ok((self.changes(steps.clone()).await?, steps))
-            };
-            ((), (changes, steps)) = try_join(self.stage(&draft, steps, changes), next).await?;
+        let mut batch = self.upload_batch(scan.next_batch().await?).await?;
+        while !batch.entries.is_empty() {
+            let upload_next = async { self.upload_batch(scan.next_batch().await?).await };
+            let ((), next) = try_join(self.stage(&draft, batch), upload_next).await?;
+            batch = next;
         }
         Ok(draft)
     }
 
-    async fn stage(&self, draft: &Draft, steps: Vec<Step>, mut changes: Commit) -> Result<()> {
-        let mut retries = 0;
+    async fn stage(&self, draft: &Draft, mut batch: UploadedBatch) -> Result<()> {
+        let mut reuploads = 0;
         loop {
-            let outcome = draft.stage(changes).await;
-            let Some(upload) = self.again(&outcome, &mut retries) else { return outcome };
-            changes = upload.changes(steps.clone()).await?;
+            let result = draft.stage(batch.changes).await;
+            if !needs_reupload(&result, reuploads) {
+                return result;
+            }
+            reuploads += 1;
+            batch = self.for_reupload().upload_batch(batch.entries).await?;
         }
     }
 
-    async fn changes(&self, steps: Vec<Step>) -> Result<Commit> {
-        let allowance = &Allowance::new();
-        let numbered = |(number, step): (usize, Step)| async move {
-            self.change(step, allowance).await.map(|change| (number, change))
+    /// Files finish in any order, so that a large one holds up no others. Their changes are then put back in order.
+    async fn upload_batch(&self, entries: Vec<ScanEntry>) -> Result<UploadedBatch> {
+        let budget = &MemoryBudget::new();
+        let upload = |(index, entry): (usize, ScanEntry)| async move {
+            self.upload_entry(entry, budget).await.map(|changes| (index, changes))
         };
-        let changes = stream::iter(steps).enumerate().map(numbered).buffer_unordered(FILES_IN_FLIGHT).boxed();
-        let mut changes: Vec<(usize, Commit)> = changes.try_collect().await?;
-        changes.sort_unstable_by_key(|(number, _)| *number);
-        Ok(changes.into_iter().fold(Commit::new(), |all, (_, change)| all.then(change)))
+        let uploads = stream::iter(entries.clone()).enumerate().map(upload).buffer_unordered(FILES_IN_FLIGHT).boxed();
+        let mut by_index: Vec<(usize, Commit)> = uploads.try_collect().await?;
+        by_index.sort_unstable_by_key(|(index, _)| *index);
+
+        let mut changes = Commit::new();
+        for (_, of_entry) in by_index {
+            changes = changes.then(of_entry);
+        }
+        Ok(UploadedBatch { entries, changes })
     }
 
-    async fn change(&self, step: Step, allowance: &Allowance) -> Result<Commit> {
-        let Step { path, local, metadata, kind } = step;
+    async fn upload_entry(&self, entry: ScanEntry, budget: &MemoryBudget) -> Result<Commit> {
+        let ScanEntry { path, local, metadata, kind } = entry;
         let create = |create: Create| Commit::new().create(&path, create.owner(metadata.uid(), metadata.gid()));
-        let kept = kept(&metadata);
+        let attributes = preserved_attributes(&metadata);
         Ok(match kind {
-            StepKind::File => {
-                // Beside the client's window, a writer holds a chunk and a page that is not yet full.
-                let most = CHUNK_BYTES + self.volume.options().page_bytes as u64;
-                let _memory = allowance.take(metadata.len().min(most)).await;
-                let content = self.content(Chunks::open(&local, false).await?, 0).await?;
-                create(Create::blob()).write(&path, 0, &content).set_attributes(&path, kept)
+            EntryKind::File => {
+                // Outside the client's write window, an upload holds one piece and one partial page.
+                let buffered_bytes = PIECE_BYTES + self.volume.options().page_bytes as u64;
+                let _memory = budget.reserve(metadata.len().min(buffered_bytes)).await;
+                let content = self.upload_content(Input::open(&local, Symlinks::Refuse).await?, 0).await?;
+                create(Create::blob()).write(&path, 0, &content).set_attributes(&path, attributes)
             }
-            StepKind::Symlink(to) => {
+            EntryKind::Symlink(to) => {
                 self.meter.add_file();
-                create(Create::symlink(to)).set_attributes(&path, SetAttributes { mode: None, ..kept })
+                create(Create::symlink(to)).set_attributes(&path, SetAttributes { mode: None, ..attributes })
             }
-            StepKind::Enter => create(Create::directory()),
-            // Each new entry changes a directory's time, so it is set last.
-            StepKind::Leave => Commit::new().set_attributes(&path, kept),
+            EntryKind::DirectoryStart => create(Create::directory()),
+            // Each new entry changes its directory's modification time, so that time is set last.
+            EntryKind::DirectoryEnd => Commit::new().set_attributes(&path, attributes),
         })
     }
 }
 
-/// What a volume keeps of a local file's attributes.
-pub(super) fn kept(metadata: &Metadata) -> SetAttributes {
+/// The attributes of a local file that its copy in a volume keeps.
+pub(super) fn preserved_attributes(metadata: &Metadata) -> SetAttributes {
     SetAttributes {
-        mode: Some(metadata.mode() & 0o7777),
+        mode: Some(metadata.mode() & PERMISSION_BITS),
         uid: Some(metadata.uid()),
         gid: Some(metadata.gid()),
         modified: metadata.modified().ok().and_then(|time| Timestamp::try_from(time).ok()),

@@ -1,40 +1,54 @@
-//! Walking a directory of a volume.
+//! Walking a directory tree of a volume, depth first.
 
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::join;
+use super::join_path;
 use crate::{Attributes, Entry, Error, ErrorKind, Kind, Result, Target, View};
 
-/// Something below the directory that is being walked.
+/// A file or directory below the directory that is being walked.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Found {
-    /// From that directory. It never leads out of it, whatever the server says.
+    /// The path from the walked directory. It never leads out of that directory, whatever the server says.
     pub path: Vec<u8>,
     pub attributes: Attributes,
 }
 
-/// All that is below a directory, by name, with each directory before what it holds.
+/// Everything below a directory, sorted by name, with each directory before its contents.
 pub fn walk(view: &View, directory: impl Into<Target>) -> BoxStream<'static, Result<Found>> {
-    let open = vec![(Vec::new(), view.entries(directory))];
-    let found = stream::try_unfold((view.clone(), open), |(view, mut open)| async move {
-        while let Some((directory, entries)) = open.last_mut() {
-            let Some(Entry { name, attributes }) = entries.try_next().await? else {
-                open.pop();
-                continue;
-            };
-            let path = join(directory, check_name(&name)?);
-            if attributes.kind == Kind::Directory {
-                open.push((path.clone(), view.entries(attributes.inode)));
-            }
-            return Ok(Some((Found { path, attributes }, (view, open))));
-        }
-        Ok(None)
-    });
-    found.boxed()
+    let top = OpenDirectory { path: Vec::new(), entries: view.entries(directory) };
+    stream::try_unfold(TreeWalk { view: view.clone(), stack: vec![top] }, TreeWalk::next).boxed()
 }
 
+struct TreeWalk {
+    view: View,
+    stack: Vec<OpenDirectory>,
+}
+
+struct OpenDirectory {
+    path: Vec<u8>,
+    entries: BoxStream<'static, Result<Entry>>,
+}
+
+impl TreeWalk {
+    async fn next(mut self) -> Result<Option<(Found, Self)>> {
+        while let Some(directory) = self.stack.last_mut() {
+            let Some(Entry { name, attributes }) = directory.entries.try_next().await? else {
+                self.stack.pop();
+                continue;
+            };
+            let path = join_path(&directory.path, check_name(&name)?);
+            if attributes.kind == Kind::Directory {
+                self.stack.push(OpenDirectory { path: path.clone(), entries: self.view.entries(attributes.inode) });
+            }
+            return Ok(Some((Found { path, attributes }, self)));
+        }
+        Ok(None)
+    }
+}
+
+/// Refuses a name that could make a local copy leave its directory.
 fn check_name(name: &[u8]) -> Result<&[u8]> {
     if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
         let name = String::from_utf8_lossy(name);

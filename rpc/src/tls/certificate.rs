@@ -1,4 +1,4 @@
-//! What a certificate says.
+//! Parsing X.509 certificates, and the identity that Blobweave writes into them.
 
 use std::fmt;
 use std::time::Duration;
@@ -12,15 +12,16 @@ use x509_parser::prelude::{ASN1Time, FromDer, GeneralName, X509Certificate};
 use super::invalid;
 
 /// Certificates are valid from this long before they are issued, for hosts whose clocks are behind.
-pub(super) const BACKDATED: Duration = Duration::from_secs(300);
+pub(super) const CLOCK_SKEW_ALLOWANCE: Duration = Duration::from_secs(300);
 const SCHEME: &str = "blobweave://";
-const BEGIN: &str = "-----BEGIN CERTIFICATE-----";
-const END: &str = "-----END CERTIFICATE-----";
+const PEM_BEGIN: &str = "-----BEGIN CERTIFICATE-----";
+const PEM_END: &str = "-----END CERTIFICATE-----";
 
-/// Who holds a certificate. It is written into the certificate as the URI `blobweave://REALM/ROLE`.
+/// The holder of a certificate, which the certificate names with the URI `blobweave://REALM/ROLE`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Identity {
-    /// A DNS name that the cluster goes by. Clusters that share a CA do not trust one another unless they share this.
+    /// A DNS name that the cluster goes by. Clusters that share a CA do not trust one another unless they share
+    /// the realm too.
     pub realm: String,
     pub role: Role,
 }
@@ -31,7 +32,7 @@ pub enum Role {
     Member,
     /// A client that may do anything.
     Admin,
-    /// A client that may do what the [`Grant`](crate::Grant) of this name says, for as long as that exists.
+    /// A client that may do what the grant of this name allows, for as long as the grant exists.
     Access(String),
 }
 
@@ -57,8 +58,8 @@ impl Identity {
         Some(Self { realm: realm.to_owned(), role })
     }
 
-    /// The first that a certificate names.
-    pub(crate) fn of(der: &[u8]) -> Option<Self> {
+    /// The first identity among a certificate's alternative names, or `None` if it has none or does not parse.
+    pub(crate) fn from_der(der: &[u8]) -> Option<Self> {
         let (_, certificate) = X509Certificate::from_der(der).ok()?;
         let names = &certificate.subject_alternative_name().ok()??.value.general_names;
         names.iter().find_map(|name| if let GeneralName::URI(uri) = name { Self::from_uri(uri) } else { None })
@@ -83,24 +84,25 @@ impl PartialEq for Certificate {
 impl Eq for Certificate {}
 
 impl Certificate {
-    /// The first one in `pem`.
+    /// Parses the first certificate in `pem`.
     pub fn parse(pem: &str) -> Result<Self> {
         let none = || Error::new(ErrorKind::Invalid, "there is no certificate: give one in PEM");
         Self::parse_all(pem)?.into_iter().next().ok_or_else(none)
     }
 
     pub fn parse_all(bundle: &str) -> Result<Vec<Self>> {
-        bundle.split_inclusive(END).filter(|block| block.ends_with(END)).map(Self::from_block).collect()
+        bundle.split_inclusive(PEM_END).filter(|block| block.ends_with(PEM_END)).map(Self::from_block).collect()
     }
 
     fn from_block(block: &str) -> Result<Self> {
-        // What comes before it may be a byte-order mark, or a private key, which must not be passed on with it.
-        let pem = format!("{}\n", &block[block.find(BEGIN).unwrap_or(0)..]);
+        // Text before the certificate is dropped. It may be a byte-order mark, or a private key that must not leak.
+        let pem = format!("{}\n", &block[block.find(PEM_BEGIN).unwrap_or(0)..]);
         let der = CertificateDer::from_pem_slice(pem.as_bytes()).map_err(invalid("a certificate is not sound PEM"))?;
         let (_, parsed) = X509Certificate::from_der(&der).map_err(invalid("a certificate is not sound X.509"))?;
-        // The year 9999, which stands for "never", is past the range.
+        // The year 9999, which stands for "never", is past the range of a `Timestamp`.
         let time = |time: ASN1Time| Timestamp::from_second(time.timestamp()).unwrap_or(Timestamp::MAX);
-        let (valid_from, expires) = (time(parsed.validity().not_before), time(parsed.validity().not_after));
+        let valid_from = time(parsed.validity().not_before);
+        let expires = time(parsed.validity().not_after);
         Ok(Self { der, pem, valid_from, expires })
     }
 
@@ -108,9 +110,9 @@ impl Certificate {
         self.pem.clone()
     }
 
-    /// When an [`Authority`](super::Authority) issued it.
+    /// The time of issue, assuming that an [`Authority`](super::Authority) issued the certificate and so backdated it.
     pub fn issued(&self) -> Timestamp {
-        self.valid_from.checked_add(BACKDATED).map_or(self.expires, |issued| issued.min(self.expires))
+        self.valid_from.checked_add(CLOCK_SKEW_ALLOWANCE).map_or(self.expires, |issued| issued.min(self.expires))
     }
 
     pub fn expires(&self) -> Timestamp {
@@ -118,13 +120,13 @@ impl Certificate {
     }
 
     pub fn identity(&self) -> Option<Identity> {
-        Identity::of(&self.der)
+        Identity::from_der(&self.der)
     }
 
-    /// Whatever the dates of either say.
+    /// Whether `signer`'s key made the signature. The dates of both certificates are ignored.
     pub fn is_signed_by(&self, signer: &Self) -> bool {
-        let both = self.parsed().zip(signer.parsed());
-        both.is_some_and(|(own, signer)| own.verify_signature(Some(signer.public_key())).is_ok())
+        let (Some(own), Some(signer)) = (self.parsed(), signer.parsed()) else { return false };
+        own.verify_signature(Some(signer.public_key())).is_ok()
     }
 
     pub(super) fn parsed(&self) -> Option<X509Certificate<'_>> {

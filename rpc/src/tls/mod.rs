@@ -1,4 +1,5 @@
-//! Certificates: who holds one, who signs it, and the TLS settings that follow from it.
+//! Mutual TLS. An [`Authority`] issues a [`Certificate`] that names an [`Identity`], and a program presents it as part
+//! of its [`Credentials`].
 
 use blobweave_proto::{Error, ErrorKind};
 
@@ -12,11 +13,12 @@ pub use authority::Authority;
 pub use certificate::{Certificate, Identity, Role};
 pub use credentials::{Credentials, Pem};
 
-/// Editors on Windows begin a file with a byte-order mark, and it stays when files are joined.
-fn without_marks(pem: &str) -> String {
+/// Removes every byte-order mark. Editors on Windows begin a file with one, which stays when files are concatenated.
+fn strip_byte_order_marks(pem: &str) -> String {
     pem.replace('\u{feff}', "")
 }
 
+/// For `map_err`: wraps a cause in an `Invalid` error.
 fn invalid<E: std::error::Error + Send + Sync + 'static>(message: &'static str) -> impl FnOnce(E) -> Error {
     move |cause| Error::new(ErrorKind::Invalid, message).caused_by(cause)
 }

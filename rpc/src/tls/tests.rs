@@ -1,3 +1,5 @@
+//! Tests of issuing, parsing and rotating certificates.
+
 use std::time::Duration;
 
 use super::*;
@@ -39,9 +41,10 @@ fn names_cannot_smuggle_a_role() {
 }
 
 #[test]
-fn unsound_files_are_refused_by_name_and_replace_nothing() {
+fn invalid_files_are_refused_by_name_and_replace_nothing() {
     let authority = Authority::generate("main.test", DAY).unwrap();
-    let (good, other) = (issue(&authority, Role::Admin, DAY), issue(&authority, Role::Member, DAY));
+    let good = issue(&authority, Role::Admin, DAY);
+    let other = issue(&authority, Role::Member, DAY);
     let credentials = Credentials::from_pem(&good).unwrap();
     for (pem, cause) in [
         (Pem { ca: String::new(), ..other.clone() }, "ca.crt holds no"),

@@ -1,4 +1,4 @@
-//! Writing pieces to a local file or a stream.
+//! The output of a get: writing the pieces of a blob to a local file or a stream.
 
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom, Write};
@@ -6,29 +6,35 @@ use std::path::PathBuf;
 
 use blobweave_rpc::runtime;
 
-use super::{cannot, on_disk};
+use super::{cannot, file_io};
 use crate::{Error, Piece, Result};
 
-pub(super) enum Outlet {
-    /// A new one, in which holes stay holes.
-    File(File, PathBuf),
+pub(super) enum Output {
+    /// A new file, in which holes stay holes.
+    File { file: File, path: PathBuf },
+    /// A stream, which gets zeros for holes.
     Stream(Box<dyn Write + Send>),
 }
 
-impl Outlet {
+impl Output {
+    /// Writes on a blocking thread, which takes the output and hands it back.
     pub(super) async fn write(self, pieces: Vec<Piece>) -> Result<Self> {
         match self {
-            Self::File(mut file, path) => {
-                on_disk(move || {
-                    pieces.iter().try_for_each(|piece| to_file(&mut file, piece)).map_err(cannot("write", &path))?;
-                    Ok(Self::File(file, path))
+            Self::File { mut file, path } => {
+                file_io(move || {
+                    for piece in &pieces {
+                        write_to_file(&mut file, piece).map_err(cannot("write", &path))?;
+                    }
+                    Ok(Self::File { file, path })
                 })
                 .await
             }
             Self::Stream(mut stream) => {
                 runtime::blocking(move || {
-                    let written = pieces.iter().try_for_each(|piece| to_stream(&mut stream, piece));
-                    written.map_err(|error| Error::io("cannot write the output", error))?;
+                    for piece in &pieces {
+                        write_to_stream(&mut stream, piece)
+                            .map_err(|error| Error::io("cannot write the output", error))?;
+                    }
                     Ok(Self::Stream(stream))
                 })
                 .await
@@ -37,7 +43,7 @@ impl Outlet {
     }
 }
 
-fn to_file(file: &mut File, piece: &Piece) -> io::Result<()> {
+fn write_to_file(file: &mut File, piece: &Piece) -> io::Result<()> {
     match piece {
         Piece::Data(data) => file.write_all(data),
         Piece::Hole(length) => {
@@ -48,7 +54,7 @@ fn to_file(file: &mut File, piece: &Piece) -> io::Result<()> {
     }
 }
 
-fn to_stream(stream: &mut impl Write, piece: &Piece) -> io::Result<()> {
+fn write_to_stream(stream: &mut impl Write, piece: &Piece) -> io::Result<()> {
     static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
     match piece {
         Piece::Data(data) => stream.write_all(data)?,

@@ -1,0 +1,116 @@
+//! Calls to the leader. A query is simply retried. A change goes through the `Submit` RPC with a request id, which
+//! makes its retries idempotent.
+
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use blobweave_core::id::VolumeId;
+use blobweave_core::limits::MANAGER_MESSAGE_BYTES;
+use blobweave_proto::v1 as proto;
+use blobweave_proto::v1::manager_client::ManagerClient;
+use blobweave_proto::v1::submit_request::Action;
+use blobweave_rpc::{CallTimeouts, Channel, LONG_POLL, runtime};
+use bytes::Bytes;
+use prost::Message;
+use tonic::{Response, Status};
+
+use crate::{Client, Error, ErrorKind, Result};
+
+/// The volume of an action that concerns no single volume.
+const NO_VOLUME: VolumeId = VolumeId(0);
+/// More than the request id adds to a message.
+const REQUEST_ID_ALLOWANCE_BYTES: usize = 64;
+
+/// Calls one method of the leader, with retries up to the client's timeout. The optional last argument is how long the
+/// leader may work or wait before it answers.
+macro_rules! call_leader {
+    ($client:expr, $method:ident, $request:expr) => {
+        $crate::request::call_leader!($client, $method, $request, std::time::Duration::ZERO)
+    };
+    ($client:expr, $method:ident, $request:expr, $server_time:expr) => {
+        $client.call($server_time, $request, |mut manager, request| async move { manager.$method(request).await })
+    };
+}
+pub(crate) use call_leader;
+
+/// The idempotency key of a change. The managers remember the replies to recent requests, and answer a repeated id with
+/// the first reply.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct RequestId {
+    pub random: u128,
+    /// The cluster's count of requests when the id was made. If the managers no longer remember that far back, they
+    /// cannot recognise a repeat, and answer `Forgotten`.
+    pub since: u64,
+}
+
+impl Client {
+    /// The function behind [`call_leader`].
+    pub(crate) async fn call<R: Clone, T, F>(
+        &self,
+        server_time: Duration,
+        request: R,
+        method: impl Fn(ManagerClient<Channel>, R) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        self.session().count_call();
+        let timeouts = CallTimeouts { retry_for: self.config().connect.timeout, server_time };
+        self.session().managers().call(timeouts, |manager| method(manager, request.clone())).await
+    }
+
+    pub(crate) fn new_request_id(&self) -> RequestId {
+        RequestId { random: runtime::random(), since: self.session().request_count() }
+    }
+
+    /// Submits a change that concerns no single volume.
+    pub(crate) async fn submit(&self, action: Action) -> Result<proto::SubmitReply> {
+        self.submit_to(NO_VOLUME, action, None).await
+    }
+
+    /// Submits a change, under `given_id` or a fresh id. However often it has to be sent, it takes effect once.
+    pub(crate) async fn submit_to(
+        &self,
+        volume: VolumeId,
+        action: Action,
+        given_id: Option<RequestId>,
+    ) -> Result<proto::SubmitReply> {
+        // The leader holds a tag back until its version is safe on disk.
+        let is_tag = matches!(action, Action::CreateTag(_) | Action::TagTogether(_));
+        let flush_time = if is_tag { LONG_POLL } else { Duration::ZERO };
+        let mut request = proto::SubmitRequest { volume: volume.0, action: Some(action), ..Default::default() };
+        let bytes = request.encoded_len();
+        if bytes + REQUEST_ID_ALLOWANCE_BYTES > MANAGER_MESSAGE_BYTES {
+            let message = format!("a commit of {bytes} bytes is over the limit on a message, 16 MiB: split it");
+            return Err(Error::new(ErrorKind::TooLarge, message));
+        }
+        // A microsecond for each byte is ample for sending and applying the request.
+        let server_time = Duration::from_micros(bytes as u64) + flush_time;
+
+        loop {
+            let id = given_id.unwrap_or_else(|| self.new_request_id());
+            request.id = Bytes::copy_from_slice(&id.random.to_be_bytes());
+            request.since = id.since;
+            let attempts = AtomicU32::new(0);
+            let send = |mut manager: ManagerClient<Channel>, request: &proto::SubmitRequest| {
+                attempts.fetch_add(1, Ordering::Relaxed);
+                let request = request.clone();
+                async move { manager.submit(request).await }
+            };
+            match self.call(server_time, &request, send).await {
+                Ok(reply) => {
+                    self.session().observe_request_count(reply.count);
+                    return Ok(reply);
+                }
+                // A fresh id that was sent only once cannot have taken effect. Our count of requests was out of date,
+                // so it is safe to try again with a new id.
+                Err(error)
+                    if error.kind() == ErrorKind::Forgotten && given_id.is_none() && attempts.into_inner() == 1 =>
+                {
+                    self.session().refresh_request_count(self.config().connect.timeout).await?;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! The start of the write path: uploading a batch of a volume's pages.
+//!
+//! A batch goes through three steps, so that its caller can decide where to wait and when to choose the epoch:
+//!
+//! 1. [`PageUploader::reserve`] waits for space in the write window. This is the backpressure on a writer.
+//! 2. [`PageBatch::hash`] names each page by its content, and drops the pages that are all zeros.
+//! 3. [`PageUploader::put`] stores each page on a quorum of some group, and returns the extents.
+
+use std::sync::Arc;
+
+use blobweave_core::chunk;
+use blobweave_core::extent::{Extent, Source};
+use blobweave_core::id::{Epoch, TenantId, ValueName, VolumeId};
+use blobweave_core::options::VolumeOptions;
+use blobweave_proto::Result;
+use blobweave_rpc::runtime;
+use bytes::Bytes;
+use futures::future::try_join_all;
+use parking_lot::Mutex;
+
+use crate::put::{PutOptions, Upload};
+use crate::stores::WindowShare;
+use crate::{Choices, Map, Stores, TenantValues};
+
+/// A smaller batch is hashed on the calling thread, and sent without first asking whether the stores have its pages.
+/// The hop to another thread, or the extra round trip, would cost more than it saves.
+const SMALL_BATCH_BYTES: usize = 32 << 10;
+
+/// Puts pages for one volume, with that volume's placement, compression and durability.
+pub struct PageUploader {
+    values: TenantValues,
+    volume: VolumeId,
+    options: VolumeOptions,
+    cached_choices: Mutex<CachedChoices>,
+}
+
+/// The groups that may take the volume's pages, and the map that they were computed from.
+#[derive(Default)]
+struct CachedChoices {
+    map: Arc<Map>,
+    choices: Arc<Choices>,
+}
+
+/// The bytes of one page, before hashing and compression.
+pub struct RawPage {
+    /// Where the page's extent starts.
+    pub start: u64,
+    pub data: Bytes,
+}
+
+/// Pages that have their share of the write window.
+pub struct PageBatch {
+    pages: Vec<RawPage>,
+    bytes: usize,
+    window: WindowShare,
+}
+
+/// Pages that have their names, and are ready to be put.
+pub struct HashedBatch {
+    pages: Vec<HashedPage>,
+    is_small: bool,
+    window: WindowShare,
+}
+
+struct HashedPage {
+    name: ValueName,
+    raw: RawPage,
+}
+
+impl PageUploader {
+    pub fn new(stores: &Arc<Stores>, tenant: TenantId, volume: VolumeId, options: VolumeOptions) -> Self {
+        let values = stores.of_tenant(tenant).with_durability_of(&options);
+        Self { values, volume, options, cached_choices: Mutex::default() }
+    }
+
+    /// The tenant's values, with the volume's durability.
+    pub fn values(&self) -> &TenantValues {
+        &self.values
+    }
+
+    pub fn options(&self) -> &VolumeOptions {
+        &self.options
+    }
+
+    /// Waits until the pages fit into the write window. They keep their share until their last copy is done.
+    pub async fn reserve(&self, pages: Vec<RawPage>) -> PageBatch {
+        let bytes = pages.iter().map(|page| page.data.len()).sum();
+        PageBatch { pages, bytes, window: self.values.stores.reserve_window(bytes).await }
+    }
+
+    /// Puts all pages concurrently, stamped with `epoch`. Returns their extents, in order, once each page is on a
+    /// quorum of its group.
+    pub async fn put(&self, batch: HashedBatch, epoch: Epoch) -> Result<Vec<Extent>> {
+        let options = PutOptions {
+            epoch,
+            compression: self.options.compression,
+            use_reserved_space: self.options.reserve,
+            flush_within: self.values.flush_within(),
+            deduplicate: !batch.is_small,
+            _window: Some(batch.window),
+        };
+        let puts: Vec<_> = batch.pages.into_iter().map(|page| self.put_page(page, options.clone())).collect();
+        try_join_all(puts).await
+    }
+
+    async fn put_page(&self, HashedPage { name, raw }: HashedPage, options: PutOptions) -> Result<Extent> {
+        let length = raw.data.len() as u64;
+        let value = self.values.put(Upload::new(name, raw.data, options), |map| self.choices(map)).await?;
+        Ok(Extent { start: raw.start, length, source: Source::Page { value, offset: 0 } })
+    }
+
+    fn choices(&self, map: &Arc<Map>) -> Arc<Choices> {
+        let mut cached = self.cached_choices.lock();
+        if !Arc::ptr_eq(&cached.map, map) {
+            let choices = map.page_choices(self.volume, &self.options, &self.values.stores.config.host);
+            *cached = CachedChoices { map: map.clone(), choices: Arc::new(choices) };
+        }
+        cached.choices.clone()
+    }
+}
+
+impl PageBatch {
+    /// The total length of the pages.
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Names each page by its hash. A page of zeros gets no extent, and so becomes a hole.
+    pub async fn hash(self) -> Result<HashedBatch> {
+        let Self { pages, bytes, window } = self;
+        let is_small = bytes < SMALL_BATCH_BYTES;
+        let hash = move || {
+            let with_data = pages.into_iter().filter(|page| !chunk::is_zero(&page.data));
+            Ok(with_data.map(|raw| HashedPage { name: ValueName::of_content(&raw.data), raw }).collect())
+        };
+        let pages = if is_small { hash()? } else { runtime::compute(hash).await? };
+        Ok(HashedBatch { pages, is_small, window })
+    }
+}

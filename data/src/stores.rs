@@ -1,0 +1,265 @@
+//! The state that all operations on one cluster's stores share, and the retry loop around each operation.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use blobweave_core::id::{GroupId, StoreId};
+use blobweave_proto::{Error, ErrorKind, Result};
+use blobweave_rpc as rpc;
+use blobweave_rpc::retry::Backoff;
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::calls::Queues;
+use crate::get::{NodeCache, ReadLatency};
+use crate::member::Member;
+use crate::{Map, Peer, StoresConfig};
+
+/// For how long a put is retried on full stores. That gives the cluster time to free space by expiring old versions.
+const NO_SPACE_TIMEOUT: Duration = Duration::from_secs(8);
+
+/// All the stores of a cluster, as one program sees them.
+pub struct Stores {
+    pub(crate) config: StoresConfig,
+    pub(crate) counters: Arc<Counters>,
+    pub(crate) node_cache: NodeCache,
+    pub(crate) read_latency: ReadLatency,
+    map: watch::Receiver<Arc<Map>>,
+    queues: Mutex<BTreeMap<StoreId, Arc<Queues>>>,
+    /// The write window, with one permit for each byte.
+    window: Arc<Semaphore>,
+    background: TaskTracker,
+    abandoned: CancellationToken,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Counters {
+    pub(crate) calls: AtomicU64,
+    pub(crate) sent_bytes: AtomicU64,
+    pub(crate) received_bytes: AtomicU64,
+    pub(crate) nodes_fetched: AtomicU64,
+    pub(crate) nodes_woven: AtomicU64,
+}
+
+/// Running totals of one [`Stores`]. Bytes are those of encoded values, counting every copy.
+#[derive(Debug, Clone, Copy)]
+pub struct StoreTraffic {
+    pub calls: u64,
+    pub sent_bytes: u64,
+    pub received_bytes: u64,
+    pub nodes_fetched: u64,
+    pub nodes_woven: u64,
+}
+
+/// A share of the write window. The share is released when its last clone is dropped.
+#[derive(Clone)]
+pub(crate) struct WindowShare {
+    _permit: Option<Arc<OwnedSemaphorePermit>>,
+}
+
+impl Stores {
+    /// The caller keeps `map` current. Connections are made on first use.
+    pub fn new(config: StoresConfig, map: watch::Receiver<Arc<Map>>) -> Arc<Self> {
+        Arc::new(Self {
+            window: Arc::new(Semaphore::new(config.window_bytes)),
+            config,
+            counters: Arc::default(),
+            node_cache: NodeCache::new(),
+            read_latency: ReadLatency::new(),
+            map,
+            queues: Mutex::default(),
+            background: TaskTracker::new(),
+            abandoned: CancellationToken::new(),
+        })
+    }
+
+    /// The newest cluster map.
+    pub fn map(&self) -> Arc<Map> {
+        self.map.borrow().clone()
+    }
+
+    /// The connection to one store, for calls other than put, get and touch.
+    pub fn peer(&self, id: StoreId) -> Result<Arc<Peer>> {
+        Ok(self.queues(&self.map(), id)?.peer.clone())
+    }
+
+    pub fn traffic(&self) -> StoreTraffic {
+        StoreTraffic {
+            calls: self.counters.calls.load(Ordering::Relaxed),
+            sent_bytes: self.counters.sent_bytes.load(Ordering::Relaxed),
+            received_bytes: self.counters.received_bytes.load(Ordering::Relaxed),
+            nodes_fetched: self.counters.nodes_fetched.load(Ordering::Relaxed),
+            nodes_woven: self.counters.nodes_woven.load(Ordering::Relaxed),
+        }
+    }
+
+    /// Runs work that outlasts the call which began it, such as a weave or the copies beyond a quorum.
+    pub fn spawn_background(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.background.spawn(work);
+    }
+
+    /// Waits until no work from [`Stores::spawn_background`] is running.
+    pub async fn wait_for_background(&self) {
+        // A closed tracker still takes tasks. Closing only lets `wait` return whenever the tracker is empty.
+        self.background.close();
+        self.background.wait().await;
+    }
+
+    /// Makes every operation that retries fail with `VolumeNotFound`, including those in flight.
+    pub fn abandon(&self) {
+        self.abandoned.cancel();
+    }
+
+    /// Waits until `bytes` fit into the write window. A request larger than the window takes all of it.
+    pub(crate) async fn reserve_window(&self, bytes: usize) -> WindowShare {
+        let permits = bytes.min(self.config.window_bytes) as u32;
+        let permit = self.window.clone().acquire_many_owned(permits).await;
+        debug_assert!(permit.is_ok(), "the window is never closed");
+        WindowShare { _permit: permit.ok().map(Arc::new) }
+    }
+
+    /// A group's members, followed by the store that is joining it, if one is.
+    pub(crate) fn members(&self, group: GroupId) -> Result<Vec<Member>> {
+        let map = self.map();
+        let unknown = || Error::new(ErrorKind::Unavailable, format!("group {group} is not in the cluster map"));
+        let group = map.groups.get(&group).ok_or_else(unknown)?;
+        let member = |id: StoreId| {
+            let queues = self.queues(&map, id)?;
+            Ok(Member {
+                responsive: map.is_up(id) && !queues.peer.is_suspect(),
+                joining: !group.members.contains(&id),
+                leaving: group.moving.is_some_and(|moving| moving.leaving == Some(id)),
+                map_revision: map.revision,
+                queues,
+            })
+        };
+        let joining = group.moving.map(|moving| moving.joining);
+        group.members.iter().copied().chain(joining).map(member).collect()
+    }
+
+    /// A group's members, without a store that is joining it. That store may not have the group's values yet.
+    pub(crate) fn full_members(&self, group: GroupId) -> Result<Vec<Member>> {
+        let mut members = self.members(group)?;
+        members.retain(|member| !member.joining);
+        Ok(members)
+    }
+
+    /// The call queues of one store. They are made anew, with a new connection, when the store's address changes.
+    fn queues(&self, map: &Map, id: StoreId) -> Result<Arc<Queues>> {
+        let unknown = || Error::new(ErrorKind::Unavailable, format!("store {id} is not in the cluster map"));
+        let address = &map.stores.get(&id).ok_or_else(unknown)?.address;
+        let mut all = self.queues.lock();
+        if let Some(queues) = all.get(&id).filter(|queues| queues.peer.address == *address) {
+            return Ok(queues.clone());
+        }
+        let channel = rpc::channel(address, &self.config.transport, Arc::default())?;
+        let queues = Arc::new(Queues::new(Peer::new(id, address, channel, self.map.clone(), self.counters.clone())));
+        all.insert(id, queues.clone());
+        Ok(queues)
+    }
+
+    /// Repeats `attempt` until it succeeds, fails for good or times out. A new cluster map cuts a pause short.
+    pub(crate) async fn retry<T, F: Future<Output = Result<T>>>(&self, mut attempt: impl FnMut() -> F) -> Result<T> {
+        let mut backoff = Backoff::start();
+        let mut map = self.map.clone();
+        loop {
+            map.mark_unchanged();
+            match rpc::unless_abandoned(&self.abandoned, attempt()).await {
+                Err(error) if !backoff.has_expired(self.retry_timeout(&error)) => {
+                    tokio::select! {
+                        Ok(()) = map.changed() => {}
+                        () = backoff.pause() => {}
+                    }
+                }
+                result => return result,
+            }
+        }
+    }
+
+    fn retry_timeout(&self, error: &Error) -> Duration {
+        match error.kind() {
+            ErrorKind::Unavailable | ErrorKind::Busy => self.config.timeout,
+            ErrorKind::NoSpace => self.config.timeout.min(NO_SPACE_TIMEOUT),
+            _ => Duration::ZERO,
+        }
+    }
+}
+
+/// Chooses one error to stand for the failures of several stores or groups.
+#[derive(Default)]
+pub(crate) struct Failures(Option<Error>);
+
+impl Failures {
+    /// The latest error wins, except over `Unavailable`: a store that is down may come back, which calls for a retry.
+    pub(crate) fn record(&mut self, error: Error) {
+        if self.0.as_ref().is_none_or(|earlier| earlier.kind() != ErrorKind::Unavailable) {
+            self.0 = Some(error);
+        }
+    }
+
+    /// The chosen error, or the given one if nothing was recorded.
+    pub(crate) fn or(self, kind: ErrorKind, message: &str) -> Error {
+        self.0.unwrap_or_else(|| Error::new(kind, message))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use blobweave_rpc::Transport;
+    use futures::FutureExt;
+    use tokio::time::Instant;
+
+    use super::*;
+
+    const TIMEOUT: Duration = Duration::from_secs(30);
+
+    fn stores() -> Arc<Stores> {
+        let (_, map) = watch::channel(Arc::default());
+        Stores::new(StoresConfig::new(Transport::default(), TIMEOUT).window_bytes(100), map)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn each_kind_of_failure_is_retried_for_its_own_time_without_spinning() {
+        let cases = [
+            (ErrorKind::Unavailable, TIMEOUT),
+            (ErrorKind::Busy, TIMEOUT),
+            (ErrorKind::NoSpace, NO_SPACE_TIMEOUT),
+            (ErrorKind::Corrupt, Duration::ZERO),
+        ];
+        for (kind, timeout) in cases {
+            let began = Instant::now();
+            let mut attempts = 0;
+            let fail = || {
+                attempts += 1;
+                std::future::ready(Err::<(), _>(Error::new(kind, "it failed")))
+            };
+            assert_eq!(stores().retry(fail).await.unwrap_err().kind(), kind);
+            assert!((timeout..timeout + Duration::from_millis(250)).contains(&began.elapsed()), "{kind:?}");
+            assert!(attempts <= 6 + timeout.as_millis() / 100, "{attempts} attempts after {kind:?}");
+        }
+    }
+
+    #[tokio::test]
+    async fn a_batch_larger_than_the_window_goes_alone_until_its_last_copy_is_done() {
+        let stores = stores();
+        let batch = stores.reserve_window(1000).await;
+        let last_copy = batch.clone();
+        drop(batch);
+        assert!(stores.reserve_window(1).now_or_never().is_none());
+        drop(last_copy);
+        assert!(stores.reserve_window(100).now_or_never().is_some());
+    }
+
+    #[test]
+    fn a_store_that_is_down_outranks_later_failures() {
+        let mut failures = Failures::default();
+        for kind in [ErrorKind::Corrupt, ErrorKind::Unavailable, ErrorKind::NoSpace] {
+            failures.record(Error::new(kind, "it failed"));
+        }
+        assert_eq!(failures.or(ErrorKind::Internal, "nothing failed").kind(), ErrorKind::Unavailable);
+    }
+}
