@@ -1,4 +1,4 @@
-//! What a store is told when it starts.
+//! A store's settings, their defaults and their checks.
 
 use std::time::Duration;
 
@@ -7,9 +7,9 @@ use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
 
 use crate::{ArchiveConfig, Listener, Role};
 
-pub const BUFFER_BYTES: usize = 256 << 20;
-const LEAST_CAPACITY_BYTES: u64 = 1 << 20;
-const LEAST_REPAIR_BYTES_PER_SECOND: u64 = 64 << 10;
+const MIN_BUFFER_BYTES: usize = 1 << 20;
+const MIN_CAPACITY_BYTES: u64 = 1 << 20;
+const MIN_REPAIR_BYTES_PER_SECOND: u64 = 64 << 10;
 
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -20,25 +20,26 @@ pub struct StoreConfig {
     pub managers: Vec<String>,
     /// Where others reach the store, if not at the address that it listens on.
     pub advertise: Option<String>,
-    /// No two copies of a value share a host.
+    /// The machine that the store runs on. No two copies of a value share a host.
     pub host: String,
-    /// Empty for none.
+    /// The failure domain above the host, or empty for none.
     pub zone: String,
     pub pool: String,
-    /// The most that its segments may take. Without it, they may take nearly all of the disk.
+    /// The most that the segments may take. With `None` they may take nearly all of the disk.
     pub capacity_bytes: Option<u64>,
-    /// The most that it copies from other stores, for repair and for moves together.
+    /// The most that the store copies from other stores, for repair and for moves together.
     pub repair_bytes_per_second: u64,
     /// About how long the background scrub takes to read all that the store holds.
     pub scrub_interval: Duration,
-    /// The RAM for pages of volumes with `durability: memory` that are not on the disk yet.
+    /// The size of the write-back buffer, which holds unwritten pages of volumes with `durability: memory`.
     pub buffer_bytes: usize,
-    /// Its directory goes when its host does. Only volumes that name its pool use it.
+    /// The data directory is lost with the host. Only volumes that name the store's pool use such a store.
     pub ephemeral: bool,
-    /// For how long an ephemeral store that is told to stop stays, until others have what it holds.
+    /// How long an ephemeral store that is told to stop waits for other stores to copy what it holds.
     pub hand_over_for: Duration,
-    /// Both must be the same on every server.
+    /// The cluster's archive. It must be the same on every server.
     pub archive: Option<ArchiveConfig>,
+    /// The archive that the cluster was restored from. It must be the same on every server.
     pub restore_from: Option<ArchiveConfig>,
 }
 
@@ -55,7 +56,7 @@ impl StoreConfig {
             capacity_bytes: None,
             repair_bytes_per_second: 128 << 20,
             scrub_interval: Duration::from_secs(7 * 24 * 3600),
-            buffer_bytes: BUFFER_BYTES,
+            buffer_bytes: 256 << 20,
             ephemeral: false,
             hand_over_for: Duration::from_secs(100),
             archive: None,
@@ -63,7 +64,8 @@ impl StoreConfig {
         }
     }
 
-    /// Checks all but the managers, and gives what the store says of itself, less its id.
+    /// Checks every setting but the managers and the archives. Returns what heartbeats say of the store, without its
+    /// id.
     pub(super) fn profile(&self, listener: &Listener) -> Result<proto::StoreProfile> {
         let invalid = |message: String| Err(Error::new(ErrorKind::Invalid, message));
         let role = match self.role {
@@ -71,14 +73,14 @@ impl StoreConfig {
             Role::MetadataShard => proto::StoreRole::MetadataShard,
             other => return invalid(format!("a {other} is not a store: name a provider or a metadata shard")),
         };
-        if let Some(bytes) = self.capacity_bytes.filter(|bytes| *bytes < LEAST_CAPACITY_BYTES) {
+        if let Some(bytes) = self.capacity_bytes.filter(|bytes| *bytes < MIN_CAPACITY_BYTES) {
             return invalid(format!("a capacity of {bytes} bytes is too small: give --capacity at least 1Mi"));
         }
-        if self.repair_bytes_per_second < LEAST_REPAIR_BYTES_PER_SECOND {
+        if self.repair_bytes_per_second < MIN_REPAIR_BYTES_PER_SECOND {
             let rate = self.repair_bytes_per_second;
             return invalid(format!("repair at {rate} bytes a second is too slow: give --repair-rate at least 64Ki"));
         }
-        if (self.buffer_bytes as u64) < LEAST_CAPACITY_BYTES {
+        if self.buffer_bytes < MIN_BUFFER_BYTES {
             return invalid(format!(
                 "a buffer of {} bytes is too small: give --buffer at least 1Mi",
                 self.buffer_bytes

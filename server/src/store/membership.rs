@@ -1,120 +1,86 @@
-//! What the store knows of the cluster map, and the fence that keeps writers with an older one out.
+//! The store's place in the cluster: the fence that keeps out writers with an older map, and what heartbeats are to
+//! say.
 //!
-//! A put is checked once more after its values are in the index. So by the time a store knows of a move, a listing
-//! has every value that it will ever acknowledge to a writer who does not.
+//! A put passes the fence once more after its values are in the index. So by the time a store knows of a move, a
+//! listing has every value that the store will ever acknowledge to a writer who does not know of it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use blobweave_core::id::{GroupId, StoreId};
+use blobweave_core::id::GroupId;
 use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 
-use super::Store;
+use super::engine::{Engine, Map, MapRevision};
 
 /// How long a call waits for a map that the store lacks.
-const MAP_WAIT: Duration = Duration::from_secs(2);
+const MAP_TIMEOUT: Duration = Duration::from_secs(2);
+/// Every map from the version managers has at least this revision.
+pub const FIRST_REVISION: MapRevision = 1;
 
-/// The cluster map. Its revision is 0 until the version managers have answered.
-#[derive(Debug, Default)]
-pub struct Map {
-    pub revision: u64,
-    pub groups: BTreeMap<GroupId, proto::Group>,
-    /// The addresses of the stores that are up.
-    pub up: BTreeMap<StoreId, String>,
-}
-
-pub fn is_joining(group: &proto::Group, store: StoreId) -> bool {
-    group.r#move.is_some_and(|moving| moving.joining == store.0)
-}
-
-impl Map {
-    /// Whether the store is in the group or joining it, if the map has the group.
-    pub fn involves(&self, group: GroupId, store: StoreId) -> Option<bool> {
-        self.groups.get(&group).map(|group| group.members.contains(&store.0) || is_joining(group, store))
-    }
-
-    pub fn members_up(&self, group: &proto::Group) -> Vec<StoreId> {
-        group.members.iter().copied().map(StoreId).filter(|member| self.up.contains_key(member)).collect()
-    }
-}
-
-#[derive(Default)]
 pub struct Membership {
-    map: watch::Sender<Arc<Map>>,
-    /// The highest revision that a caller has named since the last heartbeat began.
-    rumour: AtomicU64,
-    copied: Mutex<Vec<proto::Copied>>,
-    /// Asks for a heartbeat now.
-    pub hurry: Notify,
+    engine: Arc<Engine>,
+    /// For each group that the store is joining, the members that it has copied in full.
+    move_progress: Mutex<Vec<proto::Copied>>,
+    heartbeat_wanted: Notify,
 }
 
 impl Membership {
+    pub fn new(engine: Arc<Engine>) -> Self {
+        Self { engine, move_progress: Mutex::default(), heartbeat_wanted: Notify::new() }
+    }
+
     pub fn map(&self) -> Arc<Map> {
-        self.map.borrow().clone()
+        self.engine.known_map().current()
     }
 
-    pub fn watch(&self) -> watch::Receiver<Arc<Map>> {
-        self.map.subscribe()
+    /// Has the next heartbeat sent at once.
+    pub fn request_heartbeat(&self) {
+        self.heartbeat_wanted.notify_one();
     }
 
-    /// The map, unless a caller has named a newer one.
-    pub fn undisputed_map(&self) -> Option<Arc<Map>> {
-        // In this order, since a rumour is forgotten only after the map that settles it is in place.
-        let rumour = self.rumour();
-        Some(self.map()).filter(|map| map.revision >= rumour)
+    /// Waits for a call of [`Membership::request_heartbeat`], unless there was one since the last wait.
+    pub async fn heartbeat_requested(&self) {
+        self.heartbeat_wanted.notified().await;
     }
 
-    /// Notes the revision of a caller's map.
-    pub fn hear(&self, revision: u64) {
-        if revision > self.map.borrow().revision {
-            self.rumour.fetch_max(revision, SeqCst);
-            self.hurry.notify_one();
+    pub fn move_progress(&self) -> Vec<proto::Copied> {
+        self.move_progress.lock().clone()
+    }
+
+    /// Sets what heartbeats report. Any progress is reported at once, since a move waits for it.
+    pub fn set_move_progress(&self, progress: Vec<proto::Copied>) {
+        let mut reported = self.move_progress.lock();
+        if progress.iter().any(|report| !reported.contains(report)) {
+            self.request_heartbeat();
         }
+        *reported = progress;
     }
 
-    pub fn rumour(&self) -> u64 {
-        self.rumour.load(SeqCst)
-    }
-
-    /// Forgets a rumour from before a heartbeat whose map is now in place, so that a false one does not last.
-    pub fn settle(&self, rumour: u64) {
-        // If a higher one has come since, it stays.
-        let _ = self.rumour.compare_exchange(rumour, 0, SeqCst, SeqCst);
-    }
-
-    pub fn copied(&self) -> Vec<proto::Copied> {
-        self.copied.lock().clone()
-    }
-
-    pub fn report(&self, copied: Vec<proto::Copied>) {
-        let mut reported = self.copied.lock();
-        if copied.iter().any(|report| !reported.contains(report)) {
-            self.hurry.notify_one();
+    /// Notes the revision of a caller's map, and asks for that map if the store's is older.
+    pub fn note_revision(&self, revision: MapRevision) {
+        if self.engine.known_map().note_revision(revision) {
+            self.request_heartbeat();
         }
-        *reported = copied;
     }
 
     /// Waits briefly for a map of at least this revision.
-    pub async fn reach(&self, revision: u64) -> Result<()> {
-        let mut map = self.watch();
-        if map.borrow().revision >= revision {
+    pub async fn require_revision(&self, revision: MapRevision) -> Result<()> {
+        let known_map = self.engine.known_map();
+        if known_map.revision() >= revision {
             return Ok(());
         }
-        self.hear(revision);
-        if matches!(tokio::time::timeout(MAP_WAIT, map.wait_for(|map| map.revision >= revision)).await, Ok(Ok(_))) {
-            return Ok(());
-        }
-        let message = "the store waits for the cluster map: check that it can reach the version managers";
-        Err(Error::new(ErrorKind::Unavailable, message))
+        self.note_revision(revision);
+        tokio::time::timeout(MAP_TIMEOUT, known_map.wait_for_revision(revision)).await.map_err(|_| {
+            let message = "the store waits for the cluster map: check that it can reach the version managers";
+            Error::new(ErrorKind::Unavailable, message)
+        })
     }
 
     /// Refuses a caller whose map is from before the last change to one of these groups.
-    pub fn fence(&self, groups: &BTreeSet<GroupId>, revision: u64) -> Result<()> {
+    pub fn check_fence(&self, groups: &BTreeSet<GroupId>, revision: MapRevision) -> Result<()> {
         let map = self.map();
         match groups.iter().filter_map(|group| map.groups.get(group)).find(|group| group.changed_at > revision) {
             None => Ok(()),
@@ -124,45 +90,34 @@ impl Membership {
             )),
         }
     }
-}
 
-impl Store {
-    /// Takes a map from the version managers, unless it is no newer than the last.
-    pub(super) fn adopt(&self, map: proto::ClusterMap) {
-        let up = map.stores.into_iter().filter(|store| store.up).filter_map(|store| store.profile);
-        let map = Map {
-            revision: map.revision,
-            groups: map.groups.into_iter().map(|group| (GroupId(group.id), group)).collect(),
-            up: up.map(|profile| (StoreId(profile.id), profile.address)).collect(),
-        };
-        // Whoever sees this map must also see all that was dropped by the one before.
-        let _state = self.state.lock();
-        if map.revision > self.membership.map().revision {
-            self.membership.map.send_replace(Arc::new(map));
-        }
-    }
-
-    /// Runs a put or a touch of these groups for a caller with this revision of the map.
-    pub(super) async fn fenced<T>(
+    /// Runs a put or a touch of these groups, and checks the fence before and after it.
+    pub async fn fenced<T>(
         &self,
         groups: BTreeSet<GroupId>,
-        revision: u64,
+        revision: MapRevision,
         work: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        let foreign = || {
-            let map = self.membership.map();
-            groups.iter().copied().find(|group| map.involves(*group, self.id) != Some(true))
-        };
-        self.membership.hear(revision);
-        if foreign().is_some() {
-            self.membership.reach(revision.max(1)).await?;
+        self.note_revision(revision);
+        if self.first_foreign_group(&groups).is_some() {
+            // The caller's map may be the one that brings the group here.
+            self.require_revision(revision.max(FIRST_REVISION)).await?;
         }
-        self.membership.fence(&groups, revision)?;
-        if let Some(group) = foreign() {
-            let message = format!("store {} is not in group {group}: try again with a newer cluster map", self.id);
+        self.check_fence(&groups, revision)?;
+        if let Some(group) = self.first_foreign_group(&groups) {
+            let store = self.engine.id();
+            let message = format!("store {store} is not in group {group}: try again with a newer cluster map");
             return Err(Error::new(ErrorKind::Unavailable, message));
         }
-        let done = work.await?;
-        self.membership.fence(&groups, revision).map(|()| done)
+
+        let outcome = work.await?;
+        self.check_fence(&groups, revision)?;
+        Ok(outcome)
+    }
+
+    /// The first of the groups that the store is neither in nor joining.
+    fn first_foreign_group(&self, groups: &BTreeSet<GroupId>) -> Option<GroupId> {
+        let map = self.map();
+        groups.iter().copied().find(|group| !map.includes(*group, self.engine.id()))
     }
 }

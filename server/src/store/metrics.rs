@@ -1,16 +1,15 @@
-//! What a store reports of itself.
+//! The store's metrics.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 
 use opentelemetry::KeyValue;
 use opentelemetry::metrics::{AsyncInstrument, Counter};
 
-use super::Store;
+use super::engine::Engine;
 use crate::Role;
 use crate::serving::meter;
 
-/// `call` is `put`, `get`, or `thaw` for what comes from the archive.
+/// Counts transferred bytes. `call` is `put`, `get`, or `thaw` for what is read from the archive.
 pub fn count_bytes(call: &'static str, bytes: usize) {
     static BYTES: LazyLock<Counter<u64>> = LazyLock::new(|| {
         let bytes = meter().u64_counter("blobweave_store_transferred_bytes");
@@ -19,25 +18,38 @@ pub fn count_bytes(call: &'static str, bytes: usize) {
     BYTES.add(bytes as u64, &[KeyValue::new("call", call)]);
 }
 
-pub fn report(store: &Arc<Store>, role: Role) {
+/// Registers the metrics that are read from the engine at each scrape.
+pub fn register(engine: &Arc<Engine>, role: Role) {
     let labels =
-        [KeyValue::new("store", store.id.to_string()), KeyValue::new("role", role.to_string().replace(' ', "-"))];
-    let observe = |figure: fn(&Store) -> Option<u64>| {
-        let (store, labels) = (Arc::downgrade(store), labels.clone());
-        move |out: &dyn AsyncInstrument<u64>| {
-            store.upgrade().and_then(|store| figure(&store)).into_iter().for_each(|value| out.observe(value, &labels));
+        [KeyValue::new("store", engine.id().to_string()), KeyValue::new("role", role.to_string().replace(' ', "-"))];
+    let observe = |measure: fn(&Engine) -> Option<u64>| {
+        // Callbacks are never unregistered, so they must not keep the engine open.
+        let engine = Arc::downgrade(engine);
+        let labels = labels.clone();
+        move |instrument: &dyn AsyncInstrument<u64>| {
+            if let Some(value) = engine.upgrade().and_then(|engine| measure(&engine)) {
+                instrument.observe(value, &labels);
+            }
         }
     };
-    (meter().u64_observable_gauge("blobweave_store_capacity_bytes").with_description("What the store can hold"))
-        .with_callback(observe(|store| Some(store.space.room().ok()?.load().capacity_bytes)))
+    meter()
+        .u64_observable_gauge("blobweave_store_capacity_bytes")
+        .with_description("What the store can hold")
+        .with_callback(observe(|engine| Some(engine.space_usage().ok()?.capacity_bytes())))
         .build();
-    (meter().u64_observable_gauge("blobweave_store_stored_bytes").with_description("The size of its segments"))
-        .with_callback(observe(|store| Some(store.space.room().ok()?.load().stored_bytes)))
+    meter()
+        .u64_observable_gauge("blobweave_store_stored_bytes")
+        .with_description("The size of its segments")
+        .with_callback(observe(|engine| Some(engine.space_usage().ok()?.stored_bytes)))
         .build();
-    (meter().u64_observable_gauge("blobweave_store_buffered_bytes").with_description("What is only in its RAM"))
-        .with_callback(observe(|store| Some(store.buffer.bytes() as u64)))
+    meter()
+        .u64_observable_gauge("blobweave_store_buffered_bytes")
+        .with_description("What is only in its RAM")
+        .with_callback(observe(|engine| Some(engine.buffered_bytes() as u64)))
         .build();
-    (meter().u64_observable_counter("blobweave_store_damaged_values").with_description("Copies found damaged"))
-        .with_callback(observe(|store| Some(store.scrubs.damaged.load(Relaxed))))
+    meter()
+        .u64_observable_counter("blobweave_store_damaged_values")
+        .with_description("Copies found damaged")
+        .with_callback(observe(|engine| Some(engine.damaged_values())))
         .build();
 }

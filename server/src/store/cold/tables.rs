@@ -1,201 +1,165 @@
-//! Following the tables of packs, and bringing the index level with them.
+//! Fetching the tables of packs from the version managers, and reading the contents of new packs into the index.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use blobweave_core::id::GroupId;
-use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
+use blobweave_proto::v1::{GetPacksRequest, Pack};
+use blobweave_proto::{Error, ErrorKind, Result};
 use blobweave_rpc::CallTimeouts;
 use futures::{StreamExt, stream};
+use tokio::sync::{Mutex, OwnedMutexGuard};
+use tokio::time::Instant;
 
+use super::contents::download_contents;
+use super::rehydrate::rehydrate;
 use crate::store::Store;
-use crate::store::index::{self, Entry};
-use crate::store::record::Key;
+use crate::store::engine::{Engine, PackId};
 
-/// Values that are entered before others may have the lock.
-const STEP: usize = 1024;
-const CONTENTS_AT_ONCE: usize = 8;
-const GROUPS_AT_ONCE: usize = 4;
-const RETRY: Duration = Duration::from_secs(1);
-const COMPLAINT: Duration = Duration::from_secs(60);
+const MAX_CONCURRENT_DOWNLOADS: usize = 8;
+const MAX_CONCURRENT_GROUPS: usize = 4;
+const FETCH_TIMEOUT: Duration = Duration::from_secs(1);
+/// How often an incomplete refresh is repeated. It is steady and long, since each one may download packs, and a cause
+/// such as a lack of space can last for days.
+const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
-impl Store {
-    pub(in crate::store) async fn follow_archive(self: Arc<Self>) -> Result<()> {
-        let (mut maps, mut complained) = (self.membership.watch(), None::<tokio::time::Instant>);
-        loop {
-            tokio::select! {
-                biased;
-                () = self.cold.news.notified() => {}
-                _ = maps.changed() => {}
+/// For each group, a lock that is held while its packs are being read into the index.
+#[derive(Default)]
+pub struct IndexingLocks(parking_lot::Mutex<BTreeMap<GroupId, Arc<Mutex<()>>>>);
+
+impl IndexingLocks {
+    fn get(&self, group: GroupId) -> Arc<Mutex<()>> {
+        let mut locks = self.0.lock();
+        // A lock that nobody holds or waits for is dropped, so groups that have moved away leave nothing behind.
+        locks.retain(|_, lock| Arc::strong_count(lock) > 1);
+        locks.entry(group).or_default().clone()
+    }
+}
+
+/// Keeps the index in step with the tables, as they and the cluster map change.
+pub async fn follow_tables(store: Arc<Store>) -> Result<()> {
+    let mut maps = store.engine.known_map().watch();
+    let mut warned_at = None::<Instant>;
+    loop {
+        tokio::select! {
+            biased;
+            () = store.cold.table_fetch_wanted.notified() => {}
+            () = maps.changed() => {}
+        }
+        if !store.engine.pack_tables().is_in_use() {
+            continue;
+        }
+        while let Err(error) = refresh_all_groups(&store).await {
+            store.engine.check_running()?;
+            if warned_at.is_none_or(|last| last.elapsed() > WARNING_INTERVAL) {
+                tracing::warn!("store {} cannot follow the archive now: {error:#}", store.id);
+                warned_at = Some(Instant::now());
             }
-            while self.cold.tables.lock().heard > 0
-                && let Err(error) = self.follow_once().await
-            {
-                self.check_sound()?;
-                if complained.is_none_or(|last| last.elapsed() > COMPLAINT) {
-                    tracing::warn!("store {} cannot follow the archive now: {error:#}", self.id);
-                    complained = Some(tokio::time::Instant::now());
-                }
-                tokio::time::sleep(RETRY).await;
-            }
+            tokio::time::sleep(REFRESH_INTERVAL).await;
         }
     }
+}
 
-    async fn follow_once(self: &Arc<Self>) -> Result<()> {
-        self.fetch_tables().await?;
-        let groups = Vec::from_iter(self.cold.tables.lock().groups.keys().copied());
-        // One pack that cannot be read must not hold up the other groups.
-        let levelled: Vec<_> = groups.iter().map(|group| self.level(*group)).collect();
-        let levelled: Vec<_> = stream::iter(levelled).buffer_unordered(GROUPS_AT_ONCE).collect().await;
-        self.blocking(Self::forget_groups_left).await?;
-        for group in groups {
-            self.warm(group).await?;
+async fn refresh_all_groups(store: &Store) -> Result<()> {
+    fetch_tables(store).await?;
+    let groups = store.engine.pack_tables().groups();
+    // Failures are returned only at the end: one pack that cannot be read must not hold up the other groups.
+    let indexing: Vec<_> = groups.iter().map(|group| index_table(store, *group)).collect();
+    let outcomes: Vec<_> = stream::iter(indexing).buffer_unordered(MAX_CONCURRENT_GROUPS).collect().await;
+    store.engine.blocking(Engine::forget_packs_of_former_groups).await?;
+    for group in groups {
+        rehydrate(store, group).await?;
+    }
+    outcomes.into_iter().collect()
+}
+
+/// Returns once the index knows every pack that the version managers list for the group.
+pub async fn refresh_group(store: &Store, group: GroupId) -> Result<()> {
+    fetch_for_group(store, group).await?;
+    index_table(store, group).await
+}
+
+/// Fetches the tables for a caller, who may know that the store is in the group before the store does.
+pub async fn fetch_for_group(store: &Store, group: GroupId) -> Result<()> {
+    let map = store.membership.map();
+    if !map.includes(group, store.id) {
+        store.membership.require_revision(map.revision + 1).await?;
+    }
+    fetch_tables(store).await
+}
+
+async fn fetch_tables(store: &Store) -> Result<()> {
+    let Some(managers) = &store.cold.managers else {
+        return Err(Error::new(ErrorKind::Unavailable, "the store has no version managers"));
+    };
+    let tables = store.engine.pack_tables();
+    let known = tables.begin_fetch(&store.membership.map(), store.id);
+    let request = GetPacksRequest { groups: known.iter().map(|(group, revision)| (group.0, *revision)).collect() };
+    let call = managers.call(CallTimeouts::retry_for(FETCH_TIMEOUT), |mut manager| {
+        let request = request.clone();
+        async move { manager.get_packs(request).await }
+    });
+    tables.finish_fetch(known, call.await?);
+    Ok(())
+}
+
+/// Waits until no pack of the group is being read into the index, and keeps it so while the guard is held.
+pub async fn lock_indexing(store: &Store, group: GroupId) -> Result<OwnedMutexGuard<()>> {
+    if !store.engine.pack_tables().has_table(group) {
+        return Err(Error::new(ErrorKind::Unavailable, format!("store {} is not in group {group}", store.id)));
+    }
+    Ok(store.cold.indexing.get(group).lock_owned().await)
+}
+
+/// Brings the index in step with the group's table, as it was last fetched.
+async fn index_table(store: &Store, group: GroupId) -> Result<()> {
+    let _indexing = lock_indexing(store, group).await?;
+    let engine = &store.engine;
+    let Some(table) = engine.pack_tables().unindexed_table(group) else { return Ok(()) };
+    let usage_by_pack = engine.blocking(move |engine| Ok(engine.pack_usage(group))).await?;
+
+    let mut to_index = Vec::new();
+    let mut missing = Vec::new();
+    let mut has_unindexed_condemned = false;
+    for (id, pack) in &table.packs {
+        let is_indexed = usage_by_pack.get(id).is_some_and(|usage| usage.is_indexed);
+        if pack.missing {
+            missing.push(*id);
+        } else if !is_indexed && pack.condemned {
+            has_unindexed_condemned = true;
+        } else if !is_indexed {
+            to_index.push(*pack);
         }
-        levelled.into_iter().collect()
+    }
+    index_packs(store, group, to_index).await?;
+    // The store may not begin to rely on a condemned pack, so it must wait for that pack's successor.
+    if has_unindexed_condemned {
+        return Err(Error::new(ErrorKind::Unavailable, format!("packs of group {group} are being rewritten")));
     }
 
-    /// Makes the index know all that the managers list for a group now.
-    pub(super) async fn catch_up(self: &Arc<Self>, group: GroupId) -> Result<()> {
-        self.fetch_table(group).await?;
-        self.level(group).await
-    }
+    // Old packs are forgotten last, when every value that was kept of them points at their successors.
+    let gone: Vec<_> = usage_by_pack.into_keys().filter(|id| !table.packs.contains_key(id)).collect();
+    engine.blocking(move |engine| engine.forget_packs(group, &gone, &missing)).await?;
+    engine.pack_tables().set_indexed(group, table.revision);
+    Ok(())
+}
 
-    /// The caller may know of the group before this store does.
-    pub(super) async fn fetch_table(&self, group: GroupId) -> Result<()> {
-        let map = self.membership.map();
-        if map.involves(group, self.id) != Some(true) {
-            self.membership.reach(map.revision + 1).await?;
+/// Reads the contents of the packs into the index, in order. One pack that cannot be read does not keep the others out.
+async fn index_packs(store: &Store, group: GroupId, packs: Vec<Pack>) -> Result<()> {
+    let download = |pack: Pack| async move { (PackId(pack.id), download_contents(store, group, &pack).await) };
+    let downloads: Vec<_> = packs.into_iter().map(download).collect();
+    let mut downloads = stream::iter(downloads).buffered(MAX_CONCURRENT_DOWNLOADS);
+    let mut outcome = Ok(());
+    while let Some((id, contents)) = downloads.next().await {
+        match contents {
+            Ok(contents) => store.engine.blocking(move |engine| engine.index_pack(group, id, &contents)).await?,
+            Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
+            Err(error) => outcome = Err(error),
         }
-        self.fetch_tables().await
+        // More values may be evictable.
+        store.engine.request_compaction();
     }
-
-    async fn fetch_tables(&self) -> Result<()> {
-        let map = self.membership.map();
-        let groups = {
-            let mut tables = self.cold.tables.lock();
-            tables.groups.retain(|group, _| map.involves(*group, self.id) == Some(true));
-            let own = map.groups.keys().filter(|group| map.involves(**group, self.id) == Some(true));
-            own.map(|group| (group.0, tables.groups.get(group).map_or(0, |table| table.revision))).collect()
-        };
-        let request = proto::GetPacksRequest { groups };
-        let call = self.setting()?.managers.call(CallTimeouts::retry_for(RETRY), |mut manager| {
-            let request = request.clone();
-            async move { manager.get_packs(request).await }
-        });
-        let mut reply = call.await?;
-        let mut tables = self.cold.tables.lock();
-        for (group, known) in request.groups {
-            let new = reply.tables.remove(&group).unwrap_or_default();
-            // Another call may have dropped the table that the reply builds on.
-            if new.revision == 0 && known > 0 && !tables.groups.contains_key(&GroupId(group)) {
-                continue;
-            }
-            let table = tables.groups.entry(GroupId(group)).or_default();
-            if new.revision > table.revision {
-                (table.revision, table.packs) = (new.revision, new.packs.into_iter().map(|it| (it.id, it)).collect());
-            }
-        }
-        (tables.heard, tables.revision) = (tables.heard.max(reply.revision), tables.revision.max(reply.revision));
-        Ok(())
-    }
-
-    pub(super) fn turn(&self, group: GroupId) -> Result<Arc<tokio::sync::Mutex<()>>> {
-        let foreign = || Error::new(ErrorKind::Unavailable, format!("store {} is not in group {group}", self.id));
-        Ok(self.cold.tables.lock().groups.get(&group).ok_or_else(foreign)?.turn.clone())
-    }
-
-    async fn level(self: &Arc<Self>, group: GroupId) -> Result<()> {
-        let _turn = self.turn(group)?.lock_owned().await;
-        let (revision, packs) = match self.cold.tables.lock().groups.get(&group) {
-            Some(table) if table.indexed != table.revision => (table.revision, table.packs.clone()),
-            _ => return Ok(()),
-        };
-        let known = self.blocking(move |store| Ok(store.state.lock().index.packs(group))).await?;
-        let unread = packs.values().filter(|pack| !pack.missing && known.get(&pack.id).is_none_or(|usage| !usage.read));
-        let (condemned, unread): (Vec<proto::Pack>, Vec<_>) = unread.copied().partition(|pack| pack.condemned);
-        let read =
-            |pack: proto::Pack| async move { Ok::<_, Error>((pack.id, self.read_contents(group, &pack).await?)) };
-        let mut contents = stream::iter(unread.into_iter().map(read).collect::<Vec<_>>()).buffered(CONTENTS_AT_ONCE);
-        // One that cannot be read must not keep the others out.
-        let mut failure = None;
-        while let Some(read) = contents.next().await {
-            match read {
-                Ok((pack, values)) => self.blocking(move |store| store.enter_pack(group, pack, &values)).await?,
-                Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
-                Err(error) => failure = Some(error),
-            }
-            self.compactions.wake();
-        }
-        failure.map_or(Ok(()), Err)?;
-        if !condemned.is_empty() {
-            return Err(Error::new(ErrorKind::Unavailable, format!("packs of group {group} are being rewritten")));
-        }
-        // Only now, when all that was kept of them has been pointed at their successors.
-        let gone: Vec<u64> = known.into_keys().filter(|pack| !packs.contains_key(pack)).collect();
-        let missing: Vec<u64> = packs.values().filter(|pack| pack.missing).map(|pack| pack.id).collect();
-        self.blocking(move |store| store.forget_packs(group, &gone, &missing)).await?;
-        self.cold.tables.lock().groups.entry(group).and_modify(|table| table.indexed = revision);
-        Ok(())
-    }
-
-    fn enter_pack(&self, group: GroupId, pack: u64, values: &[(Key, Entry)]) -> Result<()> {
-        for step in values.chunks(STEP) {
-            self.database.admit()?;
-            self.edit(&mut self.state.lock().index, |edit| {
-                for (key, cold) in step {
-                    let old = edit.get(key)?;
-                    let new = match old {
-                        Some(old) if !old.is_cold() => Entry { packed: cold.packed, ..old },
-                        _ => Entry { stamp: old.map_or(0, |old| old.stamp), ..*cold },
-                    };
-                    edit.replace(*key, old, Some(new));
-                }
-                Ok(())
-            })?;
-        }
-        self.edit(&mut self.state.lock().index, |edit| {
-            edit.pack_usage(group, pack).read = true;
-            Ok(())
-        })
-    }
-
-    /// Leaves no entry that points at a pack that is `gone`, and only cold ones at those that are `missing`.
-    fn forget_packs(&self, group: GroupId, gone: &[u64], missing: &[u64]) -> Result<()> {
-        let points_there = |entry: &Entry| {
-            entry.packed.is_some_and(|it| gone.contains(&it.pack) || (missing.contains(&it.pack) && !entry.is_cold()))
-        };
-        let usage = self.state.lock().index.packs(group);
-        let is_used = |(pack, usage): (&u64, &index::PackUsage)| {
-            (gone.contains(pack) && usage.live_bytes > 0)
-                || (missing.contains(pack) && usage.live_bytes > usage.cold_bytes)
-        };
-        let (mut more, mut after) = (usage.iter().any(is_used), None);
-        while more {
-            let values = self.view(|rows| index::list(rows, group, 0..=u8::MAX, after, STEP))?;
-            (more, after) = (values.len() == STEP, values.last().map(|(key, _)| *key));
-            self.edit(&mut self.state.lock().index, |edit| {
-                for (key, _) in values.iter().filter(|(_, entry)| points_there(entry)) {
-                    if let Some(old) = edit.get(key)?.filter(points_there) {
-                        edit.replace(*key, Some(old), Some(Entry { packed: None, ..old }).filter(|it| !it.is_cold()));
-                    }
-                }
-                Ok(())
-            })?;
-        }
-        self.edit(&mut self.state.lock().index, |edit| {
-            gone.iter().for_each(|pack| edit.forget_pack(group, *pack));
-            Ok(())
-        })
-    }
-
-    /// Their values are dropped, so if the store joins one again, it must read its packs again.
-    fn forget_groups_left(&self) -> Result<()> {
-        let (map, index) = (self.membership.map(), &mut self.state.lock().index);
-        let left: Vec<_> =
-            index.all_packs().filter(|((group, _), _)| map.involves(*group, self.id) == Some(false)).collect();
-        self.edit(index, |edit| {
-            left.into_iter().for_each(|((group, pack), _)| edit.forget_pack(group, pack));
-            Ok(())
-        })
-    }
+    outcome
 }

@@ -20,7 +20,7 @@ use tonic::{Request, Response, Status};
 
 use super::*;
 use crate::serving::{Listener, Running};
-use crate::store::{StoreConfig, start, start_store};
+use crate::store::{start, start_store};
 
 #[derive(Clone, Default)]
 struct Manager {
@@ -37,8 +37,11 @@ impl UnaryService<HeartbeatRequest> for Manager {
         let mut reply = HeartbeatReply { cluster: self.cluster.to_vec().into(), ..Default::default() };
         if request.cluster == reply.cluster {
             let mut stores = self.stores.lock();
-            stores.extend(request.profile.map(|profile| (profile.id, profile)));
-            (reply.epoch, reply.map) = (1, Some(map_of(stores.values().cloned().collect())));
+            if let Some(profile) = request.profile {
+                stores.insert(profile.id, profile);
+            }
+            reply.epoch = 1;
+            reply.map = Some(map_of(stores.values().cloned().collect()));
         }
         ready(Ok(Response::new(reply)))
     }
@@ -99,18 +102,17 @@ async fn a_store_joins_one_cluster_for_good_and_serves_only_under_its_own_id() {
 
     let mut client =
         ValueStoreClient::new(rpc::channel(&profile.address, &Default::default(), Arc::default()).unwrap());
-    let (raw, tenant) = (raw(1, 5 * MIB), bytes::Bytes::from_static(&TENANT.0));
+    let raw = noise(1, 5 * MIB);
+    let tenant = Bytes::from_static(&TENANT.0);
     let Value { key, page, .. } = value_of(&raw);
     let value = proto::ValueRef { group: GROUP.0, name: key.name.0.to_vec().into() };
     let values = vec![proto::PutValue { value: Some(value.clone()), data: page, epoch: 1, ..Default::default() }];
     let put = proto::PutRequest { map_revision: 1, store, tenant: tenant.clone(), values };
     let kind = |status: Status| Error::from(status).kind();
-    let (misdirected, nameless) = (
-        proto::PutRequest { map_revision: 1, store: !store, ..put.clone() },
-        proto::PutRequest { map_revision: 1, tenant: "x".into(), ..put.clone() },
-    );
+    let misdirected = proto::PutRequest { store: !store, ..put.clone() };
+    let bad_tenant = proto::PutRequest { tenant: "x".into(), ..put.clone() };
     assert_eq!(kind(client.put(misdirected).await.unwrap_err()), ErrorKind::WrongPeer);
-    assert_eq!(kind(client.put(nameless).await.unwrap_err()), ErrorKind::Invalid);
+    assert_eq!(kind(client.put(bad_tenant).await.unwrap_err()), ErrorKind::Invalid);
     client.put(put).await.unwrap();
     let touch = proto::TouchRequest {
         map_revision: 1,
@@ -136,10 +138,10 @@ async fn a_store_joins_one_cluster_for_good_and_serves_only_under_its_own_id() {
     assert_eq!(client.survey(proto::SurveyRequest { store }).await.unwrap().get_ref().load.unwrap().stored_bytes, 0);
     running.stop().await.unwrap();
 
-    let (stranger, _running, config) = start_manager(2).await;
+    let (other_cluster, _running, config) = start_manager(2).await;
     let running = start_store(listen().await, dir.path(), config).await.unwrap();
     assert_eq!(running.run_until(std::future::pending()).await.unwrap_err().kind(), ErrorKind::WrongPeer);
-    assert!(stranger.stores.lock().is_empty());
+    assert!(other_cluster.stores.lock().is_empty());
 }
 
 #[tokio::test]
@@ -163,44 +165,51 @@ async fn a_bad_config_leaves_the_directory_alone() {
     }
 }
 
-/// Serves stores that have no map yet, and gives one in which they are the members of one group.
+/// Serves stores that have no map yet, and returns a map in which they are the members of one group.
 pub async fn serve(stores: &[&Arc<Store>]) -> (proto::ClusterMap, Vec<Running>) {
-    let (mut profiles, mut running) = (Vec::new(), Vec::new());
+    let mut profiles = Vec::new();
+    let mut running = Vec::new();
     for store in stores {
         let listener = listen().await;
         let address = listener.address().to_string();
         profiles.push(proto::StoreProfile { id: store.id.0, address, ..Default::default() });
-        running.push(start::serve(listener, Arc::clone(store), StoreConfig::new(Role::Provider, Vec::new())));
+        running.push(start::serve(listener, Arc::clone(store), &StoreConfig::new(Role::Provider, Vec::new())));
     }
     (map_of(profiles), running)
 }
 
 async fn connect(stores: [&Arc<Store>; 2]) -> Vec<Running> {
     let (map, running) = serve(&stores).await;
-    stores.iter().for_each(|store| store.adopt(map.clone()));
+    for store in stores {
+        store.engine.install_map(map.clone());
+    }
     running
 }
 
 async fn converge(a: &Store, b: &Store) {
-    let groups = |store: &Store| store.state.lock().index.groups();
+    let groups = |store: &Store| store.engine.group_totals();
     eventually("the stores hold the same", || groups(a) == groups(b)).await;
 }
 
 #[tokio::test]
 async fn stores_pull_what_they_missed_or_found_damaged() {
     let dirs = [tempdir().unwrap(), tempdir().unwrap()];
-    let (a, b) = (open(dirs[0].path(), None), open(dirs[1].path(), None));
-    let (small, mut large) = (values(0..5000, 100), values(0..6, MIB));
-    large.iter_mut().for_each(|value| value.stamp = 4);
-    a.put(small.clone()).await.unwrap();
-    b.put([&large[..], &small[..100]].concat()).await.unwrap();
+    let a = open(dirs[0].path(), None);
+    let b = open(dirs[1].path(), None);
+    let small = values(0..5000, 100);
+    let mut large = values(0..6, MIB);
+    for value in &mut large {
+        value.stamp = 4;
+    }
+    a.engine.put(small.clone()).await.unwrap();
+    b.engine.put([&large[..], &small[..100]].concat()).await.unwrap();
     let _cluster = connect([&a, &b]).await;
     converge(&a, &b).await;
     assert_reads(&b, &small).await;
-    assert!(a.touch(&keys(&large), 0).unwrap().iter().all(|entry| entry.unwrap().stamp == 4));
+    assert!(a.engine.touch(&keys(&large), 0).unwrap().iter().all(|entry| entry.unwrap().stamp == 4));
 
-    flip(&a, &large[0], 5000);
-    assert!(a.get(vec![(large[0].key, Part::Page)]).await.unwrap()[0].is_err());
+    flip_bit(&a, &large[0], 5000);
+    assert!(get(&a, vec![(large[0].key, Part::Page)]).await.unwrap()[0].is_err());
     converge(&a, &b).await;
     assert_reads(&a, &large).await;
 }
@@ -208,16 +217,17 @@ async fn stores_pull_what_they_missed_or_found_damaged() {
 #[tokio::test]
 async fn repair_does_not_undo_a_sweep_that_has_yet_to_reach_the_peer() {
     let dirs = [tempdir().unwrap(), tempdir().unwrap()];
-    let (a, b) = (open(dirs[0].path(), None), open(dirs[1].path(), None));
+    let a = open(dirs[0].path(), None);
+    let b = open(dirs[1].path(), None);
     // Garbage, a live value that `a` missed, and one that was put since the mark began.
     let mut values = values(0..3, 100);
     values[2].stamp = 2;
-    a.put(values[..1].into()).await.unwrap();
-    b.put(values.clone()).await.unwrap();
+    a.engine.put(values[..1].into()).await.unwrap();
+    b.engine.put(values.clone()).await.unwrap();
     assert_eq!(sweep(&a, 2, &values[1..2]).await, 1);
     let _cluster = connect([&a, &b]).await;
     while !present(&a, &values)[2] {
-        // The doubt is renewed, so that a slow machine does not outlast it.
+        // The sweep is repeated, so that `a` goes on distrusting old stamps however slow the machine is.
         sweep(&a, 2, &values[1..2]).await;
         tokio::time::sleep(Duration::from_millis(50)).await;
     }

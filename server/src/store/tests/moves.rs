@@ -12,8 +12,8 @@ use super::*;
 use crate::serving::Caller;
 use crate::store::service::Service;
 
-/// `stores` at a revision in which the group changed to this.
-fn changed(
+/// A map with the stores of `stores`, at a revision in which the group got these members and this move.
+fn map_with_group(
     stores: &proto::ClusterMap,
     revision: u64,
     members: &[&Store],
@@ -29,8 +29,9 @@ fn changed(
     proto::ClusterMap { revision, groups: vec![group], stores: stores.stores.clone() }
 }
 
-fn alone(revision: u64, members: &[&Store]) -> proto::ClusterMap {
-    changed(&proto::ClusterMap::default(), revision, members, None)
+/// The same without a move, and with no store up.
+fn map_with_members(revision: u64, members: &[&Store]) -> proto::ClusterMap {
+    map_with_group(&proto::ClusterMap::default(), revision, members, None)
 }
 
 #[derive(Clone, Copy)]
@@ -40,10 +41,11 @@ enum Call {
     Get,
 }
 
-/// Gives the kind of the refusal, if any.
+/// Calls the service, and returns the kind of its refusal, if any.
 async fn call(store: &Arc<Store>, call: Call, value: &Value, map_revision: u64) -> Option<ErrorKind> {
     let service = Service { store: store.clone(), stop: Default::default() };
-    let (store, tenant) = (store.id.0, TENANT.0.to_vec().into());
+    let store = store.id.0;
+    let tenant = TENANT.0.to_vec().into();
     let named = proto::ValueRef { group: GROUP.0, name: value.key.name.0.to_vec().into() };
     let refusal = match call {
         Call::Put => {
@@ -80,15 +82,17 @@ const REFUSED: Option<ErrorKind> = Some(ErrorKind::Unavailable);
 #[tokio::test]
 async fn callers_with_an_older_map_are_fenced_off_even_in_mid_put() {
     let dir = tempdir().unwrap();
-    let ((store, faults), values) = (open_faulty(dir.path()), values(0..3, 300));
-    store.put(values[..1].into()).await.unwrap();
+    let (store, faults) = open_faulty(dir.path());
+    let values = values(0..3, 300);
+    store.engine.put(values[..1].into()).await.unwrap();
     assert_eq!(call(&store, Call::Get, &values[0], 1).await, None);
     assert_eq!(call(&store, Call::Put, &values[0], 1).await, REFUSED);
     let answer = async {
-        store.membership.hurry.notified().await;
-        store.adopt(alone(5, &[&store]));
+        store.membership.heartbeat_requested().await;
+        store.engine.install_map(map_with_members(5, &[&store]));
     };
-    assert_eq!(tokio::join!(call(&store, Call::Put, &values[0], 5), answer).0, None);
+    let (refusal, ()) = tokio::join!(call(&store, Call::Put, &values[0], 5), answer);
+    assert_eq!(refusal, None);
 
     for (kind, value, outcome) in
         [(Call::Put, 0, REFUSED), (Call::Touch, 0, REFUSED), (Call::Get, 0, None), (Call::Get, 1, REFUSED)]
@@ -97,38 +101,43 @@ async fn callers_with_an_older_map_are_fenced_off_even_in_mid_put() {
         assert_eq!(call(&store, kind, &values[value], 5).await, None);
     }
 
-    let (syncs, gate) = (faults.syncs.load(SeqCst), faults.gate.lock().await);
+    let syncs = faults.syncs.load(SeqCst);
+    let gate = faults.sync_gate.lock().await;
     let change = async {
         eventually("the put is being synced", || faults.syncs.load(SeqCst) > syncs).await;
-        store.adopt(alone(6, &[&store]));
+        store.engine.install_map(map_with_members(6, &[&store]));
         drop(gate);
     };
-    assert_eq!(tokio::join!(call(&store, Call::Put, &values[2], 5), change).0, REFUSED);
+    let (refusal, ()) = tokio::join!(call(&store, Call::Put, &values[2], 5), change);
+    assert_eq!(refusal, REFUSED);
 }
 
 #[tokio::test]
 async fn a_joining_store_counts_a_source_only_once_it_has_all_of_it() {
     let dirs = [(); 3].map(|()| tempdir().unwrap());
-    let (a, b, (joiner, faults)) =
-        (open(dirs[0].path(), None), open(dirs[1].path(), None), open_faulty(dirs[2].path()));
-    let (shared, late) = (values(0..5000, 100), values(0..2, 50_000));
-    a.put(shared.clone()).await.unwrap();
-    b.put(shared[..10].into()).await.unwrap();
-    b.touch(&[shared[0].key], 4).unwrap();
+    let a = open(dirs[0].path(), None);
+    let b = open(dirs[1].path(), None);
+    let (joiner, faults) = open_faulty(dirs[2].path());
+    let shared = values(0..5000, 100);
+    let late = values(0..2, 50_000);
+    a.engine.put(shared.clone()).await.unwrap();
+    b.engine.put(shared[..10].into()).await.unwrap();
+    b.engine.touch(&[shared[0].key], 4).unwrap();
     let (all, _running) = serve(&[&a, &b, &joiner]).await;
-    let reported = || joiner.membership.copied().into_iter().map(|copied| (copied.changed_at, copied.sources)).next();
+    let reported =
+        || joiner.membership.move_progress().into_iter().map(|copied| (copied.changed_at, copied.sources)).next();
     let with_up = |revision, up: usize| {
-        let mut map = proto::ClusterMap { revision, ..changed(&all, 5, &[&a, &b], Some(&joiner)) };
+        let mut map = proto::ClusterMap { revision, ..map_with_group(&all, 5, &[&a, &b], Some(&joiner)) };
         map.stores.drain(up..2);
         map
     };
 
-    joiner.adopt(with_up(5, 0));
+    joiner.engine.install_map(with_up(5, 0));
     eventually("it reports that there is no source", || reported() == Some((5, vec![]))).await;
 
     faults.fail_write.store(true, SeqCst);
-    a.adopt(with_up(6, 1));
-    joiner.adopt(with_up(6, 1));
+    a.engine.install_map(with_up(6, 1));
+    joiner.engine.install_map(with_up(6, 1));
     eventually("the copy meets a full disk", || faults.syncs.load(SeqCst) > 1).await;
     assert_eq!(reported(), None);
     faults.fail_write.store(false, SeqCst);
@@ -136,45 +145,46 @@ async fn a_joining_store_counts_a_source_only_once_it_has_all_of_it() {
     assert_reads(&joiner, &shared).await;
 
     // Until it knows of the move, the second source may still take values from writers who do not.
-    joiner.adopt(with_up(7, 2));
-    eventually("the second source is asked", || b.membership.rumour() >= 5).await;
-    b.put(late.clone()).await.unwrap();
-    flip(&b, &late[1], 100);
-    b.adopt(with_up(7, 2));
+    joiner.engine.install_map(with_up(7, 2));
+    eventually("the second source is asked", || b.engine.known_map().highest_revision_seen() >= 5).await;
+    b.engine.put(late.clone()).await.unwrap();
+    flip_bit(&b, &late[1], 100);
+    b.engine.install_map(with_up(7, 2));
     eventually("both are copied", || reported().is_some_and(|(_, sources)| sources.len() == 2)).await;
     assert_eq!(present(&joiner, &late), [true, false]);
-    assert_eq!(joiner.touch(&[shared[0].key], 0).unwrap()[0].unwrap().stamp, 4);
+    assert_eq!(joiner.engine.touch(&[shared[0].key], 0).unwrap()[0].unwrap().stamp, 4);
 
-    joiner.adopt(changed(&all, 8, &[&a, &b, &joiner], None));
+    joiner.engine.install_map(map_with_group(&all, 8, &[&a, &b, &joiner], None));
     eventually("the report ends with the move", || reported().is_none()).await;
 }
 
 #[tokio::test]
 async fn a_group_is_dropped_only_when_the_newest_known_map_says_so() {
     let dir = tempdir().unwrap();
-    let (store, mut values) = (open(dir.path(), None), values(0..3000, 300));
+    let store = open(dir.path(), None);
+    let mut values = values(0..3000, 300);
     values[0].key.group = GroupId(GROUP.0 + 1);
-    store.put(values.clone()).await.unwrap();
+    store.engine.put(values.clone()).await.unwrap();
     assert_eq!(
-        store.state.lock().index.groups().values().map(|tally| tally.stored_bytes).sum::<u64>(),
+        store.engine.group_totals().values().map(|totals| totals.stored_bytes).sum::<u64>(),
         stored_bytes(&store)
     );
-    let drops = || store.drop_step(GROUP, None).unwrap().is_some();
+    let drops = || store.engine.drop_group_step(GROUP, None).unwrap().is_some();
     assert!(!drops());
-    store.adopt(alone(5, &[&store]));
-    store.adopt(alone(4, &[]));
+    store.engine.install_map(map_with_members(5, &[&store]));
+    store.engine.install_map(map_with_members(4, &[]));
     assert!(!drops());
-    // It left at 6 and is back at 7, and hears of 6 only after a put from 7.
+    // The store left at revision 6 and is back at 7. It gets map 6 only after a put from a writer with map 7.
     assert_eq!(call(&store, Call::Put, &values[1], 7).await, None);
-    store.adopt(alone(6, &[]));
+    store.engine.install_map(map_with_members(6, &[]));
     assert!(!drops());
-    store.adopt(changed(&proto::ClusterMap::default(), 7, &[], Some(&store)));
+    store.engine.install_map(map_with_group(&proto::ClusterMap::default(), 7, &[], Some(&store)));
     assert!(!drops());
 
-    store.adopt(alone(8, &[]));
+    store.engine.install_map(map_with_members(8, &[]));
     assert_eq!(call(&store, Call::Put, &values[1], 8).await, REFUSED);
     let _running = serve(&[&store]).await;
-    eventually("the space is back", || store.space.stored_bytes() < 1000).await;
+    eventually("the space is back", || store.engine.stored_bytes() < 1000).await;
     assert_reads(&store, &values[..1]).await;
-    assert_eq!(store.state.lock().index.groups().len(), 1);
+    assert_eq!(store.engine.group_totals().len(), 1);
 }

@@ -1,46 +1,46 @@
-//! Restarts, and damage.
+//! Recovery at a start, and damage on the disk.
 
 use std::fs;
 
 use tempfile::tempdir;
 
 use super::*;
-use crate::disk::Database;
-use crate::store::compact::Effort;
-use crate::store::read::cut;
-use crate::store::recover::INDEX;
-use crate::store::stamps;
+use crate::rows::Changes;
+use crate::store::engine::testing::{EPOCH_FILE, INDEX, segment_file_name};
+use crate::store::engine::{Lookup, record_bytes};
+use crate::store::tasks::compact::{Effort, compact};
 
 const SMALL_STORE: Option<u64> = Some(4 << 20);
 
 /// Puts `after` in a store that has `before`, and then takes the index back to before, as a power loss might.
 async fn lose_index_writes(path: &Path, before: &[Value], after: &[Value]) {
     let store = open(path, None);
-    store.put(before.into()).await.unwrap();
-    let rows = || store.database.snapshot().scan(&[0], &[u8::MAX]).map(Result::unwrap).collect::<Vec<_>>();
+    store.engine.put(before.into()).await.unwrap();
+    let rows =
+        || store.engine.index_database().snapshot().scan(&[0], &[u8::MAX]).map(Result::unwrap).collect::<Vec<_>>();
     let old = rows();
-    store.put(after.into()).await.unwrap();
+    store.engine.put(after.into()).await.unwrap();
     let removals = rows().into_iter().map(|(key, _)| (key, None));
-    let mut changes = crate::rows::Changes::from_iter(removals);
+    let mut changes = Changes::from_iter(removals);
     changes.extend(old.into_iter().map(|(key, row)| (key, Some(row))));
-    store.database.write(changes).unwrap();
+    store.engine.index_database().write(changes).unwrap();
 }
 
 #[tokio::test]
-async fn a_start_catches_up_and_cuts_a_torn_tail() {
+async fn a_start_replays_unindexed_records_and_cuts_a_torn_tail() {
     let values = values(0..5, 3000);
-    let record = crate::store::record::record_bytes(values[0].page.len() as u32);
+    let record = record_bytes(values[0].page.len() as u32);
     // Torn within the last page, within its header, and with the file's length ahead of its contents.
     for (cut, length) in [(1, None), (record - 10, None), (100, Some(6 * record))] {
         let dir = tempdir().unwrap();
         lose_index_writes(dir.path(), &values[..2], &values[2..]).await;
-        let file = fs::File::options().write(true).open(dir.path().join(segments::name(1))).unwrap();
+        let file = fs::File::options().write(true).open(dir.path().join(segment_file_name(SegmentId(1)))).unwrap();
         file.set_len(5 * record - cut).unwrap();
         file.set_len(length.unwrap_or(5 * record - cut)).unwrap();
         let store = open(dir.path(), None);
         assert_eq!(present(&store, &values), [true, true, true, true, false]);
         assert_eq!(stored_bytes(&store), 4 * record);
-        store.put(values.clone()).await.unwrap();
+        store.engine.put(values.clone()).await.unwrap();
         assert_reads(&store, &values).await;
     }
 }
@@ -48,20 +48,24 @@ async fn a_start_catches_up_and_cuts_a_torn_tail() {
 #[tokio::test]
 async fn a_lost_or_damaged_index_is_rebuilt() {
     let dir = tempdir().unwrap();
-    let (store, values) = (open(dir.path(), SMALL_STORE), values(0..5000, 300));
-    store.put(values.clone()).await.unwrap();
-    let summary = |store: &Store| (stored_bytes(store), store.state.lock().index.groups());
-    let (expected, index) = (summary(&store), dir.path().join(INDEX));
-    assert_eq!(expected.1[&GROUP].values, 5000);
-    assert!(store.segments.list().unwrap().len() > 5);
+    let store = open(dir.path(), SMALL_STORE);
+    let values = values(0..5000, 300);
+    store.engine.put(values.clone()).await.unwrap();
+    let summary = |store: &Store| (stored_bytes(store), store.engine.group_totals());
+    let expected = summary(&store);
+    let index = dir.path().join(INDEX);
+    assert_eq!(store.engine.group_totals()[&GROUP].values, 5000);
+    assert!(store.engine.segment_files().unwrap().len() > 5);
     drop(store);
     let overwrite = || {
         let files = fs::read_dir(&index).unwrap().map(|entry| entry.unwrap().path()).filter(|path| path.is_file());
-        files.for_each(|path| fs::write(path, "not a database").unwrap());
+        for path in files {
+            fs::write(path, "not a database").unwrap();
+        }
     };
-    let mishaps: [&dyn Fn(); 3] = [&|| (), &|| fs::remove_dir_all(&index).unwrap(), &overwrite];
-    for mishap in mishaps {
-        mishap();
+    let faults: [&dyn Fn(); 3] = [&|| (), &|| fs::remove_dir_all(&index).unwrap(), &overwrite];
+    for fault in faults {
+        fault();
         let store = open(dir.path(), SMALL_STORE);
         assert_eq!(summary(&store), expected);
         assert_reads(&store, &values).await;
@@ -71,12 +75,13 @@ async fn a_lost_or_damaged_index_is_rebuilt() {
 #[tokio::test]
 async fn a_bad_row_stops_the_store_and_the_next_start_rebuilds() {
     let dir = tempdir().unwrap();
-    let (store, values) = (open(dir.path(), None), values(0..1, 300));
-    store.put(values.clone()).await.unwrap();
-    let (key, _) = store.database.snapshot().scan(b"v", b"w").next().unwrap().unwrap();
-    store.database.write([(key, Some("\x01short".into()))].into()).unwrap();
-    store.get(vec![(values[0].key, Part::Page)]).await.unwrap_err();
-    store.check_sound().unwrap_err();
+    let store = open(dir.path(), None);
+    let values = values(0..1, 300);
+    store.engine.put(values.clone()).await.unwrap();
+    let (key, _) = store.engine.index_database().snapshot().scan(b"v", b"w").next().unwrap().unwrap();
+    store.engine.index_database().write([(key, Some("\x01short".into()))].into()).unwrap();
+    get(&store, vec![(values[0].key, Part::Page)]).await.unwrap_err();
+    store.engine.check_running().unwrap_err();
     drop(store);
     assert_reads(&open(dir.path(), None), &values).await;
 }
@@ -84,9 +89,10 @@ async fn a_bad_row_stops_the_store_and_the_next_start_rebuilds() {
 #[tokio::test]
 async fn values_of_a_missing_segment_are_not_present() {
     let dir = tempdir().unwrap();
-    let (store, values) = (open(dir.path(), SMALL_STORE), values(0..3, 200_000));
-    store.put(values.clone()).await.unwrap();
-    fs::remove_file(segment_path(&store, 2)).unwrap();
+    let store = open(dir.path(), SMALL_STORE);
+    let values = values(0..3, 200_000);
+    store.engine.put(values.clone()).await.unwrap();
+    fs::remove_file(store.engine.segment_path(SegmentId(2))).unwrap();
     drop(store);
     assert_eq!(present(&open(dir.path(), SMALL_STORE), &values), [true, false, true]);
 }
@@ -94,18 +100,20 @@ async fn values_of_a_missing_segment_are_not_present() {
 #[tokio::test]
 async fn a_flipped_bit_costs_one_value() {
     let dir = tempdir().unwrap();
-    let (store, values) = (open(dir.path(), None), values(0..5, 100_000));
-    store.put(values.clone()).await.unwrap();
-    flip(&store, &values[0], 50_000);
-    flip(&store, &values[1], 9);
-    flip(&store, &values[2], -59);
+    let store = open(dir.path(), None);
+    let values = values(0..5, 100_000);
+    store.engine.put(values.clone()).await.unwrap();
+    flip_bit(&store, &values[0], 50_000);
+    flip_bit(&store, &values[1], 9);
+    flip_bit(&store, &values[2], -59);
     // A small read of a raw page does without the damaged table.
-    let frames = store.get(vec![(values[1].key, Part::Frames { offset: 0, length: 1 })]).await.unwrap().remove(0);
-    assert_eq!(frames.unwrap(), cut(&values[1].page, Part::Frames { offset: 0, length: 1 }).unwrap());
+    let frames = get(&store, vec![(values[1].key, Part::Frames { offset: 0, length: 1 })]).await.unwrap().remove(0);
+    let expected = Lookup::part_of(&values[1].page, Part::Frames { offset: 0, length: 1 });
+    assert_eq!(frames.unwrap(), into_result(expected, store.id).unwrap());
     let wanted = vec![(values[0].key, Part::Frames { offset: 49_500, length: 1000 }), (values[1].key, Part::Page)];
-    assert!(store.get(wanted).await.unwrap().iter().all(Result::is_err));
+    assert!(get(&store, wanted).await.unwrap().iter().all(Result::is_err));
     assert_eq!(present(&store, &values), [false, false, true, true, true]);
-    store.put(values[..1].into()).await.unwrap();
+    store.engine.put(values[..1].into()).await.unwrap();
     drop(store);
     fs::remove_dir_all(dir.path().join(INDEX)).unwrap();
     let store = open(dir.path(), None);
@@ -116,36 +124,38 @@ async fn a_flipped_bit_costs_one_value() {
 #[tokio::test]
 async fn compaction_saves_a_value_whose_header_is_damaged_and_drops_a_damaged_page() {
     let dir = tempdir().unwrap();
-    let (store, values) = (open(dir.path(), None), values(0..4, 100_000));
-    store.put(values.clone()).await.unwrap();
-    flip(&store, &values[0], -20);
-    flip(&store, &values[2], 777);
+    let store = open(dir.path(), None);
+    let values = values(0..4, 100_000);
+    store.engine.put(values.clone()).await.unwrap();
+    flip_bit(&store, &values[0], -20);
+    flip_bit(&store, &values[2], 777);
     sweep(&store, 2, &values[..3]).await;
-    store.compact(Effort::Thorough).await.unwrap();
+    compact(&store, Effort::Thorough).await.unwrap();
     assert_eq!(present(&store, &values), [true, true, false, false]);
-    assert_eq!(store.segments.list().unwrap(), [2]);
+    assert_eq!(store.engine.segment_files().unwrap(), [SegmentId(2)]);
     assert_reads(&store, &values[..2]).await;
 }
 
 #[tokio::test]
 async fn stamps_outlive_the_index() {
     let dir = tempdir().unwrap();
-    let (store, values) = (open(dir.path(), None), values(0..2, 300));
-    store.put(values.clone()).await.unwrap();
-    store.touch(&[values[0].key], 6).unwrap();
+    let store = open(dir.path(), None);
+    let values = values(0..2, 300);
+    store.engine.put(values.clone()).await.unwrap();
+    store.engine.touch(&[values[0].key], 6).unwrap();
     drop(store);
     fs::remove_dir_all(dir.path().join(INDEX)).unwrap();
     let store = open(dir.path(), None);
     // A heartbeat's epoch does not count as a stamp.
-    store.stamps.restore(9).unwrap();
+    store.engine.restore_stamp_floor(9).unwrap();
     assert_eq!(sweep(&store, 6, &[]).await, 0);
     assert_eq!(sweep(&store, 7, &values[..1]).await, 1);
     drop(store);
 
-    fs::write(dir.path().join(stamps::FILE), "damaged").unwrap();
+    fs::write(dir.path().join(EPOCH_FILE), "damaged").unwrap();
     let store = open(dir.path(), None);
     assert_eq!(sweep(&store, 100, &[]).await, 0);
-    store.stamps.restore(9).unwrap();
+    store.engine.restore_stamp_floor(9).unwrap();
     assert_eq!(sweep(&store, 9, &[]).await, 0);
     assert_eq!(sweep(&store, 10, &[]).await, 1);
 }

@@ -7,21 +7,23 @@ use tempfile::tempdir;
 
 use super::faulty::open_faulty;
 use super::*;
-use crate::store::compact::Effort;
-use crate::store::recover::INDEX;
+use crate::store::engine::testing::INDEX;
+use crate::store::tasks::compact::{Effort, compact};
+use crate::store::tasks::scrub::{load_cursor, save_cursor, scrub};
 
 #[tokio::test]
-async fn a_scrub_sees_past_the_cache_and_mends_a_header() {
+async fn a_scrub_bypasses_the_cache_and_repairs_a_header() {
     let dir = tempdir().unwrap();
-    let (store, values) = (open(dir.path(), None), values(0..600, 300));
-    store.put(values.clone()).await.unwrap();
+    let store = open(dir.path(), None);
+    let values = values(0..600, 300);
+    store.engine.put(values.clone()).await.unwrap();
     assert_reads(&store, &values).await;
-    flip(&store, &values[0], 100);
-    flip(&store, &values[1], -20);
-    let reply = store.scrub().await.unwrap();
+    flip_bit(&store, &values[0], 100);
+    flip_bit(&store, &values[1], -20);
+    let reply = scrub(&store).await.unwrap();
     assert_eq!((reply.checked_values, reply.damaged_values), (600, 2));
-    assert!(store.get(vec![(values[0].key, Part::Page)]).await.unwrap()[0].is_err());
-    assert_eq!(store.scrub().await.unwrap().damaged_values, 0);
+    assert!(get(&store, vec![(values[0].key, Part::Page)]).await.unwrap()[0].is_err());
+    assert_eq!(scrub(&store).await.unwrap().damaged_values, 0);
     drop(store);
     fs::remove_dir_all(dir.path().join(INDEX)).unwrap();
     assert_reads(&open(dir.path(), None), &values[1..]).await;
@@ -32,22 +34,28 @@ async fn short_and_missing_segments_are_found_running_or_at_a_start() {
     for restart in [false, true] {
         let dir = tempdir().unwrap();
         let reopen = || open(dir.path(), Some(4 << 20));
-        // Two to a segment. The last segment is still being written.
-        let (mut store, values) = (reopen(), values(0..6, 100_000));
-        store.put(values.clone()).await.unwrap();
+        // A segment holds two of these values. The last segment is still being written.
+        let mut store = reopen();
+        let values = values(0..6, 100_000);
+        store.engine.put(values.clone()).await.unwrap();
         assert_reads(&store, &values).await;
-        fs::File::options().write(true).open(segment_path(&store, 1)).unwrap().set_len(150_000).unwrap();
-        fs::remove_file(segment_path(&store, 3)).unwrap();
+        fs::File::options()
+            .write(true)
+            .open(store.engine.segment_path(SegmentId(1)))
+            .unwrap()
+            .set_len(150_000)
+            .unwrap();
+        fs::remove_file(store.engine.segment_path(SegmentId(3))).unwrap();
         if restart {
             drop(store);
             store = reopen();
         } else {
-            assert_eq!(store.scrub().await.unwrap().damaged_values, 3);
+            assert_eq!(scrub(&store).await.unwrap().damaged_values, 3);
         }
-        assert_eq!(store.scrubs.damaged.load(SeqCst), 3);
+        assert_eq!(store.engine.damaged_values(), 3);
         assert_eq!(present(&store, &values), [true, false, true, true, false, false]);
         let values = [values, super::values(6..7, 100)].concat();
-        store.put(values.iter().rev().cloned().collect()).await.unwrap();
+        store.engine.put(values.iter().rev().cloned().collect()).await.unwrap();
         stored_bytes(&store);
         drop(store);
         assert_reads(&reopen(), &values).await;
@@ -57,52 +65,56 @@ async fn short_and_missing_segments_are_found_running_or_at_a_start() {
 #[tokio::test]
 async fn a_partial_read_drops_a_value_with_a_bad_frame() {
     let dir = tempdir().unwrap();
-    let (store, values) = (open(dir.path(), None), values(0..1, MIB));
-    store.put(values.clone()).await.unwrap();
-    flip(&store, &values[0], 500_000);
-    let read = async |offset| store.get(vec![(values[0].key, Part::Frames { offset, length: 100_000 })]).await.unwrap();
+    let store = open(dir.path(), None);
+    let values = values(0..1, MIB);
+    store.engine.put(values.clone()).await.unwrap();
+    flip_bit(&store, &values[0], 500_000);
+    let read =
+        async |offset| get(&store, vec![(values[0].key, Part::Frames { offset, length: 100_000 })]).await.unwrap();
     assert!(read(0).await[0].is_ok());
     assert!(read(450_000).await[0].is_err());
-    assert_eq!((present(&store, &values), store.scrubs.damaged.load(SeqCst)), (vec![false], 1));
+    assert_eq!((present(&store, &values), store.engine.damaged_values()), (vec![false], 1));
 }
 
 #[tokio::test]
-async fn the_background_scrub_goes_on_where_it_was() {
+async fn the_background_scrub_resumes_from_its_cursor() {
     let dir = tempdir().unwrap();
-    let (store, mut values) = (open(dir.path(), None), values(0..200, 300));
+    let store = open(dir.path(), None);
+    let mut values = values(0..200, 300);
     values.sort_by_key(|value| value.key);
-    store.put(values.clone()).await.unwrap();
-    store.record_scrub(Some(values[99].key)).unwrap();
-    flip(&store, &values[99], 100);
-    flip(&store, &values[100], 100);
+    store.engine.put(values.clone()).await.unwrap();
+    save_cursor(&store.engine, Some(values[99].key)).unwrap();
+    flip_bit(&store, &values[99], 100);
+    flip_bit(&store, &values[100], 100);
     drop(store);
     let store = open(dir.path(), None);
-    let background = tokio::spawn(store.clone().scrub_in_background(Duration::from_secs(2)));
-    eventually("the first is found", || store.scrubs.damaged.load(SeqCst) > 0).await;
+    let background = tokio::spawn(tasks::scrub::run(store.engine.clone(), Duration::from_secs(2)));
+    eventually("the first is found", || store.engine.damaged_values() > 0).await;
     assert_eq!(present(&store, &values[99..101]), [true, false]);
-    eventually("progress is recorded", || store.scrubbed_to() != Some(values[99].key)).await;
+    eventually("progress is recorded", || load_cursor(&store.engine) != Some(values[99].key)).await;
     eventually("the next pass finds the other", || !present(&store, &values[99..100])[0]).await;
     background.abort();
 }
 
 #[tokio::test]
-async fn index_changes_that_a_full_disk_held_back_can_be_lost_or_written_later() {
+async fn index_changes_deferred_by_a_full_disk_can_be_lost_or_written_later() {
     for lose in [true, false] {
         let dir = tempdir().unwrap();
-        let ((store, faults), values) = (open_faulty(dir.path()), values(0..10, 300));
-        store.put(values.clone()).await.unwrap();
+        let (store, faults) = open_faulty(dir.path());
+        let values = values(0..10, 300);
+        store.engine.put(values.clone()).await.unwrap();
         faults.free_bytes.store(1, SeqCst);
         assert_eq!(sweep(&store, 2, &values[..5]).await, 5);
-        store.compact(Effort::Thorough).await.unwrap();
+        compact(&store, Effort::Thorough).await.unwrap();
         assert_reads(&store, &values[..5]).await;
         if !lose {
             faults.free_bytes.store(0, SeqCst);
-            store.sync_index().unwrap();
+            store.engine.sync_index().unwrap();
         }
         drop(store);
         let store = open(dir.path(), None);
         assert_reads(&store, &values[..5]).await;
         assert_eq!(present(&store, &values[5..]), [false; 5]);
-        assert_eq!(store.scrubs.damaged.load(SeqCst), if lose { 5 } else { 0 });
+        assert_eq!(store.engine.damaged_values(), if lose { 5 } else { 0 });
     }
 }

@@ -1,0 +1,137 @@
+//! Reading a cold value from the archive. The value is then written back to the disk, in the background.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use blobweave_core::limits::MAX_PAGE_BYTES;
+use blobweave_proto::v1::Pack;
+use blobweave_proto::{Error, ErrorKind, Result};
+use bytes::Bytes;
+use quick_cache::sync::Cache;
+use tokio::sync::Semaphore;
+
+use super::tables;
+use crate::archive::pack;
+use crate::store::engine::{Entry, Key, Lookup, PackLocation, PageWeight, Part, ReadRequest, Value};
+use crate::store::{Store, metrics};
+
+const CACHE_BYTES: u64 = 64 << 20;
+const EXPECTED_CACHED_PAGES: usize = 64;
+/// The limit on the pages that are between the archive and the disk.
+const MAX_IN_FLIGHT_BYTES: u32 = 2 * MAX_PAGE_BYTES as u32;
+/// Each page counts as at least this much, which also bounds the number of reads.
+const MIN_READ_COST_BYTES: u32 = 1 << 20;
+/// How long a page that could not be written back stays cached. The next read after that tries again.
+const UNWRITTEN_CACHE_TIME: Duration = Duration::from_secs(1);
+/// It is less than a client waits for a call, so that the client does not take the store for dead.
+const READ_TIMEOUT: Duration = Duration::from_secs(20);
+
+pub struct ArchiveReads {
+    /// Pages that are not on the disk yet, so that many reads of one page download it once.
+    pages: Arc<Cache<Key, Bytes, PageWeight>>,
+    in_flight: Arc<Semaphore>,
+}
+
+impl ArchiveReads {
+    pub fn new() -> Self {
+        Self {
+            pages: Arc::new(Cache::with_weighter(EXPECTED_CACHED_PAGES, CACHE_BYTES, PageWeight)),
+            in_flight: Arc::new(Semaphore::new(MAX_IN_FLIGHT_BYTES as usize)),
+        }
+    }
+}
+
+/// Reads a value from wherever it is, so the outcome is never [`Lookup::Archived`].
+///
+/// A miss means that neither the disk nor the archive has a valid copy.
+pub async fn read(store: &Store, ReadRequest { key, part }: ReadRequest) -> Lookup {
+    match tokio::time::timeout(READ_TIMEOUT, read_page_with_refresh(store, key)).await {
+        Ok(Lookup::Found(page)) => Lookup::part_of(&page, part),
+        Ok(other) => other,
+        Err(_) => Lookup::Unreadable(Error::new(ErrorKind::Unavailable, "the archive does not answer")),
+    }
+}
+
+async fn read_page_with_refresh(store: &Store, key: Key) -> Lookup {
+    let lookup = read_page(store, key).await;
+    if !lookup.is_miss() {
+        return lookup;
+    }
+    // The value may be in a pack that the store has not heard of, or its pack may have been rewritten.
+    if let Err(cause) = tables::refresh_group(store, key.group).await {
+        let error = Error::new(ErrorKind::Unavailable, "the archive's contents are not known").caused_by(cause);
+        return Lookup::Unreadable(error);
+    }
+    read_page(store, key).await
+}
+
+async fn read_page(store: &Store, key: Key) -> Lookup {
+    match store.engine.blocking(move |engine| Ok(engine.read(&key, Part::Page))).await {
+        Ok(Lookup::Archived) => {}
+        Ok(lookup) => return lookup,
+        Err(error) => return Lookup::Unreadable(error),
+    }
+    // The cache keeps only a page that was found. Any other outcome passes through it as the error.
+    let download = async {
+        match read_from_archive(store, key).await {
+            Lookup::Found(page) => Ok(page),
+            other => Err(other),
+        }
+    };
+    store.cold.archive_reads.pages.get_or_insert_async(&key, download).await.map_or_else(|other| other, Lookup::Found)
+}
+
+async fn read_from_archive(store: &Store, key: Key) -> Lookup {
+    let entry = match store.engine.blocking(move |engine| engine.entry(&key)).await {
+        Ok(entry) => entry,
+        Err(error) => return Lookup::Unreadable(error),
+    };
+    let Some(Entry { packed: Some(location), reserved, .. }) = entry else { return Lookup::Absent };
+    let Some(pack) = store.engine.pack_tables().pack(key.group, location.pack) else { return Lookup::Absent };
+
+    // The archive and the checksums speak in error kinds, which become outcomes here.
+    match download_and_write_back(store, key, &pack, location, reserved).await {
+        Ok(page) => Lookup::Found(page),
+        Err(error) if error.kind() == ErrorKind::PathNotFound => {
+            Lookup::Damaged(Error::new(ErrorKind::Corrupt, "the archive has lost it").caused_by(error))
+        }
+        Err(error) if error.kind() == ErrorKind::Corrupt => Lookup::Damaged(error),
+        Err(error) => Lookup::Unreadable(error),
+    }
+}
+
+/// Returns the verified page, and does not wait for the write.
+async fn download_and_write_back(
+    store: &Store,
+    key: Key,
+    pack: &Pack,
+    location: PackLocation,
+    reserved: bool,
+) -> Result<Bytes> {
+    let archive = store.cold.archives.get(pack.foreign)?;
+    let cost_bytes = location.stored_bytes.clamp(MIN_READ_COST_BYTES, MAX_IN_FLIGHT_BYTES);
+    let memory = store.cold.archive_reads.in_flight.clone().acquire_many_owned(cost_bytes).await;
+
+    let range = location.offset..location.offset.saturating_add(location.stored_bytes.into());
+    let downloaded = archive.read(&pack::name(key.group, pack.id), Some(range)).await;
+    if downloaded.as_ref().is_err_and(|error| error.kind() == ErrorKind::PathNotFound) {
+        // A pack counts as lost only if the archive itself is there.
+        archive.check_presence().await?;
+    }
+    let page = downloaded?;
+    metrics::count_bytes("thaw", page.len());
+    let verified = Value { key, page: page.clone(), stamp: 0, reserved }.verify()?;
+
+    let engine = store.engine.clone();
+    let cached_pages = store.cold.archive_reads.pages.clone();
+    tokio::spawn(async move {
+        let written = engine.blocking(move |engine| engine.put_verified(vec![verified])).await;
+        drop(memory);
+        if let Err(error) = written {
+            tracing::debug!("a page stays only in the archive: {error:#}");
+            tokio::time::sleep(UNWRITTEN_CACHE_TIME).await;
+        }
+        cached_pages.remove(&key);
+    });
+    Ok(page)
+}

@@ -1,0 +1,263 @@
+//! The keys and rows of the database `index`, and reading them from a snapshot.
+//!
+//! A key begins with a tag that names its kind, and its numbers are big-endian so that they sort. A row begins with
+//! the version of [`INDEX_ROW`], and its numbers are little-endian.
+
+use std::ops::RangeInclusive;
+
+use blobweave_core::format::{DecodeError, INDEX_ROW, Reader};
+use blobweave_core::id::GroupId;
+use blobweave_proto::Result;
+use bytes::Bytes;
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned, big_endian};
+
+use super::{Entry, GroupBucket, GroupPack, IndexedValue, PackId, PackLocation, PackUsage, SegmentUsage, Totals};
+use crate::rows::Rows;
+use crate::store::engine::key::{Key, KeyLayout};
+use crate::store::engine::record::{Position, SegmentId};
+use crate::store::layout::take;
+
+// The tags of the totals sort before that of the values, so one scan loads all totals.
+const BUCKET_TAG: u8 = b'b';
+const PACK_TAG: u8 = b'p';
+const SEGMENT_TAG: u8 = b's';
+const VALUE_TAG: u8 = b'v';
+
+/// Its key is [`VALUE_TAG`] and a [`KeyLayout`]. A [`PackLocationLayout`] follows it if the archive has the value.
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+struct ValueRowLayout {
+    segment: U64,
+    offset: U64,
+    stamp: U64,
+    stored_bytes: U32,
+    raw_bytes: U32,
+    reserved: u8,
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+struct PackLocationLayout {
+    pack: U64,
+    offset: U64,
+    stored_bytes: U32,
+}
+
+/// Its key is [`SEGMENT_TAG`] and the segment's number.
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+struct SegmentRowLayout {
+    bytes: U64,
+    live_bytes: U64,
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+struct BucketKeyLayout {
+    group: big_endian::U32,
+    bucket: u8,
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+struct BucketRowLayout {
+    values: U64,
+    digest: U64,
+    stored_bytes: U64,
+    /// The part of `stored_bytes` that the archive has too.
+    packed_bytes: U64,
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+struct PackKeyLayout {
+    group: big_endian::U32,
+    pack: big_endian::U64,
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
+#[repr(C)]
+struct PackRowLayout {
+    live_bytes: U64,
+    cold_bytes: U64,
+    is_indexed: U64,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum TotalRow {
+    Segment(SegmentId, SegmentUsage),
+    Bucket(GroupBucket, Totals),
+    Pack(GroupPack, PackUsage),
+}
+
+/// A key's tag or a row's version, and then the rest.
+fn prefixed(prefix: u8, parts: &[&[u8]]) -> Bytes {
+    let mut bytes = Vec::with_capacity(1 + parts.iter().map(|part| part.len()).sum::<usize>());
+    bytes.push(prefix);
+    for part in parts {
+        bytes.extend_from_slice(part);
+    }
+    bytes.into()
+}
+
+pub fn value_key(key: &Key) -> Bytes {
+    prefixed(VALUE_TAG, &[KeyLayout::from(key).as_bytes()])
+}
+
+pub fn value_row(entry: &Entry) -> Bytes {
+    let row = ValueRowLayout {
+        segment: entry.position.segment.0.into(),
+        offset: entry.position.offset.into(),
+        stamp: entry.stamp.into(),
+        stored_bytes: entry.stored_bytes.into(),
+        raw_bytes: entry.raw_bytes.into(),
+        reserved: entry.reserved.into(),
+    };
+    let Some(PackLocation { pack, offset, stored_bytes }) = entry.packed else {
+        return prefixed(INDEX_ROW.version, &[row.as_bytes()]);
+    };
+    let location = PackLocationLayout { pack: pack.0.into(), offset: offset.into(), stored_bytes: stored_bytes.into() };
+    prefixed(INDEX_ROW.version, &[row.as_bytes(), location.as_bytes()])
+}
+
+pub fn segment_key(segment: SegmentId) -> Bytes {
+    prefixed(SEGMENT_TAG, &[big_endian::U64::new(segment.0).as_bytes()])
+}
+
+pub fn segment_row(usage: &SegmentUsage) -> Bytes {
+    let row = SegmentRowLayout { bytes: usage.bytes.into(), live_bytes: usage.live_bytes.into() };
+    prefixed(INDEX_ROW.version, &[row.as_bytes()])
+}
+
+pub fn bucket_key(id: GroupBucket) -> Bytes {
+    prefixed(BUCKET_TAG, &[BucketKeyLayout { group: id.group.0.into(), bucket: id.bucket }.as_bytes()])
+}
+
+pub fn bucket_row(totals: &Totals) -> Bytes {
+    let row = BucketRowLayout {
+        values: totals.values.into(),
+        digest: totals.digest.into(),
+        stored_bytes: totals.stored_bytes.into(),
+        packed_bytes: totals.stored_bytes.saturating_sub(totals.unpacked_bytes).into(),
+    };
+    prefixed(INDEX_ROW.version, &[row.as_bytes()])
+}
+
+pub fn pack_key(id: GroupPack) -> Bytes {
+    prefixed(PACK_TAG, &[PackKeyLayout { group: id.group.0.into(), pack: id.pack.0.into() }.as_bytes()])
+}
+
+pub fn pack_row(usage: &PackUsage) -> Bytes {
+    let row = PackRowLayout {
+        live_bytes: usage.live_bytes.into(),
+        cold_bytes: usage.cold_bytes.into(),
+        is_indexed: u64::from(usage.is_indexed).into(),
+    };
+    prefixed(INDEX_ROW.version, &[row.as_bytes()])
+}
+
+fn decode_entry(row: &[u8]) -> Result<Entry, DecodeError> {
+    let mut reader = Reader(row);
+    reader.format(INDEX_ROW)?;
+    let row: &ValueRowLayout = take(&mut reader)?;
+    let packed = if reader.0.is_empty() {
+        None
+    } else {
+        let PackLocationLayout { pack, offset, stored_bytes } = take(&mut reader)?;
+        Some(PackLocation { pack: PackId(pack.get()), offset: offset.get(), stored_bytes: stored_bytes.get() })
+    };
+    Ok(Entry {
+        position: Position { segment: SegmentId(row.segment.get()), offset: row.offset.get() },
+        packed,
+        stamp: row.stamp.get(),
+        stored_bytes: row.stored_bytes.get(),
+        raw_bytes: row.raw_bytes.get(),
+        reserved: row.reserved != 0,
+    })
+}
+
+fn decode_total(key: &[u8], row: &[u8]) -> Result<TotalRow, DecodeError> {
+    let mut key = Reader(key);
+    let mut row = Reader(row);
+    row.format(INDEX_ROW)?;
+    match key.u8()? {
+        SEGMENT_TAG => {
+            let segment: &big_endian::U64 = take(&mut key)?;
+            let SegmentRowLayout { bytes, live_bytes } = take(&mut row)?;
+            let usage = SegmentUsage { bytes: bytes.get(), live_bytes: live_bytes.get() };
+            Ok(TotalRow::Segment(SegmentId(segment.get()), usage))
+        }
+        PACK_TAG => {
+            let PackKeyLayout { group, pack } = take(&mut key)?;
+            let row: &PackRowLayout = take(&mut row)?;
+            let usage = PackUsage {
+                live_bytes: row.live_bytes.get(),
+                cold_bytes: row.cold_bytes.get(),
+                is_indexed: row.is_indexed.get() != 0,
+            };
+            Ok(TotalRow::Pack(GroupPack { group: GroupId(group.get()), pack: PackId(pack.get()) }, usage))
+        }
+        _ => {
+            let BucketKeyLayout { group, bucket } = take(&mut key)?;
+            let row: &BucketRowLayout = take(&mut row)?;
+            let totals = Totals {
+                values: row.values.get(),
+                digest: row.digest.get(),
+                stored_bytes: row.stored_bytes.get(),
+                unpacked_bytes: row.stored_bytes.get().saturating_sub(row.packed_bytes.get()),
+            };
+            Ok(TotalRow::Bucket(GroupBucket { group: GroupId(group.get()), bucket: *bucket }, totals))
+        }
+    }
+}
+
+pub fn scan_totals(snapshot: &dyn Rows) -> impl Iterator<Item = Result<TotalRow>> {
+    snapshot.scan(&[BUCKET_TAG], &[SEGMENT_TAG + 1]).map(|found| {
+        let (key, row) = found?;
+        Ok(decode_total(&key, &row)?)
+    })
+}
+
+pub fn get(snapshot: &dyn Rows, key: &Key) -> Result<Option<Entry>> {
+    Ok(snapshot.get(&value_key(key))?.map(|row| decode_entry(&row)).transpose()?)
+}
+
+/// Up to `limit` values of a range of a group's buckets, in order, whose keys come after `after`.
+pub fn list(
+    snapshot: &dyn Rows,
+    group: GroupId,
+    buckets: RangeInclusive<u8>,
+    after: Option<Key>,
+    limit: usize,
+) -> Result<Vec<IndexedValue>> {
+    // The key of a value begins with its group and its bucket.
+    let first = BucketKeyLayout { group: group.0.into(), bucket: *buckets.start() };
+    let last = BucketKeyLayout { group: group.0.into(), bucket: *buckets.end() };
+    let from = prefixed(VALUE_TAG, &[first.as_bytes()]);
+    let to = prefixed(VALUE_TAG, &[last.as_bytes(), &[u8::MAX; size_of::<KeyLayout>()]]);
+    list_between(snapshot, from, &to, after, limit)
+}
+
+/// Up to `limit` values of any group, in order, whose keys come after `after`.
+pub fn list_all(snapshot: &dyn Rows, after: Option<Key>, limit: usize) -> Result<Vec<IndexedValue>> {
+    list_between(snapshot, prefixed(VALUE_TAG, &[]), &[VALUE_TAG + 1], after, limit)
+}
+
+fn list_between(
+    snapshot: &dyn Rows,
+    mut from: Bytes,
+    to: &[u8],
+    after: Option<Key>,
+    limit: usize,
+) -> Result<Vec<IndexedValue>> {
+    if let Some(after) = after {
+        // A zero byte at the end makes the least key that sorts after `after`.
+        from = from.max(prefixed(VALUE_TAG, &[KeyLayout::from(&after).as_bytes(), &[0]]));
+    }
+    let values = snapshot.scan(&from, to).take(limit).map(|found| {
+        let (key, row) = found?;
+        Ok(IndexedValue { key: Key::decode(&key[1..])?, entry: decode_entry(&row)? })
+    });
+    values.collect()
+}

@@ -1,0 +1,250 @@
+//! Reading one value from the buffer, the cache of small pages or a segment.
+//!
+//! All bytes from a segment are verified here. Only the store can drop a bad copy, so it does not leave the check to
+//! the client.
+
+use std::io;
+use std::ops::Range;
+
+use blobweave_core::format::DecodeError;
+use blobweave_core::page;
+use blobweave_proto::{Error, ErrorKind, Result};
+use bytes::Bytes;
+use parking_lot::Mutex;
+use quick_cache::unsync::Cache;
+
+use super::Engine;
+use super::index::Entry;
+use super::key::Key;
+use super::record::HEADER_BYTES;
+
+const CACHE_BYTES: u64 = 32 << 20;
+/// The expected size of a cached page, from which the cache sizes its tables.
+const TYPICAL_CACHED_BYTES: u64 = 4 << 10;
+/// What a cached page costs besides its bytes.
+const CACHE_OVERHEAD_BYTES: u64 = 192;
+/// Pages up to this long are read whole, and cached.
+const MAX_CACHED_PAGE_BYTES: u32 = 16 << 10;
+/// How many records a read tries when compaction keeps moving the value.
+const MAX_ATTEMPTS: usize = 4;
+/// No frame of a page covers fewer raw bytes, except the last.
+const MIN_FRAME_BYTES: u32 = 4096;
+/// What one frame takes in its page's table.
+const TABLE_BYTES_PER_FRAME: usize = 4;
+
+/// Which part of a value a read wants.
+#[derive(Debug, Clone, Copy)]
+pub enum Part {
+    /// The page as it is stored, with its table of frames.
+    Page,
+    /// The frames that cover these raw bytes, or all frames if the length is 0.
+    Frames { offset: u32, length: u32 },
+}
+
+/// The outcome of reading one value.
+#[derive(Debug)]
+pub enum Lookup {
+    Found(Bytes),
+    /// The store has no such value.
+    Absent,
+    /// Only the archive has the value.
+    Archived,
+    /// The copy was damaged or lost.
+    Damaged(Error),
+    /// The read failed for a reason that says nothing against the copy, such as a bad range or a lack of descriptors.
+    Unreadable(Error),
+}
+
+impl Lookup {
+    /// Cuts a part out of a page that was verified.
+    pub fn part_of(page: &Bytes, part: Part) -> Self {
+        cut(page, part).map_or_else(Self::from, Self::Found)
+    }
+
+    /// Whether the store lacks the value, or does since it found its copy damaged.
+    pub fn is_miss(&self) -> bool {
+        matches!(self, Self::Absent | Self::Damaged(_))
+    }
+}
+
+/// Why one record gave no bytes. The variants mean the same as in [`Lookup`].
+pub(super) enum RecordError {
+    Damaged(Error),
+    Unreadable(Error),
+}
+
+impl From<RecordError> for Lookup {
+    fn from(error: RecordError) -> Self {
+        match error {
+            RecordError::Damaged(cause) => Self::Damaged(cause),
+            RecordError::Unreadable(cause) => Self::Unreadable(cause),
+        }
+    }
+}
+
+/// Weighs a page in a cache by the memory that it takes.
+#[derive(Clone)]
+pub struct PageWeight;
+
+impl quick_cache::Weighter<Key, Bytes> for PageWeight {
+    fn weight(&self, _: &Key, page: &Bytes) -> u64 {
+        page.len() as u64 + CACHE_OVERHEAD_BYTES
+    }
+}
+
+/// Small pages that were verified.
+pub struct PageCache(Mutex<Cache<Key, Bytes, PageWeight>>);
+
+impl PageCache {
+    pub fn new() -> Self {
+        Self(Mutex::new(Cache::with_weighter((CACHE_BYTES / TYPICAL_CACHED_BYTES) as usize, CACHE_BYTES, PageWeight)))
+    }
+
+    pub fn get(&self, key: &Key) -> Option<Bytes> {
+        self.0.lock().get(key).cloned()
+    }
+
+    pub fn remove(&self, key: &Key) {
+        self.0.lock().remove(key);
+    }
+
+    fn insert(&self, key: Key, page: Bytes) {
+        self.0.lock().insert(key, page);
+    }
+}
+
+impl Engine {
+    /// Reads a value from the buffer or the disk. A damaged record is dropped.
+    pub fn read(&self, key: &Key, part: Part) -> Lookup {
+        // The buffer comes first, because a value enters the index before it leaves the buffer.
+        if let Some(page) = self.buffer.page(key) {
+            return Lookup::part_of(&page, part);
+        }
+        match self.entry(key) {
+            Ok(Some(entry)) => self.read_indexed(key, entry, part),
+            Ok(None) => Lookup::Absent,
+            Err(error) => Lookup::Unreadable(error),
+        }
+    }
+
+    /// Reads a value from the disk, given an entry that may be out of date. A damaged record is dropped.
+    pub fn read_indexed(&self, key: &Key, entry: Entry, part: Part) -> Lookup {
+        self.read_following_moves(key, entry, part).unwrap_or_else(Lookup::Unreadable)
+    }
+
+    fn read_following_moves(&self, key: &Key, entry: Entry, part: Part) -> Result<Lookup> {
+        let mut current = Some(entry);
+        for _ in 0..MAX_ATTEMPTS {
+            let Some(entry) = current else { return Ok(Lookup::Absent) };
+            if entry.is_cold() {
+                return Ok(Lookup::Archived);
+            }
+            let cause = match self.read_record(key, &entry, part) {
+                Ok(bytes) => return Ok(Lookup::Found(bytes)),
+                Err(RecordError::Unreadable(error)) => return Err(error),
+                Err(RecordError::Damaged(cause)) => cause,
+            };
+            // A record also looks damaged when compaction has moved the value and removed the segment.
+            let was_dropped = self.drop_damaged(key, &entry, &cause)?;
+            if was_dropped && entry.packed.is_none() {
+                return Ok(Lookup::Damaged(cause));
+            }
+            current = self.entry(key)?;
+        }
+        Err(Error::new(ErrorKind::Unavailable, "compaction keeps moving it: try again"))
+    }
+
+    fn read_record(&self, key: &Key, entry: &Entry, part: Part) -> Result<Bytes, RecordError> {
+        if entry.stored_bytes <= MAX_CACHED_PAGE_BYTES {
+            return cut(&self.read_through_cache(key, entry)?, part);
+        }
+        match part {
+            Part::Frames { offset, length } if (1..entry.raw_bytes).contains(&length) => {
+                self.read_frames(key, entry, offset, length)
+            }
+            _ => cut(&self.read_page(key, entry)?, part),
+        }
+    }
+
+    fn read_through_cache(&self, key: &Key, entry: &Entry) -> Result<Bytes, RecordError> {
+        if let Some(page) = self.page_cache.get(key) {
+            return Ok(page);
+        }
+        let page = self.read_page(key, entry)?;
+        self.page_cache.insert(*key, page.clone());
+        Ok(page)
+    }
+
+    /// Reads and verifies only the frames that cover these raw bytes.
+    fn read_frames(&self, key: &Key, entry: &Entry, offset: u32, length: u32) -> Result<Bytes, RecordError> {
+        check_range(offset, length, entry.raw_bytes)?;
+        let raw_range = offset as usize..offset as usize + length as usize;
+        // A right guess of where the frames are saves the read of the table, one of two waits for the disk.
+        if let Some(guess) = page::guess_frames(entry.stored_bytes, entry.raw_bytes, &raw_range) {
+            let frames = self.read_stored(entry, guess)?;
+            if page::verify_range(&key.name, &frames, raw_range.clone()).is_ok() {
+                return Ok(frames);
+            }
+        }
+
+        let max_frames = entry.raw_bytes.div_ceil(MIN_FRAME_BYTES) as usize;
+        let max_table_end = page::HEADER_BYTES + TABLE_BYTES_PER_FRAME * max_frames;
+        let table = self.read_stored(entry, 0..max_table_end.min(entry.stored_bytes as usize))?;
+        let located = page::Header::decode(&table).and_then(|header| header.locate(&table, offset, length));
+        let frames = self.read_stored(entry, located.map_err(|cause| self.damaged(cause))?)?;
+        page::verify_range(&key.name, &frames, raw_range).map_err(|cause| self.damaged(cause))?;
+        Ok(frames)
+    }
+
+    /// Reads and verifies a whole page, past the cache.
+    pub(super) fn read_page(&self, key: &Key, entry: &Entry) -> Result<Bytes, RecordError> {
+        let page = self.read_stored(entry, 0..entry.stored_bytes as usize)?;
+        page::verify(&key.name, &page).map_err(|cause| self.damaged(cause))?;
+        Ok(page)
+    }
+
+    /// Reads a range of the encoded page, and does not verify it.
+    fn read_stored(&self, entry: &Entry, range: Range<usize>) -> Result<Bytes, RecordError> {
+        if range.end > entry.stored_bytes as usize {
+            return Err(self.damaged(DecodeError::Corrupt("a page's table points past its end")));
+        }
+        let segment = entry.position.segment;
+        let offset = entry.position.offset + (HEADER_BYTES + range.start) as u64;
+        self.segments.read(segment, offset, range.len()).map_err(|error| {
+            // Other failures, such as a lack of descriptors, say nothing against the record.
+            let is_lost = matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof)
+                || rustix::io::Errno::from_io_error(&error) == Some(rustix::io::Errno::IO);
+            if is_lost {
+                self.damaged(error)
+            } else {
+                RecordError::Unreadable(self.segments.failure("read", segment, error))
+            }
+        })
+    }
+
+    fn damaged(&self, cause: impl std::error::Error + Send + Sync + 'static) -> RecordError {
+        let message = format!("the copy on store {} is damaged", self.id);
+        RecordError::Damaged(Error::new(ErrorKind::Corrupt, message).caused_by(cause))
+    }
+}
+
+fn cut(page: &Bytes, part: Part) -> Result<Bytes, RecordError> {
+    let damaged = |cause: DecodeError| RecordError::Damaged(cause.into());
+    let header = page::Header::decode(page).map_err(damaged)?;
+    match part {
+        Part::Page => Ok(page.clone()),
+        Part::Frames { length: 0, .. } => Ok(page.slice(header.table_end()..)),
+        Part::Frames { offset, length } => {
+            check_range(offset, length, header.raw_length)?;
+            Ok(page.slice(header.locate(page, offset, length).map_err(damaged)?))
+        }
+    }
+}
+
+fn check_range(offset: u32, length: u32, raw_bytes: u32) -> Result<(), RecordError> {
+    if offset.checked_add(length).is_some_and(|end| end <= raw_bytes) {
+        return Ok(());
+    }
+    let message = format!("{length} bytes at offset {offset} lie outside a page of {raw_bytes}");
+    Err(RecordError::Unreadable(Error::new(ErrorKind::Invalid, message)))
+}

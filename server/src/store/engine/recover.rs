@@ -1,0 +1,135 @@
+//! Recovery at the start: the index reads the records that it lacks, or is rebuilt from all segments.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use blobweave_core::format::REBUILD_MARKER;
+use blobweave_core::page;
+use blobweave_proto::{Error, ErrorKind, Result};
+
+use super::index::{Entry, Index, IndexDatabase, IndexedValue};
+use super::record::{SegmentId, record_bytes};
+use super::scan::Record;
+use super::segments::{self, Segments};
+use crate::disk::{Database, Disk};
+
+/// The name of the index's database.
+pub const INDEX: &str = "index";
+/// While this file exists, the index is not to be trusted, and may be half removed. The file holds only its version.
+const REBUILD_MARKER_FILE: &str = "index.condemned";
+const VALUES_PER_WRITE: usize = 4096;
+
+/// Has the next start discard the index and rebuild it.
+pub fn request_rebuild(disk: &dyn Disk) -> Result<()> {
+    disk.replace(REBUILD_MARKER_FILE, &[REBUILD_MARKER.version])
+}
+
+/// Returns an index of all that the segments hold. It may also name values whose segment has been lost.
+pub fn recover(disk: &Arc<dyn Disk>, segments: &Segments) -> Result<Index> {
+    // The last process may have died between creating or removing a segment and syncing the directory.
+    segments.sync_names()?;
+    let mut lengths = BTreeMap::new();
+    for segment in segments.list()? {
+        lengths.insert(segment, segments.length(segment)?);
+    }
+
+    let mut index = open_index(disk)?;
+    for (segment, length) in lengths {
+        if index.segments().get(&segment).is_none_or(|usage| usage.bytes < length) {
+            replay_segment(&**disk, &mut index, segments, segment, length)?;
+        }
+    }
+    // A segment's number can be used again, and must not meet an old row that a power loss brought back.
+    index.database().sync()?;
+    Ok(index)
+}
+
+/// Opens the index, or an empty one in place of one that is damaged or marked for a rebuild.
+fn open_index(disk: &Arc<dyn Disk>) -> Result<Index> {
+    if disk.read(REBUILD_MARKER_FILE)?.is_none() {
+        match IndexDatabase::open(disk, INDEX).and_then(Index::load) {
+            Err(error) if !matches!(error.kind(), ErrorKind::NewerFormat | ErrorKind::NoSpace) => {
+                tracing::warn!("rebuilding {} from the segments: {error:#}", disk.describe(INDEX));
+                request_rebuild(&**disk)?;
+            }
+            outcome => return outcome,
+        }
+    }
+    let remove_index = || {
+        disk.remove_database(INDEX)?;
+        disk.sync_names()?;
+        disk.remove(REBUILD_MARKER_FILE)?;
+        disk.sync_names()
+    };
+    remove_index().map_err(|error| disk.failure("remove", INDEX, error))?;
+    Index::load(IndexDatabase::open(disk, INDEX)?)
+}
+
+/// Indexes the valid records that the index has not read, and cuts off whatever follows the last of them.
+fn replay_segment(
+    disk: &dyn Disk,
+    index: &mut Index,
+    segments: &Segments,
+    segment: SegmentId,
+    length: u64,
+) -> Result<()> {
+    let failure = |error| segments.failure("recover", segment, error);
+    let file = segments.file(segment).map_err(failure)?;
+    // After a crash, what can be read may still be only in the kernel's cache.
+    file.sync().map_err(failure)?;
+
+    let mut valid_end = index.segments().get(&segment).map_or(0, |usage| usage.bytes);
+    let mut scan = segments.scan(segment, valid_end..length)?;
+    let mut found = Vec::new();
+    while let Some(record) = scan.next_record()? {
+        let Ok(page) = page::verify(&record.header.key.name, scan.page(&record)?) else { continue };
+        let Record { position, header } = record;
+        let entry = Entry {
+            position,
+            packed: None,
+            stamp: 0,
+            stored_bytes: header.stored_bytes,
+            raw_bytes: page.raw_length,
+            reserved: header.reserved,
+        };
+        found.push(IndexedValue { key: header.key, entry });
+        valid_end = position.offset + record_bytes(header.stored_bytes);
+        if found.len() == VALUES_PER_WRITE {
+            index_records(disk, index, std::mem::take(&mut found), segment, valid_end)?;
+        }
+    }
+
+    if valid_end < length {
+        let path = disk.describe(&segments::file_name(segment));
+        tracing::info!("cutting a torn tail of {} bytes off {path}", length - valid_end);
+        file.truncate(valid_end).map_err(failure)?;
+        file.sync().map_err(failure)?;
+    }
+    index_records(disk, index, found, segment, valid_end)
+}
+
+/// A later record of a value replaces an earlier one, which compaction had moved or a read had dropped.
+fn index_records(
+    disk: &dyn Disk,
+    index: &mut Index,
+    found: Vec<IndexedValue>,
+    segment: SegmentId,
+    end: u64,
+) -> Result<()> {
+    let indexed = index.edit(|edit| {
+        for IndexedValue { key, entry } in found {
+            let old = edit.get(&key)?;
+            edit.replace(key, old, Some(Entry { packed: old.and_then(|old| old.packed), ..entry }));
+        }
+        edit.set_segment_length(segment, end);
+        Ok(())
+    });
+    match indexed {
+        Err(error) if error.kind() != ErrorKind::NoSpace => {
+            request_rebuild(disk)?;
+            let message = format!("{} is damaged: start the store again to rebuild it", disk.describe(INDEX));
+            Err(Error::new(ErrorKind::Corrupt, message).caused_by(error))
+        }
+        outcome => outcome,
+    }
+}

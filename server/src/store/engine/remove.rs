@@ -1,0 +1,135 @@
+//! Removing values from the index: garbage in a sweep, and all values of a group that has moved away.
+//!
+//! Both work in steps, so that puts never wait long for the `state` lock. Compaction then frees the space.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use blobweave_core::id::{Epoch, GroupId};
+use blobweave_proto::Result;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use super::index::IndexedValue;
+use super::key::Key;
+use super::{Engine, VALUES_PER_EDIT};
+
+/// How long after one member of a group a sweep may take to reach another.
+const MAX_SWEEP_SKEW: Duration = Duration::from_secs(10);
+/// How long a group's last sweep is remembered.
+const SWEEP_MEMORY: Duration = Duration::from_secs(600);
+
+/// An order to remove a group's values that are neither marked nor stamped with the horizon or later.
+pub struct Sweep {
+    pub group: GroupId,
+    pub horizon: Epoch,
+    /// The salt of the marks, which also identifies the cycle of garbage collection.
+    pub salt: u64,
+    /// The [marks](Key::mark) of the live values. [`Engine::sweep_step`] needs them sorted.
+    pub marks: Vec<u64>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SweepStage {
+    Running,
+    Finished,
+}
+
+/// What one step of a sweep did.
+#[derive(Default)]
+pub struct SweepProgress {
+    pub removed_values: u64,
+    pub removed_bytes: u64,
+    /// Where the next step goes on, or `None` if the sweep is complete.
+    pub resume_after: Option<Key>,
+}
+
+/// The last sweep of each group, by which repair avoids bringing garbage back.
+#[derive(Default)]
+pub struct LastSweeps(Mutex<BTreeMap<GroupId, LastSweep>>);
+
+struct LastSweep {
+    salt: u64,
+    horizon: Epoch,
+    stage: SweepStage,
+    updated_at: Instant,
+}
+
+impl Engine {
+    /// Records that a sweep is about to take a step, or has finished.
+    pub fn note_sweep(&self, sweep: &Sweep, stage: SweepStage) {
+        let mut sweeps = self.last_sweeps.0.lock();
+        let last = LastSweep { salt: sweep.salt, horizon: sweep.horizon, stage, updated_at: Instant::now() };
+        sweeps.insert(sweep.group, last);
+        if stage == SweepStage::Finished {
+            sweeps.retain(|_, last| last.updated_at.elapsed() < SWEEP_MEMORY);
+        }
+    }
+
+    /// The salt of the group's last sweep, if that has finished.
+    pub fn finished_sweep(&self, group: GroupId) -> Option<u64> {
+        self.last_sweeps.0.lock().get(&group).filter(|last| last.stage == SweepStage::Finished).map(|last| last.salt)
+    }
+
+    /// Whether a peer's value may be garbage that was just swept here, by a sweep that has yet to reach the peer.
+    /// `peer_sweep` is the peer's [`Engine::finished_sweep`].
+    ///
+    /// The doubt ends with time, as the value may as well be live and the peer may have missed the sweep. Garbage that
+    /// repair then brings back keeps its old stamp, so the next sweep takes it from all members.
+    pub fn may_be_swept_garbage(&self, group: GroupId, stamp: Epoch, peer_sweep: Option<u64>) -> bool {
+        self.last_sweeps.0.lock().get(&group).is_some_and(|last| {
+            stamp < last.horizon && peer_sweep != Some(last.salt) && last.updated_at.elapsed() < MAX_SWEEP_SKEW
+        })
+    }
+
+    /// Sweeps the next few values whose keys come after `after`.
+    pub fn sweep_step(&self, sweep: &Sweep, after: Option<Key>) -> Result<SweepProgress> {
+        let mut progress = SweepProgress::default();
+        // Every value counts as stamped with the floor, and an unknown floor may be any epoch.
+        if self.stamps.floor().is_none_or(|floor| floor >= sweep.horizon) {
+            return Ok(progress);
+        }
+        self.database.check_backpressure()?;
+
+        let mut candidates = self.list_group(sweep.group, after, VALUES_PER_EDIT)?;
+        progress.resume_after = candidates.get(VALUES_PER_EDIT - 1).map(|last| last.key);
+        candidates.retain(|IndexedValue { key, entry }| {
+            entry.stamp < sweep.horizon && sweep.marks.binary_search(&key.mark(sweep.salt)).is_err()
+        });
+
+        self.edit_index(&mut self.state.lock().index, |edit| {
+            for IndexedValue { key, .. } in candidates {
+                // The value may have been stamped since it was listed. Only what is read under the lock counts.
+                if let Some(entry) = edit.get(&key)?.filter(|entry| entry.stamp < sweep.horizon) {
+                    edit.replace(key, Some(entry), None);
+                    self.page_cache.remove(&key);
+                    progress.removed_values += 1;
+                    progress.removed_bytes += u64::from(entry.stored_bytes);
+                }
+            }
+            Ok(())
+        })?;
+        Ok(progress)
+    }
+
+    /// Drops the group's next few values after `after`, if the store [has left](Engine::has_left) the group.
+    ///
+    /// Returns the last key that was dropped, or `None` if none was.
+    pub fn drop_group_step(&self, group: GroupId, after: Option<Key>) -> Result<Option<Key>> {
+        self.database.check_backpressure()?;
+        let values = self.list_group(group, after, VALUES_PER_EDIT)?;
+
+        let mut state = self.state.lock();
+        // Only what is read under the lock counts: maps are installed, and puts look for their values, under it.
+        if !self.has_left(group) {
+            return Ok(None);
+        }
+        self.edit_index(&mut state.index, |edit| {
+            for IndexedValue { key, .. } in &values {
+                edit.replace(*key, edit.get(key)?, None);
+                self.page_cache.remove(key);
+            }
+            Ok(values.last().map(|last| last.key))
+        })
+    }
+}

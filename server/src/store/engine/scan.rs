@@ -1,0 +1,76 @@
+//! Reading a segment's records in order, past any damage. Recovery, compaction and eviction use it.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use blobweave_core::id::StoreId;
+use blobweave_proto::{Error, Result};
+
+use super::record::{HEADER_BYTES, Header, Position, SegmentId, record_bytes};
+use crate::disk::File;
+
+/// The size of one read: enough for many small records, and little of a large page that is skipped.
+const WINDOW_BYTES: u64 = 64 << 10;
+
+/// A cursor in a segment.
+pub struct Scan {
+    file: Arc<dyn File>,
+    /// For messages.
+    path: String,
+    store: StoreId,
+    segment: SegmentId,
+    unread: Range<u64>,
+    /// The bytes of the last read, which began at `window_start`.
+    window: Vec<u8>,
+    window_start: u64,
+}
+
+pub(super) struct Record {
+    pub position: Position,
+    pub header: Header,
+}
+
+impl Scan {
+    pub(super) fn new(
+        file: Arc<dyn File>,
+        path: String,
+        store: StoreId,
+        segment: SegmentId,
+        unread: Range<u64>,
+    ) -> Self {
+        Self { file, path, store, segment, unread, window: Vec::new(), window_start: 0 }
+    }
+
+    /// The next record that has a valid header and is complete, or `None` at the end. Its page is not verified.
+    pub(super) fn next_record(&mut self) -> Result<Option<Record>> {
+        let store = self.store;
+        while self.unread.start + HEADER_BYTES as u64 <= self.unread.end {
+            let position = Position { segment: self.segment, offset: self.unread.start };
+            let Some(header) = Header::decode(self.bytes(position.offset, HEADER_BYTES)?, store, position)? else {
+                // After damage, the next record may begin at any byte.
+                self.unread.start += 1;
+                continue;
+            };
+            self.unread.start += record_bytes(header.stored_bytes);
+            let is_complete = self.unread.start <= self.unread.end;
+            return Ok(is_complete.then_some(Record { position, header }));
+        }
+        Ok(None)
+    }
+
+    /// The page of the record that was just returned.
+    pub(super) fn page(&mut self, record: &Record) -> Result<&[u8]> {
+        self.bytes(record.position.offset + HEADER_BYTES as u64, record.header.stored_bytes as usize)
+    }
+
+    fn bytes(&mut self, offset: u64, length: usize) -> Result<&[u8]> {
+        let window_end = self.window_start + self.window.len() as u64;
+        if offset < self.window_start || offset + length as u64 > window_end {
+            let read_bytes = length.max(WINDOW_BYTES.min(self.unread.end - offset) as usize);
+            let read = self.file.read_at(offset, read_bytes);
+            self.window = read.map_err(|error| Error::io(format!("cannot read {}", self.path), error))?;
+            self.window_start = offset;
+        }
+        Ok(&self.window[(offset - self.window_start) as usize..][..length])
+    }
+}
