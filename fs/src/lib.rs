@@ -1,32 +1,30 @@
 //! Blobweave's file system and its FUSE adapter. `docs/volumes.md` is the contract that it keeps.
 //!
-//! `system` is the file system, over the SDK; `file` is what it knows of one open file; `fuse` only translates.
-//! `journal` and `keeper` are what outlives a worker. `pipeline` commits new small files behind their calls.
-//! `block` puts a loop device on top.
+//! The directories are layers. Each imports only from those above it in this table, which a test enforces.
+//!
+//! | Layer | Job |
+//! |---|---|
+//! | `base` | Ids, errors, the memory budget and small wrappers around the operating system |
+//! | `backend` | The traits for what a mount needs from its cluster, and their implementation over the SDK |
+//! | `writeback` | Changes from their acknowledgement to their commit, and the journal that outlives a worker |
+//! | `vfs` | The file system: names, attributes, locks and open files. It needs no kernel |
+//! | `fuse` | The kernel's messages, and the loop that translates them into calls on `vfs` |
+//! | `block` | Block volumes: a loop device over one file of a mount |
+//! | `handover` | The worker that serves mounts, and the keeper that holds them while the worker is replaced |
 //!
 //! This crate is a part of the `blobweave` program, and no supported library.
 #![doc(hidden)]
 
-mod apart;
+mod backend;
+mod base;
 mod block;
-mod budget;
-mod committer;
-mod error;
-mod file;
 mod fuse;
-mod history;
-mod holder;
-mod inode;
-mod journal;
-mod keeper;
-mod metrics;
-mod mount;
-mod pipeline;
-mod system;
-mod table;
-mod worker;
+mod handover;
+#[cfg(test)]
+mod layering;
+mod vfs;
+mod writeback;
 
 pub use block::{BLOCK_BLOB, BLOCK_DEFAULTS, BlockOptions, FsType, clear_dead_device};
-pub use keeper::{Keeper, Kept, stop_with_keeper};
-pub use mount::{Mount, MountOptions};
-pub use worker::{Worker, guard_against_reclaim};
+pub use handover::{Keeper, Kept, Mount, MountOptions, Worker, guard_against_reclaim, stop_with_keeper};
+pub use vfs::{DirectFile, DirectMount};

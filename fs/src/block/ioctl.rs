@@ -1,4 +1,4 @@
-//! The requests that loop devices, ext4 and xfs take.
+//! The ioctls of loop devices, ext4 and xfs.
 
 #![allow(unsafe_code)]
 
@@ -42,44 +42,47 @@ unsafe fn ioctl<T>(on: BorrowedFd<'_>, request: u32, argument: *mut T) -> io::Re
 
 /// The number of a loop device that is free for now.
 pub(super) fn free_loop(control: impl AsFd) -> io::Result<u32> {
-    // SAFETY: it takes no argument.
+    // SAFETY: the request takes no argument.
     unsafe { ioctl::<()>(control.as_fd(), LOOP_CTL_GET_FREE, null_mut()) }
 }
 
-/// The device is read-only if `file` is. One that is `fleeting` clears itself when its last user has gone.
-pub(super) fn configure_loop(device: impl AsFd, file: impl AsFd, mark: [u8; 64], fleeting: bool) -> io::Result<()> {
-    // SAFETY: it holds only integers.
+/// The device is read-only if `file` is. With `autoclear`, it clears itself when its last user has gone.
+pub(super) fn configure_loop(device: impl AsFd, file: impl AsFd, label: [u8; 64], autoclear: bool) -> io::Result<()> {
+    // SAFETY: a `loop_config` holds only integers.
     let mut config: loop_config = unsafe { std::mem::zeroed() };
-    (config.fd, config.block_size, config.info.lo_file_name) = (file.as_fd().as_raw_fd() as u32, SECTOR_BYTES, mark);
-    config.info.lo_flags = LO_FLAGS_DIRECT_IO as u32 | if fleeting { LO_FLAGS_AUTOCLEAR as u32 } else { 0 };
-    // SAFETY: it reads one `loop_config`.
+    config.fd = file.as_fd().as_raw_fd() as u32;
+    config.block_size = SECTOR_BYTES;
+    config.info.lo_file_name = label;
+    config.info.lo_flags = LO_FLAGS_DIRECT_IO as u32 | if autoclear { LO_FLAGS_AUTOCLEAR as u32 } else { 0 };
+    // SAFETY: the request reads one `loop_config`.
     unsafe { ioctl(device.as_fd(), LOOP_CONFIGURE, &raw mut config) }.map(drop)
 }
 
-/// What it was configured with. The kernel also asks for the attributes of its file, and fails as that does.
-pub(super) fn loop_mark(device: impl AsFd) -> io::Result<[u8; 64]> {
-    // SAFETY: it holds only integers, and the request writes one.
+/// The label that the device was configured with. The kernel also asks for the attributes of the device's file, and
+/// fails as that does.
+pub(super) fn loop_label(device: impl AsFd) -> io::Result<[u8; 64]> {
+    // SAFETY: a `loop_info64` holds only integers, and the request writes one.
     unsafe {
         let mut info: loop_info64 = std::mem::zeroed();
         ioctl(device.as_fd(), LOOP_GET_STATUS64, &raw mut info).map(|_| info.lo_file_name)
     }
 }
 
-/// It takes effect when the device's last user has gone.
+/// Detaches the device from its file, once its last user has gone.
 pub(super) fn clear_loop(device: impl AsFd) -> io::Result<()> {
-    // SAFETY: it takes no argument.
+    // SAFETY: the request takes no argument.
     unsafe { ioctl::<()>(device.as_fd(), LOOP_CLR_FD, null_mut()) }.map(drop)
 }
 
-/// To the size of its file.
+/// Grows the device to the size of its file.
 pub(crate) fn grow_loop(device: BorrowedFd<'_>) -> io::Result<()> {
-    // SAFETY: it takes no argument.
+    // SAFETY: the request takes no argument.
     unsafe { ioctl::<()>(device, LOOP_SET_CAPACITY, null_mut()) }.map(drop)
 }
 
 pub(crate) fn grow_ext4(root: BorrowedFd<'_>, bytes: u64) -> io::Result<()> {
     let mut blocks: u64 = bytes / rustix::fs::fstatvfs(root)?.f_bsize.max(1);
-    // SAFETY: it reads one `u64`.
+    // SAFETY: the request reads one `u64`.
     unsafe { ioctl(root, EXT4_IOC_RESIZE_FS, &raw mut blocks) }.map(drop)
 }
 

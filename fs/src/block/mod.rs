@@ -1,145 +1,165 @@
 //! Block volumes: a loop device over one blob. `docs/block.md` is their contract.
 //!
-//! The blob is served by a mount that is in no directory. Only the loop device holds it, so the two end together.
+//! The blob is served by a FUSE mount that is in no directory. Only the loop device holds that mount, so the two end
+//! together.
 
 mod disk;
-mod format;
+mod fs_type;
 mod image;
 pub(crate) mod ioctl;
 
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
-use std::path::Path;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 
 use blobweave_client::{Error, ErrorKind, Result, Revision};
 use rustix::thread::{CapabilitySet, capabilities};
+use tokio::sync::Mutex;
 
 pub(crate) use self::disk::Disk;
 use self::disk::Setup;
 pub use self::disk::clear_dead_device;
-use self::format::Found;
-pub use self::format::FsType;
+pub use self::fs_type::FsType;
 use self::image::Image;
-use crate::apart::apart;
-use crate::mount::Served;
+use crate::base::run_isolated;
+use crate::fuse::Device;
+use crate::vfs::FileSystem;
 
 /// The name of a block volume's one blob.
 pub const BLOCK_BLOB: &str = "disk";
 /// The volume options that suit a block volume, where they differ from the usual ones.
 pub const BLOCK_DEFAULTS: [(&str, &str); 2] = [("pageSize", "64Ki"), ("keepFor", "5m")];
-/// An ext4 leaves out a last group that has no room beside its own tables.
-const EXT4_SLACK_BYTES: u64 = 16 << 20;
 
 /// What a block volume is attached as.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct BlockOptions {
-    /// Any but the newest is read-only.
+    /// Any revision but the newest is read-only.
     pub revision: Revision,
     /// Shows one version for good, on any number of hosts.
     pub read_only: bool,
     /// `None` gives the raw device.
     pub fs_type: Option<FsType>,
-    /// The file system's own, such as `data=journal`.
+    /// The file system's own options, such as `data=journal`.
     pub mount_options: Vec<String>,
     /// As [`MountOptions::label`](crate::MountOptions::label).
     pub label: String,
 }
 
-impl Image {
-    fn ext4_lags(&self, bytes: u64) -> bool {
-        matches!(self.found, Found::Ext4 { bytes: held } if held.saturating_add(EXT4_SLACK_BYTES) <= bytes)
-    }
+/// The layers that a block volume puts on a FUSE mount. For a shared volume, no disk is ever attached.
+pub(crate) struct BlockStack {
+    fs: Arc<FileSystem>,
+    device: Device,
+    /// Where the disk is mounted or linked.
+    dir: PathBuf,
+    disk: OnceLock<Disk>,
+    /// The size that all of the layers are known to have.
+    grown_bytes: Mutex<Option<u64>>,
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> io::Result<T> {
     tokio::task::spawn_blocking(work).await?
 }
 
-/// Without this the kernel does not grow a mounted ext4.
+/// Without this capability the kernel does not grow a mounted ext4.
 fn may_grow_ext4() -> bool {
     capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::SYS_RESOURCE))
 }
 
-impl Served {
-    fn failure(&self, what: &str) -> impl FnOnce(io::Error) -> Error {
-        let action = format!("cannot {what} volume {} on {}", self.system.volume.name(), self.point.dir.display());
+impl BlockStack {
+    /// `disk` is the one that an earlier worker attached.
+    pub(crate) fn new(fs: Arc<FileSystem>, device: Device, dir: PathBuf, disk: Option<Disk>) -> Self {
+        Self { fs, device, dir, disk: disk.map(OnceLock::from).unwrap_or_default(), grown_bytes: Mutex::default() }
+    }
+
+    pub(crate) fn disk(&self) -> Option<Disk> {
+        self.disk.get().copied()
+    }
+
+    fn failure(&self, what: &str) -> impl FnOnce(io::Error) -> Error + use<> {
+        let action = format!("cannot {what} volume {} on {}", self.fs.volume.name(), self.dir.display());
         |error| Error::io(action, error)
     }
 
-    async fn on_disk(self: &Arc<Self>, work: impl FnOnce(&Self) -> io::Result<()> + Send + 'static) -> io::Result<()> {
-        let served = self.clone();
-        blocking(move || apart(None, || work(&served))?).await
+    /// Runs work that may wait in the kernel for this very mount.
+    async fn isolated(self: &Arc<Self>, work: impl FnOnce(&Self) -> io::Result<()> + Send + 'static) -> io::Result<()> {
+        let stack = self.clone();
+        blocking(move || run_isolated(None, || work(&stack))?).await
     }
 
-    /// To be done before the keeper has the mount, whose `root` this is. If the worker is killed meanwhile, the kernel
-    /// then fails the calls that wait for it.
-    pub(crate) async fn attach_disk(
+    /// `root` is the root of the FUSE mount. Call this before the keeper has the mount: if the worker is killed
+    /// meanwhile, the kernel then fails the calls that wait for it.
+    pub(crate) async fn attach(
         self: &Arc<Self>,
         root: OwnedFd,
         options: BlockOptions,
         scratch_dir: &Path,
     ) -> Result<Disk> {
-        let (BlockOptions { fs_type, mount_options, .. }, system) = (options, &self.system);
-        let read_only = system.is_fixed();
-        let image = match read_only {
-            true => Image::open(&system.volume, &system.view, fs_type).await?,
-            false => Image::prepare(&system.committer, fs_type, scratch_dir).await?,
+        let BlockOptions { fs_type, mount_options, .. } = options;
+        let read_only = self.fs.is_fixed();
+        let image = if read_only {
+            Image::open(&self.fs.volume, &self.fs.view, fs_type).await?
+        } else {
+            Image::prepare(&self.fs.committer, fs_type, scratch_dir).await?
         };
-        let (grows, served) = (fs_type.is_some() && !read_only, self.clone());
-        let grows_first = grows && image.ext4_lags(image.bytes) && !may_grow_ext4();
+
+        let grows = fs_type.is_some() && !read_only;
+        let grows_before_mount = grows && image.ext4_can_grow(image.bytes) && !may_grow_ext4();
+        let stack = self.clone();
         let attach = move || {
-            let grow_through = grows_first.then_some(&served.system.committer);
-            let setup =
-                Setup { dir: &served.point.dir, fs_type, read_only, mount_options: &mount_options, grow_through };
-            let disk = apart(Some(root.as_fd()), || setup.attach(root.as_fd()))??;
-            Ok(*served.disk.get_or_init(|| disk))
+            let grow_through = grows_before_mount.then_some(&stack.fs.committer);
+            let setup = Setup { dir: &stack.dir, fs_type, read_only, mount_options: &mount_options, grow_through };
+            let disk = run_isolated(Some(root.as_fd()), || setup.attach(root.as_fd()))??;
+            Ok(*stack.disk.get_or_init(|| disk))
         };
         let disk = blocking(attach).await.map_err(self.failure("attach"))?;
-        if grows && let Err(error) = self.grow_disk(disk).await {
+        if grows && let Err(error) = self.grow(disk).await {
             tracing::warn!("{error:#}");
         }
         Ok(disk)
     }
 
-    pub(crate) async fn sync_disk(self: &Arc<Self>) -> Result<()> {
-        let Some(&disk) = self.disk.get().filter(|_| !self.system.is_fixed() && !self.device.has_ended()) else {
+    /// Has the kernel write all that it has cached of the disk to the FUSE mount.
+    pub(crate) async fn sync(self: &Arc<Self>) -> Result<()> {
+        let Some(&disk) = self.disk.get().filter(|_| !self.fs.is_fixed() && !self.device.has_ended()) else {
             return Ok(());
         };
-        let synced = self.on_disk(move |served| disk.sync(&served.point.dir, &served.device.errands)).await;
-        self.system.committer.check_not_fenced()?;
+        let synced = self.isolated(move |stack| disk.sync(&stack.dir, &*stack.device.syscalls)).await;
+        self.fs.committer.check_not_fenced()?;
         synced.map_err(self.failure("write all that is cached to"))
     }
 
     pub(crate) async fn set_group(self: &Arc<Self>, disk: Disk, group: u32, bits: u32) -> Result<()> {
-        let set = move |served: &Self| disk.set_group(&served.point.dir, group, bits, &served.device.errands);
-        self.on_disk(set).await.map_err(self.failure("set the group of"))
+        let set = move |stack: &Self| disk.set_group(&stack.dir, group, bits, &*stack.device.syscalls);
+        self.isolated(set).await.map_err(self.failure("set the group of"))
     }
 
-    /// The blob, the device and the file system, in turn. Each step can be done again.
-    pub(crate) async fn grow_disk(self: &Arc<Self>, disk: Disk) -> Result<u64> {
-        let (system, mut grown) = (&self.system, self.grown_bytes.lock().await);
-        let wanted = if system.is_fixed() { None } else { image::wanted_bytes(&system.volume).await? };
+    /// Grows the blob, the device and the file system, in turn, and returns their size. Each step is idempotent.
+    pub(crate) async fn grow(self: &Arc<Self>, disk: Disk) -> Result<u64> {
+        let fs = &self.fs;
+        let mut grown = self.grown_bytes.lock().await;
+        let wanted = if fs.is_fixed() { None } else { image::wanted_bytes(&fs.volume).await? };
         if let Some(bytes) = grown.filter(|grown| Some(*grown) >= wanted) {
             return Ok(bytes);
         }
-        let image = Image::open(&system.volume, &system.view, None).await?;
+        let image = Image::open(&fs.volume, &fs.view, None).await?;
         let bytes = image.bytes.max(wanted.unwrap_or(0));
-        if system.is_fixed() || self.device.has_ended() {
+        if fs.is_fixed() || self.device.has_ended() {
             return Ok(image.bytes);
         }
-        system.extend(image.number, bytes).await.map_err(|error| error.into_public())?;
+
+        fs.extend(image.number, bytes).await.map_err(|error| error.into_public())?;
         self.device.extend(image.number, bytes).map_err(self.failure("grow"))?;
-        self.on_disk(move |served| disk.grow_device(&served.device.errands)).await.map_err(self.failure("grow"))?;
-        let grow = move |served: &Self| disk.grow_file_system(&served.point.dir, bytes, &served.device.errands);
-        match self.on_disk(grow).await {
+        self.isolated(move |stack| disk.grow_device(&*stack.device.syscalls)).await.map_err(self.failure("grow"))?;
+        let grow = move |stack: &Self| disk.grow_file_system(&stack.dir, bytes, &*stack.device.syscalls);
+        match self.isolated(grow).await {
             Err(error) if error.raw_os_error() == Some(libc::EPERM) && disk.fs_type == Some(FsType::Ext4) => {
-                if image.ext4_lags(bytes) {
+                if image.ext4_can_grow(bytes) {
                     let message = format!(
                         "the ext4 of volume {} grows when it is next attached: growing it while it is mounted takes \
                          CAP_SYS_RESOURCE and a file system without errors",
-                        system.volume.name()
+                        fs.volume.name()
                     );
                     return Err(Error::new(ErrorKind::Invalid, message));
                 }
@@ -149,9 +169,9 @@ impl Served {
         Ok(*grown.insert(bytes))
     }
 
-    /// Blocks, and is to be done once: the device's number may be another's afterwards.
-    pub(crate) fn detach_disk(&self, disk: Disk) -> io::Result<()> {
+    /// Blocks. Call it only once: the device's number may be another's afterwards.
+    pub(crate) fn detach(&self, disk: Disk) -> io::Result<()> {
         let has_ended = self.device.has_ended();
-        apart(None, || disk.detach(&self.point.dir, has_ended))?
+        run_isolated(None, || disk.detach(&self.dir, has_ended))?
     }
 }

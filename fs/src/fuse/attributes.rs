@@ -6,77 +6,90 @@ use bytes::Bytes;
 use jiff::Timestamp;
 use rustix::io::Errno;
 
-use super::wire::{BLOCK_BYTES, Out, PERMISSIONS, Request, op};
-use super::{Adapter, Answer, DONE};
+use super::Adapter;
+use super::abi::{self, op};
+use super::reply::{BLOCK_BYTES, EMPTY, PERMISSIONS, Reply, attr_out, reply};
+use super::request::Request;
 
 /// Inodes have no limit, but programs take 0 for a full disk.
 const FREE_INODES: u64 = 1 << 32;
 
-const SET_MODE: u32 = 1;
-const SET_UID: u32 = 1 << 1;
-const SET_GID: u32 = 1 << 2;
-const SET_SIZE: u32 = 1 << 3;
-const SET_ACCESSED: u32 = 1 << 4;
-const SET_MODIFIED: u32 = 1 << 5;
-const THROUGH_DESCRIPTOR: u32 = 1 << 6;
-const ACCESSED_NOW: u32 = 1 << 7;
-const MODIFIED_NOW: u32 = 1 << 8;
-const DROP_PRIVILEGES: u32 = 1 << 11;
-
+/// A time that cannot be represented becomes the nearest that can.
 fn timestamp(seconds: u64, nanoseconds: u32) -> Timestamp {
     let seconds = seconds as i64;
     Timestamp::new(seconds, nanoseconds as i32).unwrap_or(if seconds < 0 { Timestamp::MIN } else { Timestamp::MAX })
 }
 
 impl Adapter {
-    pub(super) async fn stat(&self, request: Request) -> Answer {
-        Out::default().stat(&self.system.stat(request.number).await?).into()
+    pub(super) async fn getattr(&self, request: Request) -> Reply {
+        reply(attr_out(&self.fs.stat(request.header.number).await?))
     }
 
-    pub(super) async fn set_attributes(&self, mut request: Request) -> Answer {
-        let ([given, _], [_handle, size, _locker, accessed, modified, _changed]) = (request.u32s(), request.u64s());
-        let [accessed_nanoseconds, modified_nanoseconds, _, mode, _, uid, gid] = request.u32s();
-        let (has, now, mut set) = (|flag| given & flag != 0, Timestamp::now(), SetAttributes::default());
+    pub(super) async fn setattr(&self, mut request: Request) -> Reply {
+        let args: abi::SetattrIn = request.args();
+        let has = |flag| args.valid & flag != 0;
+        let now = Timestamp::now();
         let time = |is_now, seconds, nanoseconds| if has(is_now) { now } else { timestamp(seconds, nanoseconds) };
-        set.size = has(SET_SIZE).then_some(size);
-        set.mode = has(SET_MODE).then_some(mode & PERMISSIONS);
-        (set.uid, set.gid) = (has(SET_UID).then_some(uid), has(SET_GID).then_some(gid));
-        set.accessed = has(SET_ACCESSED).then(|| time(ACCESSED_NOW, accessed, accessed_nanoseconds));
-        set.modified = has(SET_MODIFIED).then(|| time(MODIFIED_NOW, modified, modified_nanoseconds));
-        let stat = self.system.set_attributes(request.number, set, has(THROUGH_DESCRIPTOR), has(DROP_PRIVILEGES));
-        Out::default().stat(&stat.await?).into()
+
+        let mut set = SetAttributes::default();
+        set.size = has(abi::FATTR_SIZE).then_some(args.size);
+        set.mode = has(abi::FATTR_MODE).then_some(args.mode & PERMISSIONS);
+        set.uid = has(abi::FATTR_UID).then_some(args.uid);
+        set.gid = has(abi::FATTR_GID).then_some(args.gid);
+        set.accessed = has(abi::FATTR_ATIME).then(|| time(abi::FATTR_ATIME_NOW, args.atime, args.atimensec));
+        set.modified = has(abi::FATTR_MTIME).then(|| time(abi::FATTR_MTIME_NOW, args.mtime, args.mtimensec));
+
+        let number = request.header.number;
+        reply(attr_out(&self.fs.set_attributes(number, set, has(abi::FATTR_FH), has(abi::FATTR_KILL_SUIDGID)).await?))
     }
 
-    pub(super) async fn usage(&self, _: Request) -> Answer {
-        let usage = self.system.usage().await?;
+    pub(super) async fn statfs(&self, _: Request) -> Reply {
+        let usage = self.fs.usage().await?;
         let blocks = usage.size_bytes.div_ceil(BLOCK_BYTES.into());
         let free = blocks.saturating_sub(usage.used_bytes.div_ceil(BLOCK_BYTES.into()));
-        let out = Out::default().u64s([blocks, free, free, usage.inodes.saturating_add(FREE_INODES), FREE_INODES]);
-        out.u32s([BLOCK_BYTES, NAME_BYTES as u32, BLOCK_BYTES]).u32s([0; 7]).into()
+        reply(abi::Kstatfs {
+            blocks,
+            bfree: free,
+            bavail: free,
+            files: usage.inodes.saturating_add(FREE_INODES),
+            ffree: FREE_INODES,
+            bsize: BLOCK_BYTES,
+            namelen: NAME_BYTES as u32,
+            frsize: BLOCK_BYTES,
+            ..Default::default()
+        })
     }
 
-    /// One value, or all names. A caller with no room asks how much it needs.
-    pub(super) async fn get_xattrs(&self, mut request: Request) -> Answer {
-        let [room, _] = request.u32s();
-        let bytes: Bytes = if request.op == op::GETXATTR {
-            self.system.xattr(request.number, &request.text()).await?.ok_or(Errno::NODATA)?
+    /// `GETXATTR` gives one value, and `LISTXATTR` all names. A caller with a buffer of size 0 asks for the size it
+    /// needs.
+    pub(super) async fn get_or_list_xattrs(&self, mut request: Request) -> Reply {
+        let header = request.header;
+        let args: abi::GetxattrIn = request.args();
+        let bytes: Bytes = if header.opcode == op::GETXATTR {
+            self.fs.xattr(header.number, &request.string()).await?.ok_or(Errno::NODATA)?
         } else {
-            let names = self.system.xattrs(request.number).await?.into_keys();
-            let shown = names.filter(|name| request.owner.0 == 0 || !name.starts_with(b"trusted."));
+            let names = self.fs.xattrs(header.number).await?.into_keys();
+            let shown = names.filter(|name| header.caller.uid == 0 || !name.starts_with(b"trusted."));
             shown.flat_map(|name| name.into_iter().chain([0])).collect()
         };
-        match room {
-            0 => Out::default().u32s([bytes.len() as u32, 0]).into(),
-            _ if bytes.len() > room as usize => Err(Errno::RANGE),
+        match args.size {
+            0 => reply(abi::GetxattrOut { size: bytes.len() as u32, _padding: 0 }),
+            size if bytes.len() > size as usize => Err(Errno::RANGE),
             _ => Ok(bytes),
         }
     }
 
-    pub(super) async fn set_xattr(&self, mut request: Request) -> Answer {
-        let sets = request.op == op::SETXATTR;
-        let ([_, flags], name) = (if sets { request.u32s() } else { [0; 2] }, request.text());
-        let exists = (flags != 0).then_some(flags as i32 & libc::XATTR_REPLACE != 0);
-        self.system.set_xattr(request.number, &name, sets.then(|| request.rest()), exists, request.call()).await?;
-        DONE
+    pub(super) async fn setxattr(&self, mut request: Request) -> Reply {
+        let args: abi::SetxattrIn = request.args();
+        let name = request.string();
+        let exists = (args.flags != 0).then_some(args.flags as i32 & libc::XATTR_REPLACE != 0);
+        self.fs.set_xattr(request.header.number, &name, Some(request.rest()), exists, request.call()).await?;
+        EMPTY
+    }
+
+    pub(super) async fn removexattr(&self, mut request: Request) -> Reply {
+        let name = request.string();
+        self.fs.set_xattr(request.header.number, &name, None, None, request.call()).await?;
+        EMPTY
     }
 }

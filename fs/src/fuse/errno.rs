@@ -3,7 +3,7 @@
 use blobweave_client::ErrorKind;
 use rustix::io::Errno;
 
-use crate::error::Error;
+use crate::base::Error;
 
 impl From<Error> for Errno {
     fn from(error: Error) -> Self {
@@ -16,7 +16,7 @@ impl From<Error> for Errno {
             Error::OutOfNumbers => Self::OVERFLOW,
             Error::OtherVersion => Self::XDEV,
             Error::Unsupported => Self::OPNOTSUPP,
-            Error::NoRoomForXattr => Self::NOSPC,
+            Error::NoSpaceForXattr => Self::NOSPC,
             Error::NoLock(_) => {
                 tracing::warn!("a lock on a mount fails with ENOLCK: {error}");
                 Self::NOLCK

@@ -1,19 +1,17 @@
 //! Requests about open files.
 
+use bytes::Bytes;
 use rustix::io::Errno;
+use zerocopy::IntoBytes;
 
-use super::incoming::Data;
-use super::wire::{Out, PERMISSIONS, Request, op};
-use super::{Adapter, Answer, DONE, OUTGOING_BYTES};
-use crate::inode::Number;
-use crate::system::{Access, HandleId, Opened, Process, Write};
+use super::incoming::WriteData;
+use super::reply::{EMPTY, PERMISSIONS, Reply, entry_out, reply};
+use super::request::Request;
+use super::{Adapter, READ_BYTES_IN_FLIGHT, abi};
+use crate::base::{HandleId, InodeNumber, Owner};
+use crate::vfs::{Access, Allocate, FilePosition, Opened, Process, Write};
+use crate::writeback::SeekTo;
 
-const OPEN_DROPS_PRIVILEGES: u32 = 1;
-const OPENED_DIRECT: u32 = 1;
-const OPENED_KEEPS_CACHE: u32 = 1 << 1;
-const WRITE_FROM_CACHE: u32 = 1;
-const WRITE_NAMES_WRITER: u32 = 1 << 1;
-const WRITE_DROPS_PRIVILEGES: u32 = 1 << 2;
 /// A read costs a frame of a page however few bytes it wants.
 const SMALLEST_READ_BYTES: u32 = 64 << 10;
 
@@ -27,112 +25,143 @@ fn access(flags: u32, open_flags: u32) -> Access {
         sync: flags & libc::O_DSYNC != 0,
         truncate: flags & libc::O_TRUNC != 0,
         exclusive: flags & libc::O_EXCL != 0,
-        drop_privileges: open_flags & OPEN_DROPS_PRIVILEGES != 0,
+        drop_privileges: open_flags & abi::OPEN_KILL_SUIDGID != 0,
     }
 }
 
-fn with_opened(out: Out, access: Access, opened: &Opened) -> Answer {
-    let flags = [(opened.unchanged, OPENED_KEEPS_CACHE), (access.bypasses_cache(), OPENED_DIRECT)];
-    out.u64s([opened.handle.0]).u32s([flags.into_iter().filter_map(|(set, flag)| set.then_some(flag)).sum(), 0]).into()
+fn open_out(access: Access, opened: &Opened) -> abi::OpenOut {
+    let mut open_flags = 0;
+    if opened.keeps_cache {
+        open_flags |= abi::FOPEN_KEEP_CACHE;
+    }
+    if access.bypasses_cache() {
+        open_flags |= abi::FOPEN_DIRECT_IO;
+    }
+    abi::OpenOut { fh: opened.handle.0, open_flags, _padding: 0 }
 }
 
 impl Adapter {
-    pub(super) async fn open(&self, mut request: Request) -> Answer {
-        let access = access(request.u32(), request.u32());
-        let opened = self.system.open(request.number, access, request.call()).await?;
+    pub(super) async fn open(&self, mut request: Request) -> Reply {
+        let number = request.header.number;
+        let args: abi::OpenIn = request.args();
+        let access = access(args.flags, args.open_flags);
+        let opened = self.fs.open(number, access, request.call()).await?;
         // By itself the kernel drops only the bytes, and would stop reading at the old size.
-        if !opened.unchanged || access.truncate {
-            self.device.purge_attributes(request.number);
+        if !opened.keeps_cache || access.truncate {
+            self.device.invalidate_attributes(number);
         }
-        with_opened(Out::default(), access, &opened)
+        reply(open_out(access, &opened))
     }
 
-    pub(super) async fn create(&self, mut request: Request) -> Answer {
-        let ([flags, mode, _umask, open_flags], name) = (request.u32s(), request.name());
-        let access = access(flags, open_flags);
-        let (found, opened) =
-            self.system.create(name, mode & PERMISSIONS, request.owner, access, request.call()).await?;
-        with_opened(Out::default().entry(&found), access, &opened)
+    pub(super) async fn create(&self, mut request: Request) -> Reply {
+        let args: abi::CreateIn = request.args();
+        let name = request.name();
+        let access = access(args.flags, args.open_flags);
+        let (entry, opened) = self
+            .fs
+            .create_and_open(name, args.mode & PERMISSIONS, request.header.caller, access, request.call())
+            .await?;
+        Ok(Bytes::from([entry_out(&entry).as_bytes(), open_out(access, &opened).as_bytes()].concat()))
     }
 
-    pub(super) async fn read(&self, mut request: Request) -> Answer {
-        let (handle, offset, length) = (request.handle(), request.u64(), request.u32());
-        let _room = self.outgoing.acquire_many(length.clamp(SMALLEST_READ_BYTES, OUTGOING_BYTES as u32)).await;
-        Ok(self.system.read(handle, offset, length).await?)
+    pub(super) async fn read(&self, mut request: Request) -> Reply {
+        let args: abi::ReadIn = request.args();
+        let cost = args.size.clamp(SMALLEST_READ_BYTES, READ_BYTES_IN_FLIGHT as u32);
+        let _memory = self.read_memory.acquire_many(cost).await;
+        Ok(self.fs.read(HandleId(args.fh), args.offset, args.size).await?)
     }
 
-    pub(super) async fn write(&self, mut request: Request, data: Data) -> Answer {
-        let (data, room) = self.incoming.fetch(data).await?;
-        let (handle, offset, [length, how]) = (request.handle(), request.u64(), request.u32s());
-        let (writer, from_cache) = (Process(request.u64()), how & WRITE_FROM_CACHE != 0);
-        let flags = if from_cache { 0 } else { request.u32() as i32 };
+    pub(super) async fn write(&self, mut request: Request, data: WriteData) -> Reply {
+        let (data, memory) = self.incoming.load(data).await?;
+        let number = request.header.number;
+        let args: abi::WriteIn = request.args();
+        let from_cache = args.write_flags & abi::WRITE_CACHE != 0;
+        // A page that is written back has no open flags of its own.
+        let flags = if from_cache { 0 } else { args.flags as i32 };
         let write = Write {
-            offset: (flags & libc::O_APPEND == 0).then_some(offset),
+            offset: (flags & libc::O_APPEND == 0).then_some(args.offset),
             data,
-            writer: (how & WRITE_NAMES_WRITER != 0).then_some(writer),
+            writer: (args.write_flags & abi::WRITE_LOCKOWNER != 0).then_some(Process(args.lock_owner)),
             call: request.call(),
             sync: flags & libc::O_DSYNC != 0,
-            drop_privileges: how & WRITE_DROPS_PRIVILEGES != 0,
+            drop_privileges: args.write_flags & abi::WRITE_KILL_SUIDGID != 0,
         };
-        let outdated = self.system.write(handle, write).await?;
-        drop(room);
-        // Pages that a mapping writes back are locked until we answer, and are right as they are.
+        let outdated = self.fs.write(HandleId(args.fh), write).await?;
+        drop(memory);
+
+        // Pages that a mapping writes back are locked until we reply, and are right as they are.
         match outdated.bytes.filter(|_| !from_cache) {
-            Some(range) => self.device.purge_bytes(request.number, range).await,
-            None if outdated.attributes => self.device.purge_attributes(request.number),
+            Some(range) => self.device.invalidate_range(number, range).await,
+            None if outdated.attributes => self.device.invalidate_attributes(number),
             None => {}
         }
-        Out::default().u32s([length, 0]).into()
+        reply(abi::WriteOut { size: args.size, _padding: 0 })
     }
 
-    /// For the changes to a file's bytes that have no flag for this. The kernel leaves the set-id bits to us there too,
-    /// and does not say whether the caller may keep them.
-    async fn drop_privileges(&self, number: Number, uid: u32) -> Result<(), Errno> {
-        if uid != 0 && self.system.drop_privileges(number).await? {
-            self.device.purge_attributes(number);
+    /// Clears the set-id bits for the requests that change a file's bytes and have no flag for this. The kernel leaves
+    /// the bits to us there too, and does not say whether the caller may keep them.
+    async fn drop_privileges(&self, number: InodeNumber, caller: Owner) -> Result<(), Errno> {
+        if caller.uid != 0 && self.fs.drop_privileges(number).await? {
+            self.device.invalidate_attributes(number);
         }
         Ok(())
     }
 
-    pub(super) async fn allocate(&self, mut request: Request) -> Answer {
-        let (handle, [offset, length], mode) = (request.handle(), request.u64s(), request.u32() as i32);
+    pub(super) async fn fallocate(&self, mut request: Request) -> Reply {
+        let args: abi::FallocateIn = request.args();
+        let mode = args.mode as i32;
         let punch = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => false,
             libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => true,
             _ => return Err(Errno::OPNOTSUPP),
         };
-        self.drop_privileges(request.number, request.owner.0).await?;
-        self.system.allocate(handle, offset, length, punch, mode & libc::FALLOC_FL_KEEP_SIZE == 0).await?;
-        DONE
+        let grow = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
+        self.drop_privileges(request.header.number, request.header.caller).await?;
+        self.fs.allocate(HandleId(args.fh), Allocate { offset: args.offset, length: args.length, punch, grow }).await?;
+        EMPTY
     }
 
-    pub(super) async fn seek(&self, mut request: Request) -> Answer {
-        let (handle, offset, hole) = (request.handle(), request.u64(), request.u32() as i32 == libc::SEEK_HOLE);
-        let mut found = self.system.seek(handle, offset, hole).await?;
-        // The kernel does not write a mapping back for this, and a copy that skips holes would skip its stores.
-        if !hole && found != Some(offset) && self.system.mappable().contains(&request.number) {
-            self.device.purge_bytes(request.number, offset..found.unwrap_or(offset)).await;
-            found = self.system.seek(handle, offset, hole).await?;
+    pub(super) async fn lseek(&self, mut request: Request) -> Reply {
+        let number = request.header.number;
+        let abi::LseekIn { fh, offset, whence, .. } = request.args();
+        let to = if whence as i32 == libc::SEEK_HOLE { SeekTo::Hole } else { SeekTo::Data };
+        let mut found = self.fs.seek(HandleId(fh), offset, to).await?;
+        // The kernel does not write a mapping back for a seek, and a copy that skips holes would skip its stores.
+        if to == SeekTo::Data && found != Some(offset) && self.fs.mappable_files().contains(&number) {
+            self.device.invalidate_range(number, offset..found.unwrap_or(offset)).await;
+            found = self.fs.seek(HandleId(fh), offset, to).await?;
         }
-        Out::default().u64s([found.ok_or(Errno::NXIO)?]).into()
+        reply(abi::LseekOut { offset: found.ok_or(Errno::NXIO)? })
     }
 
-    pub(super) async fn copy(&self, mut request: Request) -> Answer {
-        let [from, from_offset, target, to, to_offset, length] = request.u64s();
-        self.drop_privileges(Number(target), request.owner.0).await?;
-        let (from, to) = ((HandleId(from), from_offset), (HandleId(to), to_offset));
-        let copied = self.system.copy(from, to, length.min(u32::MAX.into())).await?;
-        Out::default().u32s([copied as u32, 0]).into()
+    pub(super) async fn copy_file_range(&self, mut request: Request) -> Reply {
+        let args: abi::CopyFileRangeIn = request.args();
+        self.drop_privileges(InodeNumber(args.nodeid_out), request.header.caller).await?;
+        let from = FilePosition { handle: HandleId(args.fh_in), offset: args.off_in };
+        let to = FilePosition { handle: HandleId(args.fh_out), offset: args.off_out };
+        let copied = self.fs.copy(from, to, args.len.min(u32::MAX.into())).await?;
+        reply(abi::WriteOut { size: copied as u32, _padding: 0 })
     }
 
-    pub(super) async fn finish(&self, mut request: Request) -> Answer {
-        let [handle, _, closer] = request.u64s();
-        self.await_abandoned(Some(request.number)).await;
-        match request.op {
-            op::FLUSH => self.system.close(HandleId(handle), Process(closer)).await?,
-            op::FSYNC => self.system.sync(HandleId(handle)).await?,
-            _ => self.system.release(HandleId(handle)).await?,
-        }
-        DONE
+    /// The kernel sends `FLUSH` for each `close`.
+    pub(super) async fn flush(&self, mut request: Request) -> Reply {
+        let args: abi::FlushIn = request.args();
+        self.wait_for_abandoned(Some(request.header.number)).await;
+        self.fs.close(HandleId(args.fh), Process(args.lock_owner)).await?;
+        EMPTY
+    }
+
+    pub(super) async fn fsync(&self, mut request: Request) -> Reply {
+        let args: abi::FsyncIn = request.args();
+        self.wait_for_abandoned(Some(request.header.number)).await;
+        self.fs.fsync(HandleId(args.fh)).await?;
+        EMPTY
+    }
+
+    pub(super) async fn release(&self, mut request: Request) -> Reply {
+        let args: abi::ReleaseIn = request.args();
+        self.wait_for_abandoned(Some(request.header.number)).await;
+        self.fs.release(HandleId(args.fh)).await?;
+        EMPTY
     }
 }

@@ -1,4 +1,4 @@
-//! The bytes of the write requests that have been read and not yet served.
+//! Backpressure on writes: bounds the memory of the write requests that have been read and not yet served.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -10,54 +10,56 @@ use futures::executor::block_on;
 use rustix::io::Errno;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::journal::Folder;
+use crate::writeback::journal::JournalDir;
 
-/// What one mount holds in memory at a time.
+/// How many bytes of write requests one mount holds in memory at a time.
 const INCOMING_BYTES: usize = 16 << 20;
-/// Further requests wait in the kernel for this long. Then they go to the disk, so that those behind them are read.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// Further requests wait in the kernel for this long. Then they are spilled to the disk, so that the requests behind
+/// them are read.
+const SPILL_AFTER: Duration = Duration::from_secs(1);
 
-pub(super) struct Incoming {
-    room: Arc<Semaphore>,
+pub(super) struct IncomingWrites {
+    memory: Arc<Semaphore>,
+    /// Whether the last write got no memory. The next then does not wait before it is spilled.
     is_stalled: AtomicBool,
 }
 
-pub(super) enum Data {
-    InMemory(Vec<u8>, Option<OwnedSemaphorePermit>),
-    OnDisk(File, u32),
+pub(super) enum WriteData {
+    InMemory { data: Vec<u8>, permit: Option<OwnedSemaphorePermit> },
+    Spilled { file: File, length: u32 },
 }
 
-impl Incoming {
+impl IncomingWrites {
     pub(super) fn new() -> Self {
-        Self { room: Arc::new(Semaphore::new(INCOMING_BYTES)), is_stalled: AtomicBool::new(false) }
+        Self { memory: Arc::new(Semaphore::new(INCOMING_BYTES)), is_stalled: AtomicBool::new(false) }
     }
 
-    /// Blocks.
-    pub(super) fn admit(&self, data: Vec<u8>, folder: Option<&Folder>) -> Data {
+    /// Blocks the thread that reads requests, until the data has memory or is on the disk.
+    pub(super) fn reserve_or_spill(&self, data: Vec<u8>, dir: Option<&JournalDir>) -> WriteData {
         let length = data.len() as u32;
-        let wait = async || self.room.clone().acquire_many_owned(length).await.ok();
-        let mut room = self.room.clone().try_acquire_many_owned(length).ok();
-        if room.is_none() && !self.is_stalled.load(Relaxed) {
-            room = block_on(tokio::time::timeout(PATIENCE, wait())).ok().flatten();
+        let acquire = async || self.memory.clone().acquire_many_owned(length).await.ok();
+        let mut permit = self.memory.clone().try_acquire_many_owned(length).ok();
+        if permit.is_none() && !self.is_stalled.load(Relaxed) {
+            permit = block_on(tokio::time::timeout(SPILL_AFTER, acquire())).ok().flatten();
         }
-        self.is_stalled.store(room.is_none(), Relaxed);
-        if room.is_some() {
-            return Data::InMemory(data, room);
+        self.is_stalled.store(permit.is_none(), Relaxed);
+        if permit.is_some() {
+            return WriteData::InMemory { data, permit };
         }
-        match folder.and_then(|folder| folder.set_aside(&data).ok()) {
-            Some(file) => Data::OnDisk(file, length),
-            None => Data::InMemory(data, block_on(wait())),
+        match dir.and_then(|dir| dir.spill(&data).ok()) {
+            Some(file) => WriteData::Spilled { file, length },
+            None => WriteData::InMemory { data, permit: block_on(acquire()) },
         }
     }
 
-    /// The bytes, and their room in memory.
-    pub(super) async fn fetch(&self, data: Data) -> Result<(Vec<u8>, Option<OwnedSemaphorePermit>), Errno> {
+    /// Gives the bytes, and the permit for their memory.
+    pub(super) async fn load(&self, data: WriteData) -> Result<(Vec<u8>, Option<OwnedSemaphorePermit>), Errno> {
         match data {
-            Data::InMemory(data, room) => Ok((data, room)),
-            Data::OnDisk(file, length) => {
-                let room = self.room.clone().acquire_many_owned(length).await.ok();
+            WriteData::InMemory { data, permit } => Ok((data, permit)),
+            WriteData::Spilled { file, length } => {
+                let permit = self.memory.clone().acquire_many_owned(length).await.ok();
                 let mut data = vec![0; length as usize];
-                file.read_exact_at(&mut data, 0).map(|()| (data, room)).map_err(|error| {
+                file.read_exact_at(&mut data, 0).map(|()| (data, permit)).map_err(|error| {
                     tracing::warn!("a write fails with EIO, since it cannot be read back from the journal: {error}");
                     Errno::IO
                 })

@@ -1,18 +1,22 @@
-//! The FUSE adapter.
+//! The FUSE adapter: the loop that reads the kernel's requests, calls `vfs`, and replies.
 //!
 //! It reads the kernel's messages itself. Locks need to tell `flock` from `fcntl` and to hear of signals, and a mount
 //! that outlives its worker must leave a request unanswered rather than fail it. The `fuser` crate does none of these.
 
+mod abi;
 mod attributes;
-mod callers;
 mod device;
+mod dying_callers;
 mod errno;
 mod files;
 mod incoming;
 mod locks;
+mod mount_point;
 mod names;
-mod point;
-mod wire;
+mod reply;
+mod request;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
 use std::panic::AssertUnwindSafe;
@@ -20,7 +24,6 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::{io, thread};
 
-use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use parking_lot::Mutex;
@@ -29,191 +32,205 @@ use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use self::callers::Callers;
-pub(crate) use self::device::{Device, purge};
-use self::incoming::Incoming;
-pub(crate) use self::point::Point;
-use self::wire::{Out, Request, op};
-use crate::inode::Number;
-use crate::journal::Call;
-use crate::system::{FileSystem, HandleId};
+use self::abi::op;
+pub(crate) use self::device::{Device, invalidate};
+use self::dying_callers::DyingCallers;
+use self::incoming::IncomingWrites;
+pub(crate) use self::mount_point::{Connected, MountPoint};
+use self::reply::Reply;
+use self::request::{Header, Request, call_id};
+use crate::base::{CallId, HandleId, InodeNumber};
+use crate::vfs::FileSystem;
 
-/// The bytes of read requests that one mount serves at a time.
-const OUTGOING_BYTES: usize = 16 << 20;
+/// How many bytes of read requests one mount serves at a time.
+const READ_BYTES_IN_FLIGHT: usize = 16 << 20;
 const NAME_CHANGES: [u32; 9] =
     [op::CREATE, op::SYMLINK, op::MKNOD, op::MKDIR, op::LINK, op::UNLINK, op::RMDIR, op::RENAME, op::RENAME2];
 
-type Answer = Result<Bytes, Errno>;
-const DONE: Answer = Ok(Bytes::new());
-
-impl From<Out> for Answer {
-    fn from(out: Out) -> Self {
-        Ok(out.0.into())
-    }
-}
-
 struct Adapter {
-    system: Arc<FileSystem>,
+    fs: Arc<FileSystem>,
     device: Device,
-    incoming: Incoming,
-    outgoing: Semaphore,
-    /// The calls that wait for a lock. A signal that the caller survives ends no other.
-    waiters: Mutex<HashMap<Call, CancellationToken>>,
-    callers: Callers,
-    /// The closes and locks that go on without their callers: the file, and what is cancelled when one is done.
-    abandoned: Mutex<HashMap<Call, (Number, CancellationToken)>>,
+    incoming: IncomingWrites,
+    read_memory: Semaphore,
+    /// The calls that wait for a lock. They are the only ones that a signal interrupts, unless it kills the caller.
+    lock_waiters: Mutex<HashMap<CallId, CancellationToken>>,
+    dying_callers: DyingCallers,
+    abandoned: Mutex<HashMap<CallId, Abandoned>>,
 }
 
-/// What is kept of a request while it is served.
-#[derive(Clone, Copy)]
-struct Asked {
-    op: u32,
-    unique: u64,
-    number: Number,
-    thread: u32,
+/// A close or a lock that goes on after its dying caller has been released.
+#[derive(Clone)]
+struct Abandoned {
+    file: InodeNumber,
+    /// Cancelled when the work is done.
+    done: CancellationToken,
 }
 
 /// Serves on a thread of its own and on the current runtime. `ended` is cancelled when the kernel lets go.
-pub(crate) fn serve(system: Arc<FileSystem>, device: Device, ended: CancellationToken) -> io::Result<()> {
-    let (incoming, outgoing) = (Incoming::new(), Semaphore::new(OUTGOING_BYTES));
-    let (waiters, callers, abandoned) = Default::default();
-    let adapter = Arc::new(Adapter { system, device, incoming, outgoing, waiters, callers, abandoned });
-    let (runtime, ended) = (Handle::current(), ended.drop_guard());
+pub(crate) fn serve(fs: Arc<FileSystem>, device: Device, ended: CancellationToken) -> io::Result<()> {
+    let adapter = Arc::new(Adapter {
+        fs,
+        device,
+        incoming: IncomingWrites::new(),
+        read_memory: Semaphore::new(READ_BYTES_IN_FLIGHT),
+        lock_waiters: Mutex::default(),
+        dying_callers: DyingCallers::default(),
+        abandoned: Mutex::default(),
+    });
+    let runtime = Handle::current();
+    let ended = ended.drop_guard();
     let serve = move || {
-        let (_runtime, _ended, mut buffer) = (runtime.enter(), ended, Device::buffer());
+        let _runtime = runtime.enter();
+        let _ended = ended;
+        let mut buffer = Device::buffer();
         loop {
             match adapter.device.receive(&mut buffer) {
-                Ok(Some(request)) => adapter.take(request),
+                Ok(Some(request)) => adapter.handle(request),
                 Ok(None) => break,
                 Err(error) => break tracing::error!("a mount has lost its connection to the kernel: {error}"),
             }
         }
-        adapter.waiters.lock().values().for_each(CancellationToken::cancel);
+        for waiter in adapter.lock_waiters.lock().values() {
+            waiter.cancel();
+        }
     };
     thread::Builder::new().name("mount".into()).spawn(serve).map(drop)
 }
 
 impl Adapter {
-    /// The kernel expects no answer to the first three.
-    fn take(self: &Arc<Self>, mut request: Request) {
-        match request.op {
-            op::FORGET => self.system.forget(request.number, request.u64()),
+    fn handle(self: &Arc<Self>, mut request: Request) {
+        // The kernel expects no reply to the first three.
+        match request.header.opcode {
+            op::FORGET => self.fs.forget(request.header.number, request.args::<abi::ForgetIn>().nlookup),
             op::BATCH_FORGET => {
-                let [count, _] = request.u32s();
-                (0..count).for_each(|_| self.system.forget(Number(request.u64()), request.u64()));
+                for _ in 0..request.args::<abi::BatchForgetIn>().count {
+                    let one: abi::ForgetOne = request.args();
+                    self.fs.forget(InodeNumber(one.nodeid), one.nlookup);
+                }
             }
-            op::INTERRUPT => self.interrupt(wire::call(request.u64())),
+            op::INTERRUPT => self.interrupt(call_id(request.args::<abi::InterruptIn>().unique)),
             _ => self.start(request),
         }
     }
 
-    fn interrupt(&self, call: Call) {
-        self.waiters.lock().get(&call).into_iter().for_each(CancellationToken::cancel);
-    }
-
-    /// Starts a request on the thread that read it, and gives it a task only if it has to wait. A gathered write, or
-    /// a read that was fetched ahead, is thus answered without a change of thread.
-    fn start(self: &Arc<Self>, request: Request) {
-        let asked = Asked { op: request.op, unique: request.unique, number: request.number, thread: request.thread };
-        let work = AssertUnwindSafe(self.clone().dispatch(request)).catch_unwind();
-        let mut work = work.map(|answer| answer.unwrap_or(Err(Errno::IO)));
-        match work.poll_unpin(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(answer) => self.answer(asked, answer),
-            Poll::Pending => drop(tokio::spawn(self.clone().await_answer(asked, work))),
+    fn interrupt(&self, call: CallId) {
+        if let Some(waiter) = self.lock_waiters.lock().get(&call) {
+            waiter.cancel();
         }
     }
 
-    fn answer(&self, Asked { unique, .. }: Asked, answer: Answer) {
-        self.device.reply(unique, answer.as_deref().map_err(|errno| *errno));
-        self.system.committer.journal.answered(wire::call(unique));
+    /// Starts a request on the thread that read it, and gives it a task only if it has to wait. A buffered write, or
+    /// a read that read-ahead has fetched, thus gets its reply without a change of thread.
+    fn start(self: &Arc<Self>, request: Request) {
+        let header = request.header;
+        let work = AssertUnwindSafe(self.clone().dispatch(request)).catch_unwind();
+        let mut work = work.map(|reply| reply.unwrap_or(Err(Errno::IO)));
+        match work.poll_unpin(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(reply) => self.send_reply(header, reply),
+            Poll::Pending => drop(tokio::spawn(self.clone().finish_in_task(header, work))),
+        }
     }
 
-    async fn await_answer(self: Arc<Self>, asked: Asked, mut work: impl Future<Output = Answer> + Unpin) {
+    fn send_reply(&self, header: Header, reply: Reply) {
+        self.device.reply(header.unique, reply.as_deref().map_err(|errno| *errno));
+        self.fs.committer.journal.forget_call(call_id(header.unique));
+    }
+
+    async fn finish_in_task(self: Arc<Self>, header: Header, mut work: impl Future<Output = Reply> + Unpin) {
+        let is_close = header.opcode == op::FLUSH;
         tokio::select! {
             biased;
-            answer = &mut work => self.answer(asked, answer),
-            () = self.callers.dying(asked.thread, asked.op == op::FLUSH, &self.system.budget.progress) => {
-                self.abandon(asked, work).await;
+            reply = &mut work => self.send_reply(header, reply),
+            () = self.dying_callers.wait_until_dying(header.thread, is_close, &self.fs.budget.progress) => {
+                self.abandon(header, work).await;
             }
         }
     }
 
-    /// Lets the caller die. The work goes on, so that nothing pending is lost, and what it leaves is cleared away.
-    async fn abandon(&self, Asked { op, unique, number, .. }: Asked, work: impl Future<Output = Answer>) {
-        let (call, done) = (wire::call(unique), CancellationToken::new());
-        if matches!(op, op::SETLK | op::SETLKW | op::FLUSH) {
-            self.abandoned.lock().insert(call, (number, done.clone()));
+    /// Lets the caller die. The work goes on, so that nothing pending is lost, and what it leaves is cleaned up.
+    async fn abandon(&self, Header { opcode, unique, number, .. }: Header, work: impl Future<Output = Reply>) {
+        let call = call_id(unique);
+        let done = CancellationToken::new();
+        if matches!(opcode, op::SETLK | op::SETLKW | op::FLUSH) {
+            self.abandoned.lock().insert(call, Abandoned { file: number, done: done.clone() });
             self.interrupt(call);
         }
         self.device.reply(unique, Err(Errno::INTR));
-        match work.await.map(|_| op) {
-            Ok(op::OPEN | op::CREATE) => drop(self.system.release(HandleId(call.0)).await),
-            Ok(op::OPENDIR) => self.system.release_directory(HandleId(call.0)),
+
+        match work.await.map(|_| opcode) {
+            Ok(op::OPEN | op::CREATE) => drop(self.fs.release(HandleId::opened_by(call)).await),
+            Ok(op::OPENDIR) => self.fs.release_directory(HandleId::opened_by(call)),
             // The kernel believes that nothing has changed.
-            Ok(op::WRITE | op::SETATTR | op::FALLOCATE) => self.device.purge_all(number).await,
+            Ok(op::WRITE | op::SETATTR | op::FALLOCATE) => self.device.invalidate_file(number).await,
             _ => {}
         }
         self.abandoned.lock().remove(&call);
         done.cancel();
-        self.system.committer.journal.answered(call);
+        self.fs.committer.journal.forget_call(call);
     }
 
-    /// Waits for what was abandoned before now, on one file or on all. A lock that is set after its caller has died
-    /// must still end with that caller's `close`, and before the kernel gives its name to another.
-    async fn await_abandoned(&self, number: Option<Number>) {
-        let is_meant = |(on, _): &&(Number, CancellationToken)| number.is_none_or(|number| number == *on);
+    /// Waits for the work that was abandoned before now, on one file or on all. A lock that is set after its caller has
+    /// died must still end with that caller's `close`, and before the kernel gives its owner id to another process.
+    async fn wait_for_abandoned(&self, file: Option<InodeNumber>) {
+        let is_meant = |abandoned: &&Abandoned| file.is_none_or(|file| file == abandoned.file);
         let earlier: Vec<_> = self.abandoned.lock().values().filter(is_meant).cloned().collect();
-        for (_, done) in earlier {
-            done.cancelled().await;
+        for abandoned in earlier {
+            abandoned.done.cancelled().await;
         }
     }
 
-    fn dispatch(self: Arc<Self>, mut request: Request) -> BoxFuture<'static, Answer> {
-        // A process that was let go has said that its output is whole, and the next may publish that under a name.
-        let follows_closes = NAME_CHANGES.contains(&request.op);
-        macro_rules! by {
+    fn dispatch(self: Arc<Self>, mut request: Request) -> BoxFuture<'static, Reply> {
+        // A process that was released has said that its output is complete, and the next may publish that under a name.
+        let follows_closes = NAME_CHANGES.contains(&request.header.opcode);
+        // Each method gets a box of its own, so a request allocates only what its own future needs.
+        macro_rules! serve_with {
             ($method:ident $(, $more:expr)?) => {
                 async move {
                     if follows_closes {
-                        self.await_abandoned(None).await;
+                        self.wait_for_abandoned(None).await;
                     }
                     self.$method(request $(, $more)?).await
                 }
                 .boxed()
             };
         }
-        match request.op {
-            op::LOOKUP => by!(lookup),
-            op::READLINK => by!(read_link),
-            op::SYMLINK | op::MKNOD | op::MKDIR => by!(make),
-            op::LINK => by!(link),
-            op::UNLINK | op::RMDIR => by!(remove),
-            op::RENAME | op::RENAME2 => by!(rename),
-            op::OPENDIR => by!(open_directory),
-            op::READDIR | op::READDIRPLUS => by!(list),
-            op::RELEASEDIR => by!(release_directory),
-            op::FSYNCDIR => by!(sync_directory),
-            op::GETATTR => by!(stat),
-            op::SETATTR => by!(set_attributes),
-            op::STATFS => by!(usage),
-            op::GETXATTR | op::LISTXATTR => by!(get_xattrs),
-            op::SETXATTR | op::REMOVEXATTR => by!(set_xattr),
-            op::OPEN => by!(open),
-            op::CREATE => by!(create),
-            op::READ => by!(read),
+        match request.header.opcode {
+            op::LOOKUP => serve_with!(lookup),
+            op::READLINK => serve_with!(readlink),
+            op::SYMLINK => serve_with!(symlink),
+            op::MKNOD => serve_with!(mknod),
+            op::MKDIR => serve_with!(mkdir),
+            op::LINK => serve_with!(link),
+            op::UNLINK | op::RMDIR => serve_with!(remove),
+            op::RENAME | op::RENAME2 => serve_with!(rename),
+            op::OPENDIR => serve_with!(opendir),
+            op::READDIR | op::READDIRPLUS => serve_with!(readdir),
+            op::RELEASEDIR => serve_with!(releasedir),
+            op::FSYNCDIR => serve_with!(fsyncdir),
+            op::GETATTR => serve_with!(getattr),
+            op::SETATTR => serve_with!(setattr),
+            op::STATFS => serve_with!(statfs),
+            op::GETXATTR | op::LISTXATTR => serve_with!(get_or_list_xattrs),
+            op::SETXATTR => serve_with!(setxattr),
+            op::REMOVEXATTR => serve_with!(removexattr),
+            op::OPEN => serve_with!(open),
+            op::CREATE => serve_with!(create),
+            op::READ => serve_with!(read),
             op::WRITE => {
-                let folder = self.system.committer.journal.folder.as_ref();
-                let data = self.incoming.admit(std::mem::take(&mut request.data), folder);
-                by!(write, data)
+                let dir = self.fs.committer.journal.dir.as_ref();
+                let data = self.incoming.reserve_or_spill(std::mem::take(&mut request.data), dir);
+                serve_with!(write, data)
             }
-            op::FALLOCATE => by!(allocate),
-            op::LSEEK => by!(seek),
-            op::COPY_FILE_RANGE => by!(copy),
-            op::FLUSH | op::FSYNC | op::RELEASE => by!(finish),
-            op::GETLK => by!(test_lock),
-            op::SETLK | op::SETLKW => by!(set_lock),
+            op::FALLOCATE => serve_with!(fallocate),
+            op::LSEEK => serve_with!(lseek),
+            op::COPY_FILE_RANGE => serve_with!(copy_file_range),
+            op::FLUSH => serve_with!(flush),
+            op::FSYNC => serve_with!(fsync),
+            op::RELEASE => serve_with!(release),
+            op::GETLK => serve_with!(getlk),
+            op::SETLK | op::SETLKW => serve_with!(setlk),
             op::IOCTL => ready(Err(Errno::NOTTY)).boxed(),
-            // After this the kernel stops asking, and does without or refuses by itself.
+            // After `ENOSYS` the kernel stops asking, and does without or refuses by itself.
             _ => ready(Err(Errno::NOSYS)).boxed(),
         }
     }

@@ -1,104 +1,123 @@
 //! Requests about names and directories.
 
-use blobweave_client::{Create, Kind};
+use blobweave_client::Kind;
 use rustix::io::Errno;
+use zerocopy::IntoBytes;
 
-use super::wire::{KINDS, Out, PERMISSIONS, Request, file_type, op};
-use super::{Adapter, Answer, DONE};
-use crate::inode::Number;
-use crate::pipeline::New;
-use crate::system::{HandleId, Listed, Rename};
-use crate::table::Name;
+use super::Adapter;
+use super::abi::{self, op};
+use super::reply::{EMPTY, KINDS, PERMISSIONS, Reply, entry_out, file_type, reply};
+use super::request::Request;
+use crate::backend::Create;
+use crate::base::{HandleId, InodeNumber};
+use crate::vfs::{ListedEntry, Name, Rename};
+use crate::writeback::NewFile;
+
+/// A directory entry's type is the `S_IFMT` bits of a mode, shifted down by this much.
+const DIRENT_TYPE_SHIFT: u32 = 12;
 
 impl Adapter {
-    pub(super) async fn lookup(&self, mut request: Request) -> Answer {
-        Out::default().entry(&self.system.lookup(request.name()).await?).into()
+    pub(super) async fn lookup(&self, mut request: Request) -> Reply {
+        reply(entry_out(&self.fs.lookup(request.name()).await?))
     }
 
-    pub(super) async fn read_link(&self, request: Request) -> Answer {
-        Ok(self.system.read_link(request.number).await?)
+    pub(super) async fn readlink(&self, request: Request) -> Reply {
+        Ok(self.fs.read_link(request.header.number).await?)
     }
 
-    pub(super) async fn make(&self, mut request: Request) -> Answer {
-        let (owner, call) = (request.owner, request.call());
-        let (_, found) = match request.op {
-            op::SYMLINK => {
-                let (name, symlink) = (request.name(), request.text().into());
-                self.system.make(name, New { symlink, ..New::blob(0o777, owner) }, call).await?
-            }
-            op::MKDIR => {
-                let [mode, _umask] = request.u32s();
-                let new = New { is_directory: true, ..New::blob(mode & PERMISSIONS, owner) };
-                self.system.make(request.name(), new, call).await?
-            }
-            _ => {
-                let [mode, device, _umask, _] = request.u32s();
-                let (kind, _) =
-                    KINDS.into_iter().find(|(_, theirs)| *theirs == mode & libc::S_IFMT).ok_or(Errno::INVAL)?;
-                let create = if kind == Kind::Blob { Create::blob() } else { Create::special(kind, device.into()) };
-                self.system
-                    .make_now(request.name(), create.mode(mode & PERMISSIONS).owner(owner.0, owner.1), call)
-                    .await?
-            }
+    pub(super) async fn symlink(&self, mut request: Request) -> Reply {
+        let name = request.name();
+        let new = NewFile { symlink: request.string().into(), ..NewFile::regular(0o777, request.header.caller) };
+        let (_, entry) = self.fs.create(name, new, request.call()).await?;
+        reply(entry_out(&entry))
+    }
+
+    pub(super) async fn mkdir(&self, mut request: Request) -> Reply {
+        let args: abi::MkdirIn = request.args();
+        let new = NewFile { is_directory: true, ..NewFile::regular(args.mode & PERMISSIONS, request.header.caller) };
+        let (_, entry) = self.fs.create(request.name(), new, request.call()).await?;
+        reply(entry_out(&entry))
+    }
+
+    pub(super) async fn mknod(&self, mut request: Request) -> Reply {
+        let args: abi::MknodIn = request.args();
+        let (kind, _) = KINDS.into_iter().find(|(_, bits)| *bits == args.mode & libc::S_IFMT).ok_or(Errno::INVAL)?;
+        let mut create = Create::new(kind, args.mode & PERMISSIONS, request.header.caller);
+        if kind != Kind::Blob {
+            create.device = args.rdev.into();
+        }
+        let (_, entry) = self.fs.create_by_commit(request.name(), create, request.call()).await?;
+        reply(entry_out(&entry))
+    }
+
+    pub(super) async fn link(&self, mut request: Request) -> Reply {
+        let args: abi::LinkIn = request.args();
+        reply(entry_out(&self.fs.link(InodeNumber(args.oldnodeid), request.name(), request.call()).await?))
+    }
+
+    pub(super) async fn remove(&self, mut request: Request) -> Reply {
+        self.fs.remove(request.name(), request.header.opcode == op::RMDIR, request.call()).await?;
+        EMPTY
+    }
+
+    pub(super) async fn rename(&self, mut request: Request) -> Reply {
+        let abi::Rename2In { newdir, flags, .. } = match request.header.opcode {
+            op::RENAME2 => request.args(),
+            _ => abi::Rename2In { newdir: request.args::<abi::RenameIn>().newdir, ..Default::default() },
         };
-        Out::default().entry(&found).into()
-    }
-
-    pub(super) async fn link(&self, mut request: Request) -> Answer {
-        let (number, name) = (Number(request.u64()), request.name());
-        Out::default().entry(&self.system.link(number, name, request.call()).await?).into()
-    }
-
-    pub(super) async fn remove(&self, mut request: Request) -> Answer {
-        self.system.remove(request.name(), request.op == op::RMDIR, request.call()).await?;
-        DONE
-    }
-
-    pub(super) async fn rename(&self, mut request: Request) -> Answer {
-        let parent = Number(request.u64());
-        let [flags, _] = if request.op == op::RENAME2 { request.u32s() } else { [0; 2] };
-        let (from, to) = (request.name(), Name { parent, ..request.name() });
+        let from = request.name();
+        let to = Name { parent: InodeNumber(newdir), ..request.name() };
         if flags == libc::RENAME_EXCHANGE {
-            self.system.exchange(from, to, request.call()).await?;
+            self.fs.exchange(from, to, request.call()).await?;
         } else if flags & !(libc::RENAME_NOREPLACE | libc::RENAME_WHITEOUT) == 0 {
-            let whiteout = (flags & libc::RENAME_WHITEOUT != 0).then_some(request.owner);
+            let whiteout = (flags & libc::RENAME_WHITEOUT != 0).then_some(request.header.caller);
             let how = Rename { replace: flags & libc::RENAME_NOREPLACE == 0, whiteout };
-            self.system.rename(from, to, how, request.call()).await?;
+            self.fs.rename(from, to, how, request.call()).await?;
         } else {
             return Err(Errno::INVAL);
         }
-        DONE
+        EMPTY
     }
 
-    pub(super) async fn open_directory(&self, request: Request) -> Answer {
-        let handle = HandleId(request.call().0);
-        self.system.open_directory(request.number, handle).await?;
-        Out::default().u64s([handle.0, 0]).into()
+    pub(super) async fn opendir(&self, request: Request) -> Reply {
+        let handle = HandleId::opened_by(request.call());
+        self.fs.open_directory(request.header.number, handle).await?;
+        reply(abi::OpenOut { fh: handle.0, ..Default::default() })
     }
 
-    pub(super) async fn list(&self, mut request: Request) -> Answer {
-        let (handle, position, room, mut listing) =
-            (request.handle(), request.u64(), request.u32() as usize, Vec::new());
-        let take = |Listed { name, number, kind, next, found }: Listed<'_>| {
-            let out = found.iter().fold(Out::default(), Out::entry);
-            let Out(entry) = out.u64s([number.0, next]).u32s([name.len() as u32, file_type(kind) >> 12]).text(name);
-            let fits = listing.len() + entry.len() <= room;
-            if fits {
-                listing.extend(entry);
+    /// `READDIRPLUS` puts each name's lookup before its entry.
+    pub(super) async fn readdir(&self, mut request: Request) -> Reply {
+        let args: abi::ReadIn = request.args();
+        let mut listing = Vec::new();
+        let take = |ListedEntry { name, number, kind, next, entry }: ListedEntry<'_>| {
+            let start = listing.len();
+            if let Some(entry) = &entry {
+                listing.extend_from_slice(entry_out(entry).as_bytes());
+            }
+            let r#type = file_type(kind) >> DIRENT_TYPE_SHIFT;
+            let dirent = abi::Dirent { ino: number.0, off: next, namelen: name.len() as u32, r#type };
+            listing.extend_from_slice(dirent.as_bytes());
+            listing.extend_from_slice(name);
+            listing.resize(listing.len().next_multiple_of(abi::DIRENT_ALIGNMENT), 0);
+
+            let fits = listing.len() <= args.size as usize;
+            if !fits {
+                listing.truncate(start);
             }
             fits
         };
-        self.system.list((request.number, handle), position, request.op == op::READDIRPLUS, take).await?;
+        let look_up = request.header.opcode == op::READDIRPLUS;
+        self.fs.list(request.header.number, HandleId(args.fh), args.offset, look_up, take).await?;
         Ok(listing.into())
     }
 
-    pub(super) async fn sync_directory(&self, _: Request) -> Answer {
-        self.system.sync_directory().await?;
-        DONE
+    pub(super) async fn fsyncdir(&self, _: Request) -> Reply {
+        self.fs.fsync_directory().await?;
+        EMPTY
     }
 
-    pub(super) async fn release_directory(&self, mut request: Request) -> Answer {
-        self.system.release_directory(request.handle());
-        DONE
+    pub(super) async fn releasedir(&self, mut request: Request) -> Reply {
+        self.fs.release_directory(HandleId(request.args::<abi::ReleaseIn>().fh));
+        EMPTY
     }
 }

@@ -1,0 +1,257 @@
+//! A volume in memory, with faults that a test can inject. It keeps every version, and needs no servers.
+
+mod content;
+mod lease;
+mod tree;
+
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+
+use blobweave_client::internal::RequestId;
+use blobweave_client::{Error, ErrorKind, Kind, Result, Revision, Version, VolumeOptions};
+use blobweave_core::id::LeaseId;
+use bytes::Bytes;
+use futures::future::{pending, ready};
+use parking_lot::{Mutex, MutexGuard};
+
+use self::content::{MemoryBlob, MemoryContent, MemoryWriter};
+use self::lease::MemoryLease;
+use self::tree::Tree;
+use super::{
+    Action, Attributes, Blob, Commit, Committed, Content, DirEntry, Lease, Listing, Lock, Response, Target, View,
+    ViewApi, VolumeApi, VolumeUsage, Writer, downcast,
+};
+
+/// Small, so that listings take several pages.
+const PAGE_ENTRIES: usize = 5;
+
+/// What happens to a commit.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Fault {
+    Refuse(ErrorKind),
+    /// The commit never arrives, and its caller waits for ever.
+    LoseRequest,
+    /// The commit takes effect, and its caller waits for ever.
+    LoseReply,
+}
+
+#[derive(Clone)]
+pub(crate) struct MemoryVolume {
+    options: VolumeOptions,
+    state: Arc<Mutex<State>>,
+}
+
+#[derive(Default)]
+pub(crate) struct State {
+    /// One for each of the next commits.
+    pub(crate) commit_faults: VecDeque<Fault>,
+    pub(crate) fails_uploads: bool,
+    pub(crate) uploaded_bytes: usize,
+    /// How often names and attributes were read.
+    pub(crate) queries: usize,
+    pub(crate) delegate: Option<LeaseId>,
+    /// By version.
+    trees: Vec<Tree>,
+    /// The replies to the commits that had an id.
+    replies: HashMap<u128, Result<Committed>>,
+    leases: HashSet<LeaseId>,
+    locks: Vec<(LeaseId, Lock)>,
+    last_id: u64,
+}
+
+fn error(kind: ErrorKind) -> Error {
+    Error::new(kind, format!("the memory volume says {kind:?}"))
+}
+
+fn respond<'a, T: Send + 'a>(result: Result<T>) -> Response<'a, T> {
+    Box::pin(ready(result))
+}
+
+impl State {
+    pub(crate) fn head(&self) -> Version {
+        self.trees.len() as Version - 1
+    }
+
+    /// Ends every lease, with its locks and its delegation.
+    pub(crate) fn revoke_leases(&mut self) {
+        self.leases.clear();
+        self.locks.clear();
+        self.delegate = None;
+    }
+
+    fn take_ids(&mut self, count: u64) -> Range<u64> {
+        self.last_id += count;
+        self.last_id + 1 - count..self.last_id + 1
+    }
+
+    fn commit(&mut self, commit: Commit) -> Result<Committed> {
+        let version = self.head() + 1;
+        let mut tree = self.trees.last().unwrap().clone();
+        let mut attributes = Vec::new();
+        for change in commit.changes {
+            if matches!(&change.action, Action::RequireLease(lease) if !self.leases.contains(&lease.id())) {
+                return Err(error(ErrorKind::Fenced));
+            }
+            attributes.push(tree.apply(change, version, self.take_ids(1).start)?);
+        }
+        self.trees.push(tree);
+        let committer = commit.on_behalf_of.map(|lease| lease.id());
+        Ok(Committed { attributes, keeps_delegation: committer.is_some() && committer == self.delegate })
+    }
+}
+
+impl MemoryVolume {
+    pub(crate) fn new(options: VolumeOptions) -> Self {
+        let state = State { trees: vec![Tree::new()], last_id: 1, ..State::default() };
+        Self { options, state: Arc::new(Mutex::new(state)) }
+    }
+
+    pub(crate) fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    /// The committed bytes of a file, if it exists.
+    pub(crate) fn committed(&self, path: &str) -> Option<Vec<u8>> {
+        let state = self.state();
+        let target = Target::below(blobweave_client::InodeId::ROOT, path.to_owned());
+        Some(content::flatten(&state.trees.last().unwrap().node(&target).ok()?.data).into())
+    }
+}
+
+impl VolumeApi for MemoryVolume {
+    fn name(&self) -> &str {
+        "memory"
+    }
+
+    fn options(&self) -> &VolumeOptions {
+        &self.options
+    }
+
+    fn usage(&self) -> Response<'_, VolumeUsage> {
+        respond(Ok(self.state().trees.last().unwrap().usage()))
+    }
+
+    fn cluster_free_bytes(&self) -> Response<'_, u64> {
+        respond(Ok(3 << 20))
+    }
+
+    fn head(&self) -> View {
+        View::new(MemoryView { volume: self.clone(), version: None })
+    }
+
+    fn at(&self, revision: Revision) -> Response<'_, View> {
+        respond(match revision {
+            Revision::Number(version) if version <= self.state().head() => {
+                Ok(View::new(MemoryView { volume: self.clone(), version: Some(version) }))
+            }
+            _ => Err(error(ErrorKind::VersionNotFound)),
+        })
+    }
+
+    fn writer(&self, _: u64) -> Writer {
+        Box::new(MemoryWriter { volume: self.clone(), data: Vec::new() })
+    }
+
+    fn upload(&self, offset: u64, data: Bytes) -> Response<'_, Content> {
+        Box::pin(async move {
+            let mut writer = self.writer(offset);
+            writer.write(data).await?;
+            writer.finish().await
+        })
+    }
+
+    fn copy<'a>(&'a self, blob: &'a Blob, range: Range<u64>) -> Response<'a, Content> {
+        let blob: &MemoryBlob = downcast(&**blob).unwrap();
+        respond(Ok(Arc::new(MemoryContent(content::part(&blob.data, range).to_vec())) as Content))
+    }
+
+    fn concat<'a>(&'a self, parts: &'a [Content]) -> Response<'a, Content> {
+        let data = parts.iter().flat_map(|part| MemoryContent::data(part).iter().copied()).collect();
+        respond(Ok(Arc::new(MemoryContent(data)) as Content))
+    }
+
+    fn request_id(&self) -> RequestId {
+        RequestId { random: self.state().take_ids(1).start.into(), since: 0 }
+    }
+
+    fn commit(&self, commit: Commit) -> Response<'_, Committed> {
+        let mut state = self.state();
+        let fault = state.commit_faults.pop_front();
+        let id = commit.id.map(|id| id.random);
+        let reply = match (fault, id.and_then(|id| state.replies.get(&id).cloned())) {
+            (Some(Fault::LoseRequest), _) => return Box::pin(pending()),
+            (_, Some(earlier)) => earlier,
+            (Some(Fault::Refuse(kind)), None) => Err(error(kind)),
+            (_, None) => state.commit(commit),
+        };
+        if let Some(id) = id {
+            state.replies.insert(id, reply.clone());
+        }
+        if matches!(fault, Some(Fault::LoseReply)) { Box::pin(pending()) } else { respond(reply) }
+    }
+
+    fn take_lease(&self) -> Response<'_, Lease> {
+        let id = LeaseId(self.state().take_ids(1).start);
+        self.state().leases.insert(id);
+        respond(Ok(self.resume_lease(id)))
+    }
+
+    fn resume_lease(&self, id: LeaseId) -> Lease {
+        Arc::new(MemoryLease { volume: self.clone(), id })
+    }
+}
+
+struct MemoryView {
+    volume: MemoryVolume,
+    version: Option<Version>,
+}
+
+impl MemoryView {
+    fn query<T: Send + 'static>(&self, read: impl FnOnce(&Tree, Version) -> Result<T>) -> Response<'_, T> {
+        let mut state = self.volume.state();
+        state.queries += 1;
+        let version = self.version.unwrap_or(state.head());
+        respond(read(&state.trees[version as usize], version))
+    }
+}
+
+impl ViewApi for MemoryView {
+    fn version(&self) -> Option<Version> {
+        self.version
+    }
+
+    fn stat<'a>(&'a self, target: Target, _: Option<&'a Lease>) -> Response<'a, Attributes> {
+        self.query(|tree, _| Ok(tree.node(&target)?.attributes.clone()))
+    }
+
+    fn open<'a>(&'a self, target: Target, _: Option<&'a Lease>) -> Response<'a, Blob> {
+        self.query(|tree, version| {
+            let node = tree.node(&target)?;
+            match node.attributes.kind {
+                Kind::Blob => {
+                    Ok(Arc::new(MemoryBlob { attributes: node.attributes.clone(), version, data: node.data.clone() })
+                        as Blob)
+                }
+                Kind::Directory => Err(error(ErrorKind::IsDirectory)),
+                _ => Err(error(ErrorKind::Invalid)),
+            }
+        })
+    }
+
+    fn list<'a>(&'a self, target: Target, after: Bytes, _: Option<&'a Lease>) -> Response<'a, Listing> {
+        self.query(|tree, _| {
+            let mut entries = Vec::new();
+            for (name, id) in tree.node(&target)?.children.iter().filter(|(name, _)| **name > after).take(PAGE_ENTRIES)
+            {
+                entries.push(DirEntry { name: name.clone(), attributes: tree.node(&(*id).into())?.attributes.clone() });
+            }
+            let next = entries.get(PAGE_ENTRIES - 1).map(|last| last.name.clone());
+            Ok(Listing { entries, next })
+        })
+    }
+
+    fn xattrs<'a>(&'a self, target: Target, _: Option<&'a Lease>) -> Response<'a, BTreeMap<Bytes, Bytes>> {
+        self.query(|tree, _| Ok(tree.node(&target)?.xattrs.clone()))
+    }
+}

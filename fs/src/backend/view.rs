@@ -1,0 +1,48 @@
+//! A view of a volume's names and attributes, together with the lease that it reads under.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use blobweave_client::{InodeId, Version};
+use bytes::Bytes;
+
+use super::{Attributes, Blob, Lease, Listing, Response, Target, ViewApi};
+
+#[derive(Clone)]
+pub(crate) struct View {
+    api: Arc<dyn ViewApi>,
+    lease: Option<Lease>,
+}
+
+impl View {
+    pub(super) fn new(api: impl ViewApi + 'static) -> Self {
+        Self { api: Arc::new(api), lease: None }
+    }
+
+    /// The same view, whose reads do not recall the write delegation of `lease`.
+    pub(crate) fn on_behalf_of(&self, lease: Option<Lease>) -> Self {
+        Self { api: self.api.clone(), lease }
+    }
+
+    /// `None` if the view follows the newest version.
+    pub(crate) fn version(&self) -> Option<Version> {
+        self.api.version()
+    }
+
+    pub(crate) fn stat(&self, target: impl Into<Target>) -> Response<'_, Attributes> {
+        self.api.stat(target.into(), self.lease.as_ref())
+    }
+
+    pub(crate) fn open(&self, target: impl Into<Target>) -> Response<'_, Blob> {
+        self.api.open(target.into(), self.lease.as_ref())
+    }
+
+    /// One page of the entries whose names sort after `after`.
+    pub(crate) fn list(&self, directory: InodeId, after: Bytes) -> Response<'_, Listing> {
+        self.api.list(directory.into(), after, self.lease.as_ref())
+    }
+
+    pub(crate) fn xattrs(&self, inode: InodeId) -> Response<'_, BTreeMap<Bytes, Bytes>> {
+        self.api.xattrs(inode.into(), self.lease.as_ref())
+    }
+}

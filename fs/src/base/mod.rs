@@ -1,0 +1,15 @@
+//! The bottom layer: ids, errors, the memory budget and small wrappers around the operating system.
+
+mod budget;
+pub(crate) mod descriptors;
+mod error;
+pub(crate) mod fixed;
+mod ids;
+mod isolated_thread;
+mod syscall;
+
+pub(crate) use self::budget::{MemoryBudget, MemoryPool, Progress, Reservation};
+pub(crate) use self::error::{Error, Result, if_exists};
+pub(crate) use self::ids::{CallId, HandleId, InodeNumber, MountId, Owner, stable_hash};
+pub(crate) use self::isolated_thread::run_isolated;
+pub(crate) use self::syscall::{Syscall, SyscallRunner};

@@ -1,0 +1,149 @@
+//! Commits a file's pending changes, or hands those of a new small file to the pipeline in place of a commit.
+
+use std::time::Instant;
+
+use blobweave_client::{ErrorKind, SetAttributes};
+use tracing::Instrument;
+
+use super::LockedFile;
+use super::pending::PendingChanges;
+use crate::backend::{Action, Attributes, Commit};
+use crate::base::{Error, Result};
+use crate::writeback::journal::Key;
+
+/// With more than this and a page left to upload, a staged file is not committed by the timer.
+const MAX_BACKLOG_BYTES: u64 = 8 << 20;
+/// How often growing a file is tried while other mounts keep changing it.
+const GROW_ATTEMPTS: usize = 1000;
+
+impl LockedFile<'_> {
+    /// Whether staged writes are so far ahead of the cluster that a commit would hold up the writer for long.
+    pub(crate) fn has_upload_backlog(&self) -> bool {
+        let limit = MAX_BACKLOG_BYTES + self.volume.options().page_bytes as u64;
+        self.file.pending.as_ref().is_some_and(|pending| pending.backlog_bytes() > limit)
+    }
+
+    /// Uploads and commits all pending changes. After a failure they are lost.
+    pub(crate) async fn commit(&mut self) -> Result<()> {
+        self.commit_with_key(Some(Key::FileCommit(self.inode.number))).await
+    }
+
+    pub(super) async fn commit_with_key(&mut self, idempotency_key: Option<Key>) -> Result<()> {
+        if self.is_orphan() || self.committer.defers_commits() {
+            return Ok(());
+        }
+        let Some(pending) = self.file.pending.take() else { return Ok(()) };
+
+        let span = pending.span.clone();
+        let min_size = pending.min_size();
+        let send = async {
+            let commit = pending.into_commit(self.volume, self.inode.id).await?;
+            self.send_with_min_size(min_size, commit, idempotency_key).await
+        };
+        let committed = send.instrument(span).await;
+        let attributes = self.discard_on_error(committed)?;
+
+        self.budget.progress.record();
+        self.restart_log();
+        self.record_own_commit(attributes);
+        Ok(())
+    }
+
+    /// Commits a change to the file that does not build on the pending ones. Those stay pending.
+    pub(crate) async fn commit_separately(&mut self, commit: Commit, idempotency_key: Option<Key>) -> Result<()> {
+        let attributes = self.send(commit, idempotency_key).await.map_err(Error::or_stale)?;
+        if self.is_dirty() {
+            self.rebase(attributes, Instant::now());
+        } else {
+            self.record_own_commit(attributes);
+        }
+        Ok(())
+    }
+
+    /// First grows the file to `min_size`. Another mount may have made it longer still, and setting the size would then
+    /// cut that off, so the size is set only on the version that we have seen.
+    async fn send_with_min_size(
+        &self,
+        min_size: Option<u64>,
+        commit: Commit,
+        idempotency_key: Option<Key>,
+    ) -> blobweave_client::Result<Attributes> {
+        let id = self.inode.id;
+        let mut attempts = 1..GROW_ATTEMPTS;
+        while let Some(size) = min_size {
+            let seen = self.committer.drained_view(&self.volume.head()).await.stat(id).await?;
+            if seen.size >= size {
+                break;
+            }
+            let mut growing = Commit::of(id, Action::RequireUnchanged(seen.version));
+            growing.push(id, Action::truncate(size));
+            growing.extend(commit.clone());
+            match self.send(growing, idempotency_key).await {
+                Err(error) if error.kind() == ErrorKind::Conflict && attempts.next().is_some() => {
+                    // The cluster remembers a refusal too, so the next attempt needs an id of its own.
+                    if let Some(key) = idempotency_key {
+                        self.records().remove(key);
+                    }
+                }
+                outcome => return outcome,
+            }
+        }
+        self.send(commit, idempotency_key).await
+    }
+
+    /// A locked file is changed only while the leases of its locks are held.
+    async fn send(&self, commit: Commit, idempotency_key: Option<Key>) -> blobweave_client::Result<Attributes> {
+        let mut leases: Vec<_> =
+            self.inode.cache.lock().lock_holders.iter().map(|holder| holder.lease.clone()).collect();
+        leases.dedup_by_key(|lease| lease.id());
+        let mut fenced = Commit::default();
+        for lease in leases {
+            fenced.require_lease(lease);
+        }
+        fenced.extend(commit);
+        self.committer.commit(fenced, idempotency_key).await?.last_attributes()
+    }
+
+    fn record_own_commit(&mut self, attributes: Attributes) {
+        self.file.base = None;
+        self.records().remove(Key::BaseVersion(self.inode.number));
+        self.inode.cache.lock().record_own_commit(attributes);
+    }
+
+    /// Returns whether the pipeline has taken all the pending changes.
+    pub(crate) fn try_pipeline_pending(&mut self) -> bool {
+        let Some(pending) = self.file.pending.take() else { return false };
+        let taken = self.try_pipeline(&pending);
+        if taken {
+            // After a crash before this line, the same bytes are written twice, which does no harm.
+            self.remove_log();
+        } else {
+            self.file.pending = Some(pending);
+        }
+        taken
+    }
+
+    /// Returns whether the pipeline has taken a change of attributes. Nothing may be pending.
+    pub(crate) fn try_pipeline_attributes(&mut self, set: SetAttributes) -> bool {
+        let mut pending = PendingChanges::new(self.size());
+        pending.set_attributes(set);
+        self.try_pipeline(&pending)
+    }
+
+    fn try_pipeline(&mut self, pending: &PendingChanges) -> bool {
+        let Some(change) = pending.as_small_change() else { return false };
+        let attributes = {
+            let cache = self.inode.cache.lock();
+            // A lock's lease has to be checked by the commit, and an orphan's changes are never committed.
+            if !cache.lock_holders.is_empty() || cache.orphaned_at.is_some() {
+                return false;
+            }
+            pending.apply_to(&cache.committed)
+        };
+        let taken = self.committer.pipeline.try_change(self.inode.id, change, attributes.changed);
+        if taken {
+            self.record_own_commit(attributes);
+        }
+        taken
+    }
+}

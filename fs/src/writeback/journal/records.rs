@@ -1,0 +1,123 @@
+//! The table of a mount's records, in a memory file. The mount's description comes first, and then slots of 64 bytes.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use parking_lot::Mutex;
+use rustix::fs::{MemfdFlags, memfd_create};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+use super::RECORD_BYTES;
+use super::key::{Key, StoredKey};
+use crate::base::fixed::{padded, read_prefix};
+
+/// The space before the first slot, where `handover` describes the mount.
+pub(crate) const DESCRIPTION_BYTES: usize = 16 << 10;
+
+type ValueBytes = [u8; RECORD_BYTES - size_of::<StoredKey>()];
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Slot {
+    key: StoredKey,
+    value: ValueBytes,
+}
+
+/// The default, for a mount without a keeper, stores nothing and finds no key.
+#[derive(Default)]
+pub(crate) struct Records {
+    file: Option<File>,
+    slots: Mutex<Slots>,
+}
+
+/// A copy of the file's slots, so that only a change costs a syscall.
+#[derive(Default)]
+struct Slots {
+    used: HashMap<Key, UsedSlot>,
+    free: Vec<usize>,
+}
+
+struct UsedSlot {
+    index: usize,
+    value: ValueBytes,
+}
+
+fn slot_position(index: usize) -> u64 {
+    (DESCRIPTION_BYTES + index * RECORD_BYTES) as u64
+}
+
+impl Records {
+    pub(crate) fn create() -> io::Result<Self> {
+        let file = File::from(memfd_create("blobweave-journal", MemfdFlags::CLOEXEC)?);
+        file.set_len(slot_position(0))?;
+        Ok(Self { file: Some(file), slots: Mutex::default() })
+    }
+
+    /// Reads the records that an earlier worker left.
+    pub(crate) fn load(file: File) -> io::Result<Self> {
+        let length = file.metadata()?.len();
+        let mut bytes = vec![0; length.saturating_sub(slot_position(0)) as usize];
+        file.read_exact_at(&mut bytes, slot_position(0))?;
+
+        let mut slots = Slots::default();
+        for (index, slot) in bytes.chunks_exact(RECORD_BYTES).map(read_prefix::<Slot>).enumerate() {
+            match Key::decode(&slot.key) {
+                Some(key) => drop(slots.used.insert(key, UsedSlot { index, value: slot.value })),
+                None => slots.free.push(index),
+            }
+        }
+        Ok(Self { file: Some(file), slots: Mutex::new(slots) })
+    }
+
+    pub(crate) fn file(&self) -> Option<&File> {
+        self.file.as_ref()
+    }
+
+    pub(super) fn are_stored(&self) -> bool {
+        self.file.is_some()
+    }
+
+    pub(crate) fn contains(&self, key: Key) -> bool {
+        self.slots.lock().used.contains_key(&key)
+    }
+
+    pub(crate) fn keys(&self) -> Vec<Key> {
+        self.slots.lock().used.keys().copied().collect()
+    }
+
+    pub(super) fn get<T: FromBytes + IntoBytes>(&self, key: Key) -> Option<T> {
+        self.slots.lock().used.get(&key).map(|slot| read_prefix(&slot.value))
+    }
+
+    pub(super) fn put<T: IntoBytes + Immutable>(&self, key: Key, value: T) {
+        if !self.are_stored() {
+            return;
+        }
+        let Slots { used, free } = &mut *self.slots.lock();
+        let index = match used.get(&key) {
+            Some(slot) => slot.index,
+            None => free.pop().unwrap_or(used.len()),
+        };
+        let value = padded(&value);
+        used.insert(key, UsedSlot { index, value });
+        self.write(index, &Slot { key: key.encode(), value });
+    }
+
+    pub(crate) fn remove(&self, key: Key) {
+        let mut slots = self.slots.lock();
+        if let Some(UsedSlot { index, .. }) = slots.used.remove(&key) {
+            self.write(index, &Slot::new_zeroed());
+            slots.free.push(index);
+        }
+    }
+
+    fn write(&self, index: usize, slot: &Slot) {
+        if let Some(file) = &self.file
+            && let Err(error) = file.write_all_at(slot.as_bytes(), slot_position(index))
+        {
+            tracing::error!("cannot write a mount's journal, so it may not survive its worker: {error}");
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! Commits the pipeline's queue in batches, and deals with a batch that the cluster refuses.
+
+use std::time::{Duration, Instant};
+
+use blobweave_client::{Error, ErrorKind, InodeId, Result};
+use futures::future::try_join_all;
+use tracing::Instrument;
+
+use super::Pipeline;
+use super::item::Item;
+use crate::backend::{Commit, Lease};
+use crate::writeback::journal::Key;
+
+/// For how long a batch waits for free space. The space was there when its changes were acknowledged.
+const NO_SPACE_TIMEOUT: Duration = Duration::from_secs(60);
+/// Space comes back slowly, and each attempt uploads the batch again, so this polls at a fixed, slow rate.
+const NO_SPACE_POLL: Duration = Duration::from_millis(500);
+const MAX_LOST_FILES: usize = 16_384;
+
+impl Pipeline {
+    /// Returns once every item that is in the queue now has been committed or lost.
+    pub(crate) async fn drain(&self) {
+        let goal = {
+            let queue = &self.state.lock().queue;
+            (queue.len() > 0).then_some(queue.completed + queue.len())
+        };
+        if let Some(goal) = goal {
+            // Boxed, so that it does not make every request's future large.
+            Box::pin(self.send_until(goal).instrument(tracing::debug_span!("pipeline"))).await;
+        }
+    }
+
+    /// Commits batches until `goal` items in all have left the queue.
+    async fn send_until(&self, goal: u64) {
+        let _sending = self.sending.lock().await;
+        let began = Instant::now();
+        let mut max_items = usize::MAX;
+        loop {
+            let (items, lease) = {
+                let state = &mut *self.state.lock();
+                if state.queue.completed >= goal {
+                    return;
+                }
+                (state.queue.begin_batch(max_items), state.lease.clone())
+            };
+            let sent = match (self.send(&items, lease.as_ref()).await, &items[..]) {
+                (Err(error), _) if error.kind() == ErrorKind::NoSpace && began.elapsed() < NO_SPACE_TIMEOUT => {
+                    self.state.lock().queue.cancel_batch();
+                    tokio::time::sleep(NO_SPACE_POLL).await;
+                    continue;
+                }
+                // One bad change must not take the others with it, so the rest are sent one by one.
+                (Err(error), [_, _, ..]) if error.kind() != ErrorKind::NoSpace => {
+                    self.state.lock().queue.cancel_batch();
+                    max_items = 1;
+                    continue;
+                }
+                (Err(error), [item]) if error.kind() == ErrorKind::AlreadyExists => {
+                    let renamed = item.with_conflict_name();
+                    let ours = String::from_utf8_lossy(&renamed.name).into_owned();
+                    let volume = self.volume.name();
+                    tracing::warn!(
+                        "another host took a name in volume {volume} while this one was away: ours is {ours:?}"
+                    );
+                    self.journal.records.remove(Key::BatchCommit);
+                    self.send(&[renamed], lease.as_ref()).await
+                }
+                (sent, _) => sent,
+            };
+            if let Err(error) = sent {
+                self.record_loss(&items, error);
+            }
+            self.state.lock().queue.complete_batch();
+        }
+    }
+
+    async fn send(&self, items: &[Item], lease: Option<&Lease>) -> Result<()> {
+        let uploads = try_join_all(items.iter().map(|item| item.to_commit(&self.volume)).collect::<Vec<_>>());
+        let send = async {
+            let mut batch = Commit::default();
+            for commit in uploads.await? {
+                batch.extend(commit);
+            }
+            batch.id = self.journal.commit_id(Key::BatchCommit, &self.volume);
+            batch.on_behalf_of = lease.cloned();
+            self.commit(batch).await
+        };
+        let sent = send.await;
+        // A refusal shows that what the mount knows of the volume may be wrong.
+        if sent.is_err()
+            && let Some(delegation) = &mut self.state.lock().delegation
+        {
+            delegation.revoke();
+        }
+        sent.map(drop)
+    }
+
+    fn record_loss(&self, items: &[Item], error: Error) {
+        let state = &mut *self.state.lock();
+        for inode in items.iter().map(Item::inode) {
+            tracing::error!("a change to inode {inode} of volume {} is lost: {error:#}", self.volume.name());
+            if state.lost.len() < MAX_LOST_FILES {
+                state.lost.insert(inode, error.clone());
+            }
+        }
+        self.journal.records.set_pipeline_loss();
+        state.has_unreported_loss = true;
+    }
+
+    /// Drains the pipeline, and fails once if a change to this file was lost.
+    pub(crate) async fn sync_file(&self, inode: InodeId) -> Result<()> {
+        self.drain().await;
+        self.state.lock().lost.remove(&inode).map_or(Ok(()), Err)
+    }
+
+    /// Drains the pipeline, and fails if any change was lost since a directory was last synced.
+    pub(crate) async fn flush(&self) -> Result<()> {
+        self.drain().await;
+        if !self.state.lock().has_unreported_loss {
+            return Ok(());
+        }
+        Err(Error::new(ErrorKind::Internal, "new files were lost after their calls had returned: see the mount's log"))
+    }
+
+    /// Like [`Self::flush`], but for a program, which is told of a loss only once.
+    pub(crate) async fn sync_directory(&self) -> Result<()> {
+        self.flush().await.inspect_err(|_| {
+            self.state.lock().has_unreported_loss = false;
+            self.journal.records.remove(Key::PipelineLoss);
+        })
+    }
+}
