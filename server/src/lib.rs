@@ -1,9 +1,14 @@
 //! Blobweave's version manager, and the store that providers and metadata shards run.
 //!
-//! This crate is a part of the `blobweave` program, and no supported library.
+//! A version manager is `manager`, which wires `cluster` and `catalog` to `raft` through `replicated`. A store is
+//! `store`. Both stand on `serving`, `disk` and `archive`.
+//!
+//! This crate is a part of the `blobweave` program, and is not a supported library.
 #![doc(hidden)]
 
 mod archive;
+mod catalog;
+mod cluster;
 mod data_dir;
 mod dev;
 mod disk;
@@ -11,6 +16,7 @@ mod disk;
 mod fuzz;
 mod manager;
 mod raft;
+mod replicated;
 mod rows;
 mod serving;
 mod store;
@@ -22,7 +28,7 @@ pub use manager::{ManagerConfig, start_manager};
 pub use serving::{Listener, Running};
 pub use store::{StoreConfig, start_store};
 
-/// What the whole-system tests need, as to give servers disks of their own.
+/// What the whole-system tests need, for instance to run servers on simulated disks.
 pub mod seams {
     pub use crate::disk::{Database, Disk, File, OpenDisk};
     pub use crate::manager::start_manager_on;

@@ -1,4 +1,5 @@
-//! Ordered keys and values, and changes laid over them.
+//! The ordered key-value interface between Raft's database and the state machine: snapshots to read, and an overlay
+//! that buffers a transaction's writes.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -6,12 +7,13 @@ use std::ops::Bound;
 use blobweave_proto::Result;
 use bytes::Bytes;
 
+/// Keys and their values, in the order of the keys.
 pub type Scan<'a> = Box<dyn Iterator<Item = Result<(Bytes, Bytes)>> + 'a>;
 
 /// For each key, its new value, or `None` to delete it.
 pub type Changes = BTreeMap<Bytes, Option<Bytes>>;
 
-/// A view that does not change while it is held.
+/// A snapshot: the rows do not change while it is held.
 pub trait Rows: Send + Sync {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>>;
 
@@ -24,7 +26,7 @@ pub fn bounds<'a>(from: &'a [u8], to: &'a [u8]) -> (Bound<&'a [u8]>, Bound<&'a [
     (Bound::Included(from), Bound::Excluded(to.max(from)))
 }
 
-/// Changes that can be read back before they are written, or dropped.
+/// A transaction. Reads see its own changes, which reach the database only if its owner writes them there.
 pub struct Overlay<'a> {
     base: &'a dyn Rows,
     changes: Changes,
@@ -43,10 +45,10 @@ impl<'a> Overlay<'a> {
         self.changes.insert(key.into(), None);
     }
 
-    /// Keeps what `step` changes only if it succeeds.
-    pub fn atomically<T, E>(&mut self, step: impl FnOnce(&mut Overlay<'_>) -> Result<T, E>) -> Result<T, E> {
+    /// Keeps what `work` changes only if it succeeds.
+    pub fn atomically<T, E>(&mut self, work: impl FnOnce(&mut Overlay<'_>) -> Result<T, E>) -> Result<T, E> {
         let mut inner = Overlay::new(self);
-        let result = step(&mut inner)?;
+        let result = work(&mut inner)?;
         let changes = inner.into_changes();
         self.changes.extend(changes);
         Ok(result)
@@ -73,12 +75,14 @@ pub fn scan_changed<'a>(base: &'a dyn Rows, changes: &'a Changes, from: &[u8], t
     let mut base = base.scan(from, to).peekable();
     Box::new(std::iter::from_fn(move || {
         loop {
+            // The next change, unless a row of the base comes before it.
             let change = match base.peek() {
                 Some(Ok((below, _))) => changes.next_if(|(key, _)| *key <= below),
                 Some(Err(_)) => None,
                 None => changes.next(),
             };
             let Some((key, value)) = change else { return base.next() };
+            // A change hides the row of the base that has its key.
             base.next_if(|row| row.as_ref().is_ok_and(|(below, _)| below == key));
             if let Some(value) = value {
                 return Some(Ok((key.clone(), value.clone())));

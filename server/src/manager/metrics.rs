@@ -1,4 +1,4 @@
-//! What the leader reports of the whole cluster. The other version managers report only that they do not lead.
+//! The metrics of the whole cluster, which the leader reports. The other version managers report only that they do not lead.
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -13,32 +13,38 @@ use parking_lot::Mutex;
 use super::Manager;
 use crate::serving::meter;
 
-/// Each look asks every store.
-const LOOK_EVERY: Duration = Duration::from_secs(10);
+/// Each poll surveys every store.
+const POLL_INTERVAL: Duration = Duration::from_secs(10);
 
 type Observer = Box<dyn Fn(&StatusReply, &dyn AsyncInstrument<u64>) + Send + Sync>;
 type Figure = fn(&StatusReply) -> u64;
 
 const FIGURES: [(&str, &str, Figure); 6] = [
-    ("blobweave_cluster_healthy", "1 if every member is up and no copy is missing", |it| it.is_healthy().into()),
-    ("blobweave_cluster_serving", "1 if every group has a majority up", |it| it.serving.into()),
-    ("blobweave_cluster_copies_missing", "A lower bound", |it| it.copies_missing),
-    ("blobweave_cluster_groups_moving", "Groups in which a store is being replaced", |it| it.groups_moving.into()),
-    ("blobweave_cluster_volumes", "Volumes", |it| it.volumes),
-    ("blobweave_cluster_logical_bytes", "The blobs of the newest version of each volume", |it| it.logical_bytes),
+    ("blobweave_cluster_healthy", "1 if every member is up and no copy is missing", |status| {
+        status.is_healthy().into()
+    }),
+    ("blobweave_cluster_serving", "1 if every group has a majority up", |status| status.serving.into()),
+    ("blobweave_cluster_copies_missing", "A lower bound", |status| status.copies_missing),
+    ("blobweave_cluster_groups_moving", "Groups in which a store is being replaced", |status| {
+        status.groups_moving.into()
+    }),
+    ("blobweave_cluster_volumes", "Volumes", |status| status.volumes),
+    ("blobweave_cluster_logical_bytes", "The blobs of the newest version of each volume", |status| {
+        status.logical_bytes
+    }),
 ];
 
 type ArchiveFigure = fn(&ArchiveStatus) -> u64;
 
 const ARCHIVE_FIGURES: [(&str, &str, ArchiveFigure); 4] = [
-    ("blobweave_archive_recovery_point_timestamp_seconds", "The time of the newest, or 0", |it| {
-        timestamp(it.recovery_point).as_second().max(0) as u64
+    ("blobweave_archive_recovery_point_timestamp_seconds", "The time of the newest, or 0", |status| {
+        timestamp(status.recovery_point).as_second().max(0) as u64
     }),
-    ("blobweave_archive_stored_bytes", "The values in its packs", |it| it.stored_bytes),
-    ("blobweave_archive_restoring_bytes", "What is only in the archive that was restored from", |it| {
-        it.restoring_bytes
+    ("blobweave_archive_stored_bytes", "The values in its packs", |status| status.stored_bytes),
+    ("blobweave_archive_restoring_bytes", "What is only in the archive that was restored from", |status| {
+        status.restoring_bytes
     }),
-    ("blobweave_archive_failing", "1 while archiving fails", |it| (!it.problem.is_empty()).into()),
+    ("blobweave_archive_failing", "1 while archiving fails", |status| (!status.problem.is_empty()).into()),
 ];
 
 pub fn count_collection(succeeded: bool) {
@@ -52,11 +58,11 @@ fn add_collections(outcome: &'static str, count: u64) {
     CYCLES.add(count, &[KeyValue::new("outcome", outcome)]);
 }
 
-fn members(status: &StatusReply, out: &dyn AsyncInstrument<u64>) {
+fn observe_members(status: &StatusReply, out: &dyn AsyncInstrument<u64>) {
     let roles: [(_, Vec<bool>); 3] = [
-        ("version-manager", status.managers.iter().map(|it| it.up).collect()),
-        ("metadata-shard", status.stores_with_role(StoreRole::MetadataShard).map(|it| it.up).collect()),
-        ("provider", status.stores_with_role(StoreRole::Provider).map(|it| it.up).collect()),
+        ("version-manager", status.managers.iter().map(|member| member.up).collect()),
+        ("metadata-shard", status.stores_with_role(StoreRole::MetadataShard).map(|member| member.up).collect()),
+        ("provider", status.stores_with_role(StoreRole::Provider).map(|member| member.up).collect()),
     ];
     for (role, members) in roles {
         for (state, up) in [("up", true), ("down", false)] {
@@ -67,27 +73,37 @@ fn members(status: &StatusReply, out: &dyn AsyncInstrument<u64>) {
 }
 
 pub async fn report(manager: Arc<Manager>) -> Result<()> {
-    // Prometheus misses the increase that a series begins with.
-    ["done", "failed"].into_iter().for_each(|outcome| add_collections(outcome, 0));
+    // Prometheus misses the increase that a series begins with, so each begins at 0.
+    for outcome in ["done", "failed"] {
+        add_collections(outcome, 0);
+    }
+
     let latest: Arc<Mutex<Option<StatusReply>>> = Arc::default();
     let gauge = |name, description, observe: Observer| {
         let latest = latest.clone();
         let gauge = meter().u64_observable_gauge(name).with_description(description).with_callback(move |out| {
-            latest.lock().iter().for_each(|status| observe(status, out));
+            if let Some(status) = &*latest.lock() {
+                observe(status, out);
+            }
         });
         gauge.build();
     };
     for (name, description, figure) in FIGURES {
         gauge(name, description, Box::new(move |status, out| out.observe(figure(status), &[])));
     }
-    gauge("blobweave_cluster_members", "Members by role and state", Box::new(members));
+    gauge("blobweave_cluster_members", "Members by role and state", Box::new(observe_members));
     for (name, description, figure) in ARCHIVE_FIGURES {
         gauge(
             name,
             description,
-            Box::new(move |status, out| status.archive.iter().for_each(|it| out.observe(figure(it), &[]))),
+            Box::new(move |status, out| {
+                if let Some(archive) = &status.archive {
+                    out.observe(figure(archive), &[]);
+                }
+            }),
         );
     }
+
     let leads = meter().u64_gauge("blobweave_manager_leads").with_description("1 on the leader").build();
     let mut leaders = manager.leader.subscribe();
     loop {
@@ -98,6 +114,6 @@ pub async fn report(manager: Arc<Manager>) -> Result<()> {
         };
         leads.record(status.is_some().into(), &[]);
         *latest.lock() = status;
-        drop(tokio::time::timeout(LOOK_EVERY, leaders.changed()).await);
+        drop(tokio::time::timeout(POLL_INTERVAL, leaders.changed()).await);
     }
 }

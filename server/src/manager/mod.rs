@@ -1,16 +1,27 @@
-//! The version manager: a replicated [`state`], the [`query`]s on it, and what its [`leader`] does besides.
+//! The version manager. This module is wiring: the state is in `cluster` and `catalog`, and only work that needs both
+//! is here.
+//!
+//! [`service`] takes the RPCs, and [`submit`] takes a request to the Raft log. [`machine`] applies the log on every
+//! member. [`leader`] runs the tasks of a term, among them garbage collection and recovery points.
 
 mod access;
-mod archiver;
-mod collect;
+mod collector;
+mod cycle;
+mod disk_full;
 #[cfg(test)]
 mod fuzz;
 mod leader;
+mod machine;
 mod metrics;
-mod query;
+mod recovery_point;
+mod requests;
 mod service;
-mod state;
+mod sessions;
+mod submit;
+#[cfg(test)]
+mod tests;
 
+use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,6 +31,7 @@ use blobweave_proto::v1::manager_server::{self, ManagerServer};
 use blobweave_proto::v1::membership_server;
 use blobweave_proto::{Error, ErrorKind, Result};
 use blobweave_rpc::{Transport, runtime};
+use futures::future::BoxFuture;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -29,31 +41,32 @@ use crate::disk::{self, OpenDisk};
 use crate::raft::{Consensus, Limits};
 use crate::{Listener, Role, Running};
 
-const ARCHIVE_INTERVALS: std::ops::RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_hours(365 * 24);
+const ARCHIVE_INTERVALS: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_hours(365 * 24);
 
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct ManagerConfig {
     /// The addresses of all version managers, this one included.
     pub managers: Vec<String>,
-    /// Whether the leader keeps looking at the cluster's health, for OpenTelemetry's global meter.
+    /// Whether the leader polls the cluster's health, and reports it to OpenTelemetry's global meter.
     pub metrics: bool,
     /// For volumes that do not set `replicas`.
     pub default_replicas: u32,
-    /// The least time between two looks at retention, and so between two cycles of garbage collection.
+    /// The least time between two passes of retention, and so between two cycles of garbage collection.
     pub collect_interval: Duration,
-    /// For how long garbage collection spares what a silent client holds.
+    /// How long garbage collection spares what a silent client holds.
     pub session_lease: Duration,
-    /// For how long a silent client keeps its locks and attachments from those who want them.
+    /// How long a silent client keeps its locks and attachments from those who want them.
     pub lock_lease: Duration,
-    /// For how long a weave is left to the writer that has its ticket.
+    /// How long a weave is left to the writer that has its ticket.
     pub weave_delay: Duration,
-    /// For how long a store that is down is waited for, before its copies are made anew on others.
+    /// How long a store that is down is waited for, before its copies are made anew on others.
     pub repair_after: Duration,
-    /// Both must be the same on every server.
+    /// The archive that the cluster writes to. It must be the same on every server.
     pub archive: Option<ArchiveConfig>,
+    /// The archive that the cluster is restored from. It must be the same on every server.
     pub restore_from: Option<ArchiveConfig>,
-    /// Between two recovery points.
+    /// The time between two recovery points.
     pub archive_interval: Duration,
 }
 
@@ -86,10 +99,17 @@ struct Manager {
 }
 
 /// Starts a version manager. It serves once [`found`](blobweave_rpc::found) has made a cluster of it and its peers.
-pub async fn start_manager(listener: Listener, data_dir: &Path, config: ManagerConfig) -> Result<Running> {
-    start_manager_on(listener, disk::open_local(data_dir), config, Limits::default()).await
+///
+/// The future is boxed so that its code is compiled with this crate, and not with a caller that is optimised less.
+pub fn start_manager(
+    listener: Listener,
+    data_dir: &Path,
+    config: ManagerConfig,
+) -> BoxFuture<'static, Result<Running>> {
+    Box::pin(start_manager_on(listener, disk::open_local(data_dir), config, Limits::default()))
 }
 
+/// Like [`start_manager`], on any disk and with any limits for the Raft log.
 pub async fn start_manager_on(
     listener: Listener,
     disk: OpenDisk,
@@ -97,14 +117,17 @@ pub async fn start_manager_on(
     log: Limits,
 ) -> Result<Running> {
     let transport = listener.transport().clone();
-    config.managers.iter().try_for_each(|address| transport.check_address(address))?;
+    for address in &config.managers {
+        transport.check_address(address)?;
+    }
     let archives = Archives::new(config.archive.as_ref(), config.restore_from.as_ref())?;
     if !ARCHIVE_INTERVALS.contains(&config.archive_interval) {
         return Err(Error::new(ErrorKind::Invalid, "give --archive-interval at least 1s, and at most 365d"));
     }
+
     let dir = Arc::new(runtime::blocking(move || DataDir::on(disk()?, Role::VersionManager)).await?);
     let consensus =
-        Consensus::start(dir.clone(), config.managers.clone(), transport.clone(), state::apply, log).await?;
+        Consensus::start(dir.clone(), config.managers.clone(), transport.clone(), machine::apply, log).await?;
     let manager = Arc::new(Manager {
         config,
         transport,
@@ -113,6 +136,7 @@ pub async fn start_manager_on(
         consensus: consensus.clone(),
         leader: watch::Sender::default(),
     });
+
     let service = ManagerServer::from_arc(manager.clone()).max_decoding_message_size(MANAGER_MESSAGE_BYTES);
     let stop = CancellationToken::new();
     let mut running = Running::serve(

@@ -1,44 +1,50 @@
-//! Nothing that a client can send may stop the state machine, or leave its rows unsound.
+//! Fuzzing the state machine and the queries. Nothing that a client can send may stop the state machine, or leave its rows unsound.
 
 mod requests;
 
 use std::collections::BTreeMap;
 
+use blobweave_core::id::{Version, VolumeId};
 use blobweave_core::tree::Layout;
 use blobweave_proto::v1::revision::By;
 use blobweave_proto::v1::{Kind, StoreRole};
 use blobweave_proto::{ErrorKind, Result, v1 as proto};
 use bytes::Bytes;
-use requests::Maker;
 
-use super::query;
-use super::state::keys::{self, Row, Table};
-use super::state::record::command::Action;
-use super::state::record::{self, Command, Reply, Request, SetStore, Volume};
+use self::requests::Generator;
+use super::machine;
+use super::requests::REPLY_TABLE;
+use crate::catalog::query;
+use crate::catalog::tables::{BranchId, FileKey, FileRow, ParsedRow};
+use crate::cluster::ClusterState;
 use crate::fuzz::{Mutator, cases, mutated};
+use crate::replicated::record::command::Action;
+use crate::replicated::record::{self, Command, Reply, Request, SetStore, Volume};
+use crate::replicated::{commands, keys};
 use crate::rows::{Changes, Overlay};
 
+/// The state machine under test.
 #[derive(Default)]
 struct Subject {
     rows: BTreeMap<Bytes, Bytes>,
     time: i64,
-    /// By volume and version, as they were when they were the newest.
-    published: BTreeMap<(u64, u64), Vec<proto::Entry>>,
+    /// The files of each version, as they were when it was the head.
+    published: BTreeMap<(VolumeId, Version), Vec<proto::Entry>>,
 }
 
 impl Subject {
-    fn try_out(&self, command: Bytes) -> Result<(Reply, Changes)> {
+    fn dry_run(&self, command: Bytes) -> Result<(Reply, Changes)> {
         let mut txn = Overlay::new(&self.rows);
-        Ok((keys::decode(super::state::apply(&mut txn, command)?)?, txn.into_changes()))
+        Ok((keys::decode(machine::apply(&mut txn, command)?)?, txn.into_changes()))
     }
 
     /// Returns the reply, and whether it wrote more than counts and replies.
     fn apply(&mut self, action: Action) -> (Reply, bool) {
         self.time += 1;
         let command = Command { time: self.time, action: Some(action) };
-        let outcome = self.try_out(super::state::encode_command(&command));
+        let outcome = self.dry_run(commands::encode(&command));
         let (reply, changes) = outcome.unwrap_or_else(|error| panic!("{command:?} stops the manager: {error:#}"));
-        let wrote = changes.keys().any(|key| ![Table::Cluster as u8, Table::Reply as u8].contains(&key[0]));
+        let wrote = changes.keys().any(|key| !ClusterState::is_key(key) && !REPLY_TABLE.contains(key));
         assert!(reply.refusal.is_none() || !wrote, "{command:?} was refused, and yet took effect");
         self.rows.extend(changes.into_iter().map(|(key, row)| (key, row.unwrap_or_default())));
         self.rows.retain(|_, row| !row.is_empty());
@@ -51,14 +57,18 @@ impl Subject {
             let profile = Some(proto::StoreProfile { id, role: role.into(), ..Default::default() });
             subject.apply(Action::SetStore(SetStore { profile, up: true }));
         }
-        (0..steps).for_each(|_| subject.step(mutator));
+        for _ in 0..steps {
+            subject.step(mutator);
+        }
         subject
     }
 
     fn step(&mut self, mutator: &mut Mutator) {
-        let mut maker = Maker::new(mutator, &self.rows);
-        let (volume, upkeep, mut request) = (maker.volume.id, maker.upkeep(), maker.request());
-        ask(&mut maker);
+        let mut generator = Generator::new(mutator, &self.rows);
+        let volume = generator.volume.id();
+        let upkeep = generator.upkeep();
+        let mut request = generator.request();
+        run_query(&mut generator);
         if mutator.one_in(8) {
             self.apply(upkeep);
         }
@@ -73,18 +83,22 @@ impl Subject {
             let (again, wrote) = self.apply(request);
             assert!(again.submitted == first.submitted && !wrote, "a retry took effect");
         }
-        if let Ok(Volume { id, head, .. }) = Volume::load_live(&self.rows, volume)
-            && !self.published.contains_key(&(id, head))
+        if let Ok(Volume { head, .. }) = Volume::load_live(&self.rows, volume)
+            && !self.published.contains_key(&(volume, head))
         {
-            self.published.insert((id, head), self.tree(id, head).unwrap());
+            self.published.insert((volume, head), self.tree(volume, head).unwrap());
         }
     }
 
     /// Every file of a version, unless it has expired. Used bytes are left out, since a weave may learn them better.
-    fn tree(&self, volume: u64, version: u64) -> Option<Vec<proto::Entry>> {
-        let cut =
-            Some(proto::Cut { volume, revision: Some(proto::Revision { by: Some(By::Held(version)) }), lease: 0 });
-        let (mut tree, mut open) = (Vec::new(), vec![(Bytes::new(), 1)]);
+    fn tree(&self, volume: VolumeId, version: Version) -> Option<Vec<proto::Entry>> {
+        let cut = Some(proto::Cut {
+            volume: volume.0,
+            revision: Some(proto::Revision { by: Some(By::Held(version)) }),
+            lease: 0,
+        });
+        let mut tree = Vec::new();
+        let mut open = vec![(Bytes::new(), 1)];
         while let Some((name, inode)) = open.pop() {
             let target = Some(proto::Target { inode, path: Bytes::new() });
             let stat = proto::StatRequest { cut: cut.clone(), target: target.clone(), want_layout: true };
@@ -108,10 +122,16 @@ impl Subject {
 }
 
 /// One query. It may be refused, but not because the rows make no sense.
-fn ask(maker: &mut Maker<'_>) {
-    let (rows, volume, cut, target) = (maker.rows, maker.volume.id, maker.cut(), maker.target());
-    let (other, name, path, first) = (maker.cut(), maker.name(), maker.path(), maker.version());
-    let mutator = &mut *maker.mutator;
+fn run_query(generator: &mut Generator<'_>) {
+    let rows = generator.rows;
+    let volume = generator.volume.id;
+    let cut = generator.cut();
+    let target = generator.target();
+    let other = generator.cut();
+    let name = generator.name();
+    let path = generator.path();
+    let first = generator.version();
+    let mutator = &mut *generator.mutator;
     let outcome = match mutator.below(6) {
         0 => query::stat(rows, mutated!(mutator, proto::StatRequest { cut, target, want_layout: true })).map(drop),
         1 => query::list(rows, mutated!(mutator, proto::ListRequest { cut, target, after: name.into() })).map(drop),
@@ -149,25 +169,26 @@ fn a_damaged_command_or_row_is_read_or_refused() {
         let subject = Subject::after_a_history(&mut mutator, 200);
         let rows = Vec::from_iter(subject.rows.clone());
         for _ in 0..1000 {
-            let command = Command { time: 1, action: Some(Maker::new(&mut mutator, &subject.rows).upkeep()) };
+            let command = Command { time: 1, action: Some(Generator::new(&mut mutator, &subject.rows).upkeep()) };
             let encoded = if mutator.one_in(4) {
-                mutator.bytes(&super::state::encode_command(&command)).into()
+                mutator.bytes(&commands::encode(&command)).into()
             } else {
-                super::state::encode_command(&mutated!(mutator, command))
+                commands::encode(&mutated!(mutator, command))
             };
-            if let Err(error) = subject.try_out(encoded.clone()) {
-                let known = super::state::read_command(encoded).ok();
+            if let Err(error) = subject.dry_run(encoded.clone()) {
+                let known = commands::decode(encoded).ok();
                 assert!(known.is_none(), "{known:?} stops the manager: {error:#}");
             }
 
             let (key, row) = mutator.pick(&rows);
-            let (key, row) = (Bytes::from(mutator.bytes(&key)), Bytes::from(mutator.bytes(&row)));
-            if let (Ok(branch), Ok((row, version))) = (keys::number_in(&key, 0), Row::in_key(&key))
-                && let Ok((inode, part, name)) = row.parts()
+            let key = Bytes::from(mutator.bytes(&key));
+            let row = Bytes::from(mutator.bytes(&row));
+            if let (Ok(branch), Ok(FileKey { row, version })) = (keys::number_in(&key, 0), FileKey::parse(&key))
+                && let Ok(ParsedRow { inode, kind, name }) = row.parse()
             {
-                assert_eq!(Row::new(inode, part, &name).key(branch, version).0[1..], key[1..]);
+                assert_eq!(FileRow::new(inode, kind, &name).key(BranchId(branch), version).as_bytes()[1..], key[1..]);
             }
-            assert!(Row::in_change_key(&key).parts().is_err() || key.ends_with(&[0]));
+            assert!(FileRow::from_change_key(&key).parse().is_err() || key.ends_with(&[0]));
             if let Ok(inode) = keys::decode::<record::Inode>(row.clone()) {
                 assert!(row.starts_with(keys::EMPTY) && keys::decode(keys::encode(&inode)).ok() == Some(inode));
             }

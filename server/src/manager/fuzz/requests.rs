@@ -1,31 +1,33 @@
-//! Requests that mostly make sense for the rows as they are, so that they get deep into the state machine.
+//! Generating requests that mostly make sense for the rows as they are, so that they get deep into the state machine.
 
 use blobweave_core::extent::{Extent, Source};
-use blobweave_core::id::{GroupId, TicketId, ValueName, ValueRef};
+use blobweave_core::id::{GroupId, InodeId, TicketId, ValueName, ValueRef};
 use blobweave_proto::v1 as proto;
 use blobweave_proto::v1::change;
 use blobweave_proto::v1::revision::By;
 use blobweave_proto::v1::submit_request::Action;
 use bytes::Bytes;
 
+use crate::cluster::ClusterState;
+use crate::cluster::view::ApplyView;
 use crate::fuzz::Mutator;
-use crate::manager::state::record::{self, Cluster, Volume, command};
+use crate::replicated::record::{self, Volume, command};
 use crate::rows::Rows;
 
-pub struct Maker<'a> {
+pub struct Generator<'a> {
     pub mutator: &'a mut Mutator,
     pub rows: &'a dyn Rows,
     pub volume: Volume,
-    cluster: Cluster,
+    cluster: ClusterState,
 }
 
-impl<'a> Maker<'a> {
+impl<'a> Generator<'a> {
     pub fn new(mutator: &'a mut Mutator, rows: &'a dyn Rows) -> Self {
         let mut volumes: Vec<Volume> = Volume::all(rows).map(Result::unwrap).collect();
         volumes.resize(volumes.len().max(1), Volume::default());
-        // The oldest gets most of the requests, and so a long history.
+        // The oldest volume gets most of the requests, and so a long history.
         let volume = if mutator.one_in(2) { mutator.pick(&volumes) } else { volumes.remove(0) };
-        Self { mutator, rows, volume, cluster: Cluster::load(rows).unwrap() }
+        Self { mutator, rows, volume, cluster: ClusterState::load(rows).unwrap() }
     }
 
     fn amount(&mut self) -> u64 {
@@ -36,7 +38,7 @@ impl<'a> Maker<'a> {
         (self.volume.head + 1).saturating_sub(self.mutator.small(12))
     }
 
-    /// The newest are the likeliest to be there.
+    /// The newest inodes are the likeliest to be there.
     fn inode(&mut self) -> u64 {
         let reach = self.mutator.pick(&[2, 8, self.volume.last_inode + 1]);
         self.volume.last_inode.saturating_sub(self.mutator.small(reach))
@@ -55,7 +57,7 @@ impl<'a> Maker<'a> {
     }
 
     fn revision(&mut self) -> Option<proto::Revision> {
-        let time = self.cluster.time - self.mutator.small(50) as i64;
+        let time = self.cluster.now() - self.mutator.small(50) as i64;
         let ways = [By::Number(self.version()), By::Held(self.version()), By::Tag(self.name()), By::Time(time)];
         Some(proto::Revision { by: self.mutator.one_in(2).then_some(self.mutator.pick(&ways)) })
     }
@@ -70,7 +72,8 @@ impl<'a> Maker<'a> {
 
     fn write(&mut self) -> proto::Write {
         let value = ValueRef { group: GroupId(1), name: ValueName([self.mutator.below(3) as u8; 32]) };
-        let (mut extents, mut end) = (Vec::new(), 0);
+        let mut extents = Vec::new();
+        let mut end = 0;
         for _ in 0..self.mutator.pick(&[0, 1, 1, 3, 70]) {
             let length = if self.mutator.one_in(50) { 1 << 53 } else { 1 + self.mutator.small(100) };
             let list = Source::List { value, offset: 0, data_bytes: length };
@@ -85,7 +88,8 @@ impl<'a> Maker<'a> {
 
     fn changes(&mut self) -> Vec<proto::Change> {
         use change::Action::*;
-        let (mut changes, mut target) = (Vec::new(), self.target());
+        let mut changes = Vec::new();
+        let mut target = self.target();
         for _ in 0..self.mutator.pick(&[1, 1, 2, 4]) {
             let kind = self.mutator.pick(&[
                 proto::Kind::Blob,
@@ -131,14 +135,15 @@ impl<'a> Maker<'a> {
         changes
     }
 
-    /// For the tree that a blob has, or it would be ignored.
+    /// A report that builds on the blob's current tree, since any other is ignored.
     fn woven(&mut self) -> Option<proto::Woven> {
-        let (inode, chain) = (self.inode(), self.volume.chain(self.rows, self.volume.head + 1).ok()?);
-        let record = self.volume.files(self.rows, &chain).get(inode).unwrap()?.inode;
+        let inode = self.inode();
+        let chain = self.volume.chain(self.rows, self.volume.head + 1).ok()?;
+        let record = self.volume.files(self.rows, &chain).get(InodeId(inode)).unwrap()?.inode;
         let through = record.version.saturating_sub(self.mutator.small(2));
         let span = proto::WeaveSpan {
             volume: self.volume.id,
-            branch: chain.links[0].branch,
+            branch: chain.links[0].branch.0,
             inode,
             after: record.woven,
             through,
@@ -149,11 +154,12 @@ impl<'a> Maker<'a> {
     }
 
     pub fn request(&mut self) -> proto::SubmitRequest {
-        let (name, size_bytes) = (self.name(), if self.mutator.one_in(3) { self.mutator.number() } else { 0 });
+        let name = self.name();
+        let size_bytes = if self.mutator.one_in(3) { self.mutator.number() } else { 0 };
         let (key, value) =
             self.mutator.pick(&[("reserve", "true"), ("keepFor", "1h"), ("replicas", "1"), ("pool", "any")]);
         let options = [(key.to_owned(), self.mutator.text(&[value]))].into();
-        let lease = self.cluster.last_lease.saturating_sub(self.mutator.small(2));
+        let lease = self.cluster.leases_allocated().saturating_sub(self.mutator.small(2));
         let action = match if self.volume.id == 0 { 0 } else { self.mutator.below(100) } {
             0 => Action::CreateVolume(proto::CreateVolume { name, size_bytes, options, ..Default::default() }),
             1..4 => Action::CloneVolume(proto::CloneVolume {
@@ -189,7 +195,7 @@ impl<'a> Maker<'a> {
             _ => Action::Commit(proto::Commit { changes: self.changes(), lease }),
         };
         let id = self.mutator.noise(16).into();
-        proto::SubmitRequest { id, since: self.cluster.count, volume: self.volume.id, action: Some(action) }
+        proto::SubmitRequest { id, since: self.cluster.request_count(), volume: self.volume.id, action: Some(action) }
     }
 
     /// What a leader might propose between requests.
@@ -198,10 +204,10 @@ impl<'a> Maker<'a> {
         let volume = self.volume.id;
         match self.mutator.below(8) {
             0 => Tidy(record::Tidy { volume, abandoned_drafts: vec![self.inode()] }),
-            1 => Flatten(record::Flatten { branch: 1 + self.mutator.small(self.cluster.last_branch) }),
+            1 => Flatten(record::Flatten { branch: 1 + self.mutator.small(self.cluster.branches_allocated()) }),
             2 => Expire(record::Expire { volume, oldest: self.version() }),
             3 => Keep(record::Keep { volume, from: self.version(), held: vec![self.version()] }),
-            4 => ExpireFiles(record::ExpireFiles { volume, inodes: vec![self.inode()], before: self.cluster.time }),
+            4 => ExpireFiles(record::ExpireFiles { volume, inodes: vec![self.inode()], before: self.cluster.now() }),
             5 => Recheck(record::Recheck { volume, inode: self.inode() }),
             6 => SetHorizon(record::SetHorizon { horizon: self.cluster.epoch() }),
             _ => BeginEpoch(record::BeginEpoch {}),

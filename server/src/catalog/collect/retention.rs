@@ -1,0 +1,221 @@
+//! Deciding which versions, files and drafts are no longer kept. It runs before the mark, which finds what they held.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use blobweave_core::id::{InodeId, Version, VolumeId};
+use blobweave_core::options::VolumeOptions;
+use blobweave_proto::Result;
+use blobweave_rpc::runtime;
+
+use super::{Finding, inspect_volumes, propose_all};
+use crate::catalog::leader::CatalogLeader;
+use crate::catalog::state::Detached;
+use crate::catalog::tables::{FileRow, ParsedRow, RowKind};
+use crate::catalog::unless_deleted;
+use crate::cluster::view::FullStore;
+use crate::replicated::record::command::Action;
+use crate::replicated::record::{Expire, ExpireFiles, Inode, Keep, Tidy, Volume};
+use crate::replicated::{Progress, keys};
+use crate::rows::Rows;
+
+/// One step of freeing space drops at most one part in this many of any volume's history.
+const EARLY_EXPIRY_DIVISOR: u64 = 4;
+const FILES_PER_COMMAND: usize = 2048;
+const VOLUMES_NAMED_IN_EVENT: usize = 8;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct DraftId {
+    pub volume: VolumeId,
+    pub inode: InodeId,
+}
+
+fn time_before(now: i64, age: Duration) -> i64 {
+    now.saturating_sub(age.as_nanos().try_into().unwrap_or(i64::MAX))
+}
+
+/// The oldest version that `keepLast` keeps, or the newest flushed version if that is older.
+fn oldest_by_count(rows: &dyn Rows, volume: &Volume, options: &VolumeOptions) -> Result<Version> {
+    let ordinal = volume.ordinal.saturating_sub(options.keep_last - 1);
+    Ok(volume.search_log(rows, |logged| logged.ordinal <= ordinal)?.unwrap_or_default().min(volume.newest_flushed()))
+}
+
+/// The version that was the head at `time`.
+fn head_at(rows: &dyn Rows, volume: &Volume, time: i64) -> Result<Version> {
+    Ok(volume.search_log(rows, |logged| logged.time <= time)?.unwrap_or_default())
+}
+
+/// Applies every volume's `expireAfter`, `keepFor` and `keepLast`. Returns whether that may have made garbage.
+pub async fn enforce(catalog: &CatalogLeader) -> Result<bool> {
+    let mut changed = false;
+    let max_file_age =
+        |_: &dyn Rows, volume: &Volume| Ok(volume.parsed_options()?.expire_after.filter(|_| !volume.is_attached()));
+    for Finding { volume, value: age } in inspect_volumes(catalog, max_file_age).await? {
+        changed |= unless_deleted(expire_files(catalog, volume.id(), age).await)?;
+    }
+    changed |= empty_all_trash(catalog).await?;
+
+    let now = catalog.cluster.now()?;
+    let new_oldest = move |rows: &dyn Rows, volume: &Volume| {
+        if volume.oldest == volume.head {
+            return Ok(None);
+        }
+        let options = volume.parsed_options()?;
+        let by_age = head_at(rows, volume, time_before(now, options.keep_for))?;
+        let oldest = by_age.min(oldest_by_count(rows, volume, &options)?);
+        Ok((oldest > volume.oldest).then_some(oldest))
+    };
+    let expired = inspect_volumes(catalog, new_oldest).await?;
+    expire_versions(catalog, &expired).await?;
+    Ok(changed || !expired.is_empty())
+}
+
+/// Each finding is the volume's new oldest version.
+async fn expire_versions(catalog: &CatalogLeader, findings: &[Finding<Version>]) -> Result<()> {
+    let command = |found: &Finding<Version>| Action::Expire(Expire { volume: found.volume.id, oldest: found.value });
+    propose_all(catalog, findings.iter().map(command).collect()).await
+}
+
+/// Returns whether any volume had trash.
+pub async fn empty_all_trash(catalog: &CatalogLeader) -> Result<bool> {
+    let findings = inspect_volumes(catalog, |rows, volume| Ok(volume.has_trash(rows)?.then_some(()))).await?;
+    for found in &findings {
+        empty_trash(catalog, found.volume.id(), Vec::new()).await?;
+    }
+    Ok(!findings.is_empty())
+}
+
+async fn empty_trash(catalog: &CatalogLeader, volume: VolumeId, mut abandoned_drafts: Vec<u64>) -> Result<()> {
+    loop {
+        let step = Tidy { volume: volume.0, abandoned_drafts: std::mem::take(&mut abandoned_drafts) };
+        if unless_deleted(catalog.raft.propose_step(Action::Tidy(step)).await)? == Progress::Done {
+            return Ok(());
+        }
+    }
+}
+
+/// The drafts that existed at one moment, by volume.
+pub struct Drafts(Vec<Finding<Vec<InodeId>>>);
+
+pub async fn list_drafts(catalog: &CatalogLeader) -> Result<Drafts> {
+    let drafts_of = |rows: &dyn Rows, volume: &Volume| {
+        let drafts: Vec<InodeId> = volume.detached(rows, Detached::Draft)?.iter().map(|entry| entry.inode()).collect();
+        Ok(Some(drafts).filter(|drafts| !drafts.is_empty()))
+    };
+    inspect_volumes(catalog, drafts_of).await.map(Drafts)
+}
+
+/// Removes the drafts that no client holds. Every client must have reported after the drafts were listed.
+pub async fn remove_abandoned_drafts(catalog: &CatalogLeader, drafts: Drafts, held: &BTreeSet<DraftId>) -> Result<()> {
+    for Finding { volume, value: inodes } in drafts.0 {
+        let volume = volume.id();
+        let abandoned = inodes.into_iter().filter(|&inode| !held.contains(&DraftId { volume, inode }));
+        let abandoned = abandoned.map(|inode| inode.0).collect();
+        empty_trash(catalog, volume, abandoned).await?;
+    }
+    Ok(())
+}
+
+/// Stops keeping the expired versions that no client holds. Returns whether that was all expired versions.
+pub async fn release_unheld(catalog: &CatalogLeader, holds: &BTreeMap<VolumeId, BTreeSet<Version>>) -> Result<bool> {
+    let rows = catalog.raft.read().await?;
+    let mut commands = Vec::new();
+    let mut released_all = true;
+    for volume in runtime::blocking(move || Volume::all(&*rows).collect::<Result<Vec<_>>>()).await? {
+        let held: Vec<Version> = match holds.get(&volume.id()) {
+            Some(versions) => versions.range(..volume.oldest).copied().collect(),
+            None => Vec::new(),
+        };
+        released_all &= held.is_empty();
+        if volume.kept_from != volume.oldest || volume.held != held {
+            commands.push(Action::Keep(Keep { volume: volume.id, from: volume.oldest, held }));
+        }
+    }
+    propose_all(catalog, commands).await?;
+    Ok(released_all)
+}
+
+/// Returns whether any file was older than `age`.
+async fn expire_files(catalog: &CatalogLeader, id: VolumeId, age: Duration) -> Result<bool> {
+    let rows = catalog.raft.read().await?;
+    let volume = Arc::new(Volume::load_live(&*rows, id)?);
+    let before = time_before(catalog.cluster.now()?, age);
+    if volume.restored >= before {
+        return Ok(false);
+    }
+    let mut from = InodeId(0);
+    let mut found_any = false;
+    loop {
+        let rows = rows.clone();
+        let volume = volume.clone();
+        let inodes = runtime::blocking(move || find_expired_files(&*rows, &volume, from, before)).await?;
+        let Some(last) = inodes.last() else { return Ok(found_any) };
+        from = InodeId(last.0 + 1);
+        found_any = true;
+        let inodes = inodes.into_iter().map(|inode| inode.0).collect();
+        catalog.raft.propose(Action::ExpireFiles(ExpireFiles { volume: id.0, inodes, before })).await?;
+    }
+}
+
+fn find_expired_files(rows: &dyn Rows, volume: &Volume, from: InodeId, before: i64) -> Result<Vec<InodeId>> {
+    let mut expired = Vec::new();
+    for row in volume.chain(rows, volume.head)?.scan(rows, &FileRow::inode(from), None) {
+        let (row, stored) = row?;
+        if let ParsedRow { inode, kind: RowKind::Inode, .. } = row.parse()?
+            && !stored.is_tombstone()
+            && keys::decode::<Inode>(stored.value)?.has_expired(before)
+        {
+            expired.push(inode);
+        }
+        if expired.len() == FILES_PER_COMMAND {
+            break;
+        }
+    }
+    Ok(expired)
+}
+
+/// How far one step may advance a volume's oldest version.
+struct EarlyExpiry {
+    oldest: Version,
+    /// When that version was made.
+    time: i64,
+}
+
+/// Expires some of the oldest history that may be on full stores, in spite of `keepFor` but not of `keepLast`. Returns
+/// whether there was any.
+pub async fn expire_early(catalog: &CatalogLeader, full_stores: Vec<FullStore>) -> Result<bool> {
+    let Some(location) = full_stores.first().map(FullStore::location) else { return Ok(false) };
+    let step_of = move |rows: &dyn Rows, volume: &Volume| {
+        let options = volume.parsed_options()?;
+        let expendable = oldest_by_count(rows, volume, &options)?.saturating_sub(volume.oldest);
+        if expendable == 0 || !full_stores.iter().any(|store| store.may_hold(&options)) {
+            return Ok(None);
+        }
+        let oldest = volume.oldest + expendable.div_ceil(EARLY_EXPIRY_DIVISOR);
+        Ok(volume.log_entry(rows, oldest)?.map(|logged| EarlyExpiry { oldest, time: logged.time }))
+    };
+    let candidates = inspect_volumes(catalog, step_of).await?;
+    // All volumes get the same cutoff, so that what was replaced longest ago goes first, wherever it is.
+    let Some(cutoff) = candidates.iter().map(|found| found.value.time).min() else { return Ok(false) };
+
+    let rows = catalog.raft.local();
+    let mut expired = Vec::new();
+    for Finding { volume, value: step } in candidates {
+        let oldest = head_at(&*rows, &volume, cutoff)?.min(step.oldest);
+        if oldest > volume.oldest {
+            expired.push(Finding { volume, value: oldest });
+        }
+    }
+    expire_versions(catalog, &expired).await?;
+
+    let describe = |found: &Finding<Version>| format!("{} before version {}", found.volume.name, found.value);
+    let named: BTreeSet<String> = expired.iter().take(VOLUMES_NAMED_IN_EVENT).map(describe).collect();
+    let message = format!(
+        "space is short on {location}, so untagged history was dropped ahead of keepFor: {}{}. Add capacity to keep it",
+        Vec::from_iter(named).join(", "),
+        if expired.len() > VOLUMES_NAMED_IN_EVENT { ", and more" } else { "" },
+    );
+    catalog.cluster.announce(message).await?;
+    Ok(!expired.is_empty())
+}

@@ -1,0 +1,106 @@
+//! The leader's state for a catalog, and its work before and after each request. None of it is replicated: each term
+//! begins afresh.
+
+mod durability;
+mod lease_timers;
+mod leases;
+mod presence;
+mod weaver;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use blobweave_core::id::{LeaseId, VolumeId};
+use blobweave_proto::Result;
+use blobweave_proto::v1::submit_request::Action;
+use blobweave_proto::v1::{Reason, Refusal, SubmitRequest, change};
+
+use self::durability::DurabilityTracker;
+use self::leases::Leases;
+use self::weaver::Weaver;
+use super::NO_LEASE;
+use super::state::delegation;
+use crate::cluster::view::LeaderView;
+use crate::replicated::RaftGroup;
+use crate::replicated::record::{Due, Volume};
+use crate::rows::Rows;
+
+pub struct CatalogSettings {
+    /// How long a silent client keeps its locks and attachments from those who want them.
+    pub lock_lease: Duration,
+    /// How long a weave is left to the writer that has its ticket.
+    pub weave_delay: Duration,
+}
+
+pub struct CatalogLeader {
+    pub leases: Leases,
+    pub durability: DurabilityTracker,
+    pub weaver: Weaver,
+    pub(super) raft: Arc<RaftGroup>,
+    pub(super) cluster: LeaderView,
+    /// A commit may be waiting for a removed tree to be released.
+    trash_blocks_commit: AtomicBool,
+}
+
+/// What becomes of a request before it reaches the log.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Prepared {
+    Propose,
+    /// It asks for a write delegation that is being recalled. The default reply declines it.
+    DeclineDelegation,
+}
+
+impl CatalogLeader {
+    /// `rows` must be a linearizable snapshot from this term.
+    pub fn new(settings: CatalogSettings, raft: Arc<RaftGroup>, cluster: LeaderView, rows: &dyn Rows) -> Result<Self> {
+        Ok(Self {
+            leases: Leases::new(raft.clone(), settings.lock_lease),
+            durability: DurabilityTracker::new(raft.clone(), cluster.clone(), rows)?,
+            weaver: Weaver::new(raft.clone(), cluster.clone(), settings.weave_delay),
+            trash_blocks_commit: AtomicBool::new(false),
+            raft,
+            cluster,
+        })
+    }
+
+    /// Clears the way for a request: recalls another mount's write delegation, revokes a lapsed attachment, and waits
+    /// until the volume's head is known to be whole.
+    pub async fn prepare(&self, request: &SubmitRequest) -> Result<Prepared> {
+        let volume = VolumeId(request.volume);
+        if let Some(own) = delegation::contender(request) {
+            self.leases.recall_delegation(volume, own).await?;
+        }
+
+        let is_attached = || Volume::load(&*self.raft.local(), volume).is_ok_and(|volume| volume.is_attached());
+        let names_lease =
+            |change: &blobweave_proto::v1::Change| matches!(change.action, Some(change::Action::RequireLease(_)));
+        match &request.action {
+            Some(Action::UseAlone(_)) if !self.leases.may_delegate(volume)? => return Ok(Prepared::DeclineDelegation),
+            Some(Action::Attach(lease)) => self.leases.revoke_lapsed_attachment(volume, LeaseId(*lease)).await?,
+            Some(Action::Commit(commit)) if commit.changes.iter().any(names_lease) => {}
+            // A host that has died must not keep others from the volume.
+            Some(Action::Commit(_) | Action::Rollback(_)) if is_attached() => {
+                self.leases.revoke_lapsed_attachment(volume, NO_LEASE).await?;
+            }
+            _ => {}
+        }
+        if matches!(request.action, Some(Action::Commit(_))) {
+            self.durability.wait_until_whole(volume).await?;
+        }
+        Ok(Prepared::Propose)
+    }
+
+    /// Hurries the work that a refused request may be waiting for: a weave, or the release of a removed tree.
+    pub fn note_refusal(&self, volume: VolumeId, refusal: &Refusal, due: &[Due]) {
+        self.weaver.weave_now(volume, due);
+        if refusal.reason() == Reason::Busy {
+            self.trash_blocks_commit.store(true, Ordering::Relaxed);
+        }
+    }
+
+    /// Whether a commit was told to try again since the last call.
+    pub fn take_trash_request(&self) -> bool {
+        self.trash_blocks_commit.swap(false, Ordering::Relaxed)
+    }
+}

@@ -1,0 +1,111 @@
+//! Listing a volume's versions, and the paths that each changed.
+
+use blobweave_core::id::{Version, VolumeId};
+use blobweave_proto::v1::Cause;
+use blobweave_proto::{Result, v1 as proto};
+use bytes::Bytes;
+
+use crate::catalog::state::files::split_path;
+use crate::catalog::tables::{FileRow, ParsedRow, RowKind, Table};
+use crate::replicated::keys;
+use crate::replicated::record::{Logged, Volume};
+use crate::rows::Rows;
+
+const PATHS_PER_VERSION: usize = 8;
+const VERSIONS_PER_REPLY: usize = 512;
+/// How many changes are read of one version, and roughly for one reply. A version with more matches any filter.
+const MAX_CHANGES_READ: usize = 16_384;
+
+/// The first paths that a version changed.
+#[derive(Default)]
+struct ChangedPaths {
+    paths: Vec<Bytes>,
+    may_have_more: bool,
+    changes_read: usize,
+}
+
+pub fn log(rows: &dyn Rows, request: proto::LogRequest) -> Result<proto::LogReply> {
+    let id = VolumeId(request.volume);
+    // A retired volume gets no more versions, so a caller that waits for them is refused.
+    let volume = if request.wait { Volume::load_live(rows, id)? } else { Volume::load(rows, id)? };
+    let filter = split_path(&request.path)?.join(&b'/');
+    let mut reply = proto::LogReply {
+        next: request.first.max(volume.head + 1),
+        head: volume.head,
+        oldest: volume.oldest,
+        entries: Vec::new(),
+    };
+
+    let prefix = Table::Log.of(id);
+    let mut changes_read = 0;
+    for (count, row) in prefix.scan_from(rows, &prefix.clone().number(request.first)).enumerate() {
+        let (key, value) = row?;
+        let version = keys::number_in(&key, 1)?;
+        let logged: Logged = keys::decode(value)?;
+        if count == VERSIONS_PER_REPLY || changes_read >= MAX_CHANGES_READ {
+            reply.next = version;
+            break;
+        }
+        if !volume.offers(rows, version)? {
+            continue;
+        }
+        let changed = match logged.cause() {
+            Cause::Commit | Cause::Expiry => changed_paths(rows, &volume, version, &filter)?,
+            _ => ChangedPaths::default(),
+        };
+        changes_read += changed.changes_read;
+        let may_change_any_path = matches!(logged.cause(), Cause::Clone | Cause::Rollback | Cause::Recovery);
+        if filter.is_empty() || may_change_any_path || changed.may_have_more || !changed.paths.is_empty() {
+            reply.entries.push(proto::LogEntry {
+                version,
+                time: logged.time,
+                cause: logged.cause,
+                restored: logged.restored,
+                tags: volume.tag_names_at(rows, version)?,
+                paths: changed.paths,
+                more_paths: changed.may_have_more,
+            });
+        }
+    }
+    Ok(reply)
+}
+
+fn is_within(path: &[u8], directory: &[u8]) -> bool {
+    directory.is_empty()
+        || path.strip_prefix(directory).is_some_and(|rest| rest.first().is_none_or(|byte| *byte == b'/'))
+}
+
+/// Gives the paths at or below `filter`, and the entries above it, whose change may have moved it.
+fn changed_paths(rows: &dyn Rows, volume: &Volume, version: Version, filter: &[u8]) -> Result<ChangedPaths> {
+    let chain = volume.chain(rows, version)?;
+    let files = volume.files(rows, &chain);
+    let changes = Table::Change.of(volume.branch_at(version)?).number(version).scan(rows);
+    let changes = changes.map(|row| row.and_then(|(key, _)| FileRow::from_change_key(&key).parse()));
+    let mut changes = changes.take(MAX_CHANGES_READ + 1).peekable();
+
+    let mut changed = ChangedPaths::default();
+    while let Some(change) = changes.next() {
+        let ParsedRow { inode, kind, name } = change?;
+        changed.changes_read += 1;
+        // A directory's inode changes with each of its entries, and the entries are the more exact account.
+        let entries_follow =
+            matches!(changes.peek(), Some(Ok(next)) if next.kind == RowKind::Entry && next.inode == inode);
+        let path = if kind == RowKind::Entry {
+            files.entry_path(inode, &name)?.filter(|path| is_within(path, filter) || is_within(filter, path))
+        } else if entries_follow || files.get(inode)?.is_none_or(|file| file.inode.version != version) {
+            None
+        } else {
+            files.paths(inode)?.into_iter().find(|path| is_within(path, filter))
+        };
+
+        let path = path.map(Bytes::from).filter(|path| !changed.paths.contains(path));
+        if changed.changes_read > MAX_CHANGES_READ || (path.is_some() && changed.paths.len() == PATHS_PER_VERSION) {
+            changed.may_have_more = true;
+            break;
+        }
+        if let Some(path) = path {
+            changed.paths.push(path);
+        }
+    }
+    Ok(changed)
+}

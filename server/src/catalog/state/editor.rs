@@ -1,0 +1,296 @@
+//! Writing the rows of a volume's next version: inodes, directory entries, the volume's totals, and the log.
+
+use std::collections::BTreeSet;
+
+use blobweave_core::id::{InodeId, LeaseId, Version};
+use blobweave_core::limits::PIPELINE_BYTES;
+use blobweave_proto::v1::{Cause, Kind};
+use blobweave_proto::{ErrorKind, Result, v1 as proto};
+use bytes::Bytes;
+
+use super::CatalogTxn;
+use super::branch::{self, Chain, RowVersion};
+use super::files::{File, Files, HIDDEN_DIRECTORY};
+use crate::catalog::NO_LEASE;
+use crate::catalog::tables::{BranchId, FileRow, Table};
+use crate::cluster::view::ApplyView;
+use crate::replicated::keys::{self, EMPTY};
+use crate::replicated::record::{Due, Entry, Inode, Logged, Volume};
+use crate::replicated::{ApplyResult, refusal};
+use crate::rows::Overlay;
+
+const SET_GROUP_ID: u32 = 0o2000;
+pub const PERMISSIONS: u32 = 0o7777;
+
+/// How a command adds to a volume, which decides the size that it is held to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Growth {
+    Commit,
+    Draft,
+    Graft,
+}
+
+/// Writes everything under the version after the volume's newest, where no reader looks until it is published.
+///
+/// Rows can therefore also be staged: they wait there, out of reach of any path, and become part of whichever version
+/// is published next.
+pub struct Editor<'a, 'b> {
+    pub txn: &'a mut Overlay<'b>,
+    pub cluster: &'a dyn ApplyView,
+    pub volume: Volume,
+    pub chain: Chain,
+    pub branch: BranchId,
+    pub version: Version,
+    pub due: &'a mut Vec<Due>,
+    /// The blobs to whose tails this command has added.
+    pub extended_tails: BTreeSet<InodeId>,
+    /// The caller's lease, or [`NO_LEASE`].
+    pub lease: LeaseId,
+    /// A mount has acknowledged these changes already, under a write delegation.
+    pub is_write_back: bool,
+    /// The time that files get when they change.
+    pub time: i64,
+    /// The command has named the lease under which the volume is attached.
+    pub holds_attachment: bool,
+    /// How many missing parent directories the command has created.
+    pub parents_created: usize,
+    used_bytes_before: u64,
+}
+
+impl<'a, 'b> Editor<'a, 'b> {
+    /// `version` is the one after the volume's head, or for a new volume the head itself.
+    pub fn new(catalog: &'a mut CatalogTxn<'_, 'b>, volume: Volume, version: Version) -> Result<Self> {
+        Ok(Self {
+            chain: volume.chain(catalog.txn, version)?,
+            branch: volume.branch_at(version)?,
+            used_bytes_before: volume.used_bytes(),
+            time: catalog.cluster.now(),
+            txn: &mut *catalog.txn,
+            cluster: &*catalog.cluster,
+            due: &mut *catalog.due,
+            volume,
+            version,
+            extended_tails: BTreeSet::new(),
+            lease: NO_LEASE,
+            is_write_back: false,
+            holds_attachment: false,
+            parents_created: 0,
+        })
+    }
+
+    /// The files as edited so far.
+    pub fn files(&self) -> Files<'_> {
+        self.volume.files(self.txn, &self.chain)
+    }
+
+    /// Writes a row in this version, and lists it among the version's changes.
+    pub fn put(&mut self, row: FileRow, value: Bytes) -> RowVersion {
+        self.txn.put(row.change_key(self.branch, self.version), EMPTY);
+        let stored = RowVersion { branch: self.branch, version: self.version, value };
+        self.chain.put(self.txn, row, stored.clone());
+        stored
+    }
+
+    fn put_tombstone(&mut self, row: FileRow) {
+        self.put(row, Bytes::from_static(EMPTY));
+    }
+
+    /// Writes an inode that has changed.
+    pub fn save(&mut self, file: &mut File) -> Result<()> {
+        file.inode.version = self.version;
+        file.inode.changed = self.time;
+        self.save_bookkeeping(file)
+    }
+
+    /// Writes an inode without counting that as a change that users would see.
+    pub fn save_bookkeeping(&mut self, file: &mut File) -> Result<()> {
+        if file.stored.branch != self.branch {
+            branch::copy_tail(self.txn, file.id, &file.stored, self.branch)?;
+        }
+        file.stored = self.put(FileRow::inode(file.id), keys::encode(&file.inode));
+        Ok(())
+    }
+
+    pub fn allocate_inode(&mut self) -> InodeId {
+        self.volume.last_inode += 1;
+        InodeId(self.volume.last_inode)
+    }
+
+    /// Creates an inode and its entry.
+    pub fn create_inode(
+        &mut self,
+        id: InodeId,
+        directory: InodeId,
+        name: Bytes,
+        create: &proto::Create,
+    ) -> Result<File> {
+        self.volume.tally.get_or_insert_default().inodes += 1;
+        let mut inode = Inode {
+            kind: create.kind,
+            size: create.symlink.len() as u64,
+            mode: create.mode & PERMISSIONS,
+            uid: create.uid,
+            gid: create.gid,
+            accessed: self.time,
+            modified: self.time,
+            symlink: create.symlink.clone(),
+            device: create.device,
+            ..Inode::default()
+        };
+        if let Some(parent) = self.files().get(directory)?
+            && parent.inode.mode & SET_GROUP_ID != 0
+        {
+            inode.gid = parent.inode.gid;
+            if inode.is_directory() {
+                inode.mode |= SET_GROUP_ID;
+            }
+        }
+        let stored = RowVersion { branch: self.branch, version: self.version, value: Bytes::new() };
+        let mut file = File { id, inode, stored };
+        self.link(&mut file, directory, name)?;
+        Ok(file)
+    }
+
+    /// Gives an inode an entry, under a name that must be free.
+    pub fn link(&mut self, file: &mut File, directory: InodeId, name: Bytes) -> Result<()> {
+        self.put_entry(directory, &name, &Entry { inode: file.id.0, ..Entry::default() });
+        let inode = &mut file.inode;
+        let earlier = proto::Target {
+            inode: std::mem::replace(&mut inode.parent, directory.0),
+            path: std::mem::replace(&mut inode.name, name),
+        };
+        if !earlier.path.is_empty() {
+            inode.more_names.push(earlier);
+        }
+        self.save(file)?;
+        self.count_entries(directory, &file.inode, 1)
+    }
+
+    pub fn put_entry(&mut self, directory: InodeId, name: &[u8], entry: &Entry) {
+        self.put(FileRow::entry(directory, name), keys::encode(entry));
+    }
+
+    /// Removes the entry by which an inode was reached. The caller must then link, save or delete the inode.
+    pub fn unlink(&mut self, file: &mut File) -> Result<()> {
+        let inode = &mut file.inode;
+        self.put_tombstone(FileRow::entry(inode.parent(), &inode.name));
+        self.count_entries(inode.parent(), inode, -1)?;
+        let next = inode.more_names.pop().unwrap_or_default();
+        inode.parent = next.inode;
+        inode.name = next.path;
+        Ok(())
+    }
+
+    /// Moves the entry by which an inode was reached to a name that must be free.
+    pub fn relink(&mut self, file: &mut File, directory: InodeId, name: Bytes) -> Result<()> {
+        self.unlink(file)?;
+        self.link(file, directory, name)
+    }
+
+    /// A directory's size is the number of its entries.
+    fn count_entries(&mut self, directory: InodeId, child: &Inode, change: i32) -> Result<()> {
+        if directory == HIDDEN_DIRECTORY {
+            return Ok(());
+        }
+        let mut file = self.files().get_linked(directory)?;
+        let inode = &mut file.inode;
+        debug_assert!(change > 0 || inode.size > 0, "directory {directory} loses an entry that it never counted");
+        inode.size = inode.size.saturating_add_signed(change.into());
+        inode.modified = self.time;
+        if child.is_directory() {
+            inode.subdirectories = inode.subdirectories.saturating_add_signed(change);
+        }
+        self.save(&mut file)
+    }
+
+    /// Removes an entry of a file or an empty directory, and with its last entry the inode.
+    pub fn release(&mut self, mut file: File) -> Result<()> {
+        self.unlink(&mut file)?;
+        if !file.inode.name.is_empty() {
+            return self.save(&mut file);
+        }
+        if file.inode.xattr_digest != 0 {
+            self.put_tombstone(FileRow::xattrs(file.id));
+        }
+        if file.inode.kind() == Kind::Blob {
+            self.resize(&mut file.inode, 0, 0);
+        }
+        let tally = self.volume.tally.get_or_insert_default();
+        debug_assert!(tally.inodes > 0, "inode {} was never counted", file.id);
+        tally.inodes = tally.inodes.saturating_sub(1);
+        self.put_tombstone(FileRow::inode(file.id));
+        Ok(())
+    }
+
+    /// Sets a blob's size and used bytes, and the volume's totals with them.
+    pub fn resize(&mut self, inode: &mut Inode, size: u64, used_bytes: u64) {
+        let used_bytes = used_bytes.min(size);
+        let tally = self.volume.tally.get_or_insert_default();
+        // A thousand huge sparse blobs overflow the sum. Wrapping makes it right again once they are removed.
+        tally.logical_bytes = tally.logical_bytes.wrapping_sub(inode.size).wrapping_add(size);
+        tally.used_bytes = tally.used_bytes.wrapping_sub(inode.used_bytes).wrapping_add(used_bytes);
+        inode.size = size;
+        inode.used_bytes = used_bytes;
+    }
+
+    /// Refuses a command that has taken the volume past its size.
+    pub fn check_quota(&self, growth: Growth) -> ApplyResult<()> {
+        let size = self.volume.size_bytes;
+        let used = self.volume.used_bytes();
+        let limit = match growth {
+            // A draft is built beside the tree that it may replace.
+            Growth::Draft => size.saturating_mul(2),
+            Growth::Commit if self.is_write_back => size.saturating_add(PIPELINE_BYTES),
+            Growth::Commit | Growth::Graft => size,
+        };
+        let has_grown = used > self.used_bytes_before || growth == Growth::Graft;
+        if size == 0 || used <= limit || !has_grown {
+            return Ok(());
+        }
+
+        let name = &self.volume.name;
+        if !self.volume.has_trash(self.txn)? {
+            let message = format!(
+                "volume {name} is full: it would hold {used} bytes, and its size is {size}. Remove files, or run \
+                 `blobweave volume resize {name}`"
+            );
+            return Err(refusal(ErrorKind::NoSpace, message));
+        }
+        // The tree that a graft replaced still counts in part, and releasing it may well be enough.
+        if growth == Growth::Graft {
+            return Ok(());
+        }
+        Err(refusal(ErrorKind::Busy, format!("volume {name} is full until a removed tree is released: try again")))
+    }
+
+    /// Keeps what was written for the next version, without publishing it.
+    pub fn stage(self) {
+        self.volume.save(self.txn);
+    }
+
+    /// Makes the edited version the volume's head.
+    pub fn publish(self, cause: Cause) -> ApplyResult<Volume> {
+        self.publish_restored(cause, 0)
+    }
+
+    /// Like [`Self::publish`], for a version that equals the earlier version `restored`.
+    pub fn publish_restored(mut self, cause: Cause, restored: Version) -> ApplyResult<Volume> {
+        // A cleanup changes no path, so the attached host notices nothing.
+        if self.volume.is_attached() && !self.holds_attachment && cause != Cause::Cleanup {
+            let message = format!(
+                "volume {} is attached to a host as a block device, and only that host may change it: detach it first",
+                self.volume.name
+            );
+            return Err(refusal(ErrorKind::Fenced, message));
+        }
+        self.volume.head = self.version;
+        if cause != Cause::Cleanup {
+            self.volume.ordinal += 1;
+        }
+        let Volume { tally, ordinal, .. } = self.volume;
+        let logged = Logged { time: self.cluster.now(), cause: cause.into(), tally, restored, ordinal };
+        self.txn.put(Table::Log.of(self.volume.id()).number(self.version), keys::encode(&logged));
+        self.volume.save(self.txn);
+        Ok(self.volume)
+    }
+}

@@ -1,0 +1,155 @@
+//! The cluster's part of `blobweave status`: which members are up, and whether any copies are missing.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use blobweave_core::id::{GroupId, StoreId};
+use blobweave_core::placement::majority;
+use blobweave_proto::Result;
+use blobweave_proto::v1::{ClusterMap, Group, GroupStatus, StatusReply, Store, StoreRole, SurveyReply};
+
+use super::ClusterLeader;
+use super::map::{count_groups, is_provider, members};
+use super::state::load_events;
+use crate::rows::Rows;
+
+/// Time for copies that are merely in flight to arrive.
+const SECOND_SURVEY_DELAY: Duration = Duration::from_millis(300);
+/// Time for the stores of a new cluster to find its leader.
+const STORES_JOIN_WITHIN: Duration = Duration::from_secs(2);
+
+/// What one store holds of one group.
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
+struct Contents {
+    values: u64,
+    digest: u64,
+}
+
+/// The answers to one survey. A store that did not answer has no entry.
+#[derive(Clone)]
+struct Survey(BTreeMap<StoreId, BTreeMap<GroupId, Contents>>);
+
+impl Survey {
+    async fn take(leader: &ClusterLeader) -> Result<Self> {
+        let by_group = |reply: SurveyReply| {
+            let counts = reply.groups.into_iter();
+            counts
+                .map(|count| (GroupId(count.group), Contents { values: count.values, digest: count.digest }))
+                .collect()
+        };
+        Ok(Self(leader.survey().await?.into_iter().map(|(store, reply)| (store, by_group(reply))).collect()))
+    }
+
+    fn answered(&self, store: StoreId) -> bool {
+        self.0.contains_key(&store)
+    }
+
+    fn contents(&self, store: StoreId, group: &Group) -> Contents {
+        self.0.get(&store).and_then(|groups| groups.get(&GroupId(group.id))).copied().unwrap_or_default()
+    }
+}
+
+/// A lower bound: what a member lacked in both surveys, of what some other member had in both.
+fn copies_missing(map: &ClusterMap, first: &Survey, second: &Survey) -> u64 {
+    let mut missing = 0;
+    for group in &map.groups {
+        let seen: Vec<[Contents; 2]> =
+            members(group).map(|member| [first.contents(member, group), second.contents(member, group)]).collect();
+        let most = seen.iter().map(|[before, after]| before.values.min(after.values)).max().unwrap_or_default();
+        let lacking: u64 =
+            seen.iter().map(|[before, after]| most.saturating_sub(before.values.max(after.values))).sum();
+        // Members with equal counts can still hold different values. That shows only while nobody writes.
+        let is_idle = seen.iter().all(|[before, after]| before == after);
+        let differ = seen.iter().any(|member| *member != seen[0]);
+        missing += lacking.max(u64::from(is_idle && differ));
+    }
+    missing
+}
+
+/// The status without its figures of volumes. `catalog_problems` take their place among the cluster's own problems.
+pub async fn status(leader: &ClusterLeader, rows: &dyn Rows, catalog_problems: Vec<String>) -> Result<StatusReply> {
+    let restoring = leader.archiver.check_restored().err();
+    let archive = leader.archiver.status(rows)?;
+    let (managers, first) = tokio::join!(leader.consensus.members(), Survey::take(leader));
+    let first = first?;
+    let mut latest = first.clone();
+    if copies_missing(&leader.map(), &first, &first) > 0 {
+        tokio::time::sleep(SECOND_SURVEY_DELAY).await;
+        latest = Survey::take(leader).await?;
+    }
+
+    let map = leader.map();
+    let store_levels = leader.liveness.feature_levels().into_iter();
+    let mut status = StatusReply {
+        cluster: leader.id_bytes(),
+        events: load_events(rows)?,
+        serving: restoring.is_none(),
+        copies_missing: copies_missing(&map, &first, &latest),
+        groups_moving: map.groups.iter().filter(|group| group.r#move.is_some()).count() as u32,
+        feature_level: leader.local_state()?.feature_level().to_wire(),
+        store_feature_levels: store_levels.map(|(id, level)| (id.0, level.to_wire())).collect(),
+        managers,
+        archive,
+        ..StatusReply::default()
+    };
+
+    for manager in status.managers.iter().filter(|manager| !manager.up) {
+        status.problems.push(format!("version manager {:016x} at {} is down", manager.id, manager.address));
+    }
+    if let Some(shortage) = leader.consensus.shortage() {
+        status.problems.push(shortage.error.to_string());
+    }
+    if let Some(error) = restoring {
+        status.problems.push(error.to_string());
+    }
+    status.problems.extend(catalog_problems);
+    report_stores(&mut status, &map, &latest);
+    report_groups(&mut status, &map, &latest);
+
+    let providers = map.stores.iter().filter(|store| is_provider(store)).count();
+    let is_new = map.groups.is_empty() && leader.elected_at.elapsed() < STORES_JOIN_WITHIN;
+    if is_new && providers < leader.settings.default_replicas as usize {
+        status.problems.push("the cluster is new, and stores may still be joining".to_owned());
+    }
+    Ok(status)
+}
+
+/// A store counts as up if it answered the survey, whatever the map says.
+fn report_stores(status: &mut StatusReply, map: &ClusterMap, survey: &Survey) {
+    for (role, name) in [(StoreRole::Provider, "provider"), (StoreRole::MetadataShard, "metadata shard")] {
+        let mut any_up = false;
+        for store in &map.stores {
+            let Some(profile) = store.profile.as_ref().filter(|profile| profile.role() == role) else { continue };
+            let id = StoreId(profile.id);
+            let up = survey.answered(id);
+            any_up |= up;
+            if !up {
+                status.problems.push(format!("{name} {id} at {} is down", profile.address));
+            }
+            status.groups.insert(id.0, count_groups(map, id) as u32);
+            status.stores.push(Store { up, ..store.clone() });
+        }
+        if !any_up {
+            status.problems.push(format!("no {name} is up"));
+            status.serving = false;
+        }
+    }
+}
+
+fn report_groups(status: &mut StatusReply, map: &ClusterMap, survey: &Survey) {
+    let mut without_quorum = 0;
+    for group in &map.groups {
+        if members(group).filter(|member| survey.answered(*member)).count() < majority(group.members.len()) {
+            without_quorum += 1;
+        }
+        let empty = members(group).all(|member| survey.answered(member) && survey.contents(member, group).values == 0);
+        status.group_statuses.push(GroupStatus { members: group.members.clone(), empty });
+    }
+    if without_quorum > 0 {
+        status.problems.push(format!("{without_quorum} groups have no majority of their stores up"));
+        status.serving = false;
+    }
+    if status.copies_missing > 0 {
+        status.problems.push(format!("at least {} copies are missing", status.copies_missing));
+    }
+}

@@ -1,0 +1,280 @@
+//! The leader's state for the cluster. None of it is replicated: each term builds it afresh from the rows and from
+//! the stores' heartbeats.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use blobweave_core::id::{ClusterId, Epoch, StoreId};
+use blobweave_data::{Map, Stores, StoresConfig};
+use blobweave_proto::v1::{ClusterMap, Store};
+use blobweave_proto::{Result, v1 as proto};
+use blobweave_rpc::Transport;
+use bytes::Bytes;
+use futures::future::join_all;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use super::ClusterState;
+use super::archiver::Archiver;
+use super::liveness::Liveness;
+use super::map::{self, GroupClass, find, free_bytes, id_of, is_ephemeral, is_provider, members};
+use super::view::{FullStore, LeaderView, Reservation};
+use crate::archive::Archives;
+use crate::raft::Consensus;
+use crate::replicated::RaftGroup;
+use crate::replicated::record::command::Action;
+use crate::replicated::record::{Announce, BeginEpoch};
+use crate::rows::Rows;
+
+/// How long the leader's own reads and writes of values wait for a store that is down.
+const STORE_TIMEOUT: Duration = Duration::from_secs(3);
+const SURVEY_TIMEOUT: Duration = Duration::from_secs(2);
+/// An epoch ends early when its commits would fill one part in this many of the smallest provider.
+const EPOCHS_PER_STORE: u64 = 16;
+const MIN_EPOCH_BYTES: u64 = 1 << 20;
+/// A store is nearly full when at most one part in this many is free.
+const NEARLY_FULL_DIVISOR: u64 = 10;
+/// What every store must have free before a mount may acknowledge writes that it has not committed.
+const WRITE_BACK_SPARE_BYTES: u64 = 256 << 20;
+
+pub struct ClusterSettings {
+    pub id: ClusterId,
+    pub transport: Transport,
+    pub archives: Archives,
+    pub archive_interval: Duration,
+    pub repair_after: Duration,
+    pub default_replicas: u32,
+    /// Lists the reservations of all catalogs.
+    pub reservations: fn(&dyn Rows) -> Result<Vec<Reservation>>,
+}
+
+pub struct ClusterLeader {
+    pub archiver: Archiver,
+    pub(super) settings: ClusterSettings,
+    /// For the version managers' membership. Rows and commands go through `raft`.
+    pub(super) consensus: Arc<Consensus>,
+    pub(super) raft: Arc<RaftGroup>,
+    pub(super) stores: Arc<Stores>,
+    pub(super) liveness: Liveness,
+    pub(super) elected_at: Instant,
+    published: watch::Sender<Published>,
+    /// The map that `stores` follows.
+    stores_map: watch::Sender<Arc<Map>>,
+    /// Held throughout [`Self::publish`], so that an older map never replaces a newer one.
+    publishing: Mutex<()>,
+    /// Bytes committed since an epoch last ended early.
+    epoch_bytes: AtomicU64,
+}
+
+/// What clients and stores follow.
+#[derive(Debug, Clone, Default)]
+pub struct Published {
+    pub epoch: Epoch,
+    /// The cluster map, with the latest load of each store.
+    pub map: Arc<ClusterMap>,
+    /// Each provider's share of the space that is set aside for volumes with `reserve`.
+    reserved_bytes: Arc<BTreeMap<StoreId, u64>>,
+    bytes_per_epoch: u64,
+}
+
+impl Published {
+    pub(super) fn reserved_bytes(&self, store: StoreId) -> u64 {
+        self.reserved_bytes.get(&store).copied().unwrap_or_default()
+    }
+}
+
+impl ClusterLeader {
+    /// `rows` must be a linearizable snapshot from this term.
+    pub fn new(
+        settings: ClusterSettings,
+        consensus: Arc<Consensus>,
+        raft: Arc<RaftGroup>,
+        rows: &dyn Rows,
+    ) -> Result<Self> {
+        let stores_map = watch::Sender::default();
+        let leader = Self {
+            archiver: Archiver::new(settings.archives.clone(), rows)?,
+            stores: Stores::new(StoresConfig::new(settings.transport.clone(), STORE_TIMEOUT), stores_map.subscribe()),
+            liveness: Liveness::new(ClusterState::load(rows)?.feature_level(), settings.repair_after),
+            elected_at: Instant::now(),
+            published: watch::Sender::default(),
+            publishing: Mutex::default(),
+            epoch_bytes: AtomicU64::new(0),
+            settings,
+            consensus,
+            raft,
+            stores_map,
+        };
+        leader.publish()?;
+        Ok(leader)
+    }
+
+    pub fn view(self: &Arc<Self>) -> LeaderView {
+        LeaderView(self.clone())
+    }
+
+    pub fn id(&self) -> ClusterId {
+        self.settings.id
+    }
+
+    pub fn id_bytes(&self) -> Bytes {
+        Bytes::copy_from_slice(&self.settings.id.0)
+    }
+
+    /// The cluster's row as this member has applied it.
+    pub fn local_state(&self) -> Result<ClusterState> {
+        ClusterState::load(&*self.raft.local())
+    }
+
+    pub fn published(&self) -> Published {
+        self.published.borrow().clone()
+    }
+
+    /// Wakes its holder when the epoch or the map's revision changes, but not for a change of loads.
+    pub fn subscribe(&self) -> watch::Receiver<Published> {
+        self.published.subscribe()
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.published.borrow().epoch
+    }
+
+    pub(super) fn map(&self) -> Arc<ClusterMap> {
+        self.published.borrow().map.clone()
+    }
+
+    /// Rebuilds [`Published`] from the rows and the latest heartbeats.
+    pub fn publish(&self) -> Result<()> {
+        let _publishing = self.publishing.lock();
+        let rows = self.raft.local();
+        let mut map = map::load(&*rows)?;
+        self.liveness.fill_in_loads(&mut map);
+
+        let providers = map.stores.iter().filter(|store| is_provider(store));
+        let smallest = providers.filter_map(|store| Some(store.load?.capacity_bytes)).min().unwrap_or(u64::MAX);
+        let new = Published {
+            reserved_bytes: Arc::new(spread_reservations(&map, &(self.settings.reservations)(&*rows)?)),
+            bytes_per_epoch: (smallest / EPOCHS_PER_STORE).max(MIN_EPOCH_BYTES),
+            epoch: ClusterState::load(&*rows)?.current_epoch(),
+            map: Arc::new(map),
+        };
+        self.stores_map.send_replace(Arc::new(Map::from(&*new.map)));
+        self.published.send_if_modified(|published| {
+            let old = std::mem::replace(published, new);
+            old.epoch != published.epoch || old.map.revision != published.map.revision
+        });
+        Ok(())
+    }
+
+    /// Logs a warning, and adds it to the events that `blobweave status` shows.
+    pub(super) async fn announce(&self, message: String) -> Result<()> {
+        tracing::warn!("{message}");
+        self.raft.propose(Action::Announce(Announce { message })).await
+    }
+
+    pub async fn begin_epoch(&self) -> Result<()> {
+        self.raft.propose(Action::BeginEpoch(BeginEpoch {})).await?;
+        self.publish()
+    }
+
+    /// Counts committed bytes, and begins an epoch when the current one has grown large.
+    ///
+    /// A writer that waits for free space holds its epoch, and with it all the garbage of that epoch. Small epochs
+    /// bound that garbage.
+    pub async fn count_committed_bytes(&self, bytes: u64) -> Result<()> {
+        let earlier = self.epoch_bytes.fetch_add(bytes, Ordering::Relaxed);
+        if bytes > 0 && earlier.saturating_add(bytes) > self.published.borrow().bytes_per_epoch {
+            self.epoch_bytes.store(0, Ordering::Relaxed);
+            self.begin_epoch().await?;
+        }
+        Ok(())
+    }
+
+    /// Asks every store that is up what it holds, and publishes the loads. Stores that do not answer are left out.
+    pub async fn survey(&self) -> Result<BTreeMap<StoreId, proto::SurveyReply>> {
+        let ask = |id: StoreId| async move {
+            let request = proto::SurveyRequest { store: id.0 };
+            let peer = self.stores.peer(id).ok()?;
+            let reply = peer.call(SURVEY_TIMEOUT, |mut store| async move { store.survey(request).await }).await;
+            Some((id, reply.ok()?))
+        };
+        let replies = join_all(self.stores_up().into_iter().map(ask)).await;
+        let replies: BTreeMap<StoreId, proto::SurveyReply> = replies.into_iter().flatten().collect();
+        for (id, reply) in &replies {
+            self.liveness.set_load(*id, reply.load);
+        }
+        self.publish()?;
+        Ok(replies)
+    }
+
+    pub(super) fn stores_up(&self) -> Vec<StoreId> {
+        self.stores.map().stores.iter().filter(|(_, store)| store.up).map(|(id, _)| *id).collect()
+    }
+
+    /// The free space of the providers that are up.
+    pub fn free_bytes_by_pool(&self) -> BTreeMap<String, u64> {
+        let mut pools: BTreeMap<String, u64> = BTreeMap::new();
+        for store in self.map().stores.iter().filter(|store| store.up && is_provider(store)) {
+            let Some(profile) = &store.profile else { continue };
+            let free = pools.entry(profile.pool.clone()).or_default();
+            *free = free.saturating_add(free_bytes(store));
+        }
+        pools
+    }
+
+    /// Whether a mount may acknowledge writes before it commits them. Such a write must never meet a full disk.
+    pub fn has_space_for_write_back(&self) -> bool {
+        let lacks_space = |store: &Store| {
+            store.up && free_bytes(store) < WRITE_BACK_SPARE_BYTES && store.load.is_some_and(|load| !load.evicts)
+        };
+        self.consensus.shortage().is_none() && !self.published.borrow().map.stores.iter().any(lacks_space)
+    }
+
+    pub fn full_stores(&self) -> Vec<FullStore> {
+        let published = self.published();
+        let mut full = Vec::new();
+        for store in published.map.stores.iter().filter(|store| store.up) {
+            let (Some(profile), Some(load)) = (&store.profile, store.load) else { continue };
+            // With an archive, a provider frees space by evicting pages.
+            if is_provider(store) && self.archiver.is_enabled() {
+                continue;
+            }
+            let reserved = published.reserved_bytes(id_of(store));
+            let unreserved_capacity = load.capacity_bytes.saturating_sub(reserved);
+            if free_bytes(store).saturating_sub(reserved) <= unreserved_capacity / NEARLY_FULL_DIVISOR {
+                full.push(FullStore(profile.clone()));
+            }
+        }
+        full
+    }
+
+    /// How many stores have been declared lost, if volumes in ephemeral pools are due to be checked for lost data.
+    pub fn losses_to_check(&self) -> Result<Option<u64>> {
+        let row = self.local_state()?.row;
+        let map = self.map();
+        // Until the groups have been rebuilt, a value that seems lost may be on a member that is down.
+        let is_down = |member: StoreId| find(&map, member).is_some_and(|store| !store.up && is_ephemeral(store));
+        if row.losses == row.losses_checked || map.groups.iter().flat_map(members).any(is_down) {
+            return Ok(None);
+        }
+        Ok(Some(row.losses))
+    }
+}
+
+/// Spreads each reservation over the providers as its volume's pages would be spread.
+fn spread_reservations(map: &ClusterMap, reservations: &[Reservation]) -> BTreeMap<StoreId, u64> {
+    let mut shares: BTreeMap<StoreId, u64> = BTreeMap::new();
+    for reservation in reservations {
+        let class = GroupClass::for_pages(&reservation.options);
+        let groups = map.groups.iter().filter(|group| class.contains(group));
+        let per_group = reservation.bytes.div_ceil(groups.clone().count().max(1) as u64);
+        for member in groups.flat_map(members) {
+            let share = shares.entry(member).or_default();
+            *share = share.saturating_add(per_group);
+        }
+    }
+    shares
+}

@@ -1,0 +1,30 @@
+//! The half of the version manager that exists once in a cluster: the map of stores and groups, liveness, moves, the
+//! epoch and the horizon, grants, the archive's tables, and the feature level.
+//!
+//! [`ClusterState`] and the modules beside it are replicated and deterministic. [`ClusterLeader`] and its tasks run on
+//! the leader only. This module knows nothing of volumes. The catalog, which does, may use only [`view`].
+
+pub mod archiver;
+mod features;
+pub mod grants;
+pub mod health;
+pub mod heartbeat;
+mod leader;
+mod liveness;
+mod map;
+pub mod mover;
+mod moves;
+pub mod packs;
+mod planner;
+mod restore;
+mod state;
+pub mod sweep;
+mod tables;
+pub mod view;
+
+pub use features::raise_feature_level;
+pub use leader::{ClusterLeader, ClusterSettings};
+pub use restore::{GRANT_TABLE, PACK_TABLES, adapt_imported_row};
+pub use state::ClusterState;
+/// The command that ends a restore carries one.
+pub use tables::Point;

@@ -1,0 +1,168 @@
+//! All that a catalog may know of the cluster. `catalog` imports nothing else from `cluster`, and a test checks that.
+//!
+//! [`ApplyView`] serves a catalog's state machine, and [`LeaderView`] its leader. Ids come from the cluster, so that
+//! they stay unique however many catalogs there are.
+
+use std::sync::Arc;
+
+use blobweave_core::id::{Epoch, GroupId, LeaseId, TenantId, ValueName, VolumeId};
+use blobweave_core::options::VolumeOptions;
+use blobweave_data::TenantValues;
+use blobweave_proto::Result;
+use blobweave_proto::convert::nanoseconds;
+use blobweave_proto::v1::{StoreProfile, StoreRole};
+use blobweave_rpc::runtime;
+
+use super::{ClusterLeader, ClusterState, map};
+use crate::replicated::ApplyResult;
+use crate::rows::{Overlay, Rows};
+
+/// The cluster while a command is applied. Every method is deterministic, and is undone if the command is refused.
+pub trait ApplyView {
+    /// The command's time in nanoseconds. It never runs backwards.
+    fn now(&self) -> i64;
+
+    fn epoch(&self) -> Epoch;
+
+    /// Values that were last stamped before this epoch may be swept, unless a version needs them.
+    fn horizon(&self) -> Epoch;
+
+    /// How many requests the log has applied. While a request is applied, this is its sequence number.
+    fn request_count(&self) -> u64;
+
+    fn count_requests(&mut self, requests: u64);
+
+    /// How many steps of flattening the log has applied.
+    fn flatten_steps(&self) -> u64;
+
+    fn count_flatten_step(&mut self);
+
+    fn allocate_volume_id(&mut self) -> VolumeId;
+
+    /// Each number is higher than all before it.
+    fn allocate_branch_number(&mut self) -> u64;
+
+    fn allocate_lease_id(&mut self) -> LeaseId;
+
+    /// Whether a volume with these options keeps its pages in an ephemeral pool.
+    fn is_ephemeral(&self, rows: &dyn Rows, options: &VolumeOptions) -> Result<bool>;
+
+    /// Makes sure that groups exist for the pages and nodes of a volume with these options.
+    fn ensure_groups(&self, txn: &mut Overlay<'_>, options: &VolumeOptions) -> ApplyResult<()>;
+
+    /// Adds an event to those that `blobweave status` shows.
+    fn announce(&self, txn: &mut Overlay<'_>, message: String) -> Result<()>;
+}
+
+impl ApplyView for ClusterState {
+    fn now(&self) -> i64 {
+        self.row.time
+    }
+
+    fn epoch(&self) -> Epoch {
+        self.current_epoch()
+    }
+
+    fn horizon(&self) -> Epoch {
+        self.row.horizon
+    }
+
+    fn request_count(&self) -> u64 {
+        self.row.count
+    }
+
+    fn count_requests(&mut self, requests: u64) {
+        self.row.count += requests;
+    }
+
+    fn flatten_steps(&self) -> u64 {
+        self.row.flatten_steps
+    }
+
+    fn count_flatten_step(&mut self) {
+        self.row.flatten_steps += 1;
+    }
+
+    fn allocate_volume_id(&mut self) -> VolumeId {
+        self.row.last_volume += 1;
+        VolumeId(self.row.last_volume)
+    }
+
+    fn allocate_branch_number(&mut self) -> u64 {
+        self.row.last_branch += 1;
+        self.row.last_branch
+    }
+
+    fn allocate_lease_id(&mut self) -> LeaseId {
+        self.row.last_lease += 1;
+        LeaseId(self.row.last_lease)
+    }
+
+    fn is_ephemeral(&self, rows: &dyn Rows, options: &VolumeOptions) -> Result<bool> {
+        let map = map::load(rows)?;
+        let mut stores = map.stores.iter().filter_map(|store| store.profile.as_ref());
+        Ok(stores.any(|store| store.ephemeral && Some(&store.pool) == options.pool.as_ref()))
+    }
+
+    fn ensure_groups(&self, txn: &mut Overlay<'_>, options: &VolumeOptions) -> ApplyResult<()> {
+        map::ensure_groups(txn, options)
+    }
+
+    fn announce(&self, txn: &mut Overlay<'_>, message: String) -> Result<()> {
+        self.add_event(txn, message)
+    }
+}
+
+/// The cluster as the leader of a catalog sees it.
+#[derive(Clone)]
+pub struct LeaderView(pub(super) Arc<ClusterLeader>);
+
+impl LeaderView {
+    /// The time in nanoseconds. It is not before the time of any command that has been applied.
+    pub fn now(&self) -> Result<i64> {
+        Ok(nanoseconds(runtime::now()).max(self.0.local_state()?.now()))
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.0.epoch()
+    }
+
+    /// Reads and writes a tenant's pages, nodes and lists on the stores.
+    pub fn values(&self, tenant: &str) -> TenantValues {
+        self.0.stores.of_tenant(TenantId::of(tenant))
+    }
+
+    /// A group of metadata shards that has a quorum up, chosen by `seed`. `None` means that there is no such group.
+    pub fn choose_node_group(&self, seed: &ValueName) -> Option<GroupId> {
+        self.0.stores.map().node_choices().best(seed, |_| true)
+    }
+
+    /// Logs a warning, and adds it to the events that `blobweave status` shows.
+    pub async fn announce(&self, message: String) -> Result<()> {
+        self.0.announce(message).await
+    }
+}
+
+/// Space that a catalog has set aside for a volume with `reserve`.
+pub struct Reservation {
+    pub volume: VolumeId,
+    pub options: VolumeOptions,
+    /// The bytes of one copy that the volume has not used yet.
+    pub bytes: u64,
+}
+
+/// A store that is nearly full, and that only dropping history can relieve.
+#[derive(Clone)]
+pub struct FullStore(pub(super) StoreProfile);
+
+impl FullStore {
+    /// Whether a volume with these options may have values on the store.
+    pub fn may_hold(&self, options: &VolumeOptions) -> bool {
+        self.0.role() != StoreRole::Provider || map::is_in_pool(&self.0, map::pool_of(options))
+    }
+
+    /// The store's host and address, for messages.
+    pub fn location(&self) -> String {
+        format!("{} ({})", self.0.host, self.0.address)
+    }
+}

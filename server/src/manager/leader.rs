@@ -1,0 +1,148 @@
+//! One term of leadership: building the leader's state for the cluster and the catalog, and running their tasks.
+
+use std::sync::Arc;
+
+use blobweave_proto::convert::required;
+use blobweave_proto::{Result, v1 as proto};
+use blobweave_rpc::retry::Backoff;
+use blobweave_rpc::runtime;
+
+use super::collector::{self, CollectRequests};
+use super::cycle::PinnedMarks;
+use super::sessions::Sessions;
+use super::{Manager, ManagerConfig, recovery_point};
+use crate::catalog::leader::{CatalogLeader, CatalogSettings};
+use crate::catalog::{self, query};
+use crate::cluster::archiver::{packer, restore};
+use crate::cluster::{self, ClusterLeader, ClusterSettings, ClusterState, health, heartbeat, mover};
+use crate::raft::Consensus;
+use crate::replicated::RaftGroup;
+
+/// Dropped at the end of the term, together with its tasks.
+pub struct Leader {
+    pub config: ManagerConfig,
+    /// For the version managers' addresses and disks. Rows and commands go through `raft`.
+    pub consensus: Arc<Consensus>,
+    pub raft: Arc<RaftGroup>,
+    pub cluster: Arc<ClusterLeader>,
+    pub catalog: CatalogLeader,
+    pub sessions: Sessions,
+    pub pinned_marks: PinnedMarks,
+    pub collect_requests: CollectRequests,
+}
+
+/// Leads for as long as each term of this member lasts. Returns when the member shuts down.
+pub async fn lead_when_elected(manager: Arc<Manager>) -> Result<()> {
+    let mut leadership = manager.consensus.leadership();
+    let mut backoff = Backoff::start();
+    loop {
+        let term = *leadership.borrow_and_update();
+        let has_shut_down = tokio::select! {
+            biased;
+            changed = leadership.wait_for(|now| *now != term) => changed.is_err(),
+            Err(error) = lead(&manager), if term.is_some() => {
+                tracing::debug!("cannot take over yet: {error:#}");
+                false
+            }
+        };
+        manager.leader.send_replace(None);
+        if has_shut_down {
+            return Ok(());
+        }
+        if *leadership.borrow() == term {
+            backoff.pause().await;
+        } else {
+            backoff = Backoff::start();
+        }
+    }
+}
+
+/// Returns only if taking over fails.
+async fn lead(manager: &Manager) -> Result<()> {
+    let (collect_requests, collect_queue) = CollectRequests::new();
+    let leader = Arc::new(Leader::take_over(manager, collect_requests).await?);
+    manager.leader.send_replace(Some(leader.clone()));
+    tracing::info!("leading cluster {}", leader.cluster.id());
+
+    let background = async {
+        // A catalog that is only half restored would be taken for garbage, so all else waits.
+        restore::run(&leader.cluster).await;
+        tokio::join!(
+            mover::run(&leader.cluster),
+            leader.catalog.weaver.run(),
+            leader.catalog.durability.run(),
+            collector::run(&leader, collect_queue),
+            packer::run(&leader.cluster),
+            recovery_point::run(&leader),
+        );
+    };
+    tokio::join!(leader.run_timers(), background);
+    Ok(())
+}
+
+impl Leader {
+    async fn take_over(manager: &Manager, collect_requests: CollectRequests) -> Result<Self> {
+        let config = manager.config.clone();
+        let consensus = manager.consensus.clone();
+        let rows = consensus.read().await?;
+        let raft = Arc::new(RaftGroup::new(consensus.clone(), ClusterState::load(&*rows)?.feature_level()));
+
+        let settings = ClusterSettings {
+            id: *required(manager.dir.cluster().get(), "cluster")?,
+            transport: manager.transport.clone(),
+            archives: manager.archives.clone(),
+            archive_interval: config.archive_interval,
+            repair_after: config.repair_after,
+            default_replicas: config.default_replicas,
+            reservations: catalog::state::reservations,
+        };
+        let cluster = Arc::new(ClusterLeader::new(settings, consensus.clone(), raft.clone(), &*rows)?);
+        let settings = CatalogSettings { lock_lease: config.lock_lease, weave_delay: config.weave_delay };
+        let catalog = CatalogLeader::new(settings, raft.clone(), cluster.view(), &*rows)?;
+        drop(rows);
+
+        cluster::raise_feature_level(&cluster).await?;
+        let sessions = Sessions::new(config.session_lease);
+        Ok(Self {
+            config,
+            consensus,
+            raft,
+            cluster,
+            catalog,
+            sessions,
+            pinned_marks: PinnedMarks::default(),
+            collect_requests,
+        })
+    }
+
+    async fn run_timers(&self) {
+        loop {
+            tokio::time::sleep(heartbeat::TICK).await;
+            if let Err(error) = self.tick().await {
+                tracing::warn!("cannot update the cluster map: {error:#}");
+            }
+        }
+    }
+
+    async fn tick(&self) -> Result<()> {
+        self.sessions.drop_lapsed();
+        // Time in which this leader is cut off is not counted against any lease or store.
+        self.raft.read().await?;
+        self.catalog.leases.advance_clock(heartbeat::TICK);
+        heartbeat::detect_failures(&self.cluster).await?;
+        cluster::raise_feature_level(&self.cluster).await
+    }
+
+    pub async fn status(&self) -> Result<proto::StatusReply> {
+        let mut problems = Vec::new();
+        if self.cluster.archiver.check_restored().is_ok() {
+            for name in self.catalog.durability.check_volumes().await? {
+                problems.push(format!("volume {name} waits for data that was only in RAM"));
+            }
+        }
+        let rows = self.raft.read().await?;
+        let status = health::status(&self.cluster, &*rows, problems).await?;
+        let totals = runtime::blocking(move || query::totals(&*rows)).await?;
+        Ok(proto::StatusReply { volumes: totals.volumes, logical_bytes: totals.logical_bytes, ..status })
+    }
+}

@@ -1,0 +1,137 @@
+//! Applying clients' requests, each of which takes effect once however often it is retried.
+//!
+//! A request carries the request count that its client had seen when it first sent it. Replies are stored under that
+//! count, and the oldest are dropped. So a retry either finds its reply or is known to be too old, without any clock.
+
+use blobweave_core::id::{LeaseId, VolumeId};
+use blobweave_proto::v1::submit_request::Action;
+use blobweave_proto::v1::{CreateTag, SubmitReply, SubmitRequest, TagTogether};
+use blobweave_proto::{ErrorKind, Result};
+
+use super::machine::Machine;
+use crate::catalog::state::{Tagger, delegation};
+use crate::cluster::view::ApplyView;
+use crate::replicated::keys::{self, Key, TableId};
+use crate::replicated::record::{Reply, Request, Volume};
+use crate::replicated::{ApplyResult, refusal, required_field};
+
+/// By the request count at first sending, and the request's id: its `Reply`.
+pub const REPLY_TABLE: TableId = TableId(13);
+const KEPT_REPLIES: u64 = 1 << 20;
+/// Old replies are dropped once in this many requests.
+const DROP_REPLIES_EVERY: u64 = 1024;
+const REQUEST_ID_BYTES: usize = 16;
+
+/// Where a request's reply is stored. `None` means that its id is malformed.
+pub fn reply_key(request: &SubmitRequest) -> Option<Key> {
+    (request.id.len() == REQUEST_ID_BYTES).then(|| REPLY_TABLE.key().number(request.since).bytes(&request.id))
+}
+
+fn describe(volume: Volume) -> SubmitReply {
+    SubmitReply { version: volume.head, volume: Some(volume.into()), ..SubmitReply::default() }
+}
+
+impl Machine<'_, '_> {
+    /// A refusal that is returned as an error is not stored, so the request can be tried again.
+    pub fn apply_request(&mut self, mut request: Request) -> ApplyResult<Reply> {
+        let submitted = request.submitted.take().unwrap_or_default();
+        let Some(key) = reply_key(&submitted).filter(|_| submitted.since <= self.cluster.request_count()) else {
+            let message = "a request needs an id of 16 bytes, and a count that the cluster has given";
+            return Err(refusal(ErrorKind::Invalid, message));
+        };
+        if submitted.since < self.cluster.replies_kept_since() {
+            let message = "the request was retried for so long that it may or may not have happened: check the log";
+            return Err(refusal(ErrorKind::Forgotten, message));
+        }
+        if let Some(reply) = key.get(self.txn)? {
+            return Ok(reply);
+        }
+
+        let volume = VolumeId(submitted.volume);
+        let mut is_delegated = false;
+        if let Some(own) = delegation::contender(&submitted)
+            && let Some(holder) = delegation::holder(self.txn, volume)?
+        {
+            // Another lease got the delegation after the leader's recall. The client retries, and the leader recalls.
+            if holder != own {
+                let message = "a mount has the write delegation of the volume: try again";
+                return Err(refusal(ErrorKind::Unavailable, message));
+            }
+            is_delegated = true;
+        }
+
+        self.cluster.count_requests(1);
+        self.drop_old_replies()?;
+        let count = self.cluster.request_count();
+        let reply = self.atomically(|machine| {
+            let action = required_field(submitted.action, "action")?;
+            let reply = machine.dispatch_request(volume, action, &request, is_delegated)?;
+            Ok(Reply { submitted: Some(SubmitReply { count, ..reply }), ..Reply::default() })
+        })?;
+        // Refusals are stored too. Otherwise a delayed copy of a refused request could succeed after its client has
+        // moved on.
+        self.txn.put(key, keys::encode(&reply));
+        Ok(reply)
+    }
+
+    fn drop_old_replies(&mut self) -> Result<()> {
+        let kept_since = self.cluster.replies_kept_since();
+        let keep_since = self.cluster.request_count().saturating_sub(KEPT_REPLIES);
+        if keep_since >= kept_since + DROP_REPLIES_EVERY {
+            let old = REPLY_TABLE.key().number(kept_since).scan_until(self.txn, &REPLY_TABLE.key().number(keep_since));
+            for key in old.map(|row| row.map(|(key, _)| key)).collect::<Result<Vec<_>>>()? {
+                self.txn.delete(key);
+            }
+            self.cluster.set_replies_kept_since(keep_since);
+        }
+        Ok(())
+    }
+
+    fn dispatch_request(
+        &mut self,
+        id: VolumeId,
+        action: Action,
+        request: &Request,
+        is_delegated: bool,
+    ) -> ApplyResult<SubmitReply> {
+        let tagger = if request.granted { Tagger::GrantHolder } else { Tagger::Admin };
+        let mut reply = SubmitReply::default();
+        match action {
+            Action::Grant(grant) => self.cluster.set_grant(self.txn, grant)?,
+            Action::Revoke(name) => self.cluster.revoke_grant(self.txn, &name)?,
+
+            Action::Commit(commit) => reply = self.catalog().commit(id, commit, is_delegated)?,
+            Action::Stage(stage) => reply.draft = Some(self.catalog().stage(id, stage)?),
+            Action::Woven(woven) => self.catalog().install_tree(id, woven)?,
+
+            Action::CreateVolume(create) => reply = describe(self.catalog().create_volume(create, request)?),
+            Action::CloneVolume(clone) => reply = describe(self.catalog().clone_volume(id, clone, request)?),
+            Action::ResizeVolume(resize) => {
+                reply = describe(self.catalog().resize_volume(id, resize.size_bytes, request)?)
+            }
+            Action::Rollback(rollback) => reply = describe(self.catalog().rollback(id, rollback.revision.as_ref())?),
+            Action::DeleteVolume(delete) => self.catalog().delete_volume(id, delete.keep_tags)?,
+
+            Action::CreateTag(create) => {
+                let tag = self.catalog().create_tag(id, create, tagger)?;
+                reply.version = tag.version;
+                reply.tag = Some(tag);
+            }
+            Action::TagTogether(TagTogether { name, volumes }) => {
+                for volume in volumes {
+                    let create = CreateTag { name: name.clone(), revision: None };
+                    reply.tags.push(self.catalog().create_tag(VolumeId(volume), create, Tagger::Admin)?);
+                }
+            }
+            Action::DeleteTag(tag) => self.catalog().delete_tag(id, &tag.name, tagger)?,
+
+            Action::TakeLease(_) => reply.lease = self.catalog().take_lease(id)?.0,
+            Action::ReleaseLease(lease) => self.catalog().end_lease(id, LeaseId(lease))?,
+            Action::Attach(lease) => self.catalog().attach(id, LeaseId(lease))?,
+            Action::SetLock(set) => reply.obstacle = self.catalog().set_lock(id, set)?,
+            Action::UseAlone(acquire) => reply = self.catalog().acquire_delegation(id, acquire)?,
+            Action::Share(lease) => self.catalog().end_delegation(id, LeaseId(lease))?,
+        }
+        Ok(reply)
+    }
+}

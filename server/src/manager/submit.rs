@@ -1,0 +1,89 @@
+//! The path of a client's request on the leader: from the `Submit` RPC into the Raft log, and from the state machine's
+//! reply back to the client, with tickets.
+
+use std::collections::BTreeMap;
+
+use blobweave_core::id::{LeaseId, VolumeId};
+use blobweave_proto::Result;
+use blobweave_proto::v1::submit_request::Action;
+use blobweave_proto::v1::{SubmitReply, SubmitRequest, Write, change};
+
+use super::disk_full;
+use super::leader::Leader;
+use crate::catalog::leader::Prepared;
+use crate::catalog::state::delegation;
+use crate::replicated::record::{Request, command};
+
+/// The writes of a commit, or of a part of a draft.
+pub fn writes_of(request: &SubmitRequest) -> impl Iterator<Item = &Write> {
+    let changes = match &request.action {
+        Some(Action::Commit(commit)) => &commit.changes[..],
+        Some(Action::Stage(stage)) => &stage.changes[..],
+        _ => &[],
+    };
+    changes.iter().filter_map(|change| match &change.action {
+        Some(change::Action::Write(write)) => Some(write),
+        _ => None,
+    })
+}
+
+/// `granted` says that the caller acts under a grant. Such a caller is not trusted with tickets.
+pub async fn submit(leader: &Leader, mut request: SubmitRequest, granted: bool) -> Result<SubmitReply> {
+    let Leader { cluster, catalog, .. } = leader;
+    let screened = disk_full::screen(leader, &mut request).await?;
+    if catalog.prepare(&request).await? == Prepared::DeclineDelegation {
+        return Ok(SubmitReply::default());
+    }
+
+    // The request moves into the command, so what is needed of it afterwards is taken now.
+    let volume = VolumeId(request.volume);
+    let own_lease = delegation::contender(&request);
+    let written_bytes = writes_of(&request).map(|write| write.length).fold(0, u64::saturating_add);
+    let tagged_volumes = match &request.action {
+        Some(Action::TagTogether(together)) => together.volumes.iter().copied().map(VolumeId).collect(),
+        Some(Action::CreateTag(_)) => vec![volume],
+        _ => Vec::new(),
+    };
+    let may_change_reservations = matches!(
+        request.action,
+        Some(Action::CreateVolume(_) | Action::CloneVolume(_) | Action::ResizeVolume(_) | Action::DeleteVolume(_))
+    );
+
+    let command = Request {
+        submitted: Some(request),
+        default_replicas: leader.config.default_replicas,
+        free_bytes: if may_change_reservations { cluster.free_bytes_by_pool() } else { BTreeMap::new() },
+        granted,
+    };
+    let applied = leader.raft.commit(command::Action::Request(command)).await?;
+    if may_change_reservations {
+        cluster.publish()?;
+    }
+    if let Some(refusal) = applied.refusal {
+        catalog.note_refusal(volume, &refusal, &applied.due);
+        return Err(screened.explain(refusal));
+    }
+
+    cluster.count_committed_bytes(written_bytes).await?;
+    let mut reply = applied.submitted.unwrap_or_default();
+    // `alone` tells the holder of the write delegation that it may go on acknowledging ahead of its commits.
+    if reply.alone {
+        if let Some(lease) = own_lease {
+            catalog.leases.renew(lease);
+        }
+        reply.alone = cluster.has_space_for_write_back();
+    }
+    for (volume, tag) in tagged_volumes.into_iter().zip(reply.tag.iter().chain(&reply.tags)) {
+        catalog.durability.wait_for_tagged(volume, tag.version).await?;
+    }
+    if reply.lease != 0 {
+        catalog.leases.renew(LeaseId(reply.lease));
+    }
+
+    if granted {
+        catalog.weaver.weave_now(volume, &applied.due);
+    } else {
+        reply.tickets = catalog.weaver.issue_tickets(volume, &applied.due);
+    }
+    Ok(reply)
+}
