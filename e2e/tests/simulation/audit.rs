@@ -9,34 +9,37 @@ use futures::TryStreamExt;
 
 use crate::history::{HISTORY, KEEP_LAST};
 use crate::model::{PATHS, RECEIPTS};
-use crate::verdict::{self, Found};
-use crate::{clients, cluster, world};
+use crate::verdict::{self, FinalState};
+use crate::{clients, cluster, mount, world};
 
-const HEALING_MS: u64 = 90_000;
+const HEALING_TIMEOUT_MS: u64 = 90_000;
 
 async fn connect() -> Client {
     Client::connect(cluster::client_config(Duration::from_secs(30))).await.unwrap()
 }
 
 pub async fn run() {
-    let (client, began) = (connect().await, world::now());
+    let client = connect().await;
+    let began = world::now();
     loop {
         let status = client.status().await.unwrap();
-        if cluster::is_whole(&status) {
+        if cluster::is_healed(&status) {
             break;
         }
-        assert!(world::now() < began + HEALING_MS, "the cluster does not heal: {status:?}");
+        assert!(world::now() < began + HEALING_TIMEOUT_MS, "the cluster does not heal: {status:?}");
         world::wait(700).await;
     }
     tracing::debug!("the cluster is whole");
     client.collect_garbage().await.unwrap();
     client.close().await;
 
-    let (client, mut volumes) = (connect().await, BTreeMap::new());
-    for info in client.volumes().await.unwrap() {
+    let client = connect().await;
+    let mut volumes = BTreeMap::new();
+    for info in client.volumes().await.unwrap().into_iter().filter(|info| info.name != mount::VOLUME) {
         volumes.insert(info.name.clone(), examine(&client.volume(&info.name).await.unwrap()).await);
     }
     HISTORY.with_borrow(|history| verdict::judge(history, &volumes));
+    mount::audit(&client).await;
 
     let checked = client.check(false).await.unwrap();
     assert!(checked.lost_values == 0 && checked.losses.is_empty() && checked.silent_stores.is_empty(), "{checked:?}");
@@ -44,10 +47,11 @@ pub async fn run() {
     volume.put("last", "it still takes writes").await.unwrap();
 }
 
-/// What it reads joins the history, and is judged with the rest.
-async fn examine(volume: &Volume) -> Found {
+/// Reads every kept version of a volume. The reads join the history, and are judged with the rest.
+async fn examine(volume: &Volume) -> FinalState {
     let info = volume.info().await.unwrap();
-    let (head, base) = (info.version, info.origin.as_ref().map_or(1, |origin| origin.version));
+    let head = info.version;
+    let base = info.origin.as_ref().map_or(1, |origin| origin.version);
     let tags: BTreeMap<String, Version> =
         volume.tags().await.unwrap().into_iter().map(|tag| (tag.name, tag.version)).collect();
     let receipts: Vec<_> = volume.at(head).await.unwrap().entries(RECEIPTS).try_collect().await.unwrap();
@@ -57,9 +61,9 @@ async fn examine(volume: &Volume) -> Found {
     let newest = base.max((head + 1).saturating_sub(KEEP_LAST))..=head;
     for version in newest.chain(tags.values().copied()).collect::<BTreeSet<_>>() {
         for index in 0..PATHS.len() {
-            let cut = (version, tags.values().any(|tagged| *tagged == version));
-            assert!(clients::open_and_read(volume, cut, index, 0..1 << 30).await, "{}@{version} is away", info.name);
+            let read = clients::KeptVersion { version, tagged: tags.values().any(|tagged| *tagged == version) };
+            assert!(clients::open_and_read(volume, read, index, 0..1 << 30).await, "{}@{version} is away", info.name);
         }
     }
-    Found { head, origin: info.origin, commits, tags }
+    FinalState { head, origin: info.origin, commits, tags }
 }

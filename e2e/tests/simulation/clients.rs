@@ -1,4 +1,4 @@
-//! Users of the SDK, who write, append, tag, clone, read and collect garbage.
+//! The simulated users of the SDK, which write, append, tag, clone, read and collect garbage.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -10,15 +10,17 @@ use rand::seq::IndexedRandom;
 use rand::{random_range, random_ratio, rng};
 
 use crate::cluster::{self, LEASE_MS};
-use crate::history::{self, Answer, Ask, HISTORY, KEEP_LAST, Read};
+use crate::history::{self, HISTORY, KEEP_LAST, Operation, Outcome, Read};
 use crate::model::{PATHS, Plan};
+use crate::mount;
 use crate::world::{self, Host, Pid};
 
-pub const HOSTS: RangeInclusive<Host> = 11..=13;
+/// The last of these hosts runs a mount in place of such a client.
+pub const HOSTS: RangeInclusive<Host> = 11..=mount::HOST;
 pub const FIRST_VOLUME: &str = "first";
-const MOST_TAGS: usize = 3;
-const MOST_CLONES: usize = 2;
-/// Time for a lease to lapse, and for garbage collection to take what it held.
+const MAX_TAGS: usize = 3;
+const MAX_CLONES: usize = 2;
+/// A pause that is long enough for a lease to lapse, and for garbage collection to take what it held.
 const PAST_THE_LEASE: Range<u64> = LEASE_MS + 1000..LEASE_MS + 6000;
 
 thread_local! {
@@ -26,22 +28,35 @@ thread_local! {
     static STOPPING: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Founds the cluster, and makes its first volume.
+/// A version to read, and whether a tag keeps it from expiring.
+#[derive(Clone, Copy)]
+pub struct KeptVersion {
+    pub version: Version,
+    pub tagged: bool,
+}
+
+/// Bootstraps the cluster, and creates its first volumes.
 pub async fn set_up() {
     let config = cluster::client_config(Duration::from_secs(30));
     blobweave_client::internal::found(&config).await.unwrap();
     let client = Client::connect(config).await.unwrap();
-    while !cluster::is_whole(&client.status().await.unwrap()) {
+    while !cluster::is_healed(&client.status().await.unwrap()) {
         world::wait(200).await;
     }
     let new = NewVolume::new(FIRST_VOLUME).option("pageSize", "4Ki").option("keepFor", "0");
     let volume = client.create_volume(new.option("keepLast", KEEP_LAST.to_string())).await.unwrap();
     commit(&volume, Plan::first(), false).await.unwrap();
+    mount::create_volume(&client).await;
     client.close().await;
 }
 
 pub fn start(host: Host) {
-    CLIENTS.with_borrow_mut(|clients| clients.insert(host, world::spawn(host, "client", work())));
+    let pid = if host == mount::HOST {
+        world::spawn(host, "mount", mount::work())
+    } else {
+        world::spawn(host, "client", work())
+    };
+    CLIENTS.with_borrow_mut(|clients| clients.insert(host, pid));
 }
 
 fn any() -> Pid {
@@ -65,7 +80,24 @@ pub fn replace_one() {
     start(pid.host);
 }
 
-/// Lets each client finish what it is doing.
+/// Kills the client that calls it. Another starts on its host after this turn, unless one has by then.
+pub async fn die() {
+    let pid = world::current();
+    tracing::debug!("{pid} dies");
+    world::kill(pid);
+    world::after(1, move || {
+        if !is_stopping() && CLIENTS.with_borrow(|clients| clients[&pid.host] == pid) {
+            start(pid.host);
+        }
+    });
+    std::future::pending().await
+}
+
+pub fn is_stopping() -> bool {
+    STOPPING.get()
+}
+
+/// Lets each client finish its operation and exit, which must take less than `limit`.
 pub fn stop(limit: u64) {
     STOPPING.set(true);
     let alive = || CLIENTS.with_borrow(|clients| clients.values().copied().find(|pid| world::is_alive(*pid)));
@@ -77,7 +109,7 @@ async fn work() {
     let client = Client::connect(cluster::client_config(timeout)).await.unwrap();
     let mut volumes = BTreeMap::new();
     while !STOPPING.get() {
-        if let Err(error) = step(&client, &mut volumes).await {
+        if let Err(error) = random_operation(&client, &mut volumes).await {
             assert_eq!(error.kind(), ErrorKind::Unavailable, "{error:#}");
             tracing::debug!("{error:#}");
         }
@@ -86,29 +118,31 @@ async fn work() {
     client.close().await;
 }
 
-async fn step(client: &Client, volumes: &mut BTreeMap<String, Volume>) -> Result<()> {
-    let clones =
-        history::find(|call| if let Ask::Clone(name) = &call.ask { Some((name.clone(), call.answer)) } else { None });
+async fn random_operation(client: &Client, volumes: &mut BTreeMap<String, Volume>) -> Result<()> {
+    let clones = history::find(|call| {
+        if let Operation::Clone(name) = &call.operation { Some((name.clone(), call.outcome)) } else { None }
+    });
     let name = match clones.choose(&mut rng()) {
-        Some((name, Answer::Done)) if random_ratio(1, 2) => name.clone(),
+        Some((name, Outcome::Done)) if random_ratio(1, 2) => name.clone(),
         _ => FIRST_VOLUME.to_owned(),
     };
     if !volumes.contains_key(&name) {
         volumes.insert(name.clone(), client.volume(&name).await?);
     }
-    let (volume, fresh) = (&volumes[&name], format!("n{}", world::serial()));
-    let tags = history::find(|call| matches!(call.ask, Ask::Tag(_)).then_some(()));
+    let volume = &volumes[&name];
+    let fresh = format!("n{}", world::serial());
+    let tags = history::find(|call| matches!(call.operation, Operation::Tag(_)).then_some(()));
     match random_range(0..40) {
-        0 if tags.len() < MOST_TAGS => {
-            let number = history::begin(&name, Ask::Tag(fresh.clone()));
+        0 if tags.len() < MAX_TAGS => {
+            let number = history::begin(&name, Operation::Tag(fresh.clone()));
             history::end(number, volume.tag(Revision::Head, &fresh).await.map(|tag| Some(tag.version)));
         }
-        1 if clones.len() < MOST_CLONES => {
-            let number = history::begin(&name, Ask::Clone(fresh.clone()));
+        1 if clones.len() < MAX_CLONES => {
+            let number = history::begin(&name, Operation::Clone(fresh.clone()));
             history::end(number, volume.clone_to(Revision::Head, NewVolume::new(fresh)).await.map(|_| None));
         }
         2..=4 => {
-            // A cycle may fail, or wait for a store that is away. What matters is what it takes.
+            // A cycle may fail, or wait for a store that is away. Only what it removes matters.
             if let Ok(Ok(collected)) = tokio::time::timeout(Duration::from_secs(2), client.collect_garbage()).await {
                 tracing::debug!("{collected:?}");
             }
@@ -120,7 +154,7 @@ async fn step(client: &Client, volumes: &mut BTreeMap<String, Volume>) -> Result
     Ok(())
 }
 
-/// Pauses the client at the worst moment for it.
+/// Pauses the client past its lease. Callers do so between two steps that the lease must bridge.
 async fn stall() {
     world::count("clients paused between two steps");
     pause(world::current());
@@ -132,31 +166,32 @@ async fn commit(volume: &Volume, plan: Plan, stalls: bool) -> Result<()> {
     if stalls {
         stall().await;
     }
-    let number = history::begin(volume.name(), Ask::Commit(plan.clone()));
+    let number = history::begin(volume.name(), Operation::Commit(plan.clone()));
     history::end(number, volume.commit(plan.commit(number, &content)).await.map(|done| Some(done.version)));
     Ok(())
 }
 
 async fn read_newest(volume: &Volume) {
-    let (number, index) = (history::begin(volume.name(), Ask::Open), random_range(0..PATHS.len()));
+    let number = history::begin(volume.name(), Operation::Open);
+    let index = random_range(0..PATHS.len());
     let opened = volume.head().open(PATHS[index]).await;
     history::end(number, opened.clone().map(|blob| Some(blob.version())));
     if let Ok(blob) = opened {
         if random_ratio(1, 80) {
             stall().await;
         }
-        read(volume, (blob.version(), false), index, Ok(blob), any_range()).await;
+        read(volume, KeptVersion { version: blob.version(), tagged: false }, index, Ok(blob), any_range()).await;
     }
 }
 
-/// A tagged version, or a recent one, which may be expiring.
+/// Reads a tagged version, or a recent one, which may be expiring.
 async fn read_older(volume: &Volume) {
     let tagged = random_ratio(1, 2);
     let versions = history::find(|call| {
-        call.version.filter(|_| call.volume == volume.name() && tagged == matches!(call.ask, Ask::Tag(_)))
+        call.version.filter(|_| call.volume == volume.name() && tagged == matches!(call.operation, Operation::Tag(_)))
     });
     let Some(&version) = versions[versions.len().saturating_sub(4)..].choose(&mut rng()) else { return };
-    open_and_read(volume, (version, tagged), random_range(0..PATHS.len()), any_range()).await;
+    open_and_read(volume, KeptVersion { version, tagged }, random_range(0..PATHS.len()), any_range()).await;
 }
 
 fn any_range() -> Range<u64> {
@@ -164,15 +199,16 @@ fn any_range() -> Range<u64> {
     start..start + random_range(1..10_000)
 }
 
-/// It returns whether the cluster answered.
-pub async fn open_and_read(volume: &Volume, cut: (Version, bool), index: usize, range: Range<u64>) -> bool {
-    let opened = async { volume.at(cut.0).await?.open(PATHS[index]).await };
-    read(volume, cut, index, opened.await, range).await
+/// Reads a range of the blob `PATHS[index]`. Returns whether the cluster answered.
+pub async fn open_and_read(volume: &Volume, at: KeptVersion, index: usize, range: Range<u64>) -> bool {
+    let opened = async { volume.at(at.version).await?.open(PATHS[index]).await };
+    read(volume, at, index, opened.await, range).await
 }
 
+/// Adds the read to the history, unless the cluster was unavailable. Returns whether it was added.
 async fn read(
     volume: &Volume,
-    (version, tagged): (Version, bool),
+    KeptVersion { version, tagged }: KeptVersion,
     index: usize,
     opened: Result<Blob>,
     range: Range<u64>,
@@ -182,8 +218,8 @@ async fn read(
         Err(error) => Err(error),
     };
     let volume = volume.name().to_owned();
-    let told = found.as_ref().map(|(_, bytes)| bytes.len()).map_err(|error| format!("{error:#}"));
-    tracing::debug!("{range:?} of {volume}@{version}/{}: {told:?}", PATHS[index]);
+    let output = found.as_ref().map(|(_, bytes)| bytes.len()).map_err(|error| format!("{error:#}"));
+    tracing::debug!("{range:?} of {volume}@{version}/{}: {output:?}", PATHS[index]);
     if found.as_ref().is_err_and(|error| error.kind() == ErrorKind::Unavailable) {
         return false;
     }

@@ -1,4 +1,4 @@
-//! The real servers as simulated processes, and the switches on their hosts.
+//! The real servers as simulated processes, and the power and the disks of their hosts.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -16,19 +16,19 @@ use parking_lot::Mutex;
 use rand::{random_range, random_ratio};
 use tonic::transport::{Channel, Endpoint, Uri};
 
-use crate::disk::{OpenDisk, Platter};
+use crate::disk::{Drive, OpenDisk};
 use crate::network;
 use crate::world::{self, Host, Pid};
 
 pub const LEASE_MS: u64 = 4000;
-/// Each has a provider, and the first three a metadata shard. A host's servers share its power and its disk.
+/// Each of these hosts has a provider, and the first three a metadata shard. A host's servers share its power and disk.
 const STORE_HOSTS: RangeInclusive<Host> = 1..=4;
 
 #[derive(Clone)]
 pub struct Server {
     pub role: Role,
     pub host: Host,
-    pub platter: Arc<Mutex<Platter>>,
+    pub drive: Arc<Mutex<Drive>>,
     pub pid: Option<Pid>,
 }
 
@@ -55,7 +55,7 @@ thread_local! {
     static CLUSTER: RefCell<Cluster> = RefCell::default();
 }
 
-/// Gives the product our threads and sockets.
+/// Gives the product simulated threads and sockets.
 pub struct Seams;
 
 impl Simulator for Seams {
@@ -88,12 +88,12 @@ impl Server {
     }
 
     fn id(&self) -> Option<String> {
-        let identity: serde_json::Value = serde_json::from_slice(self.platter.lock().read("identity.json")?).unwrap();
+        let identity: serde_json::Value = serde_json::from_slice(self.drive.lock().read("identity.json")?).unwrap();
         identity["id"].as_str().map(str::to_owned)
     }
 
     async fn run(self, settings: Settings) {
-        let disk: Arc<dyn Disk> = Arc::new(OpenDisk { platter: self.platter.clone(), owner: world::current() });
+        let disk: Arc<dyn Disk> = Arc::new(OpenDisk { drive: self.drive.clone(), owner: world::current() });
         let (listener, disk): (_, seams::OpenDisk) = (network::listen(self.address()), Box::new(move || Ok(disk)));
         let started = if self.role == Role::VersionManager {
             let mut config = ManagerConfig::new(managers());
@@ -116,13 +116,13 @@ impl Server {
     }
 }
 
-/// Three version managers, three metadata shards and four providers, all still fresh.
+/// Starts three version managers, three metadata shards and four providers, all on empty disks.
 pub fn build() {
     let manager_hosts = if random_ratio(2, 3) { 2..=4 } else { 5..=7 };
     let roles = [(Role::VersionManager, manager_hosts), (Role::MetadataShard, 1..=3), (Role::Provider, STORE_HOSTS)];
     let servers = roles
         .into_iter()
-        .flat_map(|(role, hosts)| hosts.map(move |host| Server { role, host, platter: Arc::default(), pid: None }));
+        .flat_map(|(role, hosts)| hosts.map(move |host| Server { role, host, drive: Arc::default(), pid: None }));
     let settings = Settings {
         repair_after: Duration::from_secs(if random_ratio(1, 2) { 6 } else { 300 }),
         capacity_bytes: random_ratio(2, 3).then_some(2 << 20),
@@ -147,19 +147,19 @@ pub fn client_config(timeout: Duration) -> Config {
     Config::new(managers()).insecure(true).host(host).connect_timeout(Duration::MAX).timeout(timeout)
 }
 
-/// The members are exactly those whose disks exist, and nothing is left to copy.
-pub fn is_whole(status: &Status) -> bool {
+/// Whether the members are exactly the servers whose disks exist, and nothing is left to copy.
+pub fn is_healed(status: &Status) -> bool {
     let stores = status.providers.iter().chain(&status.metadata_shards).map(|store| &store.id);
     let members = stores.chain(status.managers.iter().map(|manager| &manager.id));
     let members: BTreeSet<_> = members.cloned().map(Some).collect();
     status.healthy && status.groups_moving == 0 && members == servers().iter().map(Server::id).collect()
 }
 
-/// Starts those of the chosen servers that do not run and have power.
+/// Starts those of the chosen servers that have power and are not running.
 pub fn start_missing(chosen: impl Fn(&Server) -> bool) {
     CLUSTER.with_borrow_mut(|Cluster { servers, settings, .. }| {
         for server in servers.iter_mut().filter(|server| chosen(server) && !server.pid.is_some_and(world::is_alive)) {
-            if !network::weather(|weather| weather.dark.contains(&server.host)) {
+            if !network::conditions(|conditions| conditions.powered_off.contains(&server.host)) {
                 let pid = world::spawn(server.host, server.program_and_port().0, server.clone().run(*settings));
                 tracing::debug!("{pid} starts");
                 server.pid = Some(pid);
@@ -169,24 +169,25 @@ pub fn start_missing(chosen: impl Fn(&Server) -> bool) {
 }
 
 pub fn power_off(host: Host) {
-    network::weather(|weather| weather.dark.insert(host));
+    network::conditions(|conditions| conditions.powered_off.insert(host));
     for server in servers().into_iter().filter(|server| server.host == host) {
-        server.pid.into_iter().for_each(world::kill);
-        server.platter.lock().lose_power();
+        if let Some(pid) = server.pid {
+            world::kill(pid);
+        }
+        server.drive.lock().lose_power();
     }
 }
 
 pub fn power_on(host: Host) {
-    network::weather(|weather| weather.dark.remove(&host));
+    network::conditions(|conditions| conditions.powered_off.remove(&host));
     start_missing(|server| server.host == host);
 }
 
 /// Gives a host without power an empty disk.
 pub fn wipe(host: Host) {
-    servers()
-        .iter()
-        .filter(|server| server.host == host)
-        .for_each(|server| *server.platter.lock() = Platter::default());
+    for server in servers().iter().filter(|server| server.host == host) {
+        *server.drive.lock() = Drive::default();
+    }
 }
 
 pub fn slow_disks(change: impl FnOnce(&mut BTreeMap<Host, u64>)) {

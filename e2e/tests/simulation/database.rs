@@ -25,8 +25,11 @@ pub struct Table {
 impl Table {
     pub fn lose_power(&mut self) {
         let kept = if random_ratio(1, 4) { self.writes } else { random_range(self.synced..=self.writes) };
-        self.rows.values_mut().for_each(|values| values.retain(|(write, _)| *write <= kept));
-        (self.writes, self.synced) = (kept, kept);
+        for values in self.rows.values_mut() {
+            values.retain(|(write, _)| *write <= kept);
+        }
+        self.writes = kept;
+        self.synced = kept;
     }
 }
 
@@ -42,12 +45,12 @@ fn failure(error: io::Error) -> Error {
 
 impl Database for OpenDatabase {
     fn snapshot(&self) -> Arc<dyn Rows> {
-        Arc::new(Snapshot { database: self.clone(), writes: self.disk.platter.lock().databases[self.index].writes })
+        Arc::new(Snapshot { database: self.clone(), writes: self.disk.drive.lock().databases[self.index].writes })
     }
 
     fn write(&self, changes: Changes) -> Result<()> {
-        let mut platter = self.disk.operate("write", "a database").map_err(failure)?;
-        let table = &mut platter.databases[self.index];
+        let mut drive = self.disk.operate("write", "a database").map_err(failure)?;
+        let table = &mut drive.databases[self.index];
         table.writes += 1;
         for (key, value) in changes {
             table.rows.entry(key).or_default().push((table.writes, value));
@@ -56,13 +59,14 @@ impl Database for OpenDatabase {
     }
 
     fn sync(&self) -> Result<()> {
-        let mut platter = self.disk.operate("sync", "a database").map_err(failure)?;
-        let table = &mut platter.databases[self.index];
+        let mut drive = self.disk.operate("sync", "a database").map_err(failure)?;
+        let table = &mut drive.databases[self.index];
         table.synced = table.writes;
         Ok(())
     }
 }
 
+/// The database as it was after its first `writes` writes.
 struct Snapshot {
     database: OpenDatabase,
     writes: u64,
@@ -70,7 +74,7 @@ struct Snapshot {
 
 impl Snapshot {
     fn with<T>(&self, read: impl FnOnce(&Table) -> T) -> Result<T> {
-        Ok(read(&self.database.disk.look().map_err(failure)?.databases[self.database.index]))
+        Ok(read(&self.database.disk.lock_if_alive().map_err(failure)?.databases[self.database.index]))
     }
 
     fn value(&self, values: &Values) -> Option<Bytes> {
@@ -84,7 +88,8 @@ impl Rows for Snapshot {
     }
 
     fn scan(&self, from: &[u8], to: &[u8]) -> Scan<'_> {
-        let (mut rest, to) = (Some(Bound::Included(Bytes::copy_from_slice(from))), to.to_vec());
+        let mut rest = Some(Bound::Included(Bytes::copy_from_slice(from)));
+        let to = to.to_vec();
         Box::new(std::iter::from_fn(move || {
             let from = rest.take()?;
             let row = self.with(|table| {

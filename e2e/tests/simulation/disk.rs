@@ -13,7 +13,7 @@ use rand::{random_bool, rng};
 use crate::database::{OpenDatabase, Table};
 use crate::world::{self, Pid};
 
-/// The most that is written as a whole.
+/// The unit of an atomic write. A power loss can tear anything larger.
 const SECTOR_BYTES: usize = 512;
 const FREE_BYTES: u64 = 1 << 40;
 
@@ -30,23 +30,31 @@ enum Change {
 
 #[derive(Default)]
 struct Contents {
+    /// What a read sees: the synced bytes with the unsynced changes applied.
     cached: Vec<u8>,
     synced: Vec<u8>,
     unsynced: Vec<Change>,
 }
 
-/// Names that are set or removed as one step.
+/// Names that are set or removed atomically.
 type Renaming = Vec<(String, Option<Inode>)>;
 
+/// A server's storage, which outlives its processes.
 #[derive(Default)]
-pub struct Platter {
+pub struct Drive {
     names: BTreeMap<String, Inode>,
     synced_names: BTreeMap<String, Inode>,
     unsynced_names: Vec<Renaming>,
     files: Vec<Contents>,
     pub databases: Vec<Table>,
-    /// What happens in place of a change or a sync, and how many of those come before it.
-    pub fuse: Option<(u32, Box<dyn FnOnce() + Send>)>,
+    pub trigger: Option<Trigger>,
+}
+
+/// A fault that is armed to strike in place of a change or a sync.
+pub struct Trigger {
+    /// How many changes and syncs succeed before it.
+    pub operations_left: u32,
+    pub fault: Box<dyn FnOnce() + Send>,
 }
 
 fn write(bytes: &mut Vec<u8>, offset: usize, data: &[u8]) {
@@ -76,29 +84,29 @@ fn rename(names: &mut BTreeMap<String, Inode>, renaming: &Renaming) {
 }
 
 /// How likely each piece of what was not synced is to have reached the disk.
-fn luck() -> f64 {
+fn survival_chance() -> f64 {
     *[0.0, 0.0, 0.5, 0.9, 1.0].choose(&mut rng()).unwrap()
 }
 
 impl Contents {
     fn lose_power(&mut self) {
-        let luck = luck();
+        let survival_chance = survival_chance();
         for change in std::mem::take(&mut self.unsynced) {
             match change {
                 Change::Write(mut offset, data) => {
                     let (first, rest) = data.split_at(data.len().min(SECTOR_BYTES - offset % SECTOR_BYTES));
                     for sector in std::iter::once(first).chain(rest.chunks(SECTOR_BYTES)) {
-                        if random_bool(luck) {
+                        if random_bool(survival_chance) {
                             write(&mut self.synced, offset, sector);
                         }
                         offset += sector.len();
                     }
                     // The new length may be there without the bytes.
-                    if random_bool(luck) {
+                    if random_bool(survival_chance) {
                         write(&mut self.synced, offset, &[]);
                     }
                 }
-                change if random_bool(luck) => apply(&mut self.synced, &change),
+                change if random_bool(survival_chance) => apply(&mut self.synced, &change),
                 Change::Truncate(_) => {}
             }
         }
@@ -114,11 +122,11 @@ impl Contents {
     }
 }
 
-impl Platter {
+impl Drive {
     pub fn lose_power(&mut self) {
-        let luck = luck();
+        let survival_chance = survival_chance();
         for renaming in std::mem::take(&mut self.unsynced_names) {
-            if random_bool(luck) {
+            if random_bool(survival_chance) {
                 rename(&mut self.synced_names, &renaming);
             } else {
                 world::count("changes of names lost");
@@ -144,29 +152,31 @@ impl Platter {
     }
 }
 
-/// A platter, as one process has it open.
+/// A drive, as one process has it open.
 #[derive(Clone)]
 pub struct OpenDisk {
-    pub platter: Arc<Mutex<Platter>>,
+    pub drive: Arc<Mutex<Drive>>,
     pub owner: Pid,
 }
 
 impl OpenDisk {
-    pub fn look(&self) -> io::Result<MutexGuard<'_, Platter>> {
-        if world::is_alive(self.owner) { Ok(self.platter.lock()) } else { Err(io::Error::other("the process is dead")) }
+    pub fn lock_if_alive(&self) -> io::Result<MutexGuard<'_, Drive>> {
+        if world::is_alive(self.owner) { Ok(self.drive.lock()) } else { Err(io::Error::other("the process is dead")) }
     }
 
-    /// Every change and every sync begins here, so a fuse can blow between any two of them.
-    pub fn operate(&self, verb: &str, name: &str) -> io::Result<MutexGuard<'_, Platter>> {
-        let blown = {
-            let fuse = &mut self.look()?.fuse;
-            fuse.take_if(|(left, _)| std::mem::replace(left, left.saturating_sub(1)) == 0)
-        };
-        if let Some((_, blow)) = blown {
-            tracing::debug!("a fuse blows before: {verb} {name}");
-            blow();
+    /// Every change and every sync begins here, so a fault can strike between any two of them.
+    pub fn operate(&self, verb: &str, name: &str) -> io::Result<MutexGuard<'_, Drive>> {
+        let mut drive = self.lock_if_alive()?;
+        let due = drive.trigger.take_if(|trigger| trigger.operations_left == 0);
+        if let Some(trigger) = &mut drive.trigger {
+            trigger.operations_left -= 1;
         }
-        self.look().inspect(|_| tracing::trace!("{verb} {name}"))
+        drop(drive);
+        if let Some(trigger) = due {
+            tracing::debug!("a fault strikes before: {verb} {name}");
+            (trigger.fault)();
+        }
+        self.lock_if_alive().inspect(|_| tracing::trace!("{verb} {name}"))
     }
 
     fn file(&self, name: &str, inode: Inode) -> io::Result<Arc<dyn File>> {
@@ -181,43 +191,43 @@ impl Disk for OpenDisk {
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        Ok(self.look()?.names.keys().cloned().collect())
+        Ok(self.lock_if_alive()?.names.keys().cloned().collect())
     }
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        self.file(name, self.look()?.find(name)?)
+        self.file(name, self.lock_if_alive()?.find(name)?)
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        let mut platter = self.operate("create", name)?;
-        if let Ok(Inode::File(index)) = platter.find(name) {
-            platter.files[index].change(Change::Truncate(0));
+        let mut drive = self.operate("create", name)?;
+        if let Ok(Inode::File(index)) = drive.find(name) {
+            drive.files[index].change(Change::Truncate(0));
         } else {
-            let inode = Inode::File(platter.files.len());
-            platter.files.push(Contents::default());
-            platter.rename(vec![(name.to_owned(), Some(inode))]);
+            let inode = Inode::File(drive.files.len());
+            drive.files.push(Contents::default());
+            drive.rename(vec![(name.to_owned(), Some(inode))]);
         }
-        self.file(name, platter.find(name)?)
+        self.file(name, drive.find(name)?)
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        let mut platter = self.operate("rename", from)?;
-        let inode = platter.find(from)?;
-        platter.rename(vec![(from.to_owned(), None), (to.to_owned(), Some(inode))]);
+        let mut drive = self.operate("rename", from)?;
+        let inode = drive.find(from)?;
+        drive.rename(vec![(from.to_owned(), None), (to.to_owned(), Some(inode))]);
         Ok(())
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        let mut platter = self.operate("remove", name)?;
-        platter.find(name)?;
-        platter.rename(vec![(name.to_owned(), None)]);
+        let mut drive = self.operate("remove", name)?;
+        drive.find(name)?;
+        drive.rename(vec![(name.to_owned(), None)]);
         Ok(())
     }
 
     fn sync_names(&self) -> io::Result<()> {
-        let mut platter = self.operate("sync", "the names")?;
-        platter.synced_names = platter.names.clone();
-        platter.unsynced_names.clear();
+        let mut drive = self.operate("sync", "the names")?;
+        drive.synced_names = drive.names.clone();
+        drive.unsynced_names.clear();
         Ok(())
     }
 
@@ -227,16 +237,16 @@ impl Disk for OpenDisk {
 
     fn database(&self, name: &str) -> Result<Arc<dyn Database>> {
         let failure = |error| Error::io(format!("cannot open {}", self.describe(name)), error);
-        let mut platter = self.operate("open", name).map_err(failure)?;
-        let index = if let Ok(Inode::Database(index)) = platter.find(name) {
+        let mut drive = self.operate("open", name).map_err(failure)?;
+        let index = if let Ok(Inode::Database(index)) = drive.find(name) {
             index
         } else {
-            let index = platter.databases.len();
-            platter.databases.push(Table::default());
-            platter.rename(vec![(name.to_owned(), Some(Inode::Database(index)))]);
+            let index = drive.databases.len();
+            drive.databases.push(Table::default());
+            drive.rename(vec![(name.to_owned(), Some(Inode::Database(index)))]);
             index
         };
-        drop(platter);
+        drop(drive);
         self.sync_names().map_err(failure)?;
         Ok(Arc::new(OpenDatabase { disk: self.clone(), index }))
     }
@@ -255,12 +265,12 @@ struct OpenFile {
 
 impl File for OpenFile {
     fn length(&self) -> io::Result<u64> {
-        Ok(self.disk.look()?.files[self.index].cached.len() as u64)
+        Ok(self.disk.lock_if_alive()?.files[self.index].cached.len() as u64)
     }
 
     fn read_at(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let platter = self.disk.look()?;
-        let bytes = platter.files[self.index].cached.get(offset as usize..offset as usize + length);
+        let drive = self.disk.lock_if_alive()?;
+        let bytes = drive.files[self.index].cached.get(offset as usize..offset as usize + length);
         Ok(bytes.ok_or(io::ErrorKind::UnexpectedEof)?.to_vec())
     }
 
@@ -276,8 +286,8 @@ impl File for OpenFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let mut platter = self.disk.operate("sync", &self.name)?;
-        let Contents { synced, unsynced, .. } = &mut platter.files[self.index];
+        let mut drive = self.disk.operate("sync", &self.name)?;
+        let Contents { synced, unsynced, .. } = &mut drive.files[self.index];
         unsynced.drain(..).for_each(|change| apply(synced, &change));
         Ok(())
     }

@@ -10,7 +10,8 @@ use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{random_range, random_ratio, rng};
 
 use crate::cluster::{self, Server};
-use crate::network::{self, Weather};
+use crate::disk::Trigger;
+use crate::network::{self, Conditions};
 use crate::world::{self, Host, Pid};
 use crate::{OPERATOR_HOST, clients};
 
@@ -29,7 +30,7 @@ const FAULTS: [(&str, fn()); 11] = [
 ];
 
 thread_local! {
-    /// Waits for the cluster to heal from the last wiped disk.
+    /// The process that waits for the cluster to heal from the last wiped disk.
     static WATCHER: Cell<Option<Pid>> = const { Cell::new(None) };
 }
 
@@ -49,18 +50,20 @@ pub fn inflict(duration: u64) {
 /// Ends every fault but a pause.
 pub fn end() {
     tracing::debug!("the faults end");
-    network::weather(|weather| *weather = Weather::default());
+    network::conditions(|conditions| *conditions = Conditions::default());
     cluster::slow_disks(|slow| slow.clear());
-    cluster::servers().iter().for_each(|server| server.platter.lock().fuse = None);
+    for server in cluster::servers() {
+        server.drive.lock().trigger = None;
+    }
     cluster::start_missing(|_| true);
 }
 
-/// Mostly too short to be noticed, or about as long as an election, and sometimes enough to be given up on.
-fn a_while() -> u64 {
+/// A fault is mostly too short to be noticed, or about as long as an election. Some last until timeouts expire.
+fn fault_duration() -> u64 {
     random_range([10..500, 500..3000, 500..3000, 3000..9000].choose(&mut rng()).unwrap().clone())
 }
 
-/// A version manager more often than its share.
+/// Picks a server, and a version manager more often than its share.
 fn any_server() -> Server {
     let only_managers = random_ratio(1, 3);
     let servers = cluster::servers().into_iter();
@@ -71,19 +74,19 @@ fn server_hosts() -> BTreeSet<Host> {
     cluster::servers().iter().map(|server| server.host).collect()
 }
 
-/// Strikes now, or in the middle of a server's work on its disk. If it is down, that work is its recovery.
-fn strike(server: &Server, blow: impl FnOnce() + Send + 'static) {
+/// Injects a fault now, or in the middle of a server's work on its disk. If it is down, that work is its recovery.
+fn strike(server: &Server, fault: impl FnOnce() + Send + 'static) {
     if random_ratio(1, 4) {
-        return blow();
+        return fault();
     }
-    let blow = || {
-        world::count("blows between two disk operations");
-        blow();
+    let fault = || {
+        world::count("faults between two disk operations");
+        fault();
     };
-    server.platter.lock().fuse = Some((random_range(0..16), Box::new(blow)));
+    server.drive.lock().trigger = Some(Trigger { operations_left: random_range(0..16), fault: Box::new(fault) });
 }
 
-/// The kernel still has what the process wrote.
+/// Kills a server's process. Unlike after a power loss, its unsynced writes survive.
 fn crash() {
     let server = any_server();
     let is_it = move |other: &Server| (other.role, other.host) == (server.role, server.host);
@@ -92,7 +95,7 @@ fn crash() {
             tracing::debug!("{pid} crashes");
             world::kill(pid);
         }
-        world::after(a_while(), move || cluster::start_missing(is_it));
+        world::after(fault_duration(), move || cluster::start_missing(is_it));
     });
 }
 
@@ -104,11 +107,15 @@ fn cut_power(host: Host, duration: u64) {
 
 fn power_loss() {
     let server = any_server();
-    strike(&server, move || cut_power(server.host, a_while()));
+    strike(&server, move || cut_power(server.host, fault_duration()));
 }
 
 fn blackout() {
-    strike(&any_server(), || server_hosts().into_iter().for_each(|host| cut_power(host, random_range(10..1200))));
+    strike(&any_server(), || {
+        for host in server_hosts() {
+            cut_power(host, random_range(10..1200));
+        }
+    });
 }
 
 /// One host or several are cut off from most or all of the others, in both directions or in one.
@@ -118,46 +125,52 @@ fn partition() {
     let share = random_range(0..2);
     let (inside, outside): (Vec<Host>, Vec<Host>) =
         hosts.iter().partition(|host| **host == first || random_ratio(share, 3));
-    let (leaks, directions) = (random_range(0..2), [0..2, 0..2, 0..1, 1..2].choose(&mut rng()).unwrap().clone());
+    let leaks = random_range(0..2);
+    let directions = [0..2, 0..2, 0..1, 1..2].choose(&mut rng()).unwrap().clone();
     let mut links = BTreeSet::new();
     for &far in outside.iter().filter(|_| !random_ratio(leaks, 3)) {
         for &near in &inside {
             links.extend([(near, far), (far, near)][directions.clone()].iter().copied());
         }
     }
-    let duration = a_while() + 1000;
+    let duration = fault_duration() + 1000;
     tracing::debug!("for {duration} ms nothing passes {links:?}");
-    network::weather(|weather| weather.cut.extend(&links));
-    world::after(duration, move || network::weather(|weather| weather.cut.retain(|link| !links.contains(link))));
+    network::conditions(|conditions| conditions.cut.extend(&links));
+    world::after(duration, move || {
+        network::conditions(|conditions| conditions.cut.retain(|link| !links.contains(link)))
+    });
 }
 
 fn delay() {
-    let (host, longest) = (any_server().host, random_range(20..800));
+    let host = any_server().host;
+    let longest = random_range(20..800);
     tracing::debug!("the network of host {host} takes up to {longest} ms");
-    network::weather(|weather| weather.delays.insert(host, longest));
-    world::after(a_while(), move || _ = network::weather(|weather| weather.delays.remove(&host)));
+    network::conditions(|conditions| conditions.delays.insert(host, longest));
+    world::after(fault_duration(), move || _ = network::conditions(|conditions| conditions.delays.remove(&host)));
 }
 
 fn break_connections() {
     tracing::debug!("connections break");
-    network::weather(|weather| weather.breaks = random_range(5..40));
-    world::after(a_while(), || network::weather(|weather| weather.breaks = 0));
+    network::conditions(|conditions| conditions.breaks = random_range(5..40));
+    world::after(fault_duration(), || network::conditions(|conditions| conditions.breaks = 0));
 }
 
 fn slow_disk() {
-    let (host, longest) = (any_server().host, random_range(50..1500));
+    let host = any_server().host;
+    let longest = random_range(50..1500);
     tracing::debug!("the disk of host {host} takes up to {longest} ms");
     cluster::slow_disks(|slow| _ = slow.insert(host, longest));
-    world::after(a_while(), move || cluster::slow_disks(|slow| _ = slow.remove(&host)));
+    world::after(fault_duration(), move || cluster::slow_disks(|slow| _ = slow.remove(&host)));
 }
 
 fn pause_server() {
-    let (pid, duration) = (any_server().pid.unwrap(), a_while());
+    let pid = any_server().pid.unwrap();
+    let duration = fault_duration();
     tracing::debug!("{pid} pauses for {duration} ms");
     world::pause(pid, duration);
 }
 
-/// Three copies are meant to outlive one disk, so the next goes only once the cluster says that it is whole again.
+/// Three copies are meant to outlive one disk, so the next disk is wiped only once the cluster has healed.
 fn wipe() {
     if WATCHER.get().is_some_and(world::is_alive) {
         return;
@@ -165,11 +178,11 @@ fn wipe() {
     let host = any_server().host;
     tracing::debug!("host {host} loses its disk");
     world::count("wiped disks");
-    cut_power(host, a_while());
+    cut_power(host, fault_duration());
     cluster::wipe(host);
     let watch = async {
         let client = Client::connect(cluster::client_config(Duration::MAX)).await.unwrap();
-        while !client.status().await.is_ok_and(|status| cluster::is_whole(&status)) {
+        while !client.status().await.is_ok_and(|status| cluster::is_healed(&status)) {
             world::wait(1500).await;
         }
         tracing::debug!("the cluster is whole again");

@@ -1,4 +1,4 @@
-//! What the clients asked, and what they were told.
+//! The history that the verdict judges: the clients' calls and reads, with their outcomes.
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -12,7 +12,7 @@ use crate::world;
 pub const KEEP_LAST: u64 = 2;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Answer {
+pub enum Outcome {
     /// The call timed out, or its client died. It may take effect at any later time, or never.
     Unknown,
     Refused,
@@ -20,9 +20,9 @@ pub enum Answer {
 }
 
 #[derive(Clone)]
-pub enum Ask {
+pub enum Operation {
     Commit(Plan),
-    /// Of the newest version, like the next two.
+    /// A tag, a clone and an open are all of the newest version.
     Tag(String),
     Clone(String),
     Open,
@@ -31,11 +31,11 @@ pub enum Ask {
 #[derive(Clone)]
 pub struct Call {
     pub volume: String,
-    pub ask: Ask,
-    /// From [`world::serial`], which orders all that happens. An unknown outcome has no end.
+    pub operation: Operation,
+    /// From [`world::serial`], which orders all that happens. A call with an unknown outcome has no end.
     pub during: Range<u64>,
-    pub answer: Answer,
-    /// The version that the answer named.
+    pub outcome: Outcome,
+    /// The version that the reply named.
     pub version: Option<Version>,
 }
 
@@ -43,6 +43,7 @@ pub struct Read {
     pub volume: String,
     pub version: Version,
     pub tagged: bool,
+    /// An index into `model::PATHS`.
     pub blob: usize,
     pub range: Range<u64>,
     pub ended: u64,
@@ -52,7 +53,7 @@ pub struct Read {
 
 #[derive(Default)]
 pub struct History {
-    /// A commit's number is its place here.
+    /// A call's number is its index here.
     pub calls: Vec<Call>,
     pub reads: Vec<Read>,
 }
@@ -62,16 +63,16 @@ thread_local! {
 }
 
 /// Records a call before it is made, and returns its number.
-pub fn begin(volume: &str, ask: Ask) -> usize {
+pub fn begin(volume: &str, operation: Operation) -> usize {
     let during = world::serial()..u64::MAX;
-    let call = Call { volume: volume.to_owned(), ask, during, answer: Answer::Unknown, version: None };
+    let call = Call { volume: volume.to_owned(), operation, during, outcome: Outcome::Unknown, version: None };
     HISTORY.with_borrow_mut(|history| {
         history.calls.push(call);
         history.calls.len() - 1
     })
 }
 
-/// Records its outcome. Faults excuse only a few kinds of error.
+/// Records a call's outcome. Faults excuse only a few kinds of error.
 pub fn end(number: usize, outcome: Result<Option<Version>>) {
     HISTORY.with_borrow_mut(|history| {
         let call = &mut history.calls[number];
@@ -80,11 +81,11 @@ pub fn end(number: usize, outcome: Result<Option<Version>>) {
             call.volume,
             outcome.as_ref().map_err(|error| format!("{error:#}"))
         );
-        (call.answer, call.version) = match outcome {
-            Ok(version) => (Answer::Done, version),
+        (call.outcome, call.version) = match outcome {
+            Ok(version) => (Outcome::Done, version),
             Err(error) => match error.kind() {
                 ErrorKind::Unavailable => return,
-                ErrorKind::StaleEpoch | ErrorKind::Busy => (Answer::Refused, None),
+                ErrorKind::StaleEpoch | ErrorKind::Busy => (Outcome::Refused, None),
                 kind => panic!("call {number} to {} failed with {kind:?}: {error:#}", call.volume),
             },
         };

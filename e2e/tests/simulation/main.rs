@@ -1,6 +1,8 @@
-//! A deterministic simulation: the real servers and SDK on one thread, with simulated time, network and disks.
+//! A deterministic simulation: the real servers, SDK and file system on one thread, with simulated time, network and
+//! disks.
 //!
-//! `SEEDS=100..200` picks seeds, and `RUST_LOG=simulation=debug` tells what happens in them. docs/development.md has more.
+//! `SEEDS=100..200` picks seeds, and `RUST_LOG=simulation=debug` tells what happens in them. docs/development.md has
+//! more.
 
 // A test's helpers fail as the test does.
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
@@ -13,6 +15,7 @@ mod disk;
 mod faults;
 mod history;
 mod model;
+mod mount;
 mod network;
 mod os;
 mod verdict;
@@ -30,23 +33,25 @@ use tracing_subscriber::fmt::format::Writer;
 
 /// A host that no fault touches.
 const OPERATOR_HOST: world::Host = 20;
-/// For how long faults begin, in most seeds and in one of ten. Short seeds are cheap, and long ones reach further.
-const FAULTS_MS: (u64, u64) = (5000, 25_000);
+/// For how long faults begin, in most seeds. Short seeds are cheap.
+const SHORT_FAULTS_MS: u64 = 5000;
+/// The same in one seed of ten. Long seeds reach further.
+const LONG_FAULTS_MS: u64 = 25_000;
 /// Only a step that hangs takes this long.
-const PATIENCE_MS: u64 = 150_000;
+const HANG_TIMEOUT_MS: u64 = 150_000;
 const CPU_SECONDS: u64 = 60;
 /// Begins the lines in which a seed says what it covered.
 const TALLY: &str = "tally: ";
 
 fn simulate() {
     cluster::build();
-    world::complete(OPERATOR_HOST, "founder", PATIENCE_MS, clients::set_up());
+    world::complete(OPERATOR_HOST, "bootstrap", HANG_TIMEOUT_MS, clients::set_up());
     clients::HOSTS.for_each(clients::start);
     world::run_until(500, || false);
-    faults::inflict(if rand::random_ratio(9, 10) { FAULTS_MS.0 } else { FAULTS_MS.1 });
+    faults::inflict(if rand::random_ratio(9, 10) { SHORT_FAULTS_MS } else { LONG_FAULTS_MS });
     faults::end();
-    clients::stop(PATIENCE_MS);
-    world::complete(OPERATOR_HOST, "auditor", PATIENCE_MS, audit::run());
+    clients::stop(HANG_TIMEOUT_MS);
+    world::complete(OPERATOR_HOST, "auditor", HANG_TIMEOUT_MS, audit::run());
 }
 
 fn when_and_where() -> String {
@@ -82,27 +87,31 @@ fn one_seed() {
     simulation.unwrap().join().unwrap()
 }
 
+/// Runs a seed in a process of its own. Returns whether it passed, and its output.
 fn run(seed: u64, log: Option<&str>) -> (bool, String) {
     let mut command = Command::new(env::current_exe().unwrap());
     command.args(["one_seed", "--exact", "--ignored", "--nocapture"]).env("SEED", seed.to_string());
     let Output { status, stderr, .. } = command.envs(log.map(|log| ("RUST_LOG", log))).output().unwrap();
-    let told = String::from_utf8_lossy(&stderr);
-    (status.success() && told.contains(TALLY), format!("{told}{status}"))
+    let output = String::from_utf8_lossy(&stderr);
+    (status.success() && output.contains(TALLY), format!("{output}{status}"))
 }
 
 #[test]
 fn no_fault_loses_or_changes_what_was_acknowledged() {
     let seeds = blobweave_e2e::seeds(0..40);
     let left = Mutex::new(seeds.clone());
-    let (failed, totals) = (Mutex::new(Vec::new()), Mutex::new(BTreeMap::<String, u64>::new()));
+    let failed = Mutex::new(Vec::new());
+    let totals = Mutex::new(BTreeMap::<String, u64>::new());
     let work = || {
         for seed in std::iter::from_fn(|| left.lock().next()) {
-            let (passed, told) = run(seed, None);
+            let (passed, output) = run(seed, None);
             if !passed || env::var_os("RUST_LOG").is_some() {
-                println!("seed {seed}:\n{told}");
+                println!("seed {seed}:\n{output}");
             }
-            failed.lock().extend((!passed).then_some(seed));
-            for (count, what) in told.lines().filter_map(|line| line.strip_prefix(TALLY)?.split_once(' ')) {
+            if !passed {
+                failed.lock().push(seed);
+            }
+            for (count, what) in output.lines().filter_map(|line| line.strip_prefix(TALLY)?.split_once(' ')) {
                 *totals.lock().entry(what.to_owned()).or_default() += count.parse::<u64>().unwrap();
             }
         }
@@ -118,7 +127,8 @@ fn no_fault_loses_or_changes_what_was_acknowledged() {
 fn a_seed_replays_exactly() {
     let trace = |seed| run(seed, Some("simulation=trace,blobweave=debug")).1;
     let traces = [0, 1].map(|seed| {
-        let (first, second) = (trace(seed), trace(seed));
+        let first = trace(seed);
+        let second = trace(seed);
         assert!(first.lines().count() > 1000, "{first}");
         assert_eq!(first.lines().zip(second.lines()).find(|(first, second)| first != second), None, "seed {seed}");
         assert_eq!(first.len(), second.len(), "seed {seed}");

@@ -1,4 +1,4 @@
-//! What a commit does, told twice: to the SDK, and to plain bytes.
+//! Random commits, each of which can be sent through the SDK and applied to a model of plain bytes.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use bytes::Bytes;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng, random, random_range, random_ratio};
 
-/// The last is only appended to, so that whatever goes wrong with it is still there in the end.
+/// The blobs of a volume. The last is only appended to, so that whatever goes wrong with it is still there in the end.
 pub const PATHS: [&str; 3] = ["a", "b", "log"];
 const LOG: usize = 2;
 /// Every commit leaves an empty file here, named by its number. That file's version is the commit's.
@@ -18,6 +18,7 @@ const BLOB_BYTES: usize = 20_000;
 /// One version of a volume.
 pub type Blobs = [Arc<Vec<u8>>; PATHS.len()];
 
+/// The ranges are parts of the plan's data.
 #[derive(Clone)]
 enum Edit {
     Write(usize, Range<usize>),
@@ -25,20 +26,22 @@ enum Edit {
     Truncate(usize),
 }
 
+/// One commit.
 #[derive(Clone)]
 pub struct Plan {
     pub data: Bytes,
+    /// Each with the index of its blob in [`PATHS`].
     edits: Vec<(usize, Edit)>,
 }
 
 impl Plan {
-    /// Makes every blob.
+    /// The plan that creates every blob.
     pub fn first() -> Self {
         Self { data: Bytes::new(), edits: (0..PATHS.len()).map(|blob| (blob, Edit::Truncate(0))).collect() }
     }
 
     pub fn random() -> Self {
-        // Some pages come again, perhaps while they are being swept.
+        // Some data repeats, so that pages are deduplicated, perhaps while they are being swept.
         let mut source = SmallRng::seed_from_u64(if random_ratio(1, 4) { random_range(0..3) } else { random() });
         let mut data = vec![0_u8; source.random_range(200..9000)];
         source.fill(&mut data[..]);
@@ -48,7 +51,8 @@ impl Plan {
         };
         let mut edits = Vec::new();
         for _ in 0..random_range(1..=2) {
-            let (blob, offset) = (random_range(0..LOG), || random_range(0..BLOB_BYTES));
+            let blob = random_range(0..LOG);
+            let offset = || random_range(0..BLOB_BYTES);
             match random_range(0..12) {
                 0..=4 => edits.push((blob, Edit::Write(offset(), 0..data.len()))),
                 5..=8 => edits.push((LOG, Edit::Append(part(500)))),

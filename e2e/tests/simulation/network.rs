@@ -20,20 +20,20 @@ const RETRANSMIT: u64 = 200;
 
 /// What is wrong with the network.
 #[derive(Default)]
-pub struct Weather {
-    /// From the first to the second, nothing gets through.
+pub struct Conditions {
+    /// Links on which nothing gets through, from the first host to the second.
     pub cut: BTreeSet<(Host, Host)>,
-    /// Hosts without power, which do not even refuse.
-    pub dark: BTreeSet<Host>,
-    /// The most that is added to the way to or from a host, in milliseconds.
+    /// Hosts without power, which do not even refuse a connection.
+    pub powered_off: BTreeSet<Host>,
+    /// The most latency that is added to or from a host, in milliseconds.
     pub delays: BTreeMap<Host, u64>,
     /// Of a thousand packets, how many break their connection.
     pub breaks: u32,
 }
 
-impl Weather {
+impl Conditions {
     fn passes(&self, from: Host, to: Host) -> bool {
-        !self.dark.contains(&to) && !self.cut.contains(&(from, to))
+        !self.powered_off.contains(&to) && !self.cut.contains(&(from, to))
     }
 
     fn latency(&self, from: Host, to: Host) -> u64 {
@@ -52,15 +52,15 @@ enum Packet {
 struct End {
     owner: Pid,
     open: bool,
-    /// On their way here, each with the time that it arrives.
-    coming: VecDeque<(u64, Packet)>,
+    /// Packets on their way to this end, each with the time that it arrives.
+    in_flight: VecDeque<(u64, Packet)>,
     arrived: VecDeque<Packet>,
     reader: Option<Waker>,
 }
 
 #[derive(Default)]
 struct Network {
-    weather: Weather,
+    conditions: Conditions,
     ends: Vec<End>,
     listeners: BTreeMap<SocketAddr, (Pid, UnboundedSender<io::Result<Stream>>)>,
 }
@@ -69,8 +69,8 @@ thread_local! {
     static NETWORK: RefCell<Network> = RefCell::default();
 }
 
-pub fn weather<T>(change: impl FnOnce(&mut Weather) -> T) -> T {
-    NETWORK.with_borrow_mut(|network| change(&mut network.weather))
+pub fn conditions<T>(change: impl FnOnce(&mut Conditions) -> T) -> T {
+    NETWORK.with_borrow_mut(|network| change(&mut network.conditions))
 }
 
 pub fn address(host: Host, port: u16) -> SocketAddr {
@@ -84,14 +84,14 @@ impl Network {
 
     fn send(&mut self, end: usize, packet: Packet) {
         let (from, to) = self.hosts_towards(end);
-        if self.weather.dark.contains(&from) {
+        if self.conditions.powered_off.contains(&from) {
             return;
         }
-        let latency = self.weather.latency(from, to);
-        if self.ends[end].coming.is_empty() {
+        let latency = self.conditions.latency(from, to);
+        if self.ends[end].in_flight.is_empty() {
             Self::deliver_after(latency, end);
         }
-        self.ends[end].coming.push_back((world::now() + latency, packet));
+        self.ends[end].in_flight.push_back((world::now() + latency, packet));
     }
 
     fn deliver_after(delay: u64, end: usize) {
@@ -101,16 +101,17 @@ impl Network {
     fn deliver(&mut self, end: usize) {
         let (from, to) = self.hosts_towards(end);
         if !self.ends[end].open && !self.ends[end ^ 1].open {
-            return self.ends[end].coming.clear();
+            return self.ends[end].in_flight.clear();
         }
-        if !self.weather.passes(from, to) {
+        if !self.conditions.passes(from, to) {
             return Self::deliver_after(RETRANSMIT, end);
         }
-        while let Some((_, mut packet)) = self.ends[end].coming.pop_front_if(|(time, _)| *time <= world::now()) {
+        while let Some((_, mut packet)) = self.ends[end].in_flight.pop_front_if(|(time, _)| *time <= world::now()) {
             if let Packet::Data(bytes) = &packet {
-                let (sender, receiver) = (self.ends[end ^ 1].owner, self.ends[end].owner);
+                let sender = self.ends[end ^ 1].owner;
+                let receiver = self.ends[end].owner;
                 tracing::trace!("{sender} to {receiver}: {} bytes, {:.8}", bytes.len(), blake3::hash(bytes).to_hex());
-                if !self.ends[end].open || random_ratio(self.weather.breaks, 1000) {
+                if !self.ends[end].open || random_ratio(self.conditions.breaks, 1000) {
                     self.send(end ^ 1, Packet::Reset);
                     packet = Packet::Reset;
                 }
@@ -119,11 +120,11 @@ impl Network {
                 self.ends[end].arrived.push_back(packet);
             }
         }
-        let End { owner, coming, reader, .. } = &mut self.ends[end];
+        let End { owner, in_flight, reader, .. } = &mut self.ends[end];
         if let Some(reader) = reader.take() {
             world::post(*owner, move || reader.wake());
         }
-        if let Some((time, _)) = coming.front() {
+        if let Some((time, _)) = in_flight.front() {
             Self::deliver_after(time - world::now(), end);
         }
     }
@@ -137,9 +138,11 @@ pub fn listen(address: SocketAddr) -> Listener {
 
 pub async fn connect(address: SocketAddr) -> io::Result<Stream> {
     let SocketAddr::V4(target) = address else { panic!("{address} is not a simulated host") };
-    let (caller, host) = (world::current(), target.ip().octets()[3]);
-    world::wait(weather(|weather| weather.latency(caller.host, host) + weather.latency(host, caller.host))).await;
-    while !weather(|weather| weather.passes(caller.host, host) && weather.passes(host, caller.host)) {
+    let caller = world::current();
+    let host = target.ip().octets()[3];
+    world::wait(conditions(|conditions| conditions.latency(caller.host, host) + conditions.latency(host, caller.host)))
+        .await;
+    while !conditions(|conditions| conditions.passes(caller.host, host) && conditions.passes(host, caller.host)) {
         world::wait(RETRANSMIT).await;
     }
     let listener = NETWORK.with_borrow(|network| network.listeners.get(&address).cloned());
@@ -147,8 +150,13 @@ pub async fn connect(address: SocketAddr) -> io::Result<Stream> {
         listener.filter(|(server, _)| world::is_alive(*server)).ok_or(io::ErrorKind::ConnectionRefused)?;
     let [near, far] = [caller, server].map(|owner| {
         NETWORK.with_borrow_mut(|network| {
-            let (coming, arrived) = Default::default();
-            network.ends.push(End { owner, open: true, coming, arrived, reader: None });
+            network.ends.push(End {
+                owner,
+                open: true,
+                in_flight: VecDeque::new(),
+                arrived: VecDeque::new(),
+                reader: None,
+            });
             Stream(network.ends.len() - 1)
         })
     });
@@ -156,6 +164,7 @@ pub async fn connect(address: SocketAddr) -> io::Result<Stream> {
     Ok(near)
 }
 
+/// A socket, as the index of its [`End`].
 pub struct Stream(usize);
 
 impl AsyncRead for Stream {

@@ -1,32 +1,32 @@
-//! Judging the history against what the cluster holds in the end.
+//! Judges the history against what the cluster holds in the end.
 //!
-//! Versions give each volume's order outright, so linearizability needs no search: that order must explain every answer,
+//! Versions give each volume's order outright, so linearizability needs no search: that order must explain every reply,
 //! and respect real time.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use blobweave_client::{ErrorKind, Origin, Version};
 
-use crate::history::{Answer, Ask, Call, History, KEEP_LAST, Read};
+use crate::history::{Call, History, KEEP_LAST, Operation, Outcome, Read};
 use crate::model::{Blobs, PATHS};
 use crate::world;
 
-/// A volume in the end.
-pub struct Found {
+/// A volume after the faults.
+pub struct FinalState {
     pub head: Version,
     pub origin: Option<Origin>,
-    /// The numbers of the commits that made it, those before it was cloned included.
+    /// The version and the call number of each commit, those from before the volume was cloned included.
     pub commits: BTreeSet<(Version, usize)>,
     pub tags: BTreeMap<String, Version>,
 }
 
-impl Found {
+impl FinalState {
     fn commit_at(&self, version: Version) -> Option<usize> {
         self.commits.iter().find(|(at, _)| *at == version).map(|(_, number)| *number)
     }
 }
 
-pub fn judge(history: &History, volumes: &BTreeMap<String, Found>) {
+pub fn judge(history: &History, volumes: &BTreeMap<String, FinalState>) {
     let models: BTreeMap<&String, Vec<Blobs>> =
         volumes.iter().map(|(name, found)| (name, replay(history, volumes, name, found))).collect();
     let effects: Vec<(usize, &Call, Version)> = (history.calls.iter().enumerate())
@@ -36,7 +36,7 @@ pub fn judge(history: &History, volumes: &BTreeMap<String, Found>) {
         let followers = effects.iter().filter(|(_, later, _)| later.during.start > earlier.during.end);
         for (second, later, after) in followers.filter(|(_, later, _)| later.volume == earlier.volume) {
             assert!(
-                *after >= before + u64::from(matches!(later.ask, Ask::Commit(_))),
+                *after >= before + u64::from(matches!(later.operation, Operation::Commit(_))),
                 "call {first} ended with {}@{before}, and call {second}, which began later, got version {after}",
                 earlier.volume
             );
@@ -47,8 +47,8 @@ pub fn judge(history: &History, volumes: &BTreeMap<String, Found>) {
     }
 }
 
-/// Every version of a volume, from the commits that it says it has.
-fn replay(history: &History, volumes: &BTreeMap<String, Found>, name: &str, found: &Found) -> Vec<Blobs> {
+/// The model of every version of a volume, from the commits that the volume says it has.
+fn replay(history: &History, volumes: &BTreeMap<String, FinalState>, name: &str, found: &FinalState) -> Vec<Blobs> {
     let versions = found.commits.iter().map(|(version, _)| *version);
     assert!(
         versions.eq(1..=found.head),
@@ -59,7 +59,9 @@ fn replay(history: &History, volumes: &BTreeMap<String, Found>, name: &str, foun
     let mut model = vec![Blobs::default()];
     for &(version, number) in &found.commits {
         let call = &history.calls[number];
-        let Ask::Commit(plan) = &call.ask else { panic!("{name}@{version} is call {number}, which is no commit") };
+        let Operation::Commit(plan) = &call.operation else {
+            panic!("{name}@{version} is call {number}, which is no commit")
+        };
         match found.origin.as_ref().filter(|origin| version <= origin.version) {
             Some(origin) => {
                 assert_eq!(volumes[&origin.volume].commit_at(version), Some(number), "{name}@{version} and its source");
@@ -71,33 +73,33 @@ fn replay(history: &History, volumes: &BTreeMap<String, Found>, name: &str, foun
     model
 }
 
-/// The version at which a call took effect, if it did. That must agree with its answer.
-fn effect(number: usize, call: &Call, volumes: &BTreeMap<String, Found>) -> Option<Version> {
+/// The version at which a call took effect, if it did. That must agree with its outcome.
+fn effect(number: usize, call: &Call, volumes: &BTreeMap<String, FinalState>) -> Option<Version> {
     let name = &call.volume;
     let found = volumes.get(name).unwrap_or_else(|| panic!("volume {name} is lost"));
-    let effect = match &call.ask {
-        Ask::Commit(_) => found.commits.iter().find(|(_, other)| *other == number).map(|(version, _)| *version),
-        Ask::Tag(tag) => found.tags.get(tag).copied(),
-        Ask::Clone(clone) => volumes.get(clone).map(|clone| clone.origin.as_ref().unwrap().version),
-        Ask::Open => call.version.filter(|version| *version <= found.head),
+    let effect = match &call.operation {
+        Operation::Commit(_) => found.commits.iter().find(|(_, other)| *other == number).map(|(version, _)| *version),
+        Operation::Tag(tag) => found.tags.get(tag).copied(),
+        Operation::Clone(clone) => volumes.get(clone).map(|clone| clone.origin.as_ref().unwrap().version),
+        Operation::Open => call.version.filter(|version| *version <= found.head),
     };
-    let agrees = match call.answer {
-        Answer::Done => effect.is_some() && call.version.is_none_or(|version| effect == Some(version)),
-        Answer::Refused => effect.is_none(),
-        Answer::Unknown => true,
+    let agrees = match call.outcome {
+        Outcome::Done => effect.is_some() && call.version.is_none_or(|version| effect == Some(version)),
+        Outcome::Refused => effect.is_none(),
+        Outcome::Unknown => true,
     };
-    assert!(agrees, "call {number} to {name} was {:?} at {:?}, and is now at {effect:?}", call.answer, call.version);
-    world::count(match (&call.ask, call.answer, effect) {
-        (Ask::Commit(_), Answer::Done, _) => "commits acknowledged",
-        (Ask::Commit(_), Answer::Refused, _) => "commits refused",
-        (Ask::Commit(_), Answer::Unknown, Some(_)) => "commits in doubt, and there",
-        (Ask::Commit(_), Answer::Unknown, None) => "commits in doubt, and absent",
+    assert!(agrees, "call {number} to {name} was {:?} at {:?}, and is now at {effect:?}", call.outcome, call.version);
+    world::count(match (&call.operation, call.outcome, effect) {
+        (Operation::Commit(_), Outcome::Done, _) => "commits acknowledged",
+        (Operation::Commit(_), Outcome::Refused, _) => "commits refused",
+        (Operation::Commit(_), Outcome::Unknown, Some(_)) => "commits in doubt, and there",
+        (Operation::Commit(_), Outcome::Unknown, None) => "commits in doubt, and absent",
         _ => "other calls",
     });
     effect
 }
 
-fn check_read(history: &History, read: &Read, found: &Found, model: &[Blobs]) {
+fn check_read(history: &History, read: &Read, found: &FinalState, model: &[Blobs]) {
     let place = format!("{:?} of {}@{}/{}", read.range, read.volume, read.version, PATHS[read.blob]);
     match &read.found {
         Ok((size, bytes)) => {

@@ -1,8 +1,8 @@
 //! Simulated time, and the processes that take turns in it on one thread.
 //!
-//! A process is a Tokio runtime with a paused clock, so killing one ends every task that it ever spawned. It gets a turn
-//! when something arrives for it, and otherwise now and then for its timers. Time jumps from one of these to the next,
-//! which is why a quiet second costs little. All times are in milliseconds.
+//! A process is a Tokio runtime with a paused clock, so killing one ends every task that it ever spawned. It gets a
+//! turn when something arrives for it, and otherwise now and then for its timers. Time jumps from one of these to the
+//! next, which is why a quiet second costs little. All times are in milliseconds.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -16,13 +16,13 @@ use tokio::time::Instant;
 
 use crate::os::{NOW, SKEW};
 
-/// Between the turns of a process that nothing arrives for, and so how late a timer may be.
+/// The time between the turns of a process that nothing arrives for, and so how late a timer may be.
 const IDLE: Range<u64> = 20..70;
 
 pub type Host = u8;
-type Job = Box<dyn FnOnce()>;
+type Event = Box<dyn FnOnce()>;
 
-/// One life of one program.
+/// One run of one program. A restart gets another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Pid {
     pub host: Host,
@@ -38,11 +38,16 @@ impl fmt::Display for Pid {
 
 struct Process {
     /// Taken out during its turn.
+    /// Taken out during the process's turn.
     runtime: Option<Runtime>,
     /// What its clock showed at its birth, and when that was.
-    born: (Instant, u64),
+    started_at: u64,
+    /// What the runtime's clock showed at `started_at`.
+    clock_at_start: Instant,
+    /// How wrong the process's wall clock is.
     skew: i64,
-    inbox: Vec<Job>,
+    inbox: Vec<Event>,
+    /// When the process next needs a turn.
     due: u64,
     paused_until: u64,
     killed: bool,
@@ -56,7 +61,8 @@ impl Process {
 
 thread_local! {
     static PROCESSES: RefCell<BTreeMap<Pid, Process>> = RefCell::default();
-    static EVENTS: RefCell<BTreeMap<(u64, u64), Job>> = RefCell::default();
+    /// By time, and then by serial number.
+    static EVENTS: RefCell<BTreeMap<(u64, u64), Event>> = RefCell::default();
     static RUNNING: Cell<Option<Pid>> = const { Cell::new(None) };
     static SERIAL: Cell<u64> = const { Cell::new(0) };
     static TALLY: RefCell<BTreeMap<&'static str, u64>> = RefCell::default();
@@ -101,19 +107,27 @@ pub fn is_alive(pid: Pid) -> bool {
 pub fn spawn(host: Host, program: &'static str, main: impl Future<Output = ()> + Send + 'static) -> Pid {
     let pid = Pid { host, program, life: serial() };
     let runtime = Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
-    let born = (runtime.block_on(async { Instant::now() }), now());
+    let clock_at_start = runtime.block_on(async { Instant::now() });
     runtime.spawn(async move {
         main.await;
         kill(pid);
     });
     let skew = if random_ratio(1, 4) { random_range(-3_600_000..3_600_000) } else { 0 };
-    let process =
-        Process { runtime: Some(runtime), born, skew, inbox: Vec::new(), due: now(), paused_until: 0, killed: false };
+    let process = Process {
+        runtime: Some(runtime),
+        started_at: now(),
+        clock_at_start,
+        skew,
+        inbox: Vec::new(),
+        due: now(),
+        paused_until: 0,
+        killed: false,
+    };
     PROCESSES.with_borrow_mut(|all| all.insert(pid, process));
     pid
 }
 
-/// If it is the process's own turn, that goes on, but nothing that it does any longer reaches a disk or the network.
+/// If it is the process's own turn, the turn goes on, but nothing that it does reaches a disk or the network.
 pub fn kill(pid: Pid) {
     with(pid, |process| process.killed = true);
 }
@@ -139,9 +153,10 @@ pub fn post(pid: Pid, job: impl FnOnce() + 'static) {
     }
 }
 
-/// A sleep that ends on time.
+/// A sleep that ends on time. Tokio's own may be late by [`IDLE`].
 pub async fn wait(duration: u64) {
-    let (pid, (ring, rung)) = (current(), tokio::sync::oneshot::channel());
+    let pid = current();
+    let (ring, rung) = tokio::sync::oneshot::channel();
     after(duration, move || post(pid, move || ring.send(()).unwrap_or_default()));
     rung.await.ok();
 }
@@ -151,7 +166,7 @@ fn turn(pid: Pid) {
     let taken = with(pid, |process| {
         process.due = now() + random_range(IDLE);
         SKEW.set(process.skew);
-        let time = process.born.0 + Duration::from_millis(now() - process.born.1);
+        let time = process.clock_at_start + Duration::from_millis(now() - process.started_at);
         (process.runtime.take().unwrap(), std::mem::take(&mut process.inbox), time)
     });
     if let Some((runtime, inbox, time)) = taken {
@@ -159,7 +174,9 @@ fn turn(pid: Pid) {
             if time > Instant::now() {
                 tokio::time::advance(time - Instant::now()).await;
             }
-            inbox.into_iter().for_each(|job| job());
+            for job in inbox {
+                job();
+            }
             // A paused clock moves only once no task can run.
             tokio::time::sleep(Duration::from_millis(1)).await;
         });
@@ -171,11 +188,11 @@ fn turn(pid: Pid) {
     RUNNING.set(None);
 }
 
-fn due_event() -> Option<Job> {
+fn due_event() -> Option<Event> {
     EVENTS.with_borrow_mut(|events| Some(events.first_entry().filter(|event| event.key().0 <= now())?.remove()))
 }
 
-/// Lets time pass until `done`, for at most `limit`. It returns whether that came about.
+/// Lets time pass until `done` holds, for at most `limit`. Returns whether it holds.
 pub fn run_until(limit: u64, done: impl Fn() -> bool) -> bool {
     let end = now() + limit;
     while now() < end && !done() {
