@@ -42,6 +42,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use blobweave_client::Config;
+use futures::future::LocalBoxFuture;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
@@ -62,19 +63,21 @@ pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descrip
 
 /// Runs the controller plugin on a Unix socket until `stop`. A `list_scope` limits `ListVolumes` and `ListSnapshots`
 /// to one tenant.
-pub async fn run_controller(
+pub fn run_controller(
     socket: &Path,
     list_scope: Option<ListScope>,
     stop: CancellationToken,
-) -> Result<(), Error> {
-    let kube = kube_client().await?;
-    let clusters = Clusters::new(kube.clone(), |config: Config| config);
-    let service = Arc::new(controller::ControllerService { kube, clusters, list_scope });
-    let routes = Routes::new(IdentityServer::new(identity::IdentityService))
-        .add_service(ControllerServer::from_arc(service.clone()))
-        .add_service(GroupControllerServer::from_arc(service.clone()))
-        .add_service(SnapshotMetadataServer::from_arc(service));
-    GrpcSocket::bind(socket.into())?.serve(routes, &stop).await
+) -> LocalBoxFuture<'_, Result<(), Error>> {
+    Box::pin(async move {
+        let kube = kube_client().await?;
+        let clusters = Clusters::new(kube.clone(), |config: Config| config);
+        let service = Arc::new(controller::ControllerService { kube, clusters, list_scope });
+        let routes = Routes::new(IdentityServer::new(identity::IdentityService))
+            .add_service(ControllerServer::from_arc(service.clone()))
+            .add_service(GroupControllerServer::from_arc(service.clone()))
+            .add_service(SnapshotMetadataServer::from_arc(service));
+        GrpcSocket::bind(socket.into())?.serve(routes, &stop).await
+    })
 }
 
 async fn kube_client() -> Result<kube::Client, Error> {

@@ -20,6 +20,7 @@ mod metrics;
 mod owner;
 mod tls;
 
+use futures::future::LocalBoxFuture;
 use kube::api::ListParams;
 use tokio_util::sync::CancellationToken;
 
@@ -41,17 +42,20 @@ pub struct Settings {
 }
 
 /// Runs until `stop` is cancelled, against the Kubernetes that the pod's service account or the kubeconfig names.
-pub async fn run(settings: Settings, stop: CancellationToken) -> Result<(), Error> {
-    let client =
-        kube::Client::try_default().await.map_err(Error::kube("find Kubernetes: run in a pod, or set KUBECONFIG"))?;
+pub fn run(settings: Settings, stop: CancellationToken) -> LocalBoxFuture<'static, Result<(), Error>> {
+    Box::pin(async move {
+        let client = kube::Client::try_default()
+            .await
+            .map_err(Error::kube("find Kubernetes: run in a pod, or set KUBECONFIG"))?;
 
-    // A watch would retry in silence if a CRD or a permission were missing, so list each kind once first.
-    for kind in [Kind::CLUSTER, Kind::ACCESS] {
-        let action = format!("list {}: check that the chart's CRDs and roles are installed", kind.plural);
-        kind.unscoped_api(&client).list(&ListParams::default().limit(1)).await.map_err(Error::kube(action))?;
-    }
+        // A watch would retry in silence if a CRD or a permission were missing, so list each kind once first.
+        for kind in [Kind::CLUSTER, Kind::ACCESS] {
+            let action = format!("list {}: check that the chart's CRDs and roles are installed", kind.plural);
+            kind.unscoped_api(&client).list(&ListParams::default().limit(1)).await.map_err(Error::kube(action))?;
+        }
 
-    let metrics = Metrics::new();
-    let controllers = || controllers::run(&client, &settings, &metrics);
-    leader::run_while_leader(&client, &settings, &metrics, &stop, controllers).await
+        let metrics = Metrics::new();
+        let controllers = || controllers::run(&client, &settings, &metrics);
+        leader::run_while_leader(&client, &settings, &metrics, &stop, controllers).await
+    })
 }

@@ -21,6 +21,7 @@ use std::time::Duration;
 use blobweave_client::{Config, ReadCache};
 use blobweave_crds::DRIVER;
 use blobweave_fs::Worker;
+use futures::future::LocalBoxFuture;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
@@ -61,45 +62,47 @@ impl NodeConfig {
 
 /// Serves the kubelet until `stop`, and leaves the mounts to the next node plugin. Whatever the result, the caller must
 /// end the process next, with [`std::process::exit`].
-pub async fn run_node(node: NodeConfig, stop: CancellationToken) -> Result<()> {
-    let plugin_dir = node.kubelet_dir.join("plugins").join(DRIVER);
-    let kube = kube_client().await?;
-    let records = StagingRecords::open(plugin_dir.join("staged")).await?;
-    let losses = LossReporter::new(kube.clone(), &node.node_name);
+pub fn run_node(node: NodeConfig, stop: CancellationToken) -> LocalBoxFuture<'static, Result<()>> {
+    Box::pin(async move {
+        let plugin_dir = node.kubelet_dir.join("plugins").join(DRIVER);
+        let kube = kube_client().await?;
+        let records = StagingRecords::open(plugin_dir.join("staged")).await?;
+        let losses = LossReporter::new(kube.clone(), &node.node_name);
 
-    let start_worker = async {
-        // During an upgrade this pod starts while its predecessor still runs. The lock is leaked, so that it is held
-        // until the process has exited.
-        std::mem::forget(file_lock::exclusive(&plugin_dir.join("lock"), "the former node plugin").await?);
-        let worker = Worker::new(node.memory_bytes).journal_dir(plugin_dir.join("journal"));
-        Result::<_>::Ok(worker.with_keeper(&plugin_dir.join("keeper/keeper.sock")).await?)
-    };
-    let Some(started) = stop.run_until_cancelled(start_worker).await else { return Ok(()) };
-    let (worker, kept_mounts) = started?;
+        let start_worker = async {
+            // During an upgrade this pod starts while its predecessor still runs. The lock is leaked, so that it is held
+            // until the process has exited.
+            std::mem::forget(file_lock::exclusive(&plugin_dir.join("lock"), "the former node plugin").await?);
+            let worker = Worker::new(node.memory_bytes).journal_dir(plugin_dir.join("journal"));
+            Result::<_>::Ok(worker.with_keeper(&plugin_dir.join("keeper/keeper.sock")).await?)
+        };
+        let Some(started) = stop.run_until_cancelled(start_worker).await else { return Ok(()) };
+        let (worker, kept_mounts) = started?;
 
-    let client_settings = node.clone();
-    let clusters = Clusters::new(kube, move |config| client_settings.configure_client(config));
-    let volumes = Arc::new(StagedVolumes::new(clusters, worker, records, losses));
-    volumes.take_over(kept_mounts).await;
+        let client_settings = node.clone();
+        let clusters = Clusters::new(kube, move |config| client_settings.configure_client(config));
+        let volumes = Arc::new(StagedVolumes::new(clusters, worker, records, losses));
+        volumes.take_over(kept_mounts).await;
 
-    let service = NodeService { node_name: node.node_name, volumes: volumes.clone() };
-    let routes = Routes::new(IdentityServer::new(IdentityService)).add_service(NodeServer::new(service));
-    let serve = async {
-        // The socket must listen before the registration tells the kubelet about it.
-        let endpoint = plugin_dir.join("csi.sock");
-        let socket = GrpcSocket::bind(endpoint.clone())?;
-        tokio::try_join!(socket.serve(routes, &stop), registration::serve(&node.kubelet_dir, &endpoint, &stop))?;
-        Ok(())
-    };
-    let outcome = tokio::select! {
-        outcome = serve => outcome,
-        () = volumes.watch_clusters_until_restart() => Ok(()),
-    };
+        let service = NodeService { node_name: node.node_name, volumes: volumes.clone() };
+        let routes = Routes::new(IdentityServer::new(IdentityService)).add_service(NodeServer::new(service));
+        let serve = async {
+            // The socket must listen before the registration tells the kubelet about it.
+            let endpoint = plugin_dir.join("csi.sock");
+            let socket = GrpcSocket::bind(endpoint.clone())?;
+            tokio::try_join!(socket.serve(routes, &stop), registration::serve(&node.kubelet_dir, &endpoint, &stop))?;
+            Ok(())
+        };
+        let outcome = tokio::select! {
+            outcome = serve => outcome,
+            () = volumes.watch_clusters_until_restart() => Ok(()),
+        };
 
-    volumes.hand_over().await;
-    // The mounts that are left belong to the next node plugin, so their destructors must not run.
-    std::mem::forget(volumes);
-    outcome
+        volumes.hand_over().await;
+        // The mounts that are left belong to the next node plugin, so their destructors must not run.
+        std::mem::forget(volumes);
+        outcome
+    })
 }
 
 /// Runs system calls on a blocking thread. A system call on a mount may wait for this very process to answer FUSE, so
