@@ -76,6 +76,29 @@ impl MemoryShard {
     }
 }
 
+/// The worked example of `docs/architecture.md`.
+#[test]
+fn a_weave_of_three_writes_copies_only_the_root_and_one_leaf() {
+    const KIB: u64 = 1 << 10;
+    const MIB: u64 = 1 << 20;
+    let mut shard = MemoryShard::default();
+    let mut layout = Layout { root: None, tail: (0..512).map(|page| shard.page(page * MIB, MIB)).collect() };
+    shard.weave(&mut layout);
+    assert_eq!(shard.values.len(), 33);
+
+    let overwritten = shard.page(17 * MIB + 4 * KIB, 4 * KIB);
+    let appended = shard.page(512 * MIB, MIB);
+    let overwrite = shard.page(17 * MIB + 4 * KIB, 4 * KIB);
+    layout.tail = vec![overwritten, appended, overwrite];
+    let woven = block_on(weave(&shard, TicketId([7; 16]), GroupId(2), &layout)).unwrap();
+
+    assert_eq!(shard.fetched.load(Ordering::Relaxed), 2);
+    let [leaf, root] = woven.nodes.as_slice() else { panic!("the weave made {} nodes", woven.nodes.len()) };
+    assert_eq!((leaf.node.extents.len(), root.node.extents.len()), (18, 33));
+    assert!(leaf.node.extents.contains(&overwrite) && !leaf.node.extents.contains(&overwritten));
+    assert_eq!(root.node.extents.last(), Some(&appended));
+}
+
 /// A byte of the model is its page and its offset there, so that no two writes have one in common.
 #[derive(Clone, Copy, PartialEq)]
 struct Byte {
