@@ -25,6 +25,11 @@ impl FeatureLevel {
         Self(level).max(Self::FIRST)
     }
 
+    /// The level as the version of the [`APPLIED_ROW`](crate::format::APPLIED_ROW), which has one byte for it.
+    pub const fn as_format_version(self) -> u8 {
+        if self.0 > u8::MAX as u32 { u8::MAX } else { self.0 as u8 }
+    }
+
     pub fn to_wire(self) -> u32 {
         self.0
     }

@@ -6,6 +6,8 @@
 
 use zerocopy::{FromBytes, Immutable, KnownLayout, Unaligned};
 
+use crate::features::FeatureLevel;
+
 /// A kind of record, and the newest version of it that this build reads.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Format {
@@ -29,6 +31,9 @@ pub const REBUILD_MARKER: Format = Format { name: "a store's rebuild marker", ve
 
 /// The framing of the Raft log, the vote and the other files of a version manager.
 pub const RAFT_RECORD: Format = Format { name: "a record in a version manager's files", version: 1 };
+/// The row that says how much of the log a version manager has applied. Its version is the cluster's feature level.
+pub const APPLIED_ROW: Format =
+    Format { name: "a version manager's database", version: FeatureLevel::SUPPORTED.as_format_version() };
 pub const COMMAND: Format = Format { name: "a command in the Raft log", version: 1 };
 /// Every replicated row except the [`CLUSTER_ROW`].
 pub const MANAGER_ROW: Format = Format { name: "a version manager's row", version: 1 };

@@ -1,7 +1,7 @@
 //! Raising the cluster's feature level once every member supports a higher one (invariant 14).
 //!
 //! After a raise, `liveness.rs` refuses older stores, `raft` refuses to add older version managers, and an older
-//! version manager that is already a member stops at the command or at the cluster's row.
+//! version manager that is already a member stops at the command, or at its start if it has applied the command before.
 
 use blobweave_proto::Result;
 
@@ -15,9 +15,8 @@ pub async fn raise_feature_level(leader: &ClusterLeader) -> Result<()> {
     if let Some(of_managers) = leader.consensus.common_feature_level()
         && let Some(common) = leader.liveness.require_common_level(&leader.map(), of_managers)
         && common > current
+        && leader.consensus.confirm_feature_level(common).await
     {
-        // This comes first, since a proposal can take effect even if it returns an error.
-        leader.consensus.require_feature_level(common);
         leader.raft.raise_levels(Levels { cluster: current, members: common });
         leader.raft.propose(Action::RaiseFeatureLevel(common.to_wire())).await?;
         tracing::info!("every member supports feature level {common}, so the cluster uses it from now on");

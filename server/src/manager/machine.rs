@@ -10,6 +10,7 @@ use crate::catalog::state::{CatalogTxn, is_pool_in_use};
 use crate::catalog::tables::{self, BranchId, RECOVERY_TABLES};
 use crate::cluster::view::ApplyView;
 use crate::cluster::{self, ClusterState, GRANT_TABLE, PACK_TABLES};
+use crate::raft;
 use crate::replicated::commands::{self, Decoded};
 use crate::replicated::record::command::Action;
 use crate::replicated::record::{Due, Import, Pair, Reply};
@@ -71,7 +72,7 @@ impl<'b> Machine<'_, 'b> {
             Action::ChangePacks(change) => self.cluster.change_packs(self.txn, change)?,
             Action::Pointed(point) => self.cluster.record_recovery_point(self.txn, point)?,
             Action::Restored(point) => self.cluster.finish_restore(self.txn, point)?,
-            Action::RaiseFeatureLevel(level) => self.cluster.raise_feature_level(FeatureLevel::from_wire(level)),
+            Action::RaiseFeatureLevel(level) => self.raise_feature_level(FeatureLevel::from_wire(level))?,
             Action::Announce(announce) => self.cluster.announce(self.txn, announce.message)?,
 
             Action::Tidy(tidy) => progress = self.catalog().empty_trash(tidy)?,
@@ -91,6 +92,14 @@ impl<'b> Machine<'_, 'b> {
             }
         }
         Ok(Reply { more: progress == Progress::More, ..Reply::default() })
+    }
+
+    fn raise_feature_level(&mut self, level: FeatureLevel) -> ApplyResult<()> {
+        if level > self.cluster.feature_level() {
+            self.cluster.raise_feature_level(level);
+            raft::refuse_releases_below(level, self.txn)?;
+        }
+        Ok(())
     }
 
     /// Writes one part of a recovery point. The owner of each table adapts its rows to the new cluster.

@@ -14,6 +14,7 @@
 //! | [`bootstrap`], [`membership`] | Creating the group, and changing its members |
 //! | [`lifecycle`], [`free_space`] | Starting, compacting and stopping, and surviving a full disk |
 
+mod applied;
 mod bootstrap;
 mod codec;
 mod config;
@@ -50,6 +51,7 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+pub use self::applied::refuse_releases_below;
 use self::databases::ClosedRows;
 use self::discovery::Discovery;
 use self::errors::FatalError;

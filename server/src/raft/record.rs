@@ -3,7 +3,7 @@
 //! A record is a [`Header`] followed by its body, which is a protobuf message. Later formats must keep this framing, so
 //! that an older release can tell a newer record from a damaged one.
 
-use blobweave_core::format::{self, DecodeError, RAFT_RECORD};
+use blobweave_core::format::{self, DecodeError, Format, RAFT_RECORD};
 use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::Buf;
 use prost::Message;
@@ -51,6 +51,10 @@ impl Position {
 
     /// Appends `message` to `out`, framed as the record for this position.
     pub fn write(self, out: &mut Vec<u8>, message: &impl Message) {
+        self.write_version(RAFT_RECORD.version, out, message);
+    }
+
+    fn write_version(self, format: u8, out: &mut Vec<u8>, message: &impl Message) {
         let header_start = out.len();
         let body_start = header_start + HEADER_BYTES;
         let length = message.encoded_len();
@@ -60,7 +64,6 @@ impl Position {
         message.encode(out).ok();
         debug_assert_eq!(out.len(), body_start + length);
 
-        let format = RAFT_RECORD.version;
         let body_bytes = U32::new(length as u32);
         let header = Header { format, body_bytes, checksum: self.checksum(format, body_bytes, &out[body_start..]) };
         out[header_start..body_start].copy_from_slice(header.as_bytes());
@@ -68,12 +71,16 @@ impl Position {
 
     /// Verifies the record at the start of `bytes`, and returns its body.
     pub fn read(self, bytes: &[u8]) -> Result<&[u8], DecodeError> {
+        self.read_kind(RAFT_RECORD, bytes)
+    }
+
+    fn read_kind(self, kind: Format, bytes: &[u8]) -> Result<&[u8], DecodeError> {
         let (header, rest) = Header::ref_from_prefix(bytes).map_err(|_| TRUNCATED)?;
         let body = rest.get(..header.body_bytes.get() as usize).ok_or(TRUNCATED)?;
         if header.checksum != self.checksum(header.format, header.body_bytes, body) {
             return Err(DecodeError::Corrupt("a record fails its checksum"));
         }
-        RAFT_RECORD.check(header.format)?;
+        kind.check(header.format)?;
         Ok(body)
     }
 
@@ -96,14 +103,24 @@ pub fn decode_body<M: Message + Default>(body: impl Buf) -> Result<M, DecodeErro
 
 /// Encodes a record outside the log: the contents of a small file or of a row.
 pub fn encode(message: &impl Message) -> Vec<u8> {
+    encode_version(RAFT_RECORD.version, message)
+}
+
+/// Like [`encode`], for a kind of record that has versions of its own.
+pub fn encode_version(version: u8, message: &impl Message) -> Vec<u8> {
     let mut out = Vec::new();
-    Position::default().write(&mut out, message);
+    Position::default().write_version(version, &mut out, message);
     out
 }
 
 /// The inverse of [`encode`].
 pub fn decode<M: Message + Default>(bytes: &[u8]) -> Result<M, DecodeError> {
-    decode_body(Position::default().read(bytes)?)
+    decode_kind(RAFT_RECORD, bytes)
+}
+
+/// The inverse of [`encode_version`].
+pub fn decode_kind<M: Message + Default>(kind: Format, bytes: &[u8]) -> Result<M, DecodeError> {
+    decode_body(Position::default().read_kind(kind, bytes)?)
 }
 
 /// Reads a file that holds one record. Returns `None` if the file does not exist.

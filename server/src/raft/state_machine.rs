@@ -15,14 +15,11 @@ use tokio::sync::watch;
 
 use super::databases::{Databases, View};
 use super::errors::FatalError;
-use super::proto::{self, Applied};
+use super::proto;
 use super::types::{Command, Entry, LogId, StoredMembership, Types, memory_bytes};
-use super::{ApplyFn, record, snapshot};
-use crate::rows::{Overlay, Rows};
+use super::{ApplyFn, applied, snapshot};
+use crate::rows::Overlay;
 
-/// The row that holds one record of [`Applied`]. It is written in one batch with the changes of the entries that it
-/// counts, so the two always agree.
-const APPLIED_KEY: &[u8] = b"\0applied";
 /// One write to the database holds the changes of about this much of the log.
 const BATCH_BYTES: usize = 1 << 20;
 
@@ -37,16 +34,9 @@ pub struct StateMachine {
     fatal: FatalError,
 }
 
-fn read_applied(rows: &dyn Rows) -> Result<Applied> {
-    match rows.get(APPLIED_KEY)? {
-        Some(row) => Ok(record::decode(&row)?),
-        None => Ok(Applied::default()),
-    }
-}
-
 /// Any view of a database is a complete snapshot, because one of its rows says how much of the log it holds. Blocks.
 pub fn as_snapshot(view: View) -> Result<Snapshot> {
-    let applied = read_applied(&view)?;
+    let applied = applied::read(&view)?;
     let last_membership = match applied.members.map(proto::Entry::into_raft).transpose()? {
         None => StoredMembership::default(),
         Some(Entry { log_id, payload: EntryPayload::Membership(membership) }) => {
@@ -61,7 +51,7 @@ pub fn as_snapshot(view: View) -> Result<Snapshot> {
 impl StateMachine {
     /// Blocks.
     pub fn new(databases: Databases, apply: ApplyFn, fatal: FatalError) -> Result<Self> {
-        let last_applied = read_applied(&databases.view()?)?.last.map_or(0, |last| last.index);
+        let last_applied = applied::read(&databases.view()?)?.last.map_or(0, |last| last.index);
         Ok(Self { databases: Arc::new(databases), last_applied: watch::Sender::new(last_applied), apply, fatal })
     }
 
@@ -82,7 +72,7 @@ impl StateMachine {
     /// recovery replays the log.
     fn apply_batch(&self, batch: Vec<EntryResponder<Types>>) -> Result<()> {
         let view = self.databases.view()?;
-        let mut applied = read_applied(&view)?;
+        let mut applied = applied::read(&view)?;
         let mut overlay = Overlay::new(&view);
         let mut replies = Vec::new();
         for (entry, responder) in batch {
@@ -100,7 +90,7 @@ impl StateMachine {
             }
         }
 
-        overlay.put(APPLIED_KEY, record::encode(&applied));
+        applied::write(&mut overlay, &applied)?;
         view.generation.database.write(overlay.into_changes())?;
         self.last_applied.send_replace(applied.last.map_or(0, |last| last.index));
 

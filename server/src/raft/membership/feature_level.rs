@@ -78,7 +78,6 @@ impl Consensus {
 
     /// Asks every voter and learner whether it supports `level`, and returns whether the leader may raise the cluster
     /// to it. If so, `level` is required of new members from here on, even before the command that raises it commits.
-    #[cfg_attr(not(test), expect(dead_code, reason = "the leader must call this before it raises the level"))]
     pub async fn confirm_feature_level(&self, level: FeatureLevel) -> bool {
         let Ok(_no_admissions) = self.level_gate.admissions.try_write() else { return false };
         let term = self.current_term();

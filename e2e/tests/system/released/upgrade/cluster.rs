@@ -213,6 +213,16 @@ impl Cluster {
         assert!(exit.code() == Some(1) && error.is_some_and(|error| error.contains(reason)), "{exit}: {log}");
     }
 
+    /// Runs the released program in the place of a stopped manager, until another manager has logged `reason` for it.
+    pub fn assert_released_manager_is_left_out(&self, manager: usize, reason: &str) {
+        let server = self.server(manager);
+        let _process = self.spawn(&server, Build::Released);
+        let refusal = format!("the version manager at {} {reason}", server.address);
+        poll_until("the leader refuses the released manager", || {
+            self.members.iter().any(|member| self.log(&member.server).contains(&refusal)).then_some(())
+        });
+    }
+
     /// Waits until the leader has marked a stopped store as down.
     ///
     /// That takes several of the leader's ticks, and each tick considers the feature level. So a level that is

@@ -92,17 +92,17 @@ fn released_managers_are_refused(cluster: &mut Cluster, load: &Workloads, refusa
     drop(process);
     cluster.await_health();
 
-    // A released manager that is a member already knows nothing of levels. It stops at the first thing it cannot read.
+    // A released manager that is a member already knows nothing of levels. It stops because it cannot read its rows.
     let manager = cluster.follower();
     cluster.stop(manager);
     cluster.assert_released_program_exits(&cluster.server(manager), "upgrade it");
     cluster.restart(manager, Build::Current);
     assert_quorum_works_with(cluster, load, manager);
 
-    // The same holds for one that takes a member's place with an empty disk.
+    // With an empty disk it has nothing to stop at, so the leader has to leave it out.
     cluster.stop(manager);
     cluster.wipe(manager);
-    cluster.assert_released_program_exits(&cluster.server(manager), "upgrade it");
+    cluster.assert_released_manager_is_left_out(manager, refusal);
     cluster.restart(manager, Build::Current);
     assert_quorum_works_with(cluster, load, manager);
 }

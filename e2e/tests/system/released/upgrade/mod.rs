@@ -55,6 +55,11 @@ fn members_and_a_mount_worker_are_replaced_one_at_a_time_under_load() {
         assert!(report["losses"] == json!([]) && report["lostValues"] == 0 && report["damagedCopies"] == 0, "{report}");
     }
     cluster.stop_all();
+
+    // If the whole cluster is rolled back, no command arrives for a manager to stop at. It must stop all the same.
+    for manager in cluster.members(Role::VersionManager) {
+        cluster.assert_released_program_exits(&cluster.server(manager), "upgrade it");
+    }
     assert_eq!(first_level, RELEASED_LEVEL, "BLOBWEAVE_RELEASED is not the released program");
 }
 
