@@ -25,7 +25,7 @@ pub struct StatusArgs {
 }
 
 pub async fn init(config: &Config, out: Output) -> Result<()> {
-    let cluster = blobweave_client::internal::found(config).await?.to_string();
+    let cluster = blobweave_client::internal::bootstrap(config).await?.to_string();
     out.result(&json!({"cluster": cluster}), format_args!("founded cluster {cluster}"))
 }
 

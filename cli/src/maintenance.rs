@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use blobweave_client::Client;
-use blobweave_client::internal::{Checked, Drain, Loss, MaintenanceExt};
+use blobweave_client::internal::{CheckReport, Drain, Loss, MaintenanceExt};
 use blobweave_core::id::StoreId;
 use blobweave_core::place::escaped;
 use clap::Args;
@@ -87,7 +87,7 @@ async fn groups_left_to_drain(client: &Client, store: StoreId) -> Result<u32> {
 
 pub async fn fsck(args: FsckArgs, client: &Client, out: Output) -> Result<()> {
     let checked = client.check(args.quick).await?;
-    let unreachable_stores: Vec<String> = checked.silent_stores.iter().map(StoreId::to_string).collect();
+    let unreachable_stores: Vec<String> = checked.unreachable_stores.iter().map(StoreId::to_string).collect();
     let json = json!({
         "checkedValues": checked.checked_values,
         "damagedCopies": checked.damaged_copies,
@@ -109,7 +109,7 @@ pub async fn fsck(args: FsckArgs, client: &Client, out: Output) -> Result<()> {
     }
 }
 
-fn describe_check(checked: &Checked) -> String {
+fn describe_check(checked: &CheckReport) -> String {
     let summary = table([
         row!["pages and nodes checked", checked.checked_values],
         row!["damaged copies found", checked.damaged_copies],

@@ -96,7 +96,7 @@ async fn locate_pages(values: &TenantValues, pages: &[PageUse]) -> Result<Locati
     let mut bytes_by_host_and_zone = BTreeMap::<(&str, &str), u64>::new();
     for (used, members) in pages.iter().zip(answers) {
         let holders: Vec<_> = (members.iter())
-            .filter(|(_, presence)| matches!(presence, Presence::Has(Medium::Disk | Medium::Buffer)))
+            .filter(|(_, presence)| matches!(presence, Presence::Present(Medium::Disk | Medium::Buffer)))
             .filter_map(|(id, _)| map.stores.get(id))
             .collect();
         location.used_bytes += used.bytes;

@@ -93,7 +93,7 @@ impl Reader {
     pub(crate) fn stream(&self, offset: u64, length: u64) -> BoxStream<'static, Result<Piece>> {
         let spawn_fetch = |run: Run| {
             let task = AbortOnDropHandle::new(tokio::spawn(run.fetch().in_current_span()));
-            async { runtime::joined(task.await) }
+            async { runtime::flatten_join(task.await) }
         };
         let runs = self.runs(self.clamp(offset, length)).map_ok(spawn_fetch).try_buffered(RUNS_IN_FLIGHT);
         runs.map_ok(|pieces| stream::iter(pieces).map(Ok)).try_flatten().boxed()

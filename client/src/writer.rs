@@ -168,7 +168,7 @@ impl Writer {
             let Some(task) = self.pending_batches.pop_front_if(|task| must_wait || task.is_finished()) else {
                 return Ok(());
             };
-            self.builder.push_all(runtime::joined(task.await)?).await?;
+            self.builder.push_all(runtime::flatten_join(task.await)?).await?;
         }
     }
 }

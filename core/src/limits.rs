@@ -29,7 +29,7 @@ pub const EXTENTS_PER_WRITE: usize = 32;
 pub const TAIL_EXTENTS: usize = 1024;
 /// The most that a mount with a write delegation may have acknowledged and not yet committed. A volume can exceed its
 /// size by this much.
-pub const PIPELINE_BYTES: u64 = 8 << 20;
+pub const DELEGATED_BYTES: u64 = 8 << 20;
 /// The largest message to or from a version manager.
 pub const MANAGER_MESSAGE_BYTES: usize = 16 << 20;
 /// The largest message to or from a store: a batch that ends with a page of the largest size.

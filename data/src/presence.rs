@@ -25,11 +25,11 @@ pub struct CopyCount {
 /// What is known of one member's copy of a value.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Presence {
-    Has(Medium),
+    Present(Medium),
     /// The member answered that it has no copy, or its disk is gone for good.
-    Lacks,
+    Absent,
     /// The member is up in the map, and gave no answer.
-    Silent,
+    Unresponsive,
     /// The member is down in the map, and was not asked.
     Down,
 }
@@ -84,16 +84,16 @@ impl TenantValues {
     ) -> Presence {
         match map.stores.get(&member.id()) {
             Some(store) if store.up => {}
-            Some(store) if store.lost => return Presence::Lacks,
+            Some(store) if store.lost => return Presence::Absent,
             _ => return Presence::Down,
         }
         let Ok(Ok(size)) = tokio::time::timeout(timeout, member.touch(self.tenant, value, NO_STAMP, mode)).await else {
-            return Presence::Silent;
+            return Presence::Unresponsive;
         };
         match has_value(size) {
-            Ok(true) => Presence::Has(size.medium()),
-            Ok(false) => Presence::Lacks,
-            Err(_) => Presence::Silent,
+            Ok(true) => Presence::Present(size.medium()),
+            Ok(false) => Presence::Absent,
+            Err(_) => Presence::Unresponsive,
         }
     }
 }

@@ -15,7 +15,7 @@ use crate::{Channel, ConnectOptions};
 
 /// Bootstraps a cluster from fresh version managers, all of which must be up. Fails with `AlreadyExists` if one of them
 /// belongs to a cluster.
-pub async fn found(options: &ConnectOptions) -> Result<ClusterId> {
+pub async fn bootstrap(options: &ConnectOptions) -> Result<ClusterId> {
     let Some(address) = options.endpoints.first() else {
         return Err(Error::new(ErrorKind::Invalid, "no version manager is named"));
     };

@@ -17,7 +17,7 @@ pub mod tls;
 mod trace;
 mod transport;
 
-pub use bootstrap::{found, identify};
+pub use bootstrap::{bootstrap, identify};
 pub use channel::{Channel, channel, check_cluster, check_format, server};
 pub use managers::{Managers, unless_abandoned};
 pub use options::{CallTimeouts, ConnectOptions};

@@ -20,7 +20,7 @@ pub static SIMULATOR: OnceLock<&dyn Simulator> = OnceLock::new();
 
 /// Runs blocking I/O off the async threads. The work finishes even if the caller is dropped.
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    let Some(simulator) = SIMULATOR.get() else { return joined(tokio::task::spawn_blocking(work).await) };
+    let Some(simulator) = SIMULATOR.get() else { return flatten_join(tokio::task::spawn_blocking(work).await) };
     let (done, result) = oneshot::channel();
     simulator.defer(Box::new(move || drop(done.send(work()))));
     result.await.map_err(|error| Error::new(ErrorKind::Internal, "a task ended early").caused_by(error))?
@@ -40,7 +40,7 @@ pub async fn compute<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send 
 }
 
 /// Flattens the result of a spawned task. A panic or an abort becomes an `Internal` error.
-pub fn joined<T>(result: Result<Result<T>, tokio::task::JoinError>) -> Result<T> {
+pub fn flatten_join<T>(result: Result<Result<T>, tokio::task::JoinError>) -> Result<T> {
     result.map_err(|error| Error::new(ErrorKind::Internal, "a task ended early").caused_by(error))?
 }
 

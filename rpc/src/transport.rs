@@ -50,7 +50,7 @@ impl Transport {
     }
 
     /// The credentials, or `None` if connections are plain text.
-    pub fn secured_by(&self) -> Option<&Credentials> {
+    pub fn tls_credentials(&self) -> Option<&Credentials> {
         self.credentials.as_ref().filter(|_| !self.insecure)
     }
 
@@ -82,7 +82,7 @@ impl Transport {
                 Box::new(socket)
             }
         };
-        let Some(own) = self.secured_by().map(Credentials::current) else { return Ok(stream) };
+        let Some(own) = self.tls_credentials().map(Credentials::current) else { return Ok(stream) };
 
         if own.expires < runtime::now() {
             let message = format!("our certificate expired at {}: renew it", own.expires);
@@ -112,7 +112,7 @@ impl Transport {
     /// Without TLS, every caller counts as a member. With TLS, the role is `None` for a caller that speaks plain text
     /// or belongs to another realm.
     pub async fn accept(&self, stream: impl Duplex + 'static) -> io::Result<(Box<dyn Duplex>, Option<Role>)> {
-        let Some(credentials) = self.secured_by() else { return Ok((Box::new(stream), Some(Role::Member))) };
+        let Some(credentials) = self.tls_credentials() else { return Ok((Box::new(stream), Some(Role::Member))) };
         let mut stream = BufReader::with_capacity(READ_BUFFER_BYTES, stream);
         if stream.fill_buf().await?.first() != Some(&TLS_HANDSHAKE_BYTE) {
             return Ok((Box::new(stream), None));

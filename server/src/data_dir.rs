@@ -89,11 +89,11 @@ fn parse_id(text: &str, digits: usize) -> Option<u128> {
 impl DataDir {
     /// [`Self::on`] for a local directory, which is created if it does not exist.
     pub fn open(path: &Path, role: Role) -> Result<Self> {
-        Self::on(Arc::new(LocalDisk::open(path)?), role)
+        Self::open_on(Arc::new(LocalDisk::open(path)?), role)
     }
 
     /// Gives an empty directory a new identity, or checks the identity that it has. A refusal changes nothing. Blocks.
-    pub fn on(disk: Arc<dyn Disk>, role: Role) -> Result<Self> {
+    pub fn open_on(disk: Arc<dyn Disk>, role: Role) -> Result<Self> {
         match disk.read(IDENTITY)? {
             Some(text) => Self::load(disk, role, &text),
             None => Self::initialize(disk, role),

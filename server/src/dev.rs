@@ -85,7 +85,7 @@ async fn find_or_bootstrap(options: &ConnectOptions, dir: &DataDir, path: &Path)
         );
         return Err(Error::new(ErrorKind::Corrupt, message));
     }
-    blobweave_rpc::found(options).await
+    blobweave_rpc::bootstrap(options).await
 }
 
 fn is_serving(status: &StatusReply) -> bool {

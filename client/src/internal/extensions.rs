@@ -55,7 +55,7 @@ pub trait CommitExt {
 
     /// Dates the changes so far at `time`, when a mount acknowledged them under its write delegation.
     #[must_use]
-    fn dated(self, time: Timestamp) -> Self;
+    fn acknowledged_at(self, time: Timestamp) -> Self;
 
     /// Lets another process repeat the commit after a crash: of all commits with this id, one takes effect, and each
     /// gets its reply. That holds for a million requests to the cluster, and after that they fail with `Forgotten`.
@@ -72,7 +72,7 @@ impl CommitExt for Commit {
         Self { lease: Some(lease.id()), ..self }
     }
 
-    fn dated(mut self, time: Timestamp) -> Self {
+    fn acknowledged_at(mut self, time: Timestamp) -> Self {
         for change in &mut self.changes {
             change.time = Some(nanoseconds(time));
         }

@@ -20,7 +20,7 @@ use crate::{ErrorKind, Result, Volume};
 /// The lease is revoked if it has not been renewed for 20 seconds and another lease wants one of its locks or its
 /// attachment. A commit with [`require_lease`](super::CommitExt::require_lease) is then refused, however late it comes.
 ///
-/// The holder must answer [`Lease::flush_wanted`], since tags and clones of the newest version wait for that.
+/// The holder must answer [`Lease::next_flush_request`], since tags and clones of the newest version wait for that.
 #[derive(Debug, Clone)]
 pub struct Lease {
     volume: Volume,
@@ -115,7 +115,7 @@ impl Lease {
     }
 
     /// Waits until the leader requests a flush. Returns `None` once the lease is known to have ended.
-    pub async fn flush_wanted(&self) -> Option<Flush> {
+    pub async fn next_flush_request(&self) -> Option<Flush> {
         let is_due = |state: &LeaseState| state.ended || state.requested != state.started;
         let LeaseState { requested, ended, .. } = *self.state.subscribe().wait_for(is_due).await.ok()?;
         self.state.send_modify(|state| state.started = requested);

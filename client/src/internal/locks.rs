@@ -85,7 +85,7 @@ impl Lease {
     }
 
     /// Waits until no lock conflicts with this one, without setting it. The call may be dropped at any time.
-    pub async fn lock_is_free(&self, lock: Lock) -> Result<()> {
+    pub async fn wait_until_lockable(&self, lock: Lock) -> Result<()> {
         while self.find_conflict(lock, true).await?.is_some() {}
         Ok(())
     }

@@ -26,7 +26,7 @@ pub enum Drain {
 /// What [`MaintenanceExt::check`] found.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
-pub struct Checked {
+pub struct CheckReport {
     /// The pages, lists and nodes that the kept versions need.
     pub checked_values: u64,
     /// Copies that failed their checksums, and were dropped for repair to replace.
@@ -39,7 +39,7 @@ pub struct Checked {
     /// More files are affected than `losses` lists.
     pub more_losses: bool,
     /// Stores that are down, and may have what seems lost.
-    pub silent_stores: Vec<StoreId>,
+    pub unreachable_stores: Vec<StoreId>,
 }
 
 /// A file that cannot be read in full in any kept version from `first` to `last`.
@@ -61,7 +61,7 @@ pub trait MaintenanceExt {
 
     /// Has the stores scrub all that they hold, unless `quick`, and then looks for every value that a kept
     /// version needs.
-    async fn check(&self, quick: bool) -> Result<Checked>;
+    async fn check(&self, quick: bool) -> Result<CheckReport>;
 }
 
 impl MaintenanceExt for Client {
@@ -75,17 +75,17 @@ impl MaintenanceExt for Client {
         Ok(call_leader!(self, drain, request).await?.groups)
     }
 
-    async fn check(&self, quick: bool) -> Result<Checked> {
+    async fn check(&self, quick: bool) -> Result<CheckReport> {
         let reply = call_leader!(self, check, proto::CheckRequest { quick }, Duration::MAX).await?;
         let loss = |proto::Loss { volume, path, first, last }| Loss { volume, path, first, last };
-        Ok(Checked {
+        Ok(CheckReport {
             checked_values: reply.checked_values,
             damaged_copies: reply.damaged_copies,
             degraded_values: reply.degraded_values,
             lost_values: reply.lost_values,
             losses: reply.losses.into_iter().map(loss).collect(),
             more_losses: reply.more_losses,
-            silent_stores: reply.silent_stores.into_iter().map(StoreId).collect(),
+            unreachable_stores: reply.silent_stores.into_iter().map(StoreId).collect(),
         })
     }
 }

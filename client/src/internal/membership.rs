@@ -37,9 +37,9 @@ impl From<proto::Member> for Member {
     }
 }
 
-/// Bootstraps a cluster from fresh version managers: see [`blobweave_rpc::found`].
-pub async fn found(config: &Config) -> Result<ClusterId> {
-    rpc::found(&config.connect).await
+/// Bootstraps a cluster from fresh version managers: see [`blobweave_rpc::bootstrap`].
+pub async fn bootstrap(config: &Config) -> Result<ClusterId> {
+    rpc::bootstrap(&config.connect).await
 }
 
 /// The cluster that each endpoint belongs to: see [`blobweave_rpc::identify`].

@@ -17,7 +17,7 @@ pub use extensions::{BlobExt, ClientExt, CommitExt, CommittedExt, ConfigExt, Cre
 pub use grant::{Grant, GrantsExt};
 pub use lease::{Flush, Lease, VolumeExt};
 pub use locks::{HeldLock, Lock, LockMode};
-pub use maintenance::{Checked, Drain, GroupStatus, Loss, MaintenanceExt, StatusExt};
-pub use membership::{Member, add_manager, found, identify, managers, remove_manager};
+pub use maintenance::{CheckReport, Drain, GroupStatus, Loss, MaintenanceExt, StatusExt};
+pub use membership::{Member, add_manager, bootstrap, identify, managers, remove_manager};
 
 pub use crate::request::RequestId;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use blobweave_fs::Kept;
+use blobweave_rpc::retry::Backoff;
 use futures::future::join_all;
 use tokio::time::{sleep, timeout};
 
@@ -16,10 +17,6 @@ use crate::clusters::check_same_cluster;
 use crate::error::{Result, with_causes};
 use crate::health::REPORT_TIMEOUT;
 
-/// The pauses between attempts to resume a mount. They are far longer than those between calls to a cluster, because
-/// each attempt of each mount on each host makes several requests to the Kubernetes API server.
-const FIRST_RESUME_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_RESUME_PAUSE: Duration = Duration::from_secs(4);
 /// How often the `BlobCluster`s of the staged volumes are read again.
 const CLUSTER_CHECK_INTERVAL: Duration = Duration::from_secs(10);
 /// How long the last flush may take when a keeper holds the mounts. It is shorter than the pod's grace period.
@@ -83,13 +80,13 @@ impl StagedVolumes {
     /// Retries until the mount is served, and fails only if its volume is known not to exist. Giving up for any other
     /// reason would lose the mount's pending writes.
     async fn resume(&self, key: &StagingKey, label: &MountLabel, kept: &Kept) -> Result<StagedVolume> {
-        let mut pause = FIRST_RESUME_PAUSE;
+        // Each attempt of each mount on each host makes several requests to the Kubernetes API server.
+        let mut backoff = Backoff::start_for_costly_attempts();
         loop {
             match self.try_resume(key, label, kept).await {
                 Err(error) if !error.is_not_found() => {
                     tracing::warn!(volume = %key.volume, "cannot resume the mount yet: {}", with_causes(&error));
-                    sleep(pause).await;
-                    pause = LONGEST_RESUME_PAUSE.min(pause * 2);
+                    backoff.pause().await;
                 }
                 outcome => return outcome,
             }

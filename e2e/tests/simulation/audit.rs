@@ -42,7 +42,10 @@ pub async fn run() {
     mount::audit(&client).await;
 
     let checked = client.check(false).await.unwrap();
-    assert!(checked.lost_values == 0 && checked.losses.is_empty() && checked.silent_stores.is_empty(), "{checked:?}");
+    assert!(
+        checked.lost_values == 0 && checked.losses.is_empty() && checked.unreachable_stores.is_empty(),
+        "{checked:?}"
+    );
     let volume = client.volume(clients::FIRST_VOLUME).await.unwrap();
     volume.put("last", "it still takes writes").await.unwrap();
 }

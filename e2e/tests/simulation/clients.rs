@@ -38,7 +38,7 @@ pub struct KeptVersion {
 /// Bootstraps the cluster, and creates its first volumes.
 pub async fn set_up() {
     let config = cluster::client_config(Duration::from_secs(30));
-    blobweave_client::internal::found(&config).await.unwrap();
+    blobweave_client::internal::bootstrap(&config).await.unwrap();
     let client = Client::connect(config).await.unwrap();
     while !cluster::is_healed(&client.status().await.unwrap()) {
         world::wait(200).await;

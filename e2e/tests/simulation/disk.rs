@@ -224,7 +224,7 @@ impl Disk for OpenDisk {
         Ok(())
     }
 
-    fn sync_names(&self) -> io::Result<()> {
+    fn sync_directory(&self) -> io::Result<()> {
         let mut drive = self.operate("sync", "the names")?;
         drive.synced_names = drive.names.clone();
         drive.unsynced_names.clear();
@@ -247,7 +247,7 @@ impl Disk for OpenDisk {
             index
         };
         drop(drive);
-        self.sync_names().map_err(failure)?;
+        self.sync_directory().map_err(failure)?;
         Ok(Arc::new(OpenDatabase { disk: self.clone(), index }))
     }
 

@@ -111,7 +111,7 @@ pub(crate) trait WriterApi: Send + Sync {
 pub(crate) trait LeaseApi: Any + Send + Sync {
     fn id(&self) -> LeaseId;
     /// Waits until the cluster wants a flush. It gives `None` once the lease has ended.
-    fn flush_wanted(&self) -> BoxFuture<'_, Option<FlushRequest>>;
+    fn next_flush_request(&self) -> BoxFuture<'_, Option<FlushRequest>>;
     fn release(&self) -> Response<'_, ()>;
     /// Makes the volume refuse all commits but those under this lease.
     fn attach(&self) -> Response<'_, ()>;

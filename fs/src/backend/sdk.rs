@@ -200,8 +200,8 @@ impl LeaseApi for SdkLease {
         self.0.id()
     }
 
-    fn flush_wanted(&self) -> BoxFuture<'_, Option<FlushRequest>> {
-        Box::pin(async move { Some(Box::new(self.0.flush_wanted().await?) as FlushRequest) })
+    fn next_flush_request(&self) -> BoxFuture<'_, Option<FlushRequest>> {
+        Box::pin(async move { Some(Box::new(self.0.next_flush_request().await?) as FlushRequest) })
     }
 
     fn release(&self) -> Response<'_, ()> {
@@ -229,7 +229,7 @@ impl LeaseApi for SdkLease {
     }
 
     fn wait_until_free(&self, lock: Lock) -> Response<'_, ()> {
-        Box::pin(self.0.lock_is_free(sdk_lock(lock)))
+        Box::pin(self.0.wait_until_lockable(sdk_lock(lock)))
     }
 }
 
@@ -273,8 +273,8 @@ fn sdk_commit(commit: Commit) -> Result<sdk::Commit> {
     for change in commit.changes {
         let target = sdk_target(change.target);
         converted = match change.time {
-            // `dated` applies to all of a commit's changes, so this one gets a commit of its own first.
-            Some(time) => converted.then(add_change(sdk::Commit::new(), target, change.action)?.dated(time)),
+            // `acknowledged_at` applies to all of a commit's changes, so this one gets a commit of its own first.
+            Some(time) => converted.then(add_change(sdk::Commit::new(), target, change.action)?.acknowledged_at(time)),
             None => add_change(converted, target, change.action)?,
         };
     }

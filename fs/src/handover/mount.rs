@@ -103,7 +103,7 @@ impl ServedMount {
 
     /// Runs in a task of its own, so that a caller who gives up does not cut a commit short.
     async fn flush(self: Arc<Self>) -> Result<()> {
-        runtime::joined(
+        runtime::flatten_join(
             tokio::spawn(async move { self.block.sync().await.and(self.commit_with_mappings().await) }).await,
         )
     }
@@ -180,7 +180,7 @@ impl Mount {
         let block = self.0.block.clone();
         Box::pin(async move {
             let Some(disk) = block.disk() else { return Ok(0) };
-            runtime::joined(tokio::spawn(async move { block.grow(disk).await }).await)
+            runtime::flatten_join(tokio::spawn(async move { block.grow(disk).await }).await)
         })
     }
 
@@ -202,7 +202,7 @@ impl Mount {
     /// use the mount can go on reading while this process lasts.
     pub fn unmount(self) -> BoxFuture<'static, Result<()>> {
         Box::pin(async move {
-            let unmounted = runtime::joined(tokio::spawn(self.0.clone().unmount()).await);
+            let unmounted = runtime::flatten_join(tokio::spawn(self.0.clone().unmount()).await);
             drop(self);
             unmounted
         })

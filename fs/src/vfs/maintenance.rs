@@ -52,7 +52,7 @@ impl FileSystem {
     {
         let committer = &self.committer;
         while let Some(Some(lease)) = ended.run_until_cancelled(committer.wait_for_lease()).await {
-            while let Some(Some(_request)) = ended.run_until_cancelled(lease.flush_wanted()).await {
+            while let Some(Some(_request)) = ended.run_until_cancelled(lease.next_flush_request()).await {
                 if let Err(error) = committer.pipeline.recall(flush()).await {
                     tracing::warn!("a snapshot lacks writes that have failed: {error:#}");
                 }

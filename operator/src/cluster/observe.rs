@@ -52,7 +52,7 @@ pub(super) async fn bootstrap_or_adopt(plan: &Plan, config: &Config) -> Result<S
     if let Some(existing) = cluster_ids.iter().flatten().next() {
         return Ok(existing.to_string());
     }
-    match internal::found(config).await {
+    match internal::bootstrap(config).await {
         Ok(cluster_id) => Ok(cluster_id.to_string()),
         Err(error) => Err(Progress::reconciling("Founding", format!("{error:#}"))),
     }

@@ -6,11 +6,11 @@
 use blobweave_core::id::GroupId;
 
 /// The directory of all packs in the archive.
-pub const FOLDER: &str = "packs";
+pub const DIRECTORY: &str = "packs";
 /// A pack is closed once it has this many bytes.
-pub const BYTES: u64 = 32 << 20;
+pub const TARGET_BYTES: u64 = 32 << 20;
 /// A pack is closed once it has this many values.
-pub const VALUES: usize = 1 << 16;
+pub const MAX_VALUES: usize = 1 << 16;
 
 pub fn id(round: u64, count: u32) -> u64 {
     round << u32::BITS | u64::from(count)
@@ -23,12 +23,12 @@ pub fn round(id: u64) -> u64 {
 
 /// The name of a pack's object.
 pub fn name(group: GroupId, id: u64) -> String {
-    format!("{FOLDER}/{group}/{id:016x}")
+    format!("{DIRECTORY}/{group}/{id:016x}")
 }
 
 /// The group and the id in an object's name. Returns `None` for any text that [`name`] would not produce.
 pub fn parse(text: &str) -> Option<(GroupId, u64)> {
-    let (group, id) = text.strip_prefix(FOLDER)?.strip_prefix('/')?.split_once('/')?;
+    let (group, id) = text.strip_prefix(DIRECTORY)?.strip_prefix('/')?.split_once('/')?;
     let group = GroupId(group.parse().ok()?);
     let id = u64::from_str_radix(id, 16).ok()?;
     (name(group, id) == text).then_some((group, id))

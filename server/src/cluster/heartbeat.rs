@@ -52,7 +52,7 @@ pub async fn answer(
     }
 
     let published = leader.published();
-    let rows = leader.raft.local();
+    let rows = leader.raft.local_rows();
     Ok(HeartbeatReply {
         may_evict: leader.archiver.is_verified(),
         packs_revision: Archive::load(&*rows)?.revision,

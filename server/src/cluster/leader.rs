@@ -126,7 +126,7 @@ impl ClusterLeader {
 
     /// The cluster's row as this member has applied it.
     pub fn local_state(&self) -> Result<ClusterState> {
-        ClusterState::load(&*self.raft.local())
+        ClusterState::load(&*self.raft.local_rows())
     }
 
     pub fn published(&self) -> Published {
@@ -149,7 +149,7 @@ impl ClusterLeader {
     /// Rebuilds [`Published`] from the rows and the latest heartbeats.
     pub fn publish(&self) -> Result<()> {
         let _publishing = self.publishing.lock();
-        let rows = self.raft.local();
+        let rows = self.raft.local_rows();
         let mut map = map::load(&*rows)?;
         self.liveness.fill_in_loads(&mut map);
 

@@ -84,7 +84,7 @@ impl Disk for LocalDisk {
         fs::remove_file(self.path.join(name))
     }
 
-    fn sync_names(&self) -> io::Result<()> {
+    fn sync_directory(&self) -> io::Result<()> {
         self.directory.sync_all()
     }
 
@@ -98,7 +98,7 @@ impl Disk for LocalDisk {
         Ok(stats.f_blocks.saturating_mul(stats.f_frsize))
     }
 
-    fn set_aside(&self, name: &str, bytes: u64) -> io::Result<()> {
+    fn allocate(&self, name: &str, bytes: u64) -> io::Result<()> {
         let file = fs::File::options().write(true).create(true).truncate(false).open(self.path.join(name))?;
         if bytes > file.metadata()?.len() {
             let allocate = || rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, bytes);
@@ -111,7 +111,7 @@ impl Disk for LocalDisk {
 
     fn database(&self, name: &str) -> Result<Arc<dyn Database>> {
         let database = FjallDatabase::open(self.path.join(name))?;
-        self.sync_names().map_err(|error| Error::io(format!("cannot sync {}", self.path.display()), error))?;
+        self.sync_directory().map_err(|error| Error::io(format!("cannot sync {}", self.path.display()), error))?;
         Ok(Arc::new(database))
     }
 
@@ -146,7 +146,7 @@ impl File for LocalFile {
         Ok(bytes)
     }
 
-    fn read_once(&self, offset: u64, length: usize) -> io::Result<Bytes> {
+    fn read_uncached(&self, offset: u64, length: usize) -> io::Result<Bytes> {
         match self.direct.try_read(&self.file, offset, length) {
             Some(bytes) => Ok(bytes),
             None => self.read_at(offset, length).map(Bytes::from),
@@ -169,7 +169,7 @@ impl File for LocalFile {
         Ok(())
     }
 
-    fn write_once(&self, offset: u64, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
+    fn append_uncached(&self, offset: u64, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
         if self.direct.try_append(&self.file, offset, parts) {
             return Ok(());
         }

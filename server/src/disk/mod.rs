@@ -24,7 +24,7 @@ pub fn open_local(path: &Path) -> OpenDisk {
     Box::new(move || Ok(Arc::new(LocalDisk::open(&path)?)))
 }
 
-/// One flat directory. Every method blocks. A file's name is durable only after [`Disk::sync_names`].
+/// One flat directory. Every method blocks. A file's name is durable only after [`Disk::sync_directory`].
 pub trait Disk: Send + Sync + 'static {
     /// A file's full path, for messages. The empty name stands for the directory itself.
     fn describe(&self, name: &str) -> String;
@@ -35,14 +35,14 @@ pub trait Disk: Send + Sync + 'static {
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
     /// Syncs the directory, which makes creations, renames and removals durable.
-    fn sync_names(&self) -> io::Result<()>;
+    fn sync_directory(&self) -> io::Result<()>;
     fn free_bytes(&self) -> io::Result<u64>;
     /// The size of the file system, or a lower bound.
     fn size_bytes(&self) -> io::Result<u64> {
         self.free_bytes()
     }
     /// Allocates exactly `bytes` of the disk to a file, without writing them. Space that this frees is usable at once.
-    fn set_aside(&self, _name: &str, _bytes: u64) -> io::Result<()> {
+    fn allocate(&self, _name: &str, _bytes: u64) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }
     /// Opens a database, and creates it if it does not exist.
@@ -57,14 +57,14 @@ pub trait File: Send + Sync + 'static {
     /// Reads exactly `length` bytes, or fails.
     fn read_at(&self, offset: u64, length: usize) -> io::Result<Vec<u8>>;
     /// Like [`Self::read_at`], for bytes that are unlikely to be read again. The read may bypass the page cache.
-    fn read_once(&self, offset: u64, length: usize) -> io::Result<Bytes> {
+    fn read_uncached(&self, offset: u64, length: usize) -> io::Result<Bytes> {
         self.read_at(offset, length).map(Bytes::from)
     }
     /// Writes all of `parts`, or fails. The slices in `parts` may be changed.
     fn write_at(&self, offset: u64, parts: &mut [IoSlice<'_>]) -> io::Result<()>;
     /// Like [`Self::write_at`] at the end of the file, for bytes that are unlikely to be read soon. The write may
     /// bypass the page cache.
-    fn write_once(&self, offset: u64, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
+    fn append_uncached(&self, offset: u64, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
         self.write_at(offset, parts)
     }
     fn truncate(&self, length: u64) -> io::Result<()>;
@@ -93,7 +93,7 @@ impl dyn Disk {
             file.write_at(0, &mut [IoSlice::new(contents)])?;
             file.sync()?;
             self.rename(&temporary, name)?;
-            self.sync_names()
+            self.sync_directory()
         };
         steps().map_err(|error| self.failure("write", name, error))
     }

@@ -38,7 +38,7 @@ pub async fn screen(leader: &Leader, request: &mut SubmitRequest) -> Result<Scre
     if let Some(shortage) = &shortage {
         request.action = None;
         // Stored refusals must not take the last of the space, which deletes need.
-        if shortage.dire
+        if shortage.is_exhausted
             && let Some(key) = reply_key(request)
         {
             let rows = leader.raft.read().await?;

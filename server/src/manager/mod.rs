@@ -98,7 +98,7 @@ struct Manager {
     leader: watch::Sender<Option<Arc<leader::Leader>>>,
 }
 
-/// Starts a version manager. It serves once [`found`](blobweave_rpc::found) has made a cluster of it and its peers.
+/// Starts a version manager. It serves once [`found`](blobweave_rpc::bootstrap) has made a cluster of it and its peers.
 ///
 /// The future is boxed so that its code is compiled with this crate, and not with a caller that is optimised less.
 pub fn start_manager(
@@ -125,7 +125,7 @@ pub async fn start_manager_on(
         return Err(Error::new(ErrorKind::Invalid, "give --archive-interval at least 1s, and at most 365d"));
     }
 
-    let dir = Arc::new(runtime::blocking(move || DataDir::on(disk()?, Role::VersionManager)).await?);
+    let dir = Arc::new(runtime::blocking(move || DataDir::open_on(disk()?, Role::VersionManager)).await?);
     let consensus =
         Consensus::start(dir.clone(), config.managers.clone(), transport.clone(), machine::apply, log).await?;
     let manager = Arc::new(Manager {

@@ -42,7 +42,7 @@ impl Manager {
         if let Some(name) = Caller::of(&request).grant() {
             // Only the leader is sure to have applied every change to the grant.
             self.leader().await?;
-            grant = Some(Grant::load(&*self.consensus.local(), &name)?);
+            grant = Some(Grant::load(&*self.consensus.local_rows(), &name)?);
         }
         Ok(Call { request: request.into_inner(), grant })
     }
@@ -59,7 +59,7 @@ impl Manager {
     async fn authorize<T: Scoped>(&self, request: Request<T>) -> Result<T> {
         let Call { request, grant } = self.identify_once_restored(request).await?;
         if let Some(grant) = grant {
-            grant.check(&*self.consensus.local(), &request)?;
+            grant.check(&*self.consensus.local_rows(), &request)?;
         }
         if T::MODE == Mode::Read {
             let leader = self.leader().await?;
@@ -103,7 +103,7 @@ impl Service for Manager {
     async fn renew(&self, request: Request<proto::RenewRequest>) -> Answer<proto::RenewReply> {
         let Call { mut request, grant } = self.identify(request).await?;
         if let Some(grant) = grant {
-            grant.limit_holds(&*self.consensus.local(), &mut request);
+            grant.limit_holds(&*self.consensus.local_rows(), &mut request);
         }
         answer(sessions::renew(&*self.leader().await?, request).await)
     }
@@ -113,7 +113,7 @@ impl Service for Manager {
         let leader = self.leader().await?;
         if let Some(grant) = &grant {
             grant.check_action(&request)?;
-            grant.check(&*self.consensus.local(), &request)?;
+            grant.check(&*self.consensus.local_rows(), &request)?;
             grant.check_lists(&leader.cluster.view(), &request).await?;
         }
         answer(submit::submit(&leader, request, grant.is_some()).await)
@@ -172,7 +172,8 @@ impl Service for Manager {
         let proto::LogRequest { volume, first, wait, .. } = request;
         if wait {
             let is_ready = |_: &u64| {
-                !Volume::load_live(&*self.consensus.local(), VolumeId(volume)).is_ok_and(|volume| volume.head < first)
+                !Volume::load_live(&*self.consensus.local_rows(), VolumeId(volume))
+                    .is_ok_and(|volume| volume.head < first)
             };
             self.leader().await?;
             let _ = tokio::time::timeout(LONG_POLL, self.consensus.applied().wait_for(is_ready)).await;
@@ -208,7 +209,7 @@ impl Service for Manager {
     async fn archive(&self, request: Request<proto::ArchiveRequest>) -> Answer<proto::ArchiveReply> {
         self.identify_once_restored(request).await?;
         self.leader().await?.cluster.archiver.run_round_now().await?;
-        let recovery_point = packs::recovery_point_time(&*self.consensus.local())?;
+        let recovery_point = packs::recovery_point_time(&*self.consensus.local_rows())?;
         Ok(Response::new(proto::ArchiveReply { recovery_point }))
     }
 

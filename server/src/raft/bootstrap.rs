@@ -126,7 +126,7 @@ impl Consensus {
             let _lock = lock;
             initialization.await
         });
-        runtime::joined(task.await)?;
+        runtime::flatten_join(task.await)?;
 
         let wait = self.raft.wait(Some(FIRST_ELECTION_TIMEOUT));
         if wait.applied_index_at_least(Some(FIRST_LEADER_ENTRY), "the first leader").await.is_err() {

@@ -96,7 +96,7 @@ pub struct Consensus {
 
 impl Consensus {
     /// The rows as this member has applied them. They may be stale: [`Self::read`] is the linearizable read.
-    pub fn local(&self) -> Arc<dyn Rows> {
+    pub fn local_rows(&self) -> Arc<dyn Rows> {
         match self.state_machine.databases.view() {
             Ok(view) => Arc::new(view),
             Err(_) => Arc::new(ClosedRows),

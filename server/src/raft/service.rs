@@ -102,7 +102,7 @@ impl Consensus {
     /// A snapshot is a second database, and must not take the free space that the active one needs.
     fn check_space_for_snapshot(&self) -> Result<()> {
         match self.shortage_of(self.id) {
-            Some(shortage) if shortage.dire => Err(shortage.error),
+            Some(shortage) if shortage.is_exhausted => Err(shortage.error),
             _ => Ok(()),
         }
     }

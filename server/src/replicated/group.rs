@@ -49,8 +49,8 @@ impl RaftGroup {
     }
 
     /// A snapshot of what this member has applied. It asks no other member, and so may be stale.
-    pub fn local(&self) -> Arc<dyn Rows> {
-        self.consensus.local()
+    pub fn local_rows(&self) -> Arc<dyn Rows> {
+        self.consensus.local_rows()
     }
 
     /// Changes whenever commands have been applied.

@@ -66,7 +66,7 @@ impl Caller {
 
     /// Wraps `message` as a request from a member of the cluster.
     #[cfg(test)]
-    pub fn member_asks<T>(message: T) -> Request<T> {
+    pub fn member_request<T>(message: T) -> Request<T> {
         let mut request = Request::new(message);
         request.extensions_mut().insert(Self { address: None, role: Some(Role::Member) });
         request

@@ -43,7 +43,7 @@ impl Listener {
     /// Port 0 picks any free port. The server that gets this listener also uses `transport` for its outgoing calls.
     pub async fn bind(address: &str, transport: &Transport) -> Result<Self> {
         transport.check_address(address)?;
-        let identity = transport.secured_by().map(Identity::of_credentials);
+        let identity = transport.tls_credentials().map(Identity::of_credentials);
         if let Some(identity) = identity.filter(|identity| identity.role != Role::Member) {
             let message = format!("the credentials are those of {identity}: a server needs a member's");
             return Err(Error::new(ErrorKind::Invalid, message));

@@ -135,7 +135,7 @@ impl Running {
             tokio::select! {
                 () = &mut signal, if !stop.is_cancelled() => stop.cancel(),
                 ended = self.tasks.join_next() => match ended {
-                    Some(ended) => outcome = outcome.and(runtime::joined(ended)).inspect_err(|_| stop.cancel()),
+                    Some(ended) => outcome = outcome.and(runtime::flatten_join(ended)).inspect_err(|_| stop.cancel()),
                     None => return outcome,
                 },
             }

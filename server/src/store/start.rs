@@ -42,7 +42,7 @@ async fn start(listener: Listener, disk: OpenDisk, config: StoreConfig) -> Resul
     let role = config.role;
     let cold = Cold::new(archives, role, Some(managers.clone()));
     let store_config = config.clone();
-    let store = runtime::blocking(move || Store::open(DataDir::on(disk()?, role)?, &store_config, cold)).await?;
+    let store = runtime::blocking(move || Store::open(DataDir::open_on(disk()?, role)?, &store_config, cold)).await?;
     let store = Arc::new(store);
     tracing::info!("{role} {} listens on {}", store.id, listener.address());
     metrics::register(&store.engine, role);

@@ -114,7 +114,7 @@ impl Cluster {
         for (index, listener) in listeners.into_iter().enumerate() {
             cluster.start_server(index, listener).await;
             if index + 1 == cluster.spec.managers {
-                blobweave_client::internal::found(&cluster.config()).await.unwrap();
+                blobweave_client::internal::bootstrap(&cluster.config()).await.unwrap();
             }
         }
         cluster

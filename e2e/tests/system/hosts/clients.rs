@@ -229,7 +229,7 @@ impl Clients {
             let checked = cluster.client.check(false).await.unwrap();
             let found = (checked.lost_values, checked.damaged_copies, checked.losses.len());
             assert!(checked.checked_values > 0 && found == (0, 0, 0), "{checked:?}");
-            checked.degraded_values == 0 && checked.silent_stores.is_empty()
+            checked.degraded_values == 0 && checked.unreachable_stores.is_empty()
         };
         eventually("every value has all its copies", has_all_copies).await;
         eprintln!("{} calls are linearizable; {bytes} bytes read back; {removed} copies collected", history.len());

@@ -90,7 +90,7 @@ impl Cluster {
         }
         network::name_managers(Some(block));
         let servers = (0..HOSTS).flat_map(|host| start_servers(host, block)).collect();
-        blobweave_client::internal::found(&config()).await.unwrap();
+        blobweave_client::internal::bootstrap(&config()).await.unwrap();
         let mut cluster = Self { client: Client::connect(config()).await.unwrap(), servers, block };
         cluster.await_health().await;
         cluster

@@ -242,7 +242,8 @@ async fn a_delegated_inode_number_serves_once_and_only_its_own_lease() {
     for (number, lease) in [(numbers.start + 1, &lease), (numbers.end, &lease), (numbers.start + 2, &other)] {
         assert_eq!(create("b", number, lease).await, Err(ErrorKind::Invalid));
     }
-    let dated = Commit::new().create("b", Create::blob()).dated(jiff::Timestamp::UNIX_EPOCH).on_behalf_of(&other);
+    let dated =
+        Commit::new().create("b", Create::blob()).acknowledged_at(jiff::Timestamp::UNIX_EPOCH).on_behalf_of(&other);
     let made = volume.commit(dated).await.unwrap().outcomes.remove(0).attributes.unwrap();
     assert!(made.changed > jiff::Timestamp::UNIX_EPOCH, "only a holder dates its changes");
     assert!(volume.head().stat("b").await.unwrap().inode.0 >= numbers.end);

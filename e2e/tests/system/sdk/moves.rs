@@ -102,7 +102,7 @@ async fn a_short_restart_moves_nothing_and_an_empty_disk_is_filled_at_once() {
 
     cluster.stop(victim).await;
     eventually("the map has it down", async || {
-        !volume.client().check(true).await.is_ok_and(|checked| checked.silent_stores.is_empty())
+        !volume.client().check(true).await.is_ok_and(|checked| checked.unreachable_stores.is_empty())
     })
     .await;
     cluster.restart(victim).await;
@@ -195,7 +195,7 @@ async fn a_store_with_the_only_copy_is_waited_for_until_it_is_given_up() {
 
     cluster.stop(index).await;
     eventually("the map has it down", async || {
-        client.check(true).await.is_ok_and(|checked| checked.silent_stores == [lost])
+        client.check(true).await.is_ok_and(|checked| checked.unreachable_stores == [lost])
     })
     .await;
     assert!(on_host(&cluster.status().await, index).unwrap().groups > 0);

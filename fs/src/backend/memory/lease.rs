@@ -63,7 +63,7 @@ impl LeaseApi for MemoryLease {
         self.id
     }
 
-    fn flush_wanted(&self) -> BoxFuture<'_, Option<FlushRequest>> {
+    fn next_flush_request(&self) -> BoxFuture<'_, Option<FlushRequest>> {
         Box::pin(pending())
     }
 

@@ -61,8 +61,10 @@ impl StagedRun {
             state: state.subscribe(),
             sent_bytes: sent_bytes.clone(),
         };
-        let content =
-            AbortOnDropHandle::new(tokio::spawn(upload.run().in_current_span())).map(runtime::joined).boxed().shared();
+        let content = AbortOnDropHandle::new(tokio::spawn(upload.run().in_current_span()))
+            .map(runtime::flatten_join)
+            .boxed()
+            .shared();
         Self { offset, append, data, position, state, sent_bytes, content }
     }
 

@@ -8,7 +8,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use blobweave_core::limits::PIPELINE_BYTES;
+use blobweave_core::limits::DELEGATED_BYTES;
 use bytes::Bytes;
 use prost::Message;
 use rustix::fs::OFlags;
@@ -52,7 +52,7 @@ impl Queue {
             queue.journal.records.remove(Key::BatchCommit);
         }
 
-        let mut bytes = vec![0; end.saturating_sub(start).min(PIPELINE_BYTES) as usize];
+        let mut bytes = vec![0; end.saturating_sub(start).min(DELEGATED_BYTES) as usize];
         if !bytes.is_empty() {
             queue.log()?.ok_or(io::ErrorKind::NotFound)?.read_exact_at(&mut bytes, start)?;
         }
@@ -92,7 +92,7 @@ impl Queue {
         let position = self.end();
         let bytes = item.encode_length_delimited_to_vec();
         let end = position + bytes.len() as u64;
-        if self.items.len() >= MAX_ITEMS || end - self.start > PIPELINE_BYTES || end > MAX_LOG_BYTES {
+        if self.items.len() >= MAX_ITEMS || end - self.start > DELEGATED_BYTES || end > MAX_LOG_BYTES {
             return false;
         }
         if let Err(error) = self.log().and_then(|log| log.map_or(Ok(()), |log| log.write_all_at(&bytes, position))) {
@@ -161,7 +161,7 @@ mod tests {
         };
         let mut queue = Queue::load(journal.clone()).unwrap();
         assert!((1..5).all(|inode| queue.try_push(write(inode, 300))));
-        assert!(!queue.try_push(write(5, PIPELINE_BYTES as usize - 1000)));
+        assert!(!queue.try_push(write(5, DELEGATED_BYTES as usize - 1000)));
         queue.begin_batch(1);
         queue.complete_batch();
         queue.begin_batch(2);

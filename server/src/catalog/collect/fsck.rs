@@ -180,7 +180,7 @@ async fn list_losses(
 
 /// Whether any of the versions can still be opened. They may have expired since the snapshot.
 fn is_still_offered(catalog: &CatalogLeader, id: VolumeId, versions: &RangeInclusive<Version>) -> Result<bool> {
-    let rows = catalog.raft.local();
+    let rows = catalog.raft.local_rows();
     let Some(volume) = Volume::find(&*rows, id)? else { return Ok(false) };
     let is_tagged = volume.tags(&*rows).any(|tag| tag.is_ok_and(|tag| versions.contains(&tag.version)));
     Ok(is_tagged || volume.offers(&*rows, *versions.end())?)

@@ -199,7 +199,7 @@ pub async fn expire_early(catalog: &CatalogLeader, full_stores: Vec<FullStore>) 
     // All volumes get the same cutoff, so that what was replaced longest ago goes first, wherever it is.
     let Some(cutoff) = candidates.iter().map(|found| found.value.time).min() else { return Ok(false) };
 
-    let rows = catalog.raft.local();
+    let rows = catalog.raft.local_rows();
     let mut expired = Vec::new();
     for Finding { volume, value: step } in candidates {
         let oldest = head_at(&*rows, &volume, cutoff)?.min(step.oldest);

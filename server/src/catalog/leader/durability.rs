@@ -88,7 +88,7 @@ impl DurabilityTracker {
     /// One pass over the volumes with unflushed requests. Returns the names of those that stay in doubt.
     pub async fn check_volumes(&self) -> Result<Vec<String>> {
         let _passing = self.passing.lock().await;
-        let rows = self.raft.local();
+        let rows = self.raft.local_rows();
         let volumes = unflushed::volumes(&*rows)?;
         let urgent = std::mem::take(&mut *self.urgent.lock());
         let was_in_doubt = self.in_doubt.borrow().clone();
@@ -157,7 +157,7 @@ impl DurabilityTracker {
 
     /// A tag is created at once, which fixes its version. It is neither listed nor acknowledged until that is on disk.
     pub async fn wait_for_tagged(&self, id: VolumeId, version: Version) -> Result<()> {
-        let volume = Volume::find(&*self.raft.local(), id)?;
+        let volume = Volume::find(&*self.raft.local_rows(), id)?;
         let must_wait = volume.is_some_and(|volume| volume.newest_flushed() < version || volume.is_lost(version));
         if must_wait && !self.wait_until_flushed(id, version).await? {
             return Err(Error::new(ErrorKind::Unavailable, "the tag waits for its version to be flushed to disk"));

@@ -60,7 +60,7 @@ impl Leases {
 
     pub async fn revoke_abandoned(&self) -> Result<()> {
         let mut standing = BTreeMap::new();
-        for row in Table::Lease.key().scan(&*self.raft.local()) {
+        for row in Table::Lease.key().scan(&*self.raft.local_rows()) {
             let (key, _) = row?;
             standing.insert(LeaseId(keys::number_in(&key, 1)?), VolumeId(keys::number_in(&key, 0)?));
         }
@@ -72,7 +72,7 @@ impl Leases {
     }
 
     pub(super) fn may_delegate(&self, volume: VolumeId) -> Result<bool> {
-        let is_delegated = delegation::holder(&*self.raft.local(), volume)?.is_some();
+        let is_delegated = delegation::holder(&*self.raft.local_rows(), volume)?.is_some();
         Ok(self.timers.may_delegate(volume, is_delegated))
     }
 
@@ -80,7 +80,7 @@ impl Leases {
     pub async fn recall_delegation(&self, volume: VolumeId, own: LeaseId) -> Result<()> {
         let mut applied = self.raft.applied();
         loop {
-            let holder = delegation::holder(&*self.raft.local(), volume)?;
+            let holder = delegation::holder(&*self.raft.local_rows(), volume)?;
             let Some(lease) = holder.filter(|holder| *holder != own) else { return Ok(()) };
             // Without this check, a deposed leader would wait for ever.
             self.raft.read().await?;
@@ -124,7 +124,7 @@ impl Leases {
         drop(rows);
 
         let number = self.timers.request_flush(&leases, request.pending);
-        let stands = |lease| volume.check_lease(&*self.raft.local(), lease).is_ok();
+        let stands = |lease| volume.check_lease(&*self.raft.local_rows(), lease).is_ok();
         let is_done =
             timeout(LONG_POLL, self.timers.wait_for_flush(number, leases, self.lapse_after, stands)).await.is_ok();
         Ok(proto::FlushReply { pending: if is_done { 0 } else { number } })
@@ -148,7 +148,7 @@ impl Leases {
             }
             may_wait = false;
             let is_free = |_: &u64| {
-                !conflicting_lock(&*self.raft.local(), volume, inode, &wanted).is_ok_and(|held| held.is_some())
+                !conflicting_lock(&*self.raft.local_rows(), volume, inode, &wanted).is_ok_and(|held| held.is_some())
             };
             let _ = timeout(LONG_POLL, self.raft.applied().wait_for(is_free)).await;
         }

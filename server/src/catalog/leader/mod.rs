@@ -72,7 +72,7 @@ impl CatalogLeader {
             self.leases.recall_delegation(volume, own).await?;
         }
 
-        let is_attached = || Volume::load(&*self.raft.local(), volume).is_ok_and(|volume| volume.is_attached());
+        let is_attached = || Volume::load(&*self.raft.local_rows(), volume).is_ok_and(|volume| volume.is_attached());
         let names_lease =
             |change: &blobweave_proto::v1::Change| matches!(change.action, Some(change::Action::RequireLease(_)));
         match &request.action {

@@ -42,12 +42,12 @@ pub enum PageStatus {
 fn page_status(answers: &[Presence]) -> PageStatus {
     let count = |wanted: &[Presence]| answers.iter().filter(|answer| wanted.contains(answer)).count();
     let members = answers.len();
-    let lacking = count(&[Presence::Lacks]);
-    if count(&[Presence::Has(Medium::Disk), Presence::Has(Medium::Archive)]) >= majority(members) {
+    let lacking = count(&[Presence::Absent]);
+    if count(&[Presence::Present(Medium::Disk), Presence::Present(Medium::Archive)]) >= majority(members) {
         PageStatus::Safe
     } else if lacking == members {
         PageStatus::Lost
-    } else if lacking + count(&[Presence::Silent, Presence::Down]) < members {
+    } else if lacking + count(&[Presence::Unresponsive, Presence::Down]) < members {
         PageStatus::Pending
     } else if lacking + count(&[Presence::Down]) + majority(members) > members {
         PageStatus::Missing
@@ -120,8 +120,12 @@ mod tests {
 
     #[test]
     fn a_page_is_lost_only_when_every_member_says_so() {
-        let [disk, buffer, lacks, silent] =
-            [Presence::Has(Medium::Disk), Presence::Has(Medium::Buffer), Presence::Lacks, Presence::Silent];
+        let [disk, buffer, lacks, silent] = [
+            Presence::Present(Medium::Disk),
+            Presence::Present(Medium::Buffer),
+            Presence::Absent,
+            Presence::Unresponsive,
+        ];
         for (answers, expected) in [
             (&[disk, disk, silent][..], PageStatus::Safe),
             (&[disk, buffer, buffer], PageStatus::Pending),

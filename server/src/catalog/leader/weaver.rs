@@ -117,7 +117,7 @@ impl Weaver {
 
     /// `None` means that the blob is gone, is no longer due, or has nothing published to weave.
     fn make_ticket(&self, blob: BlobId) -> Result<Option<TenantTicket>> {
-        let rows = self.raft.local();
+        let rows = self.raft.local_rows();
         let Some(volume) = Volume::find(&*rows, blob.volume)?.filter(|volume| !volume.retired) else { return Ok(None) };
         let chain = volume.chain(&*rows, volume.head + 1)?;
         let files = volume.files(&*rows, &chain);
@@ -168,7 +168,7 @@ impl Weaver {
     /// The urgent blobs, and those whose writers have had their time.
     fn take_overdue(&self) -> Result<BTreeSet<BlobId>> {
         let mut due = BTreeSet::new();
-        for row in Table::Due.key().scan(&*self.raft.local()).take(BLOBS_PER_TICK) {
+        for row in Table::Due.key().scan(&*self.raft.local_rows()).take(BLOBS_PER_TICK) {
             let (key, _) = row?;
             due.insert(BlobId {
                 volume: VolumeId(keys::number_in(&key, 0)?),

@@ -5,7 +5,7 @@
 //! and are accepted after the delegation has ended too.
 
 use blobweave_core::id::{InodeId, LeaseId, VolumeId};
-use blobweave_core::limits::PIPELINE_BYTES;
+use blobweave_core::limits::DELEGATED_BYTES;
 use blobweave_proto::v1::submit_request::Action;
 use blobweave_proto::v1::{SubmitReply, SubmitRequest};
 use blobweave_proto::{ErrorKind, Result, v1 as proto};
@@ -41,7 +41,7 @@ pub fn contender(request: &SubmitRequest) -> Option<LeaseId> {
 impl Volume {
     /// Whether the holder of the delegation may go on acknowledging changes that it has not committed.
     pub(super) fn allows_write_back(&self) -> bool {
-        let has_space = self.size_bytes == 0 || self.used_bytes().saturating_add(PIPELINE_BYTES) <= self.size_bytes;
+        let has_space = self.size_bytes == 0 || self.used_bytes().saturating_add(DELEGATED_BYTES) <= self.size_bytes;
         has_space && !self.is_attached()
     }
 }

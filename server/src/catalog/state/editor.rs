@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use blobweave_core::id::{InodeId, LeaseId, Version};
-use blobweave_core::limits::PIPELINE_BYTES;
+use blobweave_core::limits::DELEGATED_BYTES;
 use blobweave_proto::v1::{Cause, Kind};
 use blobweave_proto::{ErrorKind, Result, v1 as proto};
 use bytes::Bytes;
@@ -240,7 +240,7 @@ impl<'a, 'b> Editor<'a, 'b> {
         let limit = match growth {
             // A draft is built beside the tree that it may replace.
             Growth::Draft => size.saturating_mul(2),
-            Growth::Commit if self.is_write_back => size.saturating_add(PIPELINE_BYTES),
+            Growth::Commit if self.is_write_back => size.saturating_add(DELEGATED_BYTES),
             Growth::Commit | Growth::Graft => size,
         };
         let has_grown = used > self.used_bytes_before || growth == Growth::Graft;

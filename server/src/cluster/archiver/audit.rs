@@ -28,7 +28,7 @@ pub(super) async fn audit(leader: &ClusterLeader, origin: Origin) -> Result<BTre
     // The tables are read first, so that every pack in them was written before the listing.
     let rows = leader.raft.read().await?;
     let mut listed = BTreeSet::new();
-    let mut names = archive.list(pack::FOLDER).await?;
+    let mut names = archive.list(pack::DIRECTORY).await?;
     while let Some(name) = names.try_next().await? {
         if let Some((group, id)) = pack::parse(&name) {
             listed.insert(PackObject { group, id });

@@ -158,7 +158,7 @@ fn no_round() -> Error {
 
 /// The members of a group and the store that is joining it. They come from the rows, since the published map may lag.
 fn stores_of(leader: &ClusterLeader, group: GroupId) -> Result<Vec<proto::Store>> {
-    let map = map::load(&*leader.raft.local())?;
+    let map = map::load(&*leader.raft.local_rows())?;
     let Some(group) = map.groups.iter().find(|other| other.id == group.0) else { return Ok(Vec::new()) };
     Ok(map.stores.iter().filter(|store| involves(group, id_of(store))).cloned().collect())
 }

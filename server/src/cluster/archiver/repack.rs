@@ -26,7 +26,7 @@ const USUAL_DEAD_DIVISOR: u64 = 2;
 const THOROUGH_DEAD_DIVISOR: u64 = 50;
 /// Small packs are merged once a group has this many.
 const SMALL_PACKS_TO_MERGE: usize = 8;
-const SMALL_PACK_BYTES: u64 = pack::BYTES / 8;
+const SMALL_PACK_BYTES: u64 = pack::TARGET_BYTES / 8;
 const MAX_SOURCES_PER_PACK: usize = 32;
 
 /// Goes through all groups even if some fail, and returns the first failure.
@@ -90,7 +90,9 @@ fn choose_batches(packs: &[Pack], uses: &BTreeMap<u64, PackUse>, dead_divisor: u
     for pack in replaceable.filter(|pack| pack.foreign || is_sparse(pack) || (merges_small && is_small(pack))) {
         batch_bytes += live_bytes(pack);
         match batches.last_mut() {
-            Some(batch) if batch_bytes <= pack::BYTES && batch.len() < MAX_SOURCES_PER_PACK => batch.push(pack.id),
+            Some(batch) if batch_bytes <= pack::TARGET_BYTES && batch.len() < MAX_SOURCES_PER_PACK => {
+                batch.push(pack.id)
+            }
             _ => {
                 batches.push(vec![pack.id]);
                 batch_bytes = live_bytes(pack);
@@ -102,7 +104,7 @@ fn choose_batches(packs: &[Pack], uses: &BTreeMap<u64, PackUse>, dead_divisor: u
 
 async fn repack_group(leader: &ClusterLeader, group: GroupId, dead_divisor: u64) -> Result<()> {
     let round = leader.archiver.current_round()?;
-    let packs = packs::of_group(&*leader.raft.local(), group)?;
+    let packs = packs::of_group(&*leader.raft.local_rows(), group)?;
     let condemn_only = |packs: Vec<u64>| {
         let change = ChangePacks { round, group: group.0, condemn: Some(PackIds { packs }), ..Default::default() };
         leader.raft.propose(Action::ChangePacks(change))

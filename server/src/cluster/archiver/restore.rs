@@ -81,7 +81,7 @@ async fn try_restore(leader: &ClusterLeader) -> Result<()> {
     }
 
     // The wait for further stores begins only when there are enough for every group.
-    assign_members(&map::load(&*leader.raft.local())?, &point.groups)?;
+    assign_members(&map::load(&*leader.raft.local_rows())?, &point.groups)?;
     tokio::time::sleep(STORES_JOIN_WITHIN).await;
     leader.raft.propose(Action::Restored(point)).await?;
     tracing::info!("restored the catalogue from {}", source.url());

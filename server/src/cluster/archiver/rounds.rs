@@ -65,7 +65,7 @@ impl<'a> Schedule<'a> {
     }
 
     fn has_foreign_packs(&self) -> bool {
-        Archive::load(&*self.leader.raft.local()).is_ok_and(|archive| archive.foreign_bytes > 0)
+        Archive::load(&*self.leader.raft.local_rows()).is_ok_and(|archive| archive.foreign_bytes > 0)
     }
 
     /// Waits until a round is due or is asked for. `None` means that this cluster needs no more rounds.
@@ -125,7 +125,7 @@ pub async fn run(leader: &ClusterLeader, round: &Round, make_point: impl Future<
     // A failure to free space is no reason to go without a recovery point, so it is returned last.
     let repacked = repack::run(leader, round.is_thorough).await;
     if archiver.is_enabled() {
-        let foreign_bytes = Archive::load(&*leader.raft.local())?.foreign_bytes;
+        let foreign_bytes = Archive::load(&*leader.raft.local_rows())?.foreign_bytes;
         if foreign_bytes > 0 {
             repacked?;
             let message =

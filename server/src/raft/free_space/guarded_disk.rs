@@ -52,8 +52,8 @@ impl Disk for Guarded<dyn Disk> {
         self.inner.remove(name)
     }
 
-    fn sync_names(&self) -> io::Result<()> {
-        self.inner.sync_names()
+    fn sync_directory(&self) -> io::Result<()> {
+        self.inner.sync_directory()
     }
 
     fn free_bytes(&self) -> io::Result<u64> {

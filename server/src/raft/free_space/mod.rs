@@ -138,7 +138,7 @@ impl FreeSpace {
         if wanted == usage.ballast_bytes {
             return Ok(());
         }
-        if let Err(error) = self.disk.set_aside(BALLAST_FILE, wanted) {
+        if let Err(error) = self.disk.allocate(BALLAST_FILE, wanted) {
             // If the ballast cannot grow, the member does without it and tries again later.
             let cannot_allocate = is_disk_full(&error) || error.kind() == io::ErrorKind::Unsupported;
             if wanted < usage.ballast_bytes || !cannot_allocate {

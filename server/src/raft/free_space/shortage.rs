@@ -17,13 +17,13 @@ pub struct Shortage {
     /// The refusal for requests that would add data.
     pub error: Error,
     /// Whether even the space for deletes is running out.
-    pub dire: bool,
+    pub is_exhausted: bool,
 }
 
 impl Consensus {
     /// The worst shortage among the voters. Only the leader knows about the disks of the others.
     pub fn shortage(&self) -> Option<Shortage> {
-        self.membership().voters().filter_map(|id| self.shortage_of(id)).max_by_key(|shortage| shortage.dire)
+        self.membership().voters().filter_map(|id| self.shortage_of(id)).max_by_key(|shortage| shortage.is_exhausted)
     }
 
     pub(in crate::raft) fn shortage_of(&self, member: ManagerId) -> Option<Shortage> {
@@ -36,7 +36,7 @@ impl Consensus {
             "the disk of version manager {member}{location} is nearly full: free space on it, or enlarge it; \
              reads and deletes still work"
         );
-        Some(Shortage { error: Error::new(ErrorKind::NoSpace, message), dire: level == SpaceLevel::Exhausted })
+        Some(Shortage { error: Error::new(ErrorKind::NoSpace, message), is_exhausted: level == SpaceLevel::Exhausted })
     }
 
     /// Measures this member's disk periodically, and logs when a shortage begins or ends.

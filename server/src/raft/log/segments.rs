@@ -143,6 +143,6 @@ impl Segments {
     }
 
     fn sync_directory(&self) -> Result<()> {
-        self.disk.sync_names().map_err(|error| self.disk.failure("sync", "", error))
+        self.disk.sync_directory().map_err(|error| self.disk.failure("sync", "", error))
     }
 }

@@ -217,7 +217,7 @@ impl Group {
 
     /// The commands that one member has applied.
     pub fn local_history(&self, index: usize) -> Vec<Bytes> {
-        history(&*self.get(index).local())
+        history(&*self.get(index).local_rows())
     }
 
     /// Waits until exactly these managers are members, and all of them vote.

@@ -21,7 +21,7 @@ async fn concurrent_proposals_each_get_their_own_reply_and_survive_a_restart() {
     group.stop(0).await;
     assert_eq!(*consensus.leadership().borrow(), None);
     assert_eq!(consensus.propose("late".into()).await.unwrap_err().kind(), ErrorKind::Unavailable);
-    assert_eq!(consensus.local().get(b"count").unwrap_err().kind(), ErrorKind::Unavailable);
+    assert_eq!(consensus.local_rows().get(b"count").unwrap_err().kind(), ErrorKind::Unavailable);
     group.start_on_new_ports().await;
     assert!(*group.get(0).leadership().borrow() > Some(term));
     assert_eq!(history(&*group.get(0).read().await.unwrap()), before);

@@ -43,7 +43,7 @@ pub fn groups_to_pack(engine: &Engine, capacity_bytes: u64) -> Vec<GroupId> {
 
     let mut due = Vec::new();
     for (group, totals) in groups {
-        if totals.unpacked_bytes >= pack::BYTES || remaining_bytes > target_bytes {
+        if totals.unpacked_bytes >= pack::TARGET_BYTES || remaining_bytes > target_bytes {
             due.push(group);
         }
         remaining_bytes -= totals.unpacked_bytes;
@@ -80,7 +80,7 @@ fn read_unpacked(engine: &Engine, group: GroupId, mut after: Option<Key>) -> Res
                     }
                     bytes += u64::from(value.entry.stored_bytes);
                 }
-                if bytes >= pack::BYTES || values.len() == pack::VALUES {
+                if bytes >= pack::TARGET_BYTES || values.len() == pack::MAX_VALUES {
                     return Ok(Batch { values, resume_after: after });
                 }
             }

@@ -108,7 +108,7 @@ impl Engine {
         for segment in &empty {
             self.segments.remove(*segment)?;
         }
-        self.segments.sync_names().map_err(|error| self.fail(error))?;
+        self.segments.sync_directory().map_err(|error| self.fail(error))?;
 
         let freed_bytes = self.edit_index(&mut self.state.lock().index, |edit| {
             let mut freed_bytes = 0;

@@ -107,7 +107,7 @@ impl Engine {
     fn create_segment(&self, log: &mut Log) -> Result<OpenSegment> {
         let id = log.next_segment;
         let file = self.segments.create(id)?;
-        self.segments.sync_names().map_err(|error| self.fail(error))?;
+        self.segments.sync_directory().map_err(|error| self.fail(error))?;
         log.next_segment = id.next();
         self.state.lock().unsealed.insert(id);
         Ok(OpenSegment { id, file, length: 0 })
@@ -138,7 +138,7 @@ impl Engine {
         let written = if records.iter().any(|record| record.source == Source::Buffer) {
             segment.file.write_at(segment.length, &mut parts)
         } else {
-            segment.file.write_once(segment.length, &mut parts)
+            segment.file.append_uncached(segment.length, &mut parts)
         };
         if let Err(error) = written {
             let undone = segment.file.truncate(segment.length);

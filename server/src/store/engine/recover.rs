@@ -27,7 +27,7 @@ pub fn request_rebuild(disk: &dyn Disk) -> Result<()> {
 /// Returns an index of all that the segments hold. It may also name values whose segment has been lost.
 pub fn recover(disk: &Arc<dyn Disk>, segments: &Segments) -> Result<Index> {
     // The last process may have died between creating or removing a segment and syncing the directory.
-    segments.sync_names()?;
+    segments.sync_directory()?;
     let mut lengths = BTreeMap::new();
     for segment in segments.list()? {
         lengths.insert(segment, segments.length(segment)?);
@@ -57,9 +57,9 @@ fn open_index(disk: &Arc<dyn Disk>) -> Result<Index> {
     }
     let remove_index = || {
         disk.remove_database(INDEX)?;
-        disk.sync_names()?;
+        disk.sync_directory()?;
         disk.remove(REBUILD_MARKER_FILE)?;
-        disk.sync_names()
+        disk.sync_directory()
     };
     remove_index().map_err(|error| disk.failure("remove", INDEX, error))?;
     Index::load(IndexDatabase::open(disk, INDEX)?)

@@ -50,7 +50,7 @@ impl Segments {
         Ok(segments)
     }
 
-    /// Creates an empty segment, whose name is durable only after [`Segments::sync_names`].
+    /// Creates an empty segment, whose name is durable only after [`Segments::sync_directory`].
     pub fn create(&self, segment: SegmentId) -> Result<Arc<dyn File>> {
         self.disk.create(&file_name(segment)).map_err(|error| self.failure("create", segment, error))
     }
@@ -68,7 +68,7 @@ impl Segments {
     }
 
     pub fn read(&self, segment: SegmentId, offset: u64, length: usize) -> io::Result<Bytes> {
-        self.file(segment)?.read_once(offset, length)
+        self.file(segment)?.read_uncached(offset, length)
     }
 
     /// The length of the file that has the segment's name, or 0 if there is none. Cached descriptors play no part.
@@ -102,8 +102,8 @@ impl Segments {
     }
 
     /// Syncs the directory.
-    pub fn sync_names(&self) -> Result<()> {
-        self.disk.sync_names().map_err(|error| self.disk.failure("sync", "", error))
+    pub fn sync_directory(&self) -> Result<()> {
+        self.disk.sync_directory().map_err(|error| self.disk.failure("sync", "", error))
     }
 
     pub fn failure(&self, verb: &str, segment: SegmentId, error: io::Error) -> Error {

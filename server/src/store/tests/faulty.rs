@@ -36,7 +36,7 @@ struct Faulty<T> {
 pub fn open_faulty(path: &Path) -> (Arc<Store>, Arc<Faults>) {
     let faults = Arc::<Faults>::default();
     let disk = Arc::new(Faulty { inner: LocalDisk::open(path).unwrap(), faults: faults.clone() });
-    (open_dir(DataDir::on(disk, Role::Provider).unwrap(), None), faults)
+    (open_dir(DataDir::open_on(disk, Role::Provider).unwrap(), None), faults)
 }
 
 impl Disk for Faulty<LocalDisk> {
@@ -69,8 +69,8 @@ impl Disk for Faulty<LocalDisk> {
         self.inner.remove(name)
     }
 
-    fn sync_names(&self) -> io::Result<()> {
-        self.inner.sync_names()
+    fn sync_directory(&self) -> io::Result<()> {
+        self.inner.sync_directory()
     }
 
     fn free_bytes(&self) -> io::Result<u64> {

@@ -51,7 +51,7 @@ async fn call(store: &Arc<Store>, call: Call, value: &Value, map_revision: u64) 
         Call::Put => {
             let put = proto::PutValue { value: Some(named), data: value.page.clone(), epoch: 1, ..Default::default() };
             service
-                .put(Caller::member_asks(proto::PutRequest { store, tenant, values: vec![put], map_revision }))
+                .put(Caller::member_request(proto::PutRequest { store, tenant, values: vec![put], map_revision }))
                 .await
                 .err()
         }
@@ -64,12 +64,12 @@ async fn call(store: &Arc<Store>, call: Call, value: &Value, map_revision: u64) 
                 map_revision,
                 ..Default::default()
             };
-            service.touch(Caller::member_asks(touch)).await.err()
+            service.touch(Caller::member_request(touch)).await.err()
         }
         Call::Get => {
             let ranges = vec![proto::GetRange { value: Some(named), offset: 0, length: 0 }];
             service
-                .get(Caller::member_asks(proto::GetRequest { store, tenant, ranges, map_revision, cold: false }))
+                .get(Caller::member_request(proto::GetRequest { store, tenant, ranges, map_revision, cold: false }))
                 .await
                 .err()
         }
