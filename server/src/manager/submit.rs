@@ -30,20 +30,21 @@ pub fn writes_of(request: &SubmitRequest) -> impl Iterator<Item = &Write> {
 /// `granted` says that the caller acts under a grant. Such a caller is not trusted with tickets.
 pub async fn submit(leader: &Leader, mut request: SubmitRequest, granted: bool) -> Result<SubmitReply> {
     let Leader { cluster, catalog, .. } = leader;
+    let volume = VolumeId(request.volume);
+    // `screen` may remove the action, and a retry of a tag must still wait until the tagged versions are durable.
+    let tagged_volumes = match &request.action {
+        Some(Action::TagTogether(together)) => together.volumes.iter().copied().map(VolumeId).collect(),
+        Some(Action::CreateTag(_)) => vec![volume],
+        _ => Vec::new(),
+    };
     let screened = disk_full::screen(leader, &mut request).await?;
     if catalog.prepare(&request).await? == Prepared::DeclineDelegation {
         return Ok(SubmitReply::default());
     }
 
     // The request moves into the command, so what is needed of it afterwards is taken now.
-    let volume = VolumeId(request.volume);
     let own_lease = delegation::contender(&request);
     let written_bytes = writes_of(&request).map(|write| write.length).fold(0, u64::saturating_add);
-    let tagged_volumes = match &request.action {
-        Some(Action::TagTogether(together)) => together.volumes.iter().copied().map(VolumeId).collect(),
-        Some(Action::CreateTag(_)) => vec![volume],
-        _ => Vec::new(),
-    };
     let may_change_reservations = matches!(
         request.action,
         Some(Action::CreateVolume(_) | Action::CloneVolume(_) | Action::ResizeVolume(_) | Action::DeleteVolume(_))
