@@ -13,9 +13,11 @@ use crate::replicated::record::command::Action;
 pub async fn raise_feature_level(leader: &ClusterLeader) -> Result<()> {
     let current = leader.local_state()?.feature_level();
     if let Some(of_managers) = leader.consensus.common_feature_level()
-        && let Some(common) = leader.liveness.require_common_level(&leader.map(), of_managers)
+        && let Some(common) = leader.liveness.common_level(&leader.map(), of_managers)
         && common > current
         && leader.consensus.confirm_feature_level(common).await
+        // This comes last, because it turns older stores away even if the level does not rise after all.
+        && leader.liveness.require_common_level(&leader.map(), common) == Some(common)
     {
         leader.raft.raise_levels(Levels { cluster: current, members: common });
         leader.raft.propose(Action::RaiseFeatureLevel(common.to_wire())).await?;

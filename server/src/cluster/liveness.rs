@@ -129,13 +129,24 @@ impl Liveness {
         self.records.lock().stores.iter().filter_map(|(id, record)| Some((*id, record.feature_level?))).collect()
     }
 
-    /// Returns the highest level up to `limit` that every store supports, and from then on refuses stores below it.
-    /// Both happen under one lock, so that no older store can register between the decision to raise and its commit.
+    /// The highest level up to `limit` that every store supports.
     ///
     /// `None` means that a store on the map has not reported in this term. That store may come back with an older
     /// release, and with the only copy of some value. A store that was declared lost does not count.
+    pub fn common_level(&self, map: &ClusterMap, limit: FeatureLevel) -> Option<FeatureLevel> {
+        Self::common_level_of(&self.records.lock(), map, limit)
+    }
+
+    /// Like [`Self::common_level`], and from then on refuses stores below that level. Both happen under one lock, so
+    /// that no older store can register between the decision to raise and its commit.
     pub fn require_common_level(&self, map: &ClusterMap, limit: FeatureLevel) -> Option<FeatureLevel> {
         let mut records = self.records.lock();
+        let common = Self::common_level_of(&records, map, limit)?;
+        records.required_level = records.required_level.max(common);
+        Some(common)
+    }
+
+    fn common_level_of(records: &Records, map: &ClusterMap, limit: FeatureLevel) -> Option<FeatureLevel> {
         let mut common = limit;
         for store in map.stores.iter().filter(|store| !store.lost) {
             common = common.min(records.stores.get(&id_of(store))?.feature_level?);
@@ -144,7 +155,6 @@ impl Liveness {
         for level in registering.filter_map(|(_, record)| record.feature_level) {
             common = common.min(level);
         }
-        records.required_level = records.required_level.max(common);
         Some(common)
     }
 
@@ -246,6 +256,8 @@ mod tests {
         heartbeat(&liveness, 1, NEW).unwrap();
         // An older version manager keeps the level down, and with it the door open for older stores.
         assert_eq!(liveness.require_common_level(&map_of(&[1]), OLD), Some(OLD));
+        // Asking decides nothing.
+        assert_eq!(liveness.common_level(&map_of(&[1]), NEW), Some(NEW));
         heartbeat(&liveness, 1, OLD).unwrap();
         heartbeat(&liveness, 1, NEW).unwrap();
         assert_eq!(liveness.require_common_level(&map_of(&[1]), NEW), Some(NEW));

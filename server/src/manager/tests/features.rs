@@ -22,6 +22,9 @@ fn the_level_never_falls() {
     }
 }
 
+/// Raft's own row, whose version keeps older releases from starting.
+const APPLIED_KEY: &[u8] = b"\0applied";
+
 #[test]
 fn the_cluster_row_stays_at_version_1_until_the_raise() {
     let mut machine = Machine::with_files(1);
@@ -34,8 +37,10 @@ fn the_cluster_row_stays_at_version_1_until_the_raise() {
     machine.apply(Action::RaiseFeatureLevel(2));
     machine.commit(1, vec![create("after")]);
     for (key, row) in &machine.rows {
-        assert_eq!(row[0], if ClusterState::is_key(key) { 2 } else { 1 }, "{key:?}");
+        let is_raised = ClusterState::is_key(key) || key == APPLIED_KEY;
+        assert_eq!(row[0], if is_raised { 2 } else { 1 }, "{key:?}");
     }
+    assert!(machine.rows.contains_key(APPLIED_KEY));
 }
 
 #[test]
