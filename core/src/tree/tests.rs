@@ -92,7 +92,7 @@ fn a_weave_of_three_writes_copies_only_the_root_and_one_leaf() {
     layout.tail = vec![overwritten, appended, overwrite];
     let woven = block_on(weave(&shard, TicketId([7; 16]), GroupId(2), &layout)).unwrap();
 
-    assert_eq!(shard.fetched.load(Ordering::Relaxed), 2);
+    assert_eq!(shard.fetch_calls.load(Ordering::Relaxed), 2);
     let [leaf, root] = woven.nodes.as_slice() else { panic!("the weave made {} nodes", woven.nodes.len()) };
     assert_eq!((leaf.node.extents.len(), root.node.extents.len()), (18, 33));
     assert!(leaf.node.extents.contains(&overwrite) && !leaf.node.extents.contains(&overwritten));
