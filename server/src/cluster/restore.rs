@@ -91,7 +91,8 @@ impl ClusterState {
 
     /// Counts a part of a recovery point as imported, if it is the next. The caller writes its rows.
     pub fn record_imported_part(&self, txn: &mut Overlay<'_>, round: u64, part: u64) -> ApplyResult<()> {
-        Archive { importing: round, imported: part + 1, ..self.check_imported(txn, round, part)? }.save(txn);
+        let archive = self.check_imported(txn, round, part)?;
+        Archive { importing: round, imported: part + 1, ..archive }.save(txn);
         Ok(())
     }
 

@@ -151,7 +151,9 @@ pub async fn scrub(leader: &ClusterLeader, quick: bool) -> Result<proto::CheckRe
             let peer = leader.stores.peer(store)?;
             peer.call(SCRUB_TIMEOUT, |mut client| async move { client.scrub(request).await }).await
         };
-        let scrubs = try_join_all(leader.stores_up().into_iter().map(scrub_store)).await?;
+        // One map decides both lists, so that each store is either scrubbed or reported as down.
+        let up_stores: Vec<StoreId> = map.stores.iter().filter(|(_, store)| store.up).map(|(id, _)| *id).collect();
+        let scrubs = try_join_all(up_stores.into_iter().map(scrub_store)).await?;
         reply.damaged_copies = scrubs.iter().map(|scrub| scrub.damaged_values).sum();
     }
     Ok(reply)

@@ -163,15 +163,17 @@ impl LeaseTimers {
     }
 
     /// Waits until each holder has finished the flush, has been silent for `lapse`, or no longer has its lease.
+    /// `drop_ended` removes the leases that have ended from a list.
     pub async fn wait_for_flush(
         &self,
         number: FlushNumber,
         mut leases: Vec<LeaseId>,
         lapse: Duration,
-        stands: impl Fn(LeaseId) -> bool,
+        drop_ended: impl Fn(&mut Vec<LeaseId>),
     ) {
         let is_done = |timers: &Timers| {
-            leases.retain(|&lease| timers.holder(lease).owes(number) && timers.silence(lease) < lapse && stands(lease));
+            leases.retain(|&lease| timers.holder(lease).owes(number) && timers.silence(lease) < lapse);
+            drop_ended(&mut leases);
             leases.is_empty()
         };
         drop(self.0.subscribe().wait_for(is_done).await);

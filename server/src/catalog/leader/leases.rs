@@ -124,9 +124,12 @@ impl Leases {
         drop(rows);
 
         let number = self.timers.request_flush(&leases, request.pending);
-        let stands = |lease| volume.check_lease(&*self.raft.local_rows(), lease).is_ok();
+        let drop_ended = |leases: &mut Vec<LeaseId>| {
+            let rows = self.raft.local_rows();
+            leases.retain(|lease| volume.check_lease(&*rows, *lease).is_ok());
+        };
         let is_done =
-            timeout(LONG_POLL, self.timers.wait_for_flush(number, leases, self.lapse_after, stands)).await.is_ok();
+            timeout(LONG_POLL, self.timers.wait_for_flush(number, leases, self.lapse_after, drop_ended)).await.is_ok();
         Ok(proto::FlushReply { pending: if is_done { 0 } else { number } })
     }
 
