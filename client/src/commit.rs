@@ -1,4 +1,4 @@
-//! The second and third steps of a write: the commit, and the weave.
+//! A write once its pages are stored: the commit, and the weave.
 //!
 //! A commit sends its changes to the leader in one `Submit` RPC. A write names only its extents, which the leader adds
 //! to the blob's tail. The write is then durable and visible. If the tail has grown long, the reply carries a *ticket*,
@@ -154,7 +154,7 @@ impl Volume {
         }
     }
 
-    /// Submits a commit's changes as the action that `to_action` makes of them, and retries the refusals that can pass.
+    /// Submits a commit's changes as the action that `to_action` makes of them, and retries after a temporary refusal.
     async fn submit_changes(
         &self,
         mut commit: Commit,

@@ -1,4 +1,4 @@
-//! The first step of a write: cutting a stream into pages, and putting them on the stores.
+//! A write before its commit: cutting a stream into pages, and putting them on the stores.
 //!
 //! The writer cuts its input into batches of pages. Each batch waits for its share of the client's write window, and is
 //! then hashed and uploaded by a task of its own, so hashing, compression and the network overlap. The extents of

@@ -1,4 +1,4 @@
-//! The start of the write path: uploading a batch of a volume's pages.
+//! Uploading a batch of a volume's pages, which the SDK's `Writer` has cut.
 //!
 //! A batch goes through three steps, so that its caller can decide where to wait and when to choose the epoch:
 //!

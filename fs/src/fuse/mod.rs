@@ -66,7 +66,8 @@ struct Abandoned {
     done: CancellationToken,
 }
 
-/// Serves on a thread of its own and on the current runtime. `ended` is cancelled when the kernel lets go.
+/// Reads a mount's requests on a thread of its own. Those that have to wait go on in the current runtime.
+/// `ended` is cancelled when the kernel lets go.
 pub(crate) fn serve(fs: Arc<FileSystem>, device: Device, ended: CancellationToken) -> io::Result<()> {
     let adapter = Arc::new(Adapter {
         fs,
@@ -99,7 +100,7 @@ pub(crate) fn serve(fs: Arc<FileSystem>, device: Device, ended: CancellationToke
 
 impl Adapter {
     fn handle(self: &Arc<Self>, mut request: Request) {
-        // The kernel expects no reply to the first three.
+        // The kernel expects no reply to `FORGET`, `BATCH_FORGET` and `INTERRUPT`.
         match request.header.opcode {
             op::FORGET => self.fs.forget(request.header.number, request.args::<abi::ForgetIn>().nlookup),
             op::BATCH_FORGET => {
@@ -180,7 +181,8 @@ impl Adapter {
     }
 
     fn dispatch(self: Arc<Self>, mut request: Request) -> BoxFuture<'static, Reply> {
-        // A process that was released has said that its output is complete, and the next may publish that under a name.
+        // A change of names waits for abandoned closes. Otherwise a rename could publish a file whose writer has exited
+        // while its last commit is still in flight.
         let follows_closes = NAME_CHANGES.contains(&request.header.opcode);
         // Each method gets a box of its own, so a request allocates only what its own future needs.
         macro_rules! serve_with {

@@ -15,6 +15,7 @@ pub(crate) struct Write {
     /// `None` appends.
     pub(crate) offset: Option<u64>,
     pub(crate) data: Vec<u8>,
+    /// The process that writes, if the kernel says so. It decides whose `close` commits.
     pub(crate) writer: Option<Process>,
     pub(crate) call: CallId,
     /// Whether the write must be committed before it returns.
@@ -63,6 +64,7 @@ impl FileSystem {
         Ok(ReadSource::read_all(sources).await?)
     }
 
+    /// Makes a write pending. It is committed before this returns only if it asks for that, or meets a limit.
     pub(crate) async fn write(&self, handle: HandleId, write: Write) -> Result<Outdated> {
         let open = self.files.get(handle)?;
         let mut file = self.lock_for_write(&open.inode).await?;

@@ -211,6 +211,7 @@ impl FileSystem {
         file.check_no_loss_since(open.losses_at_open)
     }
 
+    /// Returns once the file's changes are committed, both the pending ones and those in the pipeline.
     pub(crate) async fn fsync(&self, handle: HandleId) -> Result<()> {
         let open = self.files.get(handle)?;
         let mut file = self.lock(&open.inode).await;

@@ -142,8 +142,10 @@ impl Committer {
         self.fenced.get().cloned().map_or(Ok(()), Err)
     }
 
-    /// Of all commits with one `idempotency_key`, those of earlier workers included, one takes effect. Changes may be
-    /// put before the caller's, so the reply is to be read from its end.
+    /// Drains the pipeline, and then sends a commit to the cluster.
+    ///
+    /// Of all commits with one `idempotency_key`, those of earlier workers included, one takes effect. An attached
+    /// mount puts a check of its lease before the caller's changes, so read the reply's outcomes from the end.
     pub(crate) async fn commit(&self, mut commit: Commit, idempotency_key: Option<Key>) -> Result<Committed> {
         if !self.may_commit() {
             return Err(Error::new(ErrorKind::Invalid, "the mount is read-only: write through another"));

@@ -1,10 +1,11 @@
 //! One cycle of garbage collection, which is mark and sweep (invariant 6). The catalog marks, and the cluster sweeps.
 //!
-//! 1. A new epoch begins, and clients report what they still hold.
-//! 2. The horizon is committed. From then on, no commit can name a page that was last stamped before it.
-//! 3. A snapshot taken after that is marked. So every page of a later version is either marked, or stamped at the
+//! 1. A new epoch begins.
+//! 2. Clients report the versions and the epochs that they still hold.
+//! 3. The horizon is committed. From then on, no commit can name a page that was last stamped before it.
+//! 4. A snapshot taken after that is marked. So every page of a later version is either marked, or stamped at the
 //!    horizon or later. That stays true however late the sweep is, and whoever leads by then.
-//! 4. The stores sweep only if the mark was complete.
+//! 5. The stores sweep only if the mark was complete.
 
 use std::sync::{Arc, Weak};
 

@@ -15,7 +15,7 @@ use crate::replicated::keys::{self, Key, TableId};
 use crate::replicated::record::{Reply, Request, Volume};
 use crate::replicated::{ApplyResult, refusal, required_field};
 
-/// By the request count at first sending, and the request's id: its `Reply`.
+/// The table of each request's `Reply`. Its key is the request count at first sending, and then the request's id.
 pub const REPLY_TABLE: TableId = TableId(13);
 const KEPT_REPLIES: u64 = 1 << 20;
 /// Old replies are dropped once in this many requests.
@@ -32,6 +32,8 @@ fn describe(volume: Volume) -> SubmitReply {
 }
 
 impl Machine<'_, '_> {
+    /// Applies a request and stores its reply, or returns the stored reply if the request is a repeat.
+    ///
     /// A refusal that is returned as an error is not stored, so the request can be tried again.
     pub fn apply_request(&mut self, mut request: Request) -> ApplyResult<Reply> {
         let submitted = request.submitted.take().unwrap_or_default();

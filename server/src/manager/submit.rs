@@ -27,6 +27,8 @@ pub fn writes_of(request: &SubmitRequest) -> impl Iterator<Item = &Write> {
     })
 }
 
+/// Proposes a client's request, and returns its reply once it is applied.
+///
 /// `granted` says that the caller acts under a grant. Such a caller is not trusted with tickets.
 pub async fn submit(leader: &Leader, mut request: SubmitRequest, granted: bool) -> Result<SubmitReply> {
     let Leader { cluster, catalog, .. } = leader;
@@ -56,6 +58,7 @@ pub async fn submit(leader: &Leader, mut request: SubmitRequest, granted: bool) 
         free_bytes: if may_change_reservations { cluster.free_bytes_by_pool() } else { BTreeMap::new() },
         granted,
     };
+    // Raft replicates the command, and every manager applies it in `machine::apply`.
     let applied = leader.raft.commit(command::Action::Request(command)).await?;
     if may_change_reservations {
         cluster.publish()?;

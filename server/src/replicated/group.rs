@@ -59,6 +59,8 @@ impl RaftGroup {
     }
 
     /// Appends a command to the log, and waits until it is applied. A refusal is inside the reply.
+    ///
+    /// This is a commit in Raft's sense. A volume's commit is only one kind of command.
     pub async fn commit(&self, action: Action) -> Result<Reply> {
         let levels = *self.levels.lock();
         levels.check(&action)?;

@@ -10,7 +10,7 @@ use super::ReadSource;
 use crate::backend::{Content, Volume, Writer};
 use crate::base::Reservation;
 
-/// Hands each full page to a writer, so it holds about one page however long it grows.
+/// A run hands each full page to its [`Writer`], and so holds about one page however long it grows.
 pub(super) struct BufferedRun {
     /// For an append, where it would land if nobody else appended.
     pub(super) offset: u64,
@@ -46,7 +46,7 @@ impl BufferedRun {
         self.content.is_none() && (self.buffered_from()..=self.range().end).contains(&offset)
     }
 
-    /// Returns whether the memory budget covers what is left in memory.
+    /// Buffers the data, and starts to upload the full pages. Returns whether the memory budget covers the rest.
     pub(super) async fn write(&mut self, volume: &Volume, offset: u64, data: Vec<u8>) -> Result<bool> {
         let page_bytes = volume.options().page_bytes;
         let start = (offset - self.buffered_from()) as usize;

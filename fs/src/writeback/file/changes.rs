@@ -35,9 +35,9 @@ pub(super) fn unreadable(error: io::Error) -> blobweave_client::Error {
 }
 
 impl LockedFile<'_> {
-    /// Without an offset it appends.
+    /// Makes a write pending. A write without an offset is an append.
     pub(crate) async fn write(&mut self, offset: Option<u64>, data: Vec<u8>, call: CallId) -> Result<()> {
-        // An append is not idempotent, and the last worker may have made it and died before its reply.
+        // An append is not idempotent, and the last worker may have made this one and died before its reply.
         if self.records().contains(Key::Appended(call)) {
             return Ok(());
         }
@@ -70,13 +70,14 @@ impl LockedFile<'_> {
         self.change(entry, Payload::Content(content)).await
     }
 
+    /// Appends a change to the file's log, and makes it pending. If the log refuses it, it is committed at once.
     async fn change(&mut self, entry: LogEntry, payload: Payload) -> Result<()> {
         self.enforce_limits().await?;
         let data = if let Payload::Data(data) = &payload { &data[..] } else { &[] };
         let call = if let LogEntry::Write { call, .. } = entry { Some(call) } else { None };
         // An earlier worker could not log this write, and may have committed it.
-        let was_sent = call.is_some_and(|call| self.records().contains(Key::CallCommit(call)));
-        if !was_sent && let Logging::Done(position) = self.write_ahead(&entry, data).await? {
+        let may_be_committed = call.is_some_and(|call| self.records().contains(Key::CallCommit(call)));
+        if !may_be_committed && let Logging::Done(position) = self.write_ahead(&entry, data).await? {
             return self.apply(entry, payload, position).await;
         }
 
@@ -150,7 +151,7 @@ impl LockedFile<'_> {
         self.remove_log();
     }
 
-    /// The log is removed before the id of its commit, or the next worker would commit it again.
+    /// Removes the log, and then the id of its commit. In the other order, the next worker could commit the log again.
     pub(super) fn remove_log(&mut self) {
         if let (Some(_), Some(dir)) = (self.file.log.take(), &self.committer.journal.dir) {
             FileLog::remove(dir, self.inode.number);

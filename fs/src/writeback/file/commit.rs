@@ -11,7 +11,7 @@ use crate::backend::{Action, Attributes, Commit};
 use crate::base::{Error, Result};
 use crate::writeback::journal::Key;
 
-/// With more than this and a page left to upload, a staged file is not committed by the timer.
+/// The timer does not commit a staged file that has more than this many bytes, plus one page, left to upload.
 const MAX_BACKLOG_BYTES: u64 = 8 << 20;
 /// How often growing a file is tried while other mounts keep changing it.
 const GROW_ATTEMPTS: usize = 1000;
@@ -24,6 +24,8 @@ impl LockedFile<'_> {
     }
 
     /// Uploads and commits all pending changes. After a failure they are lost.
+    ///
+    /// An orphan's changes stay pending, and so do all changes while the mount defers commits.
     pub(crate) async fn commit(&mut self) -> Result<()> {
         self.commit_with_key(Some(Key::FileCommit(self.inode.number))).await
     }
@@ -91,7 +93,7 @@ impl LockedFile<'_> {
         self.send(commit, idempotency_key).await
     }
 
-    /// A locked file is changed only while the leases of its locks are held.
+    /// Sends a commit, fenced by the leases of the file's `flock` and `fcntl` locks: it is refused if one has ended.
     async fn send(&self, commit: Commit, idempotency_key: Option<Key>) -> blobweave_client::Result<Attributes> {
         let mut leases: Vec<_> =
             self.inode.cache.lock().lock_holders.iter().map(|holder| holder.lease.clone()).collect();

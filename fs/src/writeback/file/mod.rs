@@ -44,7 +44,9 @@ struct Base {
     source: ReadSource,
 }
 
-/// A file under its lock. Its futures must not be dropped half way, or pending changes are lost unreported.
+/// A file whose inode's mutex is held, which has nothing to do with `flock` or `fcntl` locks.
+///
+/// Its futures must not be dropped half way, or pending changes are lost unreported.
 pub(crate) struct LockedFile<'a> {
     file: MutexGuard<'a, FileState>,
     pub(crate) inode: &'a InodeState,
@@ -150,7 +152,7 @@ impl<'a> LockedFile<'a> {
         self.discard_on_error(sources)
     }
 
-    /// The pending changes, which it begins if there are none.
+    /// The file's pending changes. An empty set is created if the file has none.
     fn pending_mut(&mut self) -> &mut PendingChanges {
         self.file.pending.get_or_insert_with(|| {
             let mut cache = self.inode.cache.lock();

@@ -128,7 +128,7 @@ impl PendingChanges {
         self.set.modified = Some(time);
     }
 
-    /// Without an offset it appends.
+    /// Adds a write whose bytes are buffered in memory. A write without an offset is an append.
     pub(super) async fn write(
         &mut self,
         volume: &Volume,

@@ -4,7 +4,7 @@
 //! the local disk has a [`FileLog`] for each file with pending changes, and the pipeline's log.
 //!
 //! The journal guards against the death of a process and not of the host, so nothing in it is synced. A signal cannot
-//! split a write within one memory page, and every write that makes something count is such a write.
+//! split a write within one memory page, and each record and log entry is written by one such write.
 
 mod directory;
 mod entry;

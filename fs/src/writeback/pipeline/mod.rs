@@ -222,7 +222,8 @@ impl Pipeline {
         queue.try_push(Item::change(inode, change, time))
     }
 
-    /// Every commit of the mount ends here, since each reply says whether the delegation may go on.
+    /// Sends a commit at once, without queueing it. Every commit of the mount passes through here, pipelined or not,
+    /// since each reply says whether the delegation may go on.
     pub(super) async fn commit(&self, commit: Commit) -> Result<Committed> {
         let requested_at = Instant::now();
         let id = self.state.lock().delegation_id();

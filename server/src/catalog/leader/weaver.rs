@@ -93,7 +93,7 @@ impl Weaver {
         let blob_of = |due: &Due| BlobId { volume, inode: InodeId(due.inode) };
         let mut tickets = Vec::new();
         for due in due.iter().filter(|due| self.claim(blob_of(due), due)).take(TICKETS_PER_REPLY) {
-            // The commit stands without a ticket. Whatever fails here, the leader's own weave meets again.
+            // The commit stands without a ticket. An error is ignored here, because the leader's own weave reports it.
             if let Ok(Some(issued)) = self.make_ticket(blob_of(due)) {
                 tickets.push(issued.ticket);
             }
@@ -124,7 +124,7 @@ impl Weaver {
         let file =
             files.get(blob.inode)?.filter(|file| file.inode.kind() == Kind::Blob && file.inode.is_due_for_weave());
         let Some(file) = file else { return Ok(None) };
-        // An intent that is only staged may still change within its version.
+        // A draft's intent is not published, and may still change within its version.
         let through = file.inode.version.min(volume.head);
         let layout = files.layout(&file, through)?;
         if layout.tail.is_empty() {

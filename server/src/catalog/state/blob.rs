@@ -1,4 +1,7 @@
 //! A blob's tail: adding intents to it, and replacing them with a woven tree.
+//!
+//! An *intent* is the row with the extents that one version wrote to one blob. The tail is the intents of all versions
+//! after `Inode::woven`, which is the last version that the tree covers.
 
 use std::ops::Range;
 
@@ -79,7 +82,8 @@ impl CatalogTxn<'_, '_> {
 }
 
 impl Editor<'_, '_> {
-    /// Returns the offset at which the write began, which for an append is assigned here.
+    /// Adds a write's extents to the tail. Returns the offset at which the write began, which for an append is assigned
+    /// here.
     pub fn write(&mut self, file: &mut File, write: proto::Write) -> ApplyResult<u64> {
         let size = file.inode.size;
         let offset = write.offset.unwrap_or(size);
@@ -152,7 +156,7 @@ impl Editor<'_, '_> {
         }
         // A commit whose first write to the blob was accepted may finish, however many more it has.
         if file.inode.tail_extents as usize >= TAIL_EXTENTS && !self.extended_tails.contains(&file.id) {
-            // Staged intents cannot be woven before they are published, so waiting would not help.
+            // A draft's intents cannot be woven before they are published, so waiting would not help.
             if file.inode.woven >= self.volume.head {
                 let message =
                     format!("a file of a draft has the limit of {TAIL_EXTENTS} extents: write it in larger parts");

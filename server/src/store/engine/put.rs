@@ -1,7 +1,8 @@
 //! Puts and touches, up to the point where new records go to the [`log`](super::log).
 //!
 //! A put does all of its work on one thread. It verifies its pages under no lock, appends them under `log`, and then
-//! queues for `synced_appends`. So one put verifies while another appends and a third waits for the fsync.
+//! queues for the fsync, under the lock `synced_appends`. So one put verifies while another appends and a third waits
+//! for the fsync.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry::{Occupied, Vacant};
