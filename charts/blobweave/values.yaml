@@ -57,7 +57,7 @@ node:
   kubeletDir: /var/lib/kubelet
   # The budget of all the mounts of one host: at least 64Mi.
   memory: 512Mi
-  # A folder on each host's disk that caches pages for all its mounts. Off if empty.
+  # A directory on each host's disk that caches pages for all its mounts. Off if empty.
   readCache: {hostPath: "", size: 10Gi}
   updateStrategy: RollingUpdate
   priorityClassName: system-node-critical

@@ -104,7 +104,8 @@ mod tests {
         let places = [("a", "1"), ("a", "1"), ("b", "1"), ("c", "2"), ("d", "3"), ("e", "3")];
         let groups = plan_groups(stores(&places), 3);
         for group in &groups {
-            assert_eq!(group.iter().map(|id| places[id.0 as usize].1).collect::<HashSet<_>>().len(), 3);
+            let zones = group.iter().map(|id| places[id.0 as usize]).map(|(_host, zone)| zone);
+            assert_eq!(zones.collect::<HashSet<_>>().len(), 3);
         }
         assert_eq!(groups.iter().flatten().collect::<HashSet<_>>().len(), places.len());
     }

@@ -1,4 +1,4 @@
-# For a repository that Flux knows as `flux-system`, and that holds a copy of this project's folders.
+# For a repository that Flux knows as `flux-system`, and that holds a copy of this project's directories.
 apiVersion: kustomize.toolkit.fluxcd.io/v1
 kind: Kustomization
 metadata:

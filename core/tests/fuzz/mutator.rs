@@ -116,12 +116,12 @@ impl Mutator {
         match (self.below(16), tag & 7) {
             (0, _) => drop(fields.remove(at)),
             (1, _) => fields.push((tag, value)),
-            (2, kind) => fields[at].0 = (1 + self.small(14)) << 3 | kind,
+            (2, kind) => fields[at] = ((1 + self.small(14)) << 3 | kind, value),
             // Protobuf omits a field that is 0, so such a field can be changed only by adding it.
             (3, _) => fields.push(((1 + self.small(6)) << 3, varint(self.number()))),
-            (_, VARINT) => fields[at].1 = varint(self.number()),
-            (_, DELIMITED) => fields[at].1 = self.message(&value),
-            _ => fields[at].1 = self.number().to_le_bytes()[..value.len()].to_vec(),
+            (_, VARINT) => fields[at] = (tag, varint(self.number())),
+            (_, DELIMITED) => fields[at] = (tag, self.message(&value)),
+            _ => fields[at] = (tag, self.number().to_le_bytes()[..value.len()].to_vec()),
         }
         let encode = |(tag, value): (u64, Vec<u8>)| {
             let length = if tag & 7 == DELIMITED { varint(value.len() as u64) } else { Vec::new() };

@@ -74,7 +74,8 @@ fn a_frame_with_a_valid_checksum_gives_the_length_that_it_names_or_an_error() {
     let samples = samples();
     let mut decoded = 0;
     for mut mutator in cases(10_000) {
-        let valid = frames(&samples[mutator.below(samples.len())].1);
+        let (_, encoded) = &samples[mutator.below(samples.len())];
+        let valid = frames(encoded);
         let number = |fields: &[u8], at: usize| u32::from_le_bytes(*fields[at..].first_chunk().unwrap()) as usize;
         // A frame has its codec at 0, raw offset at 1, raw length at 5, stored length at 9 and payload at 17.
         let mut fields = valid[..9].to_vec();

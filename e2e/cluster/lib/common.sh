@@ -11,7 +11,7 @@ export PATH=$CLUSTER_TOOLS/bin:$PATH:/usr/sbin:/sbin KUBECONFIG=$CLUSTER_DIR/kub
 # Kubernetes, kubectl and the Go compiler then collect garbage less often: cores are scarcer than memory.
 export GOGC=${GOGC:-300}
 
-# Names what lives outside the folder (cgroups, kind's containers), so that two clusters never meet.
+# Names what lives outside the directory (cgroups, kind's containers), so that two clusters never meet.
 CLUSTER_NAME=blobweave-$(cksum <<<"$CLUSTER_DIR" | cut -d' ' -f1)
 export CLUSTER_NAME
 

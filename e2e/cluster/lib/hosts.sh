@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# A host is a set of namespaces, a cgroup in every hierarchy, and a folder that is its disk.
+# A host is a set of namespaces, a cgroup in every hierarchy, and a directory that is its disk.
 # Its processes are always found through its cgroups: a saved process id could be someone else's after a crash.
 
 # Moves the calling process into the cgroups of host $1. A kubelet removes the pod cgroups that it does not know,

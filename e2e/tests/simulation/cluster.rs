@@ -84,7 +84,8 @@ impl Server {
     }
 
     fn address(&self) -> SocketAddr {
-        network::address(self.host, self.program_and_port().1)
+        let (_, port) = self.program_and_port();
+        network::address(self.host, port)
     }
 
     fn id(&self) -> Option<String> {
@@ -160,7 +161,8 @@ pub fn start_missing(chosen: impl Fn(&Server) -> bool) {
     CLUSTER.with_borrow_mut(|Cluster { servers, settings, .. }| {
         for server in servers.iter_mut().filter(|server| chosen(server) && !server.pid.is_some_and(world::is_alive)) {
             if !network::conditions(|conditions| conditions.powered_off.contains(&server.host)) {
-                let pid = world::spawn(server.host, server.program_and_port().0, server.clone().run(*settings));
+                let (program, _) = server.program_and_port();
+                let pid = world::spawn(server.host, program, server.clone().run(*settings));
                 tracing::debug!("{pid} starts");
                 server.pid = Some(pid);
             }

@@ -125,7 +125,10 @@ fn no_fault_loses_or_changes_what_was_acknowledged() {
 /// The trace has every packet's hash, every disk operation and all that the servers log, each with its time.
 #[test]
 fn a_seed_replays_exactly() {
-    let trace = |seed| run(seed, Some("simulation=trace,blobweave=debug")).1;
+    let trace = |seed| {
+        let (_, output) = run(seed, Some("simulation=trace,blobweave=debug"));
+        output
+    };
     let traces = [0, 1].map(|seed| {
         let first = trace(seed);
         let second = trace(seed);

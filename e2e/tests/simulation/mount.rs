@@ -65,7 +65,7 @@ struct Workload {
     /// Whether a close may leave a new file to the pipeline, so that only an fsync makes it durable.
     has_pipeline: bool,
     /// The files whose last change was acknowledged, so that their content is known.
-    settled: Vec<String>,
+    acknowledged_files: Vec<String>,
 }
 
 pub async fn work() {
@@ -75,7 +75,7 @@ pub async fn work() {
     let has_pipeline = volume.options().pipeline;
     let budget_bytes = *[32 << 10, 64 << 20].choose(&mut rng()).unwrap();
     let mount = DirectMount::start(volume, budget_bytes).await.unwrap();
-    let mut workload = Workload { mount, has_pipeline, settled: Vec::new() };
+    let mut workload = Workload { mount, has_pipeline, acknowledged_files: Vec::new() };
 
     while !clients::is_stopping() {
         let files = if has_pipeline && random_ratio(1, 8) { BURST_FILES } else { 1 };
@@ -106,7 +106,7 @@ impl Workload {
         let mut names = Vec::new();
         let mut closed = Ok(());
         while names.len() < files && closed.is_ok() {
-            let reused = if files == 1 && random_ratio(1, 2) { self.settled.pop() } else { None };
+            let reused = if files == 1 && random_ratio(1, 2) { self.acknowledged_files.pop() } else { None };
             let name = reused.unwrap_or_else(new_name);
             closed = self.use_file(&name, if files == 1 { random_range(1..6) } else { 1 }).await;
             names.push(name);
@@ -116,7 +116,7 @@ impl Workload {
         }
         closed?;
         acknowledge(&names).await;
-        self.settled.extend(names);
+        self.acknowledged_files.extend(names);
         Ok(())
     }
 

@@ -27,8 +27,9 @@ fn csi_sanity_passes_for_mounts_and_devices() {
         json!([{"name": "plugin", "hostPath": {"path": PLUGIN}}, {"name": "socket", "emptyDir": {}}]),
     );
     pod["spec"]["containers"].as_array_mut().unwrap().push(driver);
-    (pod["spec"]["nodeName"], pod["spec"]["serviceAccountName"]) =
-        (json!(hosts().0), json!("blobweave-csi-controller"));
+    let (host, _) = hosts();
+    pod["spec"]["nodeName"] = json!(host);
+    pod["spec"]["serviceAccountName"] = json!("blobweave-csi-controller");
     SYSTEM.apply(&owned(test.kubectl, pod));
     SYSTEM.wait(&format!("pod/{name}"), "condition=Ready");
     SYSTEM.upload(name, "/tmp/csi-sanity", &run(&["sh", "-c", r#"cat "$(command -v csi-sanity)""#]));

@@ -21,9 +21,9 @@ fn a_cluster_is_founded_once_adopted_after_deletion_and_never_founded_again() {
     let claims = || kubectl.get("pvc", ".items[*].metadata.uid");
 
     let cluster = Cluster::start(kubectl, with("topology", json!({})));
-    let (founded, disks) = (id(), claims());
-    assert_eq!((founded.len(), disks.split(' ').count()), (32, 3));
-    assert_ne!(founded, STORAGE.get("blobcluster/main", ".status.clusterId"));
+    let (first_id, disks) = (id(), claims());
+    assert_eq!((first_id.len(), disks.split(' ').count()), (32, 3));
+    assert_ne!(first_id, STORAGE.get("blobcluster/main", ".status.clusterId"));
     cluster.cli("volume create kept -o replicas=1");
     cluster.cli_with_input("put - kept/file", &[b'x'; 100_000]);
     // Each cluster has a CA of its own.
@@ -43,7 +43,7 @@ fn a_cluster_is_founded_once_adopted_after_deletion_and_never_founded_again() {
     cluster.delete();
 
     Cluster::start(kubectl, with("tls", json!({"enabled": false})));
-    assert_eq!((id(), claims(), cluster.cli("get kept/file -").len()), (founded.clone(), disks, 100_000));
+    assert_eq!((id(), claims(), cluster.cli("get kept/file -").len()), (first_id.clone(), disks, 100_000));
     assert_eq!(kubectl.get("blobcluster/own", ".status.adminSecret") + &kubectl.run("get secrets -o name"), "");
 
     // With the status gone as well as the version manager's disk, only the record stands in the way.
@@ -51,7 +51,7 @@ fn a_cluster_is_founded_once_adopted_after_deletion_and_never_founded_again() {
     kubectl.run("delete pvc/data-own-version-manager-0");
     cluster.apply(smallest());
     cluster.wait_for("Stalled", "ManagersWiped");
-    assert_eq!(id(), founded);
+    assert_eq!(id(), first_id);
 }
 
 #[test]

@@ -35,8 +35,8 @@ fn the_chart_renders_alike_twice_checks_its_values_and_matches_the_manifests() {
         assert!(output.contains(cause), "{output}");
     }
 
-    let folder = tempfile::tempdir().unwrap();
-    let path = |name: &str| folder.path().join(name).to_str().unwrap().to_owned();
+    let directory = tempfile::tempdir().unwrap();
+    let path = |name: &str| directory.path().join(name).to_str().unwrap().to_owned();
     run(&["manifests/generate.sh", &path("fresh.yaml")]);
     let difference = try_run(&["diff", "manifests/blobweave.yaml", &path("fresh.yaml")], b"");
     difference.unwrap_or_else(|output| panic!("the manifests are out of date: run `make generate`\n{output}"));

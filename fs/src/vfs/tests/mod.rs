@@ -107,11 +107,14 @@ impl TestMount {
 
     async fn mkdir(&self, directory: &str) -> InodeNumber {
         let new = NewFile { is_directory: true, ..NewFile::regular(0o755, Owner::default()) };
-        self.fs.create(name(directory), new, next_call()).await.unwrap().1.stat.number
+        let (_, entry) = self.fs.create(name(directory), new, next_call()).await.unwrap();
+        entry.stat.number
     }
 
     async fn create(&self, file: &str) -> HandleId {
-        self.fs.create_and_open(name(file), 0o644, Owner::default(), read_write(), next_call()).await.unwrap().1.handle
+        let (_, opened) =
+            self.fs.create_and_open(name(file), 0o644, Owner::default(), read_write(), next_call()).await.unwrap();
+        opened.handle
     }
 
     async fn open(&self, file: &str) -> HandleId {

@@ -9,7 +9,8 @@ fn level(machine: &Machine) -> FeatureLevel {
 }
 
 fn cluster_row(machine: &Machine) -> Bytes {
-    machine.rows.iter().find(|(key, _)| ClusterState::is_key(key)).unwrap().1.clone()
+    let (_, row) = machine.rows.iter().find(|(key, _)| ClusterState::is_key(key)).unwrap();
+    row.clone()
 }
 
 #[test]
