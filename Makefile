@@ -43,7 +43,7 @@ build: setup ## Build the program, in the profile that the tests use
 build-tests: setup
 	$(CARGO) build $(WORKSPACE) --all-targets
 
-tools: setup ## Build kubectl, helm and csi-sanity, and print their folder
+tools: setup ## Build kubectl, helm and csi-sanity, and print their directory
 	@$(CLUSTER) tools
 
 generate: tools build-tests ## Write the CRDs, the manifests and the references, and add what is new to e2e/released
@@ -96,6 +96,7 @@ soak-mounts: build-tests
 soak-fuzz: build-tests
 	SEEDS=$${SEEDS:-0..100} $(CARGO) test $(WORKSPACE) --test fuzz
 	SEEDS=$${SEEDS:-0..100} $(CARGO) test $(WORKSPACE) --lib fuzz::
+	SEEDS=$${SEEDS:-0..100} $(CARGO) test $(WORKSPACE) --test system fuzzed_calls::
 
 # Only the command line can name another cluster: a KUBECONFIG in the environment may well be a real one.
 test-kubernetes: build-tests ## Run the Kubernetes tests on a fresh cluster, or on KUBECONFIG=FILE; ONLY=NAME picks some

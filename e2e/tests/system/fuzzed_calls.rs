@@ -1,5 +1,8 @@
 //! Sends mutated calls to a running dev cluster. Each call must be answered or refused, and the cluster must go on.
 
+#[path = "../../../core/tests/fuzz/mutator.rs"]
+mod mutator;
+
 use std::sync::Arc;
 
 use blobweave_client::{Client, Config, NewVolume};
@@ -11,11 +14,12 @@ use blobweave_proto::v1::manager_client::ManagerClient;
 use blobweave_proto::v1::value_store_client::ValueStoreClient;
 use blobweave_proto::{Error, ErrorKind, v1 as proto};
 use blobweave_rpc::{self as rpc, Channel};
+use blobweave_server::{Listener, ManagerConfig, start_dev};
 use bytes::Bytes;
+use tempfile::TempDir;
 use tonic::{Response, Status};
 
-use super::{Mutator, cases, mutated, scratch};
-use crate::{Listener, ManagerConfig, start_dev};
+use self::mutator::{Mutator, cases, mutated};
 
 const STORE_ROUNDS: usize = 500;
 const MANAGER_ROUNDS: usize = 300;
@@ -152,7 +156,8 @@ impl Target {
 #[tokio::test(flavor = "multi_thread")]
 async fn servers_answer_or_refuse_every_call_and_go_on() {
     for mut mutator in cases(1) {
-        let dir = scratch();
+        // In memory if possible, because the calls sync thousands of times.
+        let dir = TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).unwrap();
         let listener = Listener::bind("127.0.0.1:0", &Default::default()).await.unwrap();
         let running = start_dev(listener, dir.path(), ManagerConfig::new(Vec::new())).await.unwrap();
         let address = running.address().to_string();

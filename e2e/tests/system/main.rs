@@ -5,6 +5,7 @@
 
 mod cli;
 mod disks;
+mod fuzzed_calls;
 mod harness;
 mod hosts;
 mod managers;

@@ -1,6 +1,5 @@
 //! The tools that all of the server's fuzz tests share, and the fuzz tests that need no module's private items.
 
-mod calls;
 mod identity;
 #[path = "../../../core/tests/fuzz/mutator.rs"]
 mod mutator;
