@@ -21,7 +21,7 @@ usage: cluster.sh COMMAND
   down              remove all of it
   load ARCHIVE      import an image archive into every node
   with BINARY CMD   run CMD on a fresh cluster, and take that down whatever happens
-  tools             build kubectl, helm and csi-sanity, and print their folder
+  tools             build kubectl, helm and csi-sanity, and print their directory
   backend           print native or kind, or why this machine can run neither
   run N CMD         run CMD on host N, where 0 is the control plane (native only)
   stop N, start N   kill every process of node N; boot it again on its disk (native only)
@@ -30,7 +30,7 @@ TEXT
   exit 2
 }
 
-# Marks the folder as ours, and keeps the settings that the cluster was started with.
+# Marks the directory as ours, and keeps the settings that the cluster was started with.
 RECORD=$CLUSTER_DIR/blobweave-cluster
 
 read_record() { [[ -f $RECORD ]] && read -r BACKEND CLUSTER_WORKERS <"$RECORD"; }
@@ -59,7 +59,7 @@ start_afresh() {
   BACKEND=$(backend)
   down
   if [[ -e $CLUSTER_DIR ]]; then
-    rmdir "$CLUSTER_DIR" 2>/dev/null || die "$CLUSTER_DIR holds other files: set CLUSTER_DIR to a new or empty folder"
+    rmdir "$CLUSTER_DIR" 2>/dev/null || die "$CLUSTER_DIR holds other files: set CLUSTER_DIR to a new or empty directory"
   fi
   mkdir -p "$(dirname "$CLUSTER_DIR")"
   mkdir -m 700 "$CLUSTER_DIR" "$CLUSTER_DIR/images"
