@@ -45,7 +45,7 @@ metadata:
 rules:
   - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get, list]}
   - {apiGroups: [""], resources: [namespaces], verbs: [get]}
-  # The rest is for the sidecars.
+  # The remaining rules are for the sidecars.
   - {apiGroups: [""], resources: [events], verbs: [list, watch, create, update, patch]}
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, update]}
@@ -55,7 +55,7 @@ rules:
   - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotclasses], verbs: [get, list, watch]}
   - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents], verbs: [get, list, watch, update, patch]}
   - {apiGroups: [snapshot.storage.k8s.io], resources: [volumesnapshotcontents/status], verbs: [update, patch]}
-  # Read for claims of a class that binds on the first consumer.
+  # The provisioner reads Kubernetes nodes for claims whose StorageClass has WaitForFirstConsumer.
   - {apiGroups: [""], resources: [nodes], verbs: [get, list, watch]}
   - {apiGroups: [groupsnapshot.storage.k8s.io], resources: [volumegroupsnapshotclasses], verbs: [get, list, watch]}
   - apiGroups: [groupsnapshot.storage.k8s.io]
@@ -94,13 +94,13 @@ rules:
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, create, patch, delete]}
   - {apiGroups: [""], resources: [services], verbs: [get, create, patch, delete]}
   - {apiGroups: [""], resources: [configmaps], verbs: [get, create, patch]}
-  # It annotates storage pods, and replaces them one at a time. It makes none itself.
+  # The operator annotates storage pods, and restarts them one at a time in a rollout. The StatefulSets create them.
   - {apiGroups: [""], resources: [pods], verbs: [list, watch, patch, delete]}
   - {apiGroups: [""], resources: [pods/eviction], verbs: [create]}
-  # It deletes a claim only after draining a member that the spec no longer has.
+  # The operator deletes a claim only after draining a member that the spec no longer has.
   - {apiGroups: [""], resources: [persistentvolumeclaims], verbs: [get, list, watch, patch, delete]}
   - {apiGroups: [""], resources: [persistentvolumes, nodes], verbs: [get]}
-  # It lets the CSI driver read each cluster's admin Secret, and can hand on no right that it lacks.
+  # The operator lets the CSI driver read each cluster's admin Secret. RBAC lets it grant only rights that it has.
   - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, patch]}
   - {apiGroups: [rbac.authorization.k8s.io], resources: [roles, rolebindings], verbs: [get, create, patch]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
@@ -210,7 +210,7 @@ metadata:
     app.kubernetes.io/version: "0.1.0"
   namespace: "blobweave-system"
 spec:
-  # A new keeper takes over while the old one runs. A surge also replaces a deleted pod before that has ended.
+  # A new keeper takes over while the old one runs. With a surge, a deleted pod is also replaced before it exits.
   updateStrategy:
     type: RollingUpdate
     rollingUpdate: {maxSurge: 10%, maxUnavailable: 0}
@@ -232,7 +232,7 @@ spec:
       tolerations: [{"operator":"Exists"}]
       automountServiceAccountToken: false
       priorityClassName: "system-node-critical"
-      # Time for the next keeper to start.
+      # The old keeper waits this long for the next one to start.
       terminationGracePeriodSeconds: 60
       volumes:
         - name: socket
@@ -254,7 +254,7 @@ spec:
           volumeMounts:
             - {name: socket, mountPath: /keeper}
           resources: {"requests":{"cpu":"1m","memory":"16Mi"}}
-          # It also makes the calls that wait for a mount, such as growing a file system, on the node plugin's behalf.
+          # The keeper also runs the node plugin's delegated syscalls, which wait for a mount: growing a file system is one.
           securityContext: {privileged: true, runAsUser: 0, runAsGroup: 0, readOnlyRootFilesystem: true}
 ---
 apiVersion: apps/v1
@@ -289,9 +289,9 @@ spec:
       nodeSelector: {"kubernetes.io/os":"linux"}
       tolerations: [{"operator":"Exists"}]
       priorityClassName: "system-node-critical"
-      # Time to commit what pods have written, should there be no keeper.
+      # If there is no keeper, the node plugin needs this time to commit what pods have written.
       terminationGracePeriodSeconds: 60
-      # To see that a process which waits for the cluster is being killed, and let it go.
+      # A mount must see that a process which waits for the cluster is being killed, so that it can end the request.
       hostPID: true
       volumes:
         - name: kubelet
@@ -319,13 +319,13 @@ spec:
             - {name: BLOBWEAVE_METRICS_LISTEN, value: "0.0.0.0:9400"}
             - name: NODE_NAME
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
-            # Kubernetes 1.35 and later copy it from the Kubernetes node.
+            # Kubernetes 1.35 and later copy this label from the Kubernetes node to the pod.
             - name: ZONE
               valueFrom: {fieldRef: {fieldPath: "metadata.labels['topology.kubernetes.io/zone']"}}
           volumeMounts:
-            # At the same path as on the host, because the kubelet's requests name the host's paths.
+            # This directory has the same path as on the host, because the kubelet's requests name the host's paths.
             - {name: kubelet, mountPath: "/var/lib/kubelet", mountPropagation: Bidirectional}
-            # Loop devices appear after the container has started.
+            # The host's /dev is mounted because loop devices appear after the container has started.
             - {name: devices, mountPath: /dev}
             - {name: tmp, mountPath: /tmp}
           resources: {"requests":{"cpu":"50m","memory":"128Mi"}}
@@ -442,7 +442,7 @@ metadata:
   namespace: "blobweave-system"
 spec:
   replicas: 1
-  # Two versions would take turns at the Lease, and each would upgrade the storage pods to its own.
+  # In a rolling update two versions would take turns as leader, and each would roll out its own image.
   strategy: {type: Recreate}
   selector:
     matchLabels:
@@ -454,7 +454,7 @@ spec:
         app.kubernetes.io/name: blobweave
         app.kubernetes.io/component: operator
       annotations:
-        # The storage pods' image. Here, unlike in an argument, kustomize can rewrite it.
+        # The storage pods' image. It is an annotation because kustomize cannot rewrite an image in an argument.
         blobweave.io/image: "blobweave:0.1.0"
     spec:
       serviceAccountName: blobweave-operator
@@ -511,6 +511,6 @@ metadata:
 spec:
   attachRequired: false
   podInfoOnMount: false
-  # The kubelet must not walk a volume. It passes the fsGroup to the driver, which gives it the root directory.
+  # The kubelet must not chown a whole volume. It passes the fsGroup to the driver, which sets it on the root directory.
   fsGroupPolicy: None
   volumeLifecycleModes: [Persistent]
