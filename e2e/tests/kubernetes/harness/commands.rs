@@ -25,9 +25,9 @@ pub fn timed<T>(wait: impl FnOnce() -> T) -> T {
 }
 
 /// The command, to be run in the repository's root and ended after [`TIMEOUT`].
-fn bounded(command: &[&str]) -> Command {
+fn bounded(timeout_flags: &[&str], command: &[&str]) -> Command {
     let mut bounded = Command::new("timeout");
-    bounded.args(["--verbose", &(TIMEOUT.as_secs() + 10).to_string()]).args(command);
+    bounded.args(timeout_flags).arg((TIMEOUT.as_secs() + 10).to_string()).args(command);
     bounded.current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(".."));
     bounded
 }
@@ -35,8 +35,12 @@ fn bounded(command: &[&str]) -> Command {
 /// Runs a program. Returns its standard output, or both of its outputs if it fails.
 #[track_caller]
 pub fn try_run(command: &[&str], input: &[u8]) -> Result<Vec<u8>, String> {
-    let mut child =
-        bounded(command).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut child = bounded(&["--verbose"], command)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
     let mut stdin = child.stdin.take().unwrap();
     let output = timed(|| {
         std::thread::scope(|scope| {
@@ -62,7 +66,7 @@ pub fn run(command: &[&str]) -> Vec<u8> {
 /// Runs a program that streams its output, such as a watch, and stops it when `read` returns.
 #[track_caller]
 pub fn follow<T>(command: &[&str], read: impl FnOnce(BufReader<ChildStdout>) -> T) -> T {
-    let mut child = bounded(command).stdin(Stdio::null()).stdout(Stdio::piped()).spawn().unwrap();
+    let mut child = bounded(&[], command).stdin(Stdio::null()).stdout(Stdio::piped()).spawn().unwrap();
     let output = BufReader::new(child.stdout.take().unwrap());
     let result = timed(|| read(output));
     // `timeout` passes SIGTERM on to the program. SIGKILL would leave the program running.
