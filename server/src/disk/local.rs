@@ -45,6 +45,14 @@ impl LocalDisk {
     }
 }
 
+impl Drop for LocalDisk {
+    /// Closing the descriptor is not enough to unlock the directory. A child that another thread is spawning shares
+    /// the descriptor until its `exec`, and would keep the lock for that long.
+    fn drop(&mut self) {
+        let _ = self.directory.unlock();
+    }
+}
+
 /// Creates each missing directory of `path`, and syncs its parent.
 fn create_directory_durably(path: &Path) -> io::Result<()> {
     if path.exists() {
@@ -182,5 +190,20 @@ impl File for LocalFile {
 
     fn sync(&self) -> io::Result<()> {
         self.file.sync_data()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_directory_is_free_at_once_although_a_child_shares_its_descriptor() {
+        let dir = tempfile::tempdir().unwrap();
+        let disk = LocalDisk::open(dir.path()).unwrap();
+        let _inherited = disk.directory.try_clone().unwrap();
+        assert!(LocalDisk::open(dir.path()).is_err());
+        drop(disk);
+        LocalDisk::open(dir.path()).unwrap();
     }
 }
