@@ -13,6 +13,7 @@ use blobweave_core::placement::score;
 use blobweave_core::tree::{Node, NodeSource};
 use blobweave_proto::v1::get_result::Outcome;
 use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
+use blobweave_rpc::memory;
 use futures::StreamExt;
 use futures::future::try_join_all;
 use futures::stream::FuturesUnordered;
@@ -33,7 +34,7 @@ const INITIAL_LATENCY_MICROS: u64 = 250_000;
 /// Each read makes up one part in this many of the moving average.
 const LATENCY_SMOOTHING: u64 = 16;
 
-const NODE_CACHE_BYTES: u64 = 32 << 20;
+const MAX_NODE_CACHE_BYTES: usize = 32 << 20;
 const EXPECTED_CACHED_NODES: usize = 8192;
 /// What a cached node costs besides its extents.
 const NODE_OVERHEAD_BYTES: usize = 128;
@@ -77,7 +78,7 @@ impl Weighter<NodeKey, Arc<Node>> for NodeWeight {
 
 impl NodeCache {
     pub(crate) fn new() -> Self {
-        Self(Cache::with_weighter(EXPECTED_CACHED_NODES, NODE_CACHE_BYTES, NodeWeight))
+        Self(Cache::with_weighter(EXPECTED_CACHED_NODES, memory::share(MAX_NODE_CACHE_BYTES, 32) as u64, NodeWeight))
     }
 
     pub(crate) fn insert(&self, tenant: TenantId, value: ValueRef, node: Node) {

@@ -25,9 +25,13 @@ mod layering;
 mod vfs;
 mod writeback;
 
-pub use block::{BLOCK_BLOB, BLOCK_DEFAULTS, BlockOptions, FsType, clear_dead_device};
+pub use base::SelinuxContext;
+pub use block::{
+    BLOCK_BLOB, BLOCK_DEFAULTS, BlockOptions, FsType, clear_dead_device, directory_has_group, mode_for_group,
+};
 pub use handover::{Keeper, Kept, Mount, MountOptions, Worker, guard_against_reclaim, stop_with_keeper};
 pub use vfs::{DirectFile, DirectJournal, DirectMount};
+pub use writeback::journal::JournalLimits;
 
 #[cfg(fuzzing)]
 pub const FUZZ_TARGETS: &[&[blobweave_fuzz::Target]] =

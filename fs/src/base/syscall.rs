@@ -29,7 +29,7 @@ pub(crate) enum Syscall {
     SyncDevice,
     /// On a loop device.
     GrowDevice,
-    /// On a directory of a block volume's file system, like the three after it.
+    /// On a directory of a block volume's file system, like those after it.
     SyncFileSystem,
     GrowExt4 {
         bytes: u64,
@@ -37,9 +37,13 @@ pub(crate) enum Syscall {
     GrowXfs {
         bytes: u64,
     },
+    /// Only a worker of the first release asks for this.
     SetGroup {
         group: u32,
         mode: u32,
+    },
+    GiveTreeToGroup {
+        group: u32,
     },
 }
 

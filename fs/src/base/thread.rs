@@ -154,15 +154,25 @@ fn memory_page_bytes() -> Option<u64> {
 }
 
 impl Thread {
-    /// Whether the thread is known to belong to another process than `process`. The file `status` never blocks.
+    /// One of the numbers in a line of the file `status`, which never blocks.
+    fn status_number(self, name: &str, index: usize) -> Option<u32> {
+        let status = fs::read(format!("/proc/{}/status", self.0)).ok()?;
+        let status = String::from_utf8_lossy(&status);
+        status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().nth(index)?.parse().ok())
+    }
+
+    /// Whether the thread is known to use files as root. The root of another user namespace does not count.
+    pub(crate) fn is_root(self) -> bool {
+        const FILE_SYSTEM_ID: usize = 3;
+        self.status_number("Uid:", FILE_SYSTEM_ID) == Some(0)
+    }
+
+    /// Whether the thread is known to belong to another process than `process`.
     pub(crate) fn is_outside(self, process: u32) -> bool {
         if self == Self::default() || self.0 == process {
             return false;
         }
-        let Ok(status) = fs::read(format!("/proc/{}/status", self.0)) else { return false };
-        let status = String::from_utf8_lossy(&status);
-        let own = status.lines().find_map(|line| line.strip_prefix("Tgid:")?.trim().parse::<u32>().ok());
-        own.is_some_and(|own| own != process)
+        self.status_number("Tgid:", 0).is_some_and(|own| own != process)
     }
 
     /// The names of the path that is at an address in the thread's memory. The kernel has just read the path, so its

@@ -9,13 +9,13 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use blobweave_client::{Error, ErrorKind, Result};
-use rustix::fs::{Mode, OFlags, openat};
+use rustix::fs::{CWD, FileType, Mode, OFlags, makedev, mknodat, openat};
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags, mount, mount_remount, unmount};
 
 use super::fs_type::{self, FsType};
-use super::{BLOCK_BLOB, ioctl};
-use crate::base::{Syscall, SyscallRunner, stable_hash};
+use super::{BLOCK_BLOB, directory_has_group, ioctl};
+use crate::base::{SelinuxContext, Syscall, SyscallRunner, stable_hash};
 use crate::writeback::Committer;
 
 const CONTROL: &str = "/dev/loop-control";
@@ -42,6 +42,7 @@ pub(super) struct Setup<'a> {
     pub(super) fs_type: Option<FsType>,
     pub(super) read_only: bool,
     pub(super) mount_options: &'a [String],
+    pub(super) selinux_context: Option<SelinuxContext>,
     /// If this is set, an ext4 is grown before it is mounted.
     pub(super) grow_through: Option<&'a Committer>,
 }
@@ -85,11 +86,16 @@ impl Setup<'_> {
         let mut attempts = 1..ATTEMPTS;
         loop {
             let disk = Disk { number: ioctl::free_loop(&control)?, fs_type: self.fs_type };
+            disk.create_node_if_missing().map_err(while_trying(format!("create {}", disk.path().display())))?;
             let device = open(&disk.path())?;
             match ioctl::configure_loop(&device, blob, device_label(self.dir), self.fs_type.is_some()) {
                 Err(error) if error.kind() == io::ErrorKind::ResourceBusy && attempts.next().is_some() => {}
                 Err(error) => return Err(while_trying("set up a loop device (that takes Linux 5.8)")(error)),
-                Ok(()) => return Ok((disk, device)),
+                // A hardened kernel mounts no device that is open for writing.
+                Ok(()) => {
+                    let read_only = File::open(disk.path()).inspect_err(|_| drop(ioctl::clear_loop(&device)))?;
+                    return Ok((disk, read_only));
+                }
             }
         }
     }
@@ -117,6 +123,9 @@ impl Setup<'_> {
                 _ => options = format!("{options},{option}"),
             }
         }
+        if let Some(context) = &self.selinux_context {
+            options = format!("{options},{context}");
+        }
         flags.set(MountFlags::NOATIME, !flags.contains(MountFlags::RELATIME));
         flags.set(MountFlags::RDONLY, self.read_only);
         let what = format!("mount {fs_type} with the options {} (dmesg says why)", without_values(&options));
@@ -130,20 +139,39 @@ impl Disk {
         format!("{DEVICES}{}", self.number).into()
     }
 
+    /// A container's `/dev`, as on a node of kind, has only the devices that existed when the container began.
+    fn create_node_if_missing(self) -> io::Result<()> {
+        if self.path().exists() {
+            return Ok(());
+        }
+        let numbers = fs::read_to_string(format!("/sys/block/loop{}/dev", self.number))?;
+        let parse = |(major, minor): (&str, &str)| Some(makedev(major.parse().ok()?, minor.parse().ok()?));
+        let device = numbers.trim().split_once(':').and_then(parse).ok_or(io::ErrorKind::InvalidData)?;
+        match mknodat(CWD, self.path(), FileType::BlockDevice, Mode::RUSR | Mode::WUSR, device) {
+            Ok(()) | Err(Errno::EXIST) => Ok(()),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
     /// The root of the disk's file system, unless the disk is raw or someone has unmounted it.
     fn root(self, dir: &Path) -> io::Result<Option<File>> {
         let Some(root) = self.fs_type.map(|_| File::open(dir)).transpose()? else { return Ok(None) };
         Ok((root.metadata()?.dev() == fs::metadata(self.path())?.rdev()).then_some(root))
     }
 
-    /// Gives the root of the disk's file system a group, and adds `bits` to its mode.
-    pub(super) fn set_group(self, dir: &Path, group: u32, bits: u32, syscalls: &dyn SyscallRunner) -> io::Result<()> {
+    pub(super) fn give_to_group(
+        self,
+        dir: &Path,
+        group: u32,
+        trusts_root: bool,
+        syscalls: &dyn SyscallRunner,
+    ) -> io::Result<()> {
         let Some(root) = self.root(dir)? else { return Ok(()) };
         let found = root.metadata()?;
-        if (found.gid(), found.mode() & bits) == (group, bits) {
+        if trusts_root && directory_has_group(found.gid(), found.mode(), group) {
             return Ok(());
         }
-        syscalls.run(Syscall::SetGroup { group, mode: found.mode() & 0o7777 | bits }, root.as_fd())
+        syscalls.run(Syscall::GiveTreeToGroup { group }, root.as_fd())
     }
 
     /// Has the kernel write back all that it has cached of the disk.
@@ -155,7 +183,7 @@ impl Disk {
     }
 
     pub(super) fn grow_device(self, syscalls: &dyn SyscallRunner) -> io::Result<()> {
-        syscalls.run(Syscall::GrowDevice, open(&self.path())?.as_fd())
+        syscalls.run(Syscall::GrowDevice, File::open(self.path())?.as_fd())
     }
 
     pub(super) fn grow_file_system(self, dir: &Path, bytes: u64, syscalls: &dyn SyscallRunner) -> io::Result<()> {

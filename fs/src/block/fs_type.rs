@@ -12,6 +12,13 @@ pub(super) const START_BYTES: u64 = 2048;
 
 const XFS_MAGIC: &[u8] = b"XFSB";
 
+// A volume must mount on every host, so it gets no feature that Linux 5.10 lacks, whatever `mkfs` would choose.
+const EXT4_FEATURES: &str = "none,has_journal,ext_attr,resize_inode,dir_index,filetype,extent,64bit,flex_bg,\
+                             sparse_super,large_file,huge_file,dir_nlink,extra_isize,metadata_csum";
+/// The later features of xfs, each with the flag that sets it. `mkfs.xfs` cannot be given a list of those to keep.
+const LATER_XFS_FEATURES: [(&str, &str); 4] =
+    [("-i", "nrext64"), ("-i", "exchange"), ("-n", "parent"), ("-m", "metadir")];
+
 /// Where an ext4's superblock is, the offsets of its fields, and their values.
 mod ext4 {
     pub const SUPERBLOCK: usize = 1024;
@@ -56,12 +63,12 @@ impl FsType {
         if self == Self::Ext4 { 8 << 20 } else { 300 << 20 }
     }
 
-    /// The command that formats, without the device. A small ext4 is laid out like a large one, since it may grow.
+    /// Blocks. The command that formats, without the device. A small ext4 is laid out like a large one, since it may grow.
     pub(super) fn mkfs(self) -> Command {
         let mut command = Command::new(format!("mkfs.{self}"));
         match self {
-            Self::Ext4 => command.args(["-q", "-F", "-b", "4096", "-m", "0", "-T", "default"]),
-            Self::Xfs => command.args(["-q", "-s", "size=4096"]),
+            Self::Ext4 => command.args(["-q", "-F", "-b", "4096", "-m", "0", "-T", "default", "-O", EXT4_FEATURES]),
+            Self::Xfs => command.args(["-q", "-s", "size=4096"]).args(xfs_features_off(&xfs_usage())),
         };
         command
     }
@@ -71,6 +78,17 @@ impl FsType {
     pub(super) fn mount_options(self) -> &'static str {
         if self == Self::Ext4 { "discard,errors=remount-ro" } else { "discard,nouuid" }
     }
+}
+
+/// Blocks. It is empty if the program is missing, which formatting then reports.
+fn xfs_usage() -> String {
+    Command::new("mkfs.xfs").output().map(|output| String::from_utf8_lossy(&output.stderr).into()).unwrap_or_default()
+}
+
+/// `mkfs.xfs` refuses a feature that it does not know, so only those in its usage text are turned off.
+fn xfs_features_off(usage: &str) -> Vec<String> {
+    let known = LATER_XFS_FEATURES.into_iter().filter(|(_, feature)| usage.contains(&format!("{feature}=0|1")));
+    known.flat_map(|(flag, feature)| [flag.to_owned(), format!("{feature}=0")]).collect()
 }
 
 /// What a disk holds, by its superblock.
@@ -119,4 +137,16 @@ pub(super) fn run(command: &mut Command, worst_code: i32) -> io::Result<()> {
     }
     let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     Err(io::Error::other(format!("{program} has failed ({}): {}", output.status, said.trim())))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn later_features_of_xfs_are_turned_off_where_mkfs_has_them() {
+        assert!(xfs_features_off("[-i perblock=n|size=num,maxpct=n,attr=0|1|2,sparse=0|1]").is_empty());
+        let usage = "[-i sparse=0|1,nrext64=0|1]\n[-n size=num,version=2|ci,ftype=0|1,parent=0|1]";
+        assert_eq!(xfs_features_off(usage), ["-i", "nrext64=0", "-n", "parent=0"]);
+    }
 }

@@ -5,6 +5,7 @@
 
 mod disk;
 mod fs_type;
+mod group;
 mod image;
 pub(crate) mod ioctl;
 
@@ -22,8 +23,10 @@ pub(crate) use self::disk::Disk;
 use self::disk::Setup;
 pub use self::disk::clear_dead_device;
 pub use self::fs_type::FsType;
+pub(crate) use self::group::give_tree_to_group;
+pub use self::group::{directory_has_group, mode_for_group};
 use self::image::Image;
-use crate::base::run_isolated;
+use crate::base::{SelinuxContext, run_isolated};
 use crate::fuse::Device;
 use crate::vfs::FileSystem;
 
@@ -44,6 +47,7 @@ pub struct BlockOptions {
     pub fs_type: Option<FsType>,
     /// The file system's own options, such as `data=journal`.
     pub mount_options: Vec<String>,
+    pub selinux_context: Option<SelinuxContext>,
     /// As [`MountOptions::label`](crate::MountOptions::label).
     pub label: String,
 }
@@ -105,7 +109,7 @@ impl BlockStack {
         options: BlockOptions,
         scratch_dir: &Path,
     ) -> Result<Disk> {
-        let BlockOptions { fs_type, mount_options, .. } = options;
+        let BlockOptions { fs_type, mount_options, selinux_context, .. } = options;
         let read_only = self.fs.is_fixed();
         let image = if read_only {
             let image = Image::open(&self.fs.volume, &self.fs.view, fs_type).await?;
@@ -122,7 +126,14 @@ impl BlockStack {
         let stack = self.clone();
         let attach = move || {
             let grow_through = grows_before_mount.then_some(&stack.fs.committer);
-            let setup = Setup { dir: &stack.dir, fs_type, read_only, mount_options: &mount_options, grow_through };
+            let setup = Setup {
+                dir: &stack.dir,
+                fs_type,
+                read_only,
+                mount_options: &mount_options,
+                selinux_context,
+                grow_through,
+            };
             let disk = run_isolated(Some(root.as_fd()), || setup.attach(root.as_fd()))??;
             Ok(*stack.disk.get_or_init(|| disk))
         };
@@ -143,9 +154,9 @@ impl BlockStack {
         synced.map_err(self.failure("write all that is cached to"))
     }
 
-    pub(crate) async fn set_group(self: &Arc<Self>, disk: Disk, group: u32, bits: u32) -> Result<()> {
-        let set = move |stack: &Self| disk.set_group(&stack.dir, group, bits, &*stack.device.syscalls);
-        self.isolated(set).await.map_err(self.failure("set the group of"))
+    pub(crate) async fn give_to_group(self: &Arc<Self>, disk: Disk, group: u32, trusts_root: bool) -> Result<()> {
+        let give = move |stack: &Self| disk.give_to_group(&stack.dir, group, trusts_root, &*stack.device.syscalls);
+        self.isolated(give).await.map_err(self.failure("set the group of"))
     }
 
     /// Grows the blob, the device and the file system, in turn, and returns their size. Each step is idempotent.

@@ -89,6 +89,10 @@ kernel_structs! {
 pub(super) const DIRENT_ALIGNMENT: usize = 8;
 /// Set in [`InHeader::unique`] of a request that is sent again.
 pub(super) const UNIQUE_RESEND: u64 = 1 << 63;
+/// Set in the id of a request's interrupt.
+pub(super) const UNIQUE_INTERRUPT: u64 = 1;
+/// With `ALLOW_IDMAP`, this is the [`InHeader::uid`] of every request that creates no file.
+pub(super) const UNKNOWN_ID: u32 = u32::MAX;
 
 /// [`InHeader::opcode`].
 pub(super) mod op {
@@ -155,6 +159,7 @@ pub(super) mod capability {
     pub const INIT_EXT: u64 = 1 << 30;
     pub const DIRECT_IO_ALLOW_MMAP: u64 = 1 << 36;
     pub const HAS_RESEND: u64 = 1 << 39;
+    pub const ALLOW_IDMAP: u64 = 1 << 40;
 }
 
 // `SetattrIn::valid`

@@ -73,7 +73,7 @@ impl Adapter {
             self.fs.xattr(header.number, &name).await?.ok_or(Errno::NODATA)?
         } else {
             let names = self.fs.xattrs(header.number).await?.into_keys().filter(|name| self.supports_xattr(name));
-            let shown = names.filter(|name| header.caller.uid == 0 || !name.starts_with(b"trusted."));
+            let shown = names.filter(|name| !name.starts_with(b"trusted.") || header.is_from_root());
             shown.flat_map(|name| name.into_iter().chain([0])).collect()
         };
         match args.size {

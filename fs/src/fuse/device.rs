@@ -12,6 +12,7 @@ use zerocopy::IntoBytes;
 
 use super::abi::{self, capability, op};
 use super::request::Request;
+use super::request_log::RequestLog;
 use crate::base::{InodeNumber, Syscall, SyscallRunner};
 use crate::vfs::Name;
 
@@ -34,6 +35,8 @@ const LOCK_CAPABILITIES: u64 = capability::POSIX_LOCKS | capability::FLOCK_LOCKS
 const ACLS_AND_HANDLES: u64 = capability::POSIX_ACL | capability::DONT_MASK | capability::EXPORT_SUPPORT;
 
 const SMALLEST_MEMORY_PAGE: usize = 4096;
+/// The longest request: a write, and its headers.
+pub(super) const REQUEST_BYTES: usize = MAX_WRITE_BYTES as usize + SMALLEST_MEMORY_PAGE;
 
 /// What only some mounts have agreed with the kernel. It holds until the unmount, so the journal tells the next worker.
 /// A worker of the first release cannot serve any of it. So mounts that were made below feature level 2 have none, and
@@ -51,6 +54,8 @@ pub(crate) struct Device {
     pub(crate) syscalls: Arc<dyn SyscallRunner>,
     /// Whether the kernel can send requests again, to another worker.
     pub(crate) can_resend: bool,
+    /// Takes the place of that, for a mount that has a keeper.
+    pub(crate) request_log: Option<Arc<RequestLog>>,
     pub(crate) extensions: Extensions,
 }
 
@@ -83,21 +88,21 @@ fn log_invalidation(number: InodeNumber, outcome: io::Result<()>) {
 
 impl Device {
     pub(crate) fn new(file: File, syscalls: Arc<dyn SyscallRunner>) -> Self {
-        Self { file: Arc::new(file), syscalls, can_resend: true, extensions: Extensions::default() }
+        Self { file: Arc::new(file), syscalls, can_resend: true, request_log: None, extensions: Extensions::default() }
     }
 
     /// A buffer for [`Self::receive`]. It is filled with ones, so that its pages exist: the kernel fails a request if
     /// it has to fault in a page for a process that is being killed.
     pub(super) fn buffer() -> Vec<u8> {
-        vec![1; MAX_WRITE_BYTES as usize + SMALLEST_MEMORY_PAGE]
+        vec![1; REQUEST_BYTES]
     }
 
     /// Blocks. It gives `None` once the kernel has let go of the mount.
-    pub(super) fn receive(&self, buffer: &mut [u8]) -> io::Result<Option<Request>> {
+    pub(super) fn receive<'a>(&self, buffer: &'a mut [u8]) -> io::Result<Option<&'a [u8]>> {
         loop {
             match rustix::io::read(&self.file, &mut *buffer) {
                 Ok(0) | Err(Errno::NODEV | Errno::CONNABORTED) => return Ok(None),
-                Ok(length) => return Ok(Some(Request::parse(&buffer[..length]))),
+                Ok(length) => return Ok(Some(&buffer[..length])),
                 Err(Errno::NOENT | Errno::INTR | Errno::AGAIN) => {}
                 Err(error) => return Err(error.into()),
             }
@@ -106,8 +111,8 @@ impl Device {
 
     /// Blocks. Answers `INIT`, a new mount's first request. Without `locks`, the kernel keeps locks local.
     pub(crate) fn initialize(&mut self, locks: bool, extensions: bool) -> io::Result<()> {
-        let first = self.receive(&mut Self::buffer())?.filter(|request| request.header.opcode == op::INIT);
-        let mut init = first.ok_or(io::ErrorKind::NotConnected)?;
+        let first = self.receive(&mut Self::buffer())?.map(Request::parse);
+        let mut init = first.filter(|request| request.header.opcode == op::INIT).ok_or(io::ErrorKind::NotConnected)?;
         let abi::InitIn { major, minor, max_readahead, flags, flags2, .. } = init.args();
         if major != MAJOR || minor < OLDEST_MINOR {
             self.reply(init.header.unique, Err(Errno::PROTO));
@@ -116,7 +121,8 @@ impl Device {
 
         let offered = u64::from(flags2) << 32 | u64::from(flags);
         let for_locks = if locks { LOCK_CAPABILITIES } else { 0 };
-        let for_extensions = if extensions { ACLS_AND_HANDLES | capability::SETXATTR_EXT } else { 0 };
+        let for_extensions =
+            if extensions { ACLS_AND_HANDLES | capability::SETXATTR_EXT | capability::ALLOW_IDMAP } else { 0 };
         let taken = offered & (CAPABILITIES | for_locks | for_extensions);
         self.extensions = Extensions {
             acls_and_handles: taken & ACLS_AND_HANDLES == ACLS_AND_HANDLES,
@@ -164,6 +170,15 @@ impl Device {
         if let Err(error) = self.send(0, abi::NOTIFY_RESEND, &[]) {
             tracing::debug!("the kernel sends nothing again, so the mount has ended: {error}");
         }
+    }
+
+    /// Whether the kernel still waits for the reply to a request that an earlier worker has read.
+    ///
+    /// This answers the request's interrupt with `EAGAIN`, which asks for the interrupt again. The kernel says `ENOENT`
+    /// if it has no such request, and `EINVAL` if no signal has come. So an interrupt that was lost comes back too.
+    pub(super) fn awaits_reply(&self, unique: u64) -> bool {
+        let asked = self.send(unique | abi::UNIQUE_INTERRUPT, -libc::EAGAIN, &[]);
+        asked.map_or_else(|error| error.raw_os_error() == Some(libc::EINVAL), |()| true)
     }
 
     /// Tells the kernel that a file which bypasses its cache has grown, by giving it a last byte. New attributes would

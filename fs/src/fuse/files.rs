@@ -6,9 +6,9 @@ use zerocopy::IntoBytes;
 
 use super::incoming::WriteData;
 use super::reply::{EMPTY, PERMISSIONS, Reply, reply};
-use super::request::Request;
+use super::request::{Header, Request};
 use super::{Adapter, READ_BYTES_IN_FLIGHT, abi};
-use crate::base::{HandleId, InodeNumber, Owner, Thread};
+use crate::base::{HandleId, InodeNumber, Thread};
 use crate::vfs::{Access, Allocate, Entry, FilePosition, Opened, Process, Write};
 use crate::writeback::{NewFile, SeekTo};
 
@@ -112,8 +112,8 @@ impl Adapter {
 
     /// Clears the set-id bits for the requests that change a file's bytes and have no flag for this. The kernel leaves
     /// the bits to us there too, and does not say whether the caller may keep them.
-    async fn drop_privileges(&self, number: InodeNumber, caller: Owner) -> Result<(), Errno> {
-        if caller.uid != 0 && self.fs.drop_privileges(number).await? {
+    async fn drop_privileges(&self, number: InodeNumber, header: Header) -> Result<(), Errno> {
+        if self.fs.drop_privileges(number, || header.is_from_root()).await? {
             self.device.invalidate_attributes(number);
         }
         Ok(())
@@ -128,7 +128,7 @@ impl Adapter {
             _ => return Err(Errno::OPNOTSUPP),
         };
         let grow = mode & libc::FALLOC_FL_KEEP_SIZE == 0;
-        self.drop_privileges(request.header.number, request.header.caller).await?;
+        self.drop_privileges(request.header.number, request.header).await?;
         self.fs.allocate(HandleId(args.fh), Allocate { offset: args.offset, length: args.length, punch, grow }).await?;
         EMPTY
     }
@@ -148,7 +148,7 @@ impl Adapter {
 
     pub(super) async fn copy_file_range(&self, mut request: Request) -> Reply {
         let args: abi::CopyFileRangeIn = request.args();
-        self.drop_privileges(InodeNumber(args.nodeid_out), request.header.caller).await?;
+        self.drop_privileges(InodeNumber(args.nodeid_out), request.header).await?;
         let from = FilePosition { handle: HandleId(args.fh_in), offset: args.off_in };
         let to = FilePosition { handle: HandleId(args.fh_out), offset: args.off_out };
         let copied = self.fs.copy(from, to, args.len.min(u32::MAX.into())).await?;

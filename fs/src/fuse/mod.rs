@@ -13,8 +13,10 @@ mod incoming;
 mod locks;
 mod mount_point;
 mod names;
+mod reader;
 mod reply;
 mod request;
+mod request_log;
 #[cfg(test)]
 mod tests;
 
@@ -37,8 +39,11 @@ pub(crate) use self::device::{Device, Extensions, invalidate, invalidate_name};
 use self::dying_callers::DyingCallers;
 use self::incoming::IncomingWrites;
 pub(crate) use self::mount_point::{Connected, MountPoint};
+use self::reader::{Origin, Reader};
 use self::reply::Reply;
 use self::request::{Header, Request, call_id};
+use self::request_log::Logged;
+pub(crate) use self::request_log::RequestLog;
 use crate::base::{CallId, HandleId, InodeNumber};
 use crate::vfs::FileSystem;
 
@@ -72,6 +77,7 @@ pub(crate) fn serve(fs: Arc<FileSystem>, device: Device, ended: CancellationToke
     if !device.extensions.acls_and_handles {
         fs.keep_to_first_level();
     }
+    let reader = Reader::new(&device)?;
     let adapter = Arc::new(Adapter {
         fs,
         device,
@@ -86,13 +92,8 @@ pub(crate) fn serve(fs: Arc<FileSystem>, device: Device, ended: CancellationToke
     let serve = move || {
         let _runtime = runtime.enter();
         let _ended = ended;
-        let mut buffer = Device::buffer();
-        loop {
-            match adapter.device.receive(&mut buffer) {
-                Ok(Some(request)) => adapter.handle(request),
-                Ok(None) => break,
-                Err(error) => break tracing::error!("a mount has lost its connection to the kernel: {error}"),
-            }
+        if let Err(error) = reader.run(&adapter) {
+            tracing::error!("a mount has lost its connection to the kernel: {error}");
         }
         for waiter in adapter.lock_waiters.lock().values() {
             waiter.cancel();
@@ -102,7 +103,7 @@ pub(crate) fn serve(fs: Arc<FileSystem>, device: Device, ended: CancellationToke
 }
 
 impl Adapter {
-    fn handle(self: &Arc<Self>, mut request: Request) {
+    fn handle(self: &Arc<Self>, mut request: Request, origin: Origin<'_>) {
         // The kernel expects no reply to `FORGET`, `BATCH_FORGET` and `INTERRUPT`.
         match request.header.opcode {
             op::FORGET => self.fs.forget(request.header.number, request.args::<abi::ForgetIn>().nlookup),
@@ -113,7 +114,7 @@ impl Adapter {
                 }
             }
             op::INTERRUPT => self.interrupt(call_id(request.args::<abi::InterruptIn>().unique)),
-            _ => self.start(request),
+            _ => self.start(request, origin),
         }
     }
 
@@ -125,13 +126,18 @@ impl Adapter {
 
     /// Starts a request on the thread that read it, and gives it a task only if it has to wait. A buffered write, or
     /// a read that read-ahead has fetched, thus gets its reply without a change of thread.
-    fn start(self: &Arc<Self>, request: Request) {
+    fn start(self: &Arc<Self>, request: Request, origin: Origin<'_>) {
         let header = request.header;
         let work = AssertUnwindSafe(self.clone().dispatch(request)).catch_unwind();
         let mut work = work.map(|reply| reply.unwrap_or(Err(Errno::IO)));
         match work.poll_unpin(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(reply) => self.send_reply(header, reply),
-            Poll::Pending => drop(tokio::spawn(self.clone().finish_in_task(header, work))),
+            Poll::Ready(reply) => {
+                self.send_reply(header, reply);
+                if let Origin::Log(logged) = origin {
+                    self.unlog_request(Some(logged));
+                }
+            }
+            Poll::Pending => drop(tokio::spawn(self.clone().finish_in_task(header, self.log_request(origin), work))),
         }
     }
 
@@ -140,7 +146,12 @@ impl Adapter {
         self.fs.committer.journal.forget_call(call_id(header.unique));
     }
 
-    async fn finish_in_task(self: Arc<Self>, header: Header, mut work: impl Future<Output = Reply> + Unpin) {
+    async fn finish_in_task(
+        self: Arc<Self>,
+        header: Header,
+        logged: Option<Logged>,
+        mut work: impl Future<Output = Reply> + Unpin,
+    ) {
         let is_close = header.opcode == op::FLUSH;
         tokio::select! {
             biased;
@@ -149,6 +160,7 @@ impl Adapter {
                 self.abandon(header, work).await;
             }
         }
+        self.unlog_request(logged);
     }
 
     /// Lets the caller die. The work goes on, so that nothing pending is lost, and what it leaves is cleaned up.

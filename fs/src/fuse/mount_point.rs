@@ -41,11 +41,10 @@ pub(crate) struct Connected {
 
 impl MountPoint {
     /// `source` is what the mount table shows.
-    pub(crate) fn mount(dir: &Path, source: &str, read_only: bool, allow_other: bool) -> Result<Connected> {
+    pub(crate) fn mount(dir: &Path, source: &str, read_only: bool, options: &str) -> Result<Connected> {
         let (dir, file) = open_connection(dir, source)?;
         let refusal = |remedy, error| mount_error(&dir, source, remedy, error);
-        let options = format!("default_permissions{}", if allow_other { ",allow_other" } else { "" });
-        let mounted = match mount_directly(&file, &dir, source, read_only, &options) {
+        let mounted = match mount_directly(&file, &dir, source, read_only, options) {
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
                 let access = if read_only { "ro" } else { "rw" };
                 mount_by_helper(&dir, &format!("{access},noatime,fsname={source},subtype=blobweave,{options}"))

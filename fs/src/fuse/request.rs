@@ -15,9 +15,17 @@ pub(super) struct Header {
     pub(super) unique: u64,
     /// The inode that the request is about.
     pub(super) number: InodeNumber,
+    /// It may be unknown unless the request creates a file.
     pub(super) caller: Owner,
     /// The caller's thread id.
     pub(super) thread: u32,
+}
+
+impl Header {
+    /// It may read from `/proc`, so ask only when the answer matters.
+    pub(super) fn is_from_root(&self) -> bool {
+        if self.caller.uid == abi::UNKNOWN_ID { Thread(self.thread).is_root() } else { self.caller.uid == 0 }
+    }
 }
 
 pub(super) struct Request {

@@ -73,7 +73,7 @@ async fn requests_and_replies_have_the_kernels_layout() {
     // INIT
     kernel.send(26, 0, &[7, 40, 4096, u32::MAX, u32::MAX], &[]);
     device.initialize(true, true).unwrap();
-    let init = [7, 40, 4096, 0x7054_e47b, 48 << 16 | 64, 1 << 20, 1, 256, 0x10, 0, 0, 0, 0, 0, 0, 0];
+    let init = [7, 40, 4096, 0x7054_e47b, 48 << 16 | 64, 1 << 20, 1, 256, 0x110, 0, 0, 0, 0, 0, 0, 0];
     assert_eq!(kernel.receive().unwrap(), init);
     let ended = CancellationToken::new();
     serve(mount.fs.clone(), device, ended.clone()).unwrap();

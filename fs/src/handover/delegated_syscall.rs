@@ -16,7 +16,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::protocol::{VERSION, check_same_user, role};
 use crate::base::{InodeNumber, Syscall, SyscallRunner, descriptors, run_isolated};
-use crate::block::ioctl;
+use crate::block::{give_tree_to_group, ioctl};
 use crate::fuse;
 
 const INVALIDATE: u64 = 1;
@@ -27,6 +27,7 @@ const GROW_EXT4: u64 = 5;
 const GROW_XFS: u64 = 6;
 const SET_GROUP: u64 = 7;
 const INVALIDATE_NAME: u64 = 8;
+const GIVE_TREE_TO_GROUP: u64 = 9;
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -55,6 +56,7 @@ impl Request {
             Syscall::GrowExt4 { bytes } => Self::new(GROW_EXT4, &[bytes]),
             Syscall::GrowXfs { bytes } => Self::new(GROW_XFS, &[bytes]),
             Syscall::SetGroup { group, mode } => Self::new(SET_GROUP, &[group.into(), mode.into()]),
+            Syscall::GiveTreeToGroup { group } => Self::new(GIVE_TREE_TO_GROUP, &[group.into()]),
         }
     }
 
@@ -75,6 +77,7 @@ impl Request {
             GROW_EXT4 => Syscall::GrowExt4 { bytes: first },
             GROW_XFS => Syscall::GrowXfs { bytes: first },
             SET_GROUP => Syscall::SetGroup { group: first.try_into().ok()?, mode: second.try_into().ok()? },
+            GIVE_TREE_TO_GROUP => Syscall::GiveTreeToGroup { group: first.try_into().ok()? },
             _ => return None,
         })
     }
@@ -90,6 +93,7 @@ fn perform(syscall: Syscall, descriptor: BorrowedFd<'_>) -> io::Result<()> {
         Syscall::SyncFileSystem => Ok(rustix::fs::syncfs(descriptor)?),
         Syscall::GrowExt4 { bytes } => ioctl::grow_ext4(descriptor, bytes),
         Syscall::GrowXfs { bytes } => ioctl::grow_xfs(descriptor, bytes),
+        Syscall::GiveTreeToGroup { group } => give_tree_to_group(descriptor, group),
         Syscall::SetGroup { group, mode } => {
             std::os::unix::fs::fchown(descriptor, None, Some(group))?;
             Ok(rustix::fs::fchmod(descriptor, rustix::fs::Mode::from_raw_mode(mode))?)
@@ -152,7 +156,7 @@ mod tests {
 
     #[test]
     fn requests_have_their_released_bytes() {
-        let syscalls: [(Syscall, &[u64]); 7] = [
+        let syscalls: [(Syscall, &[u64]); 8] = [
             (Syscall::Invalidate { number: InodeNumber(8), offset: 9, length: 10 }, &[1, 8, 9, 10]),
             (Syscall::SyncDevice, &[2]),
             (Syscall::GrowDevice, &[3]),
@@ -160,6 +164,7 @@ mod tests {
             (Syscall::GrowExt4 { bytes: 11 }, &[5, 11]),
             (Syscall::GrowXfs { bytes: 12 }, &[6, 12]),
             (Syscall::SetGroup { group: 13, mode: 14 }, &[7, 13, 14]),
+            (Syscall::GiveTreeToGroup { group: 15 }, &[9, 15]),
         ];
         for (syscall, words) in syscalls {
             assert_eq!(Request::encode(&syscall).as_bytes(), golden(words));

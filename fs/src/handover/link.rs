@@ -18,7 +18,7 @@ use super::description::{self, Description};
 use super::protocol::{MountDescriptors, Peer, role};
 use crate::base::MountId;
 use crate::fuse::Device;
-use crate::writeback::journal::{Journal, JournalDir, Records};
+use crate::writeback::journal::{Journal, JournalDir, JournalSpace, Records};
 
 /// How often a worker looks for a keeper while it has none.
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(100);
@@ -27,10 +27,10 @@ const FIRST_ATTEMPTS: usize = 50;
 /// For how long mounting and unmounting wait for a keeper that is away. It hears of them when it is back.
 const KEEPER_TIMEOUT: Duration = Duration::from_secs(2);
 
-// The order of a mount's descriptors. The last is missing if the journal has no directory.
+// The order of a mount's descriptors. The journal's directory and the request log follow, if the mount has them.
 const RECORDS: usize = 0;
 const CONNECTION: usize = 1;
-const JOURNAL_DIR: usize = 2;
+const OPTIONAL: usize = 2;
 
 /// A mount that an earlier worker left. Calls on it wait until it is resumed or discarded.
 #[derive(Debug, Clone)]
@@ -67,26 +67,37 @@ impl Kept {
         &self.description.label
     }
 
-    /// The mount's journal, and its FUSE connection.
-    pub(super) fn open(&self) -> Result<(Journal, File)> {
+    pub(super) fn open(&self, space: &JournalSpace) -> Result<Reopened> {
         let records = Records::load(duplicate(&self.descriptors, RECORDS)?.into()).map_err(description::unreadable)?;
         let connection = duplicate(&self.descriptors, CONNECTION)?.into();
         let mut dir = None;
-        if self.descriptors.len() > JOURNAL_DIR {
-            dir = Some(JournalDir::resume(duplicate(&self.descriptors, JOURNAL_DIR)?, self.description.id));
+        let mut request_log = None;
+        for index in OPTIONAL..self.descriptors.len() {
+            let file = File::from(duplicate(&self.descriptors, index)?);
+            if file.metadata().map_err(unusable)?.is_dir() {
+                dir.get_or_insert(JournalDir::resume(file.into(), self.description.id, space.clone()));
+            } else {
+                request_log.get_or_insert(file);
+            }
         }
-        Ok((Journal { records, dir, is_new: false }, connection))
+        Ok(Reopened { journal: Journal { records, dir, is_new: false }, connection, request_log })
     }
 }
 
+/// What a [`Kept`] mount is served from.
+pub(super) struct Reopened {
+    pub(super) journal: Journal,
+    pub(super) connection: File,
+    /// The memory file of the request log.
+    pub(super) request_log: Option<File>,
+}
+
 /// The mounts that the keeper is to hold.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct MountSet {
     mounts: BTreeMap<MountId, MountDescriptors>,
     /// Rises with each change to `mounts`.
     generation: u64,
-    /// Whether a mount is missing from the set, because the kernel is too old to resend its requests.
-    is_incomplete: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -118,7 +129,7 @@ impl KeeperLink {
 
         let kept = mounts.unwrap_or_default().into_iter().map(Kept::new).collect::<Result<Vec<_>>>()?;
         let mounts = kept.iter().map(|kept| (kept.description.id, kept.descriptors.clone())).collect();
-        let set = watch::Sender::new(MountSet { mounts, ..MountSet::default() });
+        let set = watch::Sender::new(MountSet { mounts, generation: 0 });
         let (acknowledge, acknowledged) = watch::channel(None);
         let task =
             AbortOnDropHandle::new(tokio::spawn(keep_in_sync(socket.to_owned(), peer, set.subscribe(), acknowledge)));
@@ -127,23 +138,18 @@ impl KeeperLink {
 
     /// Whether a keeper is connected and holds every mount.
     pub(super) fn holds_all_mounts(&self) -> bool {
-        let MountSet { generation, is_incomplete, .. } = *self.set.borrow();
-        !is_incomplete && *self.acknowledged.borrow() >= Some(generation)
+        let generation = self.set.borrow().generation;
+        *self.acknowledged.borrow() >= Some(generation)
     }
 
     /// Writes the description into the journal, and gives the mount's descriptors to the keeper.
     pub(super) async fn keep(&self, description: &Description, journal: &Journal, device: &Device) -> Result<()> {
-        if !device.can_resend {
-            let dir = description.dir.display();
-            tracing::warn!("the mount on {dir} ends if this process dies: surviving takes Linux 6.9");
-            self.set.send_modify(|set| set.is_incomplete = true);
-            return Ok(());
-        }
         let Some(records) = journal.records.file() else { return Ok(()) };
         description.write(records).map_err(|error| Error::io("cannot describe a mount in its journal", error))?;
 
         let mut all = vec![records.as_fd(), device.file.as_fd()];
         all.extend(journal.dir.as_ref().map(AsFd::as_fd));
+        all.extend(device.request_log.as_ref().map(|log| log.memory_file().as_fd()));
         let descriptors: io::Result<MountDescriptors> = all.iter().map(BorrowedFd::try_clone_to_owned).collect();
         self.update(description.id, Some(descriptors.map_err(unusable)?)).await;
         Ok(())
@@ -224,6 +230,7 @@ mod tests {
     use tokio_util::sync::CancellationToken;
 
     use super::*;
+    use crate::fuse::RequestLog;
     use crate::handover::Keeper;
     use crate::handover::delegated_syscall::SyscallDelegator;
     use crate::writeback::Role;
@@ -237,7 +244,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_kernel_that_cannot_resend_has_no_mount_kept_and_the_keeper_says_so() {
+    async fn the_keeper_holds_the_request_log_of_a_kernel_that_cannot_resend() {
         assert!(device(27, 0).err().unwrap().to_string().contains("Linux 4.20"));
         let dir = tempfile::tempdir().unwrap();
         let keeper = Keeper::start(&dir.path().join("keeper")).await.unwrap();
@@ -256,11 +263,17 @@ mod tests {
             label: String::new(),
         };
 
-        link.keep(&description, &journal, &device(40, 1 << 7).unwrap()).await.unwrap();
+        assert!(device(40, 1 << 7).unwrap().can_resend);
+        let old = Device { request_log: Some(RequestLog::create(None).unwrap()), ..device(39, 0).unwrap() };
+        assert!(!old.can_resend);
+        link.keep(&description, &journal, &old).await.unwrap();
         assert_eq!((keeper.mounts(), link.holds_all_mounts()), (1, true));
+        drop(link);
+
+        let (link, kept) = KeeperLink::open(&dir.path().join("keeper")).await.unwrap();
+        let reopened = kept[0].open(&JournalSpace::default()).unwrap();
+        assert!(reopened.request_log.is_some() && reopened.journal.dir.is_none());
         link.forget(MountId(1)).await;
-        link.keep(&description, &journal, &device(39, 0).unwrap()).await.unwrap();
-        assert_eq!((keeper.mounts(), link.holds_all_mounts()), (0, false));
 
         let mut worker = Command::new("sh");
         worker.args(["-c", "kill -9 $$"]);

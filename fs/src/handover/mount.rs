@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::link::KeeperLink;
 use super::metrics;
-use crate::base::MountId;
+use crate::base::{MountId, SelinuxContext};
 use crate::block::{BlockStack, Disk, FsType};
 use crate::fuse::{self, Device, MountPoint};
 use crate::vfs::FileSystem;
@@ -30,6 +30,9 @@ pub struct MountOptions {
     pub read_only: bool,
     /// Lets in users other than the one who mounts.
     pub allow_other: bool,
+    /// Leaves locks to the kernel, so that they hold only among the users of this mount.
+    pub local_locks: bool,
+    pub selinux_context: Option<SelinuxContext>,
     /// For the next worker, as [`Kept::label`](crate::Kept::label): whatever it needs to find the volume. Up to 8 KiB.
     pub label: String,
 }
@@ -59,13 +62,12 @@ impl fmt::Debug for Mount {
 impl ServedMount {
     pub(super) fn new(
         id: MountId,
-        fs: FileSystem,
+        fs: Arc<FileSystem>,
         device: Device,
         point: MountPoint,
         disk: Option<Disk>,
         keeper: Option<KeeperLink>,
     ) -> Self {
-        let fs = Arc::new(fs);
         let block = Arc::new(BlockStack::new(fs.clone(), device.clone(), point.dir.clone(), disk));
         Self {
             id,
@@ -184,12 +186,13 @@ impl Mount {
         })
     }
 
-    /// Gives the root of a block volume's file system a group, and adds `bits` to its mode. Doing that directly could
+    /// Gives all files of a block volume's file system to a group, as Kubernetes' `fsGroup` does. With
+    /// `trusts_root`, a root directory that needs no change is taken to speak for the rest. Doing that directly could
     /// leave this process waiting for itself.
-    pub fn set_group(&self, group: u32, bits: u32) -> BoxFuture<'_, Result<()>> {
+    pub fn give_to_group(&self, group: u32, trusts_root: bool) -> BoxFuture<'_, Result<()>> {
         Box::pin(async move {
             let Some(disk) = self.0.block.disk() else { return Ok(()) };
-            self.0.block.set_group(disk, group, bits).await
+            self.0.block.give_to_group(disk, group, trusts_root).await
         })
     }
 

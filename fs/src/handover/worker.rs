@@ -12,17 +12,17 @@ use blobweave_rpc::runtime;
 use futures::future::BoxFuture;
 
 use super::delegated_syscall::SyscallDelegator;
-use super::description::Description;
-use super::link::KeeperLink;
+use super::description::{self, Description};
+use super::link::{KeeperLink, Reopened};
 use super::mount::ServedMount;
 use super::{Kept, Mount, MountOptions, allow_many_descriptors, metrics};
 use crate::backend::{View, sdk};
 use crate::base::{MemoryBudget, MountId};
 use crate::block::{BlockOptions, clear_dead_device, kind_of};
-use crate::fuse::{Connected, Device, MountPoint};
+use crate::fuse::{Connected, Device, MountPoint, RequestLog};
 use crate::vfs::FileSystem;
 use crate::writeback::Role;
-use crate::writeback::journal::{Journal, JournalDir, Records};
+use crate::writeback::journal::{Journal, JournalDir, JournalLimits, JournalSpace, Records};
 
 const DEFAULT_BUDGET_BYTES: usize = 512 << 20;
 /// Unlike `/tmp`, it is seldom in memory.
@@ -33,6 +33,7 @@ const DEFAULT_JOURNAL_DIR: &str = "/var/tmp";
 pub struct Worker {
     budget: MemoryBudget,
     journal_dir: PathBuf,
+    journal_space: JournalSpace,
     keeper: Option<KeeperLink>,
 }
 
@@ -41,6 +42,7 @@ struct NewMount {
     volume: blobweave_client::Volume,
     view: View,
     role: Role,
+    local_locks: bool,
     label: String,
 }
 
@@ -64,13 +66,18 @@ impl Worker {
     pub fn new(budget_bytes: usize) -> Self {
         let budget = MemoryBudget::new(budget_bytes);
         metrics::observe_budget(&budget);
-        Self { budget, journal_dir: DEFAULT_JOURNAL_DIR.into(), keeper: None }
+        Self { budget, journal_dir: DEFAULT_JOURNAL_DIR.into(), journal_space: JournalSpace::default(), keeper: None }
     }
 
     /// Where pending writes wait on the local disk. It is `/var/tmp` unless set, and must outlive the worker's container.
     #[must_use]
     pub fn journal_dir(self, dir: impl Into<PathBuf>) -> Self {
         Self { journal_dir: dir.into(), ..self }
+    }
+
+    #[must_use]
+    pub fn journal_limits(self, limits: JournalLimits) -> Self {
+        Self { journal_space: JournalSpace::new(limits), ..self }
     }
 
     /// Makes mounts outlive this process, through the [`Keeper`](crate::Keeper) that listens at `socket`, now or
@@ -84,7 +91,7 @@ impl Worker {
         })
     }
 
-    /// Whether a keeper is connected and holds every mount. Before Linux 6.9 it can hold none.
+    /// Whether a keeper is connected and holds every mount.
     pub fn is_kept(&self) -> bool {
         self.keeper.as_ref().is_some_and(KeeperLink::holds_all_mounts)
     }
@@ -121,7 +128,7 @@ impl Worker {
     pub fn discard(&self, kept: Kept) -> BoxFuture<'_, ()> {
         Box::pin(async move {
             tracing::error!("the mount of volume {} on {} is given up", kept.volume(), kept.dir().display());
-            if let Ok((Journal { dir: Some(dir), .. }, _)) = kept.open() {
+            if let Ok(Reopened { journal: Journal { dir: Some(dir), .. }, .. }) = kept.open(&self.journal_space) {
                 drop(dir.remove());
             }
             if let Some(link) = &self.keeper {
@@ -136,7 +143,7 @@ impl Worker {
         dir: PathBuf,
         options: MountOptions,
     ) -> Result<Mount> {
-        let MountOptions { revision, read_only, allow_other, label } = options;
+        let MountOptions { revision, read_only, allow_other, local_locks, selinux_context, label } = options;
         let backend = sdk::volume(volume.clone());
         let (source, view) = match revision {
             Revision::Head => (volume.name().to_owned(), backend.head()),
@@ -148,8 +155,16 @@ impl Worker {
             volume.check_may_write_as_shared().await?;
         }
 
-        let mount = move || Ok((MountPoint::mount(&dir, &source, read_only, allow_other)?, ()));
-        let (served, description, ()) = self.connect(NewMount { volume, view, role, label }, mount).await?;
+        let mut fuse_options = String::from("default_permissions");
+        if allow_other {
+            fuse_options += ",allow_other";
+        }
+        if let Some(context) = selinux_context {
+            fuse_options += &format!(",{context}");
+        }
+        let mount = move || Ok((MountPoint::mount(&dir, &source, read_only, &fuse_options)?, ()));
+        let (served, description, ()) =
+            self.connect(NewMount { volume, view, role, local_locks, label }, mount).await?;
         served.point.widen_read_ahead();
         if let Err(error) = self.keep(&served, &description).await {
             drop(served.detach());
@@ -175,7 +190,7 @@ impl Worker {
         };
         let source = volume.name().to_owned();
         let mount = move || clear_dead_device(&dir).and_then(|()| MountPoint::mount_detached(&dir, &source));
-        let new = NewMount { volume: volume.clone(), view, role, label: options.label.clone() };
+        let new = NewMount { volume: volume.clone(), view, role, local_locks: false, label: options.label.clone() };
         let (served, description, root) = self.connect(new, mount).await?;
 
         let mount = served.start()?;
@@ -196,7 +211,7 @@ impl Worker {
     /// served or kept yet.
     async fn connect<T: Send + 'static>(
         &self,
-        NewMount { volume, view, role, label }: NewMount,
+        NewMount { volume, view, role, local_locks, label }: NewMount,
         mount: impl FnOnce() -> Result<(Connected, T)> + Send + 'static,
     ) -> Result<(ServedMount, Description, T)> {
         let id = MountId(runtime::random());
@@ -204,13 +219,23 @@ impl Worker {
         let may_extend = volume.feature_level().await? >= FeatureLevel::SECOND;
         let journal = self.create_journal(volume.options().write_mode, id, role)?;
         let fs = FileSystem::new(sdk::volume(volume.clone()), view, journal, role, self.budget.for_mount()).await?;
+        let fs = Arc::new(fs);
 
         let worker = self.clone();
+        let new_fs = fs.clone();
         let mount_and_initialize = move || {
             let (Connected { point, connection }, extra) = mount()?;
             let mut device = worker.device(connection);
             // The kernel has queued its first request by the time that mounting returns, so this does not wait.
-            match device.initialize(version.is_none(), may_extend && !point.is_detached()) {
+            let initialized = device
+                .initialize(version.is_none() && !local_locks, may_extend && !point.is_detached())
+                .and_then(|()| {
+                    if worker.keeper.is_some() && !device.can_resend {
+                        device.request_log = Some(RequestLog::create(new_fs.committer.journal.dir.as_ref())?);
+                    }
+                    Ok(())
+                });
+            match initialized {
                 Ok(()) => Ok((point, device, extra)),
                 Err(error) => {
                     drop(point.unmount(&device));
@@ -252,7 +277,10 @@ impl Worker {
             Error::io(format!("cannot keep a journal in {dir} (name a writable directory on a local disk)"), error)
         };
         let records = if self.keeper.is_some() { Records::create().map_err(failure)? } else { Records::default() };
-        let dir = match (role != Role::Reader).then(|| JournalDir::create(&self.journal_dir, id)).transpose() {
+        let dir = match (role != Role::Reader)
+            .then(|| JournalDir::create(&self.journal_dir, id, self.journal_space.clone()))
+            .transpose()
+        {
             Err(error) if self.keeper.is_none() && write_mode != WriteMode::Staged => {
                 tracing::warn!("pending writes are logged in memory, and so committed sooner: {:#}", failure(error));
                 None
@@ -285,12 +313,16 @@ impl Worker {
             None => volume.head(),
         };
 
-        let (journal, connection) = kept.open()?;
+        let Reopened { journal, connection, request_log } = kept.open(&self.journal_space)?;
+        let request_log = request_log.map(|memory| RequestLog::open(memory, journal.dir.as_ref()));
+        let request_log = request_log.transpose().map_err(description::unreadable)?;
         let fs = FileSystem::new(volume, view, journal, role, self.budget.for_mount()).await?;
         fs.resume().await?;
-        let device = Device { extensions: kept.description.extensions, ..self.device(connection) };
-        device.resend();
+        let device = Device { extensions: kept.description.extensions, request_log, ..self.device(connection) };
+        if device.request_log.is_none() {
+            device.resend();
+        }
         let point = MountPoint { dir: dir.clone(), device: device_number };
-        ServedMount::new(id, fs, device, point, disk, self.keeper.clone()).start()
+        ServedMount::new(id, Arc::new(fs), device, point, disk, self.keeper.clone()).start()
     }
 }

@@ -71,10 +71,10 @@ impl FileSystem {
         Ok(inode.stat())
     }
 
-    /// Clears a file's set-id bits, and returns whether it had any.
-    pub(crate) async fn drop_privileges(&self, number: InodeNumber) -> Result<bool> {
+    /// Clears a file's set-id bits unless the caller may keep them, and returns whether any were cleared.
+    pub(crate) async fn drop_privileges(&self, number: InodeNumber, may_keep: impl FnOnce() -> bool) -> Result<bool> {
         let inode = self.inode(number).await?;
-        if unprivileged_mode(&inode).is_none() {
+        if unprivileged_mode(&inode).is_none() || may_keep() {
             return Ok(false);
         }
         self.set_attributes(number, SetAttributes::default(), true, true).await.map(|_| true)

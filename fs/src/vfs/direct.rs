@@ -62,13 +62,13 @@ impl DirectJournal {
     /// The logs go into a new directory under `root`.
     pub fn create(root: &Path) -> io::Result<Self> {
         let id = MountId(blobweave_rpc::runtime::random());
-        let dir = JournalDir::create(root, id)?;
+        let dir = JournalDir::create(root, id, Default::default())?;
         Ok(Self { id, records: Records::create()?, dir, is_used: AtomicBool::new(false), call: Arc::default() })
     }
 
     fn open(&self) -> io::Result<Journal> {
         let records = Records::load(self.records.file().ok_or(io::ErrorKind::NotFound)?.try_clone()?)?;
-        let dir = JournalDir::resume(self.dir.as_fd().try_clone_to_owned()?, self.id);
+        let dir = JournalDir::resume(self.dir.as_fd().try_clone_to_owned()?, self.id, Default::default());
         Ok(Journal { records, dir: Some(dir), is_new: !self.is_used.swap(true, Relaxed) })
     }
 }

@@ -22,6 +22,7 @@ mod names;
 mod outage;
 mod partition;
 mod pipeline;
+mod platforms;
 mod posix;
 mod postgres;
 pub mod process;

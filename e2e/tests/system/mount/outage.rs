@@ -178,3 +178,47 @@ async fn a_worker_that_is_killed_in_a_cache_invalidation_ends_without_a_successo
     fixture.cluster.restart(provider).await;
     assert!(locker.ended().await.success() && reader.ended().await.success());
 }
+
+/// Before Linux 6.9 the kernel does not resend these calls, and the next worker finds them in the request log.
+#[tokio::test(flavor = "multi_thread")]
+async fn calls_that_wait_outlive_the_worker_and_can_still_be_interrupted() {
+    const WRITERS: usize = 24;
+    let mut fixture = Fixture::without_commit_interval().await;
+    let root = fixture.mount_process();
+    let other = fixture.mount().await;
+    let held = read_write(other.join("lock"));
+    held.lock().unwrap();
+    let open_lock = "f = os.open('lock', os.O_RDONLY); signal.signal(signal.SIGUSR1, lambda *_: os._exit(7))";
+    let mut lockers = [(); 2].map(|()| Caller::start(&root, open_lock, "fcntl.flock(f, fcntl.LOCK_EX)"));
+    let open_files = format!(
+        "from concurrent.futures import ThreadPoolExecutor\n\
+         files = [os.open(str(n), os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_DSYNC) for n in range({WRITERS})]\n\
+         write = lambda n: os.write(files[n], bytes([n + 1]) * 1000_000)"
+    );
+    let write_all = format!("list(ThreadPoolExecutor({WRITERS}).map(write, range({WRITERS})))");
+    let mut writers = Caller::start(&root, &open_files, &write_all);
+    let provider = fixture.cluster.indexes(Role::Provider)[0];
+    fixture.cluster.stop(provider).await;
+
+    for locker in &mut lockers {
+        locker.proceed_until_blocked().await;
+    }
+    writers.proceed();
+    let tasks = format!("/proc/{}/task", writers.process.child.id());
+    let is_blocked = |task: &&String| text(format!("{tasks}/{task}/wchan")).contains("request_wait_answer");
+    eventually("all writers wait", async || names(&tasks).iter().filter(is_blocked).count() == WRITERS).await;
+    // The answer to this call shows that the worker has read all those before it.
+    root.kill_worker();
+    fixture.cluster.restart(provider).await;
+    root.kill_worker();
+
+    assert!(writers.ended().await.success());
+    for number in 0..WRITERS {
+        assert_same(&fixture.committed(&number.to_string()).await, &vec![number as u8 + 1; 1_000_000]);
+    }
+    lockers[0].process.signal(Signal::USR1);
+    assert_eq!(lockers[0].ended().await.code(), Some(7));
+    assert!(lockers[1].process.child.try_wait().unwrap().is_none());
+    held.unlock().unwrap();
+    assert!(lockers[1].ended().await.success());
+}

@@ -75,7 +75,7 @@ impl TestMount {
 
     async fn with(volume: &MemoryVolume, role: Role, budget_bytes: usize) -> Self {
         let journal_root = tempfile::tempdir().unwrap();
-        let dir = Some(JournalDir::create(journal_root.path(), MountId(1)).unwrap());
+        let dir = Some(JournalDir::create(journal_root.path(), MountId(1), Default::default()).unwrap());
         let journal = Journal { records: Records::create().unwrap(), dir, is_new: true };
         Self { fs: file_system(volume, journal, role, budget_bytes).await, volume: volume.clone(), journal_root }
     }
@@ -84,7 +84,11 @@ impl TestMount {
     async fn replace_worker(&mut self) {
         let old = &self.fs.committer.journal;
         let records = Records::load(old.records.file().unwrap().try_clone().unwrap()).unwrap();
-        let dir = JournalDir::resume(old.dir.as_ref().unwrap().as_fd().try_clone_to_owned().unwrap(), MountId(1));
+        let dir = JournalDir::resume(
+            old.dir.as_ref().unwrap().as_fd().try_clone_to_owned().unwrap(),
+            MountId(1),
+            Default::default(),
+        );
         let journal = Journal { records, dir: Some(dir), is_new: false };
         self.fs = file_system(&self.volume, journal, self.fs.committer.role, BUDGET_BYTES).await;
         self.fs.resume().await.unwrap();

@@ -119,8 +119,8 @@ async fn attributes_join_pending_writes_and_set_id_bits_are_dropped() {
     mount.close(handle).await;
     assert_eq!(mount.head(), head + 1);
 
-    assert!(mount.fs.drop_privileges(number).await.unwrap());
-    assert!(!mount.fs.drop_privileges(number).await.unwrap());
+    assert!(mount.fs.drop_privileges(number, || false).await.unwrap());
+    assert!(!mount.fs.drop_privileges(number, || false).await.unwrap());
     assert_eq!(TestMount::new(&mount.volume).await.attributes("f").await.mode, 0o750);
     let usage = mount.fs.usage().await.unwrap();
     assert_eq!((usage.used_bytes, usage.size_bytes), (1, 1 + (1 << 20)));

@@ -163,11 +163,13 @@ impl LockedFile<'_> {
     /// Returns the position of the data.
     fn append_to_log(&mut self, entry: &LogEntry, data: &[u8]) -> io::Result<u64> {
         let dir = self.committer.journal.dir.as_ref();
+        let is_orphan = self.is_orphan();
         let log = match (&mut self.file.log, dir) {
             (Some(log), _) => log,
             (none, Some(dir)) => none.insert(Box::new(FileLog::create(dir, self.inode.number)?)),
             (none, None) => none.insert(Box::new(FileLog::in_memory(self.budget.writes.empty_reservation())?)),
         };
+        log.is_of_orphan = is_orphan;
         let position = log.push(dir, entry, data)?;
         self.record_if_append(entry);
         Ok(position)

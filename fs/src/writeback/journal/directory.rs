@@ -11,15 +11,15 @@ use std::path::Path;
 
 use rustix::fs::{AtFlags, Dir, FlockOperation, Mode, OFlags, flock, fstatvfs, open, openat, statat, unlinkat};
 
+use super::space::{DiskBytes, JournalSpace};
 use crate::base::MountId;
 
 const PREFIX: &str = "blobweave-journal-";
-/// A tenth of the disk is left to other programs, but no more than this.
-const MAX_SPARED_BYTES: u64 = 1 << 30;
 
 pub(crate) struct JournalDir {
     descriptor: OwnedFd,
     name: String,
+    pub(super) space: JournalSpace,
 }
 
 fn dir_name(id: MountId) -> String {
@@ -27,7 +27,7 @@ fn dir_name(id: MountId) -> String {
 }
 
 impl JournalDir {
-    pub(crate) fn create(root: &Path, id: MountId) -> io::Result<Self> {
+    pub(crate) fn create(root: &Path, id: MountId, space: JournalSpace) -> io::Result<Self> {
         fs::create_dir_all(root)?;
         remove_abandoned(root);
 
@@ -36,17 +36,17 @@ impl JournalDir {
         fs::DirBuilder::new().mode(0o700).create(root.join(&hidden))?;
         let Self { descriptor, .. } = Self::lock(root, hidden.clone())?;
         fs::rename(root.join(hidden), root.join(dir_name(id)))?;
-        Ok(Self::resume(descriptor, id))
+        Ok(Self::resume(descriptor, id, space))
     }
 
-    pub(crate) fn resume(descriptor: OwnedFd, id: MountId) -> Self {
-        Self { descriptor, name: dir_name(id) }
+    pub(crate) fn resume(descriptor: OwnedFd, id: MountId, space: JournalSpace) -> Self {
+        Self { descriptor, name: dir_name(id), space }
     }
 
     fn lock(root: &Path, name: String) -> io::Result<Self> {
         let descriptor = open(root.join(&name), OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?;
         flock(&descriptor, FlockOperation::NonBlockingLockExclusive)?;
-        Ok(Self { descriptor, name })
+        Ok(Self { descriptor, name, space: JournalSpace::default() })
     }
 
     pub(crate) fn open(&self, name: &str, flags: OFlags) -> io::Result<File> {
@@ -67,11 +67,15 @@ impl JournalDir {
         }
     }
 
+    /// Whether the disk takes a new file.
     pub(crate) fn check_free_space(&self) -> io::Result<()> {
+        self.check_log_may_grow(0)
+    }
+
+    pub(super) fn check_log_may_grow(&self, log_bytes: u64) -> io::Result<()> {
         let disk = fstatvfs(self)?;
-        let spared_bytes = MAX_SPARED_BYTES.min(disk.f_blocks.saturating_mul(disk.f_frsize) / 10);
-        let free_bytes = disk.f_bavail.saturating_mul(disk.f_frsize);
-        if free_bytes < spared_bytes { Err(io::ErrorKind::StorageFull.into()) } else { Ok(()) }
+        let [total, free] = [disk.f_blocks, disk.f_bavail].map(|blocks| blocks.saturating_mul(disk.f_frsize));
+        self.space.check(DiskBytes { total, free }, log_bytes)
     }
 
     /// Removes the directory with its logs. Returns whether any log still had entries.

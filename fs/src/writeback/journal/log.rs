@@ -11,6 +11,7 @@ use rustix::fs::{MemfdFlags, OFlags, memfd_create};
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::entry::StoredEntry;
+use super::space::Charge;
 use super::{JournalDir, LogEntry, RECORD_BYTES};
 use crate::base::{InodeNumber, Reservation};
 
@@ -26,6 +27,10 @@ pub(crate) struct FileLog {
     stale_bytes: u64,
     /// Set if the log's files are in memory.
     memory: Option<Reservation>,
+    /// Set if they are on the disk.
+    charge: Option<Charge>,
+    /// No commit shortens the log of an orphan, so the limits that ask for one do not hold for it.
+    pub(crate) is_of_orphan: bool,
 }
 
 /// An entry that an earlier worker left.
@@ -56,7 +61,7 @@ impl FileLog {
 
     fn open(dir: &JournalDir, number: InodeNumber, flags: OFlags) -> io::Result<Self> {
         let [entries, data] = file_names(number).map(|name| dir.open(&name, flags));
-        Ok(Self::at_start(entries?, Arc::new(data?), None))
+        Ok(Self { charge: Some(dir.space.charge()), ..Self::at_start(entries?, Arc::new(data?), None) })
     }
 
     /// The log of a mount that has no directory. It is full when `memory` cannot grow.
@@ -71,7 +76,16 @@ impl FileLog {
     }
 
     fn at_start(entries: File, data: Arc<File>, memory: Option<Reservation>) -> Self {
-        Self { entries, data, entries_bytes: 0, data_bytes: 0, stale_bytes: 0, memory }
+        Self {
+            entries,
+            data,
+            entries_bytes: 0,
+            data_bytes: 0,
+            stale_bytes: 0,
+            memory,
+            charge: None,
+            is_of_orphan: false,
+        }
     }
 
     pub(crate) fn remove(dir: &JournalDir, number: InodeNumber) {
@@ -90,7 +104,14 @@ impl FileLog {
         self.stale_bytes = self.data_bytes;
         self.entries_bytes = 0;
         self.data_bytes = 0;
+        self.update_charge();
         Ok(())
+    }
+
+    fn update_charge(&mut self) {
+        if let Some(charge) = &mut self.charge {
+            charge.set(self.entries_bytes + self.data_bytes.max(self.stale_bytes));
+        }
     }
 
     pub(crate) fn bytes(&self) -> u64 {
@@ -101,7 +122,7 @@ impl FileLog {
     pub(crate) fn push(&mut self, dir: Option<&JournalDir>, entry: &LogEntry, data: &[u8]) -> io::Result<u64> {
         let (before, added) = (self.bytes(), (data.len() + RECORD_BYTES) as u64);
         if let Some(dir) = dir.filter(|_| before % SPACE_CHECK_BYTES + added >= SPACE_CHECK_BYTES) {
-            dir.check_free_space()?;
+            dir.check_log_may_grow(if self.is_of_orphan { 0 } else { before + added })?;
         }
         if self.memory.as_mut().is_some_and(|memory| !memory.try_resize((before + added) as usize)) {
             return Err(io::ErrorKind::OutOfMemory.into());
@@ -131,6 +152,7 @@ impl FileLog {
         let position = self.data_bytes;
         self.entries_bytes += RECORD_BYTES as u64;
         self.data_bytes += data_bytes;
+        self.update_charge();
         position
     }
 }
@@ -141,11 +163,25 @@ mod tests {
 
     use super::*;
     use crate::base::{CallId, MountId};
+    use crate::writeback::journal::{JournalLimits, JournalSpace};
+
+    #[test]
+    fn a_log_stops_at_the_journals_size_unless_it_is_an_orphans() {
+        let root = tempfile::tempdir().unwrap();
+        let space = JournalSpace::new(JournalLimits { max_bytes: Some(6 << 20), free_percent: 0 });
+        let dir = JournalDir::create(root.path(), MountId(1), space).unwrap();
+        let data = vec![0; 1 << 20];
+        let write = LogEntry::Write { offset: None, length: 1 << 20, call: CallId(1), time: timestamp(0) };
+        for (is_of_orphan, mebibytes) in [(false, 6), (true, 10), (false, 6)] {
+            let mut log = FileLog { is_of_orphan, ..FileLog::create(&dir, InodeNumber(2)).unwrap() };
+            assert_eq!((0..10).take_while(|_| log.push(Some(&dir), &write, &data).is_ok()).count(), mebibytes);
+        }
+    }
 
     #[test]
     fn a_restarted_log_replays_only_new_entries_and_keeps_only_the_space_that_it_used() {
         let root = tempfile::tempdir().unwrap();
-        let dir = JournalDir::create(root.path(), MountId(1)).unwrap();
+        let dir = JournalDir::create(root.path(), MountId(1), Default::default()).unwrap();
         let number = InodeNumber(2);
         let write = |length| LogEntry::Write { offset: None, length, call: CallId(length), time: timestamp(0) };
         let mut log = FileLog::create(&dir, number).unwrap();

@@ -13,6 +13,7 @@ pub(crate) mod fuzz;
 mod key;
 mod log;
 mod records;
+mod space;
 mod values;
 
 pub(crate) use self::directory::JournalDir;
@@ -20,6 +21,8 @@ pub(crate) use self::entry::LogEntry;
 pub(crate) use self::key::{Key, LockOwner};
 pub(crate) use self::log::{FileLog, Replayed};
 pub(crate) use self::records::{DESCRIPTION_BYTES, Records};
+pub use self::space::JournalLimits;
+pub(crate) use self::space::JournalSpace;
 pub(crate) use self::values::{
     CommitId, HandleRecord, LockRecord, Losses, OrphanLog, PastVersionRecord, PipelineRecord,
 };

@@ -152,7 +152,7 @@ mod tests {
     #[test]
     fn the_next_worker_finds_what_waits_and_the_batch_that_was_begun() {
         let root = tempfile::tempdir().unwrap();
-        let dir = Some(JournalDir::create(root.path(), MountId(1)).unwrap());
+        let dir = Some(JournalDir::create(root.path(), MountId(1), Default::default()).unwrap());
         let journal = Arc::new(Journal { records: Records::create().unwrap(), dir, is_new: true });
         let write = |inode, length| {
             let change = SmallChange { offset: 0, data: &vec![7; length], set: SetAttributes::default() };
