@@ -1,8 +1,10 @@
 //! The `blobweave` program. It parses the command line, sets up the process, and dispatches to one module for each
 //! family of commands. Under the name `kubectl-blobweave`, the same binary is the kubectl plugin.
 
+mod allocator;
 mod args;
 mod bench;
+mod cgroup;
 mod cluster;
 mod completions;
 mod credentials;
@@ -42,9 +44,6 @@ use crate::output::Output;
 use crate::process::interruptible;
 use crate::serve::ServerOptions;
 use crate::telemetry::{OnBindFailure, Telemetry};
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// The blocking threads that a client command gets for disk I/O, in addition to one for each core.
 const DISK_THREADS: usize = 4;

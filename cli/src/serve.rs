@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
-use blobweave_core::units::{parse_duration, parse_size};
-use blobweave_rpc::Transport;
+use anyhow::{Result, ensure};
+use blobweave_core::units::{format_size, parse_duration, parse_size};
+use blobweave_rpc::{Transport, memory};
 use blobweave_server::{
     ArchiveConfig, Listener, ManagerConfig, Role, Running, StoreConfig, start_dev, start_manager, start_store,
 };
@@ -16,6 +16,11 @@ use tokio_util::sync::CancellationToken;
 use crate::args::DEFAULT_ENDPOINT;
 use crate::output::Output;
 use crate::value_parsers::split_addresses;
+use crate::{allocator, cgroup};
+
+/// Below this, what a server needs whatever it does leaves no room for its buffers.
+const MIN_MEMORY_BYTES: u64 = 128 << 20;
+const TMPFS_MAGIC: rustix::fs::FsWord = 0x0102_1994;
 
 #[derive(Debug, Args)]
 pub struct DevArgs {
@@ -78,9 +83,14 @@ pub struct ServeArgs {
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     repair_rate: Option<u64>,
 
-    /// A provider's RAM for data of volumes with durability=memory that is not on its disk yet [default: 256Mi]
+    /// A provider's RAM for data of volumes with durability=memory that is not on its disk yet [default: 256Mi, or an
+    /// eighth of --memory]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     buffer: Option<u64>,
+
+    /// The limit that the server sizes its buffers and caches to [default: that of its cgroup]
+    #[arg(long, value_name = "SIZE", value_parser = parse_memory)]
+    memory: Option<u64>,
 
     /// This provider's directory goes when its host does. Only volumes that name its pool use it
     #[arg(long, requires = "pool")]
@@ -135,7 +145,33 @@ fn archive_config(url: Option<&String>, settings: Option<PathBuf>) -> Option<Arc
     url.filter(|url| !url.is_empty()).map(|url| ArchiveConfig::new(url, settings))
 }
 
+fn parse_memory(text: &str) -> Result<u64> {
+    let bytes = parse_size(text)?;
+    ensure!(bytes >= MIN_MEMORY_BYTES, "a server needs at least {}", format_size(MIN_MEMORY_BYTES));
+    Ok(bytes)
+}
+
+fn set_memory_limit(bytes: u64) {
+    if bytes < MIN_MEMORY_BYTES {
+        let [bytes, least] = [bytes, MIN_MEMORY_BYTES].map(format_size);
+        tracing::warn!(
+            "the memory limit leaves a server {bytes}, and it may be killed with less than {least}: raise it"
+        );
+    }
+    let bytes = bytes.max(MIN_MEMORY_BYTES);
+    tracing::info!("buffers and caches are sized to a memory limit of {}", format_size(bytes));
+    allocator::fit_to_limit(bytes);
+    memory::set_limit(bytes.try_into().unwrap_or(usize::MAX));
+}
+
 impl ServeArgs {
+    /// A data directory in RAM counts against the cgroup too.
+    fn memory_limit(&self) -> Option<u64> {
+        let is_in_ram = rustix::fs::statfs(&self.data_dir).is_ok_and(|found| found.f_type == TMPFS_MAGIC);
+        let stored_bytes = self.capacity.filter(|_| is_in_ram).unwrap_or(0);
+        self.memory.or_else(|| Some(cgroup::memory_limit()?.saturating_sub(stored_bytes)))
+    }
+
     pub fn role(&self) -> Role {
         match self.role {
             ServerRole::VersionManager => Role::VersionManager,
@@ -154,6 +190,10 @@ pub struct ServerOptions {
 }
 
 pub async fn dev(args: DevArgs, options: ServerOptions, out: Output, stop: CancellationToken) -> Result<()> {
+    // The version manager and the provider get half each. The metadata shard needs little.
+    if let Some(bytes) = cgroup::memory_limit() {
+        set_memory_limit(bytes / 2);
+    }
     let start = async {
         let listener = Listener::bind(&args.listen, &options.transport).await?;
         start_dev(listener, &args.data_dir, base_manager_config(Vec::new(), &args.archives, &options)).await
@@ -162,6 +202,9 @@ pub async fn dev(args: DevArgs, options: ServerOptions, out: Output, stop: Cance
 }
 
 pub async fn serve(args: ServeArgs, options: ServerOptions, out: Output, stop: CancellationToken) -> Result<()> {
+    if let Some(bytes) = args.memory_limit() {
+        set_memory_limit(bytes);
+    }
     let start = async {
         let listener = Listener::bind(&args.listen, &options.transport).await?;
         if args.role() == Role::VersionManager {

@@ -143,11 +143,15 @@ pub struct Tag {
     pub name: String,
     pub version: Version,
     pub created: Timestamp,
+    /// The volume's size when the tag was made. `None` if that was unlimited, or if the first release made the tag.
+    #[serde(rename = "sizeBytes")]
+    pub size_bytes: Option<u64>,
 }
 
 impl Tag {
     pub(crate) fn from_proto(tag: proto::Tag) -> Self {
-        Self { name: tag.name, version: tag.version, created: timestamp(tag.created) }
+        let size_bytes = Some(tag.size_bytes).filter(|bytes| *bytes > 0);
+        Self { name: tag.name, version: tag.version, created: timestamp(tag.created), size_bytes }
     }
 }
 

@@ -11,6 +11,7 @@ mod channel;
 pub mod connections;
 mod leader_call;
 mod managers;
+pub mod memory;
 pub mod open_files;
 mod options;
 pub mod retry;

@@ -16,6 +16,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_FAILOVER_PAUSE: Duration = Duration::from_millis(50);
 const FIRST_COSTLY_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_COSTLY_PAUSE: Duration = Duration::from_secs(2);
+const FIRST_OUTSIDE_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_OUTSIDE_PAUSE: Duration = Duration::from_secs(8);
 
 /// The pauses between the attempts of one operation. Each pause is about twice the one before, up to a bound.
 #[derive(Debug)]
@@ -43,6 +45,11 @@ impl Backoff {
         Self { first_pause: FIRST_COSTLY_PAUSE, longest_pause: LONGEST_COSTLY_PAUSE, ..Self::start() }
     }
 
+    /// Like [`Backoff::start`], for background work on a service that may be throttling us, such as the archive.
+    pub fn start_for_outside_service() -> Self {
+        Self { first_pause: FIRST_OUTSIDE_PAUSE, longest_pause: LONGEST_OUTSIDE_PAUSE, ..Self::start() }
+    }
+
     /// Whether the operation has been tried for `timeout`. That is never so for `Duration::MAX`.
     pub fn has_expired(&self, timeout: Duration) -> bool {
         self.began.elapsed() >= timeout
@@ -53,7 +60,8 @@ impl Backoff {
         tokio::time::sleep(self.next_pause()).await;
     }
 
-    fn next_pause(&mut self) -> Duration {
+    /// For a caller that sleeps by itself.
+    pub fn next_pause(&mut self) -> Duration {
         let pauses = self.pauses.get_or_insert_with(|| {
             ExponentialBuilder::new()
                 .with_min_delay(self.first_pause)
@@ -82,6 +90,7 @@ mod tests {
             (Backoff::start(), FIRST_PAUSE, LONGEST_PAUSE),
             (Backoff::start_for_failover(), FIRST_PAUSE, LONGEST_FAILOVER_PAUSE),
             (Backoff::start_for_costly_attempts(), FIRST_COSTLY_PAUSE, LONGEST_COSTLY_PAUSE),
+            (Backoff::start_for_outside_service(), FIRST_OUTSIDE_PAUSE, LONGEST_OUTSIDE_PAUSE),
         ];
         for (backoff, first, bound) in policies {
             for (attempt, pause) in pauses(backoff).into_iter().enumerate() {

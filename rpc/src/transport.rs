@@ -17,9 +17,14 @@ use crate::tls::{Credentials, Identity, Role};
 
 // By default rustls reads 4 KiB from the socket at a time, and writes 64 KiB.
 const READ_BUFFER_BYTES: usize = 128 << 10;
-const WRITE_BUFFER_BYTES: usize = 1 << 20;
+const MAX_WRITE_BUFFER_BYTES: usize = 1 << 20;
 /// The first byte of a TLS handshake.
 const TLS_HANDSHAKE_BYTE: u8 = 0x16;
+
+/// Each connection has such a buffer.
+fn write_buffer_bytes() -> usize {
+    crate::memory::share(MAX_WRITE_BUFFER_BYTES, 4096)
+}
 
 /// An open connection.
 pub trait Duplex: AsyncRead + AsyncWrite + Unpin + Send {}
@@ -99,7 +104,7 @@ impl Transport {
             io::Error::other(format!("TLS failed (the server needs credentials of our CA and realm, {realm}): {cause}"))
         })?;
         let (_, session) = stream.get_mut();
-        session.set_buffer_limit(Some(WRITE_BUFFER_BYTES));
+        session.set_buffer_limit(Some(write_buffer_bytes()));
         // The DNS name is not enough: a shared CA may have issued the realm's name to someone else.
         match peer_role(session, realm) {
             Some(Role::Member) => Ok(Box::new(stream)),
@@ -120,7 +125,7 @@ impl Transport {
         let own = credentials.current();
         let mut stream = TlsAcceptor::from(own.server.clone()).accept(stream).await?;
         let (_, session) = stream.get_mut();
-        session.set_buffer_limit(Some(WRITE_BUFFER_BYTES));
+        session.set_buffer_limit(Some(write_buffer_bytes()));
         let role = peer_role(session, &own.identity.realm);
         Ok((Box::new(stream), role))
     }

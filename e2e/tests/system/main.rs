@@ -10,6 +10,7 @@ mod fuzzed_calls;
 mod harness;
 mod hosts;
 mod managers;
+mod memory_limit;
 mod mount;
 mod recovery;
 mod released;

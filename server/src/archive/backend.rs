@@ -1,6 +1,7 @@
 //! Builds the object_store client for an archive's URL and settings: a local directory, S3, Google Cloud Storage or
 //! Azure.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -34,6 +35,14 @@ fn local_path(url: &str) -> Option<&Path> {
 /// Validates the URL and the settings without a request. A local path is not examined, since it may not be mounted yet.
 pub fn check(config: &ArchiveConfig) -> Result<()> {
     if local_path(&config.url).is_some() { Ok(()) } else { open(config).map(drop) }
+}
+
+/// Blocks. Changes when the settings' files do. It is `None` if [`open`] must have a look: at a local directory, which
+/// may have gone, or at files that cannot be read.
+pub fn settings_digest(config: &ArchiveConfig) -> Option<u64> {
+    let mut hasher = DefaultHasher::new();
+    config.settings.as_deref().map(settings::from_directory).transpose().ok()?.hash(&mut hasher);
+    local_path(&config.url).is_none().then(|| hasher.finish())
 }
 
 /// Blocks, because it reads the settings from their files.

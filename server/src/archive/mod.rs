@@ -82,8 +82,18 @@ impl Archives {
 #[derive(Debug)]
 pub struct Archive {
     config: ArchiveConfig,
-    /// Created on first use, and dropped after a failed request.
-    client: Mutex<Option<Arc<dyn ObjectStore>>>,
+    /// Created on first use.
+    client: Mutex<Option<Client>>,
+}
+
+/// It holds the archive's connections and its token, so it outlasts an outage or throttling.
+#[derive(Debug, Clone)]
+struct Client {
+    objects: Arc<dyn ObjectStore>,
+    /// The [`backend::settings_digest`] that it was built with.
+    settings: u64,
+    /// A request has failed since the settings were read. They may have been renewed.
+    has_failed: bool,
 }
 
 impl Archive {
@@ -92,12 +102,21 @@ impl Archive {
     }
 
     async fn client(&self) -> Result<Arc<dyn ObjectStore>> {
-        if let Some(client) = self.client.lock().clone() {
-            return Ok(client);
+        let last = self.client.lock().clone();
+        if let Some(client) = last.as_ref().filter(|client| !client.has_failed) {
+            return Ok(client.objects.clone());
         }
         let config = self.config.clone();
-        let client = runtime::blocking(move || backend::open(&config)).await?;
-        Ok(self.client.lock().insert(client).clone())
+        let client = runtime::blocking(move || {
+            let settings = backend::settings_digest(&config);
+            let objects = match last.filter(|last| Some(last.settings) == settings) {
+                Some(last) => last.objects,
+                None => backend::open(&config)?,
+            };
+            Ok(Client { objects, settings: settings.unwrap_or_default(), has_failed: false })
+        });
+        let client = client.await?;
+        Ok(self.client.lock().insert(client).objects.clone())
     }
 
     /// Converts the error of a request. A missing object becomes `PathNotFound`, and an unknown failure `Unavailable`.
@@ -105,9 +124,15 @@ impl Archive {
         let kind = match cause {
             object_store::Error::NotFound { .. } => ErrorKind::PathNotFound,
             object_store::Error::AlreadyExists { .. } => ErrorKind::AlreadyExists,
-            _ => {
-                // The credentials may have been renewed, so the next request reads the settings again.
+            // A new client gets a new token.
+            object_store::Error::Unauthenticated { .. } | object_store::Error::PermissionDenied { .. } => {
                 *self.client.lock() = None;
+                ErrorKind::Unavailable
+            }
+            _ => {
+                if let Some(client) = &mut *self.client.lock() {
+                    client.has_failed = true;
+                }
                 ErrorKind::Unavailable
             }
         };
@@ -196,6 +221,29 @@ mod tests {
         let refusal = archive.write("directory/object", [Bytes::from("other")]).await.unwrap_err();
         assert_eq!(refusal.kind(), ErrorKind::AlreadyExists);
         assert_eq!(archive.read("directory/object", None).await.unwrap(), "onetwo");
+    }
+
+    #[tokio::test]
+    async fn the_client_is_replaced_only_when_it_is_refused_or_its_settings_change() {
+        let settings = tempfile::tempdir().unwrap();
+        let set = |name: &str, value: &str| std::fs::write(settings.path().join(name), value).unwrap();
+        set("AWS_ENDPOINT", "https://127.0.0.1:1");
+        set("AWS_ACCESS_KEY_ID", "id");
+        set("AWS_SECRET_ACCESS_KEY", "first");
+        let config = ArchiveConfig::new("s3://bucket", Some(settings.path().into()));
+        let archive = Archive { config, client: Mutex::default() };
+        let outlasts = async |cause| {
+            let before = archive.client().await.unwrap();
+            archive.failure("read", "object", cause);
+            Arc::ptr_eq(&before, &archive.client().await.unwrap())
+        };
+        let throttled = || object_store::Error::Generic { store: "S3", source: "503 Slow Down".into() };
+
+        assert!(outlasts(throttled()).await);
+        assert!(!outlasts(object_store::Error::PermissionDenied { path: String::new(), source: "403".into() }).await);
+        set("AWS_SECRET_ACCESS_KEY", "second");
+        assert!(!outlasts(throttled()).await);
+        assert!(outlasts(throttled()).await);
     }
 
     #[tokio::test]

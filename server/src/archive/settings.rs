@@ -15,7 +15,7 @@ const HOST_PART_SUFFIXES: [&str; 2] = ["region", "account_name"];
 const TRUE_VALUES: [&str; 5] = ["true", "1", "on", "yes", "y"];
 const BYTE_ORDER_MARK: char = '\u{feff}';
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Setting {
     /// As the user spelled it. Names are not case-sensitive.
     pub name: String,

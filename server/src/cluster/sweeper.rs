@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use blobweave_core::id::{Epoch, GroupId, StoreId, TenantId};
 use blobweave_proto::{Error, Result, v1 as proto};
-use blobweave_rpc::runtime;
+use blobweave_rpc::{memory, runtime};
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{FutureExt, StreamExt, stream};
@@ -29,8 +29,11 @@ const STEP_TIMEOUT: Duration = Duration::from_secs(30);
 const EMPTY_STORE_TIMEOUT: Duration = Duration::from_millis(500);
 /// A call takes whole groups up to this many marks, and at least one group.
 const MARKS_PER_CALL: usize = 1 << 20;
+
 /// Each member of a group is sent a copy of its marks. This bounds the copies of one sweep that exist at a time.
-const MARKS_IN_FLIGHT: usize = 1 << 22;
+fn marks_in_flight() -> usize {
+    memory::share(32 << 20, 32) / size_of::<u64>()
+}
 
 /// What is marked and swept as one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -175,7 +178,7 @@ impl<'a> Sweeper<'a> {
                 by_store.entry(*store).or_default().push(*group);
             }
         }
-        let in_flight = Semaphore::new(MARKS_IN_FLIGHT);
+        let in_flight = Semaphore::new(marks_in_flight());
         let holders = self.listings.generations(Scope::Tenant(tenant));
         let mut sweeps = Vec::new();
         for (store, groups) in by_store {
@@ -278,7 +281,7 @@ async fn sweep_tenant_on(
     let mut total = Reply::default();
     while !groups.is_empty() {
         let call = CallSize::of_next(groups.iter().map(|group| marks.count_in(*group)));
-        let _memory = in_flight.acquire_many(call.marks.min(MARKS_IN_FLIGHT) as u32).await;
+        let _memory = in_flight.acquire_many(call.marks.min(marks_in_flight()) as u32).await;
         check_up(leader, store)?;
         let marked = groups.iter().take(call.groups).filter_map(|group| marks.of_group(*group)).collect();
         let request = proto::SweepTenantRequest { groups: marked, ..header.clone() };

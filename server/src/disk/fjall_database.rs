@@ -5,15 +5,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use blobweave_proto::{Error, ErrorKind, Result};
-use blobweave_rpc::open_files;
+use blobweave_rpc::{memory, open_files};
 use bytes::Bytes;
 use fjall::{Keyspace, KeyspaceCreateOptions, PersistMode, Readable};
 
 use super::Database;
 use crate::rows::{Changes, Rows, Scan, bounds};
 
-const CACHE_BYTES: u64 = 64 << 20;
-const MEMTABLE_BYTES: u64 = 16 << 20;
+const MAX_CACHE_BYTES: usize = 64 << 20;
+/// fjall stores this setting, so a database keeps the size that it was created with.
+const MAX_MEMTABLE_BYTES: usize = 16 << 20;
 /// The limit on fjall's write-ahead journal, which bounds what a restart replays. fjall allows no lower limit.
 const JOURNAL_BYTES: u64 = 64 << 20;
 /// The threads that flush memtables and compact tables.
@@ -47,11 +48,13 @@ fn failure(path: &Path, error: fjall::Error) -> Error {
 impl FjallDatabase {
     pub fn open(path: PathBuf) -> Result<Self> {
         let open = || {
-            let builder = fjall::Database::builder(&path).cache_size(CACHE_BYTES).max_journaling_size(JOURNAL_BYTES);
+            let cache_bytes = memory::share(MAX_CACHE_BYTES, 16) as u64;
+            let builder = fjall::Database::builder(&path).cache_size(cache_bytes).max_journaling_size(JOURNAL_BYTES);
             let open_tables = MIN_OPEN_TABLES.max(open_files::reserve() / RESERVE_SHARE);
             let database = builder.worker_threads(WORKER_THREADS).max_cached_files(Some(open_tables)).open()?;
+            let memtable_bytes = memory::share(MAX_MEMTABLE_BYTES, 32) as u64;
             let keyspace =
-                database.keyspace("rows", || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES))?;
+                database.keyspace("rows", || KeyspaceCreateOptions::default().max_memtable_size(memtable_bytes))?;
             Ok((database, keyspace))
         };
         let (database, keyspace) = open().map_err(|error| failure(&path, error))?;

@@ -42,7 +42,7 @@ use blobweave_core::limits::MANAGER_MESSAGE_BYTES;
 use blobweave_proto::v1::manager_server::{self, ManagerServer};
 use blobweave_proto::v1::membership_server;
 use blobweave_proto::{Error, ErrorKind, Result};
-use blobweave_rpc::{Transport, runtime};
+use blobweave_rpc::{Transport, memory, runtime};
 use futures::future::BoxFuture;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -99,7 +99,7 @@ impl ManagerConfig {
             archive_interval: Duration::from_secs(300),
             default_replicas: 3,
             collect_interval: Duration::from_secs(10),
-            marks_per_pass: 1 << 22,
+            marks_per_pass: memory::share(32 << 20, 32) / size_of::<u64>(),
             session_lease: Duration::from_secs(30),
             repair_after: Duration::from_secs(300),
             lock_lease: Duration::from_secs(20),

@@ -22,7 +22,7 @@ use super::history::History;
 use super::log::{Limits, Log};
 use super::membership::LevelGate;
 use super::network::Network;
-use super::requests::PROPOSAL_QUEUE_BYTES;
+use super::requests::proposal_queue_bytes;
 use super::stand_aside::Aside;
 use super::state_machine::{StateMachine, as_snapshot};
 use super::types::{Metrics, Raft};
@@ -145,7 +145,7 @@ impl Consensus {
             aside,
             fatal,
             leadership: watch::Sender::new(None),
-            proposal_queue: Arc::new(Semaphore::new(PROPOSAL_QUEUE_BYTES)),
+            proposal_queue: Arc::new(Semaphore::new(proposal_queue_bytes())),
             outgoing_snapshots,
             incoming_snapshot_lock: Mutex::default(),
             bootstrap_lock: Arc::default(),

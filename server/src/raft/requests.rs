@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use blobweave_core::id::ManagerId;
 use blobweave_proto::{Error, ErrorKind, Result};
+use blobweave_rpc::memory;
 use blobweave_rpc::retry::Backoff;
 use bytes::Bytes;
 use futures::FutureExt;
@@ -23,7 +24,7 @@ use super::types::{Command, MembershipExt, ProposalResponder};
 use crate::rows::Rows;
 
 /// Backpressure: the proposals that are not applied yet take no more than this.
-pub const PROPOSAL_QUEUE_BYTES: usize = 64 << 20;
+const MAX_PROPOSAL_QUEUE_BYTES: usize = 64 << 20;
 /// Each proposal counts as at least this much, which bounds the number of proposals in the queue.
 const MIN_PROPOSAL_BYTES: usize = 16 << 10;
 /// How often a waiting request checks that its leader still has a quorum.
@@ -34,6 +35,10 @@ const MAX_QUORUM_CHECKS: usize = 60;
 const QUORUM_TIMEOUT: Duration = Duration::from_secs(2);
 /// A follower redirects clients to its leader for this long after its last contact with that leader.
 const LEADER_HINT_LIFETIME: Duration = Duration::from_secs(1);
+
+pub fn proposal_queue_bytes() -> usize {
+    memory::share(MAX_PROPOSAL_QUEUE_BYTES, 16)
+}
 
 impl Consensus {
     /// Returns the state machine's reply, once the command is committed and applied. After `Unavailable`, or if this
@@ -49,7 +54,7 @@ impl Consensus {
     }
 
     async fn replicate(&self, command: Bytes) -> Result<Bytes> {
-        let queue_bytes = command.len().max(MIN_PROPOSAL_BYTES) as u32;
+        let queue_bytes = command.len().max(MIN_PROPOSAL_BYTES).min(proposal_queue_bytes()) as u32;
         let mut backoff = Backoff::start();
         loop {
             let permit = self.proposal_queue.clone().acquire_many_owned(queue_bytes).await.map_err(|_| stopping())?;

@@ -15,6 +15,8 @@ use tonic::{Code, Status};
 use tracing::Instrument;
 
 use super::grant_memory::GrantMemory;
+use super::memory_limit::{PutAdmission, count_until_sent};
+use super::message::PUT;
 use super::{Caller, metrics};
 
 /// The metrics label for calls that reached no method. Their paths could be anything, so they must not become labels.
@@ -30,6 +32,8 @@ pub(super) struct AuthLayer {
     pub(super) routes: Weak<Routes>,
     pub(super) stop: CancellationToken,
     pub(super) grant_memory: Arc<GrantMemory>,
+    /// Only a store with a memory limit has this.
+    pub(super) put_admission: Option<Arc<PutAdmission>>,
 }
 
 impl AuthLayer {
@@ -51,13 +55,7 @@ impl AuthLayer {
         let span = rpc::server_span(method, request.headers());
         let grant = caller.clone().grant().filter(|_| method.starts_with(OWN_PACKAGE));
         let call = async {
-            match grant {
-                Some(grant) => {
-                    let served = self.grant_memory.serve(&grant, method, request, |request| self.route(request)).await;
-                    served.unwrap_or_else(Status::into_http)
-                }
-                None => self.route(request).await,
-            }
+            self.route_within_limits(grant.as_deref(), method, request).await.unwrap_or_else(Status::into_http)
         };
         let Some(response) = self.stop.run_until_cancelled(call).instrument(span.clone()).await else {
             return stopping();
@@ -71,6 +69,24 @@ impl AuthLayer {
         let label = if code == Code::Unimplemented { NO_METHOD } else { method };
         metrics::record_call(label, code, started.elapsed());
         response
+    }
+
+    async fn route_within_limits(
+        &self,
+        grant: Option<&str>,
+        method: &str,
+        mut request: http::Request<Body>,
+    ) -> Result<http::Response<Body>, Status> {
+        let mut _put_memory = None;
+        if let Some(admission) = self.put_admission.clone().filter(|_| method == PUT) {
+            let (body, permits) = admission.admit(grant, std::mem::take(request.body_mut())).await?;
+            *request.body_mut() = body;
+            _put_memory = Some(permits);
+        }
+        match grant {
+            Some(grant) => self.grant_memory.serve(grant, method, request, |request| self.route(request)).await,
+            None => Ok(count_until_sent(self.route(request).await)),
+        }
     }
 
     async fn route(&self, request: http::Request<Body>) -> http::Response<Body> {

@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 use blobweave_core::limits::{GRANT_CALLS, GRANT_MESSAGE_BYTES, GRANT_PUT_BYTES, STORE_MESSAGE_BYTES};
 use blobweave_proto::{Error, ErrorKind};
+use blobweave_rpc::memory;
 use bytes::Bytes;
 use futures::{TryStreamExt, stream};
 use http_body::Frame;
@@ -20,13 +21,11 @@ use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::http;
 
+use super::message::{Counted, PREFIX_BYTES, PUT, announced_length};
 use crate::shares::Shares;
 
 /// A message of up to this size takes no memory besides its call's.
 const SMALL_MESSAGE_BYTES: usize = 16 << 10;
-/// A gRPC message begins with a flag, and its length in four bytes.
-const PREFIX_BYTES: usize = 5;
-const PUT: &str = "blobweave.v1.ValueStore/Put";
 const SUBMIT: &str = "blobweave.v1.Manager/Submit";
 
 /// One limit, which each grant has for itself.
@@ -74,19 +73,7 @@ pub(super) struct GrantMemory {
 
 impl Default for GrantMemory {
     fn default() -> Self {
-        Self::new(GRANT_PUT_BYTES, GRANT_MESSAGE_BYTES)
-    }
-}
-
-/// Bytes of a reply, which count until they are dropped.
-struct Unsent {
-    bytes: Bytes,
-    _permits: Arc<[OwnedSemaphorePermit; 2]>,
-}
-
-impl AsRef<[u8]> for Unsent {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
+        Self::new(GRANT_PUT_BYTES, memory::share(GRANT_MESSAGE_BYTES, 8))
     }
 }
 
@@ -146,7 +133,7 @@ impl GrantMemory {
             match enough.map_or_else(|| self.replies.try_take(grant, bytes), Ok) {
                 Ok(memory) => {
                     let permits = Arc::new([call, memory]);
-                    let count = move |bytes| Bytes::from_owner(Unsent { bytes, _permits: permits.clone() });
+                    let count = move |bytes| Bytes::from_owner(Counted { bytes, _guard: permits.clone() });
                     let counted = frames.into_iter().map(move |frame| frame.map_data(&count));
                     return Ok(http::Response::from_parts(reply_head, body_of(counted)));
                 }
@@ -171,10 +158,7 @@ async fn receive(body: Body, grant: &str, limit: &Limit) -> Result<(Vec<Bytes>, 
         let Ok(chunk) = frame.into_data() else { continue };
         prefix.extend(chunk.iter().take(PREFIX_BYTES - prefix.len()));
         received_bytes += chunk.len();
-        if let [_, length @ ..] = &prefix[..]
-            && let Ok(length) = <[u8; 4]>::try_from(length)
-        {
-            let length = u32::from_be_bytes(length) as usize;
+        if let Some(length) = announced_length(&prefix) {
             if length > STORE_MESSAGE_BYTES {
                 let message = format!("a request of {length} bytes is over the limit on a message: split it");
                 return Err(Error::new(ErrorKind::TooLarge, message).into());

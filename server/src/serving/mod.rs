@@ -6,6 +6,8 @@ mod auth_layer;
 mod caller;
 mod grant_memory;
 mod listener;
+mod memory_limit;
+mod message;
 mod metrics;
 
 use std::fmt;
@@ -24,6 +26,8 @@ use tonic::service::{InterceptorLayer, Routes};
 use self::auth_layer::AuthLayer;
 pub use self::caller::{Caller, denied, no_grant, read_only};
 pub use self::listener::Listener;
+use self::memory_limit::PutAdmission;
+pub use self::memory_limit::{ReplyValues, SMALLEST_WINDOW_BYTES};
 pub use self::metrics::meter;
 
 /// How long clients get to disconnect when a server stops.
@@ -78,9 +82,19 @@ impl Running {
         };
         running.spawn(async move {
             let routes = Arc::new(with_health_and_reflection(routes, public)?.prepare());
-            let server = rpc::server().layer(InterceptorLayer::new(rpc::check_format));
-            let service =
-                AuthLayer { routes: Arc::downgrade(&routes), stop: stop.clone(), grant_memory: Arc::default() };
+            let takes_puts = public.contains(&proto::value_store_server::SERVICE_NAME);
+            let put_admission = PutAdmission::for_process().filter(|_| takes_puts).map(Arc::new);
+            let mut server = rpc::server();
+            if let Some(admission) = &put_admission {
+                server = server.initial_stream_window_size(admission.window_bytes as u32);
+            }
+            let server = server.layer(InterceptorLayer::new(rpc::check_format));
+            let service = AuthLayer {
+                routes: Arc::downgrade(&routes),
+                stop: stop.clone(),
+                grant_memory: Arc::default(),
+                put_admission,
+            };
             let grace_expired = async {
                 stop.cancelled().await;
                 tokio::time::sleep(SHUTDOWN_GRACE).await;

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use blobweave_core::limits::check_label;
 use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
+use blobweave_rpc::memory;
 
 use crate::{ArchiveConfig, Listener, Role};
 
@@ -56,7 +57,7 @@ impl StoreConfig {
             capacity_bytes: None,
             repair_bytes_per_second: 128 << 20,
             scrub_interval: Duration::from_secs(7 * 24 * 3600),
-            buffer_bytes: 256 << 20,
+            buffer_bytes: memory::share(256 << 20, 8),
             ephemeral: false,
             hand_over_for: Duration::from_secs(100),
             archive: None,

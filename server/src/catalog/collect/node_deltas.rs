@@ -7,10 +7,11 @@ use std::sync::Arc;
 
 use blobweave_core::id::{TenantId, ValueRef};
 use blobweave_core::tree::Node;
+use blobweave_rpc::memory;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
-const CACHE_BYTES: u64 = 32 << 20;
+const MAX_CACHE_BYTES: usize = 32 << 20;
 const EXPECTED_DELTAS: usize = 1 << 16;
 /// What a delta costs besides its extents.
 const OVERHEAD_BYTES: usize = 256;
@@ -55,7 +56,7 @@ pub struct NodeDeltas(Cache<(TenantId, ValueRef), Delta, DeltaWeight>);
 
 impl Default for NodeDeltas {
     fn default() -> Self {
-        Self(Cache::with_weighter(EXPECTED_DELTAS, CACHE_BYTES, DeltaWeight))
+        Self(Cache::with_weighter(EXPECTED_DELTAS, memory::share(MAX_CACHE_BYTES, 32) as u64, DeltaWeight))
     }
 }
 

@@ -1,5 +1,6 @@
 //! Tags: named versions, which retention keeps.
 
+use blobweave_core::features::FeatureLevel;
 use blobweave_core::id::{Version, VolumeId};
 use blobweave_core::{limits, place};
 use blobweave_proto::v1::{CreateTag, Tag};
@@ -77,8 +78,13 @@ impl CatalogTxn<'_, '_> {
         }
         let version = volume.resolve_offered(self.txn, create.revision.as_ref())?;
         self.check_room_for_tag(&volume)?;
-        let tag =
-            Tag { name: create.name, version, created: self.cluster.now(), granted: tagger == Tagger::GrantHolder };
+        let tag = Tag {
+            name: create.name,
+            version,
+            created: self.cluster.now(),
+            granted: tagger == Tagger::GrantHolder,
+            size_bytes: if self.cluster.feature_level() >= FeatureLevel::SECOND { volume.size_bytes } else { 0 },
+        };
         self.txn.put(volume.tag_key(&tag.name), keys::encode(&tag));
         self.txn.put(volume.tagged_key(&tag), EMPTY);
         Ok(tag)

@@ -32,7 +32,7 @@ use crate::rows::Rows;
 
 /// For one call to a store, which may read and write a few packs.
 const STORE_TIMEOUT: Duration = Duration::from_secs(600);
-/// The pause after a failure, and between rounds while packs are being copied from another archive.
+/// The pause between attempts to restore, and between rounds while packs are being copied from another archive.
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 /// Which of a cluster's two archives is meant.

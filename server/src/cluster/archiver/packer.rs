@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use blobweave_core::id::{GroupId, StoreId};
 use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
+use blobweave_rpc::retry::Backoff;
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::{RETRY_PAUSE, STORE_TIMEOUT};
+use super::STORE_TIMEOUT;
 use crate::archive::pack;
 use crate::cluster::ClusterLeader;
 use crate::replicated::record::ChangePacks;
@@ -28,6 +29,8 @@ pub(super) struct PackQueue {
     /// A group's lock is held from asking for a pack until that pack is in the table, so no value is packed twice.
     group_locks: Mutex<BTreeMap<GroupId, Arc<tokio::sync::Mutex<()>>>>,
     last_failure: Mutex<Option<Error>>,
+    /// For the groups whose requests have failed since any last succeeded.
+    backoffs: Mutex<BTreeMap<GroupId, Backoff>>,
 }
 
 impl PackQueue {
@@ -81,12 +84,17 @@ pub(super) async fn pack_group(leader: &ClusterLeader, group: GroupId, store: St
 async fn serve_request(leader: &ClusterLeader, group: GroupId, store: StoreId) -> GroupId {
     let queue = &leader.archiver.pack_queue;
     match pack_group(leader, group, store).await {
-        Ok(()) => queue.set_last_failure(None),
+        Ok(()) => {
+            queue.set_last_failure(None);
+            queue.backoffs.lock().clear();
+        }
         // A new round has begun meanwhile. The store will ask again.
         Err(error) if error.kind() == ErrorKind::Conflict => {}
         Err(error) => {
             queue.set_last_failure(Some(error));
-            tokio::time::sleep(RETRY_PAUSE).await;
+            let pause =
+                queue.backoffs.lock().entry(group).or_insert_with(Backoff::start_for_outside_service).next_pause();
+            tokio::time::sleep(pause).await;
         }
     }
     group

@@ -1,6 +1,7 @@
 //! When rounds of archiving run, and how each begins. `manager/recovery_point.rs` drives the loop.
 
 use blobweave_proto::{Error, ErrorKind, Result};
+use blobweave_rpc::retry::Backoff;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
@@ -57,11 +58,13 @@ pub struct Round {
 pub struct Schedule<'a> {
     leader: &'a ClusterLeader,
     next_round: Instant,
+    /// Set while rounds fail.
+    backoff: Option<Backoff>,
 }
 
 impl<'a> Schedule<'a> {
     pub fn new(leader: &'a ClusterLeader) -> Self {
-        Self { leader, next_round: Instant::now() }
+        Self { leader, next_round: Instant::now(), backoff: None }
     }
 
     fn has_foreign_packs(&self) -> bool {
@@ -96,10 +99,17 @@ impl<'a> Schedule<'a> {
         let interval = self.leader.settings.archive_interval;
         // A point that lacks lost values does not become whole by being made again.
         let is_worth_retrying = failure.as_ref().is_some_and(|error| error.kind() != ErrorKind::Corrupt);
-        self.next_round = if is_worth_retrying || self.has_foreign_packs() {
-            Instant::now() + RETRY_PAUSE.max(round.began.elapsed()).min(interval)
+        let pause = if self.has_foreign_packs() {
+            Some(RETRY_PAUSE)
+        } else if is_worth_retrying {
+            Some(self.backoff.get_or_insert_with(Backoff::start_for_outside_service).next_pause())
         } else {
-            round.began + interval
+            self.backoff = None;
+            None
+        };
+        self.next_round = match pause {
+            Some(pause) => Instant::now() + pause.max(round.began.elapsed()).min(interval),
+            None => round.began + interval,
         };
         requests.last_result.send_replace(RoundResult { requests_answered: round.requests_answered, failure });
     }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use blobweave_rpc::memory;
 use openraft::storage::IOFlushed;
 
 use crate::raft::types::{Entry, Types, memory_bytes};
@@ -105,7 +106,7 @@ impl EntryCache {
     pub fn mark_written(&mut self, count: usize) {
         self.written_end += count as u64;
         debug_assert!(self.written_end <= self.log_range.end);
-        while self.cached_bytes > CACHE_BYTES
+        while self.cached_bytes > memory::share(CACHE_BYTES, 32)
             && self.first_cached() < self.written_end
             && let Some(evicted) = self.entries.pop_front()
         {

@@ -5,7 +5,7 @@ use std::io;
 use std::ops::{Bound, Range, RangeBounds};
 
 use blobweave_proto::{Error, ErrorKind};
-use blobweave_rpc::runtime;
+use blobweave_rpc::{memory, runtime};
 use futures::{Stream, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogIdOptionExt, LogState, RaftLogReader};
@@ -60,7 +60,8 @@ impl RaftLogReader<Types> for Log {
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
         let entries = self.read(start..end).await?;
-        // If `start` has just been purged, later entries must not be sent in its place.
+        // If `start` has just been purged, later entries must not be sent in its place. openraft's documentation
+        // forbids an empty result, but an error would stop the member, and the pinned version just asks again.
         let begins_at_start = entries.first().is_some_and(|first| first.log_id.index == start);
         Ok(if begins_at_start { entries } else { Vec::new() })
     }
@@ -119,7 +120,7 @@ impl RaftLogStorage<Types> for Log {
             // The writer reports a failure through `fatal`, so nobody waits for its result.
             tokio::spawn(runtime::blocking(move || shared.run_writer()));
         }
-        if queued_bytes > MAX_QUEUED_BYTES {
+        if queued_bytes > memory::share(MAX_QUEUED_BYTES, 16) {
             self.with_files(Shared::flush).await?;
         }
         Ok(())

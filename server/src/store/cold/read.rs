@@ -8,6 +8,7 @@ use std::time::Duration;
 use blobweave_core::limits::MAX_PAGE_BYTES;
 use blobweave_proto::v1::Pack;
 use blobweave_proto::{Error, ErrorKind, Result};
+use blobweave_rpc::memory;
 use bytes::Bytes;
 use futures::future::join_all;
 use quick_cache::sync::Cache;
@@ -18,16 +19,20 @@ use crate::archive::pack;
 use crate::store::engine::{Engine, Entry, Key, Lookup, PackLocation, PageWeight, Part, ReadRequest, Value};
 use crate::store::{Store, metrics};
 
-const CACHE_BYTES: u64 = 64 << 20;
+const MAX_CACHE_BYTES: usize = 64 << 20;
 const EXPECTED_CACHED_PAGES: usize = 64;
 /// The limit on the pages that are between the archive and the disk.
-const MAX_IN_FLIGHT_BYTES: u32 = 2 * MAX_PAGE_BYTES as u32;
+const MAX_IN_FLIGHT_BYTES: usize = 2 * MAX_PAGE_BYTES as usize;
 /// Each page counts as at least this much, which also bounds the number of reads.
 const MIN_READ_COST_BYTES: u32 = 1 << 20;
 /// How long a page that could not be written back stays cached. The next read after that tries again.
 const UNWRITTEN_CACHE_TIME: Duration = Duration::from_secs(1);
 /// It is less than a client waits for a call, so that the client does not take the store for dead.
 const READ_TIMEOUT: Duration = Duration::from_secs(20);
+
+fn in_flight_bytes() -> u32 {
+    MIN_READ_COST_BYTES.max(memory::share(MAX_IN_FLIGHT_BYTES, 16) as u32)
+}
 
 pub struct ArchiveReads {
     /// Pages that are not on the disk yet, so that many reads of one page download it once.
@@ -38,8 +43,12 @@ pub struct ArchiveReads {
 impl ArchiveReads {
     pub fn new() -> Self {
         Self {
-            pages: Arc::new(Cache::with_weighter(EXPECTED_CACHED_PAGES, CACHE_BYTES, PageWeight)),
-            in_flight: Arc::new(Semaphore::new(MAX_IN_FLIGHT_BYTES as usize)),
+            pages: Arc::new(Cache::with_weighter(
+                EXPECTED_CACHED_PAGES,
+                memory::share(MAX_CACHE_BYTES, 16) as u64,
+                PageWeight,
+            )),
+            in_flight: Arc::new(Semaphore::new(in_flight_bytes() as usize)),
         }
     }
 }
@@ -58,12 +67,12 @@ pub async fn read_all(store: &Store, requests: Vec<ReadRequest>) -> Result<Vec<L
     let keys: Vec<Key> = requests.iter().map(|request| request.key).collect();
     let entries = store.engine.blocking(move |engine| keys.iter().map(|key| engine.entry(key)).collect());
     let entries: Vec<Option<Entry>> = entries.await?;
-    let page_memory = &Semaphore::new(MAX_IN_FLIGHT_BYTES as usize);
+    let page_memory = &Semaphore::new(in_flight_bytes() as usize);
     let room = &AtomicUsize::new(Engine::reply_room(requests.len()));
 
     let mut reads = Vec::with_capacity(requests.len());
     for (request, entry) in requests.into_iter().zip(entries) {
-        let page_bytes = entry.map_or(0, |entry| entry.stored_bytes).min(MAX_IN_FLIGHT_BYTES);
+        let page_bytes = entry.map_or(0, |entry| entry.stored_bytes).min(in_flight_bytes());
         reads.push(within_timeout(async move {
             let _page = page_memory.acquire_many(page_bytes).await;
             let lookup = read_part(store, request).await;
@@ -147,7 +156,7 @@ async fn download_and_write_back(
     reserved: bool,
 ) -> Result<Bytes> {
     let archive = store.cold.archives.get(pack.foreign)?;
-    let cost_bytes = location.stored_bytes.clamp(MIN_READ_COST_BYTES, MAX_IN_FLIGHT_BYTES);
+    let cost_bytes = location.stored_bytes.clamp(MIN_READ_COST_BYTES, in_flight_bytes());
     let memory = store.cold.archive_reads.in_flight.clone().acquire_many_owned(cost_bytes).await;
 
     let range = location.offset..location.offset.saturating_add(location.stored_bytes.into());

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use blobweave_core::limits::{STORE_MESSAGE_BYTES, VALUES_PER_CALL};
 use blobweave_proto::{Error, ErrorKind, Result};
+use blobweave_rpc::memory;
 use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -31,11 +32,17 @@ pub struct ReadRequest {
     pub part: Part,
 }
 
-pub struct ReplyMemory(Arc<Semaphore>);
+pub struct ReplyMemory {
+    free: Arc<Semaphore>,
+    bytes: usize,
+    max_inline_bytes: usize,
+}
 
 impl ReplyMemory {
     pub fn new() -> Self {
-        Self(Arc::new(Semaphore::new(MAX_REPLY_MEMORY_BYTES)))
+        let bytes = memory::share(MAX_REPLY_MEMORY_BYTES, 16);
+        // Replies that do not count are bounded only by their number, so under a limit they are very small.
+        Self { free: Arc::new(Semaphore::new(bytes)), bytes, max_inline_bytes: memory::share(MAX_INLINE_BYTES, 4096) }
     }
 }
 
@@ -96,7 +103,7 @@ impl Engine {
         if count <= MAX_INLINE_READS
             && let Some(lookups) =
                 requests.iter().map(|request| self.read_from_memory(request)).collect::<Option<Vec<_>>>()
-            && lookups.iter().map(Lookup::found_bytes).sum::<usize>() <= MAX_INLINE_BYTES
+            && lookups.iter().map(Lookup::found_bytes).sum::<usize>() <= self.reply_memory.max_inline_bytes
         {
             return Ok(lookups);
         }
@@ -104,7 +111,7 @@ impl Engine {
         // Usually there is memory, and one hop to another thread does the whole get.
         let first_attempt = self.blocking(move |engine| {
             let plan = engine.plan_reads(requests)?;
-            Ok(match engine.reply_memory.0.clone().try_acquire_many_owned(plan.reply_bytes) {
+            Ok(match engine.reply_memory.free.clone().try_acquire_many_owned(plan.reply_bytes) {
                 Ok(permit) => FirstAttempt::Done(engine.run_reads(plan, permit)),
                 Err(_) => FirstAttempt::AwaitsMemory(plan),
             })
@@ -112,7 +119,7 @@ impl Engine {
         match first_attempt.await? {
             FirstAttempt::Done(lookups) => Ok(lookups),
             FirstAttempt::AwaitsMemory(plan) => {
-                let permit = self.reply_memory.0.clone().acquire_many_owned(plan.reply_bytes).await;
+                let permit = self.reply_memory.free.clone().acquire_many_owned(plan.reply_bytes).await;
                 let permit =
                     permit.map_err(|error| Error::new(ErrorKind::Internal, "a get lost its turn").caused_by(error))?;
                 self.blocking(move |engine| Ok(engine.run_reads(plan, permit))).await
@@ -139,7 +146,10 @@ impl Engine {
                 _ => stored_bytes,
             }
         });
-        Ok(Plan { reply_bytes: sizes.sum::<usize>().min(STORE_MESSAGE_BYTES) as u32, reads })
+        Ok(Plan {
+            reply_bytes: sizes.sum::<usize>().min(STORE_MESSAGE_BYTES).min(self.reply_memory.bytes) as u32,
+            reads,
+        })
     }
 
     fn run_reads(&self, plan: Plan, permit: OwnedSemaphorePermit) -> Vec<Lookup> {

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use blobweave_core::id::Epoch;
 use blobweave_core::page;
 use blobweave_proto::{Error, ErrorKind, Result};
+use blobweave_rpc::memory;
 use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -84,20 +85,23 @@ impl Value {
 /// Bounds the memory and the threads of the puts in progress.
 pub struct PutLimits {
     memory: Arc<Semaphore>,
+    memory_bytes: usize,
     threads: Arc<Semaphore>,
 }
 
 impl PutLimits {
     pub fn new() -> Self {
+        let memory_bytes = memory::share(MAX_IN_FLIGHT_BYTES, 4);
         Self {
-            memory: Arc::new(Semaphore::new(MAX_IN_FLIGHT_BYTES)),
+            memory: Arc::new(Semaphore::new(memory_bytes)),
+            memory_bytes,
             threads: Arc::new(Semaphore::new(MAX_PUT_THREADS)),
         }
     }
 
     /// Counts the values against the limit until the permit is dropped. It refuses them and does not wait.
     pub fn acquire_memory(&self, values: &[Value]) -> Result<OwnedSemaphorePermit> {
-        let bytes = values.iter().map(Value::memory_bytes).sum::<usize>().min(MAX_IN_FLIGHT_BYTES);
+        let bytes = values.iter().map(Value::memory_bytes).sum::<usize>().min(self.memory_bytes);
         self.memory.clone().try_acquire_many_owned(bytes as u32).map_err(|_| {
             Error::new(ErrorKind::Unavailable, "the store's disk is behind with its puts: try again shortly")
         })

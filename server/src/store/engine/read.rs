@@ -9,6 +9,7 @@ use std::ops::Range;
 use blobweave_core::format::DecodeError;
 use blobweave_core::page;
 use blobweave_proto::{Error, ErrorKind, Result};
+use blobweave_rpc::memory;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use quick_cache::unsync::Cache;
@@ -20,7 +21,7 @@ use super::key::Key;
 use super::record::{HEADER_BYTES, Position, record_bytes};
 use super::reread::{READ_ATTEMPTS, reread};
 
-const CACHE_BYTES: u64 = 32 << 20;
+const MAX_CACHE_BYTES: usize = 32 << 20;
 /// The expected size of a cached page, from which the cache sizes its tables.
 const TYPICAL_CACHED_BYTES: u64 = 4 << 10;
 /// What a cached page costs besides its bytes.
@@ -108,7 +109,8 @@ pub struct PageCache(Mutex<Cache<Key, Bytes, PageWeight>>);
 
 impl PageCache {
     pub fn new() -> Self {
-        Self(Mutex::new(Cache::with_weighter((CACHE_BYTES / TYPICAL_CACHED_BYTES) as usize, CACHE_BYTES, PageWeight)))
+        let bytes = memory::share(MAX_CACHE_BYTES, 32) as u64;
+        Self(Mutex::new(Cache::with_weighter((bytes / TYPICAL_CACHED_BYTES) as usize, bytes, PageWeight)))
     }
 
     pub fn get(&self, key: &Key) -> Option<Bytes> {

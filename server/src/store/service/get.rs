@@ -9,7 +9,7 @@ use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::Bytes;
 
 use super::parse_key;
-use crate::serving::Caller;
+use crate::serving::{Caller, ReplyValues, SMALLEST_WINDOW_BYTES};
 use crate::store::engine::{Lookup, MapRevision, Part, ReadRequest};
 use crate::store::grants::Access;
 use crate::store::membership::FIRST_REVISION;
@@ -57,6 +57,16 @@ pub async fn get(store: &Store, caller: Caller, request: GetRequest) -> Result<V
         GetResult { outcome: Some(outcome) }
     });
     Ok(results.collect())
+}
+
+/// `None` if the reply is so small that it takes no more memory than a request may.
+pub fn values_to_count(results: &[GetResult]) -> Option<ReplyValues> {
+    let values = results.iter().filter_map(|result| match &result.outcome {
+        Some(Outcome::Frames(frames)) => Some(frames),
+        _ => None,
+    });
+    (values.clone().map(Bytes::len).sum::<usize>() > SMALLEST_WINDOW_BYTES)
+        .then(|| ReplyValues(values.cloned().collect()))
 }
 
 /// For each group, whether a value that the index lacks is certainly not in the archive either.

@@ -15,6 +15,7 @@ use blobweave_core::id::{GroupId, StoreId, TenantId, ValueRef};
 use blobweave_core::limits::STORE_MESSAGE_BYTES;
 use blobweave_proto::v1::value_store_server::{ValueStore, ValueStoreServer};
 use blobweave_proto::{Error, ErrorKind, Result, convert, v1 as proto};
+use blobweave_rpc::memory;
 use futures::TryStreamExt;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
@@ -100,9 +101,15 @@ impl ValueStore for Service {
         let request = request.into_inner();
         let job = if request.cold { Job::ColdGet } else { Job::Get };
         let grant = caller.clone().grant();
+        // The unsent replies to a grant count against that grant instead.
+        let counts_until_sent = grant.is_none() && memory::limit().is_some();
         let store = self.store.clone();
         let results = self.in_turn(grant, job, async move { get::get(&store, caller, request).await }).await?;
-        Ok(Response::new(proto::GetReply { results }))
+        let mut response = Response::new(proto::GetReply { results });
+        if counts_until_sent && let Some(values) = get::values_to_count(&response.get_ref().results) {
+            response.extensions_mut().insert(values);
+        }
+        Ok(response)
     }
 
     async fn sweep(&self, request: Request<Streaming<proto::SweepPart>>) -> Reply<proto::SweepReply> {
