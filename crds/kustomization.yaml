@@ -3,3 +3,4 @@ kind: Kustomization
 resources:
   - blobclusters.yaml
   - blobaccesses.yaml
+  - blobshares.yaml

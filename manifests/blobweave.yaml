@@ -1,5 +1,24 @@
 # Generated from the chart by `make generate`. Do not edit.
 ---
+# A kubelet that is short of memory evicts pods of a lower priority first, and disruption budgets do not stop it.
+apiVersion: scheduling.k8s.io/v1
+kind: PriorityClass
+metadata:
+  name: blobweave-storage
+  labels:
+    app.kubernetes.io/name: blobweave
+    app.kubernetes.io/component: storage
+    app.kubernetes.io/instance: "blobweave"
+    app.kubernetes.io/version: "0.1.0"
+  # Storage pods outlive the chart, and cannot restart without their class.
+  annotations:
+    helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
+value: 1000000
+preemptionPolicy: Never
+description: The storage pods of BlobClusters.
+---
 # Outside kube-system, GKE admits a pod of a system priority class only under a quota for that class.
 apiVersion: v1
 kind: ResourceQuota
@@ -61,6 +80,10 @@ metadata:
     app.kubernetes.io/version: "0.1.0"
 rules:
   - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get, list]}
+  - {apiGroups: [blobweave.io], resources: [blobshares], verbs: [get]}
+  # While no operator renews its Lease, the controller turns Healthy to Unknown.
+  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [blobweave-operator], verbs: [get]}
+  - {apiGroups: [blobweave.io], resources: [blobclusters/status], verbs: [patch]}
   - {apiGroups: [""], resources: [namespaces], verbs: [get]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
   # The remaining rules are for the sidecars.
@@ -92,7 +115,7 @@ metadata:
     app.kubernetes.io/version: "0.1.0"
 rules:
   - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get]}
-  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
+  - {apiGroups: [""], resources: [namespaces, pods, persistentvolumes], verbs: [get]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -105,8 +128,8 @@ metadata:
     app.kubernetes.io/instance: "blobweave"
     app.kubernetes.io/version: "0.1.0"
 rules:
-  - {apiGroups: [blobweave.io], resources: [blobclusters, blobaccesses], verbs: [get, list, watch]}
-  - {apiGroups: [blobweave.io], resources: [blobclusters/status, blobaccesses/status], verbs: [patch]}
+  - {apiGroups: [blobweave.io], resources: [blobclusters, blobaccesses, blobshares], verbs: [get, list, watch]}
+  - {apiGroups: [blobweave.io], resources: [blobclusters/status, blobaccesses/status, blobshares/status], verbs: [patch]}
   - {apiGroups: [blobweave.io], resources: [blobclusters/finalizers, blobaccesses/finalizers], verbs: [update]}
   - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, create, patch, delete]}
@@ -124,8 +147,10 @@ rules:
   - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [rbac.authorization.k8s.io], resources: [roles, rolebindings], verbs: [get, create, patch, delete]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
+  # Only an event tells that the kubelet does not find a member's disk.
+  - {apiGroups: [""], resources: [events], verbs: [list]}
 ---
-# Whoever may edit a namespace can mount its claims, and so may open them through the API too.
+# Whoever may edit a namespace can mount its claims, and so may open them through the API or share them too.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
@@ -137,7 +162,7 @@ metadata:
     app.kubernetes.io/version: "0.1.0"
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
-  - {apiGroups: [blobweave.io], resources: [blobaccesses], verbs: [create, update, patch, delete, deletecollection]}
+  - {apiGroups: [blobweave.io], resources: [blobaccesses, blobshares], verbs: [create, update, patch, delete, deletecollection]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -150,7 +175,7 @@ metadata:
     app.kubernetes.io/version: "0.1.0"
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
-  - {apiGroups: [blobweave.io], resources: [blobclusters, blobaccesses], verbs: [get, list, watch]}
+  - {apiGroups: [blobweave.io], resources: [blobclusters, blobaccesses, blobshares], verbs: [get, list, watch]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -403,12 +428,20 @@ spec:
           image: "blobweave:0.1.0"
           imagePullPolicy: IfNotPresent
           terminationMessagePolicy: FallbackToLogsOnError
-          args: [csi, controller, --socket=/csi/csi.sock]
+          args:
+            - csi
+            - controller
+            - --socket=/csi/csi.sock
+            - --operator-namespace=$(NAMESPACE)
+            - --mover-namespace=velero
+            - --mover-namespace=openshift-adp
           env:
             - {name: BLOBWEAVE_LOG, value: "warn,blobweave=info"}
             - {name: BLOBWEAVE_LOG_FORMAT, value: "json"}
             - {name: BLOBWEAVE_METRICS_LISTEN, value: "0.0.0.0:9400"}
             - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+            - name: NAMESPACE
+              valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
           ports:
             - {name: metrics, containerPort: 9400}
           volumeMounts:
@@ -516,6 +549,7 @@ spec:
             - operator
             - --image=$(IMAGE)
             - --image-pull-policy=IfNotPresent
+            - --priority-class=blobweave-storage
             - --namespace=$(NAMESPACE)
             - --identity=$(POD_NAME)
           env:
@@ -550,7 +584,9 @@ metadata:
     app.kubernetes.io/component: csi-driver
 spec:
   attachRequired: false
-  podInfoOnMount: false
-  # The kubelet must not chown a whole volume. It passes the fsGroup to the driver, which sets it on the root directory.
+  # The driver applies a pod's fsGroup itself, and reads the pod for its fsGroupChangePolicy.
+  podInfoOnMount: true
   fsGroupPolicy: None
+  # With SELinux a mount takes the pod's context, and no file is relabelled.
+  seLinuxMount: true
   volumeLifecycleModes: [Persistent]

@@ -30,6 +30,8 @@ crds:
 operator:
   # One leads, and the others stand by.
   replicas: 1
+  # Makes the PriorityClass blobweave-storage, for the storage pods whose BlobCluster names no class.
+  priorityClass: true
   resources:
     requests: {cpu: 10m, memory: 32Mi}
   nodeSelector: {}
@@ -38,6 +40,8 @@ operator:
 controller:
   # With more than one, the sidecars elect a leader.
   replicas: 1
+  # Where backup programs restore other namespaces' claims. Each volume that is made there gets a tenant of its own.
+  moverNamespaces: [velero, openshift-adp]
   resources:
     requests: {cpu: 10m, memory: 32Mi}
   nodeSelector: {}
@@ -68,6 +72,8 @@ node:
   kubeletDir: /var/lib/kubelet
   # The budget of all the mounts of one host: at least 64Mi.
   memory: 512Mi
+  # The most that pending writes take of the kubelet's disk. They leave a fifth of it free, also if this is empty.
+  journalSize: ""
   # A directory on each host's disk that caches pages for all its mounts. Off if empty.
   readCache: {hostPath: "", size: 10Gi}
   updateStrategy: RollingUpdate

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use blobweave_core::units::{format_size, parse_size};
-use blobweave_csi_driver::{ListScope, NodeConfig, run_controller, run_keeper, run_node};
+use blobweave_csi_driver::{ControllerConfig, ListScope, NodeConfig, run_controller, run_keeper, run_node};
 use clap::Subcommand;
 use tokio_util::sync::CancellationToken;
 
@@ -23,6 +23,14 @@ pub enum CsiCommand {
         /// List the volumes and snapshots of one tenant, not those of every BlobCluster
         #[arg(long, value_name = "NAMESPACE/CLUSTER/TENANT")]
         list_only: Option<ListScope>,
+
+        /// A namespace in which a backup program restores others' claims. Each gets a tenant of its own
+        #[arg(long, value_name = "NAME")]
+        mover_namespace: Vec<String>,
+
+        /// Watch the operator's Lease in this namespace, and turn Healthy to Unknown while no operator runs
+        #[arg(long, value_name = "NAME")]
+        operator_namespace: Option<String>,
     },
     /// Mount volumes for the pods of one Kubernetes node
     Node {
@@ -37,6 +45,10 @@ pub enum CsiCommand {
         /// The memory budget that all mounts share
         #[arg(long, value_name = "SIZE", default_value = "512Mi", value_parser = parse_memory)]
         memory: usize,
+
+        /// The most that pending writes take of the kubelet's disk [default: whatever leaves a fifth of it free]
+        #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+        journal_size: Option<u64>,
     },
     /// Keep the mounts of one Kubernetes node alive while `csi node` restarts
     Keeper {
@@ -54,14 +66,23 @@ fn parse_memory(text: &str) -> Result<usize> {
 
 pub async fn run(command: CsiCommand, global: &GlobalArgs, stop: CancellationToken) -> Result<()> {
     match command {
-        CsiCommand::Controller { socket, list_only } => Ok(run_controller(&socket, list_only, stop).await?),
+        CsiCommand::Controller { socket, list_only, mover_namespace, operator_namespace } => {
+            let config = ControllerConfig {
+                socket,
+                list_scope: list_only,
+                mover_namespaces: mover_namespace,
+                operator_namespace,
+            };
+            Ok(run_controller(config, stop).await?)
+        }
         CsiCommand::Keeper { socket } => Ok(run_keeper(&socket, stop).await?),
-        CsiCommand::Node { node_name, kubelet_dir, memory } => {
+        CsiCommand::Node { node_name, kubelet_dir, memory, journal_size } => {
             let config = NodeConfig {
                 node_name,
                 zone: global.zone.clone().unwrap_or_default(),
                 kubelet_dir,
                 memory_bytes: memory,
+                journal_bytes: journal_size,
                 read_cache: global.read_cache()?,
             };
             let exit_code = match run_node(config, stop).await {

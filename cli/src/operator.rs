@@ -20,6 +20,10 @@ pub struct OperatorArgs {
     #[arg(long, value_name = "POLICY", default_value = "IfNotPresent", value_parser = ["Always", "IfNotPresent", "Never"])]
     image_pull_policy: String,
 
+    /// The PriorityClass of the storage pods whose BlobCluster names none
+    #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
+    priority_class: Option<String>,
+
     /// The namespace of the operator's Lease, and of the CSI driver's service accounts
     #[arg(long, default_value = "blobweave-system", value_parser = NonEmptyStringValueParser::new())]
     namespace: String,
@@ -34,10 +38,11 @@ pub struct OperatorArgs {
 }
 
 pub async fn run(args: OperatorArgs, stop: CancellationToken) -> anyhow::Result<()> {
-    let OperatorArgs { image, image_pull_policy, namespace, identity, pod_ip } = args;
+    let OperatorArgs { image, image_pull_policy, priority_class, namespace, identity, pod_ip } = args;
     let pods_have_ipv6 = pod_ip.is_some_and(|ip| ip.is_ipv6());
     let environment =
         INHERITED_VARIABLES.iter().filter_map(|name| Some((name.to_string(), std::env::var(name).ok()?))).collect();
-    let settings = Settings { image, image_pull_policy, environment, pods_have_ipv6, namespace, identity };
+    let settings =
+        Settings { image, image_pull_policy, priority_class, environment, pods_have_ipv6, namespace, identity };
     Ok(blobweave_operator::run(settings, stop).await?)
 }

@@ -8,7 +8,7 @@ use kube::{CustomResourceExt, ResourceExt};
 use serde_json::{Value, json};
 
 use crate::reference::reference_page;
-use crate::{BlobAccess, BlobCluster};
+use crate::{BlobAccess, BlobCluster, BlobShare};
 
 const NOTICE: &str = "# Generated from crds/src by `make generate`. Do not edit.\n";
 
@@ -25,19 +25,26 @@ pub struct GeneratedFile {
     pub contents: String,
 }
 
-pub fn generated_files() -> Result<[GeneratedFile; 4], serde_yaml::Error> {
+pub fn generated_files() -> Result<[GeneratedFile; 5], serde_yaml::Error> {
     let mut cluster_crd = with_common_settings(BlobCluster::crd());
     make_spec_optional(&mut cluster_crd);
     let access_crd = with_common_settings(BlobAccess::crd());
+    let share_crd = with_common_settings(BlobShare::crd());
 
     let clusters = serde_yaml::to_string(&cluster_crd)?;
     let accesses = serde_yaml::to_string(&access_crd)?;
-    let template = ["{{- if .Values.crds.install }}\n", NOTICE, &clusters, "---\n", &accesses, "{{- end }}\n"];
+    let shares = serde_yaml::to_string(&share_crd)?;
+    let template =
+        ["{{- if .Values.crds.install }}\n", NOTICE, &clusters, "---\n", &accesses, "---\n", &shares, "{{- end }}\n"];
     Ok([
         GeneratedFile { path: "charts/blobweave/templates/crds.yaml", contents: template.concat() },
         GeneratedFile { path: "crds/blobclusters.yaml", contents: [NOTICE, &clusters].concat() },
         GeneratedFile { path: "crds/blobaccesses.yaml", contents: [NOTICE, &accesses].concat() },
-        GeneratedFile { path: "docs/reference/resources.md", contents: reference_page(&[cluster_crd, access_crd]) },
+        GeneratedFile { path: "crds/blobshares.yaml", contents: [NOTICE, &shares].concat() },
+        GeneratedFile {
+            path: "docs/reference/resources.md",
+            contents: reference_page(&[cluster_crd, access_crd, share_crd]),
+        },
     ])
 }
 

@@ -14,6 +14,9 @@ pub const DRIVER: &str = "csi.blobweave.io";
 pub const CLUSTER_LABEL: &str = "blobweave.io/cluster";
 /// Kubernetes puts this on a claim whose volume is to be made by a driver. The value is the driver's name.
 pub const PROVISIONER_ANNOTATION: &str = "volume.kubernetes.io/storage-provisioner";
+/// The Lease that the leading operator renews.
+pub const OPERATOR_LEASE: &str = "blobweave-operator";
+const OWN_TENANT_PREFIX: &str = "volume.";
 
 /// `NAMESPACE/CLUSTER/VOLUME`: a `BlobCluster`, and one of its volumes.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -44,10 +47,49 @@ impl fmt::Display for VolumeHandle {
     }
 }
 
+/// `NAMESPACE/CLUSTER/VOLUME~READER`: a volume that a claim of another namespace reads through a `BlobShare`.
+///
+/// It does not parse as a [`VolumeHandle`], so nothing that would change or delete a volume takes it, in any release.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ReaderHandle {
+    pub volume: VolumeHandle,
+    /// Tells the claims on one volume apart. The kubelet would stage those with one handle as one volume.
+    pub reader: String,
+}
+
+impl ReaderHandle {
+    pub fn parse(text: &str) -> Option<Self> {
+        let (volume, reader) = text.split_once('~').filter(|(_, reader)| is_dns_label(reader))?;
+        Some(Self { volume: volume.parse().ok()?, reader: reader.into() })
+    }
+}
+
+impl fmt::Display for ReaderHandle {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}~{}", self.volume, self.reader)
+    }
+}
+
+/// The tenant of a volume that shares none with any other. No namespace has a dot in its name.
+pub fn own_tenant(volume: &str) -> String {
+    format!("{OWN_TENANT_PREFIX}{volume}")
+}
+
+/// The volume that a tenant was made for by [`own_tenant`], if it was.
+pub fn volume_of_tenant(tenant: &str) -> Option<&str> {
+    tenant.strip_prefix(OWN_TENANT_PREFIX)
+}
+
 /// Whether `text` can name a namespace or a `BlobCluster`. Such names go into the paths of API requests, so they must
 /// be checked first.
 pub fn is_dns_label(text: &str) -> bool {
     (1..=63).contains(&text.len()) && text.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
+}
+
+/// Like [`is_dns_label`], for the name of a pod, a PersistentVolume or a `BlobShare`.
+pub fn is_object_name(text: &str) -> bool {
+    let is_allowed = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'.');
+    text.len() <= 253 && text.starts_with(|first: char| first.is_ascii_alphanumeric()) && text.bytes().all(is_allowed)
 }
 
 #[cfg(test)]
@@ -61,7 +103,9 @@ mod tests {
         assert_eq!(handle.cluster, "main");
         assert_eq!(handle.volume, "pvc-1");
         assert_eq!(handle.to_string(), "storage/main/pvc-1");
-        for text in ["", "pvc-1", "main/pvc-1", "a/b/c/d", "../main/v", "a/b?watch=1/v", "a//v", "a/b/", "a/b/v@t"] {
+        for text in
+            ["", "pvc-1", "main/pvc-1", "a/b/c/d", "../main/v", "a/b?watch=1/v", "a//v", "a/b/", "a/b/v@t", "a/b/v~r"]
+        {
             assert!(text.parse::<VolumeHandle>().is_err(), "{text}");
         }
     }

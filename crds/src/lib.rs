@@ -11,6 +11,7 @@ mod handle;
 mod pod_schemas;
 mod pods;
 mod reference;
+mod share;
 mod spec;
 mod status;
 mod tls;
@@ -18,8 +19,12 @@ mod tls;
 pub use access::{AccessMode, BlobAccess, BlobAccessSpec, BlobAccessStatus};
 pub use archive::{Archive, ArchiveStatus, Location};
 pub use generate::{GeneratedFile, generated_files};
-pub use handle::{CLUSTER_LABEL, DRIVER, PROVISIONER_ANNOTATION, VolumeHandle, is_dns_label};
+pub use handle::{
+    CLUSTER_LABEL, DRIVER, OPERATOR_LEASE, PROVISIONER_ANNOTATION, ReaderHandle, VolumeHandle, is_dns_label,
+    is_object_name, own_tenant, volume_of_tenant,
+};
 pub use pods::{PodSettings, Resources, Topology};
+pub use share::{BlobShare, BlobShareSpec, BlobShareStatus, SHARE_ANNOTATION};
 pub use spec::{BlobCluster, BlobClusterSpec, Medium, MetadataShards, ProviderPool, Storage, VersionManagers};
 pub use status::{BlobClusterStatus, ConditionType};
 pub use tls::Tls;

@@ -1,4 +1,4 @@
-//! The status of a `BlobCluster`, which the operator writes, and the types of condition that both resources have.
+//! The status of a `BlobCluster`, which the operator writes, and the types of condition that all resources have.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::KubeSchema;

@@ -5,7 +5,7 @@
 
 use std::fmt;
 
-use blobweave_fs::FsType;
+use blobweave_fs::{FsType, SelinuxContext};
 use rustix::mount::MountFlags;
 
 use crate::error::{Error, Result, missing};
@@ -14,7 +14,7 @@ use crate::proto::csi::volume_capability::access_mode::Mode;
 use crate::proto::csi::volume_capability::{AccessType, MountVolume};
 
 /// The `mountOptions` that become flags of the bind mount on a target path, by name. A shared volume accepts no other
-/// option, so no text from a user reaches FUSE.
+/// option but an SELinux context, so no free text from a user reaches FUSE.
 const BIND_FLAGS: [(&str, MountFlags); 7] = [
     ("ro", MountFlags::RDONLY),
     ("rw", MountFlags::empty()),
@@ -121,10 +121,16 @@ pub(crate) struct Capability {
     pub read_only: bool,
     /// The access mode allows one pod at a time.
     pub exclusive: bool,
+    /// The access mode allows many hosts at a time.
+    pub on_many_hosts: bool,
+    /// The claim reads another namespace's volume, whose writers its locks must not hold up.
+    pub is_of_share: bool,
     /// The flags of the bind mount on the target path.
     pub bind_flags: MountFlags,
     /// The other `mountOptions`, which are passed to ext4 or xfs unchecked.
     pub fs_options: Vec<String>,
+    /// The kubelet adds this option on a host with SELinux.
+    pub selinux_context: Option<SelinuxContext>,
     /// The pod's `fsGroup`.
     pub fs_group: Option<u32>,
 }
@@ -149,11 +155,20 @@ impl Capability {
         // Write access to a volume must not give privileges on a host, through a setuid program or a device node.
         let mut bind_flags = MountFlags::NOSUID | MountFlags::NODEV;
         bind_flags.set(MountFlags::RDONLY, read_only);
-        let exclusive = sharing == Sharing::OnePod;
-        let mut parsed = Self { kind, read_only, exclusive, bind_flags, fs_options: Vec::new(), fs_group: None };
+        let mut parsed = Self {
+            kind,
+            read_only,
+            exclusive: sharing == Sharing::OnePod,
+            on_many_hosts: sharing == Sharing::ManyHosts,
+            is_of_share: false,
+            bind_flags,
+            fs_options: Vec::new(),
+            selinux_context: None,
+            fs_group: None,
+        };
 
         if let Some(AccessType::Mount(mount)) = &capability.access_type {
-            let options = mount.mount_flags.iter().flat_map(|options| options.split(',')).map(str::trim);
+            let options = mount.mount_flags.iter().flat_map(|options| split_options(options)).map(str::trim);
             for option in options.filter(|option| !option.is_empty()) {
                 parsed.add_mount_option(option)?;
             }
@@ -163,6 +178,11 @@ impl Capability {
     }
 
     fn add_mount_option(&mut self, option: &str) -> Result<()> {
+        if let Some(context) = option.strip_prefix("context=") {
+            let refusal = || Error::Invalid("the mount option context= must have an SELinux context, in quotes".into());
+            self.selinux_context = Some(SelinuxContext::new(context.trim_matches('"')).ok_or_else(refusal)?);
+            return Ok(());
+        }
         match BIND_FLAGS.iter().find(|(name, _)| *name == option) {
             Some((_, flag)) => self.bind_flags |= *flag,
             None if self.kind.is_block() => self.fs_options.push(option.into()),
@@ -178,6 +198,15 @@ impl Capability {
         }
         Ok(())
     }
+}
+
+/// Splits at the commas that are not within quotes.
+fn split_options(options: &str) -> impl Iterator<Item = &str> {
+    let mut is_quoted = false;
+    options.split(move |character| {
+        is_quoted ^= character == '"';
+        character == ',' && !is_quoted
+    })
 }
 
 /// Returns `None` if the pod has no `fsGroup`.
@@ -241,6 +270,13 @@ pub(crate) mod tests {
         let ext4 = parse(Mode::SingleNodeWriter, "ext4", &["noatime, data=journal,"]).unwrap();
         assert_eq!(ext4.bind_flags, always | MountFlags::NOATIME);
         assert_eq!(ext4.fs_options, ["data=journal"]);
+        let context = r#"context="system_u:object_r:container_file_t:s0:c1,c2""#;
+        for fs_type in ["", "xfs"] {
+            let parsed = parse(Mode::SingleNodeWriter, fs_type, &[&format!("{context},noexec")]).unwrap();
+            assert_eq!(parsed.selinux_context.unwrap().to_string(), context);
+            assert_eq!((parsed.bind_flags, parsed.fs_options.len()), (always | MountFlags::NOEXEC, 0));
+        }
+        assert!(parse(Mode::SingleNodeWriter, "", &[r#"context="a:b:c"",user_id=0""#]).is_err());
         assert!(parse(Mode::Unknown, "", &[]).is_err());
         assert_eq!(parse_fs_group("").unwrap(), None);
         assert_eq!(parse_fs_group("2000").unwrap(), Some(2000));

@@ -6,7 +6,7 @@ use std::fmt;
 
 use blobweave_core::id::ValueName;
 use blobweave_core::place::check_tag;
-use blobweave_crds::{VolumeHandle, is_dns_label};
+use blobweave_crds::{ReaderHandle, VolumeHandle, is_dns_label};
 
 use crate::error::{Error, Result, required};
 use crate::size::MAX_STRING_BYTES;
@@ -18,6 +18,7 @@ const HASHED_NAME_BYTES: usize = 18;
 const GROUP_PREFIX: &str = "grp-";
 /// Begins the name that replaces a CSI name which is too long or not valid.
 const REPLACEMENT_PREFIX: &str = "csi-";
+const READER_PREFIX: &str = "ro-";
 /// Hashed names use digits and lower-case letters.
 const HASH_RADIX: u32 = 36;
 
@@ -62,13 +63,42 @@ impl ClusterRef {
 
 impl VolumeRef {
     pub fn parse(text: &str) -> Option<Self> {
-        let VolumeHandle { namespace, cluster, volume } = text.parse().ok()?;
-        Some(Self { cluster: ClusterRef { namespace, name: cluster }, name: volume })
+        text.parse().ok().map(Self::of_handle)
+    }
+
+    fn of_handle(VolumeHandle { namespace, cluster, volume }: VolumeHandle) -> Self {
+        Self { cluster: ClusterRef { namespace, name: cluster }, name: volume }
+    }
+
+    /// The owner's volume, if `text` is the id of a claim on a `BlobShare`.
+    pub fn behind_share(text: &str) -> Option<Self> {
+        ReaderHandle::parse(text).map(|handle| Self::of_handle(handle.volume))
+    }
+
+    /// Like [`Self::from_request`], for a request that changes nothing, and so may come through a `BlobShare`.
+    pub fn to_read(text: &str) -> Result<Self> {
+        Self::behind_share(text).map_or_else(|| Self::from_request(text), Ok)
+    }
+
+    /// The id by which the claim with this CSI name reads the volume through a `BlobShare`.
+    pub fn reader_handle(&self, requested: &str) -> Result<String> {
+        let ClusterRef { namespace, name: cluster } = self.cluster.clone();
+        let volume = VolumeHandle { namespace, cluster, volume: self.name.clone() };
+        let id = ReaderHandle { volume, reader: hashed_name(READER_PREFIX, requested.as_bytes()) }.to_string();
+        if id.len() > MAX_STRING_BYTES {
+            return Err(Error::Invalid(format!("the name of volume {self} is too long for a reader: share a tag")));
+        }
+        Ok(id)
     }
 
     /// Parses the id of a volume that a request expects to exist. A malformed id is `NotFound`, because the driver
     /// cannot have made such a volume.
     pub fn from_request(text: &str) -> Result<Self> {
+        if Self::behind_share(text).is_some() {
+            return Err(Error::Invalid(
+                "the claim shows a BlobShare, and cannot grow or have snapshots: clone it".into(),
+            ));
+        }
         Self::parse(required("volume id", text)?).ok_or_else(|| {
             Error::NotFound(format!("there is no volume {text:?}: an id reads NAMESPACE/CLUSTER/VOLUME"))
         })

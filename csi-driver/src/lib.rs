@@ -24,6 +24,7 @@ mod id;
 mod identity;
 mod keeper;
 mod node;
+mod operator_watch;
 mod registration;
 mod size;
 mod socket;
@@ -38,12 +39,13 @@ pub mod proto {
     }
 }
 
-use std::path::Path;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use blobweave_client::Config;
 use futures::future::LocalBoxFuture;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
 
 use crate::clusters::Clusters;
@@ -61,22 +63,35 @@ pub use node::{NodeConfig, run_node};
 /// The driver's gRPC definitions, as an encoded `FileDescriptorSet`.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
-/// Runs the controller plugin on a Unix socket until `stop`. A `list_scope` limits `ListVolumes` and `ListSnapshots`
-/// to one tenant.
-pub fn run_controller(
-    socket: &Path,
-    list_scope: Option<ListScope>,
-    stop: CancellationToken,
-) -> LocalBoxFuture<'_, Result<(), Error>> {
+/// The settings of one controller plugin.
+#[derive(Debug, Clone)]
+pub struct ControllerConfig {
+    /// The Unix socket to serve.
+    pub socket: PathBuf,
+    /// Limits `ListVolumes` and `ListSnapshots` to one tenant.
+    pub list_scope: Option<ListScope>,
+    /// Where backup programs make claims for others. Each empty volume of these namespaces gets a tenant of its own.
+    pub mover_namespaces: Vec<String>,
+    /// The namespace of the operator's Lease, if that is to be watched.
+    pub operator_namespace: Option<String>,
+}
+
+/// Runs the controller plugin until `stop`.
+pub fn run_controller(config: ControllerConfig, stop: CancellationToken) -> LocalBoxFuture<'static, Result<(), Error>> {
     Box::pin(async move {
+        let ControllerConfig { socket, list_scope, mover_namespaces, operator_namespace } = config;
         let kube = kube_client().await?;
+        let _watch = operator_namespace.map(|namespace| {
+            let kube = kube.clone();
+            AbortOnDropHandle::new(tokio::spawn(async move { operator_watch::run(&kube, &namespace).await }))
+        });
         let clusters = Clusters::new(kube.clone(), |config: Config| config);
-        let service = Arc::new(controller::ControllerService { kube, clusters, list_scope });
+        let service = Arc::new(controller::ControllerService { kube, clusters, list_scope, mover_namespaces });
         let routes = Routes::new(IdentityServer::new(identity::IdentityService))
             .add_service(ControllerServer::from_arc(service.clone()))
             .add_service(GroupControllerServer::from_arc(service.clone()))
             .add_service(SnapshotMetadataServer::from_arc(service));
-        GrpcSocket::bind(socket.into())?.serve(routes, &stop).await
+        GrpcSocket::bind(socket)?.serve(routes, &stop).await
     })
 }
 

@@ -1,4 +1,4 @@
-# A patch for Argo CD's ConfigMap argocd-cm: the health of a BlobCluster or a BlobAccess.
+# A patch for Argo CD's ConfigMap argocd-cm: the health of Blobweave's resources.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -25,3 +25,4 @@ data:
     end
     return { status = "Healthy", message = ready.message }
   resource.customizations.health.blobweave.io_BlobAccess: *health
+  resource.customizations.health.blobweave.io_BlobShare: *health

@@ -16,7 +16,7 @@ use kube::runtime::events::{Event, EventType, Recorder, Reporter};
 use kube::{Api, ResourceExt};
 use serde_json::Value;
 
-use crate::conditions::Explanation;
+use crate::conditions::{Explanation, Progress};
 use crate::error::{Error, Result};
 use crate::manifest::Manifest;
 
@@ -33,10 +33,12 @@ pub(crate) struct Kind {
 impl Kind {
     pub const CLUSTER: Self = Self::custom("BlobCluster", "blobclusters");
     pub const ACCESS: Self = Self::custom("BlobAccess", "blobaccesses");
+    pub const SHARE: Self = Self::custom("BlobShare", "blobshares");
     pub const STATEFUL_SET: Self = Self::of::<StatefulSet>();
     pub const BUDGET: Self = Self::of::<PodDisruptionBudget>();
     pub const CLAIM: Self = Self::of::<PersistentVolumeClaim>();
     pub const CONFIG_MAP: Self = Self::of::<ConfigMap>();
+    const EVENT: Self = Self::of::<k8s_openapi::api::core::v1::Event>();
     pub const NODE: Self = Self::of::<Node>();
     pub const POD: Self = Self::of::<Pod>();
     pub const SECRET: Self = Self::of::<Secret>();
@@ -116,6 +118,14 @@ impl Scope {
         Ok(list.map_err(Error::kube(format!("list {}", kind.plural)))?.items)
     }
 
+    /// The messages of an object's events that have this reason.
+    pub async fn event_messages(&self, object: &ObjectVersion, reason: &str) -> Result<Vec<String>> {
+        let selected = ListParams::default().fields(&format!("involvedObject.uid={},reason={reason}", object.uid));
+        let events = self.api(Kind::EVENT).list(&selected).await;
+        let events = events.map_err(Error::kube(format!("list the events of {}", object.name)))?;
+        Ok(events.iter().filter_map(|event| string_at(event, "/message").map(Into::into)).collect())
+    }
+
     /// Fails if the object exists.
     pub async fn create(&self, manifest: &Manifest) -> Result<()> {
         let params = PostParams { field_manager: Some(FIELD_MANAGER.into()), ..PostParams::default() };
@@ -167,9 +177,26 @@ impl Scope {
         evicted.map(drop).map_err(Error::kube(format!("evict pod {}", pod.name)))
     }
 
+    /// Writes a resource's status. If that takes effect, `event` is recorded too.
+    pub async fn report(
+        &self,
+        kind: Kind,
+        resource: &ObjectVersion,
+        status: Value,
+        event: Option<&Progress>,
+    ) -> Result<()> {
+        if self.write_status(kind, resource, status).await?
+            && let Some(progress) = event
+        {
+            let type_ = if progress.is_warning() { EventType::Warning } else { EventType::Normal };
+            self.record_event(kind, resource, type_, progress.explanation()).await;
+        }
+        Ok(())
+    }
+
     /// Returns whether the status was written. It is not if the resource has changed or gone since it was read: the
     /// status would describe an older spec, and the change starts another reconcile.
-    pub async fn write_status(&self, kind: Kind, resource: &ObjectVersion, status: Value) -> Result<bool> {
+    async fn write_status(&self, kind: Kind, resource: &ObjectVersion, status: Value) -> Result<bool> {
         let mut manifest = Manifest::empty(kind, &resource.name);
         manifest.metadata.resource_version = Some(resource.resource_version.clone());
         manifest.fields["status"] = status;

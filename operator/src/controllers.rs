@@ -1,4 +1,4 @@
-//! The two controllers: what each one watches, and how a change leads to a reconcile and a requeue.
+//! The controllers: what each one watches, and how a change leads to a reconcile and a requeue.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::metrics::Metrics;
 use crate::owner::ApplyCache;
-use crate::{Settings, access, cluster};
+use crate::{Settings, access, cluster, share};
 
 /// How many resources of one kind are reconciled at once, so that a cluster that does not answer blocks no other.
 const CONCURRENCY: u16 = 32;
@@ -27,7 +27,7 @@ const DEBOUNCE: Duration = Duration::from_millis(200);
 const REQUEUE_AFTER_ERROR: Duration = Duration::from_secs(2);
 const PRUNE_INTERVAL: Duration = Duration::from_secs(10);
 
-/// Runs both controllers until the future is dropped.
+/// Runs the controllers until the future is dropped.
 pub(crate) async fn run(client: &kube::Client, settings: &Settings, metrics: &Metrics) {
     let clusters = cluster_controller(client);
     let accesses = access_controller(client);
@@ -44,6 +44,7 @@ pub(crate) async fn run(client: &kube::Client, settings: &Settings, metrics: &Me
     tokio::join!(
         run_controller(Kind::CLUSTER, clusters, &context),
         run_controller(Kind::ACCESS, accesses, &context),
+        run_controller(Kind::SHARE, new_controller(client, Kind::SHARE), &context),
         pruning
     );
 }
@@ -122,10 +123,10 @@ async fn reconcile(kind: Kind, cached: &DynamicObject, context: &Context) -> Res
     let Some(object) = live.filter(|object| object.metadata.deletion_timestamp.is_none()) else {
         return Ok(Action::await_change());
     };
-    let requeue_after = if kind == Kind::CLUSTER {
-        cluster::reconcile(context, scope, object).await?
-    } else {
-        access::reconcile(context, scope, object).await?
+    let requeue_after = match kind {
+        Kind::CLUSTER => cluster::reconcile(context, scope, object).await?,
+        Kind::ACCESS => access::reconcile(context, scope, object).await?,
+        _ => share::reconcile(context, scope, object).await?,
     };
     Ok(Action::requeue(requeue_after))
 }

@@ -10,6 +10,7 @@ const BAD_REQUEST: u16 = 400;
 const FORBIDDEN: u16 = 403;
 const NOT_FOUND: u16 = 404;
 const UNPROCESSABLE: u16 = 422;
+const TOO_MANY_REQUESTS: u16 = 429;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -63,6 +64,11 @@ impl Error {
     /// Whether the API server answered that it has no such object or kind.
     pub(crate) fn is_not_found(&self) -> bool {
         self.api_status().is_some_and(|status| status.code == NOT_FOUND)
+    }
+
+    /// Whether the API server has turned the request away, as it does with an eviction that a budget forbids.
+    pub(crate) fn is_too_many_requests(&self) -> bool {
+        self.api_status().is_some_and(|status| status.code == TOO_MANY_REQUESTS)
     }
 
     /// The API server's answer, if that is what the error holds.

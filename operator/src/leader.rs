@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use blobweave_crds::OPERATOR_LEASE;
 use kube_lease_manager::LeaseManagerBuilder;
 use tokio_util::sync::CancellationToken;
 
 use crate::metrics::Metrics;
 use crate::{Error, Settings};
 
-const LEASE_NAME: &str = "blobweave-operator";
 const LEASE_SECONDS: u64 = 15;
 /// The Lease is renewed this long before it expires.
 const GRACE_SECONDS: u64 = 7;
@@ -27,10 +27,10 @@ pub(crate) async fn run_while_leader<F: Future<Output = ()>>(
     work: impl Fn() -> F,
 ) -> Result<(), Error> {
     while !stop.is_cancelled() {
-        let builder = LeaseManagerBuilder::new(client.clone(), LEASE_NAME)
+        let builder = LeaseManagerBuilder::new(client.clone(), OPERATOR_LEASE)
             .with_namespace(&settings.namespace)
             .with_identity(&settings.identity)
-            .with_field_manager(format!("{LEASE_NAME}-{}", settings.identity))
+            .with_field_manager(format!("{OPERATOR_LEASE}-{}", settings.identity))
             .with_duration(LEASE_SECONDS)
             .with_grace(GRACE_SECONDS);
         let lease = builder.build().await.map_err(|source| Error::Lease(Box::new(source)))?;

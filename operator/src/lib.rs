@@ -1,7 +1,7 @@
 //! The Kubernetes operator. It runs the storage pods of each `BlobCluster`, and gives each `BlobAccess` its Secret.
 //!
-//! [`run`] takes part in the leader election (`leader`). The leader starts two `controllers`, whose reconcilers are in
-//! `cluster` and `access`. Each reconcile reads its state afresh from Kubernetes and the version managers, and runs at
+//! [`run`] takes part in the leader election (`leader`). The leader starts the `controllers`, whose reconcilers are in
+//! `cluster`, `access` and `share`. Each reconcile reads its state afresh from Kubernetes and the version managers, and runs at
 //! most one operation on the cluster. So the operator may stop at any moment, and its successor goes on from there.
 //!
 //! This crate is a part of the `blobweave` program, and no supported library.
@@ -9,6 +9,7 @@
 
 mod access;
 mod api;
+mod claims;
 mod cluster;
 mod conditions;
 mod context;
@@ -18,6 +19,7 @@ mod leader;
 mod manifest;
 mod metrics;
 mod owner;
+mod share;
 mod tls;
 
 use futures::future::LocalBoxFuture;
@@ -33,6 +35,8 @@ pub struct Settings {
     /// The image of the storage pods.
     pub image: String,
     pub image_pull_policy: String,
+    /// The PriorityClass of the storage pods whose spec names none.
+    pub priority_class: Option<String>,
     /// The names and values of environment variables that every storage pod gets.
     pub environment: Vec<(String, String)>,
     /// Whether a pod's first address is IPv6. That is the same for all pods of one Kubernetes cluster.

@@ -124,13 +124,7 @@ impl Owner<'_> {
 
     /// Writes the status. If that takes effect, `event` is recorded too.
     pub async fn write_status(&self, status: Value, event: Option<&Progress>) -> Result<()> {
-        if self.scope.write_status(self.kind, &self.object, status).await?
-            && let Some(progress) = event
-        {
-            let type_ = if progress.is_warning() { EventType::Warning } else { EventType::Normal };
-            self.scope.record_event(self.kind, &self.object, type_, progress.explanation()).await;
-        }
-        Ok(())
+        self.scope.report(self.kind, &self.object, status, event).await
     }
 }
 

@@ -7,6 +7,10 @@ metadata:
   {{- include "blobweave.metadata" (list . "csi-controller") | nindent 2 }}
 rules:
   - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get, list]}
+  - {apiGroups: [blobweave.io], resources: [blobshares], verbs: [get]}
+  # While no operator renews its Lease, the controller turns Healthy to Unknown.
+  - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [blobweave-operator], verbs: [get]}
+  - {apiGroups: [blobweave.io], resources: [blobclusters/status], verbs: [patch]}
   - {apiGroups: [""], resources: [namespaces], verbs: [get]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
   # The remaining rules are for the sidecars.
@@ -82,9 +86,18 @@ spec:
       containers:
         - name: driver
           {{- include "blobweave.container" . | nindent 10 }}
-          args: [csi, controller, --socket=/csi/csi.sock]
+          args:
+            - csi
+            - controller
+            - --socket=/csi/csi.sock
+            - --operator-namespace=$(NAMESPACE)
+            {{- range .Values.controller.moverNamespaces }}
+            - --mover-namespace={{ . }}
+            {{- end }}
           env:
             {{- include "blobweave.telemetry" . | nindent 12 }}
+            - name: NAMESPACE
+              valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
           ports:
             - {name: metrics, containerPort: 9400}
           volumeMounts:

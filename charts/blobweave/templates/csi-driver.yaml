@@ -6,7 +6,9 @@ metadata:
     {{- include "blobweave.selector" "csi-driver" | nindent 4 }}
 spec:
   attachRequired: false
-  podInfoOnMount: false
-  # The kubelet must not chown a whole volume. It passes the fsGroup to the driver, which sets it on the root directory.
+  # The driver applies a pod's fsGroup itself, and reads the pod for its fsGroupChangePolicy.
+  podInfoOnMount: true
   fsGroupPolicy: None
+  # With SELinux a mount takes the pod's context, and no file is relabelled.
+  seLinuxMount: true
   volumeLifecycleModes: [Persistent]

@@ -6,7 +6,7 @@ metadata:
   {{- include "blobweave.metadata" (list . "csi-node") | nindent 2 }}
 rules:
   - {apiGroups: [blobweave.io], resources: [blobclusters], verbs: [get]}
-  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
+  - {apiGroups: [""], resources: [namespaces, pods, persistentvolumes], verbs: [get]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
   {{- if .Values.openShift }}
   - {apiGroups: [security.openshift.io], resources: [securitycontextconstraints], resourceNames: [privileged], verbs: [use]}
@@ -76,6 +76,9 @@ spec:
             - --zone=$(ZONE)
             - {{ printf "--kubelet-dir=%s" .Values.node.kubeletDir | quote }}
             - {{ printf "--memory=%s" (toString .Values.node.memory) | quote }}
+            {{- with .Values.node.journalSize }}
+            - {{ printf "--journal-size=%s" (toString .) | quote }}
+            {{- end }}
             {{- if .Values.node.readCache.hostPath }}
             - --read-cache=/read-cache/pages
             - {{ printf "--read-cache-size=%s" (toString .Values.node.readCache.size) | quote }}

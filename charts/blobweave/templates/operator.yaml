@@ -5,8 +5,8 @@ kind: ClusterRole
 metadata:
   {{- include "blobweave.metadata" (list . "operator") | nindent 2 }}
 rules:
-  - {apiGroups: [blobweave.io], resources: [blobclusters, blobaccesses], verbs: [get, list, watch]}
-  - {apiGroups: [blobweave.io], resources: [blobclusters/status, blobaccesses/status], verbs: [patch]}
+  - {apiGroups: [blobweave.io], resources: [blobclusters, blobaccesses, blobshares], verbs: [get, list, watch]}
+  - {apiGroups: [blobweave.io], resources: [blobclusters/status, blobaccesses/status, blobshares/status], verbs: [patch]}
   - {apiGroups: [blobweave.io], resources: [blobclusters/finalizers, blobaccesses/finalizers], verbs: [update]}
   - {apiGroups: [apps], resources: [statefulsets], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, create, patch, delete]}
@@ -24,6 +24,8 @@ rules:
   - {apiGroups: [""], resources: [secrets], verbs: [get, list, watch, create, patch, delete]}
   - {apiGroups: [rbac.authorization.k8s.io], resources: [roles, rolebindings], verbs: [get, create, patch, delete]}
   - {apiGroups: [events.k8s.io], resources: [events], verbs: [create]}
+  # Only an event tells that the kubelet does not find a member's disk.
+  - {apiGroups: [""], resources: [events], verbs: [list]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -43,14 +45,14 @@ roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: blobweave-opera
 subjects:
   - {kind: ServiceAccount, name: blobweave-operator, namespace: {{ .Release.Namespace | quote }}}
 ---
-# Whoever may edit a namespace can mount its claims, and so may open them through the API too.
+# Whoever may edit a namespace can mount its claims, and so may open them through the API or share them too.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
   {{- include "blobweave.metadata" (list . "edit") | nindent 2 }}
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
-  - {apiGroups: [blobweave.io], resources: [blobaccesses], verbs: [create, update, patch, delete, deletecollection]}
+  - {apiGroups: [blobweave.io], resources: [blobaccesses, blobshares], verbs: [create, update, patch, delete, deletecollection]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -58,7 +60,7 @@ metadata:
   {{- include "blobweave.metadata" (list . "view") | nindent 2 }}
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
-  - {apiGroups: [blobweave.io], resources: [blobclusters, blobaccesses], verbs: [get, list, watch]}
+  - {apiGroups: [blobweave.io], resources: [blobclusters, blobaccesses, blobshares], verbs: [get, list, watch]}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -88,6 +90,9 @@ spec:
             - operator
             - --image=$(IMAGE)
             - --image-pull-policy={{ .Values.image.pullPolicy }}
+            {{- if .Values.operator.priorityClass }}
+            - --priority-class=blobweave-storage
+            {{- end }}
             - --namespace=$(NAMESPACE)
             - --identity=$(POD_NAME)
           env:

@@ -1,7 +1,9 @@
-{{- /* This template makes no object, and only checks the quantities in the values. The schema and the API server
+{{- /* This template makes no object, and only checks the quantities and names in the values. The schema and the API server
 would explain a bad one with nothing but a regular expression. */ -}}
 
-{{- range $name, $size := dict "node.memory" .Values.node.memory "node.readCache.size" .Values.node.readCache.size }}
+{{- $sizes := dict "node.memory" .Values.node.memory "node.readCache.size" .Values.node.readCache.size }}
+{{- with .Values.node.journalSize }}{{ $_ := set $sizes "node.journalSize" . }}{{ end }}
+{{- range $name, $size := $sizes }}
   {{- if not (regexMatch "^[0-9]+([.][0-9]+)? ?(([KMGTP]i?|k)B?)$" (toString $size)) }}
     {{- fail (printf "%s is %s, which is not a size: write a number with a unit, like 512Mi, 10G or 1.5Ti" $name (toJson $size)) }}
   {{- end }}
@@ -25,5 +27,11 @@ would explain a bad one with nothing but a regular expression. */ -}}
         {{- fail (printf "%s is %s, which is not a Kubernetes quantity: write it like 500m, 128Mi or 1G, with no B" $field (toJson $quantity)) }}
       {{- end }}
     {{- end }}
+  {{- end }}
+{{- end }}
+
+{{- range .Values.controller.moverNamespaces }}
+  {{- if not (regexMatch "^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$" .) }}
+    {{- fail (printf "controller.moverNamespaces has %s, which cannot name a namespace: use lowercase letters, digits and dashes" (toJson .)) }}
   {{- end }}
 {{- end }}

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use blobweave_client::Version;
-use blobweave_crds::{BlobCluster, DRIVER, VolumeHandle};
+use blobweave_crds::{BlobCluster, DRIVER, ReaderHandle, VolumeHandle};
 use k8s_openapi::api::core::v1::{PersistentVolume, PersistentVolumeClaim};
 use k8s_openapi::api::storage::v1::StorageClass;
 use kube::runtime::wait::await_condition;
@@ -57,6 +57,9 @@ impl Claims {
         let volume = Api::<PersistentVolume>::all(self.kube.clone()).get(&name).await;
         let volume = volume.with_context(|| format!("cannot read the PersistentVolume of claim {claim}"))?;
         match volume.spec.and_then(|spec| spec.csi) {
+            Some(csi) if csi.driver == DRIVER && ReaderHandle::parse(&csi.volume_handle).is_some() => {
+                bail!("claim {claim} shows a BlobShare: name the claim of that share's owner")
+            }
             Some(csi) if csi.driver == DRIVER => Ok(csi.volume_handle.parse()?),
             _ => bail!("claim {claim} is not Blobweave's: name one whose StorageClass has the provisioner {DRIVER}"),
         }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use blobweave_client::Client;
-use blobweave_crds::{BlobAccess, BlobCluster, CLUSTER_LABEL, DRIVER, PROVISIONER_ANNOTATION};
+use blobweave_crds::{BlobAccess, BlobCluster, BlobShare, CLUSTER_LABEL, DRIVER, PROVISIONER_ANNOTATION};
 use clap::Args;
 use jiff::Timestamp;
 use k8s_openapi::api::apps::v1::{DaemonSet, Deployment, StatefulSet};
@@ -84,6 +84,7 @@ impl<W: Write> Report<'_, W> {
     async fn gather(&mut self, lines: u32, stop: &CancellationToken) -> io::Result<()> {
         let clusters = self.add_statuses::<BlobCluster>("", |_| true).await?;
         self.add_statuses::<BlobAccess>("", |_| true).await?;
+        self.add_statuses::<BlobShare>("", |_| true).await?;
         self.add_statuses::<Deployment>(OWN_OBJECTS, |_| true).await?;
         self.add_statuses::<DaemonSet>(OWN_OBJECTS, |_| true).await?;
         self.add_statuses::<StatefulSet>(OWN_OBJECTS, |_| true).await?;

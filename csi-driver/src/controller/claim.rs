@@ -1,12 +1,12 @@
 //! The PersistentVolumeClaim that a volume is created for, which says more than the CSI request does.
 
 use blobweave_client::Revision;
-use blobweave_crds::{CLUSTER_LABEL, DRIVER};
+use blobweave_crds::{CLUSTER_LABEL, DRIVER, SHARE_ANNOTATION};
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::runtime::events::{Event, EventType, Recorder, Reporter};
 use kube::{Api, Resource, ResourceExt};
 
-use super::create_request::ClaimRef;
+use super::create_request::{ClaimRef, CreateRequest};
 use crate::error::{Error, Result, with_causes};
 use crate::id::ClusterRef;
 
@@ -38,6 +38,13 @@ impl Claim {
             )));
         }
         Ok(())
+    }
+
+    /// The `BlobShare` that the claim names, and the claim's namespace. A `dataSource` comes first, because Velero
+    /// keeps the annotation when it restores a claim from a snapshot.
+    pub fn share(&self, request: &CreateRequest) -> Option<(&str, &str)> {
+        let share = self.0.annotations().get(SHARE_ANNOTATION).filter(|_| request.source.is_none())?;
+        Some((share.trim(), self.0.metadata.namespace.as_deref()?))
     }
 
     /// The revision in the claim's [`AT_ANNOTATION`], if it has one.

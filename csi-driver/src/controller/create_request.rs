@@ -1,11 +1,13 @@
 //! Parses a `CreateVolume` request, with its StorageClass's parameters. Nothing here calls a cluster.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
 use blobweave_client::{NewVolume, VolumeOptions};
+use blobweave_crds::own_tenant;
 use blobweave_fs::BLOCK_DEFAULTS;
 
-use crate::capability::{VolumeKind, common_kind};
+use crate::capability::{Capability, VolumeKind, common_kind};
 use crate::error::{Error, Result, missing, required};
 use crate::id::{ClusterRef, SnapshotRef, VolumeRef};
 use crate::proto::csi::volume_content_source::Type;
@@ -62,7 +64,7 @@ pub(super) enum ContentSource {
 impl ContentSource {
     fn parse(source: &VolumeContentSource) -> Result<Self> {
         match &source.r#type {
-            Some(Type::Volume(source)) => VolumeRef::from_request(&source.volume_id).map(Self::Volume),
+            Some(Type::Volume(source)) => VolumeRef::to_read(&source.volume_id).map(Self::Volume),
             Some(Type::Snapshot(source)) => SnapshotRef::from_request(&source.snapshot_id).map(Self::Snapshot),
             None => Err(missing("type of content source")),
         }
@@ -83,10 +85,21 @@ pub(super) struct ClaimRef {
     pub name: Option<String>,
 }
 
+/// `NAMESPACE/NAME`, or nothing if the name is not known.
+impl fmt::Display for ClaimRef {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.name.as_ref().map_or(Ok(()), |name| write!(out, "{}/{name}", self.namespace))
+    }
+}
+
 #[derive(Debug)]
 pub(super) struct CreateRequest {
     pub id: VolumeRef,
     pub kind: VolumeKind,
+    /// None of the access modes can write.
+    pub is_read_only: bool,
+    /// That of an empty volume: the claim's namespace, as a rule.
+    pub tenant: Option<String>,
     /// `None` if the caller is not Kubernetes' provisioner.
     pub claim: Option<ClaimRef>,
     pub size_range: SizeRange,
@@ -94,6 +107,14 @@ pub(super) struct CreateRequest {
     pub size: Option<u64>,
     pub options: BTreeMap<String, String>,
     pub source: Option<ContentSource>,
+}
+
+/// The volume that is to be made.
+pub(super) struct Target {
+    pub kind: VolumeKind,
+    pub size: Option<u64>,
+    /// All of it, in the SDK's terms.
+    pub new: NewVolume,
 }
 
 impl CreateRequest {
@@ -131,11 +152,22 @@ impl CreateRequest {
             Some(_) => size_range.choose_size(kind)?,
             None => size_range.size_for_empty_volume(kind)?,
         };
-        Ok(Self { id: VolumeRef::from_csi_name(&cluster, name), kind, claim, size_range, size, options, source })
+        let mut capabilities = request.volume_capabilities.iter().map(Some).map(Capability::parse);
+        let is_read_only = capabilities.all(|parsed| parsed.is_ok_and(|capability| capability.read_only));
+        let id = VolumeRef::from_csi_name(&cluster, name);
+        let tenant = claim.as_ref().map(|claim| claim.namespace.clone());
+        Ok(Self { id, kind, is_read_only, tenant, claim, size_range, size, options, source })
     }
 
-    /// The request in the SDK's terms.
-    pub fn new_volume(&self) -> NewVolume {
+    /// A data mover fills a claim in its own namespace, and then binds the volume to a claim in another. The teams that
+    /// it restores must not end up in one tenant.
+    pub fn isolate_if_for_mover(&mut self, mover_namespaces: &[String]) {
+        if self.claim.as_ref().is_some_and(|claim| mover_namespaces.contains(&claim.namespace)) {
+            self.tenant = Some(own_tenant(&self.id.name));
+        }
+    }
+
+    pub fn target(&self) -> Target {
         let mut new = NewVolume::new(&self.id.name).size(self.size.unwrap_or_default()).kind(self.kind.recorded());
         if !self.kind.is_block() {
             new = new.mode(SHARED_ROOT_MODE);
@@ -144,11 +176,10 @@ impl CreateRequest {
                 new = new.option(key, value);
             }
         }
-        if let Some(ClaimRef { namespace, name }) = &self.claim {
-            let claim = name.as_ref().map(|name| format!("{namespace}/{name}")).unwrap_or_default();
-            new = new.tenant(namespace).claim(claim);
+        if let Some((claim, tenant)) = self.claim.as_ref().zip(self.tenant.as_ref()) {
+            new = new.tenant(tenant).claim(claim.to_string());
         }
-        new.options(self.options.clone())
+        Target { kind: self.kind, size: self.size, new: new.options(self.options.clone()) }
     }
 }
 

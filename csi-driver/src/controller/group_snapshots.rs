@@ -6,7 +6,7 @@ use blobweave_client::{Client, ErrorKind};
 use futures::future::try_join_all;
 use tonic::{Request, Response};
 
-use super::snapshots::{check_no_parameters, to_csi_snapshot};
+use super::snapshots::{check_no_parameters, fill_in_present_size, to_csi_snapshot};
 use super::{ControllerService, ignore_not_found};
 use crate::clusters::{Clusters, LiveVolume};
 use crate::error::{Error, Reply, Result, missing, required, respond};
@@ -81,7 +81,10 @@ async fn create(
         }
     }
 
-    let group = find(&client, &id).await?;
+    let mut group = find(&client, &id).await?;
+    for snapshot in &mut group.snapshots {
+        fill_in_present_size(&client, snapshot).await?;
+    }
     let source_ids = group.snapshots.iter().map(|snapshot| &snapshot.source_volume_id);
     if !is_same_set(source_ids, &request.source_volume_ids) {
         return Err(Error::AlreadyExists(format!("group snapshot {name} exists already, of other volumes")));
@@ -122,8 +125,7 @@ async fn delete(clusters: &Clusters, request: csi::DeleteVolumeGroupSnapshotRequ
 async fn find(client: &Client, id: &GroupSnapshotRef) -> Result<csi::VolumeGroupSnapshot> {
     let mut snapshots = Vec::new();
     for (volume, tag) in client.tagged(&id.tag).await? {
-        let info = client.volume(&volume).await?.info().await?;
-        snapshots.push(to_csi_snapshot(&id.cluster.volume(volume), &info, &tag));
+        snapshots.push(to_csi_snapshot(&id.cluster.volume(volume), &tag));
     }
     let first = snapshots.first().ok_or_else(|| Error::NotFound(format!("there is no group snapshot {id}")))?;
     let creation_time = first.creation_time;

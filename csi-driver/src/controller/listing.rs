@@ -106,10 +106,8 @@ async fn push_all_snapshots(service: &ControllerService, paginator: &mut Snapsho
 }
 
 async fn push_snapshots_of(client: &Client, id: &VolumeRef, paginator: &mut SnapshotPaginator) -> Result<()> {
-    let volume = client.volume(&id.name).await?;
-    let (info, tags) = tokio::try_join!(volume.info(), volume.tags())?;
-    for tag in &tags {
-        paginator.push(id.snapshot(&tag.name), to_csi_snapshot(id, &info, tag));
+    for tag in client.volume(&id.name).await?.tags().await? {
+        paginator.push(id.snapshot(&tag.name), to_csi_snapshot(id, &tag));
     }
     Ok(())
 }

@@ -9,6 +9,7 @@ mod create_volume;
 mod group_snapshots;
 mod listing;
 mod pagination;
+mod shares;
 mod snapshot_metadata;
 mod snapshots;
 mod unrecorded_kind;
@@ -28,6 +29,7 @@ pub(crate) struct ControllerService {
     pub clusters: Clusters,
     /// `None` lists the volumes and snapshots of every cluster.
     pub list_scope: Option<ListScope>,
+    pub mover_namespaces: Vec<String>,
 }
 
 #[tonic::async_trait]

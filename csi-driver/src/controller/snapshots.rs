@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use blobweave_client::{Client, ErrorKind, Revision, Tag, VolumeInfo};
+use blobweave_client::{Client, ErrorKind, Revision, Tag};
 
 use super::create_request::SIDECAR_PREFIX;
 use crate::clusters::{Clusters, LiveVolume};
@@ -34,7 +34,18 @@ pub(super) async fn create(
     } else if !tagged.iter().any(|(volume, _)| *volume == source.name) {
         return Err(Error::AlreadyExists(format!("snapshot {name} exists already, of another volume")));
     }
-    Ok(csi::CreateSnapshotResponse { snapshot: Some(find(&client, &id).await?) })
+    let mut snapshot = find(&client, &id).await?;
+    fill_in_present_size(&client, &mut snapshot).await?;
+    Ok(csi::CreateSnapshotResponse { snapshot: Some(snapshot) })
+}
+
+/// Call this for a snapshot that has just been taken. Below feature level 2 its tag has no size.
+pub(super) async fn fill_in_present_size(client: &Client, snapshot: &mut csi::Snapshot) -> Result<()> {
+    if snapshot.size_bytes == 0 {
+        let volume = client.volume(&VolumeRef::from_request(&snapshot.source_volume_id)?.name).await?;
+        snapshot.size_bytes = to_csi_int(volume.info().await?.size_bytes);
+    }
+    Ok(())
 }
 
 pub(super) async fn get(clusters: &Clusters, id: &str) -> Result<csi::Snapshot> {
@@ -55,14 +66,15 @@ pub(super) async fn delete(clusters: &Clusters, id: &str) -> Result<()> {
 async fn find(client: &Client, id: &SnapshotRef) -> Result<csi::Snapshot> {
     let found = client.tagged(&id.tag).await?.into_iter().find(|(volume, _)| *volume == id.volume.name);
     let (_, tag) = found.ok_or_else(|| Error::NotFound(format!("there is no snapshot {id}")))?;
-    let info = client.volume(&id.volume.name).await?.info().await?;
-    Ok(to_csi_snapshot(&id.volume, &info, &tag))
+    Ok(to_csi_snapshot(&id.volume, &tag))
 }
 
-pub(super) fn to_csi_snapshot(volume: &VolumeRef, info: &VolumeInfo, tag: &Tag) -> csi::Snapshot {
+/// Kubernetes restores a snapshot only into a claim of at least its size. So a tag without one has 0, for "unknown", and
+/// not the size that its volume may have grown to.
+pub(super) fn to_csi_snapshot(volume: &VolumeRef, tag: &Tag) -> csi::Snapshot {
     let id = volume.snapshot(&tag.name);
     csi::Snapshot {
-        size_bytes: to_csi_int(info.size_bytes),
+        size_bytes: to_csi_int(tag.size_bytes),
         snapshot_id: id.to_string(),
         source_volume_id: volume.to_string(),
         creation_time: Some(std::time::SystemTime::from(tag.created).into()),

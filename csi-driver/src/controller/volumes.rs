@@ -20,7 +20,7 @@ pub(super) async fn validate_capabilities(
     if volume_capabilities.is_empty() {
         return Err(missing("volume capabilities"));
     }
-    let LiveVolume { volume, info } = clusters.live_volume(&VolumeRef::from_request(&request.volume_id)?).await?;
+    let LiveVolume { volume, info } = clusters.live_volume(&VolumeRef::to_read(&request.volume_id)?).await?;
     let contents = VolumeContents::inspect(&volume.head()).await?;
 
     // An unsupported capability is an answer to this call, not an error.
@@ -86,7 +86,7 @@ pub(super) async fn capacity(
 }
 
 pub(super) async fn health(clusters: &Clusters, volume_id: String) -> Result<csi::ControllerGetVolumeHealthResponse> {
-    let problem = health::cluster_problem(clusters, &VolumeRef::from_request(&volume_id)?).await?;
+    let problem = health::cluster_problem(clusters, &VolumeRef::to_read(&volume_id)?).await?;
     let volume_health = csi::VolumeHealth { volume_id, health_statuses: Vec::from_iter(problem) };
     Ok(csi::ControllerGetVolumeHealthResponse { volume_health: Some(volume_health) })
 }
@@ -94,6 +94,10 @@ pub(super) async fn health(clusters: &Clusters, volume_id: String) -> Result<csi
 /// Deletes a volume but keeps its snapshots, as Kubernetes expects. The cluster removes the rest of the volume with its
 /// last snapshot.
 pub(super) async fn delete(clusters: &Clusters, id: &str) -> Result<()> {
+    // A claim on a `BlobShare` has no volume of its own.
+    if VolumeRef::behind_share(id).is_some() {
+        return Ok(());
+    }
     let id = VolumeRef::from_request(id)?;
     clusters.live_volume(&id).await?.volume.delete_keeping_tags().await?;
     tracing::info!(volume = %id, "deleted");

@@ -31,6 +31,12 @@ impl BindSource {
         })
     }
 
+    pub fn is_mounted_at(&self, target_path: &Path) -> Result<bool> {
+        let table = MountTable::read()?;
+        let mount_source = self.mount_source(&table)?;
+        Ok(table.mount_at(target_path)?.is_some_and(|entry| Some(&entry.source) == mount_source.as_ref()))
+    }
+
     fn path(&self) -> &Path {
         let (Self::Directory(path) | Self::Device(path)) = self;
         path
@@ -153,7 +159,15 @@ fn unmount_all(path: &Path, flags: UnmountFlags) -> Result<()> {
 }
 
 pub(super) fn create_directory(path: &Path) -> Result<()> {
-    fs::create_dir_all(path).map_err(Error::io("create", path))
+    fs::create_dir_all(path).map_err(|error| match error.kind() {
+        // All of the container is read-only but for the kubelet's directory.
+        io::ErrorKind::ReadOnlyFilesystem => Error::Precondition(format!(
+            "cannot create {}, which is read-only here: set the chart's node.kubeletDir to the kubelet's own root \
+             directory, and not to a symlink",
+            path.display()
+        )),
+        _ => Error::io("create", path)(error),
+    })
 }
 
 #[cfg(test)]

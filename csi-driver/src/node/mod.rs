@@ -5,6 +5,7 @@
 //! from one node plugin to the next.
 
 mod bind_mounts;
+mod fs_group;
 mod handover;
 mod loss_events;
 mod mount_table;
@@ -20,7 +21,7 @@ use std::time::Duration;
 
 use blobweave_client::{Config, ReadCache};
 use blobweave_crds::DRIVER;
-use blobweave_fs::Worker;
+use blobweave_fs::{JournalLimits, Worker};
 use futures::future::LocalBoxFuture;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
@@ -37,6 +38,10 @@ use crate::proto::csi::node_server::NodeServer;
 use crate::socket::GrpcSocket;
 use crate::{file_lock, kube_client, registration};
 
+/// The kubelet begins to evict pods when a tenth of its disk is free, or 15% if the images are on that disk too.
+const JOURNAL_FREE_PERCENT: u8 = 20;
+const HUNG_TASK_PANIC: &str = "/proc/sys/kernel/hung_task_panic";
+
 /// The settings of one node plugin.
 #[derive(Debug, Clone)]
 pub struct NodeConfig {
@@ -47,6 +52,8 @@ pub struct NodeConfig {
     pub kubelet_dir: PathBuf,
     /// The memory budget that all mounts share.
     pub memory_bytes: usize,
+    /// The limit on the journals of all mounts.
+    pub journal_bytes: Option<u64>,
     pub read_cache: Option<ReadCache>,
 }
 
@@ -65,6 +72,11 @@ impl NodeConfig {
 pub fn run_node(node: NodeConfig, stop: CancellationToken) -> LocalBoxFuture<'static, Result<()>> {
     Box::pin(async move {
         let plugin_dir = node.kubelet_dir.join("plugins").join(DRIVER);
+        if std::fs::read_to_string(HUNG_TASK_PANIC).is_ok_and(|setting| setting.trim() != "0") {
+            tracing::warn!(
+                "this host reboots if a block volume waits for its cluster for long: set kernel.hung_task_panic to 0"
+            );
+        }
         let kube = kube_client().await?;
         let records = StagingRecords::open(plugin_dir.join("staged")).await?;
         let losses = LossReporter::new(kube.clone(), &node.node_name);
@@ -73,18 +85,21 @@ pub fn run_node(node: NodeConfig, stop: CancellationToken) -> LocalBoxFuture<'st
             // During an upgrade this pod starts while its predecessor still runs. The lock is leaked, so that it is held
             // until the process has exited.
             std::mem::forget(file_lock::exclusive(&plugin_dir.join("lock"), "the former node plugin").await?);
-            let worker = Worker::new(node.memory_bytes).journal_dir(plugin_dir.join("journal"));
+            let mut limits = JournalLimits::default();
+            limits.max_bytes = node.journal_bytes;
+            limits.free_percent = JOURNAL_FREE_PERCENT;
+            let worker = Worker::new(node.memory_bytes).journal_dir(plugin_dir.join("journal")).journal_limits(limits);
             Result::<_>::Ok(worker.with_keeper(&plugin_dir.join("keeper/keeper.sock")).await?)
         };
         let Some(started) = stop.run_until_cancelled(start_worker).await else { return Ok(()) };
         let (worker, kept_mounts) = started?;
 
         let client_settings = node.clone();
-        let clusters = Clusters::new(kube, move |config| client_settings.configure_client(config));
+        let clusters = Clusters::new(kube.clone(), move |config| client_settings.configure_client(config));
         let volumes = Arc::new(StagedVolumes::new(clusters, worker, records, losses));
         volumes.take_over(kept_mounts).await;
 
-        let service = NodeService { node_name: node.node_name, volumes: volumes.clone() };
+        let service = NodeService { kube, node_name: node.node_name, volumes: volumes.clone() };
         let routes = Routes::new(IdentityServer::new(IdentityService)).add_service(NodeServer::new(service));
         let serve = async {
             // The socket must listen before the registration tells the kubelet about it.

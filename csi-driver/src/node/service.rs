@@ -8,6 +8,7 @@ use tonic::{Request, Response};
 
 use super::bind_mounts::{self, BindMount};
 use super::blocking;
+use super::fs_group::FsGroup;
 use super::staged_volume::StagingKey;
 use super::staging::StagedVolumes;
 use crate::capability::{Capability, CapabilityError};
@@ -18,6 +19,7 @@ use crate::proto::csi::{self, node_server};
 use crate::size::{SizeRange, to_csi_int};
 
 pub(super) struct NodeService {
+    pub kube: kube::Client,
     pub node_name: String,
     pub volumes: Arc<StagedVolumes>,
 }
@@ -97,8 +99,8 @@ impl node_server::Node for NodeService {
 impl NodeService {
     async fn stage(&self, request: csi::NodeStageVolumeRequest) -> Result<csi::NodeStageVolumeResponse> {
         let staging_path = absolute_path("staging path", &request.staging_target_path)?;
-        let capability = Capability::parse(request.volume_capability.as_ref()).map_err(CapabilityError::for_node)?;
-        let volume = VolumeRef::from_request(&request.volume_id)?;
+        let capability = capability_for(&request.volume_id, request.volume_capability.as_ref())?;
+        let volume = VolumeRef::to_read(&request.volume_id)?;
         self.volumes.stage(StagingKey { volume, staging_path }, capability).await?;
         Ok(csi::NodeStageVolumeResponse {})
     }
@@ -106,25 +108,29 @@ impl NodeService {
     async fn publish(&self, request: csi::NodePublishVolumeRequest) -> Result<csi::NodePublishVolumeResponse> {
         required("volume id", &request.volume_id)?;
         let target_path = absolute_path("target path", &request.target_path)?;
-        let capability = Capability::parse(request.volume_capability.as_ref()).map_err(CapabilityError::for_node)?;
+        let capability = capability_for(&request.volume_id, request.volume_capability.as_ref())?;
         if request.staging_target_path.is_empty() {
             return Err(Error::Precondition(format!("{}: stage the volume first", missing("staging path"))));
         }
         let staging_path = absolute_path("staging path", &request.staging_target_path)?;
-        let volume = VolumeRef::from_request(&request.volume_id)?;
+        let volume = VolumeRef::to_read(&request.volume_id)?;
 
         let mut bind = BindMount { target_path, flags: capability.bind_flags, exclusive: capability.exclusive };
         if request.readonly {
             bind.flags |= MountFlags::RDONLY;
         }
-        self.volumes.publish(StagingKey { volume, staging_path }, capability, bind).await?;
+        let mut fs_group = None;
+        if !bind.is_read_only() {
+            fs_group = FsGroup::of_pod(&self.kube, &capability, &request.volume_context, &bind.target_path).await?;
+        }
+        self.volumes.publish(StagingKey { volume, staging_path }, capability, bind, fs_group).await?;
         Ok(csi::NodePublishVolumeResponse {})
     }
 
     async fn unstage(&self, request: csi::NodeUnstageVolumeRequest) -> Result<csi::NodeUnstageVolumeResponse> {
         let staging_path = absolute_path("staging path", &request.staging_target_path)?;
         // A volume with a malformed id cannot have been staged. An error would make the kubelet retry for ever.
-        if let Some(volume) = VolumeRef::parse(required("volume id", &request.volume_id)?) {
+        if let Ok(volume) = VolumeRef::to_read(required("volume id", &request.volume_id)?) {
             self.volumes.unstage(StagingKey { volume, staging_path }).await?;
         }
         Ok(csi::NodeUnstageVolumeResponse {})
@@ -148,7 +154,7 @@ impl NodeService {
 
     async fn stats(&self, request: csi::NodeGetVolumeStatsRequest) -> Result<csi::NodeGetVolumeStatsResponse> {
         let volume_path = Path::new(required("volume path", &request.volume_path)?);
-        let usage = self.volumes.usage(&VolumeRef::from_request(&request.volume_id)?, volume_path).await?;
+        let usage = self.volumes.usage(&VolumeRef::to_read(&request.volume_id)?, volume_path).await?;
         Ok(csi::NodeGetVolumeStatsResponse { usage })
     }
 
@@ -158,10 +164,21 @@ impl NodeService {
             "" => None,
             text => Some(absolute_path("publish path", text)?),
         };
-        let id = VolumeRef::from_request(&volume_id)?;
+        let id = VolumeRef::to_read(&volume_id)?;
         let health_statuses = self.volumes.health(&id, target_path.as_deref()).await?;
         Ok(csi::NodeGetVolumeHealthResponse { volume_health: Some(csi::VolumeHealth { volume_id, health_statuses }) })
     }
+}
+
+/// A claim on a `BlobShare` is read-only, whatever its PersistentVolume has been changed to say.
+fn capability_for(volume_id: &str, capability: Option<&csi::VolumeCapability>) -> Result<Capability> {
+    let mut capability = Capability::parse(capability).map_err(CapabilityError::for_node)?;
+    if VolumeRef::behind_share(volume_id).is_some() {
+        capability.is_of_share = true;
+        capability.read_only = true;
+        capability.bind_flags |= MountFlags::RDONLY;
+    }
+    Ok(capability)
 }
 
 /// Unpublishing needs neither the cluster nor the staged volume, so a pod can be deleted whatever state they are in.

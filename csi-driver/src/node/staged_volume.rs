@@ -1,9 +1,8 @@
 //! One volume that is staged on this host: its mount, and the label from which the next node plugin resumes it.
 
 use std::path::PathBuf;
-use std::time::Duration;
 
-use blobweave_client::{Commit, ErrorKind, InodeId, SetAttributes, Volume};
+use blobweave_client::{ErrorKind, Volume};
 use blobweave_fs::{BlockOptions, Mount, MountOptions, Worker};
 use serde::{Deserialize, Serialize};
 
@@ -13,12 +12,6 @@ use crate::capability::{Capability, VolumeKind};
 use crate::clusters::ClusterAccess;
 use crate::error::{Error, Result};
 use crate::id::VolumeRef;
-
-/// How long a mount may go on showing cached attributes after another client has changed them.
-const ATTRIBUTE_CACHE_TTL: Duration = Duration::from_secs(1);
-/// The mode bits for an `fsGroup`: all rights for the group, and setgid, so that new files get that group.
-const FS_GROUP_MODE_BITS: u32 = 0o2070;
-const ALL_RIGHTS_FOR_EVERYONE: u32 = 0o777;
 
 /// Identifies a staged volume.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -69,6 +62,7 @@ impl StagedVolume {
             let mut options = BlockOptions::default();
             options.read_only = label.read_only;
             options.mount_options = capability.fs_options.clone();
+            options.selinux_context = capability.selinux_context.clone();
             options.label = label_json;
             if let VolumeKind::Formatted(fs_type) = capability.kind {
                 options.fs_type = Some(fs_type);
@@ -78,6 +72,8 @@ impl StagedVolume {
             let mut options = MountOptions::default();
             options.read_only = label.read_only;
             options.allow_other = true;
+            options.local_locks = capability.is_of_share;
+            options.selinux_context = capability.selinux_context.clone();
             options.label = label_json;
             worker.mount(volume.clone(), staging_path, options).await?
         };
@@ -111,29 +107,6 @@ impl StagedVolume {
         } else {
             None
         }
-    }
-
-    /// Gives the root directory to a pod's `fsGroup`. Files that are created afterwards inherit the group.
-    pub async fn apply_fs_group(&self, gid: u32) -> Result<()> {
-        if self.kind().is_block() {
-            return Ok(self.mount.set_group(gid, FS_GROUP_MODE_BITS).await?);
-        }
-
-        // The change goes through the SDK. A system call on the mount would make this process wait for itself.
-        let root = self.volume.head().stat(InodeId::ROOT).await?;
-        if root.gid == gid && root.mode & FS_GROUP_MODE_BITS == FS_GROUP_MODE_BITS {
-            return Ok(());
-        }
-        let mut change = SetAttributes::default();
-        change.gid = Some(gid);
-        change.mode = Some(root.mode | FS_GROUP_MODE_BITS);
-        self.volume.commit(Commit::new().set_attributes(InodeId::ROOT, change)).await?;
-
-        // The mount may have cached the earlier attributes. If those could deny the pod access, they must expire first.
-        if root.mode & ALL_RIGHTS_FOR_EVERYONE != ALL_RIGHTS_FOR_EVERYONE {
-            tokio::time::sleep(ATTRIBUTE_CACHE_TTL).await;
-        }
-        Ok(())
     }
 
     /// Grows a block volume's device and file system to the size that the controller has set. A shared volume needs no

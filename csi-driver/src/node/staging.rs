@@ -13,6 +13,7 @@ use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::bind_mounts::{self, BindMount};
 use super::blocking;
+use super::fs_group::FsGroup;
 use super::loss_events::LossReporter;
 use super::mount_table::MountTable;
 use super::staged_volume::{MountLabel, StagedVolume, StagingKey, ignore_deleted_volume};
@@ -71,7 +72,13 @@ impl StagedVolumes {
 
     /// Bind-mounts the volume at a target path. The volume is staged first if need be, because the kubelet does not
     /// stage it again after its mount was lost.
-    pub async fn publish(self: &Arc<Self>, key: StagingKey, capability: Capability, bind: BindMount) -> Result<()> {
+    pub async fn publish(
+        self: &Arc<Self>,
+        key: StagingKey,
+        capability: Capability,
+        bind: BindMount,
+        fs_group: Option<FsGroup>,
+    ) -> Result<()> {
         let mut slot = self.slot(&key)?.lock_owned().await;
         let volumes = self.clone();
         // Spawned for the same reason as in `stage`.
@@ -80,12 +87,14 @@ impl StagedVolumes {
             if let Some(reason) = staged.incompatibility(&capability) {
                 return Err(Error::Precondition(reason));
             }
-            if let Some(gid) = capability.fs_group
-                && !bind.is_read_only()
-            {
-                staged.apply_fs_group(gid).await?;
-            }
             let source = staged.bind_source();
+            if let Some(fs_group) = fs_group {
+                // A walk may outlast the kubelet's patience, so its retry must not walk again.
+                let (source, target_path) = (source.clone(), bind.target_path.clone());
+                if !blocking(move || source.is_mounted_at(&target_path)).await? {
+                    fs_group.apply(staged).await?;
+                }
+            }
             blocking(move || bind.publish(&source)).await
         };
         tokio::spawn(work).await?

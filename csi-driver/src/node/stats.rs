@@ -44,12 +44,7 @@ impl StagedVolumes {
             };
 
             let source = staged.bind_source();
-            let is_published_there = move || {
-                let table = MountTable::read()?;
-                let mount_source = source.mount_source(&table)?;
-                Ok(table.mount_at(&target_path)?.is_some_and(|entry| Some(&entry.source) == mount_source.as_ref()))
-            };
-            if blocking(is_published_there).await? {
+            if blocking(move || source.is_mounted_at(&target_path)).await? {
                 return Ok(PathLookup::Served(staged));
             }
         }

@@ -17,7 +17,8 @@ spec:
   template:
     metadata: {labels: {app: database}}
     spec:
-      securityContext: {runAsUser: 999, runAsGroup: 999, fsGroup: 999}
+      # By default every start would open all files to the group, and PostgreSQL refuses such a directory.
+      securityContext: {runAsUser: 999, runAsGroup: 999, fsGroup: 999, fsGroupChangePolicy: OnRootMismatch}
       containers:
         - name: postgres
           # For data that you keep, name a major version, and set up passwords. This one listens only within its pod.

@@ -1,60 +1,47 @@
-//! Finds the Blobweave volume behind a PersistentVolumeClaim, and checks that a `BlobAccess` may open it.
+//! Checks that a `BlobAccess` may open a claim's volume.
 
-use blobweave_crds::{AccessMode, DRIVER, VolumeHandle};
+use blobweave_crds::{AccessMode, VolumeHandle};
 use kube::ResourceExt;
 use kube::api::DynamicObject;
 use serde_json::json;
 
-use crate::api::{Kind, Scope, elements, string_at};
+use crate::api::{Scope, elements, string_at};
+use crate::claims::BoundClaim;
 use crate::conditions::Progress;
 use crate::error::Result;
 
-pub(super) enum Resolution {
-    Volume(VolumeHandle),
-    /// A volume with a file system that hosts' kernels mount, for a grant that may write.
-    WritableDisk(VolumeHandle),
-    /// The claim cannot be granted, for this reason.
-    Blocked(Progress),
+/// With this annotation on a PersistentVolume, an administrator lets a `BlobAccess` have another namespace's tenant.
+pub(super) const ANY_TENANT_ANNOTATION: &str = "blobweave.io/allow-access";
+const PROVISIONED_ANNOTATION: &str = "pv.kubernetes.io/provisioned-by";
+const FIELD: &str = "spec.claims";
+
+pub(super) struct Grantable {
+    pub handle: VolumeHandle,
+    /// The volume has a file system that hosts' kernels mount, and the grant may write.
+    pub is_writable_disk: bool,
+    /// An administrator has written the PersistentVolume, or annotated it.
+    pub allows_any_tenant: bool,
 }
 
-pub(super) async fn resolve(scope: &Scope, name: &str, mode: AccessMode) -> Result<Resolution> {
-    let Some(claim) = scope.get(Kind::CLAIM, name).await? else {
-        let message = format!("there is no claim {name} in this namespace: create it, or take it out of spec.claims");
-        return Ok(Resolution::Blocked(Progress::reconciling("ClaimMissing", message)));
-    };
-    let volume = match string_at(&claim, "/spec/volumeName").filter(|volume| !volume.is_empty()) {
-        Some(volume) => scope.cluster_wide().get(Kind::PERSISTENT_VOLUME, volume).await?,
-        None => None,
-    };
-    Ok(authorize(&claim, volume.as_ref(), mode))
+/// The inner error says why the claim cannot be granted.
+pub(super) async fn resolve(scope: &Scope, name: &str, mode: AccessMode) -> Result<Result<Grantable, Progress>> {
+    Ok(BoundClaim::read(scope, name, FIELD).await?.and_then(|bound| authorize(name, bound, mode)))
 }
 
-/// A claim opens no more through the API than it does when it is mounted. `volume` is the PersistentVolume it names.
-fn authorize(claim: &DynamicObject, volume: Option<&DynamicObject>, mode: AccessMode) -> Resolution {
-    let name = claim.name_any();
-    let Some(volume) = volume.filter(|volume| is_bound_to(volume, claim)) else {
-        let message = format!("the claim {name} is not bound yet: see `kubectl describe pvc {name}`");
-        return Resolution::Blocked(Progress::reconciling("ClaimUnbound", message));
-    };
-
-    let deny =
-        |reason, cause: &str| Resolution::Blocked(Progress::stalled(reason, format!("the claim {name} {cause}")));
-    if string_at(volume, "/spec/csi/driver") != Some(DRIVER) {
-        return deny("ForeignClaim", "is not served by Blobweave: take it out of spec.claims");
+/// A claim opens no more through the API than it does when it is mounted.
+fn authorize(name: &str, claim: BoundClaim, mode: AccessMode) -> Result<Grantable, Progress> {
+    let BoundClaim { handle, persistent_volume: volume } = claim;
+    let writes = mode == AccessMode::ReadWrite;
+    if writes && is_read_only(&volume) {
+        return Err(Progress::stalled(
+            "ReadOnlyClaim",
+            format!("the claim {name} is read-only: set the mode to ReadOnly"),
+        ));
     }
-    if mode == AccessMode::ReadWrite && is_read_only(volume) {
-        return deny("ReadOnlyClaim", "is read-only: set the mode to ReadOnly");
-    }
-    match string_at(volume, "/spec/csi/volumeHandle").unwrap_or_default().parse() {
-        Ok(handle) if mode == AccessMode::ReadWrite && is_formatted(volume) => Resolution::WritableDisk(handle),
-        Ok(handle) => Resolution::Volume(handle),
-        Err(error) => deny("ForeignClaim", &format!("has a faulty PersistentVolume: {error}")),
-    }
-}
-
-/// Anyone can write any volume's name into a claim, so only the volume's reference to the claim proves the binding.
-fn is_bound_to(volume: &DynamicObject, claim: &DynamicObject) -> bool {
-    string_at(volume, "/spec/claimRef/uid").is_some_and(|uid| claim.metadata.uid.as_deref() == Some(uid))
+    let annotations = volume.annotations();
+    let allows_any_tenant = !annotations.contains_key(PROVISIONED_ANNOTATION)
+        || annotations.get(ANY_TENANT_ANNOTATION).is_some_and(|value| value == "true");
+    Ok(Grantable { handle, is_writable_disk: writes && is_formatted(&volume), allows_any_tenant })
 }
 
 fn is_formatted(volume: &DynamicObject) -> bool {
@@ -72,6 +59,7 @@ fn is_read_only(volume: &DynamicObject) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use blobweave_crds::DRIVER;
     use serde_json::Value;
 
     use super::*;
@@ -88,10 +76,11 @@ mod tests {
                 "mountOptions": [],
             });
             *spec.pointer_mut(pointer).unwrap() = value.clone();
-            match authorize(&claim, Some(&object(json!({"metadata": {}, "spec": spec}))), mode) {
-                Resolution::Volume(handle) => handle.volume,
-                Resolution::WritableDisk(handle) => format!("the disk of {}", handle.volume),
-                Resolution::Blocked(blocker) => blocker.explanation().reason.to_owned(),
+            let bound = BoundClaim::check(&claim, Some(object(json!({"metadata": {}, "spec": spec}))), FIELD);
+            match bound.and_then(|bound| authorize("data", bound, mode)) {
+                Ok(Grantable { handle, is_writable_disk: false, .. }) => handle.volume,
+                Ok(Grantable { handle, .. }) => format!("the disk of {}", handle.volume),
+                Err(blocker) => blocker.explanation().reason.to_owned(),
             }
         };
         let cases = [
@@ -100,6 +89,7 @@ mod tests {
             ("/claimRef", Value::Null, "ClaimUnbound", "ClaimUnbound"),
             ("/csi/driver", json!("other"), "ForeignClaim", "ForeignClaim"),
             ("/csi/volumeHandle", json!("../x"), "ForeignClaim", "ForeignClaim"),
+            ("/csi/volumeHandle", json!("storage/main/pvc-1~reader"), "ForeignClaim", "ForeignClaim"),
             ("/csi/fsType", json!("ext4"), "pvc-1", "the disk of pvc-1"),
             ("/csi/readOnly", json!(true), "pvc-1", "ReadOnlyClaim"),
             ("/accessModes", json!(["ReadOnlyMany"]), "pvc-1", "ReadOnlyClaim"),

@@ -6,12 +6,13 @@ use std::collections::BTreeSet;
 
 use blobweave_client::internal::{Grant, GrantsExt};
 use blobweave_client::{Client, ErrorKind, VolumeInfo};
-use blobweave_crds::AccessMode;
+use blobweave_crds::{AccessMode, is_object_name, volume_of_tenant};
 use kube::ResourceExt;
 use kube::api::DynamicObject;
 
 use super::VolumesByClaim;
-use crate::api::{Kind, string_at};
+use super::claims::ANY_TENANT_ANNOTATION;
+use crate::api::{Kind, Scope, string_at};
 use crate::conditions::{Explanation, Progress};
 use crate::context::{Context, cluster_key};
 use crate::error::Result;
@@ -24,12 +25,20 @@ pub(super) fn grant_name(access_uid: &str) -> String {
     format!("{NAME_PREFIX}{access_uid}")
 }
 
-/// Makes the grant `name` cover those of `volumes` that exist and share one tenant, or revokes it if there are none.
+pub(super) struct GrantRequest<'a> {
+    pub name: &'a str,
+    pub mode: AccessMode,
+    /// That of the `BlobAccess`.
+    pub scope: &'a Scope,
+    /// The claims whose volumes may be of another namespace's tenant.
+    pub of_any_tenant: &'a BTreeSet<String>,
+}
+
+/// Makes the grant cover those of `volumes` that exist and share one tenant, or revokes it if there are none.
 /// Each other volume is removed from `volumes`, and the reason is added to `blockers`.
 pub(super) async fn reconcile_grant(
     client: &Client,
-    name: &str,
-    mode: AccessMode,
+    GrantRequest { name, mode, scope, of_any_tenant }: GrantRequest<'_>,
     volumes: &mut VolumesByClaim,
     blockers: &mut Vec<Progress>,
 ) -> blobweave_client::Result<()> {
@@ -42,7 +51,16 @@ pub(super) async fn reconcile_grant(
             volumes.remove(&claim);
             continue;
         };
-        if *tenant.get_or_insert_with(|| info.tenant.clone()) != info.tenant {
+        // A grant can read any page of its tenant whose hash it knows.
+        if !of_any_tenant.contains(&claim) && !is_own_tenant(scope, &info.tenant).await? {
+            let message = format!(
+                "the claim {claim} is of the tenant {}, and not of this namespace: mount it instead, or have an \
+                 administrator annotate its PersistentVolume with {ANY_TENANT_ANNOTATION}=true",
+                info.tenant
+            );
+            blockers.push(Progress::stalled("ForeignTenant", message));
+            volumes.remove(&claim);
+        } else if *tenant.get_or_insert_with(|| info.tenant.clone()) != info.tenant {
             let message = format!("the claim {claim} is of another tenant than the rest: give it its own BlobAccess");
             blockers.push(Progress::stalled("MixedClaims", message));
             volumes.remove(&claim);
@@ -64,6 +82,16 @@ pub(super) async fn reconcile_grant(
         Some(desired) => client.grant(&desired).await,
         None => client.revoke(name).await,
     }
+}
+
+/// Whether the tenant is that of the namespace, or was made for a volume that a data mover has restored into it.
+async fn is_own_tenant(scope: &Scope, tenant: &str) -> blobweave_client::Result<bool> {
+    let Some(name) = volume_of_tenant(tenant).filter(|name| is_object_name(name)) else {
+        return Ok(tenant == scope.namespace);
+    };
+    let volume = scope.cluster_wide().get(Kind::PERSISTENT_VOLUME, name).await;
+    let volume = volume.map_err(|error| blobweave_client::Error::new(ErrorKind::Unavailable, error.with_causes()))?;
+    Ok(volume.is_some_and(|volume| string_at(&volume, "/spec/claimRef/namespace") == Some(&scope.namespace)))
 }
 
 /// Returns `None` if the volume does not exist, or is retired.

@@ -17,9 +17,9 @@ use kube::ResourceExt;
 use kube::api::DynamicObject;
 use serde_json::json;
 
-use self::claims::Resolution;
+use self::claims::Grantable;
 pub(crate) use self::grants::revoke_orphaned_grants;
-use self::grants::{grant_name, reconcile_grant};
+use self::grants::{GrantRequest, grant_name, reconcile_grant};
 use crate::api::{Kind, ObjectVersion, Scope, elements};
 use crate::conditions::{Conditions, Explanation, Progress};
 use crate::context::{CachedCluster, Context, cluster_key};
@@ -44,8 +44,10 @@ struct AccessReconciler<'a> {
     status: BlobAccessStatus,
     /// Everything that keeps the resource from being ready.
     blockers: Vec<Progress>,
-    /// The claims that resolve to [`Resolution::WritableDisk`].
+    /// The claims with [`Grantable::is_writable_disk`].
     writable_disks: BTreeSet<String>,
+    /// The claims whose volumes may be of another namespace's tenant.
+    of_any_tenant: BTreeSet<String>,
     requeue_after: Duration,
 }
 
@@ -78,6 +80,7 @@ pub(crate) async fn reconcile(context: &Context, scope: Scope, object: DynamicOb
         status: BlobAccessStatus { observed_generation: generation, ..previous_status.clone() },
         blockers: Vec::new(),
         writable_disks: BTreeSet::new(),
+        of_any_tenant: BTreeSet::new(),
         requeue_after: REQUEUE_WHILE_STEADY,
     };
     match reconciler.run().await.map_err(Error::classify) {
@@ -166,17 +169,21 @@ impl AccessReconciler<'_> {
     async fn resolve_claims(&mut self) -> Result<VolumesByClaim> {
         let mut resolved = Vec::new();
         for claim in &self.access.spec.claims {
-            let handle = match claims::resolve(&self.owner.scope, claim, self.access.spec.mode).await? {
-                Resolution::Volume(handle) => handle,
-                Resolution::WritableDisk(handle) => {
-                    self.writable_disks.insert(claim.clone());
-                    handle
-                }
-                Resolution::Blocked(blocker) => {
+            let grantable = claims::resolve(&self.owner.scope, claim, self.access.spec.mode).await?;
+            let Grantable { handle, is_writable_disk, allows_any_tenant } = match grantable {
+                Ok(grantable) => grantable,
+                Err(blocker) => {
                     self.blockers.push(blocker);
                     continue;
                 }
             };
+            if is_writable_disk {
+                self.writable_disks.insert(claim.clone());
+            }
+            // The first release granted any tenant, and an upgrade must not cut a running application off.
+            if allows_any_tenant || self.previous_status.volumes.get(claim) == Some(&handle.volume) {
+                self.of_any_tenant.insert(claim.clone());
+            }
             resolved.push(ResolvedClaim {
                 claim: claim.clone(),
                 cluster_key: cluster_key(&handle.namespace, &handle.cluster),
@@ -208,7 +215,10 @@ impl AccessReconciler<'_> {
         let name = grant_name(&self.owner.object.uid);
         let granted = async {
             self.withhold_unguarded_disks(&client, volumes).await?;
-            reconcile_grant(&client, &name, self.access.spec.mode, volumes, &mut self.blockers).await
+            let scope = &self.owner.scope;
+            let request =
+                GrantRequest { name: &name, mode: self.access.spec.mode, scope, of_any_tenant: &self.of_any_tenant };
+            reconcile_grant(&client, request, volumes, &mut self.blockers).await
         };
         let granted = granted.await;
         client.close().await;

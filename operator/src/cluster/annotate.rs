@@ -7,6 +7,7 @@ use super::build::labels_of;
 use super::fetch::parse_claim;
 use super::member::Role;
 use super::names::{DATA_VOLUME, DEFAULT_ZONE_LABEL, annotation};
+use super::nodes::Disk;
 use super::observed_state::ObservedState;
 use super::plan::Plan;
 use crate::api::{Kind, ObjectVersion, Scope};
@@ -66,6 +67,23 @@ pub(super) async fn refresh_mounted_secrets(scope: &Scope, plan: &mut Plan, secr
         }
         let patch = annotation_patch(Kind::POD, &pod.object, &[(annotation::CREDENTIALS, secret_version)]);
         pod.object = ObjectVersion::of(&scope.apply_to_existing(&pod.object.uid, "credentials", patch).await?);
+    }
+    Ok(())
+}
+
+/// Asks Karpenter to spare the nodes of members on local disks, which it takes for movable.
+///
+/// A pod on any other disk is annotated too, with `false`, so that its PersistentVolume is read only once.
+pub(super) async fn protect_local_disks(scope: &Scope, plan: &mut Plan) -> Result<()> {
+    for member in plan.sets.iter_mut().flat_map(|set| &mut set.members) {
+        let pod = member.pod.as_mut().filter(|pod| pod.node.is_some() && !pod.terminating && !pod.has_disruption_hint);
+        let Some((pod, name)) = pod.zip(member.claim.as_ref().and_then(|claim| claim.volume.as_ref())) else {
+            continue;
+        };
+        let Some(volume) = scope.cluster_wide().get(Kind::PERSISTENT_VOLUME, name).await? else { continue };
+        let is_local = Disk::parse(&volume).is_local.to_string();
+        let patch = annotation_patch(Kind::POD, &pod.object, &[(annotation::DO_NOT_DISRUPT, &is_local)]);
+        pod.object = ObjectVersion::of(&scope.apply_to_existing(&pod.object.uid, "disruption", patch).await?);
     }
     Ok(())
 }

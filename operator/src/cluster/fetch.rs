@@ -131,21 +131,26 @@ pub(super) fn created_at(object: &DynamicObject) -> Timestamp {
     object.metadata.creation_timestamp.as_ref().map(|time| time.0).unwrap_or_default()
 }
 
+/// A condition of a pod or a node, if it has this status.
+pub(super) fn condition<'a>(object: &'a DynamicObject, type_: &str, status: &str) -> Option<&'a Value> {
+    elements(&object.data["status"]["conditions"]).iter().find(|it| it["type"] == type_ && it["status"] == status)
+}
+
 fn parse_pod(object: &DynamicObject) -> Pod {
     let terminating = object.metadata.deletion_timestamp.is_some();
-    let conditions = elements(&object.data["status"]["conditions"]);
-    let ready = conditions.iter().find(|condition| condition["type"] == "Ready" && condition["status"] == "True");
-    let ready_since = ready.and_then(|ready| ready["lastTransitionTime"].as_str()?.parse().ok());
+    let since = |type_, status| condition(object, type_, status)?["lastTransitionTime"].as_str()?.parse().ok();
     let ip = string_at(object, "/status/podIP").and_then(|ip| ip.parse().ok());
     Pod {
         object: ObjectVersion::of(object),
         node: string_at(object, "/spec/nodeName").map(Into::into),
         created: created_at(object),
         address: ip.map(|ip| SocketAddr::new(ip, GRPC_PORT).to_string()),
-        ready_since: if terminating { None } else { ready_since },
+        ready_since: if terminating { None } else { since("Ready", "True") },
         terminating,
         revision: object.labels().get(REVISION_LABEL).cloned().unwrap_or_default(),
         has_topology: object.annotations().contains_key(annotation::HOST),
+        has_disruption_hint: object.annotations().contains_key(annotation::DO_NOT_DISRUPT),
+        unmounted_since: since("PodReadyToStartContainers", "False"),
         credentials_version: object.annotations().get(annotation::CREDENTIALS).cloned(),
     }
 }

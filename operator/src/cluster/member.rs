@@ -170,6 +170,10 @@ pub(super) struct Pod {
     pub revision: String,
     /// Whether the pod is annotated with its host and zone.
     pub has_topology: bool,
+    /// Whether the pod has Karpenter's annotation, from the operator or from its spec.
+    pub has_disruption_hint: bool,
+    /// Since when the kubelet has been trying to mount the pod's volumes and to make its sandbox.
+    pub unmounted_since: Option<Timestamp>,
     /// The version of the members' Secret that the pod is annotated with.
     pub credentials_version: Option<String>,
 }

@@ -36,6 +36,8 @@ pub(super) mod annotation {
     pub const ZONE: &str = "blobweave.io/zone";
     /// On a pod: the resource version of the members' Secret.
     pub const CREDENTIALS: &str = "blobweave.io/credentials";
+    /// On a pod: whether Karpenter must leave its node alone.
+    pub const DO_NOT_DISRUPT: &str = "karpenter.sh/do-not-disrupt";
 
     /// On objects that hold data. A GitOps tool might take such an object for its own, find it in no repository, and
     /// prune it.

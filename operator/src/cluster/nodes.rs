@@ -11,7 +11,7 @@ use kube::ResourceExt;
 use kube::api::DynamicObject;
 use serde_json::Value;
 
-use super::fetch::created_at;
+use super::fetch::{condition, created_at};
 use crate::api::elements;
 
 /// The taint by which an administrator or a cloud says that a node has shut down.
@@ -45,8 +45,7 @@ impl Node {
                 Taint { key: text(&taint["key"]), value: text(&taint["value"]), effect: text(&taint["effect"]) }
             });
 
-        let conditions = elements(&object.data["status"]["conditions"]);
-        let ready = conditions.iter().find(|condition| condition["type"] == "Ready" && condition["status"] == "True");
+        let ready = condition(object, "Ready", "True");
         let is_open = spec["unschedulable"] != true && object.metadata.deletion_timestamp.is_none();
         // This is the creation time. By the time of its Ready condition, a node that flaps would be new again and again.
         let available_since = (ready.is_some() && is_open).then(|| created_at(object));
@@ -118,6 +117,7 @@ pub(super) struct Disk {
     pub is_local: bool,
     /// Selects the nodes that reach the disk.
     pub node_selector: Value,
+    pub created: Timestamp,
 }
 
 impl Disk {
@@ -132,7 +132,7 @@ impl Disk {
         let is_local = spec["local"].is_object()
             || spec["hostPath"].is_object()
             || elements(&node_selector["nodeSelectorTerms"]).iter().any(names_node);
-        Self { is_local, node_selector }
+        Self { is_local, node_selector, created: created_at(volume) }
     }
 }
 

@@ -107,6 +107,10 @@ impl<'a> ClusterReconciler<'a> {
         let applied = if is_paused { Ok(()) } else { self.apply().await };
         let is_applied = applied.is_ok() && !is_paused;
         self.defer_failure(applied);
+        if !is_paused {
+            let protected = annotate::protect_local_disks(&self.owner.scope, &mut self.plan).await;
+            self.defer_failure(protected);
+        }
         if let Some(topology) = &self.cluster.spec.topology {
             let assigned = annotate::assign_topology(&self.owner.scope, &self.plan, topology).await;
             self.defer_failure(assigned);
@@ -282,8 +286,8 @@ impl<'a> ClusterReconciler<'a> {
                     }
                     Err(Failure::Permanent(cause)) => Progress::Stalled(cause),
                     Err(Failure::Transient(error)) => {
-                        // The operation may have taken effect all the same.
-                        has_acted = true;
+                        // Unless a disruption budget has refused it, the operation may have taken effect all the same.
+                        has_acted = !error.is_too_many_requests();
                         Progress::reconciling(why.reason, format!("{}: {}", why.message, error.with_causes()))
                     }
                 },

@@ -21,6 +21,7 @@ pub(super) fn resource(spec: &Value) -> BlobCluster {
 
 pub(super) fn settings() -> Settings {
     Settings {
+        priority_class: None,
         image: "blobweave:1".into(),
         image_pull_policy: "IfNotPresent".into(),
         environment: vec![("BLOBWEAVE_LOG_FORMAT".into(), "json".into())],

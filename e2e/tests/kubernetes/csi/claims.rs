@@ -134,10 +134,9 @@ fn a_claim_is_given_to_a_pods_group_and_reports_its_usage() {
         kubectl,
         &[in_group(pod("member", &["own"], &host), 1000, 2000), in_group(pod("reader", &["copy"], &host), 0, 2000)],
     );
-    // Only the root has changed hands.
     let owners =
         kubectl.shell("member", "mkdir /own/dir; touch /own/dir/new; cd /own; stat -c '%n %u:%g' . old dir/new");
-    assert_eq!(owners, ". 0:2000\nold 0:0\ndir/new 1000:2000");
+    assert_eq!(owners, ". 0:2000\nold 0:2000\ndir/new 1000:2000");
     assert_eq!(kubectl.shell("reader", "stat -c '%a %g' /copy; wc -c </copy/old"), "700 0\n3000000");
     assert!(kubectl.try_shell("reader", "touch /copy/new").unwrap_err().contains("Read-only file system"));
 

@@ -42,7 +42,10 @@ pub fn install() {
     run(&["helm", "package", "charts/blobweave", "--destination", dir.path().to_str().unwrap()]);
     let chart = dir.path().join(concat!("blobweave-", env!("CARGO_PKG_VERSION"), ".tgz"));
     run(&["helm", "upgrade", "--install", "blobweave", chart.to_str().unwrap(), "-n", SYSTEM.0, "--create-namespace"]);
-    STORAGE.wait("crd/blobclusters.blobweave.io crd/blobaccesses.blobweave.io", "condition=Established");
+    STORAGE.wait(
+        "crd/blobclusters.blobweave.io crd/blobaccesses.blobweave.io crd/blobshares.blobweave.io",
+        "condition=Established",
+    );
     STORAGE.run("apply -f examples/quick-start/cluster.yaml -f examples/quick-start/classes.yaml");
     STORAGE.wait("blobcluster/main", "condition=Ready");
 }

@@ -31,4 +31,12 @@ fn one_command_gives_a_shared_volume_on_one_node_with_ipv6_alone() {
     for address in [provider, operator] {
         assert_eq!(STORAGE.shell("reader", &format!("wget -qO- http://[{address}]:9400/healthz")), "ok");
     }
+    let protections = r".spec.priorityClassName}{.metadata.annotations.karpenter\.sh/do-not-disrupt";
+    assert_eq!(STORAGE.get("pod/main-provider-standard-0", protections), "blobweave-storagetrue");
+
+    // No other test has an installation of its own, whose operator can stay away for a minute.
+    SYSTEM.run("scale deployment/blobweave-operator --replicas=0");
+    STORAGE.wait("blobcluster/main", "condition=Healthy=Unknown");
+    SYSTEM.run("scale deployment/blobweave-operator --replicas=1");
+    STORAGE.wait("blobcluster/main", "condition=Healthy");
 }

@@ -73,6 +73,11 @@ fn the_schema_fills_in_defaults_and_refuses_nonsense() {
         ("BlobAccess", json!({"claims": []}), "at least 1"),
         ("BlobAccess", json!({"claims": ["../other/data"]}), "spec.claims[0]"),
         ("BlobAccess", json!({"claims": ["data"], "mode": "rw"}), r#""ReadOnly", "ReadWrite""#),
+        ("BlobShare", json!({"claim": "other/data", "namespaces": ["a"]}), "the name of a claim"),
+        ("BlobShare", json!({"claim": "data", "namespaces": ["team-*"]}), "the name of a namespace"),
+        ("BlobShare", json!({"claim": "data", "namespaces": []}), "at least 1"),
+        ("BlobShare", json!({"claim": "data", "namespaces": ["a"], "tag": "v 1"}), "the name of a tag"),
+        ("BlobShare", json!({"claim": "data", "namespaces": ["a"], "tag": "42"}), "tag that version first"),
     ];
     for (kind, spec, cause) in nonsense {
         let output = create(kind, "nonsense", spec).unwrap_err();

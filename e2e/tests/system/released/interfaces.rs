@@ -101,7 +101,7 @@ fn the_protobuf_definitions_have_all_that_was_released() {
 
 #[test]
 fn the_crds_take_all_that_was_released() {
-    let facts = ["blobclusters", "blobaccesses"].iter().flat_map(|plural| crd_facts(&crd(plural)));
+    let facts = ["blobclusters", "blobaccesses", "blobshares"].iter().flat_map(|plural| crd_facts(&crd(plural)));
     assert_kept("e2e/released/crds.txt", facts.collect());
 }
 

@@ -58,7 +58,7 @@ impl SetBuilder<'_> {
             node_selector: Some(node_selector),
             tolerations: Some(settings.tolerations.clone().unwrap_or_default()),
             topology_spread_constraints: Some(self.spread_constraints()),
-            priority_class_name: settings.priority_class_name.clone(),
+            priority_class_name: settings.priority_class_name.clone().or_else(|| self.settings.priority_class.clone()),
             service_account_name: settings.service_account_name.clone(),
             security_context: Some(self.security_context()),
             volumes: Some(storage.volumes),

@@ -124,6 +124,6 @@ pub(super) fn decide(
     decisions.into_iter().flatten().collect()
 }
 
-fn has_passed(since: Timestamp, duration: Duration, now: Timestamp) -> bool {
+pub(super) fn has_passed(since: Timestamp, duration: Duration, now: Timestamp) -> bool {
     since.checked_add(duration).is_ok_and(|end| end <= now)
 }

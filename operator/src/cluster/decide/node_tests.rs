@@ -41,7 +41,7 @@ impl Scene {
         self.cluster.server(member).host = host.into();
         self.cluster.claim(member).is_provisioned = true;
         let on_host = json!({"matchExpressions": [{"key": "name", "operator": "In", "values": [host]}]});
-        let disk = Disk { is_local: true, node_selector: json!({"nodeSelectorTerms": [on_host]}) };
+        let disk = Disk { is_local: true, node_selector: json!({"nodeSelectorTerms": [on_host]}), created: self.now };
         self.survey.disks.insert(format!("main-{member}"), disk);
     }
 
@@ -113,6 +113,21 @@ fn the_members_of_a_lost_node_are_replaced_one_at_a_time_once_a_node_is_free() {
     assert_eq!(scene.decisions(), "", "the old store may be on the claim that has no id");
     scene.cluster.join(SHARD);
     assert_eq!(scene.decisions(), "drain store old");
+}
+
+#[test]
+fn a_disk_that_does_not_mount_is_lost_only_if_its_node_is_newer_than_it() {
+    let mut scene = Scene::new(json!({}));
+    scene.cluster.stop(SHARD);
+    scene.survey.missing_disks.insert(format!("main-{SHARD}"));
+    scene.pass(60);
+    assert_eq!(scene.decisions(), "");
+
+    scene.survey.nodes.retain(|node| node.name != "host1");
+    scene.add_node("host1");
+    assert_eq!(scene.decisions(), format!("discard {SHARD}"));
+    scene.survey.missing_disks.clear();
+    assert_eq!(scene.decisions(), "", "the disk is there, and the pod has another trouble");
 }
 
 #[test]
