@@ -22,8 +22,8 @@ KUBERNETES_TESTS := $(CARGO) test $(WORKSPACE) --test kubernetes -- --ignored --
 TEST_CLUSTER := CLUSTER_DIR="$${CLUSTER_DIR:-/var/tmp/blobweave-test-cluster}" CLUSTER_PORT="$${CLUSTER_PORT:-17444}"
 
 .PHONY: help setup build build-tests tools generate dist lint lint-with-tools \
-	test test-full test-rust test-slow test-semver test-kubernetes test-kubernetes-quick test-nodes \
-	soak soak-simulation soak-hosts soak-fuzz soak-calls soak-mounts bench $(BENCHMARKS) cluster cluster-down cluster-load
+	test test-full test-rust test-slow test-semver test-kubernetes test-kubernetes-quick test-nodes test-guest \
+	soak soak-guest soak-simulation soak-hosts soak-fuzz soak-calls soak-mounts bench $(BENCHMARKS) cluster cluster-down cluster-load
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-22s %s\n", $$1, $$2}' Makefile
@@ -31,8 +31,8 @@ help: ## List these targets
 test: ## Run the linters, the Rust tests, and on Kubernetes the quick start and csi-sanity
 	@.ci/stages lint test-rust test-kubernetes-quick
 
-test-full: ## Run all that, and the upgrade test, the SDK's semver check and every Kubernetes test
-	@.ci/stages lint test-rust test-slow test-semver test-kubernetes test-nodes
+test-full: ## Run all that, and the upgrade test, the SDK's semver check, the guest and every Kubernetes test
+	@.ci/stages lint test-rust test-slow test-semver test-guest test-kubernetes test-nodes
 
 setup: ## Install what this machine lacks
 	@.ci/setup >&2
@@ -82,7 +82,17 @@ test-semver: ## Check with cargo-semver-checks that the SDK keeps all that was r
 	@.ci/setup full >&2
 	e2e/released/semver.sh
 
-soak: soak-simulation soak-hosts soak-fuzz soak-calls soak-mounts ## Run the seeded tests at length; SEEDS=A..B picks other seeds
+test-guest: build-tests ## Under Linux 6.1 in an emulator: kill workers, grow ext4, run out of memory, and cut the power
+	@.ci/setup full >&2
+	tests=$$($(CARGO) test $(WORKSPACE) --test system --no-run 2>&1 | sed -n 's/.*Executable.*(\(.*\))$$/\1/p'); \
+		.ci/given guest "the tests in the guest" e2e/guest/test.sh "$(BINARY)" "$$tests"
+
+soak-guest: build-tests ## Run the native cluster in that guest, under cgroup v2
+	@.ci/setup full >&2
+	source e2e/cluster/lib/common.sh; source e2e/cluster/lib/tools.sh; build_tools clients; build_tools servers
+	GUEST_MEMORY=8G GUEST_SECONDS=3600 e2e/guest/run.sh e2e/guest/cluster.sh "$(BINARY)"
+
+soak: soak-simulation soak-hosts soak-fuzz soak-calls soak-mounts soak-guest ## Run the seeded tests at length; SEEDS=A..B picks other seeds
 
 soak-simulation: build-tests
 	SEEDS=$${SEEDS:-0..10000} $(CARGO) test $(WORKSPACE) --test simulation -- --nocapture
@@ -118,7 +128,7 @@ test-nodes: build-tests ## Replace every node of a fresh cluster, and try one no
 	@if [[ $$($(CLUSTER) backend 2>/dev/null) != native ]]; then \
 		echo "Left out: test-nodes, which needs the native cluster" | tee -a "$(LEFT_OUT)"; exit; fi; set -x; \
 	$(TEST_CLUSTER) CLUSTER_WORKERS=1 CLUSTER_FAMILY=IPv6 $(CLUSTER) with "$(BINARY)" $(KUBERNETES_TESTS) nodes::one_node::; \
-	$(TEST_CLUSTER) $(CLUSTER) with "$(BINARY)" $(KUBERNETES_TESTS) nodes::replacement::
+	$(TEST_CLUSTER) CLUSTER_DNS_CACHE=30 $(CLUSTER) with "$(BINARY)" $(KUBERNETES_TESTS) nodes::replacement::
 
 bench: $(BENCHMARKS) ## Run every benchmark, as root; bench-peers, -postgres, -papers, -growth, -collection and -tiers run one
 

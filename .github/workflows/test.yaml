@@ -22,6 +22,14 @@ jobs:
           path: ~/.cache/blobweave
           key: test-${{ hashFiles('Cargo.lock', 'e2e/cluster/go.sum', '.ci/setup', 'e2e/released/build.sh') }}
           restore-keys: test-
+      - name: Unpack Debian 12's kernel, for the guest
+        run: |
+          mkdir -p ~/.cache/blobweave/tools
+          [ -d ~/.cache/blobweave/tools/guest ] || docker run --rm --volume ~/.cache/blobweave/tools:/tools debian:12 sh -ec '
+            apt-get update -qq
+            cd /tmp
+            apt-get download "$(apt-cache depends linux-image-amd64 | grep -om1 "linux-image-6.*")"
+            dpkg-deb -x ./*.deb /tools/guest'
       # Loop devices and the test cluster need root.
       - run: sudo --preserve-env env "PATH=$PATH" .ci/run test-full
       - run: sudo chown -R "$USER" ~/.cache/blobweave

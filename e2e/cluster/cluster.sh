@@ -25,7 +25,7 @@ usage: cluster.sh COMMAND
   backend           print native or kind, or why this machine can run neither
   run N CMD         run CMD on host N, where 0 is the control plane (native only)
   stop N, start N   kill every process of node N; boot it on its disk, or as a new node (native only)
-settings: CLUSTER_DIR, CLUSTER_PORT, CLUSTER_WORKERS, CLUSTER_FAMILY, CLUSTER_TOOLS
+settings: CLUSTER_DIR, CLUSTER_PORT, CLUSTER_WORKERS, CLUSTER_FAMILY, CLUSTER_TOOLS, CLUSTER_SLOWDOWN, CLUSTER_DNS_CACHE
 TEXT
   exit 2
 }

@@ -59,10 +59,15 @@ service kube-controller-manager "${single_instance[@]}" \
   --service-account-private-key-file="$PKI/api.key"
 service snapshot-controller --kubeconfig="$KUBECONFIG"
 
+# kubeadm's CoreDNS caches answers for 30 s, which makes every new pod wait.
+cache=
+if ((CLUSTER_DNS_CACHE > 0)); then cache="cache $CLUSTER_DNS_CACHE"; fi
 cat >Corefile <<CONFIG
 . {
+  $cache
   kubernetes cluster.local in-addr.arpa {
     kubeconfig "$KUBECONFIG"
+    ttl $((CLUSTER_DNS_CACHE > 0 ? CLUSTER_DNS_CACHE : 5))
   }
 }
 CONFIG

@@ -7,7 +7,8 @@ umount --recursive --lazy /sys
 mount --types sysfs sysfs /sys
 mount --types fusectl fusectl /sys/fs/fuse/connections
 for directory in /sys/fs/cgroup /run /dev/shm; do mount --types tmpfs tmpfs "$directory"; done
-while read -r controllers directory _; do
+[[ $hierarchies ]] || mount --types cgroup2 cgroup2 /sys/fs/cgroup
+while read -r controllers directory _ && [[ $controllers ]]; do
   mount --mkdir --types cgroup --options "${controllers/#name=/none,name=}" cgroup "$directory"
   # As under systemd, the daemons have one share of the cores. With one for each thread, they would starve the pods.
   if [[ ,$controllers, == *,cpu,* ]]; then

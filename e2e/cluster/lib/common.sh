@@ -3,6 +3,9 @@
 
 SOURCE=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 : "${CLUSTER_DIR:=/var/tmp/blobweave-cluster}" "${CLUSTER_PORT:=17443}" "${CLUSTER_WORKERS:=3}" "${CLUSTER_FAMILY:=IPv4}"
+# Multiplies the timeouts, for a machine that is emulated.
+export CLUSTER_SLOWDOWN=${CLUSTER_SLOWDOWN:-1}
+export CLUSTER_DNS_CACHE=${CLUSTER_DNS_CACHE:-0}
 : "${CLUSTER_TOOLS:=${XDG_CACHE_HOME:-$HOME/.cache}/blobweave/tools}"
 [[ $CLUSTER_DIR == /* ]] || CLUSTER_DIR=$PWD/$CLUSTER_DIR
 [[ $CLUSTER_TOOLS == /* ]] || CLUSTER_TOOLS=$PWD/$CLUSTER_TOOLS
@@ -41,12 +44,14 @@ die() {
 
 # within SECONDS COMMAND...: repeats the command quietly until it succeeds, and fails when the time is up.
 within() {
-  local deadline=$((SECONDS + $1))
+  local deadline=$((SECONDS + $1 * CLUSTER_SLOWDOWN))
   until "${@:2}" &>/dev/null; do
     ((SECONDS < deadline)) || return 1
     sleep 0.2
   done
 }
+
+has_cgroup_v2() { [[ -f /sys/fs/cgroup/cgroup.controllers ]]; }
 
 # One line per cgroup v1 hierarchy: its controllers as a mount option, its mount point, and our place in it.
 cgroup_hierarchies() {

@@ -6,6 +6,15 @@
 # so no two may see the same tree.
 enter_cgroups() {
   local controllers mount place group
+  # In v2 only the root may have both processes and children with controllers, so a host cannot be below our own cgroup.
+  if has_cgroup_v2; then
+    group=/sys/fs/cgroup/$CLUSTER_NAME-$1
+    echo "$group" >>"$(host_dir "$1")/cgroups"
+    enable_controllers /sys/fs/cgroup
+    mkdir -p "$group"
+    echo "$BASHPID" >"$group/cgroup.procs"
+    return
+  fi
   while read -r controllers mount place; do
     group=$mount${place%/}/$CLUSTER_NAME-$1
     echo "$group" >>"$(host_dir "$1")/cgroups"
@@ -16,6 +25,18 @@ enter_cgroups() {
     fi
     echo "$BASHPID" >"$group/cgroup.procs"
   done <<<"$(cgroup_hierarchies)"
+}
+
+# enable_controllers CGROUP: for its children, in v2.
+enable_controllers() { sed 's/[^ ]*/+&/g' "$1/cgroup.controllers" >"$1/cgroup.subtree_control"; }
+
+# Empties the top of worker $1's cgroups in v2, so that its kubelet can use controllers below. It fails if a process has
+# forked meanwhile.
+move_daemons_down() {
+  local group=/sys/fs/cgroup/$CLUSTER_NAME-$1 pid
+  mkdir -p "$group/system"
+  while read -r pid; do echo "$pid" >"$group/system/cgroup.procs" || true; done <<<"$(<"$group/cgroup.procs")"
+  enable_controllers "$group"
 }
 
 # find_in_cgroups HOST EXPRESSION...
@@ -67,6 +88,7 @@ start_host() {
     "$SOURCE/boot/init.sh" "$1"
   within 30 host_init "$1" || die "$name did not boot: read $(host_dir "$1")/boot.log"
   if (($1 > 0)); then
+    ! has_cgroup_v2 || within 30 move_daemons_down "$1" || die "cannot enable the cgroup controllers of $name"
     ip link add "$name" netns "$(host_init 0)" type veth peer name eth0 netns "$(host_init "$1")"
     on_host 0 ip link set "$name" up master switch
   fi

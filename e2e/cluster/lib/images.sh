@@ -47,6 +47,8 @@ add_busybox() {
   for applet in $(busybox --list); do
     [[ $applet == busybox ]] || ln -s busybox "usr/bin/$applet"
   done
+  # The usual image has flock, which Debian's build of busybox leaves out.
+  [[ -e usr/bin/flock ]] || add_program "$(command -v flock)"
 }
 
 # add_postgres FOLDER: one version of Debian's PostgreSQL, with the user that the usual image has.

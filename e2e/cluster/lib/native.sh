@@ -6,8 +6,10 @@ native_obstacle() {
   local program
   if ((EUID != 0)); then
     echo "it needs root"
-  elif [[ ! -d /sys/fs/cgroup/memory ]]; then
-    echo "it needs cgroup v1"
+  elif has_cgroup_v2 && [[ -f /sys/fs/cgroup/cgroup.type ]]; then
+    echo "it needs the root of cgroup v2, which a container does not see"
+  elif ! has_cgroup_v2 && [[ ! -d /sys/fs/cgroup/memory ]]; then
+    echo "it needs the memory cgroup"
   elif ! unshare --mount --net --pid --fork true 2>/dev/null; then
     echo "it needs the right to make namespaces"
   else
@@ -43,7 +45,7 @@ native_up() {
     within 240 node_is_ready "$number" ||
       die "a node did not become ready: read $(host_dir "$number")/kubelet.log and boot.log beside it"
   done
-  kubectl --namespace local-path-storage rollout status deployment --timeout 180s >/dev/null ||
+  kubectl --namespace local-path-storage rollout status deployment --timeout "$((180 * CLUSTER_SLOWDOWN))s" >/dev/null ||
     die "the first pod did not start: read $CLUSTER_DIR/node*/kubelet.log"
 }
 
