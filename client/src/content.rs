@@ -145,9 +145,13 @@ impl ContentBuilder {
 impl Volume {
     /// A range of a blob as content, so that it can be written elsewhere without moving its data.
     pub async fn copy(&self, source: &Blob, offset: u64, length: u64) -> Result<Content> {
-        self.check_can_share(&source.reader.values)?;
-        let range = source.reader.clamp(offset, length);
-        let mut walk = Walk::new(&source.reader.extents, range.clone());
+        source.with_reader(|reader| self.copy_extents(reader, offset, length)).await
+    }
+
+    async fn copy_extents(&self, source: Reader, offset: u64, length: u64) -> Result<Content> {
+        self.check_can_share(&source.values)?;
+        let range = source.clamp(offset, length);
+        let mut walk = Walk::new(&source.extents, range.clone());
         let mut builder = ContentBuilder::new(self);
         loop {
             let mut pages = Vec::new();

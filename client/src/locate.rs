@@ -13,6 +13,7 @@ use futures::TryStreamExt;
 use futures::future::try_join_all;
 use serde::Serialize;
 
+use crate::reader::Reader;
 use crate::{Blob, Kind, Result, Target, View, transfer};
 
 const CONCURRENT_PAGES: usize = 1024;
@@ -67,8 +68,14 @@ struct PageUse {
 impl Blob {
     /// Asks the stores which of them hold the pages of a range.
     pub async fn locate(&self, offset: u64, length: u64) -> Result<Location> {
-        let values = &self.reader.values;
-        let mut walk = Walk::new(&self.reader.extents, self.reader.clamp(offset, length));
+        self.with_reader(|reader| reader.locate(offset, length)).await
+    }
+}
+
+impl Reader {
+    async fn locate(self, offset: u64, length: u64) -> Result<Location> {
+        let values = &self.values;
+        let mut walk = Walk::new(&self.extents, self.clamp(offset, length));
         let mut location = Location::default();
         loop {
             let mut pages = Vec::new();

@@ -66,6 +66,14 @@ impl Volume {
         })
     }
 
+    /// The present tree and tail of a blob, in a version that the caller holds.
+    pub(crate) async fn layout_at(&self, version: Version, inode: InodeId) -> Result<Layout> {
+        let revision = proto::Revision { by: Some(proto::revision::By::Held(version)) };
+        let cut = proto::Cut { volume: self.id().0, revision: Some(revision), lease: 0 };
+        let reply = call_leader!(self.client(), stat, stat_request(cut, inode.into(), true)).await?;
+        Ok(Layout::try_from(&required(reply.layout, "layout")?)?)
+    }
+
     /// Makes a `Stat` call, and holds the version that it answered for.
     async fn stat_and_hold(&self, request: proto::StatRequest) -> Result<(proto::StatReply, Arc<Hold>)> {
         let session = self.client().session();
@@ -127,7 +135,7 @@ impl View {
         match attributes.kind {
             Kind::Blob => {
                 let layout = Layout::try_from(&required(reply.layout, "layout")?)?;
-                Ok(Blob::new(self.volume.values().clone(), reply.version, attributes, &layout, hold))
+                Ok(Blob::new(self.volume.clone(), reply.version, attributes, &layout, hold))
             }
             Kind::Directory => Err(Error::new(ErrorKind::IsDirectory, format!("{target} is a directory: name a file"))),
             _ => Err(Error::new(

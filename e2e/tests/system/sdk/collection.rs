@@ -4,8 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use blobweave_client::internal::BlobExt;
 use blobweave_client::{Client, Collected, Commit, Create, ErrorKind, NewVolume, Result, Revision, Version, Volume};
 use blobweave_server::{ManagerConfig, Role};
+use futures::TryStreamExt;
 use tokio::task::JoinHandle;
 
 use super::faults::{PausedClient, ShardProxy};
@@ -57,6 +59,47 @@ pub(super) async fn paused_before_commit(cluster: &Cluster) -> PausedClient<Resu
 /// Collects garbage until other clients' sessions protect nothing more, and the provider holds only about `bytes`.
 async fn collect_down_to(client: &Client, bytes: usize) {
     eventually("the garbage is gone", async || stored_after_gc(client).await <= bytes + bytes / 16).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_blob_that_was_opened_before_a_weave_outlives_its_old_tree() {
+    let Fixture { mut cluster, volume } = Fixture::start(&NO_HISTORY).await;
+    let is_woven = async || volume.head().open("file").await.unwrap().tail_extents() == 0;
+    let content = volume.upload(0, "x").await.unwrap();
+    let scatter =
+        |first: u64| (0..100).fold(Commit::new(), |commit, at| commit.write("file", first + 4 * at, &content));
+    volume.put("file", "").await.unwrap();
+    volume.commit(scatter(0)).await.unwrap();
+    eventually("it has a tree", is_woven).await;
+
+    // Without the shard, the next weave cannot end before the blobs are open.
+    let reader = cluster.client().await;
+    let readers_volume = reader.volume("data").await.unwrap();
+    let shard = cluster.indexes(Role::MetadataShard)[0];
+    cluster.stop(shard).await;
+    volume.commit(scatter(1)).await.unwrap();
+    let mut blobs = Vec::new();
+    for _ in 0..8 {
+        blobs.push(readers_volume.head().open("file").await.unwrap());
+    }
+    assert_eq!(blobs[0].tail_extents(), 100);
+    cluster.restart(shard).await;
+    eventually("it has a new tree", is_woven).await;
+    for _ in 0..3 {
+        stored_after_gc(volume.client()).await;
+    }
+
+    let expected = &b"xx\0\0".repeat(100)[..398];
+    let calls_before = reader.traffic().manager_calls;
+    assert_eq!(blobs[0].read(0, u64::MAX).await.unwrap(), expected);
+    assert!(reader.traffic().manager_calls > calls_before, "the old tree was still there");
+    let lengths: Vec<u64> = blobs[1].stream(0, u64::MAX).map_ok(|piece| piece.length()).try_collect().await.unwrap();
+    assert_eq!(lengths.iter().sum::<u64>(), 398);
+    assert_eq!((blobs[2].next_data(2).await.unwrap(), blobs[3].next_hole(4).await.unwrap()), (Some(4), 6));
+    assert!(blobs[4].diff(&blobs[5]).await.unwrap().is_empty());
+    assert_eq!(blobs[6].locate(0, u64::MAX).await.unwrap().used_bytes, 200);
+    let copy = readers_volume.copy(&blobs[7], 0, u64::MAX).await.unwrap();
+    assert_eq!(copy.read(0, u64::MAX).await.unwrap(), expected);
 }
 
 #[tokio::test(flavor = "multi_thread")]
