@@ -269,13 +269,18 @@ spec:
                             items:
                               properties:
                                 name:
+                                  maxLength: 253
                                   type: string
+                                  x-kubernetes-validations:
+                                  - message: it must be the name of a sysctl, such as net.ipv4.tcp_keepalive_time
+                                    rule: self.matches('^[a-z0-9]([-_a-z0-9]*[a-z0-9])?([./][a-z0-9]([-_a-z0-9]*[a-z0-9])?)*$')
                                 value:
                                   type: string
                               required:
                               - name
                               - value
                               type: object
+                            maxItems: 64
                             type: array
                           windowsOptions:
                             properties:
@@ -585,13 +590,18 @@ spec:
                         items:
                           properties:
                             name:
+                              maxLength: 253
                               type: string
+                              x-kubernetes-validations:
+                              - message: it must be the name of a sysctl, such as net.ipv4.tcp_keepalive_time
+                                rule: self.matches('^[a-z0-9]([-_a-z0-9]*[a-z0-9])?([./][a-z0-9]([-_a-z0-9]*[a-z0-9])?)*$')
                             value:
                               type: string
                           required:
                           - name
                           - value
                           type: object
+                        maxItems: 64
                         type: array
                       windowsOptions:
                         properties:
@@ -901,13 +911,18 @@ spec:
                               items:
                                 properties:
                                   name:
+                                    maxLength: 253
                                     type: string
+                                    x-kubernetes-validations:
+                                    - message: it must be the name of a sysctl, such as net.ipv4.tcp_keepalive_time
+                                      rule: self.matches('^[a-z0-9]([-_a-z0-9]*[a-z0-9])?([./][a-z0-9]([-_a-z0-9]*[a-z0-9])?)*$')
                                   value:
                                     type: string
                                 required:
                                 - name
                                 - value
                                 type: object
+                              maxItems: 64
                               type: array
                             windowsOptions:
                               properties:
@@ -1331,13 +1346,18 @@ spec:
                             items:
                               properties:
                                 name:
+                                  maxLength: 253
                                   type: string
+                                  x-kubernetes-validations:
+                                  - message: it must be the name of a sysctl, such as net.ipv4.tcp_keepalive_time
+                                    rule: self.matches('^[a-z0-9]([-_a-z0-9]*[a-z0-9])?([./][a-z0-9]([-_a-z0-9]*[a-z0-9])?)*$')
                                 value:
                                   type: string
                               required:
                               - name
                               - value
                               type: object
+                            maxItems: 64
                             type: array
                           windowsOptions:
                             properties:

@@ -9,6 +9,8 @@ pub(crate) const LABEL_KEY_RULE: &str =
 pub(crate) const LABEL_KEY_MESSAGE: &str = "it must be the key of a label, like topology.kubernetes.io/zone";
 const MAX_LABEL_KEY_LENGTH: usize = 317;
 const MAX_SPREAD_CONSTRAINTS: usize = 8;
+/// The API server takes a rule for the items of a list only if the list has a bound.
+const MAX_SYSCTLS: usize = 64;
 
 /// Only the top level of an affinity. The CRD holds this schema four times, and in full it would make the CRD too
 /// large for `kubectl apply`. The API server checks the rest when the operator applies the StatefulSet.
@@ -44,6 +46,13 @@ pub(crate) fn security_context_schema(generator: &mut SchemaGenerator) -> Schema
             "the type Localhost needs a localhostProfile, and no other type takes one",
         )],
     });
+    let sysctl = json!({
+        "maxLength": 253,
+        "x-kubernetes-validations": [rule(
+            "self.matches('^[a-z0-9]([-_a-z0-9]*[a-z0-9])?([./][a-z0-9]([-_a-z0-9]*[a-z0-9])?)*$')",
+            "it must be the name of a sysctl, such as net.ipv4.tcp_keepalive_time",
+        )],
+    });
     let limits = json!({
         "properties": {
             "runAsUser": id,
@@ -53,6 +62,7 @@ pub(crate) fn security_context_schema(generator: &mut SchemaGenerator) -> Schema
             "fsGroupChangePolicy": {"enum": ["OnRootMismatch", "Always"]},
             "supplementalGroupsPolicy": {"enum": ["Merge", "Strict"]},
             "seLinuxChangePolicy": {"enum": ["MountOption", "Recursive"]},
+            "sysctls": {"maxItems": MAX_SYSCTLS, "items": {"properties": {"name": sysctl}}},
             "seccompProfile": profile,
             "appArmorProfile": profile,
         },

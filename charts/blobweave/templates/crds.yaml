@@ -270,13 +270,18 @@ spec:
                             items:
                               properties:
                                 name:
+                                  maxLength: 253
                                   type: string
+                                  x-kubernetes-validations:
+                                  - message: it must be the name of a sysctl, such as net.ipv4.tcp_keepalive_time
+                                    rule: self.matches('^[a-z0-9]([-_a-z0-9]*[a-z0-9])?([./][a-z0-9]([-_a-z0-9]*[a-z0-9])?)*$')
                                 value:
                                   type: string
                               required:
                               - name
                               - value
                               type: object
+                            maxItems: 64
                             type: array
                           windowsOptions:
                             properties:
@@ -586,13 +591,18 @@ spec:
                         items:
                           properties:
                             name:
+                              maxLength: 253
                               type: string
+                              x-kubernetes-validations:
+                              - message: it must be the name of a sysctl, such as net.ipv4.tcp_keepalive_time
+                                rule: self.matches('^[a-z0-9]([-_a-z0-9]*[a-z0-9])?([./][a-z0-9]([-_a-z0-9]*[a-z0-9])?)*$')
                             value:
                               type: string
                           required:
                           - name
                           - value
                           type: object
+                        maxItems: 64
                         type: array
                       windowsOptions:
                         properties:
@@ -902,13 +912,18 @@ spec:
                               items:
                                 properties:
                                   name:
+                                    maxLength: 253
                                     type: string
+                                    x-kubernetes-validations:
+                                    - message: it must be the name of a sysctl, such as net.ipv4.tcp_keepalive_time
+                                      rule: self.matches('^[a-z0-9]([-_a-z0-9]*[a-z0-9])?([./][a-z0-9]([-_a-z0-9]*[a-z0-9])?)*$')
                                   value:
                                     type: string
                                 required:
                                 - name
                                 - value
                                 type: object
+                              maxItems: 64
                               type: array
                             windowsOptions:
                               properties:
@@ -1332,13 +1347,18 @@ spec:
                             items:
                               properties:
                                 name:
+                                  maxLength: 253
                                   type: string
+                                  x-kubernetes-validations:
+                                  - message: it must be the name of a sysctl, such as net.ipv4.tcp_keepalive_time
+                                    rule: self.matches('^[a-z0-9]([-_a-z0-9]*[a-z0-9])?([./][a-z0-9]([-_a-z0-9]*[a-z0-9])?)*$')
                                 value:
                                   type: string
                               required:
                               - name
                               - value
                               type: object
+                            maxItems: 64
                             type: array
                           windowsOptions:
                             properties:

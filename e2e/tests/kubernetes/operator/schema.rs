@@ -66,6 +66,11 @@ fn the_schema_fills_in_defaults_and_refuses_nonsense() {
             json!({"pods": {"securityContext": {"seccompProfile": {"type": "Localhost"}}}}),
             "needs a local",
         ),
+        (
+            "BlobCluster",
+            json!({"pods": {"securityContext": {"sysctls": [{"name": "a b", "value": "1"}]}}}),
+            "of a sysctl",
+        ),
         ("BlobCluster", spread("maxSkew", json!(0)), "greater than or equal to 1"),
         ("BlobCluster", spread("topologyKey", json!("a b")), "the key of a label"),
         ("BlobCluster", spread("whenUnsatisfiable", json!("Never")), "DoNotSchedule"),
