@@ -4,7 +4,6 @@
 //! values in the index. So the index never names a record that a power loss could take.
 
 use std::io::{self, IoSlice};
-use std::sync::Arc;
 
 use blobweave_core::id::Epoch;
 use blobweave_proto::{Error, Result};
@@ -12,10 +11,10 @@ use parking_lot::MutexGuard;
 
 use super::index::{Edit, Entry};
 use super::key::Key;
+use super::open_segment::OpenSegment;
 use super::put::{Source, Value, Verified};
 use super::record::{Header, Position, SegmentId};
 use super::{Engine, State};
-use crate::disk::File;
 
 pub struct Log {
     /// The number of the last append.
@@ -25,13 +24,6 @@ pub struct Log {
     /// Segments that take no more records, and await their last fsync.
     full: Vec<OpenSegment>,
     next_segment: SegmentId,
-}
-
-#[derive(Clone)]
-struct OpenSegment {
-    id: SegmentId,
-    file: Arc<dyn File>,
-    length: u64,
 }
 
 /// A record that is written, and not durable yet.
@@ -110,7 +102,7 @@ impl Engine {
         self.segments.sync_directory().map_err(|error| self.fail(error))?;
         log.next_segment = id.next();
         self.state.lock().unsealed.insert(id);
-        Ok(OpenSegment { id, file, length: 0 })
+        Ok(OpenSegment::new(id, file))
     }
 
     /// Adds records to one segment, in one write. A write that fails is undone.
@@ -135,13 +127,15 @@ impl Engine {
 
         let parts = headers.iter().zip(records).flat_map(|(header, record)| [&header[..], &record.value.page[..]]);
         let mut parts: Vec<_> = parts.map(IoSlice::new).collect();
-        let written = if records.iter().any(|record| record.source == Source::Buffer) {
-            segment.file.write_at(segment.length, &mut parts)
-        } else {
-            segment.file.append_uncached(segment.length, &mut parts)
-        };
+        let written = segment.prepare_write(end).and_then(|()| {
+            if records.iter().any(|record| record.source == Source::Buffer) {
+                segment.file.write_at(segment.length, &mut parts)
+            } else {
+                segment.file.append_uncached(segment.length, &mut parts)
+            }
+        });
         if let Err(error) = written {
-            let undone = segment.file.truncate(segment.length);
+            let undone = segment.cut_to_last_record();
             undone.map_err(|error| self.fail(self.segments.failure("truncate", segment.id, error)))?;
             return Err(self.segments.failure("write", segment.id, error));
         }
@@ -164,11 +158,17 @@ impl Engine {
 
         let mut log = self.log.lock();
         let appends = log.appends;
-        let full = std::mem::take(&mut log.full);
+        let mut full = std::mem::take(&mut log.full);
         let active = log.active.clone();
         drop(log);
         debug_assert!(appends >= number, "an append is numbered before it is synced");
 
+        for segment in &mut full {
+            // Zeros that stay only take space, until the next start cuts them off.
+            if let Err(error) = segment.trim() {
+                tracing::warn!("{:#}", self.segments.failure("truncate", segment.id, error));
+            }
+        }
         for segment in full.iter().chain(&active) {
             segment.file.sync().map_err(|error| self.fail_sync(segment, error))?;
         }

@@ -38,6 +38,7 @@ mod hollow;
 mod index;
 mod key;
 mod log;
+mod open_segment;
 mod pack_tables;
 mod packs;
 mod put;

@@ -113,7 +113,7 @@ fn replay_segment(
 
     if valid_end < length {
         let path = disk.describe(&segments::file_name(segment));
-        tracing::info!("cutting a torn tail of {} bytes off {path}", length - valid_end);
+        tracing::info!("cutting off the {} bytes that follow the last whole record of {path}", length - valid_end);
         file.truncate(valid_end).map_err(failure)?;
         file.sync().map_err(failure)?;
     }

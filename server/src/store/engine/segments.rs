@@ -19,8 +19,8 @@ const MAX_OPEN_FILES: usize = 64;
 
 /// Files named `segment-` and 16 hexadecimal digits. Each holds only [records](super::record), one after another.
 ///
-/// A segment only grows, and only in the process that created it. It has no tombstones: the index forgets a removed
-/// value, and compaction later removes the file.
+/// Records are only added at the end, and only by the process that created the segment. Zeros may follow them until it
+/// is sealed. It has no tombstones: the index forgets a removed value, and compaction later removes the file.
 pub struct Segments {
     disk: Arc<dyn Disk>,
     store: StoreId,

@@ -48,6 +48,40 @@ async fn a_start_replays_unindexed_records_and_cuts_a_torn_tail() {
 }
 
 #[tokio::test]
+async fn small_writes_overwrite_zeros_which_a_large_write_a_seal_and_a_start_cut_off() {
+    for ending in ["large write", "seal", "start", "start without the index"] {
+        let dir = tempdir().unwrap();
+        let mut store = open(dir.path(), None);
+        let mut written = values(0..100, 4096);
+        let mut lengths = Vec::new();
+        for value in &written {
+            store.engine.put(vec![value.clone()]).await.unwrap();
+            lengths.push(store.engine.segment_path(SegmentId(1)).metadata().unwrap().len());
+        }
+        lengths.dedup();
+        assert!(lengths.len() < 20 && lengths[lengths.len() - 1] > store.engine.stored_bytes(), "{lengths:?}");
+
+        match ending {
+            "large write" => {
+                written.extend(values(100..101, 40_000));
+                store.engine.put(written.clone()).await.unwrap();
+            }
+            "seal" => store.engine.seal_active_segment().unwrap(),
+            _ => {
+                drop(store);
+                if ending != "start" {
+                    fs::remove_dir_all(dir.path().join(INDEX)).unwrap();
+                }
+                store = open(dir.path(), None);
+            }
+        }
+        let record_total: u64 = written.iter().map(|value| record_bytes(value.page.len() as u32)).sum();
+        assert_eq!((stored_bytes(&store), store.engine.damaged_values()), (record_total, 0), "{ending}");
+        assert_reads(&store, &written).await;
+    }
+}
+
+#[tokio::test]
 async fn a_lost_or_damaged_index_is_rebuilt() {
     let dir = tempdir().unwrap();
     let store = open(dir.path(), SMALL_STORE);
