@@ -22,7 +22,9 @@ use crate::base::descriptors;
 
 const DEVICE: &str = "/dev/fuse";
 const HELPER: &str = "fusermount3";
-const READ_AHEAD_KIB: &str = "4096";
+/// The kernel also reads this much around each fault in a mapping. With the frames at its ends that stays under 256 KiB.
+/// A wider window makes streams no faster, since the mount reads ahead itself.
+const READ_AHEAD_KIB: &str = "224";
 
 /// Where a mount is. All of its methods block, and none asks the mount itself anything.
 #[derive(Debug, Clone)]

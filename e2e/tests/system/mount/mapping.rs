@@ -76,3 +76,20 @@ async fn a_program_runs_from_a_mount() {
     shell(&fixture.mount().await, "cp /bin/sh sh");
     assert_eq!(shell(&fixture.mount().await, "./sh -c 'rm sh; echo ran'"), "ran\n");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_random_touch_of_a_mapping_fetches_at_most_256_kib() {
+    let fixture = Fixture::new().await;
+    let expected = random_bytes(5, 32 * MIB);
+    fixture.volume.put("file", expected.clone()).await.unwrap();
+    let client = fixture.cluster.client().await;
+    let worker = Worker::default();
+    let root = TestMount::of(&worker, &client, MountOptions::default()).await;
+    let mut mapping = Mapping::of(&read_write(root.join("file")));
+    let places = [21, 3, 29, 12, 7, 25, 16].map(|mebibyte| mebibyte * MIB + 12_345);
+    for place in places {
+        assert_eq!(mapping.bytes()[place], expected[place]);
+    }
+    let fetched = client.traffic().received_bytes as usize;
+    assert!(fetched <= places.len() * 256 * KIB, "{fetched} bytes");
+}
