@@ -16,7 +16,7 @@ use crate::telemetry::TelemetryArgs;
 use crate::value_parsers::{parse_switch, split_addresses};
 use crate::{
     bench, cluster, completions, credentials, csi, demo, files, history, locate, maintenance, manager, mount, operator,
-    serve, volume,
+    serve, volume, warm,
 };
 
 pub const DEFAULT_ENDPOINT: &str = "127.0.0.1:7400";
@@ -160,6 +160,8 @@ pub enum Command {
     Credentials(credentials::CredentialsCommand),
     #[command(flatten)]
     Client(ClientCommand),
+    /// Fill this host's read cache with a file or a directory
+    Warm(warm::WarmArgs),
     /// Measure the cluster
     Bench(bench::BenchArgs),
     /// Mount a volume, or one version of it, and stay in the foreground

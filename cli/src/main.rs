@@ -29,6 +29,7 @@ mod serve;
 mod telemetry;
 mod value_parsers;
 mod volume;
+mod warm;
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -128,8 +129,8 @@ async fn run(Cli { global, command }: Cli, stop: CancellationToken) -> Result<()
         telemetry::serve_metrics(address, transport.credentials.clone(), on_failure).await?;
     }
     let config = match command {
-        // A benchmark measures the cluster, so it must not read from the cache.
-        Command::Bench(_) => global.config_without_cache(transport.clone()),
+        // A benchmark measures the cluster, so it must not read from the cache. `warm` opens the cache itself.
+        Command::Bench(_) | Command::Warm(_) => global.config_without_cache(transport.clone()),
         _ => global.config(transport.clone())?,
     };
     let server_options = ServerOptions {
@@ -148,6 +149,7 @@ async fn run(Cli { global, command }: Cli, stop: CancellationToken) -> Result<()
         Command::Manager(command) => interruptible(&stop, manager::run(command, &config, out)).await,
         Command::Client(command) => run_with_client(command, config, out, &stop).await,
         Command::Bench(args) => bench::run(args, config, out, &stop).await,
+        Command::Warm(args) => warm::run(args, config, global.read_cache()?, out, &stop).await,
         Command::Mount(args) => mount::run(args, config, out, &stop).await,
         Command::Operator(args) => operator::run(args, stop).await,
         Command::Csi(command) => csi::run(command, &global, stop).await,

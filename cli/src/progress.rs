@@ -23,6 +23,18 @@ impl ProgressBar {
         Self { bar }
     }
 
+    /// A bar that is moved by [`Self::advance`].
+    pub fn of_total(bytes: u64) -> Self {
+        let new = Self::new();
+        new.bar.set_length(bytes);
+        new.bar.set_style(style(TEMPLATE_WITH_TOTAL));
+        new
+    }
+
+    pub fn advance(&self, bytes: u64) {
+        self.bar.inc(bytes);
+    }
+
     pub fn hidden() -> Self {
         Self { bar: indicatif::ProgressBar::hidden() }
     }

@@ -9,8 +9,8 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use blobweave_core::id::{TenantId, ValueName};
@@ -46,6 +46,9 @@ struct CacheDirectory {
     size_bytes: u64,
     /// What this process has added since it last evicted.
     added_bytes: AtomicU64,
+    opened_at: SystemTime,
+    /// Why some page that was read since `opened_at` is not in the cache.
+    first_loss: OnceLock<Error>,
 }
 
 enum CacheLookup {
@@ -73,10 +76,26 @@ impl ReadCache {
             let message = format!("a read cache of {size_bytes} bytes is too small: give it at least 1Mi");
             return Err(Error::new(ErrorKind::Invalid, message));
         }
-        let directory = CacheDirectory { path: dir.into(), size_bytes, added_bytes: AtomicU64::new(0) };
-        let unusable = |error| Error::io(format!("cannot keep a read cache in {}", directory.path.display()), error);
-        make_private_directory(&directory.path).and_then(|()| directory.evict()).map_err(unusable)?;
-        Ok(Self(Arc::new(directory)))
+        let cache = Self(Arc::new(CacheDirectory {
+            path: dir.into(),
+            size_bytes,
+            added_bytes: AtomicU64::new(0),
+            opened_at: SystemTime::now(),
+            first_loss: OnceLock::new(),
+        }));
+        make_private_directory(&cache.0.path).map_err(|error| cache.0.unusable(error))?;
+        cache.evict().map(|()| cache)
+    }
+
+    /// Brings the cache within its size now, as reads do from time to time. This call blocks.
+    pub fn evict(&self) -> Result<()> {
+        self.0.evict().map_err(|error| self.0.unusable(error))
+    }
+
+    /// Fails if this handle or a clone could not store a page, or has evicted one that was read since [`Self::new`].
+    /// Reads succeed all the same, so a program that fills the cache has to ask.
+    pub fn check_all_kept(&self) -> Result<()> {
+        self.0.first_loss.get().cloned().map_or(Ok(()), Err)
     }
 
     /// A range of a page. `fetch` returns the whole page, and runs only on a miss. A failing disk counts as a miss.
@@ -99,7 +118,11 @@ impl ReadCache {
                 Ok(CacheLookup::BeingFetched) if began.elapsed() < LOCK_TIMEOUT => {
                     tokio::time::sleep(LOCK_POLL_INTERVAL.max(began.elapsed() / 4)).await;
                 }
-                Ok(CacheLookup::BeingFetched) | Err(_) => break None,
+                Ok(CacheLookup::BeingFetched) => break None,
+                Err(error) => {
+                    self.0.record_failure(error);
+                    break None;
+                }
             }
         };
 
@@ -113,7 +136,7 @@ impl ReadCache {
             if let Some(file) = file_to_fill
                 && let Err(error) = directory.fill(&file, &page::encode(&name, &raw, Compression::None))
             {
-                tracing::debug!("cannot add to the read cache: {error}");
+                directory.record_failure(error);
             }
             Ok(bytes)
         })
@@ -165,6 +188,15 @@ fn read_range(file: &File, name: &ValueName, range: Range<usize>) -> Option<Vec<
 }
 
 impl CacheDirectory {
+    fn unusable(&self, error: io::Error) -> Error {
+        Error::io(format!("cannot keep a read cache in {}", self.path.display()), error)
+    }
+
+    fn record_failure(&self, error: io::Error) {
+        tracing::debug!("cannot add to the read cache: {error}");
+        self.first_loss.get_or_init(|| self.unusable(error));
+    }
+
     fn fill(&self, file: &File, page: &[u8]) -> io::Result<()> {
         // The file counts even if the write fails, and a full disk is a good time to evict.
         let written = file.write_all_at(page, 0).and_then(|()| file.set_len(page.len() as u64));
@@ -183,6 +215,11 @@ impl CacheDirectory {
         let mut budget = self.size_bytes - self.size_bytes / EVICTION_FRACTION;
         while let Some(kept) = files.pop_if(|file| file.bytes <= budget) {
             budget -= kept.bytes;
+        }
+        if files.last().is_some_and(|newest| newest.last_used >= self.opened_at) {
+            let size = self.size_bytes;
+            let message = format!("a read cache of {size} bytes cannot hold all that was read: raise its size");
+            self.first_loss.get_or_init(|| Error::new(ErrorKind::NoSpace, message));
         }
         for file in files {
             // Another process may have removed the file already.

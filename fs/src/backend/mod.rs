@@ -4,6 +4,7 @@
 //! The methods mean what the SDK's methods of the same names do. Dynamic dispatch costs an allocation for each call to
 //! the cluster, and copies no data.
 
+mod answers;
 mod commit;
 #[cfg(test)]
 pub(crate) mod memory;
@@ -86,6 +87,8 @@ pub(crate) trait BlobApi: Any + Send + Sync {
     fn attributes(&self) -> &Attributes;
     /// The version of the volume that the blob was opened at.
     fn version(&self) -> Version;
+    /// How many extents the blob has in memory, beside the root of its tree.
+    fn tail_extents(&self) -> usize;
     fn read(&self, offset: u64, length: u64) -> Response<'_, Bytes>;
     /// The first position from `offset` on that is not in a hole, if there is one.
     fn next_data(&self, offset: u64) -> Response<'_, Option<u64>>;

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use blobweave_client as sdk;
 use blobweave_client::internal::{
-    self, ClientExt, CommitExt, CommittedExt, CreateExt, InodesExt, PlacementExt, RequestId, ViewExt, VolumeExt,
+    self, BlobExt, ClientExt, CommitExt, CommittedExt, CreateExt, InodesExt, PlacementExt, RequestId, ViewExt,
+    VolumeExt,
 };
 use blobweave_client::{InodeId, Kind, Result, Revision, Version, VolumeOptions};
 use blobweave_core::id::LeaseId;
@@ -171,6 +172,10 @@ impl BlobApi for SdkBlob {
 
     fn version(&self) -> Version {
         self.blob.version()
+    }
+
+    fn tail_extents(&self) -> usize {
+        self.blob.tail_extents()
     }
 
     fn read(&self, offset: u64, length: u64) -> Response<'_, Bytes> {

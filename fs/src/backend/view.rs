@@ -7,7 +7,9 @@ use blobweave_client::{Error, ErrorKind, InodeId, Result, Version};
 use bytes::Bytes;
 use futures::FutureExt;
 
+use super::answers::RememberingView;
 use super::{Attributes, Blob, Lease, Listing, Placed, Response, Target, ViewApi};
+use crate::base::MemoryPool;
 
 #[derive(Clone)]
 pub(crate) struct View {
@@ -18,6 +20,14 @@ pub(crate) struct View {
 impl View {
     pub(super) fn new(api: impl ViewApi + 'static) -> Self {
         Self { api: Arc::new(api), lease: None }
+    }
+
+    /// The same view. If it shows one version, it remembers its answers as far as `pool` has room.
+    pub(crate) fn remembering(self, pool: &Arc<MemoryPool>) -> Self {
+        match self.version() {
+            Some(_) => Self { api: Arc::new(RememberingView::new(self.api, pool.empty_reservation())), ..self },
+            None => self,
+        }
     }
 
     /// The same view, whose reads do not recall the write delegation of `lease`.

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 const UPLOADS_PER_MOUNT: usize = 8;
-/// Each mount may have one part in this many of the pools for writes and for reads, whatever the other mounts hold.
+/// Each mount may have one part in this many of each pool but that for inodes, whatever the other mounts hold.
 const GUARANTEED_FRACTION: usize = 32;
 
 /// Nobody waits for memory: a writer that gets none uploads what it holds, and a reader does not read ahead. So one
@@ -18,6 +18,8 @@ pub(crate) struct MemoryBudget {
     pub(crate) writes: Arc<MemoryPool>,
     pub(crate) reads: Arc<MemoryPool>,
     pub(crate) inodes: Arc<MemoryPool>,
+    /// What mounts of one version remember of the managers' answers.
+    pub(crate) answers: Arc<MemoryPool>,
     /// Limits the staged pieces that have been read from the disk and wait for the cluster. Each mount has its own.
     pub(crate) uploads: Arc<Semaphore>,
     /// Each mount has its own.
@@ -43,12 +45,13 @@ impl Progress {
 }
 
 impl MemoryBudget {
-    /// Half of `bytes` is left for requests in flight, the SDK's window and caches, and what the allocator retains.
+    /// The rest of `bytes` is left for requests in flight, the SDK's window and caches, and what the allocator retains.
     pub(crate) fn new(bytes: usize) -> Self {
         Self {
             writes: MemoryPool::new(bytes / 4),
             reads: MemoryPool::new(bytes / 8),
             inodes: MemoryPool::new(bytes / 8),
+            answers: MemoryPool::new(bytes / 8),
             uploads: Arc::new(Semaphore::new(0)),
             progress: Progress::new(),
         }
@@ -60,6 +63,7 @@ impl MemoryBudget {
             writes: self.writes.with_guarantee(),
             reads: self.reads.with_guarantee(),
             inodes: self.inodes.clone(),
+            answers: self.answers.with_guarantee(),
             uploads: Arc::new(Semaphore::new(UPLOADS_PER_MOUNT)),
             progress: Progress::new(),
         }

@@ -30,7 +30,7 @@ impl Drop for CountedMount {
 /// Reports the pools of a budget, for as long as they exist.
 pub(super) fn observe_budget(budget: &MemoryBudget) {
     let gauge = |name: &'static str, description: &'static str, bytes: fn(&MemoryPool) -> usize| {
-        let parts = [&budget.writes, &budget.reads, &budget.inodes].map(Arc::downgrade);
+        let parts = [&budget.writes, &budget.reads, &budget.inodes, &budget.answers].map(Arc::downgrade);
         let gauge = meter(METER);
         let gauge = gauge.u64_observable_gauge(name).with_description(description).with_callback(move |gauge| {
             let sum = parts.iter().map(|part| Weak::upgrade(part).map(|part| bytes(&part))).sum::<Option<usize>>();
@@ -40,6 +40,6 @@ pub(super) fn observe_budget(budget: &MemoryBudget) {
         });
         gauge.build();
     };
-    gauge("blobweave_mount_memory_used_bytes", "Gathered writes, read-ahead and inodes", MemoryPool::used_bytes);
+    gauge("blobweave_mount_memory_used_bytes", "Writes, read-ahead, inodes and answers", MemoryPool::used_bytes);
     gauge("blobweave_mount_memory_budget_bytes", "The most that those may take", MemoryPool::limit_bytes);
 }

@@ -100,6 +100,7 @@ impl FileSystem {
     ) -> blobweave_client::Result<Self> {
         // The committer comes first, or the mount would wait for a write delegation of its own last worker.
         let committer = Committer::new(volume.clone(), journal, role).await?;
+        let view = view.remembering(&budget.answers);
         let requested_at = Instant::now();
         let root = committer.drained_view(&view).await.stat(InodeId::ROOT).await;
         if root.is_err() && committer.journal.is_new {

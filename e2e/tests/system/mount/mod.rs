@@ -9,6 +9,7 @@ mod block_faults;
 mod block_kinds;
 mod file_handles;
 mod files;
+mod fixed;
 mod full_stores;
 mod history;
 mod leases;
@@ -43,7 +44,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::Command;
 
-use blobweave_client::{NewVolume, Version, Volume};
+use blobweave_client::{Client, NewVolume, Version, Volume};
 use blobweave_e2e::leave_out;
 use blobweave_fs::{Mount, MountOptions, Worker};
 use rustix::io::Errno;
@@ -65,6 +66,14 @@ struct TestMount {
     /// Declared first, so that it is detached before its directory is removed, also when a test fails.
     mount: Mount,
     dir: TempDir,
+}
+
+impl TestMount {
+    async fn of(worker: &Worker, client: &Client, options: MountOptions) -> Self {
+        let volume = client.volume("data").await.unwrap();
+        let dir = TempDir::new().unwrap();
+        Self { mount: worker.mount(volume, dir.path(), options).await.unwrap(), dir }
+    }
 }
 
 impl Deref for TestMount {
@@ -100,9 +109,7 @@ impl Fixture {
     }
 
     async fn mount_with(&self, worker: &Worker, options: MountOptions) -> TestMount {
-        let volume = self.cluster.client().await.volume("data").await.unwrap();
-        let dir = TempDir::new().unwrap();
-        TestMount { mount: worker.mount(volume, dir.path(), options).await.unwrap(), dir }
+        TestMount::of(worker, &self.cluster.client().await, options).await
     }
 
     /// A new cluster reaches its feature level a moment after it has begun to serve.

@@ -36,6 +36,10 @@ impl BlobApi for MemoryBlob {
         self.version
     }
 
+    fn tail_extents(&self) -> usize {
+        0
+    }
+
     fn read(&self, offset: u64, length: u64) -> Response<'_, Bytes> {
         respond(Ok(flatten(part(&self.data, offset..offset + length))))
     }

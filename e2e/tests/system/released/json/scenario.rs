@@ -146,6 +146,7 @@ impl Scenario<'_> {
         self.record("ls", "data -R");
         self.record("diff", "data/tree data/other");
         self.record("locate", "data/tree");
+        self.record("warm", "data/tree --read-cache cache");
 
         let mut binary_place = b"data/tree/".to_vec();
         binary_place.extend(BINARY_NAME);
