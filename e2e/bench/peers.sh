@@ -14,9 +14,16 @@ shopt -s inherit_errexit
 read -ra peers <<<"${PEERS-moosefs glusterfs cephfs seaweedfs juicefs}"
 read -ra baselines <<<"${BASELINES-disk blobweave-tls}"
 read -ra all_copies <<<"${COPIES:-1 3}"
-read -ra workloads <<<"${WORKLOADS:-write read read-4k write-4k-fsync eight-writers untar checkpoint}"
-declare -A UNIT=([read-4k]=op/s [write-4k-fsync]=op/s [untar]=files/s)
-declare -A TARGET=([write]=1.5 [read]=1.5 [eight-writers]=1.5 [read-4k]=1.2 [write-4k-fsync]=1.2 [untar]=2 [checkpoint]=2)
+# A workload uses the files that earlier ones have left.
+all_workloads=(write read mapping read-4k read-4k-compressible write-4k-fsync read-4k-beside-fsync eight-writers untar
+  read-files remove-files checkpoint)
+read -ra workloads <<<"${WORKLOADS:-${all_workloads[*]}}"
+declare -A UNIT=([read-4k]=op/s [read-4k-compressible]=op/s [read-4k-beside-fsync]=op/s [write-4k-fsync]=op/s
+  [untar]=files/s [read-files]=files/s [remove-files]=files/s ["network for checkpoint"]=MB ["network for mapping"]=KiB)
+# Against the best peer, unless it says otherwise.
+declare -A TARGET=([write]=1.5 [read]=1.5 [eight-writers]=1.5 [read-4k]=1.2 [write-4k-fsync]=1.2 [untar]=2 [checkpoint]=2
+  [read-4k-compressible]="0.8 of read-4k" [read-4k-beside-fsync]="0.7 of read-4k" [read-files]=2 [remove-files]=2
+  ["network for checkpoint"]=0.033 ["network for mapping"]="256 KiB")
 
 # measure SYSTEM COPIES
 measure() {
@@ -49,25 +56,26 @@ cells() {
 }
 
 report() {
-  local row ours system
+  local row ours system speeds=()
+  for row in "${workloads[@]}"; do [[ $row == mapping ]] || speeds+=("$row"); done
   table "Copies: $1" Workload Unit blobweave "${peers[@]}" "Against the best peer" Target "Of the local disk"
-  for row in "${workloads[@]}"; do
+  for row in "${speeds[@]}"; do
     ours=$(median "$row" "blobweave $1")
     line "$row" "${UNIT[$row]:-MB/s}" "$(cells "$row" "$1")" \
       "$(times_as_much "$ours" "$(of_peers "$row" "$1" | tail -n 1)")" "${TARGET[$row]}" \
       "$(percent "$ours" "$(median "$row" "disk 1")")"
   done
-  for row in "CPU for "{write,read,eight-writers} "network for checkpoint"; do
+  for row in "CPU for "{write,read,eight-writers} "network for "{checkpoint,mapping}; do
     ours=$(median "$row" "blobweave $1")
     [[ $ours ]] || continue
-    line "$row" "$([[ $row == CPU* ]] && echo s/GB || echo MB)" "$(cells "$row" "$1")" \
-      "$(ratio %.3g 1 "$ours" "$(of_peers "$row" "$1" | head -n 1)")" "$([[ $row == CPU* ]] || echo 0.033)" \
+    line "$row" "${UNIT[$row]:-s/GB}" "$(cells "$row" "$1")" \
+      "$(ratio %.3g 1 "$ours" "$(of_peers "$row" "$1" | head -n 1)")" "${TARGET[$row]:-}" \
       "$(percent "$ours" "$(median "$row" "disk 1")")"
   done
   ((${#peers[@]} > 0)) || return 0
   {
     printf '%s\t' workload blobweave "${peers[@]}" && echo
-    for row in "${workloads[@]}"; do
+    for row in "${speeds[@]}"; do
       printf '%s\t' "$row"
       for system in blobweave "${peers[@]}"; do
         printf '%s\t' "$(times_as_much "$(median "$row" "$system $1")" "$(of_peers "$row" "$1" | tail -n 1)")"
@@ -82,6 +90,7 @@ report_baselines() {
   local row
   table "One copy, with the range of the rounds" Workload "Local disk" "Plain TCP" "Mutual TLS" "TLS keeps"
   for row in "${workloads[@]}"; do
+    [[ $row != mapping ]] || continue
     line "$row" "$(cell_and_range "$row" "disk 1")" "$(cell_and_range "$row" "blobweave 1")" \
       "$(cell_and_range "$row" "blobweave-tls 1")" \
       "$(percent "$(median "$row" "blobweave-tls 1")" "$(median "$row" "blobweave 1")")"
@@ -90,7 +99,9 @@ report_baselines() {
 
 main() {
   local peer copies row
-  for row in "${workloads[@]}"; do [[ ${TARGET[$row]:-} ]] || die "WORKLOADS has $row: choose from ${!TARGET[*]}"; done
+  for row in "${workloads[@]}"; do
+    [[ " ${all_workloads[*]} " == *" $row "* ]] || die "WORKLOADS has $row: choose from ${all_workloads[*]}"
+  done
   for peer in "${peers[@]}"; do
     [[ $("${peer}_version" 2>/dev/null) ]] || die "$peer is no peer, or is not installed: run \`make bench-peers\`"
   done

@@ -18,7 +18,7 @@ remount() {
   if [[ $1 == blobweave* ]]; then
     unmount_volume
     stop_cluster
-    start_cluster 1 1 3
+    start_cluster "$MANAGERS" 1 3
   elif [[ $1 != disk ]]; then
     umount mnt
     rm -rf cache
@@ -30,7 +30,8 @@ disk_start() { :; }
 disk_mount() { :; }
 
 blobweave_start() {
-  start_cluster 1 1 3
+  MANAGERS=${MANAGERS:-$1}
+  start_cluster "$MANAGERS" 1 3
   blobweave volume create bench -o "replicas=$1"
 }
 blobweave_mount() { mount_volume "" bench; }

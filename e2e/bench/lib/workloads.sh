@@ -3,6 +3,9 @@
 
 SIZE_MIB=${SIZE_MIB:-1024}
 SMALL_SECONDS=4
+FILES=${FILES:-50000}
+TOUCHES=20
+FILE_WORKLOADS=$(realpath "${BASH_SOURCE[0]%/*}")/files.py
 
 busy_seconds() { awk -v hertz="$(getconf CLK_TCK)" '$1 == "cpu" {printf "%.2f\n", ($2 + $3 + $4 + $7 + $8) / hertz}' /proc/stat; }
 
@@ -50,6 +53,53 @@ workload_read-4k() {
   small read-4k "$2" --rw randread --direct 1 --numjobs 8
 }
 
+workload_read-4k-compressible() {
+  local file=(--filename compressible --size $((SIZE_MIB / 2))M)
+  quietly run_fio "${file[@]}" --bs 1M --rw write --end_fsync 1 --buffer_compress_percentage 50
+  remount "$1" &>>system.log
+  drop_page_cache
+  record read-4k-compressible "$2" \
+    "$(run_fio "${file[@]}" --bs 4k --runtime $SMALL_SECONDS --rw randread --direct 1 --numjobs 8 | jq .iops)"
+}
+
+# The readers come first in fio's report, and the writer has a group of its own.
+workload_read-4k-beside-fsync() {
+  remount "$1" &>>system.log
+  drop_page_cache
+  fio --directory mnt --filename large --size "${SIZE_MIB}M" --bs 4k --runtime $SMALL_SECONDS --fallocate none \
+    --refill_buffers --group_reporting --output-format json --output fio.json \
+    --name readers --rw randread --direct 1 --numjobs 8 --name writer --new_group --rw randwrite --fsync 1 --randseed 4 >&2
+  record read-4k-beside-fsync "$2" "$(sed -n '/^{/,$p' fio.json | jq -e 'select(all(.jobs[]; .error == 0)) | .jobs[0].read.iops')"
+}
+
+# It records the traffic, and no speed.
+workload_mapping() {
+  local before
+  remount "$1" &>>system.log
+  drop_page_cache
+  before=$(received_bytes lo)
+  python3 "$FILE_WORKLOADS" touch mnt/large $TOUCHES
+  # What is read ahead comes after the touch.
+  sleep 1
+  record "network for mapping" "$2" "$(calculate "($(received_bytes lo) - $before) / 1024 / $TOUCHES")"
+}
+
+workload_read-files() {
+  tar -xf "$INPUTS/samples.tar" -C mnt --no-same-owner
+  sync mnt
+  remount "$1" &>>system.log
+  drop_page_cache
+  record read-files "$2" "$(python3 "$FILE_WORKLOADS" read mnt/samples "$FILES")"
+}
+
+remove_samples() { rm -r mnt/samples && sync mnt; }
+
+workload_remove-files() {
+  local took
+  took=$(seconds remove_samples)
+  record remove-files "$2" "$(calculate "$FILES / $took")"
+}
+
 workload_write-4k-fsync() { small write-4k-fsync "$2" --rw randwrite --fsync 1; }
 
 # Other seeds, or it would write the bytes of `write` again, and we would not store them.
@@ -85,6 +135,7 @@ workload_checkpoint() {
 make_inputs() {
   local place changed=$((SIZE_MIB * 2 ** 20 / 100 / 10))
   tar -cf "$INPUTS/headers.tar" -C /usr/include linux c++
+  python3 "$FILE_WORKLOADS" pack "$INPUTS/samples.tar" "$FILES"
   head -c "${SIZE_MIB}M" /dev/urandom >"$INPUTS/first"
   cp "$INPUTS/first" "$INPUTS/second"
   for place in {0..9}; do
