@@ -146,7 +146,9 @@ impl Scenario<'_> {
         self.record("ls", "data -R");
         self.record("diff", "data/tree data/other");
         self.record("locate", "data/tree");
-        self.record("warm", "data/tree --read-cache cache");
+        if !self.is_first_release {
+            self.record("warm", "data/tree --read-cache cache");
+        }
 
         let mut binary_place = b"data/tree/".to_vec();
         binary_place.extend(BINARY_NAME);
