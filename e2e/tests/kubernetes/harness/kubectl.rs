@@ -46,13 +46,19 @@ impl Kubectl {
     #[track_caller]
     pub fn watch(self, what: &str, wanted: &str, observe: impl Fn(&Value) -> String) {
         let mut observed = String::new();
-        let found = follow(&["kubectl", "--namespace", self.0, "get", what, "--watch", "-o", "json"], |output| {
-            let mut states = serde_json::Deserializer::from_reader(output).into_iter::<Value>().map_while(Result::ok);
-            states.any(|object| {
-                observed = observe(&object);
-                observed.contains(wanted)
-            })
-        });
+        // Given a name, kubectl gets the object and then drops the watch's first event, with any change in between.
+        // A watch of a list goes on from the list's own version.
+        let (kind, name) = what.split_once('/').unwrap();
+        let only = format!("--field-selector=metadata.name={name}");
+        let found =
+            follow(&["kubectl", "--namespace", self.0, "get", kind, &only, "--watch", "-o", "json"], |output| {
+                let mut states =
+                    serde_json::Deserializer::from_reader(output).into_iter::<Value>().map_while(Result::ok);
+                states.any(|object| {
+                    observed = observe(&object);
+                    observed.contains(wanted)
+                })
+            });
         assert!(found, "never saw {wanted:?} in {what}; last saw:\n{observed}");
     }
 
