@@ -8,6 +8,7 @@ use std::fs::{self, File, TryLockError};
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::panic::AssertUnwindSafe;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -47,8 +48,8 @@ struct CacheDirectory {
     /// What this process has added since it last evicted.
     added_bytes: AtomicU64,
     opened_at: SystemTime,
-    /// Why some page that was read since `opened_at` is not in the cache.
-    first_loss: OnceLock<Error>,
+    /// Why some page that was read since `opened_at` is not in the cache. It is set once, so no panic leaves it half made.
+    first_loss: AssertUnwindSafe<OnceLock<Error>>,
 }
 
 enum CacheLookup {
@@ -81,7 +82,7 @@ impl ReadCache {
             size_bytes,
             added_bytes: AtomicU64::new(0),
             opened_at: SystemTime::now(),
-            first_loss: OnceLock::new(),
+            first_loss: AssertUnwindSafe(OnceLock::new()),
         }));
         make_private_directory(&cache.0.path).map_err(|error| cache.0.unusable(error))?;
         cache.evict().map(|()| cache)
