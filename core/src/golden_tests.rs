@@ -29,6 +29,11 @@ fn unhex(text: &str) -> Vec<u8> {
     (0..digits.len()).step_by(2).map(|at| u8::from_str_radix(&digits[at..at + 2], 16).unwrap()).collect()
 }
 
+/// A page states the size of its frames, and the first release chose other sizes than today's does.
+fn encode_as_first_release(raw: &[u8], compression: Compression) -> Vec<u8> {
+    page::encode_in_frames(&NAME, raw, compression, Some(if compression == Compression::None { 14 } else { 16 }))
+}
+
 fn decode_page(page: &[u8]) -> Vec<u8> {
     let header = page::verify(&NAME, page).unwrap();
     page::decode(&NAME, &page[header.table_end()..], None).unwrap()
@@ -52,7 +57,7 @@ fn node_with_every_kind_of_extent() -> Node {
 
 #[test]
 fn an_uncompressed_page_keeps_its_bytes() {
-    assert_eq!(page::encode(&NAME, b"hello", Compression::None), unhex(RAW_PAGE));
+    assert_eq!(encode_as_first_release(b"hello", Compression::None), unhex(RAW_PAGE));
     assert_eq!(decode_page(&unhex(RAW_PAGE)), b"hello");
 }
 
@@ -60,7 +65,7 @@ fn an_uncompressed_page_keeps_its_bytes() {
 fn a_frame_table_keeps_its_bytes() {
     let raw = [7; (16 << 10) + 2];
     let stored = [unhex(TWO_FRAME_PREFIX), raw[..16 << 10].to_vec(), unhex(TWO_FRAME_SUFFIX)].concat();
-    assert!(page::encode(&NAME, &raw, Compression::None) == stored);
+    assert!(encode_as_first_release(&raw, Compression::None) == stored);
     assert!(decode_page(&stored) == raw);
 }
 
@@ -70,7 +75,7 @@ fn a_compressed_page_still_decodes() {
     let raw = b"weave ".repeat(100);
     let stored = unhex(LZ4_PAGE);
     assert_eq!(decode_page(&stored), raw);
-    assert_eq!(page::encode(&NAME, &raw, Compression::Lz4)[..page::HEADER_BYTES], stored[..page::HEADER_BYTES]);
+    assert_eq!(encode_as_first_release(&raw, Compression::Lz4)[..page::HEADER_BYTES], stored[..page::HEADER_BYTES]);
 }
 
 #[test]

@@ -9,12 +9,20 @@ use super::codec::Codec;
 use crate::format::{self, DecodeError, Reader};
 use crate::id::ValueName;
 
-/// A frame holds `1 << shift` raw bytes. A compressed frame is as long as LZ4's window.
-pub(super) const COMPRESSED_FRAME_SHIFT: u8 = 16;
-/// An uncompressed frame is shorter, so that a small read moves fewer bytes.
-pub(super) const RAW_FRAME_SHIFT: u8 = 14;
-/// The shortest frames that a reader accepts.
+/// A frame holds `1 << shift` raw bytes. These are the shortest and the longest frames that a reader accepts.
 pub(super) const MIN_FRAME_SHIFT: u8 = 12;
+pub(super) const MAX_FRAME_SHIFT: u8 = 16;
+/// The frames of uncompressed pages: today's, and those that the first release wrote.
+pub(super) const RAW_FRAME_SHIFTS: [u8; 2] = [MIN_FRAME_SHIFT, 14];
+
+/// A read fetches whole frames, and a longer frame compresses better. LZ4 is chosen for speed, and zstd for space.
+pub(super) fn frame_shift_for(codec: Codec) -> u8 {
+    match codec {
+        Codec::Raw => MIN_FRAME_SHIFT,
+        Codec::Lz4 => 14,
+        Codec::Zstd | Codec::ZstdPairs | Codec::ZstdQuads => MAX_FRAME_SHIFT,
+    }
+}
 
 /// The start of a page. The frame table follows.
 #[derive(FromBytes, IntoBytes, KnownLayout, Immutable, Unaligned)]
@@ -86,7 +94,7 @@ impl<'a> Frame<'a> {
         let offset = fields.raw_offset.get() as usize;
         let length = fields.raw_length.get() as usize;
         // The length sizes the buffer for decompression, so it is bounded even under a valid checksum.
-        if checksum.get() != fields.checksum(name, payload) || length > 1 << COMPRESSED_FRAME_SHIFT {
+        if checksum.get() != fields.checksum(name, payload) || length > 1 << MAX_FRAME_SHIFT {
             return Err(DecodeError::Corrupt("a frame fails its checksum"));
         }
         Ok(Self { codec: Codec::try_from(fields.codec)?, raw: offset..offset + length, payload })

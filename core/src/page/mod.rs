@@ -23,7 +23,7 @@ use zerocopy::little_endian::U32;
 pub use self::codec::Compression;
 use self::codec::{Codec, Decoder, Encoder};
 use self::layout::{
-    COMPRESSED_FRAME_SHIFT, Frame, FrameHeader, MIN_FRAME_SHIFT, PageHeader, RAW_FRAME_SHIFT, TableEntry,
+    Frame, FrameHeader, MAX_FRAME_SHIFT, MIN_FRAME_SHIFT, PageHeader, RAW_FRAME_SHIFTS, TableEntry, frame_shift_for,
 };
 use crate::format::{DecodeError, PAGE, Reader};
 use crate::id::ValueName;
@@ -36,8 +36,18 @@ const FRAME_HEADER_BYTES: usize = size_of::<FrameHeader>();
 
 /// Encodes `raw`, which is not empty and at most [`MAX_PAGE_BYTES`] long. A sample decides whether it is compressed.
 pub fn encode(name: &ValueName, raw: &[u8], compression: Compression) -> Vec<u8> {
+    encode_in_frames(name, raw, compression, None)
+}
+
+/// Like [`encode`], with frames of `1 << frame_shift` bytes instead of those that suit the codec.
+pub(crate) fn encode_in_frames(
+    name: &ValueName,
+    raw: &[u8],
+    compression: Compression,
+    frame_shift: Option<u8>,
+) -> Vec<u8> {
     let mut encoder = Encoder::for_page(raw, compression);
-    let frame_shift = if encoder.codec() == Codec::Raw { RAW_FRAME_SHIFT } else { COMPRESSED_FRAME_SHIFT };
+    let frame_shift = frame_shift.unwrap_or_else(|| frame_shift_for(encoder.codec()));
     let header = Header { frame_shift, raw_length: raw.len() as u32 };
 
     let mut page = Vec::with_capacity(header.table_end() + header.frame_count() * FRAME_HEADER_BYTES + raw.len());
@@ -87,7 +97,7 @@ impl Header {
         Reader(page).format(PAGE)?;
         let stored = Reader(page).record::<PageHeader>()?;
         let header = Self { frame_shift: stored.frame_shift, raw_length: stored.raw_length.get() };
-        let is_valid = (MIN_FRAME_SHIFT..=COMPRESSED_FRAME_SHIFT).contains(&header.frame_shift)
+        let is_valid = (MIN_FRAME_SHIFT..=MAX_FRAME_SHIFT).contains(&header.frame_shift)
             && (1..=MAX_PAGE_BYTES).contains(&header.raw_length.into());
         if !is_valid {
             return Err(DecodeError::Corrupt("a page's header is out of range"));
@@ -130,14 +140,14 @@ impl Header {
 ///
 /// A compressed page can have that length by chance, so the result is a guess until [`verify_range`] has passed.
 pub fn guess_frames(stored_bytes: u32, raw_length: u32, range: &Range<usize>) -> Option<Range<usize>> {
-    let header = Header { frame_shift: RAW_FRAME_SHIFT, raw_length };
-    let frame_start = |frame: usize| {
-        header.table_end() + frame * FRAME_HEADER_BYTES + (frame << RAW_FRAME_SHIFT).min(raw_length as usize)
-    };
-    if frame_start(header.frame_count()) != stored_bytes as usize {
-        return None;
-    }
-    Some(frame_start(range.start >> RAW_FRAME_SHIFT)..frame_start(range.end.div_ceil(1 << RAW_FRAME_SHIFT)))
+    RAW_FRAME_SHIFTS.into_iter().find_map(|frame_shift| {
+        let header = Header { frame_shift, raw_length };
+        let frame_start = |frame: usize| {
+            header.table_end() + frame * FRAME_HEADER_BYTES + (frame << frame_shift).min(raw_length as usize)
+        };
+        (frame_start(header.frame_count()) == stored_bytes as usize)
+            .then(|| frame_start(range.start >> frame_shift)..frame_start(range.end.div_ceil(1 << frame_shift)))
+    })
 }
 
 /// Checks the table and every checksum of a whole page, without decompressing it.
@@ -184,7 +194,7 @@ pub fn authenticate(name: &ValueName, page: &[u8]) -> Result<Option<Vec<u8>>, De
     }
     // A compressed payload has room for false frames, in the very places where `guess_frames` looks.
     let is_guessed = guess_frames(page.len() as u32, header.raw_length, &(0..header.raw_length as usize)).is_some();
-    if is_guessed && !(are_all_raw && header.frame_shift == RAW_FRAME_SHIFT) {
+    if is_guessed && !are_all_raw {
         let raw = decode(name, &page[header.table_end()..], None)?;
         return Ok(Some(encode(name, &raw, Compression::None)));
     }

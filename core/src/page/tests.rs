@@ -88,9 +88,9 @@ fn a_page_under_another_name_is_refused() {
 
 #[test]
 fn a_small_read_moves_one_frame() {
-    for raw in [noise(1 << 20), prose(1 << 20)] {
+    for (raw, frame_bytes) in [(noise(1 << 20), 4096 + FRAME_HEADER_BYTES), (prose(1 << 20), 16 << 10)] {
         let page = encode(&ValueName([0; 32]), &raw, Compression::Lz4);
-        assert!(Header::decode(&page).unwrap().locate(&page, 503_808, 4096).unwrap().len() <= 64 << 10);
+        assert!(Header::decode(&page).unwrap().locate(&page, 503_808, 4096).unwrap().len() <= frame_bytes);
     }
 }
 
@@ -99,7 +99,7 @@ fn incompressible_pages_get_no_further_than_the_sample() {
     for compression in [Compression::Lz4, ZSTD] {
         assert_eq!(Encoder::for_page(&noise(1 << 20), compression).codec(), Codec::Raw);
         assert_ne!(Encoder::for_page(&prose(1 << 20), compression).codec(), Codec::Raw);
-        assert!(saving(&noise(1 << 20), compression) > -0.002);
+        assert!(saving(&noise(1 << 20), compression) > -0.0053);
     }
 }
 
@@ -117,10 +117,12 @@ fn the_frames_of_a_raw_page_are_found_without_its_table() {
     let raw = noise(100_000);
     let name = ValueName::of_content(&raw);
     let length = raw.len() as u32;
-    let page = encode(&name, &raw, Compression::Lz4);
-    for range in [0..1, 16_383..16_385, 16_384..32_768, 99_999..100_000] {
-        let located = Header::decode(&page).unwrap().locate(&page, range.start as u32, range.len() as u32);
-        assert_eq!(guess_frames(page.len() as u32, length, &range), located.ok());
+    for page in [encode(&name, &raw, Compression::Lz4), encode_in_frames(&name, &raw, Compression::None, Some(14))] {
+        assert_eq!(authenticate(&name, &page).unwrap(), None);
+        for range in [0..1, 16_383..16_385, 16_384..32_768, 99_999..100_000] {
+            let located = Header::decode(&page).unwrap().locate(&page, range.start as u32, range.len() as u32);
+            assert_eq!(guess_frames(page.len() as u32, length, &range), Some(located.unwrap()));
+        }
     }
     let compressed = encode(&name, &prose(raw.len()), Compression::Lz4);
     assert_eq!(guess_frames(compressed.len() as u32, length, &(0..1)), None);
@@ -140,13 +142,12 @@ fn only_the_content_that_a_name_is_the_hash_of_is_authentic() {
 #[test]
 fn a_compressed_page_of_an_uncompressed_ones_length_is_encoded_anew() {
     const SKIPPABLE_FRAME_MAGIC: u32 = 0x184d_2a50;
-    let raw = prose(2 << RAW_FRAME_SHIFT);
+    let raw = prose(2 << 14);
     let name = ValueName::of_content(&raw);
     let plain = encode(&name, &raw, Compression::None);
 
     // zstd passes over the padding, whatever it holds.
-    let header =
-        PageHeader { format: PAGE.version, frame_shift: COMPRESSED_FRAME_SHIFT, raw_length: U32::new(2 << 14) };
+    let header = PageHeader { format: PAGE.version, frame_shift: MAX_FRAME_SHIFT, raw_length: U32::new(2 << 14) };
     let mut page = [header.as_bytes(), &(plain.len() as u32).to_le_bytes()].concat();
     let mut payload = zstd::bulk::compress(&raw, 1).unwrap();
     let payload_bytes = plain.len() - page.len() - FRAME_HEADER_BYTES;
