@@ -15,7 +15,7 @@ export PATH := $(CLUSTER_TOOLS)/bin:$(PATH)
 
 WORKSPACE := --workspace --locked
 BINARY := $(CARGO_TARGET_DIR)/debug/blobweave
-BENCHMARKS := $(addprefix bench-,peers postgres papers growth collection tiers)
+BENCHMARKS := $(addprefix bench-,peers postgres operations papers growth collection tiers)
 CLUSTER := e2e/cluster/cluster.sh
 KUBERNETES_TESTS := $(CARGO) test $(WORKSPACE) --test kubernetes -- --ignored --test-threads=10
 # The tests' cluster is not that of `make cluster`, so a test run leaves a trial alone.
@@ -130,7 +130,7 @@ test-nodes: build-tests ## Replace every node of a fresh cluster, and try one no
 	$(TEST_CLUSTER) CLUSTER_WORKERS=1 CLUSTER_FAMILY=IPv6 $(CLUSTER) with "$(BINARY)" $(KUBERNETES_TESTS) nodes::one_node::; \
 	$(TEST_CLUSTER) CLUSTER_DNS_CACHE=30 $(CLUSTER) with "$(BINARY)" $(KUBERNETES_TESTS) nodes::replacement::
 
-bench: $(BENCHMARKS) ## Run every benchmark, as root; bench-peers, -postgres, -papers, -growth, -collection and -tiers run one
+bench: $(BENCHMARKS) ## Run every benchmark, as root; bench-peers, -postgres, -operations, -papers, -growth, -collection and -tiers run one
 
 $(BENCHMARKS): bench-%: setup
 	@e2e/bench/setup.sh "$(CLUSTER_TOOLS)" $* >&2

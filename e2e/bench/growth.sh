@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# growth.sh BINARY: small commits a second, idle memory, and what ten times the data costs.
+# growth.sh BINARY: idle memory, and what ten times the data costs.
 set -euo pipefail
 shopt -s inherit_errexit
 # shellcheck source-path=SCRIPTDIR
@@ -18,15 +18,6 @@ idle() {
   sleep 5
   record idle Pss "$(memory_mib Pss "${SERVER[@]}")"
   record idle Rss "$(memory_mib Rss "${SERVER[@]}")"
-}
-
-# commits MANAGERS
-commits() {
-  local report
-  start_cluster "$1" 1 1
-  report=$(blobweave bench commit --clients 64 -o replicas=1 --json)
-  record commits "$1" "$(jq '.[0].rate' <<<"$report")"
-  record "commit latency" "$1" "$(jq '.[0].medianMs' <<<"$report")"
 }
 
 bench() { blobweave bench --volume data --json "$@"; }
@@ -63,8 +54,6 @@ grow() {
 round() {
   local kind
   isolated idle
-  isolated commits 1
-  isolated commits 3
   for kind in "${kinds[@]}"; do
     isolated grow "$kind" "${SMALLER[$kind]}"
     isolated grow "$kind" $((SMALLER[$kind] * 10))
@@ -72,14 +61,10 @@ round() {
 }
 
 report() {
-  local kind amount count row cells
+  local kind amount row cells
   table "An idle cluster of one server of each role" Memory MiB Target
   line "Shared pages counted once" "$(cell idle Pss)" 100
   line "The sum of the resident sizes" "$(cell idle Rss)" ""
-  table "Small commits from 64 clients" "Version managers" "Commits a second" "Median latency, ms" Target
-  for count in 1 3; do
-    line $count "$(cell_and_range commits $count)" "$(cell "commit latency" $count)" "$( ((count > 1)) || echo 20000)"
-  done
   table "Ten times the data" Holding {stat,read-4k,write-4k,clone}", ms" "Collection, s" "Restart, s" "Manager's peak, MiB"
   for kind in "${kinds[@]}"; do
     for amount in "${SMALLER[$kind]}" $((SMALLER[$kind] * 10)); do

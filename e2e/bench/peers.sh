@@ -21,7 +21,7 @@ read -ra workloads <<<"${WORKLOADS:-${all_workloads[*]}}"
 declare -A UNIT=([read-4k]=op/s [read-4k-compressible]=op/s [read-4k-beside-fsync]=op/s [write-4k-fsync]=op/s
   [untar]=files/s [read-files]=files/s [remove-files]=files/s ["network for checkpoint"]=MB ["network for mapping"]=KiB)
 # Against the best peer, unless it says otherwise.
-declare -A TARGET=([write]=1.5 [read]=1.5 [eight-writers]=1.5 [read-4k]=1.2 [write-4k-fsync]=1.2 [untar]=2 [checkpoint]=2
+declare -A TARGET=([write]=1.5 [read]=1.5 [eight-writers]=1.5 [read-4k]=1.8 [untar]=2 [checkpoint]=2
   [read-4k-compressible]="0.8 of read-4k" [read-4k-beside-fsync]="0.7 of read-4k" [read-files]=2 [remove-files]=2
   ["network for checkpoint"]=0.033 ["network for mapping"]="256 KiB")
 
@@ -57,6 +57,7 @@ cells() {
 
 report() {
   local row ours system speeds=()
+  TARGET[write-4k-fsync]=$( (($1 == 1)) && echo 1.1 || echo 2)
   for row in "${workloads[@]}"; do [[ $row == mapping ]] || speeds+=("$row"); done
   table "Copies: $1" Workload Unit blobweave "${peers[@]}" "Against the best peer" Target "Of the local disk"
   for row in "${speeds[@]}"; do

@@ -30,9 +30,9 @@ measure() {
 
 on_disk() { measure "Local disk"; }
 
-# on_volume COPIES
+# on_volume COPIES: with as many version managers.
 on_volume() {
-  start_cluster 1 1 3
+  start_cluster "$1" 1 3
   quietly blobweave volume create database --size 4Gi -o "replicas=$1"
   mount_volume "" database --fs-type ext4
   await findmnt --types ext4 --mountpoint "$PWD/mnt"
@@ -49,13 +49,14 @@ round() {
 
 main() {
   local column
+  local -A target=(["Block volume, copies: 1"]=60% ["Block volume, copies: 3"]=45%)
   [[ -x $programs/pgbench ]] || die "PostgreSQL is not installed: run \`make bench-postgres\`"
   rounds round
   describe_machine
-  table "$("$programs/pgbench" --version), at scale 20 with 8 clients" On "Transactions a second" "Of the local disk"
+  table "$("$programs/pgbench" --version), at scale 20 with 8 clients" On "Transactions a second" "Of the local disk" Target
   for column in "Local disk" "Block volume, copies: "{1,3}; do
     line "$column" "$(cell_and_range pgbench "$column")" \
-      "$(percent "$(median pgbench "$column")" "$(median pgbench "Local disk")")"
+      "$(percent "$(median pgbench "$column")" "$(median pgbench "Local disk")")" "${target[$column]:-}"
   done
 }
 

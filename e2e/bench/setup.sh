@@ -4,6 +4,7 @@ set -euo pipefail
 : "${2:?usage: setup.sh TOOLS BENCHMARK}"
 
 packages=(fio iperf3 jq gnuplot-nox)
+[[ $2 != operations ]] || packages+=(curl iputils-ping linux-perf)
 # Only the programs of Redis: its server's package would start one.
 [[ $2 != peers ]] || packages+=(curl redis-tools moosefs-{master,chunkserver,client} glusterfs-{server,client}
   ceph-{mon,osd,mds,fuse})

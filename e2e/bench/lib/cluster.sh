@@ -5,6 +5,8 @@ declare -A SERVER=()
 # Further flags for every provider, and for every server.
 PROVIDER_FLAGS=()
 SERVER_FLAGS=()
+# With COUNTS_CALLS set, where each server has its metrics.
+declare -A METRICS=()
 
 blobweave() { "$BINARY" "$@"; }
 quietly() { "$@" >/dev/null; }
@@ -25,10 +27,14 @@ start_cluster() {
 
 # serve ROLE NAME PORT FLAG...
 serve() {
-  local enter=()
+  local enter=() metrics=()
   [[ ! ${ADDRESS[$2]:-} ]] || enter=(nsenter --net="$2.net")
+  if [[ ${COUNTS_CALLS:-} ]]; then
+    METRICS[$2]=127.0.0.1:$(($3 + 1000))
+    metrics=(--metrics-listen "${METRICS[$2]}")
+  fi
   "${enter[@]}" "$BINARY" serve "$1" --data-dir "$2" --host "$2" --listen "${ADDRESS[$2]:-127.0.0.1}:$3" \
-    --managers "$BLOBWEAVE_ENDPOINT" "${SERVER_FLAGS[@]}" "${@:4}" &>>"$2.log" &
+    --managers "$BLOBWEAVE_ENDPOINT" "${SERVER_FLAGS[@]}" "${metrics[@]}" "${@:4}" &>>"$2.log" &
   SERVER[$2]=$!
 }
 

@@ -79,6 +79,23 @@ add_host() {
   fi
 }
 
+NEAR_END=10.2.0.1
+DELAY=$(realpath "${BASH_SOURCE[0]%/*}")/delay.py
+
+# add_distant_host NAME MILLISECONDS: a network namespace that reaches this one at NEAR_END, with that round trip.
+add_distant_host() {
+  ADDRESS[$1]=10.2.0.2
+  touch "$1.net"
+  unshare --net="$1.net" ip link set lo up
+  python3 "$DELAY" "$(calculate "$2 / 2")" near far &
+  await ip link show far
+  ip link set far netns "$PWD/$1.net"
+  ip address add $NEAR_END/24 dev near
+  ip link set near mtu 9000 up
+  on "$1" ip address add "${ADDRESS[$1]}/24" dev far
+  on "$1" ip link set far mtu 9000 up
+}
+
 on() { nsenter --net="$PWD/$1.net" "${@:2}"; }
 
 # tcp_rate FROM TO: what one TCP connection carries, in MB/s.
