@@ -7,6 +7,9 @@ use std::sync::Arc;
 use blobweave_core::extent::Extent;
 use blobweave_core::id::Version;
 use blobweave_core::tree::{self, DiffSide, Layout, Walk};
+use blobweave_data::TenantValues;
+use blobweave_proto::convert::required;
+use blobweave_proto::v1::StatReply;
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
@@ -24,6 +27,8 @@ use crate::{Attributes, Error, ErrorKind, Piece, Result, Volume};
 #[derive(Clone)]
 pub struct Blob {
     volume: Volume,
+    /// The volume's, with the blob's pages that were only on the version managers when it was opened.
+    values: TenantValues,
     /// Shared by the clones.
     extents: Arc<Mutex<Arc<[Extent]>>>,
     version: Version,
@@ -42,19 +47,22 @@ impl fmt::Debug for Blob {
 }
 
 impl Blob {
-    pub(crate) fn new(
-        volume: Volume,
-        version: Version,
-        attributes: Attributes,
-        layout: &Layout,
-        hold: Arc<Hold>,
-    ) -> Self {
-        let extents = Arc::new(Mutex::new(layout.flatten().into()));
-        Self { volume, extents, version, attributes, tail_extents: layout.tail.len(), _hold: hold }
+    /// `reply` is that to a `Stat` which asked for the layout, and `hold` keeps its version.
+    pub(crate) fn new(volume: Volume, attributes: Attributes, reply: StatReply, hold: Arc<Hold>) -> Result<Self> {
+        let layout = Layout::try_from(&required(reply.layout, "layout")?)?;
+        Ok(Self {
+            values: volume.values().clone().with_carried(reply.carried)?,
+            volume,
+            extents: Arc::new(Mutex::new(layout.flatten().into())),
+            version: reply.version,
+            attributes,
+            tail_extents: layout.tail.len(),
+            _hold: hold,
+        })
     }
 
-    fn reader(&self) -> Reader {
-        Reader { values: self.volume.values().clone(), extents: self.extents.lock().clone(), size: self.size() }
+    pub(crate) fn reader(&self) -> Reader {
+        Reader { values: self.values.clone(), extents: self.extents.lock().clone(), size: self.size() }
     }
 
     /// Runs `work`, and again if it has failed for want of nodes that a weave has replaced.

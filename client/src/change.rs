@@ -9,6 +9,7 @@ use bytes::Bytes;
 use jiff::Timestamp;
 
 use crate::request::RequestId;
+use crate::small_writes::SmallWrite;
 use crate::{Content, Draft, Kind, Target};
 
 /// Changes that [`Volume::commit`](crate::Volume::commit) makes in order, as one version: all of them or none.
@@ -18,6 +19,10 @@ pub struct Commit {
     /// The contents of the writes. They stay protected from garbage collection, and give the writes their epoch when
     /// the commit is sent.
     pub(crate) contents: Vec<Content>,
+    /// The writes whose bytes are not stored yet. They get their extents when the commit is sent.
+    pub(crate) small_writes: Vec<SmallWrite>,
+    /// Somebody waits for the commit, so it should carry those bytes if it can.
+    pub(crate) is_urgent: bool,
     /// The id of the first try, if the caller has chosen one.
     pub(crate) id: Option<RequestId>,
     /// The lease that makes the commit, whose write delegation is therefore not recalled.
@@ -113,6 +118,8 @@ impl Commit {
     /// Adds another commit's changes after these.
     #[must_use]
     pub fn then(mut self, later: Self) -> Self {
+        let moved = |write: SmallWrite| SmallWrite { change: self.changes.len() + write.change, ..write };
+        self.small_writes.extend(later.small_writes.into_iter().map(moved));
         self.changes.extend(later.changes);
         self.contents.extend(later.contents);
         self

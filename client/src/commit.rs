@@ -37,6 +37,9 @@ pub struct Committed {
     /// Whether the lease that made the commit may go on using its write delegation.
     #[cfg(feature = "unstable-internal")]
     pub(crate) keeps_delegation: bool,
+    /// See [`CommittedExt::previous_version`](crate::internal::CommittedExt::previous_version).
+    #[cfg(feature = "unstable-internal")]
+    pub(crate) previous_version: Option<Version>,
 }
 
 /// The result of one change of a commit.
@@ -107,6 +110,12 @@ impl Volume {
         }
         Ok(Committed {
             version: reply.version,
+            #[cfg(feature = "unstable-internal")]
+            previous_version: reply
+                .outcomes
+                .iter()
+                .map(|outcome| outcome.previous_version)
+                .find(|version| *version > 0),
             outcomes: reply.outcomes.into_iter().map(Outcome::from_proto).collect::<Result<_>>()?,
             #[cfg(feature = "unstable-internal")]
             keeps_delegation: reply.alone,
@@ -174,6 +183,7 @@ impl Volume {
         for content in &commit.contents {
             self.check_can_share(&content.reader.values)?;
         }
+        let mut carried = self.place_small_writes(&mut commit).await?;
         let timeout = self.client().config().connect.timeout;
         let mut backoff = Backoff::start();
         let mut restamps = 0;
@@ -186,7 +196,8 @@ impl Volume {
             commit.id = id.map(|id| RequestId { random: id.random.wrapping_add(1), ..id });
 
             let action = to_action(commit.changes.clone());
-            let outcome = self.client().submit_repeatable(self.id(), action, id, repeatable_since).await;
+            let outcome =
+                self.client().submit_repeatable(self.id(), action, carried.as_ref(), id, repeatable_since).await;
             // A commit that waits for room must not hold up the collection that makes it.
             drop(epoch_hold);
             match outcome {
@@ -195,6 +206,9 @@ impl Volume {
                     if error.kind() == ErrorKind::Busy && !backoff.has_expired(weave_timeout(&error, timeout)) =>
                 {
                     backoff.pause().await;
+                }
+                Err(error) if error.kind() == ErrorKind::StaleEpoch && carried.take().is_some() => {
+                    Box::pin(self.upload_declined(&mut commit)).await?;
                 }
                 // The horizon has passed the pages' epoch, but a sweep may not have taken them yet. A given id must get
                 // past all the refusals that are stored from its earlier uses, however many they are.

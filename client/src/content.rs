@@ -150,6 +150,7 @@ impl Volume {
 
     async fn copy_extents(&self, source: Reader, offset: u64, length: u64) -> Result<Content> {
         self.check_can_share(&source.values)?;
+        source.values.land_own(self.hold_current_epoch().epoch).await?;
         let range = source.clamp(offset, length);
         let mut walk = Walk::new(&source.extents, range.clone());
         let mut builder = ContentBuilder::new(self);

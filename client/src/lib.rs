@@ -71,6 +71,7 @@ mod log;
 mod reader;
 mod request;
 mod session;
+mod small_writes;
 mod status;
 mod target;
 pub mod transfer;

@@ -2,6 +2,7 @@
 //! makes its retries idempotent.
 
 use std::fmt;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use blobweave_core::limits::MANAGER_MESSAGE_BYTES;
 use blobweave_proto::v1 as proto;
 use blobweave_proto::v1::manager_client::ManagerClient;
 use blobweave_proto::v1::submit_request::Action;
-use blobweave_rpc::{CallTimeouts, Channel, LONG_POLL, runtime};
+use blobweave_rpc::{CallTimeouts, Channel, LONG_POLL, Multiplexer, runtime};
 use bytes::Bytes;
 use prost::Message;
 use tonic::{Response, Status};
@@ -68,9 +69,27 @@ impl Client {
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
+        self.call_multiplexed(server_time, |manager, _| method(manager, request.clone())).await
+    }
+
+    async fn call_multiplexed<T, F>(
+        &self,
+        server_time: Duration,
+        attempt: impl FnMut(ManagerClient<Channel>, Arc<Multiplexer>) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
         self.session().count_call();
         let timeouts = CallTimeouts { retry_for: self.config().connect.timeout, server_time };
-        self.session().managers().call(timeouts, |manager| method(manager, request.clone())).await
+        self.session().managers().call_multiplexed(timeouts, attempt).await
+    }
+
+    pub(crate) async fn stat(&self, request: &proto::StatRequest) -> Result<proto::StatReply> {
+        let attempt = |mut manager: ManagerClient<Channel>, multiplexer: Arc<Multiplexer>| async move {
+            multiplexer.call(request.clone(), |request| manager.stat(request)).await
+        };
+        self.call_multiplexed(Duration::ZERO, attempt).await
     }
 
     /// Submits a change that concerns no single volume.
@@ -80,15 +99,16 @@ impl Client {
 
     /// Submits a change. However often it has to be sent, it takes effect once.
     pub(crate) async fn submit_to(&self, volume: VolumeId, action: Action) -> Result<proto::SubmitReply> {
-        self.submit_repeatable(volume, action, None, u64::MAX).await
+        self.submit_repeatable(volume, action, None, None, u64::MAX).await
     }
 
     /// Like [`Client::submit_to`], under `given_id` if there is one. The managers keep the replies from
-    /// `repeatable_since` on, also those that this client has got.
+    /// `repeatable_since` on, also those that this client has got. `page` is the one that a commit carries.
     pub(crate) async fn submit_repeatable(
         &self,
         volume: VolumeId,
         action: Action,
+        page: Option<&proto::CarriedPage>,
         given_id: Option<RequestId>,
         repeatable_since: u64,
     ) -> Result<proto::SubmitReply> {
@@ -113,12 +133,18 @@ impl Client {
             request.since = waiting.since;
             request.answered_before = waiting.oldest.min(repeatable_since);
             let attempts = AtomicU32::new(0);
-            let send = |mut manager: ManagerClient<Channel>, request: &proto::SubmitRequest| {
+            let send = |mut manager: ManagerClient<Channel>, multiplexer: Arc<Multiplexer>| {
                 attempts.fetch_add(1, Ordering::Relaxed);
                 let request = request.clone();
-                async move { manager.submit(request).await }
+                async move {
+                    let Some(page) = page.cloned() else {
+                        return multiplexer.call(request, |request| manager.submit(request)).await;
+                    };
+                    let request = proto::CarryRequest { request: Some(request), page: Some(page) };
+                    multiplexer.call(request, |request| manager.carry(request)).await
+                }
             };
-            match self.call(server_time, &request, send).await {
+            match self.call_multiplexed(server_time, send).await {
                 Ok(reply) => {
                     self.session().observe_request_count(reply.count);
                     return Ok(reply);

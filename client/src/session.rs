@@ -6,9 +6,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
+use blobweave_core::features::FeatureLevel;
 use blobweave_core::id::{ClusterId, Epoch, InodeId, TenantId, Version, VolumeId};
 use blobweave_core::limits::HOLDS_PER_SESSION;
 use blobweave_data::Map;
@@ -63,6 +64,8 @@ pub(crate) struct Session {
     request_count: AtomicU64,
     /// This client's calls to the managers, without those that only keep the session.
     call_count: AtomicU64,
+    /// The cluster has feature level 2, and no grant limits the client.
+    may_carry_and_rewrite: AtomicBool,
     state: Mutex<SessionState>,
     epoch_pins: EpochPins,
     uncommitted: UncommittedSet,
@@ -106,6 +109,7 @@ impl Session {
             map: watch::Sender::default(),
             request_count: AtomicU64::new(0),
             call_count: AtomicU64::new(0),
+            may_carry_and_rewrite: AtomicBool::new(false),
             state: Mutex::default(),
             epoch_pins: EpochPins::default(),
             uncommitted: UncommittedSet::default(),
@@ -137,6 +141,11 @@ impl Session {
 
     pub(crate) fn call_count(&self) -> u64 {
         self.call_count.load(Ordering::Relaxed)
+    }
+
+    /// Whether the leader takes pages in this client's commits, and its rewrites of blobs.
+    pub(crate) fn may_carry_and_rewrite(&self) -> bool {
+        self.may_carry_and_rewrite.load(Ordering::Relaxed)
     }
 
     pub(crate) fn count_call(&self) {
@@ -224,6 +233,8 @@ impl Session {
             self.managers.add_address(address);
         }
         self.observe_request_count(reply.count);
+        let has_level = FeatureLevel::from_wire(reply.feature_level) >= FeatureLevel::SECOND;
+        self.may_carry_and_rewrite.store(has_level && !reply.granted, Ordering::Relaxed);
         if let Some(map) = reply.map.filter(|map| map.revision >= self.map.borrow().revision) {
             self.map.send_replace(Arc::new(Map::from(&map)));
         }

@@ -70,15 +70,15 @@ impl Volume {
     pub(crate) async fn layout_at(&self, version: Version, inode: InodeId) -> Result<Layout> {
         let revision = proto::Revision { by: Some(proto::revision::By::Held(version)) };
         let cut = proto::Cut { volume: self.id().0, revision: Some(revision), lease: 0 };
-        let reply = call_leader!(self.client(), stat, stat_request(cut, inode.into(), true)).await?;
+        let reply = self.client().stat(&stat_request(cut, inode.into(), true)).await?;
         Ok(Layout::try_from(&required(reply.layout, "layout")?)?)
     }
 
     /// Makes a `Stat` call, and holds the version that it answered for.
-    async fn stat_and_hold(&self, request: proto::StatRequest) -> Result<(proto::StatReply, Arc<Hold>)> {
+    pub(crate) async fn stat_and_hold(&self, request: proto::StatRequest) -> Result<(proto::StatReply, Arc<Hold>)> {
         let session = self.client().session();
         let open = || async {
-            let reply = call_leader!(self.client(), stat, request.clone()).await?;
+            let reply = self.client().stat(&request).await?;
             let hold = session.hold(HoldTarget::Version(self.id(), reply.version));
             Ok((reply, Arc::new(hold)))
         };
@@ -87,7 +87,13 @@ impl Volume {
 }
 
 pub(crate) fn stat_request(cut: proto::Cut, target: Target, want_layout: bool) -> proto::StatRequest {
-    proto::StatRequest { cut: Some(cut), target: Some(target.into_proto()), want_layout, probe: None }
+    proto::StatRequest {
+        cut: Some(cut),
+        target: Some(target.into_proto()),
+        want_layout,
+        probe: None,
+        takes_carried: want_layout,
+    }
 }
 
 impl View {
@@ -97,16 +103,18 @@ impl View {
     }
 
     pub async fn stat(&self, target: impl Into<Target>) -> Result<Attributes> {
-        let reply =
-            call_leader!(self.volume.client(), stat, stat_request(self.to_proto(), target.into(), false)).await?;
+        let reply = self.volume.client().stat(&stat_request(self.to_proto(), target.into(), false)).await?;
         Attributes::from_proto(required(reply.attributes, "attributes")?)
+    }
+
+    pub(crate) fn list_request(&self, target: Target, after: Bytes) -> proto::ListRequest {
+        let target = Some(target.into_proto());
+        proto::ListRequest { cut: Some(self.to_proto()), target, after, want_only_extents: false }
     }
 
     /// The entries of a directory whose names sort after `after`, as many as one call brings.
     pub async fn list(&self, target: impl Into<Target>, after: Bytes) -> Result<Listing> {
-        let request =
-            proto::ListRequest { cut: Some(self.to_proto()), target: Some(target.into().into_proto()), after };
-        let reply = call_leader!(self.volume.client(), list, request).await?;
+        let reply = call_leader!(self.volume.client(), list, self.list_request(target.into(), after)).await?;
         let entry = |entry: proto::Entry| {
             Ok(Entry {
                 name: entry.name,
@@ -130,13 +138,10 @@ impl View {
     /// Opens a blob as it is in this view now. Later commits do not change what the handle reads.
     pub async fn open(&self, target: impl Into<Target>) -> Result<Blob> {
         let target = target.into();
-        let (reply, hold) = self.volume.stat_and_hold(stat_request(self.to_proto(), target.clone(), true)).await?;
-        let attributes = Attributes::from_proto(required(reply.attributes, "attributes")?)?;
+        let (mut reply, hold) = self.volume.stat_and_hold(stat_request(self.to_proto(), target.clone(), true)).await?;
+        let attributes = Attributes::from_proto(required(reply.attributes.take(), "attributes")?)?;
         match attributes.kind {
-            Kind::Blob => {
-                let layout = Layout::try_from(&required(reply.layout, "layout")?)?;
-                Ok(Blob::new(self.volume.clone(), reply.version, attributes, &layout, hold))
-            }
+            Kind::Blob => Blob::new(self.volume.clone(), attributes, reply, hold),
             Kind::Directory => Err(Error::new(ErrorKind::IsDirectory, format!("{target} is a directory: name a file"))),
             _ => Err(Error::new(
                 ErrorKind::Invalid,

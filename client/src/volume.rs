@@ -17,6 +17,7 @@ use blobweave_rpc::LONG_POLL;
 
 use crate::request::call_leader;
 use crate::session::{HeldEpoch, Hold, HoldTarget};
+use crate::small_writes::LastDecline;
 use crate::{Client, NewVolume, Result, Space, Tag, View, VolumeInfo};
 
 /// A tree of named blobs with one history. Clones of the handle are cheap.
@@ -30,6 +31,7 @@ struct Shared {
     id: VolumeId,
     name: String,
     uploader: PageUploader,
+    last_decline: LastDecline,
     _tenant_hold: Hold,
 }
 
@@ -52,7 +54,14 @@ impl Volume {
         let tenant = TenantId::of(&volume.tenant);
         let uploader = PageUploader::new(client.stores(), tenant, id, options);
         let _tenant_hold = client.session().hold(HoldTarget::Tenant(tenant));
-        Ok(Self(Arc::new(Shared { client, id, name: volume.name, uploader, _tenant_hold })))
+        Ok(Self(Arc::new(Shared {
+            client,
+            id,
+            name: volume.name,
+            uploader,
+            last_decline: LastDecline::default(),
+            _tenant_hold,
+        })))
     }
 
     /// Returns once every mount has committed what was written to it before the call. A mount that has died is waited
@@ -195,6 +204,10 @@ impl Volume {
 
     pub(crate) fn uploader(&self) -> &PageUploader {
         &self.0.uploader
+    }
+
+    pub(crate) fn last_decline(&self) -> &LastDecline {
+        &self.0.last_decline
     }
 
     pub(crate) fn hold_current_epoch(&self) -> HeldEpoch {

@@ -70,6 +70,14 @@ pub const GRANT_PUT_BYTES: usize = 512 << 20;
 pub const GRANT_MESSAGE_BYTES: usize = 256 << 20;
 /// More than any node or list takes, raw or stored.
 pub const NODE_BYTES: usize = 64 << 10;
+/// The most raw bytes of the page that a commit carries.
+pub const CARRIED_PAGE_BYTES: usize = 64 << 10;
+/// A listing can say where the bytes of a file of up to this size are.
+pub const HINTED_FILE_BYTES: u64 = 128 << 10;
+/// The largest request on a multiplexed stream: a commit with its page.
+pub const SMALL_CALL_BYTES: usize = 96 << 10;
+/// The most unanswered calls on one multiplexed stream.
+pub const CALLS_PER_STREAM: usize = 256;
 /// The largest message to or from a version manager.
 pub const MANAGER_MESSAGE_BYTES: usize = 16 << 20;
 /// The largest message to or from a store: a batch that ends with a page of the largest size.

@@ -7,7 +7,9 @@ use std::time::Duration;
 use blobweave_core::id::{Epoch, TenantId, ValueRef};
 use blobweave_core::limits::MAX_PAGE_BYTES;
 use blobweave_proto::v1::get_result::Outcome;
+use blobweave_proto::v1::value_store_client::ValueStoreClient;
 use blobweave_proto::{Result, v1 as proto};
+use blobweave_rpc::Channel;
 use bytes::Bytes;
 
 use crate::Peer;
@@ -17,6 +19,8 @@ const RPC_TIMEOUT: Duration = Duration::from_secs(30);
 /// A store answers in whole frames, so a range may cost a frame more than its length. A whole node is less than a
 /// frame.
 const FRAME_ALLOWANCE_BYTES: usize = 16 << 10;
+/// A get with a larger reply is an RPC of its own, since a multiplexed stream sends one reply after another.
+const MAX_SMALL_REPLY_BYTES: usize = 256 << 10;
 
 /// The connection to one store, with a queue for each kind of call.
 pub(crate) struct Queues {
@@ -93,7 +97,7 @@ impl Call for Put {
             map_revision: scope.map_revision,
             values: calls.into_iter().map(|call| call.value).collect(),
         };
-        peer.call(RPC_TIMEOUT, |mut client| async move { client.put(request).await }).await?;
+        peer.call_small(RPC_TIMEOUT, request, |mut client, request| async move { client.put(request).await }).await?;
         Ok(vec![(); count])
     }
 }
@@ -140,7 +144,9 @@ impl Call for Touch {
             hurry: mode == TouchMode::BufferedAndFlush,
             values: calls.iter().map(|call| call.value.into()).collect(),
         };
-        Ok(peer.call(RPC_TIMEOUT, |mut client| async move { client.touch(request).await }).await?.sizes)
+        let call =
+            peer.call_small(RPC_TIMEOUT, request, |mut client, request| async move { client.touch(request).await });
+        Ok(call.await?.sizes)
     }
 }
 
@@ -177,6 +183,7 @@ impl Call for Get {
 
     async fn send(peer: &Peer, calls: Vec<Self>) -> Result<Vec<Outcome>> {
         let Self { scope, tier, .. } = calls[0];
+        let is_small = calls.iter().map(Call::bytes).sum::<usize>() <= MAX_SMALL_REPLY_BYTES;
         let request = proto::GetRequest {
             store: peer.id.0,
             tenant: scope.tenant_bytes(),
@@ -184,7 +191,12 @@ impl Call for Get {
             cold: tier == Tier::Archive,
             ranges: calls.into_iter().map(|call| call.range).collect(),
         };
-        let reply = peer.call(RPC_TIMEOUT, |mut client| async move { client.get(request).await }).await?;
+        let unary = |mut client: ValueStoreClient<Channel>, request| async move { client.get(request).await };
+        let reply = if is_small {
+            peer.call_small(RPC_TIMEOUT, request, unary).await?
+        } else {
+            Box::pin(peer.call(RPC_TIMEOUT, |client| unary(client, request))).await?
+        };
 
         let mut outcomes = Vec::with_capacity(reply.results.len());
         for result in reply.results {

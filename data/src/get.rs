@@ -96,6 +96,9 @@ enum Lookup {
 impl TenantValues {
     /// A range of a page's raw bytes, through the read cache if there is one.
     pub async fn read(&self, page: ValueRef, range: Range<usize>) -> Result<Vec<u8>> {
+        if let Some(carried) = self.read_carried(page, &range) {
+            return carried;
+        }
         match self.stores.config.read_cache.as_ref().zip(self.fetch_window.as_ref()) {
             Some((cache, window)) => cache.read(self.tenant, page.name, range, window, self.get(page, None)).await,
             None => self.get(page, Some(range)).await,

@@ -17,6 +17,7 @@
 
 mod batch;
 mod calls;
+mod carried;
 mod config;
 mod get;
 mod map;

@@ -114,7 +114,7 @@ impl PageUploader {
         Ok((extents.collect(), hold))
     }
 
-    fn choices(&self, map: &Arc<Map>) -> Arc<Choices> {
+    pub(crate) fn choices(&self, map: &Arc<Map>) -> Arc<Choices> {
         let mut cached = self.cached_choices.lock();
         if !Arc::ptr_eq(&cached.map, map) {
             let choices = map.page_choices(self.volume, &self.options, &self.values.stores.config.host);

@@ -8,7 +8,7 @@ use blobweave_core::id::StoreId;
 use blobweave_core::limits::STORE_MESSAGE_BYTES;
 use blobweave_proto::v1::value_store_client::ValueStoreClient;
 use blobweave_proto::{Error, ErrorKind, Result};
-use blobweave_rpc::Channel;
+use blobweave_rpc::{Channel, Multiplexer, SmallCall, Transport};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::Instant;
@@ -26,6 +26,7 @@ pub struct Peer {
     pub(crate) address: String,
     pub(crate) counters: Arc<Counters>,
     client: ValueStoreClient<Channel>,
+    multiplexer: Multiplexer,
     map: watch::Receiver<Arc<Map>>,
     suspect_until: Mutex<Option<Instant>>,
 }
@@ -34,12 +35,22 @@ impl Peer {
     pub(crate) fn new(
         id: StoreId,
         address: &str,
-        channel: Channel,
+        transport: &Transport,
         map: watch::Receiver<Arc<Map>>,
         counters: Arc<Counters>,
-    ) -> Self {
+    ) -> Result<Self> {
+        let channel = blobweave_rpc::channel(address, transport, Arc::default())?;
+        let multiplexer = Multiplexer::new(&channel, transport);
         let client = ValueStoreClient::new(channel).max_decoding_message_size(STORE_MESSAGE_BYTES);
-        Self { id, address: address.to_owned(), counters, client, map, suspect_until: Mutex::new(None) }
+        Ok(Self {
+            id,
+            address: address.to_owned(),
+            counters,
+            client,
+            multiplexer,
+            map,
+            suspect_until: Mutex::new(None),
+        })
     }
 
     pub(crate) fn mark_suspect(&self) {
@@ -48,6 +59,19 @@ impl Peer {
 
     pub(crate) fn is_suspect(&self) -> bool {
         self.suspect_until.lock().is_some_and(|until| Instant::now() < until)
+    }
+
+    /// Like [`Self::call`], on the multiplexed stream if that takes the request. `unary` makes the RPC otherwise.
+    pub(crate) async fn call_small<R: SmallCall, F>(
+        &self,
+        timeout: Duration,
+        request: R,
+        unary: impl FnOnce(ValueStoreClient<Channel>, R) -> F,
+    ) -> Result<R::Reply>
+    where
+        F: Future<Output = Result<Response<R::Reply>, Status>>,
+    {
+        self.call(timeout, |client| self.multiplexer.call(request, |request| unary(client, request))).await
     }
 
     /// Makes one RPC, without retries. It is cancelled as soon as the map says that the store has gone down or changed

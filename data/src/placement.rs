@@ -63,14 +63,25 @@ impl Map {
         })
     }
 
+    /// Whether this is a group of providers that may take a new value.
+    pub fn takes_pages(&self, group: GroupId) -> bool {
+        self.groups.get(&group).is_some_and(|group| group.role == StoreRole::Provider && self.is_open(group))
+    }
+
+    fn is_open(&self, group: &MappedGroup) -> bool {
+        self.has_majority_up(group) && !group.is_closed
+    }
+
     fn choices<'a>(
         &self,
         groups: impl Iterator<Item = (&'a GroupId, &'a MappedGroup)>,
         is_preferred: impl Fn(GroupId, &MappedGroup) -> bool,
     ) -> Choices {
-        let choices = groups
-            .filter(|(_, group)| self.has_majority_up(group) && !group.is_closed)
-            .map(|(&id, group)| Choice { group: id, weight: group.weight, preferred: is_preferred(id, group) });
+        let choices = groups.filter(|(_, group)| self.is_open(group)).map(|(&id, group)| Choice {
+            group: id,
+            weight: group.weight,
+            preferred: is_preferred(id, group),
+        });
         Choices(choices.collect())
     }
 }

@@ -92,22 +92,20 @@ impl Upload {
             }
         }
 
-        let data = self.encoded.get_or_try_init(|| self.encode()).await?.clone();
+        let encode = || encode_page(self.name, self.raw.clone(), self.options.compression);
+        let data = self.encoded.get_or_try_init(encode).await?.clone();
         // On the wire 0 means "wait for the disk", so an interval is at least 1.
         let flush_within_ms = flush_within.map_or(0, |time| time.as_millis().clamp(1, u64::MAX.into()) as u64);
         let value =
             proto::PutValue { value: Some(value.into()), data, epoch, reserved: use_reserved_space, flush_within_ms };
         member.queues.puts.call(Put { scope: member.scope(tenant), value }).await
     }
+}
 
-    async fn encode(&self) -> Result<Bytes> {
-        let name = self.name;
-        let raw = self.raw.clone();
-        let compression = self.options.compression;
-        let is_cheap = raw.len() <= INLINE_ENCODE_BYTES && !matches!(compression, Compression::Zstd { .. });
-        let encode = move || Ok(page::encode(&name, &raw, compression).into());
-        if is_cheap { encode() } else { runtime::compute(encode).await }
-    }
+pub(crate) async fn encode_page(name: ValueName, raw: Bytes, compression: Compression) -> Result<Bytes> {
+    let is_cheap = raw.len() <= INLINE_ENCODE_BYTES && !matches!(compression, Compression::Zstd { .. });
+    let encode = move || Ok(page::encode(&name, &raw, compression).into());
+    if is_cheap { encode() } else { runtime::compute(encode).await }
 }
 
 impl TenantValues {
@@ -193,7 +191,7 @@ impl TenantValues {
     }
 
     /// The best group that is not in `tried`. Groups whose responsive members form a quorum come first.
-    fn next_group(&self, name: &ValueName, choices: &Choices, tried: &[GroupId]) -> Option<GroupId> {
+    pub(crate) fn next_group(&self, name: &ValueName, choices: &Choices, tried: &[GroupId]) -> Option<GroupId> {
         let is_responsive = |group| {
             let members = self.stores.members(group).unwrap_or_default();
             is_quorum(&members, |_, member| member.responsive)

@@ -147,8 +147,8 @@ impl Stores {
         if let Some(queues) = all.get(&id).filter(|queues| queues.peer.address == *address) {
             return Ok(queues.clone());
         }
-        let channel = rpc::channel(address, &self.config.transport, Arc::default())?;
-        let queues = Arc::new(Queues::new(Peer::new(id, address, channel, self.map.clone(), self.counters.clone())));
+        let peer = Peer::new(id, address, &self.config.transport, self.map.clone(), self.counters.clone())?;
+        let queues = Arc::new(Queues::new(peer));
         all.insert(id, queues.clone());
         Ok(queues)
     }

@@ -8,6 +8,7 @@ use blobweave_core::options::{Durability, VolumeOptions};
 
 use crate::Stores;
 use crate::calls::TouchMode;
+use crate::carried::CarriedPages;
 use crate::window::VolumeWindow;
 
 /// One tenant's pages, lists and nodes. Clones are cheap.
@@ -19,6 +20,8 @@ pub struct TenantValues {
     write_back: Option<Arc<WriteBack>>,
     /// Set if the handle belongs to a volume. Only such a handle reads through the read cache.
     pub(crate) fetch_window: Option<Arc<VolumeWindow>>,
+    /// Set if the handle belongs to a blob that has pages which are only on the version managers.
+    pub(crate) carried: Option<CarriedPages>,
 }
 
 /// The settings of a volume whose pages the providers acknowledge from RAM, and flush later.
@@ -40,7 +43,7 @@ pub enum Sharing {
 impl Stores {
     /// A handle for which a copy counts only once it is durable.
     pub fn of_tenant(self: &Arc<Self>, tenant: TenantId) -> TenantValues {
-        TenantValues { stores: self.clone(), tenant, write_back: None, fetch_window: None }
+        TenantValues { stores: self.clone(), tenant, write_back: None, fetch_window: None, carried: None }
     }
 }
 

@@ -24,6 +24,7 @@ const CHANGE: Shape = Shape(&[(3, &FLAT)]);
 /// `create_volume` and `clone_volume` have options, `commit` and `stage` changes, and `grant` volumes.
 const SUBMIT: Shape =
     Shape(&[(4, &FLAT), (5, &FLAT), (8, &Shape(&[(1, &CHANGE)])), (9, &Shape(&[(2, &CHANGE)])), (18, &FLAT)]);
+const CARRY: Shape = Shape(&[(1, &SUBMIT)]);
 /// `tenants` has holds.
 const RENEW: Shape = Shape(&[(9, &FLAT)]);
 
@@ -31,6 +32,7 @@ const RENEW: Shape = Shape(&[(9, &FLAT)]);
 fn shape_of<M: 'static>() -> Option<&'static Shape> {
     let shapes = [
         (TypeId::of::<proto::SubmitRequest>(), &SUBMIT),
+        (TypeId::of::<proto::CarryRequest>(), &CARRY),
         (TypeId::of::<proto::RenewRequest>(), &RENEW),
         (TypeId::of::<proto::PutRequest>(), &FLAT),
         (TypeId::of::<proto::TouchRequest>(), &FLAT),

@@ -17,7 +17,7 @@ use tonic::{Response, Status};
 
 use crate::managers::Candidate;
 use crate::retry::Backoff;
-use crate::{CallTimeouts, Channel, Managers};
+use crate::{CallTimeouts, Channel, Managers, Multiplexer};
 
 /// The timeout of an attempt. It doubles whenever it is reached, in case the leader is only slow.
 const FIRST_ATTEMPT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -67,7 +67,10 @@ impl<'a> LeaderCall<'a> {
         }
     }
 
-    pub(crate) async fn run<T, F>(mut self, mut send: impl FnMut(ManagerClient<Channel>) -> F) -> Result<T>
+    pub(crate) async fn run<T, F>(
+        mut self,
+        mut send: impl FnMut(ManagerClient<Channel>, Arc<Multiplexer>) -> F,
+    ) -> Result<T>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
@@ -119,13 +122,14 @@ impl<'a> LeaderCall<'a> {
     fn start_attempt<F: Future>(
         &mut self,
         Candidate { index, connection }: Candidate,
-        send: impl FnOnce(ManagerClient<Channel>) -> F,
+        send: impl FnOnce(ManagerClient<Channel>, Arc<Multiplexer>) -> F,
     ) -> Attempt<F> {
         let client = ManagerClient::new(connection.channel)
             .max_decoding_message_size(MANAGER_MESSAGE_BYTES)
             .max_encoding_message_size(MANAGER_MESSAGE_BYTES);
         self.in_flight.push(connection.address.clone());
-        let result = timeout(self.attempt_timeout.saturating_add(self.timeouts.server_time), send(client));
+        let call = send(client, connection.multiplexer);
+        let result = timeout(self.attempt_timeout.saturating_add(self.timeouts.server_time), call);
         join(ready(Destination { index, address: connection.address }), result)
     }
 

@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Response, Status};
 
 use crate::leader_call::LeaderCall;
-use crate::{CallTimeouts, Channel, Transport, channel};
+use crate::{CallTimeouts, Channel, Multiplexer, Transport, channel};
 
 /// The most addresses that are kept besides the configured ones. The oldest is dropped first.
 const MAX_LEARNED_ADDRESSES: usize = 16;
@@ -40,11 +40,13 @@ pub(crate) struct Connection {
     /// Each channel has its own allocation of the address, so `Arc::ptr_eq` tells a channel from its replacement.
     pub(crate) address: Arc<str>,
     pub(crate) channel: Channel,
+    pub(crate) multiplexer: Arc<Multiplexer>,
 }
 
 impl Connection {
     fn open(address: &str, transport: &Transport, cluster: &Arc<OnceLock<ClusterId>>) -> Result<Self> {
-        Ok(Self { address: address.into(), channel: channel(address, transport, cluster.clone())? })
+        let channel = channel(address, transport, cluster.clone())?;
+        Ok(Self { address: address.into(), multiplexer: Arc::new(Multiplexer::new(&channel, transport)), channel })
     }
 }
 
@@ -86,7 +88,19 @@ impl Managers {
     pub async fn call<T, F>(
         &self,
         timeouts: CallTimeouts,
-        attempt: impl FnMut(ManagerClient<Channel>) -> F,
+        mut attempt: impl FnMut(ManagerClient<Channel>) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        self.call_multiplexed(timeouts, |manager, _| attempt(manager)).await
+    }
+
+    /// Like [`Self::call`], and `attempt` also gets the multiplexer of the manager that it is to ask.
+    pub async fn call_multiplexed<T, F>(
+        &self,
+        timeouts: CallTimeouts,
+        attempt: impl FnMut(ManagerClient<Channel>, Arc<Multiplexer>) -> F,
     ) -> Result<T>
     where
         F: Future<Output = Result<Response<T>, Status>>,

@@ -4,6 +4,7 @@
 
 use opentelemetry::global::get_text_map_propagator;
 use opentelemetry::propagation::{Extractor, Injector};
+use opentelemetry::trace::TraceContextExt;
 use tonic::codegen::http::HeaderMap;
 use tonic::metadata::{MetadataKey, MetadataMap};
 use tracing::Span;
@@ -37,6 +38,12 @@ pub(crate) fn inject(headers: &mut MetadataMap) {
     if !span.is_disabled() {
         get_text_map_propagator(|propagator| propagator.inject_context(&span.context(), &mut OutgoingHeaders(headers)));
     }
+}
+
+/// Whether the current span belongs to a trace that is being exported.
+pub(crate) fn is_traced() -> bool {
+    let span = Span::current();
+    !span.is_disabled() && span.context().span().span_context().is_sampled()
 }
 
 /// The server's span for a call, if the caller traces it. Heartbeats and the like begin no traces of their own.

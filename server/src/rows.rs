@@ -2,7 +2,7 @@
 //! that buffers a transaction's writes.
 
 use std::collections::BTreeMap;
-use std::ops::Bound;
+use std::ops::{Bound, Range};
 
 use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::{Bytes, BytesMut};
@@ -12,8 +12,11 @@ pub const MAX_KEY_BYTES: usize = u16::MAX as usize;
 /// Work in steps ends a step once it has written one part in this many of its transaction's limit.
 const STEP_SHARE: usize = 8;
 
-/// Keys and their values, in the order of the keys.
-pub type Scan<'a> = Box<dyn Iterator<Item = Result<(Bytes, Bytes)>> + 'a>;
+/// A key and its value.
+pub type Row = (Bytes, Bytes);
+
+/// Rows in the order of their keys.
+pub type Scan<'a> = Box<dyn Iterator<Item = Result<Row>> + 'a>;
 
 /// For each key, its new value, or `None` to delete it.
 pub type Changes = BTreeMap<Bytes, Option<Bytes>>;
@@ -24,6 +27,12 @@ pub trait Rows: Send + Sync {
 
     /// The rows from `from` up to but without `to`, in order.
     fn scan(&self, from: &[u8], to: &[u8]) -> Scan<'_>;
+
+    /// The first row of `range` that is not before `from`, which lies in that range. A cache may remember the range's
+    /// first row, so this suits a caller that comes back to one range and mostly wants that row.
+    fn seek(&self, range: Range<&[u8]>, from: &[u8]) -> Result<Option<Row>> {
+        self.scan(from, range.end).next().transpose()
+    }
 }
 
 /// The bounds of a scan. They are empty, not reversed, if `to` is before `from`.
@@ -136,6 +145,17 @@ impl Rows for Overlay<'_> {
         match self.check_read(from.len().max(to.len())) {
             Ok(()) => scan_changed(self.base, &self.changes, from, to),
             Err(error) => Box::new(std::iter::once(Err(error))),
+        }
+    }
+
+    fn seek(&self, range: Range<&[u8]>, from: &[u8]) -> Result<Option<Row>> {
+        self.check_read(from.len().max(range.end.len()))?;
+        let below = self.base.seek(range.clone(), from)?;
+        let change = self.changes.range::<[u8], _>(bounds(from, range.end)).next();
+        match change.filter(|(key, _)| below.as_ref().is_none_or(|(below, _)| *key <= below)) {
+            None => Ok(below),
+            Some((key, Some(value))) => Ok(Some((key.clone(), value.clone()))),
+            Some((_, None)) => self.scan(from, range.end).next().transpose(),
         }
     }
 }

@@ -1,13 +1,15 @@
 //! Extension traits that add the unsupported methods to the SDK's types.
 
-use blobweave_core::id::InodeId;
+use blobweave_core::id::{InodeId, Version};
 use blobweave_proto::convert::nanoseconds;
-use blobweave_proto::v1::Require;
 use blobweave_proto::v1::change::Action;
+use blobweave_proto::v1::{Require, Write};
 use blobweave_rpc::Transport;
+use bytes::Bytes;
 use jiff::Timestamp;
 
 use super::{Lease, RequestId};
+use crate::small_writes::SmallWrite;
 use crate::{Blob, Client, Commit, Committed, Config, Create, Target, View};
 
 pub trait ConfigExt {
@@ -58,6 +60,16 @@ pub trait CommitExt {
     #[must_use]
     fn require_inode(self, path: Target, inode: InodeId) -> Self;
 
+    /// Writes at most 64 KiB that are not stored yet, or appends them. Such writes share pages, in the order in which they
+    /// are added.
+    #[must_use]
+    fn write_small(self, target: Target, offset: Option<u64>, data: Bytes) -> Self;
+
+    /// Says that somebody waits for the commit. If its small writes fit one page, it then takes that page to the version
+    /// managers, and does not wait for the providers.
+    #[must_use]
+    fn urgent(self) -> Self;
+
     /// Names the lease that makes the commit, so that it does not recall that lease's own write delegation.
     #[must_use]
     fn on_behalf_of(self, lease: &Lease) -> Self;
@@ -95,6 +107,16 @@ impl CommitExt for Commit {
         self.with_change(path, Action::Require(Require { version: 0, inode: inode.0 }))
     }
 
+    fn write_small(mut self, target: Target, offset: Option<u64>, data: Bytes) -> Self {
+        let write = Write { offset, length: data.len() as u64, ..Write::default() };
+        self.small_writes.push(SmallWrite { change: self.changes.len(), data });
+        self.with_change(target, Action::Write(write))
+    }
+
+    fn urgent(self) -> Self {
+        Self { is_urgent: true, ..self }
+    }
+
     fn repeatable_since(self, repeatable_since: u64) -> Self {
         Self { repeatable_since, ..self }
     }
@@ -125,11 +147,19 @@ impl CommitExt for Commit {
 pub trait CommittedExt {
     /// Whether the lease that made the commit may go on using its write delegation.
     fn keeps_delegation(&self) -> bool;
+
+    /// For a commit to one blob that begins with a write: the version that had last changed that blob. Below feature
+    /// level 2 the cluster does not tell.
+    fn previous_version(&self) -> Option<Version>;
 }
 
 impl CommittedExt for Committed {
     fn keeps_delegation(&self) -> bool {
         self.keeps_delegation
+    }
+
+    fn previous_version(&self) -> Option<Version> {
+        self.previous_version
     }
 }
 

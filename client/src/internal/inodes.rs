@@ -7,9 +7,8 @@ use blobweave_core::id::InodeId;
 use blobweave_proto::v1 as proto;
 use blobweave_proto::v1::submit_request::Action;
 
-use crate::request::call_leader;
 use crate::view::stat_request;
-use crate::{Attributes, Result, Target, View, Volume};
+use crate::{Attributes, Blob, Kind, Result, Target, View, Volume};
 
 /// The reply to [`PlacementExt::stat_placed`].
 #[derive(Debug, Clone)]
@@ -33,17 +32,35 @@ pub enum Probed {
 pub trait PlacementExt {
     /// Like [`View::stat`], and resolves `probe` in the same version.
     async fn stat_placed(&self, target: Target, probe: Option<Target>) -> Result<Placed>;
+
+    /// Like [`Self::stat_placed`], and the same call opens the target if it is a blob.
+    async fn open_placed(&self, target: Target, probe: Option<Target>) -> Result<(Placed, Option<Blob>)>;
 }
 
 impl PlacementExt for View {
     async fn stat_placed(&self, target: Target, probe: Option<Target>) -> Result<Placed> {
         let probe = probe.map(Target::into_proto);
         let request = proto::StatRequest { probe, ..stat_request(self.to_proto(), target, false) };
-        let reply = call_leader!(self.volume.client(), stat, request).await?;
-        Ok(Placed {
-            attributes: reply.attributes.map(Attributes::from_proto).transpose()?,
+        Placed::take_from(&mut self.volume.client().stat(&request).await?)
+    }
+
+    async fn open_placed(&self, target: Target, probe: Option<Target>) -> Result<(Placed, Option<Blob>)> {
+        let probe = probe.map(Target::into_proto);
+        let request = proto::StatRequest { probe, ..stat_request(self.to_proto(), target, true) };
+        let (mut reply, hold) = self.volume.stat_and_hold(request).await?;
+        let placed = Placed::take_from(&mut reply)?;
+        let of_blob = placed.attributes.clone().filter(|attributes| attributes.kind == Kind::Blob);
+        let blob = of_blob.map(|attributes| Blob::new(self.volume.clone(), attributes, reply, hold)).transpose()?;
+        Ok((placed, blob))
+    }
+}
+
+impl Placed {
+    fn take_from(reply: &mut proto::StatReply) -> Result<Self> {
+        Ok(Self {
+            attributes: reply.attributes.take().map(Attributes::from_proto).transpose()?,
             parent: (reply.parent != 0).then_some(InodeId(reply.parent)),
-            probed: match reply.probed.map(|probed| probed.attributes) {
+            probed: match reply.probed.take().map(|probed| probed.attributes) {
                 None => Probed::Unknown,
                 Some(None) => Probed::Nowhere,
                 Some(Some(attributes)) => Probed::To(Attributes::from_proto(attributes)?),

@@ -14,6 +14,8 @@ mod lease;
 mod locks;
 mod maintenance;
 mod membership;
+mod rewrite;
+mod small_files;
 
 pub use extensions::{BlobExt, ClientExt, CommitExt, CommittedExt, ConfigExt, CreateExt, ViewExt};
 pub use grant::{Grant, GrantsExt};
@@ -23,5 +25,7 @@ pub use lease::{Flush, Lease, VolumeExt};
 pub use locks::{HeldLock, Lock, LockMode};
 pub use maintenance::{CheckReport, Drain, GroupStatus, Loss, MaintenanceExt, StatusExt};
 pub use membership::{Member, add_manager, bootstrap, identify, managers, remove_manager};
+pub use rewrite::RewriteExt;
+pub use small_files::{EarlyRead, Opened, SmallFiles};
 
 pub use crate::request::{RequestId, SentOnce};

@@ -92,7 +92,8 @@ fn run(seed: u64, log: Option<&str>) -> (bool, String) {
     command.env("SCRATCH", scratch.path());
     command.args(["one_seed", "--exact", "--ignored", "--nocapture"]).env("SEED", seed.to_string());
     let Output { status, stderr, .. } = command.envs(log.map(|log| ("RUST_LOG", log))).output().unwrap();
-    let output = String::from_utf8_lossy(&stderr);
+    // The directory's name is the one thing that the seed does not decide.
+    let output = String::from_utf8_lossy(&stderr).replace(&*scratch.path().to_string_lossy(), "SCRATCH");
     (status.success() && output.contains(TALLY), format!("{output}{status}"))
 }
 

@@ -23,6 +23,8 @@ pub(crate) struct Commit {
     pub(crate) repeatable_since: u64,
     /// The time that the mount shows for all the changes, so that the commit moves none of a file's times.
     pub(crate) shown_time: Option<Timestamp>,
+    /// A program waits in an fsync, so the commit should carry its small writes.
+    pub(crate) is_urgent: bool,
 }
 
 #[derive(Clone)]
@@ -41,6 +43,11 @@ pub(crate) enum Action {
     Write {
         offset: Option<u64>,
         content: Content,
+    },
+    /// Like `Write`, for at most 64 KiB that are not stored yet. Such writes share pages.
+    WriteSmall {
+        offset: Option<u64>,
+        data: Bytes,
     },
     Punch(Range<u64>),
     SetAttributes(SetAttributes),
@@ -122,6 +129,7 @@ impl Commit {
     pub(crate) fn extend(&mut self, later: Self) {
         self.changes.extend(later.changes);
         self.shown_time = later.shown_time.or(self.shown_time);
+        self.is_urgent |= later.is_urgent;
     }
 
     /// Dates all the changes so far.
@@ -148,6 +156,8 @@ pub(crate) struct Committed {
     pub(crate) attributes: Vec<Option<Attributes>>,
     /// Whether the lease that committed may go on using its write delegation.
     pub(crate) keeps_delegation: bool,
+    /// For a commit to one file that begins with a write: the version that had last changed the file, if that is known.
+    pub(crate) previous_version: Option<Version>,
 }
 
 impl Committed {

@@ -25,7 +25,7 @@ use futures::future::BoxFuture;
 
 pub(crate) use self::commit::{Action, Commit, Committed, Create};
 pub(crate) use self::types::{
-    Attributes, ConflictingLock, DirEntry, Listing, Lock, Placed, Probed, Target, VolumeUsage,
+    Attributes, ConflictingLock, DirEntry, Listing, Lock, Placed, Probed, Rewrite, Target, VolumeUsage,
 };
 pub(crate) use self::view::View;
 
@@ -61,6 +61,8 @@ pub(crate) trait VolumeApi: Send + Sync {
     /// A fresh id for [`Commit::id`].
     fn request_id(&self) -> RequestId;
     fn commit(&self, commit: Commit) -> Response<'_, Committed>;
+    /// Returns how many ranges it has rewritten.
+    fn rewrite<'a>(&'a self, rewrite: Rewrite, lease: Option<&'a Lease>) -> Response<'a, usize>;
 
     /// Ids for [`Create::unnamed_inode`].
     fn reserve_inodes(&self) -> Response<'_, Range<u64>>;
@@ -80,6 +82,16 @@ pub(crate) trait ViewApi: Send + Sync {
     fn open<'a>(&'a self, target: Target, lease: Option<&'a Lease>) -> Response<'a, Blob>;
     fn list<'a>(&'a self, target: Target, after: Bytes, lease: Option<&'a Lease>) -> Response<'a, Listing>;
     fn xattrs<'a>(&'a self, target: Target, lease: Option<&'a Lease>) -> Response<'a, BTreeMap<Bytes, Bytes>>;
+
+    /// Like `stat`. A view that can open a blob in the same call does so.
+    fn open_placed<'a>(
+        &'a self,
+        target: Target,
+        probe: Option<Target>,
+        lease: Option<&'a Lease>,
+    ) -> Response<'a, (Placed, Option<Blob>)> {
+        Box::pin(async move { Ok((self.stat(target, probe, lease).await?, None)) })
+    }
 }
 
 /// One version of one file. Its bytes are kept from garbage collection for as long as it exists.

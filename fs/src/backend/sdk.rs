@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use blobweave_client as sdk;
 use blobweave_client::internal::{
-    self, BlobExt, ClientExt, CommitExt, CommittedExt, CreateExt, InodesExt, PlacementExt, RequestId, ViewExt,
-    VolumeExt,
+    self, BlobExt, ClientExt, CommitExt, CommittedExt, CreateExt, EarlyRead, InodesExt, Opened, PlacementExt,
+    RequestId, RewriteExt, SmallFiles, ViewExt, VolumeExt,
 };
 use blobweave_client::{InodeId, Kind, Result, Revision, Version, VolumeOptions};
 use blobweave_core::id::LeaseId;
@@ -16,19 +16,24 @@ use futures::future::BoxFuture;
 
 use super::{
     Action, Attributes, Blob, BlobApi, Commit, Committed, ConflictingLock, Content, ContentApi, Create, DirEntry,
-    FlushRequest, Lease, LeaseApi, Listing, Lock, Placed, Probed, Response, Target, View, ViewApi, Volume, VolumeApi,
-    VolumeUsage, Writer, WriterApi, downcast,
+    FlushRequest, Lease, LeaseApi, Listing, Lock, Placed, Probed, Response, Rewrite, Target, View, ViewApi, Volume,
+    VolumeApi, VolumeUsage, Writer, WriterApi, downcast,
 };
 
 struct SdkVolume(sdk::Volume);
-struct SdkView(sdk::View);
 struct SdkContent(sdk::Content);
 struct SdkWriter(sdk::Writer);
 struct SdkLease(internal::Lease);
 
+struct SdkView {
+    view: sdk::View,
+    small_files: SmallFiles,
+}
+
 struct SdkBlob {
     blob: sdk::Blob,
     attributes: Attributes,
+    early_read: Option<EarlyRead>,
 }
 
 pub(crate) fn volume(volume: sdk::Volume) -> Volume {
@@ -64,11 +69,11 @@ impl VolumeApi for SdkVolume {
     }
 
     fn head(&self) -> View {
-        View::new(SdkView(self.0.head()))
+        View::new(SdkView::of(self.0.head()))
     }
 
     fn at(&self, revision: Revision) -> Response<'_, View> {
-        Box::pin(async move { Ok(View::new(SdkView(self.0.at(revision).await?))) })
+        Box::pin(async move { Ok(View::new(SdkView::of(self.0.at(revision).await?))) })
     }
 
     fn writer(&self, offset: u64) -> Writer {
@@ -101,9 +106,17 @@ impl VolumeApi for SdkVolume {
         Box::pin(async move {
             let committed = self.0.commit(sdk_commit(commit)?).await?;
             let keeps_delegation = committed.keeps_delegation();
+            let previous_version = committed.previous_version();
             let attributes = committed.outcomes.into_iter().map(|outcome| outcome.attributes.map(Attributes::from));
-            Ok(Committed { attributes: attributes.collect(), keeps_delegation })
+            Ok(Committed { attributes: attributes.collect(), keeps_delegation, previous_version })
         })
+    }
+
+    fn rewrite<'a>(&'a self, rewrite: Rewrite, lease: Option<&'a Lease>) -> Response<'a, usize> {
+        let Rewrite { inode, ranges, min_saved_extents } = rewrite;
+        Box::pin(
+            async move { SdkView::of(self.0.head()).under(lease)?.rewrite(inode, ranges, min_saved_extents).await },
+        )
     }
 
     fn reserve_inodes(&self) -> Response<'_, Range<u64>> {
@@ -120,35 +133,43 @@ impl VolumeApi for SdkVolume {
 }
 
 impl SdkView {
+    fn of(view: sdk::View) -> Self {
+        Self { view, small_files: SmallFiles::default() }
+    }
+
     fn under(&self, lease: Option<&Lease>) -> Result<sdk::View> {
         Ok(match lease {
-            Some(lease) => self.0.clone().on_behalf_of(sdk_lease(lease)?),
-            None => self.0.clone(),
+            Some(lease) => self.view.clone().on_behalf_of(sdk_lease(lease)?),
+            None => self.view.clone(),
         })
     }
 }
 
 impl ViewApi for SdkView {
     fn version(&self) -> Option<Version> {
-        self.0.version()
+        self.view.version()
     }
 
     fn stat<'a>(&'a self, target: Target, probe: Option<Target>, lease: Option<&'a Lease>) -> Response<'a, Placed> {
-        Box::pin(async move {
-            let placed = self.under(lease)?.stat_placed(sdk_target(target), probe.map(sdk_target)).await?;
-            let probed = match placed.probed {
-                internal::Probed::Unknown => Probed::Unknown,
-                internal::Probed::Nowhere => Probed::Nowhere,
-                internal::Probed::To(attributes) => Probed::To(attributes.into()),
-            };
-            Ok(Placed { attributes: placed.attributes.map(Attributes::from), parent: placed.parent, probed })
-        })
+        Box::pin(
+            async move { Ok(self.under(lease)?.stat_placed(sdk_target(target), probe.map(sdk_target)).await?.into()) },
+        )
     }
 
     fn open<'a>(&'a self, target: Target, lease: Option<&'a Lease>) -> Response<'a, Blob> {
+        Box::pin(async move { self.under(lease)?.open(sdk_target(target)).await.map(|blob| wrap_blob(blob, None)) })
+    }
+
+    fn open_placed<'a>(
+        &'a self,
+        target: Target,
+        probe: Option<Target>,
+        lease: Option<&'a Lease>,
+    ) -> Response<'a, (Placed, Option<Blob>)> {
         Box::pin(async move {
-            let blob = self.under(lease)?.open(sdk_target(target)).await?;
-            Ok(Arc::new(SdkBlob { attributes: blob.attributes().clone().into(), blob }) as Blob)
+            let Opened { placed, blob, early_read } =
+                self.small_files.open(&self.under(lease)?, target.inode, target.path, probe.map(sdk_target)).await?;
+            Ok((placed.into(), blob.map(|blob| wrap_blob(blob, early_read))))
         })
     }
 
@@ -179,7 +200,15 @@ impl BlobApi for SdkBlob {
     }
 
     fn read(&self, offset: u64, length: u64) -> Response<'_, Bytes> {
-        Box::pin(self.blob.read(offset, length))
+        Box::pin(async move {
+            if let Some(early_read) = &self.early_read
+                && let Some(bytes) = early_read.bytes().await
+            {
+                let clamp = |position: u64| position.min(bytes.len() as u64) as usize;
+                return Ok(bytes.slice(clamp(offset)..clamp(offset.saturating_add(length))));
+            }
+            self.blob.read(offset, length).await
+        })
     }
 
     fn next_data(&self, offset: u64) -> Response<'_, Option<u64>> {
@@ -261,6 +290,10 @@ impl LeaseApi for SdkLease {
     }
 }
 
+fn wrap_blob(blob: sdk::Blob, early_read: Option<EarlyRead>) -> Blob {
+    Arc::new(SdkBlob { attributes: blob.attributes().clone().into(), blob, early_read })
+}
+
 fn wrap_content(content: sdk::Content) -> Content {
     Arc::new(SdkContent(content))
 }
@@ -313,6 +346,9 @@ fn sdk_commit(commit: Commit) -> Result<sdk::Commit> {
     if let Some(time) = commit.shown_time {
         converted = converted.shown_at(time);
     }
+    if commit.is_urgent {
+        converted = converted.urgent();
+    }
     if let Some(id) = commit.id {
         converted = converted.with_id(id);
     }
@@ -327,6 +363,7 @@ fn add_change(commit: sdk::Commit, target: sdk::Target, action: Action) -> Resul
         Action::Create(create) => commit.create(target, sdk_create(create)),
         Action::Write { offset: Some(offset), content } => commit.write(target, offset, sdk_content(&content)?),
         Action::Write { offset: None, content } => commit.append(target, sdk_content(&content)?),
+        Action::WriteSmall { offset, data } => commit.write_small(target, offset, data),
         Action::Punch(range) => commit.punch(target, range.start, range.end - range.start),
         Action::SetAttributes(set) => commit.set_attributes(target, set),
         Action::RemoveFile => commit.remove_file(target),
@@ -342,6 +379,17 @@ fn add_change(commit: sdk::Commit, target: sdk::Target, action: Action) -> Resul
         Action::RequireLocks(lease, inode) => commit.require_locks(sdk_lease(&lease)?, inode),
         Action::RequireLease(lease) => commit.require_lease(sdk_lease(&lease)?),
     })
+}
+
+impl From<internal::Placed> for Placed {
+    fn from(placed: internal::Placed) -> Self {
+        let probed = match placed.probed {
+            internal::Probed::Unknown => Probed::Unknown,
+            internal::Probed::Nowhere => Probed::Nowhere,
+            internal::Probed::To(attributes) => Probed::To(attributes.into()),
+        };
+        Self { attributes: placed.attributes.map(Attributes::from), parent: placed.parent, probed }
+    }
 }
 
 impl From<internal::HeldLock> for ConflictingLock {

@@ -51,6 +51,14 @@ pub(crate) struct Attributes {
     pub(crate) xattr_digest: u64,
 }
 
+/// The arguments of [`blobweave_client::internal::RewriteExt::rewrite`].
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Rewrite {
+    pub(crate) inode: InodeId,
+    pub(crate) ranges: Vec<Range<u64>>,
+    pub(crate) min_saved_extents: usize,
+}
+
 /// The fields of [`blobweave_client::internal::Placed`].
 #[derive(Default)]
 pub(crate) struct Placed {

@@ -55,6 +55,11 @@ impl View {
         self.api.open(target.into(), self.lease.as_ref())
     }
 
+    /// Like [`Self::stat_placed`], and also opens the target if it is a blob and that takes no further call.
+    pub(crate) fn open_placed(&self, target: Target, probe: Option<Target>) -> Response<'_, (Placed, Option<Blob>)> {
+        self.api.open_placed(target, probe, self.lease.as_ref())
+    }
+
     /// One page of the entries whose names sort after `after`.
     pub(crate) fn list(&self, directory: InodeId, after: Bytes) -> Response<'_, Listing> {
         self.api.list(directory.into(), after, self.lease.as_ref())

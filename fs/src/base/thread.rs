@@ -1,7 +1,8 @@
 //! The thread that a request comes from, and what `/proc` tells of the syscall that it waits in.
 //!
 //! A request does not say which syscall it serves, and the kernel repeats only some syscalls after `ESTALE`. So the
-//! file system asks here, once it has found that a cached name is stale. That takes the right to trace the thread.
+//! file system asks here, once it has found that a cached name is stale, and to know whether a lookup is for an open.
+//! That takes the right to trace the thread.
 //!
 //! A read from `/proc` can block for as long as the traced process likes: on its `exec`, or on a page that this very
 //! mount has to supply. So no page is read that is not in memory, and no request waits for a read beyond a timeout.
@@ -84,6 +85,17 @@ impl Call {
         }
     }
 
+    fn opens_file_to_read(&self) -> bool {
+        const OTHER_USES: i32 = libc::O_WRONLY | libc::O_RDWR | libc::O_CREAT | libc::O_PATH | libc::O_DIRECTORY;
+        let flags = match self.number {
+            libc::SYS_openat => self.args.get(2),
+            #[cfg(target_arch = "x86_64")]
+            libc::SYS_open => self.args.get(1),
+            _ => None,
+        };
+        flags.is_some_and(|flags| *flags as i32 & OTHER_USES == 0)
+    }
+
     fn sets_attributes_by_path(&self) -> bool {
         match self.number {
             libc::SYS_fchmodat | SYS_FCHMODAT2 | libc::SYS_fchownat | libc::SYS_truncate => true,
@@ -120,6 +132,11 @@ impl Tracer {
             Some(names.pop()? == name && !names.contains(&name))
         };
         self.inspect(thread, check).await.unwrap_or(false)
+    }
+
+    /// Whether the thread is known to be opening a file by its path, only to read it.
+    pub(crate) async fn opens_file_to_read(&self, thread: Thread) -> bool {
+        self.inspect(thread, move || Some(Call::of(thread)?.opens_file_to_read())).await.unwrap_or(false)
     }
 
     /// Whether the thread is changing attributes by a path and not by a descriptor, if that can be told.

@@ -94,6 +94,7 @@ impl ServedMount {
             served.fs.run_background_work(&disconnected).await;
             // A failure is logged where it happens, and no descriptor is left to report it to.
             drop(served.fs.flush().await);
+            served.fs.rewrite_at_end(GRACE * 3 / 4).await;
             served.shut_down().await;
         });
         started.map(|()| mount).map_err(|error| Error::io("cannot start a thread for a mount", error))

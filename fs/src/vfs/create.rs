@@ -52,7 +52,7 @@ impl FileSystem {
         // An earlier worker may have served the call, in either way, and died before it could reply.
         if self.committer.role != Role::Writer || self.records().contains(Key::CallCommit(call)) {
             return Ok(None);
-        } else if let Some(inode) = self.records().created_inode(call) {
+        } else if let Some(inode) = self.records().pipelined_inode(call) {
             return if_exists(self.mounted_view().await.stat(inode).await);
         }
 

@@ -7,14 +7,15 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::{fmt, io};
 
 use blobweave_client::internal::LockMode;
-use blobweave_client::{Result, SetAttributes, Volume, VolumeOptions};
+use blobweave_client::{InodeId, Result, SetAttributes, Volume, VolumeOptions};
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::{Access, FileSystem, LockRequest, Name, Process, Write};
+use crate::backend::Rewrite;
 use crate::backend::sdk;
-use crate::base::{self, CallId, Error, HandleId, InodeNumber, MemoryBudget, MountId, Owner};
+use crate::base::{self, CallId, Error, HandleId, InodeNumber, MemoryBudget, MountId, Owner, Thread};
 use crate::writeback::Role;
 use crate::writeback::journal::{Journal, JournalDir, LockOwner, Records};
 
@@ -165,6 +166,30 @@ impl DirectMount {
 
     pub fn fsync(&self, file: &DirectFile) -> BoxFuture<'_, Result<()>> {
         public(self.fs.fsync(file.handle))
+    }
+
+    /// Rewrites the first `length` bytes of a file, if that saves any extent. Returns whether it has.
+    pub fn rewrite(&self, file: &DirectFile, length: u64) -> BoxFuture<'_, Result<bool>> {
+        let ranges = Vec::from_iter(std::iter::once(0..length));
+        let rewrite = Rewrite { inode: InodeId(file.number.0), ranges, min_saved_extents: 1 };
+        Box::pin(async move { Ok(self.fs.rewrite(rewrite).await? > 0) })
+    }
+
+    /// Looks a file up, and removes it. Returns whether the removal went into the pipeline.
+    pub fn remove(&self, name: &str) -> BoxFuture<'_, Result<bool>> {
+        let name = Name::new(InodeNumber::ROOT, name.as_bytes());
+        public(async move {
+            // The kernel repeats no lookup for a new worker, so a file that is gone already is for the removal to judge.
+            let entry = match self.fs.lookup(name.clone()).await {
+                Err(Error::NotFound) => None,
+                found => Some(found?),
+            };
+            self.fs.remove_by(name, false, Thread::default(), self.call()).await?;
+            if let Some(entry) = entry {
+                self.fs.forget(entry.stat.number, 1);
+            }
+            Ok(self.fs.records().pipelined_inode(self.call()).is_some())
+        })
     }
 
     pub fn fsync_directory(&self) -> BoxFuture<'_, Result<()>> {

@@ -84,7 +84,7 @@ impl FileSystem {
         open.writers.lock().add(write.writer);
         file.write(write.offset, write.data, write.call).await?;
         if write.sync {
-            file.commit().await?;
+            file.sync().await?;
         }
 
         let bypassed = open.access.bypasses_cache();
@@ -119,6 +119,7 @@ impl FileSystem {
             if !self.commits_only_on_close() {
                 file.commit().await?;
             }
+            file.drop_own_writes();
             file.sources(&self.view, from.offset..from.offset.saturating_add(length)).await?
         };
         let (blob, shared) = match &sources[..] {

@@ -195,8 +195,12 @@ impl FileSystem {
 
     async fn fetch_page(&self, directory: &Inode, after: Bytes) -> Result<Page> {
         let requested_at = Instant::now();
+        let unchanged = self.committer.pipeline.before_request().filter(|_| self.is_live(directory));
         let view = self.view(directory).await?;
         let mut listing = view.list(directory.id, after.clone()).await.map_err(Error::or_stale)?;
+        if let Some(unchanged) = unchanged {
+            self.committer.pipeline.add_listed(unchanged, directory.id, &listing.entries);
+        }
         listing.entries.retain(|entry| !is_versions_dir(directory.number, &entry.name));
         Ok(Page { after, entries: listing.entries, next: listing.next, requested_at, counted: None })
     }

@@ -4,16 +4,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use blobweave_client::{ErrorKind, InodeId, Revision};
+use blobweave_client::{ErrorKind, InodeId, Kind, Revision};
 use blobweave_core::limits::NAME_BYTES;
 use bytes::Bytes;
 
+use super::opening_lookups::LookedUp;
 use super::past_versions::{VERSIONS_DIR, VERSIONS_NAME, root_with_slot_name};
 use super::retries::Subject;
 use super::revalidate::{accept_if_same, path_or_id};
-use super::table::CachedPath;
+use super::table::{CachedPath, NameCaching};
 use super::{FileSystem, Inode, Name, PastVersion};
-use crate::backend::{Attributes, Placed, Probed, Target};
+use crate::backend::{Attributes, Blob, Placed, Probed, Target};
 use crate::base::{Error, InodeNumber, Result, Thread, if_exists};
 use crate::writeback::{CACHE_TTL, Stat};
 
@@ -32,6 +33,15 @@ impl Entry {
     }
 }
 
+/// What the request of a lookup has found.
+struct Child {
+    found: Option<Attributes>,
+    /// Set if the request has also opened it.
+    blob: Option<Blob>,
+    /// Whether the directory is where the caller's path leads.
+    in_place: bool,
+}
+
 pub(super) fn number_of(past: Option<&Arc<PastVersion>>, id: InodeId) -> Result<InodeNumber> {
     past.map_or(Ok(InodeNumber(id.0)), |past| past.number(id))
 }
@@ -46,7 +56,7 @@ impl FileSystem {
         self.lookup_by(name, Thread::default()).await
     }
 
-    /// It costs one request. A missing name costs none if the mount holds the write delegation.
+    /// It costs one request. Under the write delegation, a name that is known to be missing or there costs none.
     pub(crate) async fn lookup_by(&self, name: Name, thread: Thread) -> Result<Entry> {
         if name.bytes.len() > NAME_BYTES {
             return Err(Error::NameTooLong);
@@ -64,9 +74,13 @@ impl FileSystem {
         if self.is_live(&parent) && self.committer.pipeline.is_known_absent(parent.id, &name.bytes) {
             return Err(Error::NotFound);
         }
+        if let Some(attributes) = self.listed_file(&parent, &name, thread).await? {
+            return Ok(self.record_lookup(name, None, attributes, requested_at)?.1);
+        }
 
         let cached = self.take_cached_path(&parent, thread);
-        let (found, in_place) = self.fetch_child_in_place(&parent, &name, cached.as_ref()).await?;
+        let Child { found, blob, in_place } =
+            self.fetch_child_in_place(&parent, &name, cached.as_ref(), thread).await?;
         if !in_place {
             parent.may_be_displaced.store(true, Relaxed);
             self.retries.lock().take(thread, &Subject::Missing(name.clone()));
@@ -78,8 +92,16 @@ impl FileSystem {
             }
         }
         let attributes = found.ok_or(Error::NotFound)?;
+        if attributes.kind == Kind::Blob {
+            self.opening_lookups.lock().count_lookup_of_file();
+        }
 
-        let (inode, entry) = self.record_lookup(name, parent.past.as_ref(), attributes, requested_at)?;
+        let mut caching = NameCaching::IfSafe;
+        if let Some(blob) = blob.filter(|_| in_place && attributes.links == 1) {
+            self.opening_lookups.lock().keep(LookedUp { blob, thread, requested_at });
+            caching = NameCaching::Never;
+        }
+        let (inode, entry) = self.record_lookup_with(name, parent.past.as_ref(), attributes, requested_at, caching)?;
         // A rollback has brought back a file that is still open here as a removed one. One inode cannot be both.
         if inode.cache.lock().orphaned_at.is_some_and(|since| since < requested_at) {
             self.forget(inode.number, 1);
@@ -88,27 +110,34 @@ impl FileSystem {
         Ok(entry)
     }
 
-    /// Also tells whether the directory is in place. The same request brings the directory's attributes, because a
-    /// missing name may be created next, which needs the newest default ACL.
+    /// The same request brings the directory's attributes, because a missing name may be created next, which needs the
+    /// newest default ACL.
     async fn fetch_child_in_place(
         &self,
         parent: &Inode,
         name: &Name,
         cached: Option<&CachedPath>,
-    ) -> Result<(Option<Attributes>, bool)> {
+        thread: Thread,
+    ) -> Result<Child> {
         let requested_at = Instant::now();
         let probe = self.is_live(parent).then(|| path_or_id(parent, cached));
-        let Placed { attributes, probed, .. } = self.fetch_child(parent, name, probe).await?;
+        let (Placed { attributes, probed, .. }, blob) = self.fetch_child(parent, name, probe, thread).await?;
         let in_place = match probed {
             Probed::To(found) => accept_if_same(parent, found, requested_at),
             Probed::Nowhere => false,
             Probed::Unknown if cached.is_none() && (attributes.is_some() || parent.id == InodeId::ROOT) => true,
             Probed::Unknown => self.is_in_place(parent, cached).await?,
         };
-        Ok((attributes, in_place))
+        Ok(Child { found: attributes, blob, in_place })
     }
 
-    async fn fetch_child(&self, parent: &Inode, name: &Name, probe: Option<Target>) -> Result<Placed> {
+    async fn fetch_child(
+        &self,
+        parent: &Inode,
+        name: &Name,
+        probe: Option<Target>,
+        thread: Thread,
+    ) -> Result<(Placed, Option<Blob>)> {
         let view = self.view(parent).await?;
         let target = Target::below(parent.id, name.bytes.clone());
         let contested = self.table.lock().is_contested_file(name);
@@ -116,9 +145,18 @@ impl FileSystem {
         if contested && let Some(blob) = if_exists(view.open(target.clone()).await)? {
             let attributes = Some(blob.attributes().clone());
             self.table.lock().keep_contested_blob(blob);
-            return Ok(Placed { attributes, ..Placed::default() });
+            return Ok((Placed { attributes, ..Placed::default() }, None));
         }
-        Ok(if_exists(view.stat_placed(target, probe).await)?.unwrap_or_default())
+        if self.is_live(parent) && !self.keeps_to_first_level() && self.opening_lookups.lock().is_active() {
+            let is_opening = Box::pin(self.tracer.opens_file_to_read(thread));
+            let (opened, is_opening) = tokio::join!(view.open_placed(target, probe), is_opening);
+            let (placed, blob) = if_exists(opened)?.unwrap_or_default();
+            if blob.is_some() && !is_opening {
+                self.opening_lookups.lock().count_waste();
+            }
+            return Ok((placed, blob.filter(|_| is_opening)));
+        }
+        Ok((if_exists(view.stat_placed(target, probe).await)?.unwrap_or_default(), None))
     }
 
     /// The error for a name that a displaced directory lacks.
@@ -174,8 +212,19 @@ impl FileSystem {
         attributes: Attributes,
         requested_at: Instant,
     ) -> Result<(Arc<Inode>, Entry)> {
+        self.record_lookup_with(name, past, attributes, requested_at, NameCaching::IfSafe)
+    }
+
+    fn record_lookup_with(
+        &self,
+        name: Name,
+        past: Option<&Arc<PastVersion>>,
+        attributes: Attributes,
+        requested_at: Instant,
+        caching: NameCaching,
+    ) -> Result<(Arc<Inode>, Entry)> {
         let number = number_of(past, attributes.inode)?;
-        let (inode, name_ttl) = self.table.lock().record_lookup(name, number, past, attributes, requested_at);
+        let (inode, name_ttl) = self.table.lock().record_lookup(name, number, past, attributes, requested_at, caching);
         let entry = Entry::new(&inode, name_ttl);
         Ok((inode, entry))
     }

@@ -1,13 +1,15 @@
-//! The work that no call asks for: timed commits, the cluster's requests to flush, and freeing memory and versions.
+//! The work that no call asks for: timed commits, the cluster's requests to flush, rewriting fragmented files, and
+//! freeing memory and versions.
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::{StreamExt, stream};
 use tokio_util::sync::CancellationToken;
 
 use super::{CONCURRENT_FILES, FileSystem, Inode};
+use crate::backend::Rewrite;
 use crate::base::{Error, InodeNumber, Result};
 use crate::writeback::LockedFile;
 
@@ -63,9 +65,48 @@ impl FileSystem {
         }
     }
 
-    /// Runs the timer and the pipeline until `ended` is cancelled.
+    /// Runs the timer, the pipeline and the rewrites until `ended` is cancelled.
     pub(crate) async fn run_background_work(&self, ended: &CancellationToken) {
-        tokio::join!(self.run_timer(ended), self.committer.pipeline.run(ended));
+        let rewrites = ended.run_until_cancelled(self.run_rewrites());
+        tokio::join!(self.run_timer(ended), self.committer.pipeline.run(ended), rewrites);
+    }
+
+    /// Each rewrite is followed by a rest as long as it took, up to a tick, which leaves most of the time to programs.
+    async fn run_rewrites(&self) {
+        loop {
+            let began = Instant::now();
+            let mut rest = LONGEST_TICK;
+            if let Some(rewrite) = self.committer.fragmentation.take_due(began) {
+                match Box::pin(self.rewrite(rewrite)).await {
+                    Ok(_) => rest = rest.min(began.elapsed()),
+                    Err(error) => tracing::debug!("a part of a file stays fragmented: {error:#}"),
+                }
+            }
+            tokio::time::sleep(rest).await;
+        }
+    }
+
+    /// The counts of small writes end with the mount, so it first rewrites what it can within `limit`.
+    pub(crate) async fn rewrite_at_end(&self, limit: Duration) {
+        let rewrites = async {
+            while let Some(rewrite) = self.committer.fragmentation.take_due_at_end()
+                && Box::pin(self.rewrite(rewrite)).await.is_ok()
+            {}
+        };
+        if tokio::time::timeout(limit, rewrites).await.is_err() {
+            tracing::debug!("parts of files stay fragmented, since the mount ends");
+        }
+    }
+
+    /// Returns how many ranges it has rewritten.
+    pub(super) async fn rewrite(&self, rewrite: Rewrite) -> blobweave_client::Result<usize> {
+        let number = InodeNumber(rewrite.inode.0);
+        let rewritten = self.volume.rewrite(rewrite, self.committer.current_lease().as_ref()).await?;
+        let inode = self.table.lock().get(number).filter(|_| rewritten > 0);
+        if let Some(inode) = inode {
+            self.lock(&inode).await.drop_base();
+        }
+        Ok(rewritten)
     }
 
     async fn run_timer(&self, ended: &CancellationToken) {
@@ -75,6 +116,7 @@ impl FileSystem {
         let due_after = interval.map(|interval| interval.saturating_sub(tick));
         while ended.run_until_cancelled(tokio::time::sleep(tick)).await.is_some() {
             self.table.lock().trim();
+            self.opening_lookups.lock().release_expired();
             self.past_versions.lock().release_idle(self.records());
             for open in self.files.all() {
                 open.read_ahead.lock().release_if_idle();

@@ -20,9 +20,11 @@ mod lookup;
 mod maintenance;
 mod names;
 mod open;
+mod opening_lookups;
 mod past_versions;
 mod positions;
 mod read_ahead;
+mod removals;
 mod resume;
 mod retries;
 mod revalidate;
@@ -55,6 +57,7 @@ pub(crate) use self::lookup::Entry;
 pub(crate) use self::names::Rename;
 use self::open::OpenFile;
 pub(crate) use self::open::Opened;
+use self::opening_lookups::OpeningLookups;
 use self::past_versions::{PastVersion, PastVersions, VERSIONS_DIR};
 use self::positions::ListedNames;
 use self::retries::Retries;
@@ -83,6 +86,7 @@ pub(crate) struct FileSystem {
     files: Handles<OpenFile>,
     directories: Handles<OpenDirectory>,
     listed_names: Mutex<ListedNames>,
+    opening_lookups: Mutex<OpeningLookups>,
     retries: Mutex<Retries>,
     searches: Mutex<Searches>,
     tracer: Tracer,
@@ -136,6 +140,7 @@ impl FileSystem {
             files: Handles::default(),
             directories: Handles::default(),
             listed_names: Mutex::default(),
+            opening_lookups: Mutex::default(),
             retries: Mutex::default(),
             searches: Mutex::default(),
             tracer: Tracer::default(),

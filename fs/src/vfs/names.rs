@@ -1,4 +1,4 @@
-//! Linking, removing and renaming. Each is one commit, made before the call returns.
+//! Linking, removing and renaming. Each is one commit, made before the call returns, except in `removals`.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -88,6 +88,9 @@ impl FileSystem {
     }
 
     pub(crate) async fn remove_by(&self, name: Name, is_directory: bool, thread: Thread, call: CallId) -> Result<()> {
+        if !is_directory && self.remove_in_pipeline(&name, thread, call).await? {
+            return Ok(());
+        }
         let mut commit = self.begin_removal(&name, thread).await?;
         let entry = self.entry_for_commit(&name).await?;
         let action = if is_directory { Action::RemoveDirectory } else { Action::RemoveFile };
@@ -102,6 +105,7 @@ impl FileSystem {
         entry.touch_parent(time, is_directory);
         entry.parent.cache.lock().committed.changed = next_change_time(earlier, time);
         self.table.lock().unlink(&name);
+        Box::pin(self.prepare_next_removals(entry.parent.id, &name)).await;
         Ok(())
     }
 

@@ -10,7 +10,9 @@ use parking_lot::Mutex;
 use super::access::Writers;
 use super::attributes::unprivileged_mode;
 use super::closing::Closing;
+use super::opening_lookups::LookedUp;
 use super::read_ahead::ReadAhead;
+use super::retries::Subject;
 use super::{Access, Entry, FileSystem, Inode, Name, Process};
 use crate::base::{CallId, Error, HandleId, InodeNumber, Owner, Result, if_exists};
 use crate::writeback::journal::{HandleRecord, Key, OrphanLog};
@@ -98,6 +100,9 @@ impl FileSystem {
 
     /// The one request of an open: whether the path still leads to the file, and what is in the file now.
     async fn revalidate_open(&self, inode: &Inode, file: &mut LockedFile<'_>, access: Access) -> Result<Revalidated> {
+        if !access.write && !access.truncate && self.is_live(inode) && self.open_as_looked_up(inode, file, access) {
+            return Ok(Revalidated::InPlace);
+        }
         let requested_at = Instant::now();
         let view = self.view(inode).await?;
         // A path to the file itself goes with the request for it. One that ends at its directory needs a request of its
@@ -123,6 +128,23 @@ impl FileSystem {
         let looked_up = self.table.lock().contested_blob(inode.id).filter(|_| just_looked_up);
         file.rebase_on_blob(looked_up.ok_or_else(|| self.send_back(inode, access.opener))?, requested_at);
         Ok(Revalidated::JustReplaced)
+    }
+
+    /// Returns whether a lookup has opened the file, and is as new as the one that has led to this open.
+    fn open_as_looked_up(&self, inode: &Inode, file: &mut LockedFile<'_>, access: Access) -> bool {
+        let looked_up = {
+            let mut lookups = self.opening_lookups.lock();
+            lookups.count_open_for_reading();
+            lookups.take(inode.id, access.opener)
+        };
+        let Some(LookedUp { blob, requested_at, .. }) = looked_up else { return false };
+        let is_latest = !file.is_dirty() && inode.cache.lock().is_older_than(requested_at);
+        if !is_latest || !self.table.lock().is_always_looked_up(inode.number) {
+            return false;
+        }
+        self.retries.lock().take(access.opener, &Subject::Inode(inode.number));
+        file.rebase_on_blob(blob, requested_at);
+        true
     }
 
     async fn truncate_on_open(&self, file: &mut LockedFile<'_>, access: Access) -> Result<()> {
@@ -245,7 +267,7 @@ impl FileSystem {
     pub(crate) async fn fsync(&self, handle: HandleId) -> Result<()> {
         let open = self.files.get(handle)?;
         let mut file = self.lock(&open.inode).await;
-        file.commit().await?;
+        file.sync().await?;
         self.committer.pipeline.sync_file(open.inode.id).await?;
         file.check_no_loss_since(open.losses_at_open)
     }

@@ -18,11 +18,16 @@ impl FileSystem {
     ) -> Result<T> {
         let mut attempts = REDO_ATTEMPTS;
         loop {
-            let mut file = self.lock(&open.inode).await;
-            // A past file holds its bytes from its open on, so the view is only ever used for a live file.
-            let sources = file.sources(&self.view, range.clone()).await?;
-            let used = file.describe_sources(&sources);
-            drop(file);
+            let (sources, used) = match open.inode.sources_beside_commit(&range) {
+                Some(found) => found,
+                None => {
+                    let mut file = self.lock(&open.inode).await;
+                    // A past file holds its bytes from its open on, so the view is only ever used for a live file.
+                    let sources = file.sources(&self.view, range.clone()).await?;
+                    let used = file.describe_sources(&sources);
+                    (sources, used)
+                }
+            };
 
             match read(sources).await {
                 Err(error) if may_be_swept(&error) && attempts.next().is_some() => {

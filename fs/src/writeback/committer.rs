@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use blobweave_client::{Error, ErrorKind, Result};
 use tokio::sync::{Mutex, watch};
 
+use super::fragmentation::Fragmentation;
 use super::journal::{Journal, Key};
 use super::pipeline::Pipeline;
 use crate::backend::{Commit, Committed, Lease, View, Volume};
@@ -25,6 +26,7 @@ pub(crate) struct Committer {
     pub(crate) volume: Volume,
     pub(crate) journal: Arc<Journal>,
     pub(crate) pipeline: Pipeline,
+    pub(crate) fragmentation: Fragmentation,
     pub(crate) role: Role,
     commits_deferred: AtomicBool,
     /// A read-only mount has no lease until it takes a lock.
@@ -47,6 +49,7 @@ impl Committer {
         pipeline.end_delegation().await;
 
         let mut committer = Self {
+            fragmentation: Fragmentation::new(volume.options()),
             volume,
             journal,
             pipeline,
@@ -164,7 +167,7 @@ impl Committer {
             current => current,
         };
         self.journal.identify(&mut commit, idempotency_key, lease, &self.volume);
-        match self.pipeline.commit(commit).await {
+        match self.pipeline.commit_unqueued(commit).await {
             Err(error) if error.kind() == ErrorKind::Fenced && self.attachment.is_some() => Err(self.fence()),
             result => result,
         }

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use super::LockHolder;
-use super::file::FileState;
+use super::file::{FileState, LentBase};
 use crate::backend::Attributes;
 use crate::base::InodeNumber;
 
@@ -21,6 +21,8 @@ pub(crate) struct InodeState {
     pub(crate) cache: Mutex<InodeCache>,
     /// Held across calls to the cluster, which puts the file's opens, writes, commits and removal in one order.
     pub(super) file: tokio::sync::Mutex<FileState>,
+    /// Set while a commit holds `file`, so that reads need not wait for it.
+    pub(super) lent_base: Mutex<Option<Box<LentBase>>>,
 }
 
 /// Attributes to show, and for how long the kernel may cache them.
@@ -81,7 +83,14 @@ impl InodeState {
             generation: 1,
             invalidated_generation: 0,
         };
-        Self { number, id, kind, cache: Mutex::new(cache), file: tokio::sync::Mutex::default() }
+        Self {
+            number,
+            id,
+            kind,
+            cache: Mutex::new(cache),
+            file: tokio::sync::Mutex::default(),
+            lent_base: Mutex::default(),
+        }
     }
 
     pub(crate) fn stat(&self) -> Stat {

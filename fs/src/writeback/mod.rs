@@ -7,6 +7,7 @@
 
 mod committer;
 mod file;
+mod fragmentation;
 mod inode;
 pub(crate) mod journal;
 mod lock_holder;

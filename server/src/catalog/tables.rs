@@ -42,6 +42,8 @@ pub(super) enum Table {
     Flushing = 19,
     /// By volume: the `Id` of the lease that has the write delegation.
     Delegation = 23,
+    /// By request count: `Carried`, a page that the request brought and that is not known to be on its providers.
+    Carried = 24,
 }
 
 impl Table {

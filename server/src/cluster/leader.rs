@@ -260,6 +260,15 @@ impl ClusterLeader {
         self.consensus.shortage().is_none() && !self.published.borrow().map.stores.iter().any(lacks_space)
     }
 
+    /// Whether every store has a fifth of its space free. A rewrite adds pages long before it frees any, and must never be
+    /// the reason why history is dropped for room.
+    pub fn has_space_for_rewrites(&self) -> bool {
+        let is_filling_up = |store: &Store| {
+            store.up && store.load.is_some_and(|load| !load.evicts && free_bytes(store) < load.capacity_bytes / 5)
+        };
+        self.has_space_for_write_back(false) && !self.published.borrow().map.stores.iter().any(is_filling_up)
+    }
+
     /// As of the latest heartbeats. A store that evicts is left out, since it makes room by itself.
     pub fn free_bytes_by_store(&self) -> BTreeMap<StoreId, u64> {
         let mut map = ClusterMap::clone(&self.map());

@@ -155,6 +155,15 @@ impl LeaderView {
         self.0.stores.map().node_choices().best(seed, |_| true)
     }
 
+    /// Whether the leader can expect to put a page on this group, without waiting for a store or for space.
+    pub fn takes_pages(&self, group: GroupId) -> bool {
+        self.0.stores.map().takes_pages(group) && self.0.has_space_for_write_back(false)
+    }
+
+    pub fn has_space_for_rewrites(&self) -> bool {
+        self.0.has_space_for_rewrites()
+    }
+
     /// The providers' groups. With `surveyed`, those stores say who is up in place of the map.
     pub fn group_states(&self, surveyed: Option<&[Store]>) -> GroupStates {
         GroupStates::new(&self.0.map(), surveyed)

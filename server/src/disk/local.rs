@@ -166,6 +166,13 @@ impl File for LocalFile {
         }
     }
 
+    fn prefetch(&self, range: Range<u64>) {
+        // Without a length, the advice would be for all the rest of the file.
+        if let Some(length) = NonZeroU64::new(range.end.saturating_sub(range.start)) {
+            let _ = rustix::fs::fadvise(&self.file, range.start, Some(length), Advice::WillNeed);
+        }
+    }
+
     fn drop_cached(&self, range: Range<u64>) {
         let start = range.start - range.start % MAX_FOLIO_BYTES;
         let length = NonZeroU64::new(range.end.next_multiple_of(MAX_FOLIO_BYTES) - start);

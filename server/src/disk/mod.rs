@@ -65,6 +65,8 @@ pub trait File: Send + Sync + 'static {
     fn read_uncached(&self, offset: u64, length: usize) -> io::Result<Bytes> {
         self.read_at(offset, length).map(Bytes::from)
     }
+    /// Begins to read these bytes into the page cache, and does not wait for them.
+    fn prefetch(&self, _range: Range<u64>) {}
     /// Has the next read of these bytes go to the disk, since the page cache would repeat a read that came back wrong.
     fn drop_cached(&self, _range: Range<u64>) {}
     /// Writes all of `parts`, or fails. The slices in `parts` may be changed.

@@ -11,7 +11,7 @@ use blobweave_proto::Result;
 use bytes::Bytes;
 
 use super::{Database, Disk, DiskMonitor, File};
-use crate::rows::{Changes, Rows, Scan};
+use crate::rows::{Changes, Row, Rows, Scan};
 
 struct Watched<T: ?Sized> {
     monitor: Arc<DiskMonitor>,
@@ -100,6 +100,10 @@ impl File for Watched<dyn File> {
         self.watch(|file| file.read_uncached(offset, length))
     }
 
+    fn prefetch(&self, range: Range<u64>) {
+        self.watch(|file| file.prefetch(range));
+    }
+
     fn drop_cached(&self, range: Range<u64>) {
         self.watch(|file| file.drop_cached(range));
     }
@@ -142,6 +146,10 @@ impl Database for Watched<dyn Database> {
 impl Rows for Watched<dyn Rows> {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         self.watch(|rows| rows.get(key))
+    }
+
+    fn seek(&self, range: Range<&[u8]>, from: &[u8]) -> Result<Option<Row>> {
+        self.watch(|rows| rows.seek(range, from))
     }
 
     /// Each step is an operation of its own, so a long scan is no long wait.

@@ -22,7 +22,7 @@ fn adds_rows(action: &Action) -> bool {
             !commit.changes.iter().all(|change| matches!(change.action, Some(Remove(_) | Require(_))))
         }
         Action::Stage(_) | Action::CreateVolume(_) | Action::CloneVolume(_) => true,
-        Action::CreateTag(_) | Action::TagTogether(_) => true,
+        Action::CreateTag(_) | Action::TagTogether(_) | Action::Rewrite(_) => true,
         _ => false,
     }
 }

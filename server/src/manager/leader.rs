@@ -70,6 +70,7 @@ async fn lead(manager: &Manager) -> Result<()> {
         tokio::join!(
             mover::run(&leader.cluster),
             leader.catalog.weaver.run(),
+            leader.catalog.carried.run(),
             volume_health::run(&leader.catalog),
             leader.catalog.durability.run(),
             leader.catalog.count_metadata(),
@@ -141,6 +142,7 @@ impl Leader {
             for name in self.catalog.durability.check_volumes().await? {
                 problems.push(format!("volume {name} waits for data that was only in RAM"));
             }
+            problems.extend(self.catalog.carried.problem());
         }
         let rows = self.raft.read().await?;
         let mut status = health::status(&self.cluster, &*rows, problems).await?;

@@ -94,6 +94,7 @@ impl<'b> Machine<'_, 'b> {
             Action::Share(revoke) => self.catalog().end_delegation(VolumeId(revoke.volume), LeaseId(revoke.lease))?,
             Action::SetSilence(set) => self.catalog().set_silence(set)?,
             Action::Flushed(flushed) => self.catalog().record_flushed(flushed)?,
+            Action::Landed(landed) => self.catalog().forget_landed(landed),
             Action::Recover(recover) => self.catalog().recover(recover)?,
             Action::Expire(expire) => self.catalog().expire_versions(expire)?,
             Action::ExpireFiles(expire) => self.catalog().expire_files(expire)?,

@@ -27,6 +27,7 @@ mod requests;
 mod schedule;
 mod service;
 mod sessions;
+mod small_calls;
 mod submit;
 mod tenant_locks;
 #[cfg(test)]
@@ -40,7 +41,7 @@ use std::time::Duration;
 
 use blobweave_core::limits::MANAGER_MESSAGE_BYTES;
 use blobweave_proto::v1::manager_server::{self, ManagerServer};
-use blobweave_proto::v1::membership_server;
+use blobweave_proto::v1::{membership_server, multiplexer_server};
 use blobweave_proto::{Error, ErrorKind, Result};
 use blobweave_rpc::{Transport, memory, runtime};
 use futures::future::BoxFuture;
@@ -53,6 +54,7 @@ use crate::archive::{ArchiveConfig, Archives};
 use crate::data_dir::DataDir;
 use crate::disk::{self, OpenDisk};
 use crate::raft::{Consensus, Limits};
+use crate::serving::multiplexer;
 use crate::{Listener, Role, Running};
 
 const ARCHIVE_INTERVALS: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_hours(365 * 24);
@@ -169,8 +171,8 @@ pub async fn start_manager_on(
     let stop = CancellationToken::new();
     let mut running = Running::serve(
         listener,
-        consensus.routes().add_service(service),
-        &[manager_server::SERVICE_NAME, membership_server::SERVICE_NAME],
+        consensus.routes().add_service(service).add_service(multiplexer::server(manager.clone(), stop.clone())),
+        &[manager_server::SERVICE_NAME, membership_server::SERVICE_NAME, multiplexer_server::SERVICE_NAME],
         stop.clone(),
     );
     running.spawn(manager.dir.released());

@@ -113,6 +113,11 @@ impl PointMaker<'_> {
         let pinned = collector.snapshots.pin(self.leader).await?;
         let snapshot = &*pinned.snapshot;
         let mut gaps = Gaps::new();
+        for (id, tenant) in &snapshot.tenants {
+            if let Err(error) = catalog.carried.land_tenant(&*snapshot.rows, &tenant.name).await {
+                gaps.insert(*id, gap(&tenant.name, error));
+            }
+        }
         let mut lost_values = 0;
         let mut pass = Some(Marks::first_pass(runtime::random(), config.marks_per_pass, Split::Anywhere));
         while let Some(mut marks) = pass {

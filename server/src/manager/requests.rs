@@ -79,9 +79,12 @@ impl Machine<'_, '_> {
             Action::Grant(grant) => self.cluster.set_grant(self.txn, grant)?,
             Action::Revoke(name) => self.cluster.revoke_grant(self.txn, &name)?,
 
-            Action::Commit(commit) => reply = self.catalog().commit(id, commit, is_delegated, request.granted)?,
+            Action::Commit(commit) => {
+                reply = self.catalog().commit(id, commit, request.page.clone(), is_delegated, request.granted)?;
+            }
             Action::Stage(stage) => reply.draft = Some(self.catalog().stage(id, stage, request.granted)?),
             Action::Woven(woven) => self.catalog().install_tree(id, woven)?,
+            Action::Rewrite(woven) => reply.version = self.catalog().rewrite(id, woven)?.unwrap_or_default(),
 
             Action::CreateVolume(create) => reply = describe(self.catalog().create_volume(create, request)?),
             Action::CloneVolume(clone) => reply = describe(self.catalog().clone_volume(id, clone, request)?),

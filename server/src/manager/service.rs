@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use blobweave_core::id::{ClusterId, StoreId, VolumeId};
+use blobweave_core::id::{ClusterId, InodeId, StoreId, VolumeId};
 use blobweave_proto::convert::required;
 use blobweave_proto::v1::get_volume_request::By;
 use blobweave_proto::v1::manager_server::Manager as Service;
 use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
 use blobweave_rpc::{self as rpc, LONG_POLL, runtime};
+use tonic::metadata::MetadataMap;
 use tonic::{Request, Response, Status};
 
 use super::access::{Grant, Mode, Scoped};
@@ -39,11 +40,14 @@ fn requester_of<T>(request: &Request<T>) -> Requester {
 }
 
 impl Manager {
-    /// Refuses a request that is meant for another cluster, and looks up its caller's grant.
+    /// Refuses a request that is meant for another cluster.
+    pub(super) fn check_cluster(&self, headers: &MetadataMap) -> Result<()> {
+        self.dir.cluster().get().map_or(Ok(()), |cluster| rpc::check_cluster(headers, *cluster))
+    }
+
+    /// Checks the request's cluster, and looks up its caller's grant.
     async fn identify<T>(&self, request: Request<T>) -> Result<Call<T>> {
-        if let Some(cluster) = self.dir.cluster().get() {
-            rpc::check_cluster(request.metadata(), *cluster)?;
-        }
+        self.check_cluster(request.metadata())?;
         let mut grant = None;
         if let Some(name) = Caller::of(&request).grant() {
             // Only the leader is sure to have applied every change to the grant.
@@ -144,7 +148,7 @@ impl Service for Manager {
             if let Err(error) = grant.check_lists(&leader, &requester, &request).await {
                 if error.kind() == ErrorKind::StaleEpoch {
                     super::list_check::make_stale(&mut request);
-                    let outcome = submit::submit(&leader, request, &requester).await;
+                    let outcome = submit::submit(&leader, request, None, &requester).await;
                     return answer(
                         outcome.map_err(|refusal| if refusal.kind() == error.kind() { error } else { refusal }),
                     );
@@ -155,7 +159,28 @@ impl Service for Manager {
                 }
             }
         }
-        answer(submit::submit(&leader, request, &requester).await)
+        answer(submit::submit(&leader, request, None, &requester).await)
+    }
+
+    async fn carry(&self, request: Request<proto::CarryRequest>) -> Answer<proto::SubmitReply> {
+        let requester = requester_of(&request);
+        let proto::CarryRequest { request, page } = self.identify_once_serving(request).await?.request;
+        let mut request = required(request, "request")?;
+        request_limits::check(&request)?;
+        let leader = self.leader().await?;
+        let page = leader.catalog.carried.admit(&request, required(page, "page")?)?;
+        if page.is_none() {
+            super::list_check::make_stale(&mut request);
+        }
+        let reply = submit::submit(&leader, request, page, &requester).await;
+        leader.catalog.carried.note_commit();
+        answer(reply)
+    }
+
+    async fn issue_ticket(&self, request: Request<proto::IssueTicketRequest>) -> Answer<proto::IssueTicketReply> {
+        let proto::IssueTicketRequest { volume, inode } = self.identify_once_serving(request).await?.request;
+        let ticket = self.leader().await?.catalog.weaver.ticket_for_rewrite(VolumeId(volume), InodeId(inode))?;
+        Ok(Response::new(proto::IssueTicketReply { ticket }))
     }
 
     async fn get_volume(&self, request: Request<proto::GetVolumeRequest>) -> Answer<proto::Volume> {
@@ -204,7 +229,15 @@ impl Service for Manager {
     /// This reads only a few rows, which is not worth the hop to another thread.
     async fn stat(&self, request: Request<proto::StatRequest>) -> Answer<proto::StatReply> {
         let request = self.authorize(request).await?;
-        answer(query::stat(&*self.consensus.read().await?, request))
+        let volume = VolumeId(request.cut.as_ref().map_or(0, |cut| cut.volume));
+        let takes_carried = request.takes_carried;
+        let rows = self.consensus.read().await?;
+        let mut reply = query::stat(&*rows, request)?;
+        if let Some(file) = reply.attributes.as_ref().filter(|_| reply.layout.is_some()) {
+            let carried = &self.leader().await?.catalog.carried;
+            reply.carried = carried.land_file(rows, volume, InodeId(file.inode), takes_carried).await?;
+        }
+        Ok(Response::new(reply))
     }
 
     async fn list(&self, request: Request<proto::ListRequest>) -> Answer<proto::ListReply> {

@@ -7,7 +7,7 @@ use blobweave_core::features::FeatureLevel;
 use blobweave_core::id::{LeaseId, VolumeId};
 use blobweave_proto::Result;
 use blobweave_proto::v1::submit_request::Action;
-use blobweave_proto::v1::{SubmitReply, SubmitRequest, VolumeKind, Write, change};
+use blobweave_proto::v1::{CarriedPage, SubmitReply, SubmitRequest, VolumeKind, Write, change};
 use blobweave_rpc::runtime;
 use tracing::Instrument;
 
@@ -51,8 +51,13 @@ fn strip_to_first_level(request: &mut SubmitRequest) {
 
 /// Proposes a client's request, and returns its reply once it is applied.
 ///
-/// A requester with a grant is not trusted with tickets.
-pub async fn submit(leader: &Leader, mut request: SubmitRequest, requester: &Requester) -> Result<SubmitReply> {
+/// `page` is the one that a commit carries. A requester with a grant is not trusted with tickets.
+pub async fn submit(
+    leader: &Leader,
+    mut request: SubmitRequest,
+    page: Option<CarriedPage>,
+    requester: &Requester,
+) -> Result<SubmitReply> {
     let granted = requester.grant.is_some();
     let Leader { cluster, catalog, .. } = leader;
     let volume = VolumeId(request.volume);
@@ -83,6 +88,7 @@ pub async fn submit(leader: &Leader, mut request: SubmitRequest, requester: &Req
     let command = Request {
         lapsed: catalog.leases.lapsed_in_the_way(&request).await?,
         removed_commit_lease: if request.action.is_none() && !is_first_level { commit_lease.0 } else { 0 },
+        page: page.filter(|_| request.action.is_some()),
         submitted: Some(request),
         default_replicas: leader.config.default_replicas,
         free_bytes: if may_change_reservations { cluster.free_bytes_by_pool() } else { BTreeMap::new() },

@@ -3,13 +3,14 @@
 //! A read fails on one member and not on the others. Whatever a command then makes of the error, even a refusal, must
 //! not be kept, or that member would diverge.
 
+use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::OnceLock;
 
 use blobweave_proto::{Error, ErrorKind, Result};
 use bytes::Bytes;
 
-use crate::rows::{Rows, Scan};
+use crate::rows::{Row, Rows, Scan};
 
 pub struct CheckedRows<'a> {
     rows: &'a dyn Rows,
@@ -38,6 +39,10 @@ impl<'a> CheckedRows<'a> {
 impl Rows for CheckedRows<'_> {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
         self.checked(|| self.rows.get(key))
+    }
+
+    fn seek(&self, range: Range<&[u8]>, from: &[u8]) -> Result<Option<Row>> {
+        self.checked(|| self.rows.seek(range, from))
     }
 
     fn scan(&self, from: &[u8], to: &[u8]) -> Scan<'_> {

@@ -14,6 +14,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::errors::stopping;
+use super::hot_rows::HotRows;
 use super::proto::Current;
 use super::record;
 use crate::disk::{Database, Disk};
@@ -43,6 +44,7 @@ struct Generations {
 pub struct Generation {
     number: u64,
     pub database: Arc<dyn Database>,
+    pub hot_rows: HotRows,
 }
 
 /// The rows of a database at one moment. A view keeps its database from being removed.
@@ -62,6 +64,12 @@ fn remove_database(disk: &dyn Disk, number: u64) -> Result<()> {
 
 fn record_active(disk: &dyn Disk, number: u64) -> Result<()> {
     disk.replace(ACTIVE_FILE, &record::encode(&Current { generation: number }))
+}
+
+impl Generation {
+    fn new(number: u64, database: Arc<dyn Database>) -> Arc<Self> {
+        Arc::new(Self { number, database, hot_rows: HotRows::default() })
+    }
 }
 
 impl Databases {
@@ -100,7 +108,7 @@ impl Databases {
             }
         }
 
-        let generations = Generations { disk, active: Arc::new(Generation { number, database }), inactive: Vec::new() };
+        let generations = Generations { disk, active: Generation::new(number, database), inactive: Vec::new() };
         Ok(Self { generations: Mutex::new(Some(generations)), next_number: AtomicU64::new(number + 1) })
     }
 
@@ -122,7 +130,7 @@ impl Databases {
     pub fn create_generation(&self) -> Result<Arc<Generation>> {
         let number = self.next_number.fetch_add(1, Ordering::Relaxed);
         let database = self.disk()?.database(&database_name(number))?;
-        let generation = Arc::new(Generation { number, database });
+        let generation = Generation::new(number, database);
         self.with_generations(|generations| generations.inactive.push(generation.clone()))?;
         Ok(generation)
     }

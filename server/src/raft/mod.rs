@@ -32,6 +32,7 @@ mod free_space;
 pub mod fuzz;
 mod heartbeat;
 mod history;
+mod hot_rows;
 mod lifecycle;
 mod log;
 mod membership;

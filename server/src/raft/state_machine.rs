@@ -95,8 +95,9 @@ impl StateMachine {
     /// If a command fails, this returns it and changes nothing. The command at the index `to_skip` is not tried.
     fn apply_in_one_write(&self, batch: &mut Batch, to_skip: Option<u64>) -> Result<Option<FailedCommand>> {
         let view = self.databases.view()?;
-        let mut applied = applied::read(&view)?;
-        let rows = CheckedRows::new(&view);
+        let cached = view.generation.hot_rows.over(&view);
+        let mut applied = applied::read(&cached)?;
+        let rows = CheckedRows::new(&cached);
         let mut overlay = Overlay::new(&rows);
         let mut replies = Vec::new();
         let mut has_skipped = false;
@@ -133,6 +134,8 @@ impl StateMachine {
         }
 
         applied::write(&mut overlay, &applied)?;
+        // A failed write stops the manager, so the cache may be ahead of it.
+        view.generation.hot_rows.update(overlay.changes());
         view.generation.database.write(overlay.into_changes())?;
         if has_skipped {
             // A replay by another build might apply the command.

@@ -90,7 +90,7 @@ fn required_level(action: &Action) -> FeatureLevel {
     match action {
         Request(request) if names_requester_or_lapsed(request) => FeatureLevel::SECOND,
         TrimLedgers(_) | SetSilence(_) => FeatureLevel::SECOND,
-        Request(request) if request.history_hold.is_some() => FeatureLevel::SECOND,
+        Request(request) if request.history_hold.is_some() || request.page.is_some() => FeatureLevel::SECOND,
         Announce(announce) if !announce.tenant.is_empty() => FeatureLevel::SECOND,
         Request(request) => {
             let action = request.submitted.as_ref().and_then(|submitted| submitted.action.as_ref());
@@ -107,7 +107,7 @@ fn required_level(action: &Action) -> FeatureLevel {
         | SetHorizon(_) | BeginRound(_) | ChangePacks(_) | Pointed(_) | Import(_) | Restored(_) | Expire(_)
         | Keep(_) | Forget(_) | Flatten(_) | Tidy(_) | ExpireFiles(_) | Woven(_) | Recheck(_) | Revoke(_)
         | Share(_) | Flushed(_) | Recover(_) => FeatureLevel::FIRST,
-        CountMetadata(_) => FeatureLevel::SECOND,
+        CountMetadata(_) | Landed(_) => FeatureLevel::SECOND,
         BeginEra(_) | Halt(_) | BeginIncarnation(_) | Rejoin(_) | AdoptPacks(_) => FeatureLevel::SECOND,
         RaiseFeatureLevel(level) => FeatureLevel::from_wire(*level).max(FeatureLevel::SECOND),
     }
@@ -132,7 +132,7 @@ fn level_of_request(action: &submit_request::Action) -> FeatureLevel {
         | Revoke(_) | Woven(_) | TakeLease(_) | ReleaseLease(_) | Attach(_) | SetLock(_) | UseAlone(_) | Share(_) => {
             FeatureLevel::FIRST
         }
-        ReserveInodes(_) => FeatureLevel::SECOND,
+        ReserveInodes(_) | Rewrite(_) => FeatureLevel::SECOND,
     }
 }
 

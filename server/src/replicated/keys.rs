@@ -9,7 +9,7 @@
 //! |---|---|
 //! | 0 | `raft` |
 //! | 1 to 3, 17, 20 to 22, 40, 50, 60 | `cluster/tables.rs` |
-//! | 4 to 12, 14 to 16, 18, 19, 23 | `catalog/tables.rs` |
+//! | 4 to 12, 14 to 16, 18, 19, 23, 24 | `catalog/tables.rs` |
 //! | 13, 30 to 32 | `manager/replies/` |
 
 use blobweave_core::format::{DecodeError, Format, MANAGER_ROW, Reader};

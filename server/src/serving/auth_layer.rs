@@ -14,13 +14,12 @@ use tonic::service::Routes;
 use tonic::{Code, Status};
 use tracing::Instrument;
 
+use super::Caller;
 use super::grant_memory::GrantMemory;
 use super::memory_limit::{PutAdmission, count_until_sent};
 use super::message::PUT;
-use super::{Caller, metrics};
+use super::metrics::{self, NO_METHOD};
 
-/// The metrics label for calls that reached no method. Their paths could be anything, so they must not become labels.
-const NO_METHOD: &str = "none";
 /// All methods of this package that a grant may call are unary.
 const OWN_PACKAGE: &str = "blobweave.v1.";
 

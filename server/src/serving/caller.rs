@@ -24,6 +24,8 @@ enum Privilege {
     Anyone,
     /// An application with a grant. The service must still check what the grant allows.
     Access,
+    /// A client that no grant limits, such as a mount. It has an admin's credentials.
+    Trusted,
     Admin,
     /// A server of the cluster.
     Member,
@@ -40,6 +42,7 @@ fn required_privilege(method: &str) -> Privilege {
             "Renew" | "Submit" | "GetVolume" | "ListVolumes" | "ListTags" | "Stat" | "List" | "GetXattrs" | "Log"
             | "Compare" | "Measure" | "KeepLease" | "Flush" | "TestLock" | "AwaitSafe",
         ) => Privilege::Access,
+        ("blobweave.v1.Multiplexer", _) | ("blobweave.v1.Manager", "Carry" | "IssueTicket") => Privilege::Trusted,
         (
             "blobweave.v1.Manager",
             "Status" | "Collect" | "Drain" | "AcceptRollback" | "Check" | "ListGrants" | "FindTag" | "Archive",
@@ -94,7 +97,7 @@ impl Caller {
     pub(super) fn begin_call(&self, method: &str) -> Result<Option<CallInProgress>> {
         let class = match required_privilege(method) {
             Privilege::Anyone => return Ok(None),
-            Privilege::Access => Class::Client,
+            Privilege::Access | Privilege::Trusted => Class::Client,
             Privilege::Admin | Privilege::Member => Class::Cluster,
         };
         let Some(slot) = &self.slot else { return Ok(None) };
@@ -117,7 +120,7 @@ impl Caller {
             (Privilege::Anyone, _) => {
                 Err(denied("this cluster takes only mutual TLS, in its own realm: pass --credentials, not --insecure"))
             }
-            (_, Privilege::Admin) => Err(denied("this call needs an admin's credentials")),
+            (_, Privilege::Trusted | Privilege::Admin) => Err(denied("this call needs an admin's credentials")),
             _ => Err(denied("this call needs the credentials of a member of the cluster")),
         }
     }

@@ -7,6 +7,8 @@ use opentelemetry::KeyValue;
 use opentelemetry::metrics::{Counter, Histogram, Meter};
 use tonic::Code;
 
+/// The label for calls that reached no method. Their paths could be anything, so they must not become labels.
+pub(super) const NO_METHOD: &str = "none";
 const BUCKET_SECONDS: [f64; 12] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 2.5, 10.0];
 
 /// The OpenTelemetry meter for all of a server's metrics.
@@ -18,7 +20,7 @@ pub fn meter() -> &'static Meter {
 pub(super) fn record_call(method: &str, code: Code, duration: Duration) {
     static CALLS: LazyLock<Histogram<f64>> = LazyLock::new(|| {
         let calls = meter().f64_histogram("blobweave_call_duration_seconds");
-        calls.with_description("How long calls duration to be answered").with_boundaries(BUCKET_SECONDS.into()).build()
+        calls.with_description("How long calls took to be answered").with_boundaries(BUCKET_SECONDS.into()).build()
     });
     let labels = [KeyValue::new("method", method.to_owned()), KeyValue::new("code", format!("{code:?}"))];
     CALLS.record(duration.as_secs_f64(), &labels);

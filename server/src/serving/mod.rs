@@ -9,6 +9,7 @@ mod listener;
 mod memory_limit;
 mod message;
 mod metrics;
+pub mod multiplexer;
 
 use std::fmt;
 use std::net::SocketAddr;

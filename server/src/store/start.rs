@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use blobweave_proto::v1::multiplexer_server;
 use blobweave_proto::v1::value_store_server;
 use blobweave_proto::{Result, v1 as proto};
 use blobweave_rpc::{Managers, runtime};
@@ -65,7 +66,8 @@ pub(super) fn serve(listener: Listener, store: Arc<Store>, config: &StoreConfig)
     let stop = CancellationToken::new();
     let routes = service::routes(store.clone(), stop.clone());
     let transport = listener.transport().clone();
-    let mut running = Running::serve(listener, routes, &[value_store_server::SERVICE_NAME], stop.clone());
+    let public = &[value_store_server::SERVICE_NAME, multiplexer_server::SERVICE_NAME];
+    let mut running = Running::serve(listener, routes, public, stop.clone());
     running.spawn(store.engine.clone().run_flusher(stop.clone()));
     running.spawn_until_stopped(compact::run(store.clone()));
     running.spawn_until_stopped(leave::run(store.clone()));

@@ -47,6 +47,10 @@ pub fn record(name: &str, call: &Call) {
     FILES.with_borrow_mut(|files| files.get_mut(name).unwrap().push(Some(bytes)));
 }
 
+pub fn record_removal(name: &str) {
+    FILES.with_borrow_mut(|files| files.get_mut(name).unwrap().push(None));
+}
+
 /// Records that the file is durable.
 pub fn acknowledge(name: &str) {
     FILES.with_borrow_mut(|files| {

@@ -167,6 +167,12 @@ async fn make(mount: &DirectMount, call: &Call) -> Result<()> {
             }
             kernel(|kernel| kernel.open = None);
         }
+        Call::Remove(name) => {
+            files::record_removal(name);
+            if mount.remove(name).await? {
+                world::count("removals pipelined");
+            }
+        }
         Call::FsyncDirectory => mount.fsync_directory().await?,
         Call::Durable(name) => files::acknowledge(name),
         Call::Reusable(name) => kernel(|kernel| kernel.known_files.push(name.clone())),
@@ -189,6 +195,13 @@ async fn make_on_open_file(mount: &DirectMount, call: &Call) -> Result<()> {
         Call::Write { offset, data } => mount.write(&file, offset.map(|offset| offset as u64), data.clone()).await,
         Call::Truncate(size) => mount.truncate(&file, *size as u64).await,
         Call::Fsync => mount.fsync(&file).await,
+        Call::Rewrite => {
+            // A rewrite that fails changes nothing, and no program hears of it.
+            if mount.rewrite(&file, 1 << 20).await.unwrap_or(false) {
+                world::count("files rewritten");
+            }
+            Ok(())
+        }
         Call::Close => mount.close(&file).await,
         Call::Read => {
             // A commit by the timer may have been refused. The file then reads as committed, and fsync must say so.

@@ -7,7 +7,7 @@ use rand::{random, random_range, random_ratio};
 use super::{files, ledger};
 use crate::world;
 
-/// Enough new files in a row for the mount to take the write delegation, and to use it.
+/// Enough new files or removals in a row for the mount to take the write delegation, and to use it.
 const BURST_FILES: usize = 22;
 const FILE_BYTES: usize = 12_000;
 
@@ -23,13 +23,16 @@ pub enum Call {
     Truncate(usize),
     Read,
     Fsync,
+    /// What the mount does in the background to a file that is fragmented.
+    Rewrite,
     Close,
     Release,
+    Remove(String),
     FsyncDirectory,
     Lock,
     WriteEntry(ledger::Entry),
     Unlock(ledger::Entry),
-    /// The calls so far have made this file durable.
+    /// The calls so far have made this file, or its removal, durable.
     Durable(String),
     /// A later round may use this file again.
     Reusable(String),
@@ -53,9 +56,15 @@ pub fn round(has_pipeline: bool, known_files: &mut Vec<String>) -> Vec<Call> {
     }
     let mut calls = Vec::new();
     let mut names = Vec::new();
+    let mut are_removed = false;
     if has_pipeline && random_ratio(1, 10) {
         names.extend((0..BURST_FILES).map(|_| files::new_name()));
         calls.extend(names.iter().flat_map(|name| small_file(name)));
+        if random_ratio(1, 2) {
+            calls.push(Call::FsyncDirectory);
+            calls.extend(names.iter().cloned().map(Call::Remove));
+            are_removed = true;
+        }
         calls.extend(perhaps_lose_network());
     } else {
         let reused = if random_ratio(1, 2) { known_files.pop() } else { None };
@@ -75,7 +84,9 @@ pub fn round(has_pipeline: bool, known_files: &mut Vec<String>) -> Vec<Call> {
         calls.push(Call::FsyncDirectory);
     }
     calls.extend(names.iter().cloned().map(Call::Durable));
-    calls.extend(names.into_iter().map(Call::Reusable));
+    if !are_removed {
+        calls.extend(names.into_iter().map(Call::Reusable));
+    }
     calls
 }
 
@@ -102,10 +113,11 @@ fn write() -> Call {
 }
 
 fn on_open_file(name: &str) -> Vec<Call> {
-    match random_range(0..8) {
+    match random_range(0..9) {
         0..=2 => vec![write()],
         3 => vec![Call::Truncate(random_range(0..FILE_BYTES))],
         4 | 5 => vec![Call::Fsync, Call::Durable(name.to_owned())],
+        6 => vec![write(), Call::Fsync, Call::Rewrite, Call::Read],
         _ => vec![Call::Read],
     }
 }

@@ -126,6 +126,7 @@ async fn a_dead_raw_device_is_cleared_by_the_next_attachment() {
 async fn small_overwrites_do_not_pile_up() {
     const BLOCKS: usize = 4 * MIB / 4096;
     let Some(fixture) = Fixture::for_block(ClusterSpec::minimal(), 4, &[("keepFor", "0")]).await else { return };
+    let fixture = fixture.at_feature_level_two().await;
     let mut root = fixture.attach("data --block");
     let device = read_write(&root.device);
     let mut expected = random_bytes(0, 4 * MIB);

@@ -135,7 +135,9 @@ async fn more_writers_than_memory_takes_can_be_killed() {
     let script = "import threading\ndata = os.urandom(1000_000)\n\
                   def write(f):\n for _ in range(8): os.write(f, data)\n\
                   files = [os.open(str(n), os.O_WRONLY | os.O_CREAT) for n in range(48)]";
-    let all = "for f in files: threading.Thread(target=write, args=[f]).start()\nos.fsync(small)";
+    // The commit would carry a smaller write, and so not wait for the provider.
+    let all = "for f in files: threading.Thread(target=write, args=[f]).start()\n\
+               os.write(small, b'.' * 70_000); os.fsync(small)";
     let mut writers = Caller::start(&root, &format!("{script}\n{}; small = f", written("small")), all);
     fixture.cluster.stop(provider).await;
     writers.proceed_until_blocked().await;
@@ -148,7 +150,7 @@ async fn more_writers_than_memory_takes_can_be_killed() {
     writers.ended().await;
     fixture.cluster.restart(provider).await;
     fixture.volume.flush_mounts().await.unwrap();
-    assert_eq!(fixture.committed("small").await, b"kept");
+    assert_eq!(fixture.committed("small").await[..4], *b"kept");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -59,9 +59,9 @@ impl Tenants {
         Some(proto::Cut { volume: self.volumes[volume].id().0, revision: None, lease: 0 })
     }
 
-    fn stat(&self, volume: usize) -> proto::StatRequest {
+    pub fn stat(&self, volume: usize) -> proto::StatRequest {
         let target = Some(proto::Target { inode: 1, path: "file".into() });
-        proto::StatRequest { cut: self.cut(volume), target, want_layout: true, probe: None }
+        proto::StatRequest { cut: self.cut(volume), target, want_layout: true, ..Default::default() }
     }
 
     /// The one page of a volume's file.

@@ -5,6 +5,7 @@ mod full_stores;
 mod grants;
 mod kinds;
 mod mount;
+mod multiplexer;
 mod tls;
 
 use std::time::Duration;

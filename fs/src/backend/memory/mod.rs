@@ -20,8 +20,8 @@ use self::content::{MemoryBlob, MemoryContent, MemoryWriter};
 use self::lease::MemoryLease;
 use self::tree::Tree;
 use super::{
-    Action, Blob, Commit, Committed, Content, DirEntry, Lease, Listing, Lock, Placed, Probed, Response, Target, View,
-    ViewApi, VolumeApi, VolumeUsage, Writer, downcast,
+    Action, Blob, Commit, Committed, Content, DirEntry, Lease, Listing, Lock, Placed, Probed, Response, Rewrite,
+    Target, View, ViewApi, VolumeApi, VolumeUsage, Writer, downcast,
 };
 
 /// Small, so that listings take several pages.
@@ -106,7 +106,21 @@ impl State {
         let version = self.head() + 1;
         let mut tree = self.trees.last().unwrap().clone();
         let mut attributes = Vec::new();
-        for change in commit.changes {
+        let is_write = |action: &Action| matches!(action, Action::Write { .. } | Action::WriteSmall { .. });
+        let mut previous_version = None;
+        for mut change in commit.changes {
+            if is_write(&change.action) {
+                let found = tree.node(&change.target).ok().map(|node| node.attributes.version);
+                previous_version = previous_version.or(found.filter(|found| *found != version));
+            }
+            if let Action::WriteSmall { offset, data } = change.action {
+                if self.fails_uploads {
+                    return Err(error(ErrorKind::NoSpace));
+                }
+                self.uploaded_bytes += data.len();
+                let content = MemoryContent { data: data.into_iter().map(Some).collect(), swept: Arc::default() };
+                change.action = Action::Write { offset, content: Arc::new(content) };
+            }
             if matches!(&change.action, Action::RequireLease(lease) | Action::RequireLocks(lease, _) if !self.leases.contains(&lease.id()))
             {
                 return Err(error(ErrorKind::Fenced));
@@ -117,7 +131,11 @@ impl State {
         }
         self.trees.push(tree);
         let committer = commit.on_behalf_of.map(|lease| lease.id());
-        Ok(Committed { attributes, keeps_delegation: committer.is_some() && committer == self.delegate })
+        Ok(Committed {
+            attributes,
+            keeps_delegation: committer.is_some() && committer == self.delegate,
+            previous_version,
+        })
     }
 }
 
@@ -223,6 +241,11 @@ impl VolumeApi for MemoryVolume {
         if matches!(fault, Some(Fault::LoseReply)) { Box::pin(pending()) } else { respond(reply) }
     }
 
+    /// The memory volume has no pages, so nothing is fragmented.
+    fn rewrite<'a>(&'a self, _: Rewrite, _: Option<&'a Lease>) -> Response<'a, usize> {
+        respond(Ok(0))
+    }
+
     fn reserve_inodes(&self) -> Response<'_, Range<u64>> {
         let mut state = self.state();
         respond(if state.is_first_release { Err(error(ErrorKind::Invalid)) } else { Ok(state.take_ids(2)) })
@@ -283,6 +306,20 @@ impl ViewApi for MemoryView {
                 Kind::Directory => Err(error(ErrorKind::IsDirectory)),
                 _ => Err(error(ErrorKind::Invalid)),
             }
+        })
+    }
+
+    fn open_placed<'a>(
+        &'a self,
+        target: Target,
+        probe: Option<Target>,
+        lease: Option<&'a Lease>,
+    ) -> Response<'a, (Placed, Option<Blob>)> {
+        Box::pin(async move {
+            let blob = self.open(target.clone(), lease).await.ok();
+            // The two stand for one call.
+            self.volume.state().queries -= 1;
+            Ok((self.stat(target, probe, lease).await?, blob))
         })
     }
 

@@ -42,6 +42,13 @@ impl Name {
     }
 }
 
+/// Whether the kernel may cache the name that a lookup has found.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum NameCaching {
+    IfSafe,
+    Never,
+}
+
 struct Row {
     inode: Arc<Inode>,
     /// How many lookups the kernel has made and not yet forgotten.
@@ -159,6 +166,11 @@ impl InodeTable {
         self.get(*self.names.get(name)?)
     }
 
+    /// Whether the kernel has to look the inode up on every way to it.
+    pub(super) fn is_always_looked_up(&self, number: InodeNumber) -> bool {
+        self.rows.get(&number).is_some_and(|row| row.cached_until < Some(Instant::now()) && row.other_name_lookups == 0)
+    }
+
     pub(super) fn parent(&self, number: InodeNumber) -> Option<InodeNumber> {
         Some(self.rows.get(&number)?.name.as_ref()?.parent)
     }
@@ -171,9 +183,11 @@ impl InodeTable {
         past: Option<&Arc<PastVersion>>,
         attributes: Attributes,
         requested_at: Instant,
+        caching: NameCaching,
     ) -> (Arc<Inode>, Duration) {
         let is_linked = attributes.kind != Kind::Directory && attributes.links > 1;
-        let uncached = !self.reserve_row() || is_linked || self.contested.contains_key(&name);
+        let uncached =
+            !self.reserve_row() || is_linked || caching == NameCaching::Never || self.contested.contains_key(&name);
         self.lacks_names |= is_linked;
         let row = self.count_lookup(number, past, attributes, requested_at);
         let inode = row.inode.clone();

@@ -6,6 +6,7 @@ mod locks;
 mod names;
 mod pipeline;
 mod resume;
+mod small_operations;
 mod stale_names;
 mod swept;
 mod times;

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use blobweave_client::Result;
 use blobweave_core::chunk::Chunking;
+use blobweave_core::limits::CARRIED_PAGE_BYTES;
 use bytes::Bytes;
 
 use super::ReadSource;
@@ -39,6 +40,17 @@ impl BufferedRun {
 
     pub(super) fn bytes_if_all_buffered(&self) -> Option<&[u8]> {
         (self.sent_bytes == 0).then_some(&self.buffer)
+    }
+
+    /// Ends a run that is all in memory and may share a page, and gives its bytes. Its memory stays reserved.
+    pub(super) fn take_if_small(&mut self) -> Option<Bytes> {
+        if self.sent_bytes > 0 || self.content.is_some() || self.buffer.len() > CARRIED_PAGE_BYTES {
+            return None;
+        }
+        self.sent_bytes = self.buffer.len() as u64;
+        // The bytes may be kept after the commit, counted by their length.
+        self.buffer.shrink_to_fit();
+        Some(std::mem::take(&mut self.buffer).into())
     }
 
     /// Whether a write at `offset` begins within the bytes in memory, or right after them.

@@ -7,6 +7,7 @@ use blobweave_client::SetAttributes;
 use blobweave_core::options::WriteMode;
 use jiff::Timestamp;
 
+use super::commit::Urgency;
 use super::staged_run::LoggedData;
 use super::{LockedFile, REDO_ATTEMPTS, may_be_swept};
 use crate::backend::{Blob, Content};
@@ -108,7 +109,7 @@ impl LockedFile<'_> {
         redo.is_incomplete |= !is_first;
         redo.unlogged = is_first.then(|| (entry.clone(), payload.clone()));
         self.apply(entry, payload, None).await?;
-        self.commit_with_key(call.map(Key::CallCommit)).await
+        self.commit_with_key(call.map(Key::CallCommit), Urgency::Usual).await
     }
 
     /// Keeps the number of pending changes, and the length of the log, within their bounds.

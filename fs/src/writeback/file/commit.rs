@@ -2,15 +2,17 @@
 
 use std::time::Instant;
 
-use blobweave_client::{ErrorKind, SetAttributes};
+use blobweave_client::{ErrorKind, SetAttributes, Version};
 use blobweave_rpc::retry::Backoff;
+use bytes::Bytes;
 use jiff::Timestamp;
 use tracing::Instrument;
 
 use super::LockedFile;
+use super::base::LentBase;
 use super::forgotten::Fate;
-use super::pending::PendingChanges;
-use crate::backend::{Action, Attributes, Commit};
+use super::pending::{PendingChanges, Prepared};
+use crate::backend::{Action, Attributes, Commit, Committed};
 use crate::base::{Error, Result};
 use crate::writeback::journal::Key;
 
@@ -18,6 +20,20 @@ use crate::writeback::journal::Key;
 const MAX_BACKLOG_BYTES: u64 = 8 << 20;
 /// How often growing a file is tried while other mounts keep changing it.
 const GROW_ATTEMPTS: usize = 1000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Urgency {
+    Usual,
+    /// The commit carries its bytes if they are few. That spares it the wait for the providers, at the leader's cost.
+    Sync,
+}
+
+/// A commit of pending changes that has taken effect.
+struct Applied {
+    attributes: Attributes,
+    /// The file's version before the commit, and the writes since, if those are known to be all that has changed.
+    only_writes: Option<(Version, Vec<(u64, Bytes)>)>,
+}
 
 impl LockedFile<'_> {
     /// Whether staged writes are so far ahead of the cluster that a commit would hold up the writer for long.
@@ -31,10 +47,15 @@ impl LockedFile<'_> {
     ///
     /// An orphan's changes stay pending, and so do all changes while the mount defers commits.
     pub(crate) async fn commit(&mut self) -> Result<()> {
-        self.commit_with_key(Some(Key::FileCommit(self.inode.number))).await
+        self.commit_with_key(Some(Key::FileCommit(self.inode.number)), Urgency::Usual).await
     }
 
-    pub(super) async fn commit_with_key(&mut self, idempotency_key: Option<Key>) -> Result<()> {
+    /// Like [`Self::commit`], for a program that has asked for durability and waits for it.
+    pub(crate) async fn sync(&mut self) -> Result<()> {
+        self.commit_with_key(Some(Key::FileCommit(self.inode.number)), Urgency::Sync).await
+    }
+
+    pub(super) async fn commit_with_key(&mut self, idempotency_key: Option<Key>, urgency: Urgency) -> Result<()> {
         if self.is_orphan() || self.committer.defers_commits() {
             return Ok(());
         }
@@ -44,19 +65,19 @@ impl LockedFile<'_> {
             let Some(mut pending) = self.file.pending.take() else { return Ok(()) };
             let redo = std::mem::take(&mut pending.redo);
             let span = pending.span.clone();
-            let min_size = pending.min_size();
             let changes_bytes = pending.changes_bytes();
             let footprint = pending.footprint();
-            let send = async {
-                let commit = pending.into_commit(self.volume, self.inode.id).await?;
-                self.send_with_min_size(min_size, commit, idempotency_key).await
-            };
-            match send.instrument(span).await {
+            self.lend_base(&pending);
+            let sent = self.send_pending(pending, idempotency_key, urgency).instrument(span).await;
+            self.take_base_back();
+            match sent {
                 // The key keeps its id, since an earlier worker's commit under that id may have taken effect.
                 Err(error) if error.kind() == ErrorKind::StaleEpoch && !redo.is_incomplete => {}
                 Err(error) if error.kind() == ErrorKind::Forgotten => {
                     match Box::pin(self.find_fate(&error, footprint, is_resumed)).await {
-                        Ok(Fate::Applied(attributes)) => break (Ok(attributes), changes_bytes),
+                        Ok(Fate::Applied(attributes)) => {
+                            break (Ok(Applied { attributes, only_writes: None }), changes_bytes);
+                        }
                         Ok(Fate::Repeatable) if !redo.is_incomplete => {
                             is_resumed = false;
                             if let Some(key) = idempotency_key {
@@ -78,17 +99,58 @@ impl LockedFile<'_> {
             self.inode.cache.lock().discard_uncommitted();
             return Ok(());
         }
-        let attributes = self.discard_on_error(committed)?;
+        let Applied { attributes, only_writes } = self.discard_on_error(committed)?;
 
         self.budget.progress.record();
         self.restart_log();
+        let base = self.file.base.take().zip(only_writes).filter(|(base, (previous, _))| base.version == *previous);
+        let base = base.and_then(|(base, (_, writes))| base.followed_by(attributes.version, writes, self.budget));
         self.record_own_commit(attributes);
+        self.file.base = base;
         Ok(())
+    }
+
+    /// Lets reads use the base, if it is current, while the commit of `pending` has the file's lock.
+    fn lend_base(&mut self, pending: &PendingChanges) {
+        let version = self.inode.cache.lock().committed.version;
+        if let Some(base) = self.file.base.take_if(|base| base.version == version) {
+            let lent = LentBase {
+                base,
+                size: pending.base_size(),
+                changed: pending.changed_ranges(),
+                renewals: self.file.renewals,
+            };
+            *self.inode.lent_base.lock() = Some(Box::new(lent));
+        }
+    }
+
+    fn take_base_back(&mut self) {
+        if let Some(lent) = self.inode.lent_base.lock().take() {
+            self.file.base = Some(lent.base);
+        }
+    }
+
+    async fn send_pending(
+        &self,
+        mut pending: Box<PendingChanges>,
+        idempotency_key: Option<Key>,
+        urgency: Urgency,
+    ) -> blobweave_client::Result<Applied> {
+        let Prepared { mut commit, small_writes } = pending.prepare_commit(self.volume, self.inode.id).await?;
+        commit.is_urgent = urgency == Urgency::Sync;
+        let committed = self.send_with_min_size(pending.min_size(), commit, idempotency_key).await?;
+        self.committer.fragmentation.count_writes(self.inode.id, small_writes.iter().map(|(offset, _)| *offset));
+        let previous_version = committed.previous_version.filter(|_| small_writes.len() == pending.change_count());
+        Ok(Applied {
+            attributes: committed.last_attributes()?,
+            only_writes: previous_version.map(|version| (version, small_writes)),
+        })
     }
 
     /// Commits a change to the file that does not build on the pending ones. Those stay pending.
     pub(crate) async fn commit_separately(&mut self, commit: Commit, idempotency_key: Option<Key>) -> Result<()> {
-        let attributes = self.send(commit, idempotency_key).await.map_err(Error::or_stale)?;
+        let attributes =
+            self.send(commit, idempotency_key).await.and_then(Committed::last_attributes).map_err(Error::or_stale)?;
         if self.is_dirty() {
             self.rebase(attributes, Instant::now());
         } else {
@@ -104,7 +166,7 @@ impl LockedFile<'_> {
         min_size: Option<u64>,
         commit: Commit,
         idempotency_key: Option<Key>,
-    ) -> blobweave_client::Result<Attributes> {
+    ) -> blobweave_client::Result<Committed> {
         let id = self.inode.id;
         let mut attempts = 1..GROW_ATTEMPTS;
         while let Some(size) = min_size {
@@ -133,7 +195,7 @@ impl LockedFile<'_> {
         &self,
         commit: Commit,
         idempotency_key: Option<Key>,
-    ) -> blobweave_client::Result<Attributes> {
+    ) -> blobweave_client::Result<Committed> {
         let mut leases: Vec<_> =
             self.inode.cache.lock().lock_holders.iter().map(|holder| holder.lease.clone()).collect();
         leases.dedup_by_key(|lease| lease.id());
@@ -142,7 +204,7 @@ impl LockedFile<'_> {
             fenced.require_locks(lease, self.inode.id);
         }
         fenced.extend(commit);
-        self.committer.commit(fenced, idempotency_key).await?.last_attributes()
+        self.committer.commit(fenced, idempotency_key).await
     }
 
     pub(super) fn record_own_commit(&mut self, attributes: Attributes) {

@@ -2,10 +2,12 @@
 //!
 //! This module has the file's state and its reads. `changes` makes changes pending, and `commit` commits them.
 
+mod base;
 mod buffered_run;
 mod changes;
 mod commit;
 mod forgotten;
+mod overlay;
 mod pending;
 mod read_source;
 mod redo;
@@ -16,10 +18,12 @@ mod unnamed;
 use std::ops::Range;
 use std::time::Instant;
 
-use blobweave_client::Version;
 use futures::future::try_join_all;
 use tokio::sync::MutexGuard;
 
+use self::base::Base;
+pub(super) use self::base::LentBase;
+use self::overlay::Overlay;
 use self::pending::PendingChanges;
 pub(crate) use self::pending::next_change_time;
 pub(crate) use self::read_source::{ReadSource, SeekTo, concat};
@@ -44,13 +48,6 @@ pub(super) struct FileState {
     renewals: u32,
     /// Whether the mount's lease holds a version for the file.
     holds_version: bool,
-}
-
-/// The committed bytes that pending changes are laid over.
-struct Base {
-    /// The inode's version that the bytes belong to.
-    version: Version,
-    source: ReadSource,
 }
 
 /// A file whose inode's mutex is held, which has nothing to do with `flock` or `fcntl` locks.
@@ -120,7 +117,7 @@ impl<'a> LockedFile<'a> {
     pub(crate) fn rebase_on_blob(&mut self, blob: Blob, requested_at: Instant) {
         self.rebase(blob.attributes().clone(), requested_at);
         self.records().set_base_version(self.inode.number, blob.version());
-        self.file.base = Some(Box::new(Base { version: blob.attributes().version, source: ReadSource::whole(blob) }));
+        self.file.base = Some(Base::new(blob.attributes().version, ReadSource::whole(blob)));
     }
 
     /// Makes the file's bytes in `view` the base, which keeps them readable even if the file is then removed.
@@ -131,20 +128,26 @@ impl<'a> LockedFile<'a> {
         Ok(blob)
     }
 
-    /// The committed bytes and their length. They are opened again if a newer version has been seen.
-    async fn base(&mut self, view: &View) -> Result<(ReadSource, u64)> {
+    /// Opens the committed bytes again if a newer version has been seen, and returns their length.
+    async fn update_base(&mut self, view: &View) -> Result<u64> {
         let (version, size) = {
             let cache = self.inode.cache.lock();
             (cache.committed.version, cache.committed.size)
         };
-        match self.file.base.as_deref() {
-            Some(base) if base.version == version || self.is_orphan() => Ok((base.source.clone(), size)),
-            _ if size == 0 => Ok((ReadSource::Zeros(0), 0)),
-            _ => {
-                let blob = self.open_base(view).await?;
-                let size = blob.size();
-                Ok((ReadSource::whole(blob), size))
-            }
+        let is_current = self.file.base.as_ref().is_some_and(|base| base.version == version || self.is_orphan());
+        if is_current || size == 0 { Ok(size) } else { Ok(self.open_base(view).await?.size()) }
+    }
+
+    /// Makes the next read open the newest version, if the base has some of its bytes only in memory.
+    pub(crate) fn drop_own_writes(&mut self) {
+        self.file.base.take_if(|base| base.has_own_writes());
+    }
+
+    /// Makes the next read open the newest version, whose pages may be better laid out.
+    pub(crate) fn drop_base(&mut self) {
+        if !self.is_orphan() {
+            self.file.base = None;
+            self.records().remove(Key::BaseVersion(self.inode.number));
         }
     }
 
@@ -154,11 +157,18 @@ impl<'a> LockedFile<'a> {
         if self.is_orphan() {
             self.check_no_loss_since(0)?;
         }
-        let (base, base_size) = self.base(view).await?;
-        let within = |size: u64| range.start.min(size)..range.end.min(size);
-        let Some(pending) = &mut self.file.pending else { return Ok(vec![base.slice(within(base_size))]) };
-        let sources = pending.sources(self.volume, &base, within(pending.size())).await;
-        self.discard_on_error(sources)
+        let mut base_size = self.update_base(view).await?;
+        let size = self.file.pending.as_ref().map_or(base_size, |pending| pending.size());
+        let mut overlay = Overlay::new(range.start.min(size)..range.end.min(size));
+        if let Some(pending) = &mut self.file.pending {
+            base_size = pending.base_size();
+            let filled = pending.fill(self.volume, &mut overlay).await;
+            self.discard_on_error(filled)?;
+        }
+        if let Some(base) = &self.file.base {
+            base.fill(&mut overlay, base_size);
+        }
+        Ok(overlay.into_sources())
     }
 
     /// The file's pending changes. An empty set is created if the file has none.
@@ -218,8 +228,11 @@ impl<'a> LockedFile<'a> {
     /// Makes an orphan's changes part of its base, which bounds their number as a commit would.
     async fn fold_into_base(&mut self) -> Result<()> {
         let source = ReadSource::Content(self.upload_whole().await?);
-        let replaced = self.file.base.replace(Box::new(Base { version: 0, source }));
-        self.pending_mut().redo.unfolded_base.get_or_insert(replaced.map_or(ReadSource::Zeros(0), |base| base.source));
+        let replaced = self.file.base.replace(Base::new(0, source));
+        self.pending_mut()
+            .redo
+            .unfolded_base
+            .get_or_insert(replaced.unwrap_or_else(|| Base::new(0, ReadSource::Zeros(0))));
         self.pending_mut().clear_after_fold();
         Ok(())
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use blobweave_client::{InodeId, Result, SetAttributes};
 use blobweave_core::limits::{EXTENTS_PER_COMMIT, EXTENTS_PER_WRITE};
+use bytes::Bytes;
 use futures::future::try_join_all;
 use jiff::Timestamp;
 use tracing::{Instrument, Span};
@@ -15,6 +16,7 @@ use tracing::{Instrument, Span};
 use super::ReadSource;
 use super::buffered_run::BufferedRun;
 use super::forgotten::Footprint;
+use super::overlay::{Overlay, overlap};
 use super::redo::Redo;
 use super::staged_run::{LoggedData, StagedRun};
 use crate::backend::{Action, Attributes, Commit, Content, Volume};
@@ -96,6 +98,14 @@ impl PendingChanges {
 
     pub(super) fn size(&self) -> u64 {
         self.size
+    }
+
+    pub(super) fn base_size(&self) -> u64 {
+        self.base_size
+    }
+
+    pub(super) fn change_count(&self) -> usize {
+        self.changes.len()
     }
 
     /// Whether more than attributes would be lost with these changes.
@@ -309,41 +319,66 @@ impl PendingChanges {
         try_join_all(uploads).await.map(drop)
     }
 
-    /// Uploads what is left. The commit's last change always sets attributes, so its reply ends with the file's.
-    pub(super) async fn into_commit(mut self, volume: &Volume, id: InodeId) -> Result<Commit> {
-        self.upload_buffered(volume).await?;
+    /// The ranges in which the changes hide the base.
+    pub(super) fn changed_ranges(&self) -> Vec<Range<u64>> {
+        self.changes.iter().map(Change::range).collect()
+    }
+
+    /// Uploads what is left, except for small runs, which the commit stores. After this the changes only hold memory.
+    pub(super) async fn prepare_commit(&mut self, volume: &Volume, id: InodeId) -> Result<Prepared> {
+        self.sort_if_disjoint();
+        let take_if_small =
+            |change: &mut Change| if let Change::Write(run) = change { run.take_if_small() } else { None };
+        let small: Vec<Option<Bytes>> = self.changes.iter_mut().map(take_if_small).collect();
+        let mut uploads = Vec::new();
+        for (change, small) in self.changes.iter_mut().zip(&small) {
+            if let (Change::Write(run), None) = (change, small) {
+                uploads.push(run.finish(volume));
+            }
+        }
+        try_join_all(uploads).await?;
         self.upload_staged().await?;
 
         let write = |append: bool, offset, content| Action::Write { offset: (!append).then_some(offset), content };
         let mut commit = Commit::default();
-        for change in self.changes {
-            let action = match change {
-                Change::Write(mut run) => write(run.append, run.offset, run.finish(volume).await?.clone()),
-                Change::Staged(staged) => write(staged.append, staged.offset, staged.finish().await?),
-                Change::Shared(offset, content) => write(false, offset, content),
-                Change::Punch(range) => Action::Punch(range),
-                Change::Resize(size) => Action::truncate(size),
-                Change::Grow(_) => continue,
+        let mut small_writes = Vec::new();
+        for (change, small) in self.changes.iter_mut().zip(small) {
+            let action = match (change, small) {
+                (Change::Write(run), Some(data)) => {
+                    small_writes.push((run.offset, data.clone()));
+                    Action::WriteSmall { offset: (!run.append).then_some(run.offset), data }
+                }
+                (Change::Write(run), None) => write(run.append, run.offset, run.finish(volume).await?.clone()),
+                (Change::Staged(staged), _) => write(staged.append, staged.offset, staged.finish().await?),
+                (Change::Shared(offset, content), _) => write(false, *offset, content.clone()),
+                (Change::Punch(range), _) => Action::Punch(range.clone()),
+                (Change::Resize(size), _) => Action::truncate(*size),
+                (Change::Grow(_), _) => continue,
             };
             commit.push(id, action);
         }
         commit.push(id, Action::SetAttributes(self.set));
         commit.shown_time = Some(self.changed);
-        Ok(commit)
+        Ok(Prepared { commit, small_writes })
     }
 
-    /// Where to read a range that ends within the file, in order. Each byte comes from the last change that covers it.
-    pub(super) async fn sources(
-        &mut self,
-        volume: &Volume,
-        base: &ReadSource,
-        range: Range<u64>,
-    ) -> Result<Vec<ReadSource>> {
-        let mut parts = Vec::new();
-        let mut gaps = vec![range.clone()];
+    /// Puts scattered writes in the file's order, so that neighbours share a page. Only writes at offsets that do not
+    /// overlap may change places.
+    fn sort_if_disjoint(&mut self) {
+        if !self.changes.iter().all(|change| matches!(change, Change::Write(run) if !run.append)) {
+            return;
+        }
+        let mut ranges = self.changed_ranges();
+        ranges.sort_unstable_by_key(|range| range.start);
+        if ranges.is_sorted_by(|earlier, later| earlier.end <= later.start) {
+            self.changes.sort_by_key(|change| change.range().start);
+        }
+    }
+
+    /// Fills each open byte from the last change that covers it.
+    pub(super) async fn fill(&mut self, volume: &Volume, overlay: &mut Overlay) -> Result<()> {
         for change in self.changes.iter_mut().rev() {
-            let Some(cover) = overlap(&change.range(), &range) else { continue };
-            for part in take_overlaps(&mut gaps, &cover) {
+            for part in overlay.take(&change.range()) {
                 let source = match change {
                     Change::Write(run) => run.source(volume, part.clone()).await?,
                     Change::Staged(staged) => staged.source(part.clone()),
@@ -352,26 +387,17 @@ impl PendingChanges {
                     }
                     Change::Punch(_) | Change::Resize(_) | Change::Grow(_) => ReadSource::Zeros(part.end - part.start),
                 };
-                parts.push((part.start, source));
+                overlay.put(part.start, source);
             }
         }
-
-        let from_base = take_overlaps(&mut gaps, &(0..self.base_size));
-        parts.extend(from_base.into_iter().map(|part| (part.start, base.slice(part))));
-        parts.extend(gaps.into_iter().map(|gap| (gap.start, ReadSource::Zeros(gap.end - gap.start))));
-        parts.sort_unstable_by_key(|(start, _)| *start);
-        Ok(parts.into_iter().map(|(_, source)| source).collect())
+        Ok(())
     }
 }
 
-fn overlap(one: &Range<u64>, other: &Range<u64>) -> Option<Range<u64>> {
-    Some(one.start.max(other.start)..one.end.min(other.end)).filter(|both| !both.is_empty())
-}
-
-/// Cuts the parts that `cover` overlaps out of the gaps, and returns them.
-fn take_overlaps(gaps: &mut Vec<Range<u64>>, cover: &Range<u64>) -> Vec<Range<u64>> {
-    let taken = gaps.iter().filter_map(|gap| overlap(gap, cover)).collect();
-    let outside = [0..cover.start, cover.end..u64::MAX];
-    *gaps = gaps.iter().flat_map(|gap| outside.iter().filter_map(|side| overlap(gap, side))).collect();
-    taken
+/// Pending changes as a commit.
+pub(super) struct Prepared {
+    /// Its last change always sets attributes, so its reply ends with the file's.
+    pub(super) commit: Commit,
+    /// The commit's small writes in order, each with its offset. That of an append holds if nobody else has written.
+    pub(super) small_writes: Vec<(u64, Bytes)>,
 }

@@ -31,7 +31,7 @@ pub(super) struct Redo {
     /// The pending changes are being made anew, and are only the first so many.
     pub(super) is_running: bool,
     /// An orphan's base from before its changes were first folded into it.
-    pub(super) unfolded_base: Option<ReadSource>,
+    pub(super) unfolded_base: Option<Box<Base>>,
     /// The files that were copied from. Their pages may outlive their version.
     copy_sources: Vec<Blob>,
 }
@@ -59,13 +59,19 @@ pub(crate) struct SourcesUsed {
     uploads: bool,
 }
 
-impl LockedFile<'_> {
-    pub(crate) fn describe_sources(&self, sources: &[ReadSource]) -> SourcesUsed {
-        SourcesUsed {
-            renewals: self.file.renewals,
+impl SourcesUsed {
+    pub(super) fn of(sources: &[ReadSource], renewals: u32) -> Self {
+        Self {
+            renewals,
             base: sources.iter().any(|source| matches!(source, ReadSource::Blob(..))),
             uploads: sources.iter().any(|source| matches!(source, ReadSource::Content(_))),
         }
+    }
+}
+
+impl LockedFile<'_> {
+    pub(crate) fn describe_sources(&self, sources: &[ReadSource]) -> SourcesUsed {
+        SourcesUsed::of(sources, self.file.renewals)
     }
 
     /// Replaces the sources in which a read has found pages missing. `head` is given if the file follows the newest
@@ -113,8 +119,8 @@ impl LockedFile<'_> {
     }
 
     async fn apply_again(&mut self, mut redo: Redo) -> Result<()> {
-        if let Some(source) = redo.unfolded_base.take() {
-            self.file.base = Some(Box::new(Base { version: 0, source }));
+        if let Some(base) = redo.unfolded_base.take() {
+            self.file.base = Some(base);
         }
         let unlogged = redo.unlogged.clone();
         let mut pending = PendingChanges::new(self.inode.cache.lock().committed.size);

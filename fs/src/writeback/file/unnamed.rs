@@ -48,7 +48,7 @@ impl LockedFile<'_> {
         commit.create(name, Create { unnamed_inode: Some(shown.inode), ..create }, xattrs);
         commit.push(shown.inode, Action::Write { offset: Some(0), content });
         commit.push(shown.inode, Action::SetAttributes(set));
-        let attributes = self.send(commit, Some(idempotency_key)).await.map_err(Error::or_stale)?;
+        let attributes = self.send(commit, Some(idempotency_key)).await.map_err(Error::or_stale)?.last_attributes()?;
 
         self.file.pending = None;
         self.remove_log();

@@ -39,8 +39,8 @@ pub(crate) enum Key {
     Pipeline,
     /// The id of the commit that is being made of the pipeline's batch.
     BatchCommit,
-    /// The inode that a call has created, or was about to create, through the pipeline.
-    Created(CallId),
+    /// The inode that a call has created or removed, or was about to, through the pipeline.
+    Pipelined(CallId),
     /// The pipeline has lost a change, and no program has been told. It has no value.
     PipelineLoss,
 }
@@ -60,7 +60,7 @@ mod kind {
     pub const WHOLE_FILE_LOCK: u64 = 11;
     pub const PIPELINE: u64 = 12;
     pub const BATCH_COMMIT: u64 = 13;
-    pub const CREATED: u64 = 14;
+    pub const PIPELINED: u64 = 14;
     pub const PIPELINE_LOSS: u64 = 15;
 }
 
@@ -93,7 +93,7 @@ impl Key {
             }
             Self::Pipeline => stored(kind::PIPELINE, 0),
             Self::BatchCommit => stored(kind::BATCH_COMMIT, 0),
-            Self::Created(call) => stored(kind::CREATED, call.0),
+            Self::Pipelined(call) => stored(kind::PIPELINED, call.0),
             Self::PipelineLoss => stored(kind::PIPELINE_LOSS, 0),
         }
     }
@@ -118,7 +118,7 @@ impl Key {
             kind::WHOLE_FILE_LOCK => lock(true),
             kind::PIPELINE => Self::Pipeline,
             kind::BATCH_COMMIT => Self::BatchCommit,
-            kind::CREATED => Self::Created(call),
+            kind::PIPELINED => Self::Pipelined(call),
             kind::PIPELINE_LOSS => Self::PipelineLoss,
             _ => return None,
         })

@@ -73,7 +73,7 @@ impl Journal {
 
     /// Removes the records of a call once the kernel has its reply, and so will not resend it.
     pub(crate) fn forget_call(&self, call: CallId) {
-        for key in [Key::CallCommit(call), Key::Appended(call), Key::Created(call)] {
+        for key in [Key::CallCommit(call), Key::Appended(call), Key::Pipelined(call)] {
             self.records.remove(key);
         }
     }

@@ -239,12 +239,12 @@ impl Records {
         self.put(Key::Pipeline, record);
     }
 
-    pub(crate) fn created_inode(&self, call: CallId) -> Option<InodeId> {
-        self.number(Key::Created(call)).map(InodeId)
+    pub(crate) fn pipelined_inode(&self, call: CallId) -> Option<InodeId> {
+        self.number(Key::Pipelined(call)).map(InodeId)
     }
 
-    pub(crate) fn set_created_inode(&self, call: CallId, inode: InodeId) {
-        self.put(Key::Created(call), U64::new(inode.0));
+    pub(crate) fn set_pipelined_inode(&self, call: CallId, inode: InodeId) {
+        self.put(Key::Pipelined(call), U64::new(inode.0));
     }
 
     pub(crate) fn set_pipeline_loss(&self) {
@@ -307,7 +307,7 @@ mod tests {
         records.set_lock(FILE, FLOCK, LOCK);
         records.set_pipeline(PipelineRecord { start: 30.into(), batch_end: 31.into(), end: 32.into() });
         records.set_commit_id(Key::BatchCommit, id);
-        records.set_created_inode(CallId(33), InodeId(34));
+        records.set_pipelined_inode(CallId(33), InodeId(34));
         records.set_pipeline_loss();
 
         let released: [&[u64]; 16] = [

@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 use blobweave_client::InodeId;
 use bytes::Bytes;
 
+use super::listed::ListedFiles;
+
 /// The leader revokes the delegation of a holder that is silent for 5 seconds, so a confirmation is trusted for less.
 const TRUSTED_FOR: Duration = Duration::from_secs(2);
 /// A mount that dies with the delegation holds up other hosts, so it keeps the delegation only during a burst.
@@ -43,6 +45,7 @@ pub(super) struct Delegation {
     directories: HashMap<InodeId, Directory>,
     /// The hashes of all names that may exist in the listed directories. None is ever removed.
     names: HashSet<u64>,
+    pub(super) listed: ListedFiles,
     /// When the last request was sent whose reply confirmed the delegation. `None` once it has been revoked.
     confirmed_at: Option<Instant>,
     pub(super) last_used: Instant,
@@ -55,6 +58,7 @@ impl Delegation {
             free_ids: ids,
             directories: HashMap::new(),
             names: HashSet::new(),
+            listed: ListedFiles::default(),
             confirmed_at: Some(requested_at),
             last_used: Instant::now(),
         }

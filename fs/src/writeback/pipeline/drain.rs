@@ -66,6 +66,8 @@ impl Pipeline {
                     max_items = 1;
                     continue;
                 }
+                // The file no longer has the name, which is all that the removal was for.
+                (Err(error), [item]) if item.removes && error.kind() == ErrorKind::Conflict => Ok(()),
                 (Err(error), [item]) if error.kind() == ErrorKind::AlreadyExists => {
                     let renamed = item.with_conflict_name();
                     let ours = String::from_utf8_lossy(&renamed.name).into_owned();
@@ -86,7 +88,7 @@ impl Pipeline {
     }
 
     /// Commits a batch. If the cluster has forgotten the batch's id, the files that it creates tell whether it has taken
-    /// effect. A batch that creates none writes only to fixed offsets, and can be repeated.
+    /// effect. A batch that creates none only writes to fixed offsets and removes given inodes, and can be repeated.
     async fn send(&self, items: &[Item], lease: Option<&Lease>) -> Result<()> {
         let mut backoff = Backoff::start_for_costly_attempts();
         loop {
@@ -159,7 +161,10 @@ impl Pipeline {
         if !self.state.lock().has_unreported_loss {
             return Ok(());
         }
-        Err(Error::new(ErrorKind::Internal, "new files were lost after their calls had returned: see the mount's log"))
+        Err(Error::new(
+            ErrorKind::Internal,
+            "new files or removals were lost after their calls had returned: see the mount's log",
+        ))
     }
 
     /// Like [`Self::flush`], but for a program, which is told of a loss only once.

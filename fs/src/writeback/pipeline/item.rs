@@ -83,7 +83,7 @@ pub(crate) struct SmallChange<'a> {
     pub(crate) set: SetAttributes,
 }
 
-/// With `new` it creates an inode. Otherwise it is a [`SmallChange`] to one.
+/// With `new` it creates an inode, and with `removes` it removes one. Otherwise it is a [`SmallChange`] to one.
 #[derive(Clone, PartialEq, prost::Message)]
 pub(super) struct Item {
     #[prost(uint64, tag = "1")]
@@ -110,11 +110,25 @@ pub(super) struct Item {
     accessed: Option<i64>,
     #[prost(int64, optional, tag = "12")]
     modified: Option<i64>,
+    /// Only journals of format 2 have this.
+    #[prost(bool, tag = "13")]
+    pub(super) removes: bool,
 }
 
 impl Item {
     pub(super) fn create(inode: InodeId, parent: InodeId, name: Bytes, new: NewFile, time: Timestamp) -> Self {
         Self { inode: inode.0, time: nanoseconds(time), new: Some(new), parent: parent.0, name, ..Self::default() }
+    }
+
+    pub(super) fn remove(inode: InodeId, name: &Target, time: Timestamp) -> Self {
+        Self {
+            inode: inode.0,
+            time: nanoseconds(time),
+            removes: true,
+            parent: name.inode.0,
+            name: name.path.clone(),
+            ..Self::default()
+        }
     }
 
     pub(super) fn change(inode: InodeId, SmallChange { offset, data, set }: SmallChange<'_>, time: Timestamp) -> Self {
@@ -153,6 +167,11 @@ impl Item {
         if let Some(new) = &self.new {
             let create = Create { inode: Some(self.inode()), ..new.to_create() };
             commit.create(&Target::below(InodeId(self.parent), self.name.clone()), create, &new.xattrs());
+        } else if self.removes {
+            // After a lost delegation, another host may have given the name to a file of its own.
+            let name = Target::below(InodeId(self.parent), self.name.clone());
+            commit.push(name.clone(), Action::RequireInode(self.inode()));
+            commit.push(name, Action::RemoveFile);
         } else {
             if !self.data.is_empty() {
                 let content = volume.upload(self.offset, self.data.clone()).await?;

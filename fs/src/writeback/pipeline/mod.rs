@@ -1,4 +1,4 @@
-//! The pipeline commits new small files after their calls have returned, many in one commit.
+//! The pipeline commits new small files, and removals of files, after their calls have returned, many in one commit.
 //!
 //! A mount that creates many files takes its volume's write delegation. Nobody else can then change or read the newest
 //! version before the delegation has been recalled, so the mount can tell by itself that a name is free. Every other
@@ -7,7 +7,9 @@
 mod delegation;
 mod drain;
 mod item;
+mod listed;
 mod queue;
+mod removals;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -26,11 +28,12 @@ pub(crate) use self::delegation::{DelegationId, Preparation};
 use self::item::Item;
 pub(crate) use self::item::{NewFile, SmallChange};
 use self::queue::Queue;
+use self::removals::Removals;
 use super::journal::{Journal, Key};
 use crate::backend::{Attributes, Commit, Committed, Lease, Volume};
 use crate::base::CallId;
 
-/// The mount asks for the delegation after this many new files, each within [`BURST_GAP`] of the last.
+/// The mount asks for the delegation after this many new or removed files, each within [`BURST_GAP`] of the last.
 const BURST_FILES: u32 = 16;
 const BURST_GAP: Duration = Duration::from_millis(200);
 /// How long changes gather for one commit, unless somebody waits for them.
@@ -60,6 +63,7 @@ struct State {
     /// How many files were created in a row.
     burst_files: u32,
     last_create: Instant,
+    removals: Removals,
     cooldown_since: Option<Instant>,
     /// While the mount flushes it would not hear of a recall, so it must not take the delegation.
     is_flushing: bool,
@@ -94,6 +98,7 @@ impl Pipeline {
             delegation: None,
             burst_files: 0,
             last_create: Instant::now(),
+            removals: Removals::default(),
             cooldown_since: None,
             is_flushing: false,
             lost: HashMap::new(),
@@ -205,7 +210,7 @@ impl Pipeline {
             delegation.as_mut().filter(|held| held.is_valid() && held.is_known_absent(parent.inode, name))?;
         let inode = InodeId(delegation.free_ids.next()?);
         let time = Timestamp::now();
-        self.journal.records.set_created_inode(call, inode);
+        self.journal.records.set_pipelined_inode(call, inode);
         if !queue.try_push(Item::create(inode, parent.inode, name.clone(), new.clone(), time)) {
             return None;
         }
@@ -224,12 +229,26 @@ impl Pipeline {
             return false;
         };
         delegation.last_used = Instant::now();
+        delegation.listed.forget_all();
         queue.try_push(Item::change(inode, change, time))
     }
 
-    /// Sends a commit at once, without queueing it. Every commit of the mount passes through here, pipelined or not,
-    /// since each reply says whether the delegation may go on.
-    pub(super) async fn commit(&self, commit: Commit) -> Result<Committed> {
+    /// Sends a commit that was not in the queue, and so may change any listed file.
+    pub(super) async fn commit_unqueued(&self, commit: Commit) -> Result<Committed> {
+        let forget_listed = || {
+            if let Some(delegation) = &mut self.state.lock().delegation {
+                delegation.listed.forget_all();
+            }
+        };
+        forget_listed();
+        let committed = self.commit(commit).await;
+        // A listing meanwhile may lack the change.
+        forget_listed();
+        committed
+    }
+
+    /// Every commit of the mount passes through here, since each reply says whether the delegation may go on.
+    async fn commit(&self, commit: Commit) -> Result<Committed> {
         let requested_at = Instant::now();
         let id = self.state.lock().delegation_id();
         let committed = self.volume.commit(commit).await?;

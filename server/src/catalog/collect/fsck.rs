@@ -166,6 +166,10 @@ pub async fn check(catalog: &CatalogLeader, reply: &mut proto::CheckReply) -> Re
         let finder = by_tenant
             .entry(volume.tenant.clone())
             .or_insert_with(|| LossFinder::new(catalog.cluster.values(&volume.tenant), Proof::Unreachable));
+        // A page that only the version managers have lacks its copies, and is not lost.
+        for page in catalog.carried.try_land_tenant(&*rows, &volume.tenant).await? {
+            finder.degraded += u64::from(finder.checked.insert(page));
+        }
         let mut live = LiveVersions::default();
         live.add_volume(&*rows, &volume)?;
         let live = Arc::new(live);

@@ -87,6 +87,8 @@ pub async fn measure(catalog: &CatalogLeader, id: VolumeId) -> Result<proto::Mea
 async fn measure_volume(catalog: &CatalogLeader, id: VolumeId) -> Result<proto::MeasureReply> {
     let rows = catalog.raft.read().await?;
     let volume = Volume::load(&*rows, id)?;
+    // A page that has not landed counts as having no copies, like any other whose providers are down.
+    catalog.carried.try_land_tenant(&*rows, &volume.tenant).await?;
     let (snapshot, owner) = (rows.clone(), volume.clone());
     let mut tags = runtime::blocking(move || owner.tags(&*snapshot).collect::<Result<Vec<_>>>()).await?;
     tags.sort_by_key(|tag| Reverse(tag.version));

@@ -44,6 +44,8 @@ pub(super) async fn salvage(catalog: &CatalogLeader, id: VolumeId) -> Result<()>
 
 /// A pool holds only pages. A node that cannot be read is a fault of the metadata shards, and no reason to go back.
 async fn head_has_lost_page(catalog: &CatalogLeader, rows: &Arc<dyn Rows>, volume: &Volume) -> Result<bool> {
+    // A clone may have inherited pages that no provider has yet.
+    catalog.carried.land_tenant(&**rows, &volume.tenant).await?;
     let mut finder = LossFinder::new(catalog.cluster.values(&volume.tenant), Proof::Denied);
     let mut scan = BranchScan::of_all(rows, Arc::new(LiveVersions::of_version(&**rows, volume, volume.head)?));
     let mut reach = Reach::default();

@@ -1,6 +1,7 @@
 //! The leader's state for a catalog, and its work before and after each request. None of it is replicated: each term
 //! begins afresh.
 
+mod carried;
 mod durability;
 pub mod history_shares;
 mod lapsed;
@@ -20,6 +21,7 @@ use blobweave_proto::Result;
 use blobweave_proto::v1::submit_request::Action;
 use blobweave_proto::v1::{Reason, Refusal, SubmitRequest};
 
+use self::carried::CarriedPages;
 use self::durability::DurabilityTracker;
 use self::history_shares::HistoryHolds;
 use self::leases::Leases;
@@ -45,6 +47,7 @@ pub struct CatalogLeader {
     pub leases: Leases,
     pub durability: DurabilityTracker,
     pub weaver: Weaver,
+    pub carried: CarriedPages,
     pub turns: Turns,
     pub history_holds: HistoryHolds,
     pub(super) groups_in_use: GroupsInUse,
@@ -71,6 +74,7 @@ impl CatalogLeader {
             durability: DurabilityTracker::new(raft.clone(), cluster.clone(), rows)?,
             turns: Turns::new(raft.clone()),
             weaver: Weaver::new(raft.clone(), cluster.clone(), settings.weave_delay),
+            carried: CarriedPages::new(raft.clone(), cluster.clone()),
             history_holds: HistoryHolds::default(),
             groups_in_use: GroupsInUse::default(),
             node_deltas: NodeDeltas::default(),

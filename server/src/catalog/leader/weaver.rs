@@ -60,6 +60,13 @@ struct Coverage {
     tail_extents: u32,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    Weave,
+    /// The holder adds new pages for fragmented ranges to the tail.
+    Rewrite,
+}
+
 struct TenantTicket {
     tenant: String,
     ticket: proto::Ticket,
@@ -112,7 +119,7 @@ impl Weaver {
         let mut tickets = Vec::new();
         for due in due.iter().filter(|due| self.claim(blob_of(due), due)).take(TICKETS_PER_REPLY) {
             // The commit stands without a ticket. An error is ignored here, because the leader's own weave reports it.
-            if let Ok(Some(issued)) = self.make_ticket(blob_of(due)) {
+            if let Ok(Some(issued)) = self.make_ticket(blob_of(due), Purpose::Weave) {
                 tickets.push(issued.ticket);
             }
         }
@@ -133,19 +140,34 @@ impl Weaver {
         is_needed
     }
 
-    /// `None` means that the blob is gone, is no longer due, or has nothing published to weave.
-    fn make_ticket(&self, blob: BlobId) -> Result<Option<TenantTicket>> {
+    /// `None` means that the blob must not be rewritten now.
+    pub fn ticket_for_rewrite(&self, volume: VolumeId, inode: InodeId) -> Result<Option<proto::Ticket>> {
+        if !self.cluster.has_space_for_rewrites() {
+            return Ok(None);
+        }
+        Ok(self.make_ticket(BlobId { volume, inode }, Purpose::Rewrite)?.map(|issued| issued.ticket))
+    }
+
+    /// `None` means that the blob is gone, or that there is nothing to do for the purpose.
+    fn make_ticket(&self, blob: BlobId, purpose: Purpose) -> Result<Option<TenantTicket>> {
         let rows = self.raft.local_rows();
         let Some(volume) = Volume::find(&*rows, blob.volume)?.filter(|volume| !volume.retired) else { return Ok(None) };
         let chain = volume.chain(&*rows, volume.head + 1)?;
         let files = volume.files(&*rows, &chain);
-        let file =
-            files.get(blob.inode)?.filter(|file| file.inode.kind() == Kind::Blob && file.inode.is_due_for_weave());
-        let Some(file) = file else { return Ok(None) };
+        let Some(file) = files.get(blob.inode)?.filter(|file| file.inode.kind() == Kind::Blob) else { return Ok(None) };
+        let branch = volume.branch_at(volume.head)?;
+        let is_wanted = match purpose {
+            Purpose::Weave => file.inode.is_due_for_weave(),
+            // An inherited blob shares all its pages with another history.
+            Purpose::Rewrite => file.stored.branch == branch,
+        };
+        if !is_wanted {
+            return Ok(None);
+        }
         // A draft's intent is not published, and may still change within its version.
         let through = file.inode.version.min(volume.head);
         let layout = files.layout(&file, through)?;
-        if layout.tail.is_empty() {
+        if layout.tail.is_empty() && purpose == Purpose::Weave {
             return Ok(None);
         }
 
@@ -155,7 +177,7 @@ impl Weaver {
         };
         let span = proto::WeaveSpan {
             volume: blob.volume.0,
-            branch: volume.branch_at(volume.head)?.0,
+            branch: branch.0,
             inode: blob.inode.0,
             after: file.inode.woven,
             through,
@@ -200,7 +222,7 @@ impl Weaver {
     }
 
     async fn weave(&self, blob: BlobId) -> Result<()> {
-        let action = match self.make_ticket(blob)? {
+        let action = match self.make_ticket(blob, Purpose::Weave)? {
             Some(TenantTicket { tenant, ticket }) => Action::Woven(self.cluster.values(&tenant).weave(ticket).await?),
             None => Action::Recheck(Recheck { volume: blob.volume.0, inode: blob.inode.0 }),
         };

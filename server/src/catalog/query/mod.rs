@@ -135,7 +135,11 @@ pub fn list(rows: &dyn Rows, request: proto::ListRequest) -> Result<proto::ListR
     let listing = files.list(directory.id, &request.after, ROWS_PER_REPLY)?;
     let mut entries = Vec::with_capacity(listing.entries.len());
     for ListedEntry { name, entry } in listing.entries {
-        entries.push(proto::Entry { name, attributes: Some(files.get_linked(entry.inode())?.attributes()) });
+        let file = files.get_linked(entry.inode())?;
+        let has_one_extent = file.inode.size <= limits::HINTED_FILE_BYTES && file.inode.tail_extents == 1;
+        let layout = (request.want_only_extents && has_one_extent).then(|| files.layout(&file, cut.version));
+        let only_extent = layout.transpose()?.and_then(|mut layout| layout.tail.pop());
+        entries.push(proto::Entry { name, attributes: Some(file.attributes()), only_extent });
     }
     Ok(proto::ListReply { version: cut.version, entries, next: listing.next })
 }

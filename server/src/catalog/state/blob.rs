@@ -10,7 +10,7 @@ use blobweave_core::id::{Epoch, InodeId, TenantId, Version, VolumeId};
 use blobweave_core::limits::{self, TAIL_EXTENTS};
 use blobweave_core::tree::Layout;
 use blobweave_proto::convert::{extent_from, extents_from};
-use blobweave_proto::v1::Kind;
+use blobweave_proto::v1::{Cause, Kind};
 use blobweave_proto::{Error, ErrorKind, Result, v1 as proto};
 
 use super::CatalogTxn;
@@ -68,6 +68,18 @@ impl CatalogTxn<'_, '_> {
         editor.install_tree(woven)?;
         editor.stage();
         Ok(())
+    }
+
+    /// Gives a blob a tree that has the same bytes in other pages. Returns the version that this makes, or `None` if the
+    /// report comes too late.
+    ///
+    /// Readers of earlier versions hold on to the old pages, so unlike a weave this leaves the old row as it is.
+    pub fn rewrite(&mut self, id: VolumeId, woven: proto::Woven) -> ApplyResult<Option<Version>> {
+        let mut editor = self.edit(id)?;
+        let Some((mut file, _)) = editor.with_woven_tree(woven)? else { return Ok(None) };
+        editor.save_bookkeeping(&mut file)?;
+        editor.recheck_due(file.id)?;
+        Ok(Some(editor.publish(Cause::Cleanup)?.head))
     }
 
     /// Takes a blob off the list of those that are due for a weave, unless it is due.
@@ -217,18 +229,36 @@ impl Editor<'_, '_> {
     ///
     /// The blob's bytes stay the same, so the inode's row is rewritten in place, and no version is made.
     fn install_tree(&mut self, woven: proto::Woven) -> ApplyResult<()> {
+        let covers_nothing = woven.span.is_some_and(|span| span.through == span.after);
+        let Some((mut file, used_bytes)) = self.with_woven_tree(woven)?.filter(|_| !covers_nothing) else {
+            return Ok(());
+        };
+        file.stored.value = keys::encode(&file.inode);
+        self.chain.put(self.txn, FileRow::inode(file.id), file.stored.clone());
+
+        if used_bytes < file.inode.used_bytes {
+            let size = file.inode.size;
+            self.resize(&mut file.inode, size, used_bytes);
+            self.save_bookkeeping(&mut file)?;
+        }
+        Ok(self.recheck_due(file.id)?)
+    }
+
+    /// The blob as it is with the woven tree, and its used bytes by that tree. No row is written. `None` if the blob no
+    /// longer has the tree that the weave was built on.
+    fn with_woven_tree(&self, woven: proto::Woven) -> ApplyResult<Option<(File, u64)>> {
         let span = required_field(woven.span, "span")?;
         let root = woven.root.as_ref().map(extent_from).transpose();
         let root = root.map_err(|error| refusal(ErrorKind::Invalid, error.to_string()))?;
         self.check_epoch(woven.epoch)?;
-        let Some(mut file) = self.files().get(InodeId(span.inode))? else { return Ok(()) };
+        let Some(mut file) = self.files().get(InodeId(span.inode))? else { return Ok(None) };
         let is_built_on_current_tree = file.inode.kind() == Kind::Blob
             && self.branch == BranchId(span.branch)
             && file.inode.woven == span.after
             && file.inode.root == woven.base;
         let newest_published = file.inode.version.min(self.volume.head);
-        if !is_built_on_current_tree || !(span.after + 1..=newest_published).contains(&span.through) {
-            return Ok(());
+        if !is_built_on_current_tree || !(span.after..=newest_published).contains(&span.through) {
+            return Ok(None);
         }
 
         file.inode.root = woven.root;
@@ -239,16 +269,8 @@ impl Editor<'_, '_> {
         if tail.is_empty() {
             file.inode.doubtful_bytes = 0;
         }
-        file.stored.value = keys::encode(&file.inode);
-        self.chain.put(self.txn, FileRow::inode(file.id), file.stored.clone());
-
-        let used_bytes: u64 = extent::overlay(root.into_iter().chain(tail)).iter().map(Extent::data_bytes).sum();
-        if used_bytes < file.inode.used_bytes {
-            let size = file.inode.size;
-            self.resize(&mut file.inode, size, used_bytes);
-            self.save_bookkeeping(&mut file)?;
-        }
-        Ok(self.recheck_due(file.id)?)
+        let used_bytes = extent::overlay(root.into_iter().chain(tail)).iter().map(Extent::data_bytes).sum();
+        Ok(Some((file, used_bytes)))
     }
 
     fn recheck_due(&mut self, inode: InodeId) -> Result<()> {

@@ -151,7 +151,8 @@ impl Chain {
 
 /// The newest version of a row in one branch that is not after `through`. It may be a tombstone.
 pub fn newest(rows: &dyn Rows, branch: BranchId, row: &FileRow, through: Version) -> Result<Option<RowVersion>> {
-    let first = row.prefix(branch).scan_from(rows, &row.key(branch, through)).next().transpose()?;
+    let versions = row.prefix(branch);
+    let first = rows.seek(versions.as_bytes()..versions.end().as_bytes(), row.key(branch, through).as_bytes())?;
     let Some((key, value)) = first else { return Ok(None) };
     Ok(Some(RowVersion { branch, version: FileKey::parse(&key)?.version, value }))
 }

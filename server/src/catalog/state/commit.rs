@@ -1,6 +1,7 @@
 //! Applying a commit, or a part of a draft, one change at a time. `blob.rs` has the changes to data, and `names.rs`
 //! those to names.
 
+use blobweave_core::features::FeatureLevel;
 use blobweave_core::id::{InodeId, LeaseId, ValueName, Version, VolumeId};
 use blobweave_core::limits;
 use blobweave_proto::v1::change::Action;
@@ -44,6 +45,7 @@ impl CatalogTxn<'_, '_> {
         &mut self,
         id: VolumeId,
         commit: proto::Commit,
+        carried: Option<proto::CarriedPage>,
         is_delegated: bool,
         granted: bool,
     ) -> ApplyResult<SubmitReply> {
@@ -61,6 +63,9 @@ impl CatalogTxn<'_, '_> {
         editor.check_kind_allows_commit(granted)?;
         editor.check_quota(if grafts { Growth::Graft } else { Growth::Commit })?;
         let volume = editor.publish(Cause::Commit)?;
+        if let Some(page) = carried {
+            self.keep_carried(&volume, &outcomes, page);
+        }
         let alone = is_delegated && volume.allows_write_back(self.has_limits());
         Ok(SubmitReply { version: volume.head, outcomes, alone, ..SubmitReply::default() })
     }
@@ -126,10 +131,14 @@ impl Editor<'_, '_> {
         budget: &mut ReleaseBudget,
     ) -> ApplyResult<proto::Outcome> {
         let mut offset = 0;
+        let mut previous_version = 0;
         let file = match action {
             Action::Create(create) => Some(self.create(target, &create)?),
             Action::Write(write) => {
                 let mut file = self.resolve_blob(target)?;
+                if file.inode.version != self.version && self.cluster.feature_level() >= FeatureLevel::SECOND {
+                    previous_version = file.inode.version;
+                }
                 offset = self.write(&mut file, write)?;
                 Some(file)
             }
@@ -160,7 +169,7 @@ impl Editor<'_, '_> {
             Action::Require(require) => self.require_unchanged(target, require.version)?,
             Action::Graft(graft) => Some(self.graft(target, required_field(graft.draft, "draft")?, budget)?),
         };
-        Ok(proto::Outcome { attributes: file.map(|file| file.attributes()), offset })
+        Ok(proto::Outcome { attributes: file.map(|file| file.attributes()), offset, previous_version })
     }
 
     fn resolve_blob(&self, target: &Target) -> ApplyResult<File> {

@@ -119,7 +119,7 @@ impl CatalogTxn<'_, '_> {
                     return Ok(());
                 }
             }
-            Action::Stage(_) | Action::Rollback(_) => {}
+            Action::Stage(_) | Action::Rollback(_) | Action::Rewrite(_) => {}
             _ => return Ok(()),
         }
 

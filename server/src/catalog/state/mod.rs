@@ -6,6 +6,7 @@
 mod allowance;
 mod blob;
 pub(super) mod branch;
+pub(super) mod carried;
 mod commit;
 mod counts;
 pub mod delegation;

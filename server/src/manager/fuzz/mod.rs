@@ -100,8 +100,9 @@ fn generate_query(generator: &mut Generator<'_>) -> Vec<u8> {
     let name = generator.name();
     let kind = generator.dice.below(6) as u8;
     let request = match kind {
-        0 => proto::StatRequest { cut, probe: generator.target(), target, want_layout: true }.encode_to_vec(),
-        1 => proto::ListRequest { cut, target, after: name.into() }.encode_to_vec(),
+        0 => proto::StatRequest { cut, probe: generator.target(), target, want_layout: true, takes_carried: true }
+            .encode_to_vec(),
+        1 => proto::ListRequest { cut, target, after: name.into(), want_only_extents: true }.encode_to_vec(),
         2 => {
             proto::LogRequest { volume, first: generator.version(), path: generator.path(), wait: true }.encode_to_vec()
         }

@@ -113,7 +113,12 @@ impl Subject {
         let mut open = vec![(Bytes::new(), 1)];
         while let Some((name, inode)) = open.pop() {
             let target = Some(proto::Target { inode, path: Bytes::new() });
-            let stat = proto::StatRequest { cut: cut.clone(), target: target.clone(), want_layout: true, probe: None };
+            let stat = proto::StatRequest {
+                cut: cut.clone(),
+                target: target.clone(),
+                want_layout: true,
+                ..Default::default()
+            };
             let stat = query::stat(&self.rows, stat).inspect_err(|error| {
                 assert!(matches!(error.kind(), ErrorKind::VolumeNotFound | ErrorKind::VersionNotFound), "{error:#}");
             });
@@ -121,12 +126,13 @@ impl Subject {
             let file = attributes.unwrap();
             assert!(Layout::try_from(&layout.unwrap()).is_ok() && file.used_bytes <= file.size, "{file:?}");
             if file.kind() == Kind::Directory {
-                let list = proto::ListRequest { cut: cut.clone(), target, after: Bytes::new() };
+                let list = proto::ListRequest { cut: cut.clone(), target, ..Default::default() };
                 let entries = query::list(&self.rows, list).unwrap().entries;
                 assert_eq!(entries.len() as u64, file.size);
                 open.extend(entries.into_iter().map(|entry| (entry.name, entry.attributes.unwrap().inode)));
             }
-            tree.push(proto::Entry { name, attributes: Some(proto::Attributes { used_bytes: 0, ..file }) });
+            let attributes = Some(proto::Attributes { used_bytes: 0, ..file });
+            tree.push(proto::Entry { name, attributes, only_extent: None });
             assert!(tree.len() < 10_000, "directories form a loop");
         }
         Some(tree)

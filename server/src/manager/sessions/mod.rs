@@ -191,6 +191,7 @@ pub async fn renew(
     }
     let readable = grant.as_ref().map(|grant| grant.covered_among(&*rows, &request)).transpose()?;
     drop(rows);
+    let granted = grant.is_some();
     let holder = Holder { address, grant: grant.map(Grant::into_holder) };
     let mut guard = leader.sessions.record(session, Claim::new(holder, request, readable.as_ref())?)?;
     if !close && !want_map {
@@ -207,5 +208,7 @@ pub async fn renew(
         map: sends_map.then(|| (*published.map).clone()),
         count: leader.cluster.local_state()?.request_count(),
         managers: leader.consensus.addresses(),
+        feature_level: leader.raft.feature_level().to_wire(),
+        granted,
     })
 }

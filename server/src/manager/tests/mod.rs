@@ -145,7 +145,7 @@ impl Machine {
     fn stat(&self, volume: u64, path: &str) -> proto::StatReply {
         let cut = Some(proto::Cut { volume, revision: None, lease: 0 });
         let target = create(path).target;
-        query::stat(self, proto::StatRequest { cut, target, want_layout: true, probe: None }).unwrap()
+        query::stat(self, proto::StatRequest { cut, target, want_layout: true, ..Default::default() }).unwrap()
     }
 
     /// The rows that `work` reads, and the rows and bytes that it writes.

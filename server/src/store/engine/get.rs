@@ -157,6 +157,12 @@ impl Engine {
         let count = plan.reads.len();
         let mut remaining_bytes = Self::reply_room(count);
         let mut lookups = Vec::with_capacity(count);
+        // The disk then works on all ranges at once, while this thread waits for one after another.
+        for PlannedRead { request, entry } in plan.reads.iter().skip(1) {
+            if let Some(entry) = entry.filter(|entry| !entry.is_cold()) {
+                self.prefetch(&request.key, &entry, request.part);
+            }
+        }
         for PlannedRead { request: ReadRequest { key, part }, entry } in plan.reads {
             let lookup = match entry {
                 Some(entry) if !entry.is_cold() => self.read_indexed(&key, entry, part),

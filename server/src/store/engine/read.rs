@@ -28,6 +28,8 @@ const TYPICAL_CACHED_BYTES: u64 = 4 << 10;
 const CACHE_OVERHEAD_BYTES: u64 = 192;
 /// Pages up to this long are read whole, and cached.
 const MAX_CACHED_PAGE_BYTES: u32 = 16 << 10;
+/// A longer read keeps the disk busy by itself, and may bypass the kernel's cache.
+const MAX_PREFETCH_BYTES: usize = 64 << 10;
 /// How many records a read tries when compaction keeps moving the value.
 const MAX_ATTEMPTS: usize = 4;
 /// No frame of a page covers fewer raw bytes, except the last.
@@ -141,6 +143,23 @@ impl Engine {
     pub fn read_indexed(&self, key: &Key, entry: Entry, part: Part) -> Lookup {
         let located = Located { entry: Some(entry), set_aside: None };
         self.read_following_moves(key, located, part).unwrap_or_else(Lookup::Unreadable)
+    }
+
+    /// Has the disk begin a small read, if its place is known without the page's table.
+    pub(super) fn prefetch(&self, key: &Key, entry: &Entry, part: Part) {
+        let range = match part {
+            Part::Frames { offset, length: length @ 1.. } if entry.stored_bytes > MAX_CACHED_PAGE_BYTES => {
+                let raw_range = offset as usize..offset as usize + length as usize;
+                page::guess_frames(entry.stored_bytes, entry.raw_bytes, &raw_range)
+            }
+            _ => self.page_cache.get(key).is_none().then_some(0..entry.stored_bytes as usize),
+        };
+        if let Some(range) = range.filter(|range| range.len() <= MAX_PREFETCH_BYTES)
+            && let Ok(file) = self.segments.file(entry.position.segment)
+        {
+            let start = entry.position.offset + HEADER_BYTES as u64;
+            file.prefetch(start + range.start as u64..start + range.end as u64);
+        }
     }
 
     /// Whether the disk has a record of the value that may once have been whole, in service or set aside.

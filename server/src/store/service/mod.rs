@@ -13,6 +13,8 @@ use std::sync::Arc;
 use blobweave_core::format::DecodeError;
 use blobweave_core::id::{GroupId, StoreId, TenantId, ValueRef};
 use blobweave_core::limits::STORE_MESSAGE_BYTES;
+use blobweave_proto::v1::small_call::Request as SmallRequest;
+use blobweave_proto::v1::small_reply::Outcome;
 use blobweave_proto::v1::value_store_server::{ValueStore, ValueStoreServer};
 use blobweave_proto::{Error, ErrorKind, Result, convert, v1 as proto};
 use blobweave_rpc::memory;
@@ -29,6 +31,7 @@ use super::tasks::compact::{self, Effort};
 use super::tasks::{scrub, sweep};
 use super::{Store, cold, measure_load, refusals};
 use crate::serving::Caller;
+use crate::serving::multiplexer::{self, Origin, SmallCalls, not_served};
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -38,10 +41,22 @@ pub struct Service {
 }
 
 pub fn routes(store: Arc<Store>, stop: CancellationToken) -> Routes {
-    let values = ValueStoreServer::new(Service { store: store.clone(), stop })
+    let service = Arc::new(Service { store: store.clone(), stop: stop.clone() });
+    let values = ValueStoreServer::from_arc(service.clone())
         .max_decoding_message_size(STORE_MESSAGE_BYTES)
         .max_encoding_message_size(STORE_MESSAGE_BYTES);
-    Routes::new(values).add_service(repair::server(store))
+    Routes::new(values).add_service(multiplexer::server(service, stop)).add_service(repair::server(store))
+}
+
+impl SmallCalls for Service {
+    async fn serve(&self, origin: &Origin, request: SmallRequest) -> Result<Outcome, Status> {
+        Ok(match request {
+            SmallRequest::Put(put) => Outcome::Put(self.put(origin.request(put)).await?.into_inner()),
+            SmallRequest::Touch(touch) => Outcome::Touch(self.touch(origin.request(touch)).await?.into_inner()),
+            SmallRequest::Get(get) => Outcome::Get(self.get(origin.request(get)).await?.into_inner()),
+            SmallRequest::Stat(_) | SmallRequest::Submit(_) | SmallRequest::Carry(_) => return Err(not_served()),
+        })
+    }
 }
 
 impl Service {
