@@ -115,11 +115,11 @@ written_bytes() {
 
 # Waits until the mount has made no version for longer than it waits before a rewrite.
 await_rest() {
-  local before after=
-  until [[ ${before:-none} == "$after" ]]; do
-    before=$after
+  local earlier=none latest=
+  until [[ $earlier == "$latest" ]]; do
+    earlier=$latest
     sleep 6
-    after=$(blobweave volume show bench --json | jq .version)
+    latest=$(blobweave volume show bench --json | jq .version)
   done
 }
 

@@ -119,7 +119,9 @@ impl FileSystem {
             if !self.commits_only_on_close() {
                 file.commit().await?;
             }
-            file.drop_own_writes();
+            if file.has_own_writes_in_base() {
+                file.renew_base(&self.view).await;
+            }
             file.sources(&self.view, from.offset..from.offset.saturating_add(length)).await?
         };
         let (blob, shared) = match &sources[..] {

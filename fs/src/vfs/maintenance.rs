@@ -104,7 +104,7 @@ impl FileSystem {
         let rewritten = self.volume.rewrite(rewrite, self.committer.current_lease().as_ref()).await?;
         let inode = self.table.lock().get(number).filter(|_| rewritten > 0);
         if let Some(inode) = inode {
-            self.lock(&inode).await.drop_base();
+            self.lock(&inode).await.renew_base(&self.view).await;
         }
         Ok(rewritten)
     }

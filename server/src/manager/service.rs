@@ -235,7 +235,7 @@ impl Service for Manager {
         let mut reply = query::stat(&*rows, request)?;
         if let Some(file) = reply.attributes.as_ref().filter(|_| reply.layout.is_some()) {
             let carried = &self.leader().await?.catalog.carried;
-            reply.carried = carried.land_file(rows, volume, InodeId(file.inode), takes_carried).await?;
+            reply.carried = carried.land_file(rows, volume, reply.version, InodeId(file.inode), takes_carried).await?;
         }
         Ok(Response::new(reply))
     }

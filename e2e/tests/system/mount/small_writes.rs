@@ -1,7 +1,9 @@
 //! What a database does to a mount: small synced writes, which commits carry, and the fragments that they leave.
 
-use blobweave_client::internal::MaintenanceExt;
-use blobweave_client::{Revision, StoreStatus};
+use blobweave_client::internal::{MaintenanceExt, RewriteExt};
+use blobweave_client::{Commit, Revision, StoreStatus};
+use blobweave_proto::v1 as proto;
+use blobweave_proto::v1::manager_client::ManagerClient;
 use blobweave_server::Role;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -117,4 +119,48 @@ async fn a_file_that_is_overwritten_at_random_does_not_wear_out() {
     let rewritten = fixture.volume.head().stat("disk").await.unwrap();
     assert_eq!((rewritten.version, rewritten.modified), (written.version, written.modified));
     assert_nothing_lost(client).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn pages_that_cannot_land_hold_up_no_earlier_version_and_go_with_their_volume() {
+    let mut fixture = Fixture::new().await.at_feature_level_two().await;
+    let root = fixture.mount().await;
+    fs::write(root.join("log"), "").unwrap();
+    let empty = fixture.volume.clone_to(Revision::Head, NewVolume::new("empty")).await.unwrap();
+    let version = fixture.version().await;
+    drop(synced_without_provider(&mut fixture, &root).await);
+    root.mount.unmount().await.unwrap();
+
+    // Like the first release, this caller cannot take carried pages.
+    let revision = Some(proto::Revision { by: Some(proto::revision::By::Number(version)) });
+    let cut = Some(proto::Cut { volume: fixture.volume.id().0, revision, lease: 0 });
+    let target = Some(proto::Target { inode: 1, path: "log".into() });
+    let mut manager = ManagerClient::connect(format!("http://{}", fixture.cluster.endpoints()[0])).await.unwrap();
+    manager.stat(proto::StatRequest { cut, target, want_layout: true, ..Default::default() }).await.unwrap();
+
+    let is_reported = async || {
+        fixture.cluster.status().await.problems.iter().any(|problem| problem.contains("only on the version managers"))
+    };
+    eventually("the status tells", is_reported).await;
+    fixture.volume.delete().await.unwrap();
+    eventually("the page is given up", async || !is_reported().await).await;
+    assert_eq!(empty.head().stat("log").await.unwrap().size, 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_rewrite_keeps_holes_and_corrects_the_used_bytes() {
+    let fixture = Fixture::new().await.at_feature_level_two().await;
+    let volume = &fixture.volume;
+    let block = volume.upload(0, random_bytes(0, BLOCK)).await.unwrap();
+    volume.put("sparse", "").await.unwrap();
+    for number in [100, 0, 1, 2, 3, 1, 2] {
+        volume.commit(Commit::new().write("sparse", number * BLOCK as u64, &block)).await.unwrap();
+    }
+    let (inode, bytes) = (volume.head().stat("sparse").await.unwrap().inode, fixture.committed("sparse").await);
+    let rewrite = async || volume.head().rewrite(inode, vec![0..MIB as u64; 1], 1).await.unwrap() == 1;
+    eventually("the client has heard of the level", rewrite).await;
+
+    assert_same(&fixture.committed("sparse").await, &bytes);
+    assert_eq!(volume.head().stat("sparse").await.unwrap().used_bytes as usize, 5 * BLOCK);
+    assert_eq!(volume.info().await.unwrap().used_bytes as usize, 5 * BLOCK);
 }

@@ -6,6 +6,7 @@ use rustix::io::Errno;
 use super::{TestMount, errno, name, next_call, volume};
 use crate::backend::memory::Fault;
 use crate::base::{HandleId, Thread};
+use crate::vfs::FilePosition;
 
 /// A file of 20 dots that is open, and has been read.
 async fn open_file() -> (TestMount, HandleId) {
@@ -60,6 +61,26 @@ async fn a_read_after_an_own_commit_costs_no_request_unless_another_host_has_wri
     mount.write(handle, Some(0), b"d").await;
     mount.fs.fsync(handle).await.unwrap();
     assert_eq!(mount.read(handle).await, b"d.aXXb..............\0\0c");
+}
+
+#[tokio::test]
+async fn a_synced_file_that_another_host_removes_stays_readable() {
+    let (mut mount, handle) = open_file().await;
+    mount.write(handle, Some(0), b"a").await;
+    mount.fs.fsync(handle).await.unwrap();
+    let inode = mount.fs.files.get(handle).unwrap().inode.clone();
+    remove(&TestMount::new(&mount.volume).await, "file").await;
+    let expected = b"a...................";
+
+    let start_of = |handle| FilePosition { handle, offset: 0 };
+    let copied = mount.fs.copy(start_of(handle), start_of(mount.create("copy").await), 20).await;
+    assert_eq!(errno(copied), Some(Errno::OPNOTSUPP));
+    assert_eq!(mount.read(handle).await, expected);
+    // This is what follows a rewrite.
+    mount.fs.lock(&inode).await.renew_base(&mount.fs.view).await;
+    assert_eq!(mount.read(handle).await, expected);
+    mount.replace_worker().await;
+    assert_eq!(mount.read(handle).await, expected);
 }
 
 #[tokio::test]

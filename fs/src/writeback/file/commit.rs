@@ -106,6 +106,9 @@ impl LockedFile<'_> {
         let base = self.file.base.take().zip(only_writes).filter(|(base, (previous, _))| base.version == *previous);
         let base = base.and_then(|(base, (_, writes))| base.followed_by(attributes.version, writes, self.budget));
         self.record_own_commit(attributes);
+        if let Some(base) = &base {
+            self.records().set_base_version(self.inode.number, base.version);
+        }
         self.file.base = base;
         Ok(())
     }

@@ -138,16 +138,19 @@ impl<'a> LockedFile<'a> {
         if is_current || size == 0 { Ok(size) } else { Ok(self.open_base(view).await?.size()) }
     }
 
-    /// Makes the next read open the newest version, if the base has some of its bytes only in memory.
-    pub(crate) fn drop_own_writes(&mut self) {
-        self.file.base.take_if(|base| base.has_own_writes());
+    /// Whether the base has some of its bytes only in memory.
+    pub(crate) fn has_own_writes_in_base(&self) -> bool {
+        self.file.base.as_ref().is_some_and(|base| base.has_own_writes())
     }
 
-    /// Makes the next read open the newest version, whose pages may be better laid out.
-    pub(crate) fn drop_base(&mut self) {
-        if !self.is_orphan() {
-            self.file.base = None;
-            self.records().remove(Key::BaseVersion(self.inode.number));
+    /// Replaces the base, if there is one, by the newest version. The old one stays if that fails, since it may be all
+    /// that is left of a file that has been removed.
+    pub(crate) async fn renew_base(&mut self, view: &View) {
+        if self.file.base.is_some()
+            && !self.is_orphan()
+            && let Err(error) = self.open_base(view).await
+        {
+            tracing::debug!("inode {} is read as it was: {error:#}", self.inode.id);
         }
     }
 

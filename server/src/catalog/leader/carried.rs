@@ -10,13 +10,13 @@
 //! A landing stamps its page with the current epoch. A sweep with a later horizon has marked the commit, so none takes
 //! the page from a version that needs it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use blobweave_core::features::FeatureLevel;
-use blobweave_core::id::{GroupId, InodeId, ValueRef, VolumeId};
+use blobweave_core::id::{GroupId, InodeId, ValueRef, Version, VolumeId};
 use blobweave_core::limits::CARRIED_PAGE_BYTES;
 use blobweave_core::page;
 use blobweave_proto::convert::required;
@@ -72,7 +72,7 @@ struct Backlog {
     /// The landings of the pages before this count have begun.
     begun_until: u64,
     /// The pages that were admitted since the last round, and so may not be in `waiting` yet.
-    admitted_bytes: usize,
+    admitted_bytes: BTreeMap<VolumeId, usize>,
     /// The requests whose pages have landed, and whose rows are still there.
     landed: Vec<u64>,
 }
@@ -91,8 +91,8 @@ impl Backlog {
     }
 
     fn has_room(&self, volume: VolumeId, group: GroupId, bytes: usize) -> bool {
-        let mut all_bytes = self.admitted_bytes + bytes;
-        let mut volume_bytes = bytes;
+        let mut all_bytes = self.admitted_bytes.values().sum::<usize>() + bytes;
+        let mut volume_bytes = self.admitted_bytes.get(&volume).unwrap_or(&0) + bytes;
         let now = Instant::now();
         for waiting in self.waiting.values() {
             if waiting.group == group && now - waiting.since > STALLED_AFTER {
@@ -158,7 +158,7 @@ impl CarriedPages {
         if !backlog.has_room(VolumeId(request.volume), value.group, counted_bytes(&page)) {
             return Ok(None);
         }
-        backlog.admitted_bytes += counted_bytes(&page);
+        *backlog.admitted_bytes.entry(VolumeId(request.volume)).or_default() += counted_bytes(&page);
         Ok(Some(page))
     }
 
@@ -167,16 +167,17 @@ impl CarriedPages {
         self.committed.notify_one();
     }
 
-    /// Lands the pages that a file may name in `rows`. Returns those whose providers do not take them, if the reader
+    /// Lands the pages that a file may name at `version`. Returns those whose providers do not take them, if the reader
     /// can use them, and otherwise fails.
     pub async fn land_file(
         &self,
         rows: Arc<dyn Rows>,
         volume: VolumeId,
+        version: Version,
         inode: InodeId,
         takes_carried: bool,
     ) -> Result<Vec<CarriedPage>> {
-        let mut pages = self.select(&*rows, |page| page.inodes.contains(&inode.0))?;
+        let mut pages = self.select(&*rows, |page| page.version <= version && page.inodes.contains(&inode.0))?;
         if pages.is_empty() {
             return Ok(Vec::new());
         }
@@ -245,7 +246,7 @@ impl CarriedPages {
     }
 
     pub async fn run(&self) {
-        tokio::join!(self.land_in_rounds(), self.remove_landed_rows());
+        tokio::join!(self.land_in_rounds(), self.remove_landed_rows(), self.drop_unneeded_periodically());
     }
 
     /// No round waits for the one before it, so a group that is down holds up no other.
@@ -273,7 +274,7 @@ impl CarriedPages {
         if let Err(error) = backlog.add_new_rows(&*self.raft.local_rows()) {
             tracing::warn!("cannot look for carried pages: {error:#}");
         }
-        backlog.admitted_bytes = 0;
+        backlog.admitted_bytes.clear();
         let until = backlog.read_until;
         let first = std::mem::replace(&mut backlog.begun_until, until);
         backlog.waiting.range(first..).map(|(request, waiting)| (*request, waiting.row.clone())).collect()
@@ -282,16 +283,56 @@ impl CarriedPages {
     async fn land(&self, request: u64, row: Arc<Carried>) {
         let values = self.cluster.values(&row.tenant);
         let mut backoff = Backoff::start_for_costly_attempts();
-        while let Some(page) = &row.page
+        let is_waiting = || self.backlog.lock().waiting.contains_key(&request);
+        while let Some(page) = row.page.as_ref().filter(|_| is_waiting())
             && let Err(error) = values.land(page, self.cluster.epoch()).await
         {
             tracing::debug!("cannot land a page of volume {} yet: {error:#}", row.volume);
             backoff.pause().await;
         }
+        self.end_wait(request);
+    }
+
+    fn end_wait(&self, request: u64) {
         let mut backlog = self.backlog.lock();
-        backlog.waiting.remove(&request);
-        backlog.landed.push(request);
-        self.progressed.notify_waiters();
+        if backlog.waiting.remove(&request).is_some() {
+            backlog.landed.push(request);
+            self.progressed.notify_waiters();
+        }
+    }
+
+    async fn drop_unneeded_periodically(&self) {
+        loop {
+            sleep(IDLE_TICK).await;
+            if let Err(error) = self.drop_unneeded() {
+                tracing::warn!("cannot tell which carried pages are needed: {error:#}");
+            }
+        }
+    }
+
+    /// Gives up the stalled pages of deleted volumes that have no clone. They would hold up their tenant's recovery points.
+    fn drop_unneeded(&self) -> Result<()> {
+        let stalled = |(request, waiting): (&u64, &Waiting)| {
+            (waiting.since.elapsed() > STALLED_AFTER).then(|| (*request, waiting.row.clone()))
+        };
+        let mut pages: Vec<_> = self.backlog.lock().waiting.iter().filter_map(stalled).collect();
+        // These rows are taken after the pages, so a volume that they lack has been deleted.
+        let rows = self.raft.local_rows();
+        for id in pages.iter().map(|(_, page)| page.volume).collect::<BTreeSet<_>>() {
+            if Volume::find(&*rows, VolumeId(id))?.is_some() {
+                pages.retain(|(_, page)| page.volume != id);
+            }
+        }
+        let mut volumes = Volume::all(&*rows);
+        while !pages.is_empty()
+            && let Some(volume) = volumes.next().transpose()?
+        {
+            if volume.origin.is_some() {
+                pages.retain(|(_, page)| !may_name(&volume, page));
+            }
+        }
+        pages.into_iter().for_each(|(request, _)| self.end_wait(request));
+        Ok(())
     }
 
     async fn remove_landed_rows(&self) {

@@ -76,7 +76,11 @@ impl CatalogTxn<'_, '_> {
     /// Readers of earlier versions hold on to the old pages, so unlike a weave this leaves the old row as it is.
     pub fn rewrite(&mut self, id: VolumeId, woven: proto::Woven) -> ApplyResult<Option<Version>> {
         let mut editor = self.edit(id)?;
-        let Some((mut file, _)) = editor.with_woven_tree(woven)? else { return Ok(None) };
+        let Some((mut file, used_bytes)) = editor.with_woven_tree(woven)? else { return Ok(None) };
+        if used_bytes < file.inode.used_bytes {
+            let size = file.inode.size;
+            editor.resize(&mut file.inode, size, used_bytes);
+        }
         editor.save_bookkeeping(&mut file)?;
         editor.recheck_due(file.id)?;
         Ok(Some(editor.publish(Cause::Cleanup)?.head))
