@@ -98,10 +98,7 @@ distance() {
   record "distant remove-files" "$1" "$(remove_files | cut -d ' ' -f 2)"
 }
 
-read_cold() {
-  mount_afresh
-  run_fio --filename large --size "${SIZE_MIB}M" --bs 1M --rw read | jq .bw_bytes
-}
+read_rate() { run_fio --filename large --size "${SIZE_MIB}M" --bs 1M --rw read | jq .bw_bytes; }
 
 # segment_bytes PREFIX: on the disks of the servers whose names begin so.
 segment_bytes() { du --block-size 1 --total "$1"*/segment-* 2>/dev/null | tail -n 1 | cut -f 1; }
@@ -129,7 +126,8 @@ wear() {
   use_program "$1"
   start 1 1 -o keepFor=0
   write_large
-  fresh=$(read_cold)
+  mount_afresh
+  fresh=$(read_rate)
   written=$(written_bytes "")
   for pass in $(seq $OVERWRITES); do
     quietly run_fio --filename large --size "${SIZE_MIB}M" --bs 4k --rw randwrite --fsync $WRITES_PER_SYNC --end_fsync 1 \
@@ -142,7 +140,8 @@ wear() {
   record "wear providers" "$1" "$(calculate "$(segment_bytes provider) / $size")"
   record "wear nodes" "$1" "$(calculate "$(segment_bytes shard) / $size")"
   record "wear amplification" "$1" "$(calculate "($(written_bytes "") - $written) / $OVERWRITES / $size")"
-  record "wear read" "$1" "$(calculate "$(read_cold) / $fresh")"
+  mount_afresh
+  record "wear read" "$1" "$(calculate "$(read_rate) / $fresh")"
 }
 
 measures() { [[ " ${parts[*]} " == *" $1 "* ]]; }

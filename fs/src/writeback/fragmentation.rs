@@ -2,7 +2,8 @@
 //!
 //! A region is one page long. It is due after a small write for each 16 KiB of it, so with writes of 4 KiB a rewrite costs
 //! at most four times what was written. It must also have come to rest, since a busy region would only break up again.
-//! One that never rests is due after four times as many writes, which bounds the space that its fragments take.
+//! One that never rests is due after four times as many writes, which bounds the space that its fragments take. Those
+//! writes also pay for one more rewrite, once it does rest.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -31,6 +32,8 @@ pub(crate) struct Fragmentation {
 struct Region {
     writes: u64,
     last_write: Instant,
+    /// Its last rewrite did not wait for a rest.
+    was_busy: bool,
 }
 
 impl Fragmentation {
@@ -47,8 +50,8 @@ impl Fragmentation {
         let mut regions = self.regions.lock();
         for key in offsets.filter(|offset| *offset > 0).map(|offset| (inode, offset / self.region_bytes)) {
             if regions.len() < MAX_REGIONS || regions.contains_key(&key) {
-                let region = regions.entry(key).or_insert(Region { writes: 0, last_write });
-                *region = Region { writes: region.writes + 1, last_write };
+                let region = regions.entry(key).or_insert(Region { writes: 0, last_write, was_busy: false });
+                *region = Region { writes: region.writes + 1, last_write, ..*region };
             }
         }
     }
@@ -61,8 +64,10 @@ impl Fragmentation {
     /// Takes some regions of one file that are due at `now`.
     pub(crate) fn take_due(&self, now: Instant) -> Option<Rewrite> {
         let min_writes = self.region_bytes / BYTES_PER_WRITE;
-        let is_due = |region: &Region| {
-            region.writes >= if now >= region.last_write + REST { min_writes } else { BUSY_FACTOR * min_writes }
+        let has_rested = |region: &Region| now >= region.last_write + REST;
+        let is_due = |region: &Region| match has_rested(region) {
+            true => region.writes >= min_writes || region.was_busy,
+            false => region.writes >= BUSY_FACTOR * min_writes,
         };
         let mut regions = self.regions.lock();
         if regions.len() >= MAX_REGIONS {
@@ -72,10 +77,14 @@ impl Fragmentation {
         }
         let (&(inode, first), _) = regions.iter().find(|(_, region)| is_due(region))?;
         let due = regions.extract_if((inode, first)..=(inode, u64::MAX), |_, region| is_due(region));
+        let due: Vec<_> = due.take(REGIONS_PER_REWRITE).collect();
+        for (key, region) in due.iter().filter(|(_, region)| !has_rested(region)) {
+            regions.insert(*key, Region { writes: 0, was_busy: true, ..*region });
+        }
         let range_of = |((_, number), _)| number * self.region_bytes..(number + 1) * self.region_bytes;
-        let ranges = due.take(REGIONS_PER_REWRITE).map(range_of).collect();
-        // Writes that follow one another save one extent fewer than their number, and scattered ones up to twice it.
-        Some(Rewrite { inode, ranges, min_saved_extents: min_writes as usize / 2 })
+        // A region that large writes have covered since, or that has had few since it was busy, is left as it is.
+        let min_saved_extents = min_writes as usize / 8;
+        Some(Rewrite { inode, ranges: due.into_iter().map(range_of).collect(), min_saved_extents })
     }
 }
 
@@ -100,6 +109,9 @@ mod tests {
         assert_eq!(fragmentation.take_due(earlier), None);
         fragmentation.count_writes(FILE, std::iter::once(4096));
         assert_eq!(fragmentation.take_due(earlier).unwrap().ranges, vec![0..1 << 20; 1]);
+        assert_eq!(fragmentation.take_due(earlier), None);
+        assert_eq!(fragmentation.take_due_at_end().unwrap().ranges, vec![0..1 << 20; 1]);
+        assert_eq!(fragmentation.take_due_at_end(), None);
     }
 
     #[test]

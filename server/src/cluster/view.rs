@@ -19,6 +19,11 @@ use super::{ClusterLeader, ClusterState, map};
 use crate::replicated::ApplyResult;
 use crate::rows::{Overlay, Rows};
 
+/// The count of the last request that is applied in `rows`. It only rises.
+pub fn request_count(rows: &dyn Rows) -> Result<u64> {
+    Ok(ClusterState::load(rows)?.request_count())
+}
+
 /// The cluster while a command is applied. Every method is deterministic, and is undone if the command is refused.
 pub trait ApplyView {
     /// The command's time in nanoseconds. It never runs backwards.

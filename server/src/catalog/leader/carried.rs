@@ -32,7 +32,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::catalog::state::carried;
-use crate::cluster::view::LeaderView;
+use crate::cluster::view::{LeaderView, request_count};
 use crate::replicated::RaftGroup;
 use crate::replicated::record::command::Action;
 use crate::replicated::record::{Carried, Landed, Volume};
@@ -78,7 +78,12 @@ struct Backlog {
 }
 
 impl Backlog {
+    /// It reads no range twice, not even an empty one: the database steps over every row that was deleted from it.
     fn add_new_rows(&mut self, rows: &dyn Rows) -> Result<()> {
+        let end = request_count(rows)? + 1;
+        if end <= self.read_until {
+            return Ok(());
+        }
         for row in carried::from(rows, self.read_until) {
             let (request, row) = row?;
             let page = required(row.page.as_ref(), "page")?;
@@ -87,6 +92,7 @@ impl Backlog {
             self.waiting.insert(request, Waiting { row: Arc::new(row), group, bytes, since: Instant::now() });
             self.read_until = request + 1;
         }
+        self.read_until = self.read_until.max(end);
         Ok(())
     }
 
@@ -354,4 +360,38 @@ impl CarriedPages {
 fn still_waiting(what: &str) -> Error {
     let message = format!("{what} wait on the version managers for their providers (see `blobweave status`)");
     Error::new(ErrorKind::Unavailable, message)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+    use bytes::Bytes;
+
+    use super::*;
+    use crate::rows::Scan;
+
+    #[derive(Default)]
+    struct CountedScans(AtomicUsize);
+
+    impl Rows for CountedScans {
+        fn get(&self, _: &[u8]) -> Result<Option<Bytes>> {
+            Ok(None)
+        }
+
+        fn scan(&self, _: &[u8], _: &[u8]) -> Scan<'_> {
+            self.0.fetch_add(1, Relaxed);
+            Box::new(std::iter::empty())
+        }
+    }
+
+    #[test]
+    fn an_empty_table_is_scanned_once() {
+        let rows = CountedScans::default();
+        let mut backlog = Backlog::default();
+        for _ in 0..3 {
+            backlog.add_new_rows(&rows).unwrap();
+        }
+        assert_eq!(rows.0.load(Relaxed), 1);
+    }
 }
