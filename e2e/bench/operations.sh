@@ -142,6 +142,7 @@ wear() {
   record "wear amplification" "$1" "$(calculate "($(written_bytes "") - $written) / $OVERWRITES / $size")"
   mount_afresh
   record "wear read" "$1" "$(calculate "$(read_rate) / $fresh")"
+  quietly blobweave fsck
 }
 
 measures() { [[ " ${parts[*]} " == *" $1 "* ]]; }

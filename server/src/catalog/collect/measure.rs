@@ -26,6 +26,7 @@ const STEPS_FOR_TAGS: u64 = 1 << 24;
 const MAX_MEASURED_TAGS: u64 = 1024;
 /// A measurement holds a snapshot and a turn, also while it waits for the stores.
 const TIME_LIMIT: Duration = Duration::from_mins(10);
+const ATTEMPTS: usize = 4;
 
 #[derive(Debug, Default)]
 struct PageUse {
@@ -74,7 +75,7 @@ impl PageSample {
 }
 
 pub async fn measure(catalog: &CatalogLeader, id: VolumeId) -> Result<proto::MeasureReply> {
-    tokio::time::timeout(TIME_LIMIT, measure_volume(catalog, id)).await.map_err(|_| {
+    tokio::time::timeout(TIME_LIMIT, measure_despite_sweeps(catalog, id)).await.map_err(|_| {
         let message = format!(
             "measuring the volume took more than the limit of {} seconds: see whether `blobweave status` names a slow \
              store, or keep less history",
@@ -82,6 +83,17 @@ pub async fn measure(catalog: &CatalogLeader, id: VolumeId) -> Result<proto::Mea
         );
         Error::new(ErrorKind::TooLarge, message)
     })?
+}
+
+/// A snapshot holds no version, so a sweep may take nodes that it names. Only what newer ones miss too is lost.
+async fn measure_despite_sweeps(catalog: &CatalogLeader, id: VolumeId) -> Result<proto::MeasureReply> {
+    let mut attempts = 1..ATTEMPTS;
+    loop {
+        match measure_volume(catalog, id).await {
+            Err(error) if error.kind() == ErrorKind::Corrupt && attempts.next().is_some() => {}
+            outcome => return outcome,
+        }
+    }
 }
 
 async fn measure_volume(catalog: &CatalogLeader, id: VolumeId) -> Result<proto::MeasureReply> {
